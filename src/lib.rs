@@ -1,0 +1,3 @@
+//! An erasure-coded FUSE filesystem whose redundancy ebbs and flows with the risk.
+
+mod report;

@@ -1,0 +1,177 @@
+//! What a pool reports about itself. These types are the JSON that scripts read: add fields
+//! freely, and never rename or remove one.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    #[default]
+    Healthy,
+    /// Some stripe or the journal lacks a shard or a copy.
+    Degraded,
+    /// Some data is unreadable.
+    Damaged,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub pool_id: String,
+    /// Filled in by the daemon; `None` when the pool is not mounted.
+    pub mount_point: Option<String>,
+    pub health: Health,
+    /// How many more disks may fail with nothing lost.
+    pub tolerance: u32,
+    /// The same for whole failure domains, when any disk has one.
+    pub domain_tolerance: Option<u32>,
+    /// Why the pool takes no writes, if it takes none.
+    pub read_only: Option<String>,
+    pub ladder: Vec<String>,
+    pub construction: String,
+    pub shard_size_bytes: u64,
+    /// Stripes on each rung. Every rung of the ladder is present.
+    pub stripes: BTreeMap<String, u64>,
+    pub degraded_stripes: u64,
+    pub damaged_stripes: u64,
+    /// Stripes whose mean time to data loss is under the target at today's rates.
+    pub stripes_below_target: u64,
+    pub journal_copies: u32,
+    /// Inodes of every kind.
+    pub files: u64,
+    /// Live file data.
+    pub logical_bytes: u64,
+    /// Shards, journals and checkpoints on the disks.
+    pub stored_bytes: u64,
+    /// How much more the same stripes would take on the first rung.
+    pub saved_bytes: i64,
+    /// File data that still fits.
+    pub available_bytes: u64,
+    /// File data to delete before every stripe could return to the first rung; 0 if there is room.
+    pub free_to_narrow_bytes: u64,
+    pub disks: Vec<DiskStatus>,
+    pub conversions: Conversions,
+    pub tuner: TunerStatus,
+    pub scrub: ScrubStatus,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskCondition {
+    #[default]
+    Online,
+    /// Being emptied by `disk remove` or `disk replace`.
+    Draining,
+    /// A write or a sync failed: it is read, and no longer written.
+    Failed,
+    /// It did not answer in time.
+    Unresponsive,
+    Missing,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub id: u32,
+    pub path: String,
+    pub state: DiskCondition,
+    /// Annual failure rate, as a fraction.
+    pub afr: f64,
+    /// Where the rate comes from, in a few words.
+    pub afr_source: String,
+    pub domain: Option<String>,
+    pub used_bytes: u64,
+    /// This disk's share of the free space of its filesystem.
+    pub free_bytes: u64,
+    /// Shards found damaged on it, ever.
+    pub errors: u64,
+    pub journal: bool,
+}
+
+/// Totals since the pool was made. Bytes are counted at the disks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Conversions {
+    pub merges: u64,
+    pub splits: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// What re-encoding the same stripes would have read.
+    pub reencode_read_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TunerStatus {
+    pub paused: bool,
+    pub pinned: Option<String>,
+    /// The rung that a group on typical disks moves to.
+    pub target_rung: String,
+    /// Why that rung, as a clause: "the failure rate 0.5% is under 1.24%".
+    pub reason: String,
+    /// The work under way.
+    pub work: Option<Progress>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    /// "repairing", "narrowing", "draining", "reclaiming", "merging", "scrubbing" or "checking".
+    pub activity: String,
+    /// In groups.
+    pub done: u64,
+    pub total: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ScrubStatus {
+    pub running: Option<Progress>,
+    /// Seconds since the Unix epoch.
+    pub last_finished: Option<u64>,
+}
+
+/// One line of `ebbfs history`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Event {
+    /// Seconds since the Unix epoch.
+    pub time: u64,
+    /// "merge", "split", "repair", "move", "reclaim", "scrub" or "disk".
+    pub kind: String,
+    /// Such as "4 x 6+3 -> 24+3".
+    pub what: String,
+    pub reason: String,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub reencode_read_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    pub damaged_shards: u64,
+    pub repaired_shards: u64,
+    /// Paths below the mount point, as raw bytes, of the files with unreadable data.
+    pub lost_files: Vec<Vec<u8>>,
+    /// Lost files beyond those listed.
+    pub more_lost_files: u64,
+}
+
+/// A stripe that holds part of a file.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Location {
+    pub group: u64,
+    pub stripe: u64,
+    pub rung: String,
+    /// How much of the file it holds.
+    pub bytes: u64,
+    /// The stripe is still being filled, and its last bytes are in the journal.
+    pub filling: bool,
+    pub shards: Vec<ShardLocation>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ShardLocation {
+    pub parity: bool,
+    /// `None` when the pool had no disk to put it on.
+    pub disk: Option<String>,
+    /// Below the disk's directory.
+    pub file: String,
+    pub intact: bool,
+}
