@@ -1,4 +1,6 @@
 //! An erasure-coded FUSE filesystem whose redundancy ebbs and flows with the risk.
 
+pub mod codes;
+pub mod gf;
 mod report;
 mod units;

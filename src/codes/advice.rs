@@ -1,0 +1,103 @@
+//! What to try when a construction cannot hold a ladder. Every suggestion has passed the checks
+//! that `build` makes.
+
+use std::iter::successors;
+
+use super::build::check;
+use super::{Construction, Error, Ladder, Rung};
+use crate::gf::characteristic_of;
+
+/// The search for a field stops here.
+const LARGEST_FIELD: usize = 1 << 16;
+
+/// How far from the wanted r the search for a ladder looks.
+const PARITY_REACH: usize = 16;
+
+/// The order of the smallest field in which `construction` holds `ladder`.
+pub(crate) fn smallest_field(construction: Construction, ladder: &Ladder) -> Option<usize> {
+    (2..=LARGEST_FIELD)
+        .filter(|&q| characteristic_of(q).is_some())
+        .find(|&q| check(q, construction, ladder.rungs()).is_ok())
+}
+
+pub(super) fn refusal(
+    q: usize,
+    construction: Construction,
+    ladder: &Ladder,
+    broken: &str,
+) -> Error {
+    let mut message = format!("{construction} cannot hold {ladder} in GF({q}): {broken}");
+    if let Some(nearest) = nearest_ladder(q, construction, ladder.rungs()) {
+        message += &format!("; the nearest ladder that works is {nearest}");
+    }
+    if construction != Construction::Auto && ladder.rungs().iter().all(|rung| rung.n() <= q + 1) {
+        message += "; the construction auto holds this one";
+    }
+    Error(message)
+}
+
+/// The working ladder that differs least: in r, in how many stripes merge, and in the first k.
+fn nearest_ladder(q: usize, construction: Construction, wanted: &[Rung]) -> Option<Ladder> {
+    let first_k = wanted[0].k;
+    let most_r = wanted.iter().map(|rung| rung.r).max()?;
+    let around = most_r.min(q);
+    let mut parities: Vec<_> = (1..=PARITY_REACH)
+        .chain(around.saturating_sub(PARITY_REACH).max(1)..=around + PARITY_REACH)
+        .collect();
+    parities.sort_unstable();
+    parities.dedup();
+    // Each k is in units of the first.
+    let shape: Vec<_> = wanted
+        .iter()
+        .map(|rung| Rung {
+            k: rung.k / first_k,
+            ..*rung
+        })
+        .collect();
+    let first_ks: Vec<_> = (1..=first_k.min(q)).collect();
+    let mut candidates = Vec::new();
+    for shape in successors(Some(shape), |shape| with_fewer_stripes(shape, q)) {
+        for &r in &parities {
+            let scaled = |k: usize| -> Vec<Rung> {
+                let rung = |unit: &Rung| Rung {
+                    k: unit.k.saturating_mul(k),
+                    r: r.saturating_sub(most_r - unit.r).max(1),
+                };
+                shape.iter().map(rung).collect()
+            };
+            let works = |&k: &usize| check(q, construction, &scaled(k)).is_ok();
+            let bisected = first_ks.partition_point(works);
+            let k = [first_ks.len(), bisected]
+                .into_iter()
+                .find(|k| *k > 0 && works(k));
+            candidates.extend(k.map(scaled));
+        }
+    }
+    let nearest = candidates
+        .into_iter()
+        .min_by(|a, b| distance(wanted, a).total_cmp(&distance(wanted, b)))?;
+    Ladder::new(nearest).ok()
+}
+
+/// `shape` with one stripe fewer in its top merge, and no more than a field of order `q` holds.
+fn with_fewer_stripes(shape: &[Rung], q: usize) -> Option<Vec<Rung>> {
+    let [lower @ .., below, top] = shape else {
+        return None;
+    };
+    let stripes = (top.k / below.k - 1).min(q / below.k);
+    let top = (stripes > 1).then_some(Rung {
+        k: below.k * stripes,
+        ..*top
+    });
+    Some(lower.iter().copied().chain([*below]).chain(top).collect())
+}
+
+/// The sum of the relative changes. Losing parities counts double, and losing a rung counts most.
+fn distance(wanted: &[Rung], offered: &[Rung]) -> f64 {
+    let change = |from: usize, to: usize| (to as f64 / from as f64).ln();
+    let kept = wanted.iter().zip(offered).map(|(wanted, offered)| {
+        let parities = change(wanted.r, offered.r);
+        change(wanted.k, offered.k).abs() + parities.max(-2.0 * parities)
+    });
+    kept.sum::<f64>() + 4.0 * (wanted.len() - offered.len()) as f64
+}
