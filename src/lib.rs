@@ -3,4 +3,5 @@
 pub mod codes;
 pub mod gf;
 mod report;
+mod tuner;
 mod units;

@@ -1,0 +1,269 @@
+//! Which rung a group belongs on. Pure: the daemon and `ebbfs plan` run this same code.
+//!
+//! The target is the first rung's MTTDL at the design rate. A rung's critical rate is the one at
+//! which it just meets the target. A group enters a rung at 75% of that rate or less and leaves it
+//! above 90%, so a wavering rate causes no churn, and a slowly rising one is met before the target
+//! is missed.
+
+use super::durability;
+use crate::codes::Rung;
+use crate::units::format_rate;
+
+/// Shares of a rung's critical rate.
+const ENTER_SHARE: f64 = 0.75;
+const LEAVE_SHARE: f64 = 0.9;
+/// A disk at this rate or more is expected to need rebuilding soon.
+const FAILING_AFR: f64 = 0.5;
+/// Rounding must not decide a rate that sits exactly on a threshold.
+const ROUNDING: f64 = 1.0 + 1e-9;
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    rungs: Vec<Rung>,
+    repair_hours: f64,
+    target_years: f64,
+}
+
+impl Policy {
+    /// `rungs` is not empty. `repair_hours` holds for the first rung and grows in proportion to k.
+    pub fn new(rungs: &[Rung], design_afr: f64, repair_hours: f64) -> Self {
+        let first = rungs[0];
+        let afrs = vec![design_afr; first.n()];
+        let target_years = durability::mttdl_years(first.r, repair_hours, &afrs);
+        Self {
+            rungs: rungs.to_vec(),
+            repair_hours,
+            target_years,
+        }
+    }
+
+    pub fn rungs(&self) -> &[Rung] {
+        &self.rungs
+    }
+
+    pub fn target_years(&self) -> f64 {
+        self.target_years
+    }
+
+    /// The MTTDL of one stripe, given the rate of each disk that it is on.
+    pub fn mttdl_years(&self, rung: Rung, afrs: &[f64]) -> f64 {
+        let repair_hours = self.repair_hours * rung.k as f64 / self.rungs[0].k as f64;
+        durability::mttdl_years(rung.r, repair_hours, afrs)
+    }
+
+    pub fn meets_target(&self, mttdl_years: f64) -> bool {
+        mttdl_years * ROUNDING >= self.target_years
+    }
+
+    /// The rate at which a stripe on equal disks just meets the target.
+    pub fn critical_afr(&self, rung: Rung) -> f64 {
+        (self.uniform_mttdl_years(rung, 1.0) / self.target_years).powf(1.0 / (rung.r + 1) as f64)
+    }
+
+    /// The highest rate of equal disks at which a group moves to `rung`.
+    pub fn enter_afr(&self, rung: Rung) -> f64 {
+        ENTER_SHARE * self.critical_afr(rung)
+    }
+
+    /// The highest rate of equal disks at which a group stays on `rung`.
+    pub fn leave_afr(&self, rung: Rung) -> f64 {
+        LEAVE_SHARE * self.critical_afr(rung)
+    }
+
+    /// Whether a group whose worst disk fails at `worst_afr` must keep off the rung at `index`:
+    /// callers give [`Self::choose`] `None` for it.
+    ///
+    /// Among very good disks, the model lets the widest rung carry one that is failing. But the
+    /// rebuild is then all but certain, and that rung's is the longest and the least protected.
+    pub fn rules_out(&self, index: usize, worst_afr: f64) -> bool {
+        worst_afr >= FAILING_AFR
+            && index > 0
+            && index + 1 == self.rungs.len()
+            && self.critical_afr(self.rungs[index]) < self.critical_afr(self.rungs[index - 1])
+    }
+
+    /// The cheapest rung that meets the target with its margin, or else the most durable one.
+    ///
+    /// `mttdl_years[i]` is what rung i would have on the group's own disks; `None`, or no entry,
+    /// means that it is not possible. With none possible the answer is the first rung.
+    pub fn choose(&self, current: Option<usize>, mttdl_years: &[Option<f64>]) -> usize {
+        let possible = (0..self.rungs.len())
+            .zip(mttdl_years)
+            .filter_map(|(index, years)| Some((index, (*years)?)));
+        let is_move = |index| Some(index) != current;
+        let cheapest_safe = possible
+            .clone()
+            .filter(|&(index, years)| {
+                // The MTTDL that the stripe would have with every rate divided by the share.
+                let share = if is_move(index) {
+                    ENTER_SHARE
+                } else {
+                    LEAVE_SHARE
+                };
+                self.meets_target(years * share.powi(self.rungs[index].r as i32 + 1))
+            })
+            .min_by(|a, b| {
+                let by_cost = overhead(self.rungs[a.0]).total_cmp(&overhead(self.rungs[b.0]));
+                by_cost.then(is_move(a.0).cmp(&is_move(b.0)))
+            });
+        cheapest_safe
+            .or_else(|| possible.min_by(|a, b| b.1.total_cmp(&a.1)))
+            .map_or(0, |(index, _)| index)
+    }
+
+    /// Why the rung at `index` suits disks that all fail at `afr`, as a clause.
+    pub fn explain(&self, index: usize, afr: f64) -> String {
+        let rung = self.rungs[index];
+        let (enter, leave) = (self.enter_afr(rung), self.leave_afr(rung));
+        let years = self.uniform_mttdl_years(rung, afr);
+        let most_durable = self
+            .rungs
+            .iter()
+            .all(|&other| self.uniform_mttdl_years(other, afr) <= years);
+        let nearest_cheaper = self
+            .rungs
+            .iter()
+            .filter(|&&other| overhead(other) < overhead(rung))
+            .map(|&other| (other, self.enter_afr(other)))
+            .max_by(|a, b| a.1.total_cmp(&b.1));
+        let verdict = match nearest_cheaper {
+            _ if afr > leave * ROUNDING && most_durable => {
+                format!(
+                    "is over {}, and no rung is more durable",
+                    format_rate(leave)
+                )
+            }
+            _ if afr > leave * ROUNDING => {
+                format!("is over {}, the limit of {rung}", format_rate(leave))
+            }
+            Some((cheaper, needed)) if afr > needed * ROUNDING => {
+                format!(
+                    "is too high for {cheaper}, which needs {}",
+                    format_rate(needed)
+                )
+            }
+            _ if afr < enter => format!("is under {}", format_rate(enter)),
+            _ => format!("has not passed {}", format_rate(leave)),
+        };
+        format!("the failure rate {} {verdict}", format_rate(afr))
+    }
+
+    fn uniform_mttdl_years(&self, rung: Rung, afr: f64) -> f64 {
+        self.mttdl_years(rung, &vec![afr; rung.n()])
+    }
+}
+
+/// Bytes stored for each byte of data.
+pub fn overhead(rung: Rung) -> f64 {
+    rung.n() as f64 / rung.k as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DEFAULT: &[(usize, usize)] = &[(6, 3), (12, 3), (24, 3)];
+
+    fn policy(rungs: &[(usize, usize)]) -> Policy {
+        let rungs: Vec<Rung> = rungs.iter().map(|&(k, r)| Rung { k, r }).collect();
+        Policy::new(&rungs, 0.16, 24.0)
+    }
+
+    /// The rungs that a group on equal disks passes through, from the first.
+    fn follow(policy: &Policy, percents: &[f64]) -> Vec<usize> {
+        let mut current = 0;
+        let step = |percent: &f64| {
+            let years = |&rung| Some(policy.uniform_mttdl_years(rung, percent / 100.0));
+            let years: Vec<_> = policy.rungs.iter().map(years).collect();
+            current = policy.choose(Some(current), &years);
+            current
+        };
+        percents.iter().map(step).collect()
+    }
+
+    #[test]
+    fn target_and_critical_rates_match_independent_values() {
+        let policy = policy(DEFAULT);
+        assert!((policy.target_years() / 1.4722e8 - 1.0).abs() < 1e-4);
+        for (&rung, expected) in policy.rungs.iter().zip([0.16, 0.052_44, 0.016_47]) {
+            assert!(
+                (policy.critical_afr(rung) - expected).abs() < 1e-5,
+                "{rung}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_same_rate_gives_different_rungs_on_the_way_down_and_up() {
+        assert_eq!(
+            follow(&policy(DEFAULT), &[3.0, 1.4, 0.5, 1.4, 1.6, 10.0]),
+            [1, 1, 2, 2, 1, 0]
+        );
+    }
+
+    #[test]
+    fn extreme_rates_skip_rungs() {
+        assert_eq!(follow(&policy(DEFAULT), &[0.0, 900.0, 0.5]), [2, 0, 2]);
+    }
+
+    #[test]
+    fn a_wider_rung_that_costs_more_is_used_only_when_needed() {
+        assert_eq!(
+            follow(&policy(&[(8, 2), (16, 6)]), &[0.5, 14.0, 15.0, 13.0, 12.0]),
+            [0, 0, 1, 1, 0]
+        );
+    }
+
+    #[test]
+    fn equal_cost_is_no_reason_to_move() {
+        assert_eq!(
+            follow(&policy(&[(4, 2), (8, 4)]), &[1.0, 20.0, 1.0]),
+            [0, 1, 1]
+        );
+    }
+
+    #[test]
+    fn one_disk_at_80_percent_narrows_its_group() {
+        let policy = policy(DEFAULT);
+        for (others, from, to) in [(0.005, 2, 1), (0.01, 2, 1), (0.03, 1, 0)] {
+            let years = |(index, &rung): (usize, &Rung)| {
+                let mut afrs = vec![others; rung.n()];
+                afrs[0] = 0.8;
+                (!policy.rules_out(index, 0.8)).then(|| policy.mttdl_years(rung, &afrs))
+            };
+            let years: Vec<_> = policy.rungs.iter().enumerate().map(years).collect();
+            assert_eq!(policy.choose(Some(from), &years), to, "{others}");
+        }
+    }
+
+    #[test]
+    fn a_failing_disk_rules_out_neither_the_only_rung_nor_a_more_durable_one() {
+        assert!(!policy(&[(6, 3)]).rules_out(0, 0.8));
+        assert!(!policy(&[(8, 2), (16, 6)]).rules_out(1, 0.8));
+    }
+
+    #[test]
+    fn impossible_rungs_are_never_chosen() {
+        let policy = policy(DEFAULT);
+        assert_eq!(policy.choose(Some(2), &[Some(1e20), Some(1e20), None]), 1);
+        assert_eq!(policy.choose(None, &[None, Some(1.0)]), 1);
+        assert_eq!(policy.choose(Some(2), &[None, None]), 0);
+    }
+
+    #[test]
+    fn explanations_name_the_threshold_that_decided() {
+        let policy = policy(DEFAULT);
+        for (index, afr, clause) in [
+            (2, 0.005, "0.5% is under 1.23%"),
+            (2, 0.014, "1.4% has not passed 1.48%"),
+            (2, 0.02, "2% is over 1.48%, the limit of 24+3"),
+            (0, 0.1, "10% is too high for 12+3, which needs 3.93%"),
+            (0, 0.2, "20% is over 14.4%, and no rung is more durable"),
+        ] {
+            assert_eq!(
+                policy.explain(index, afr),
+                format!("the failure rate {clause}")
+            );
+        }
+    }
+}

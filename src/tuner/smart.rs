@@ -1,0 +1,235 @@
+//! What the output of `smartctl --json` says about a disk's failure rate.
+//!
+//! The tables are Backblaze's 2014 rates by raw value, as tabulated by the Scrutiny project. A
+//! count between two published bands takes the higher one. The signs overlap, so the worst counts
+//! and they are not summed. NVMe and SCSI counters borrow the table of their ATA counterpart.
+
+pub mod probe;
+
+use serde_json::Value;
+
+use crate::units::{decode_text, printable};
+
+/// Pairs of the smallest count and its annual failure rate, in rising order.
+type Bands = [(u64, f64)];
+
+/// The rate of a disk that says that it is failing.
+const FAILING_AFR: f64 = 1.0;
+pub const REALLOCATED: &Bands = &[(1, 0.027), (4, 0.075), (16, 0.236), (70, 0.36), (260, 0.5)];
+const UNCORRECTABLE: &Bands = &[(1, 0.34), (2, 0.5), (7, 0.84), (36, FAILING_AFR)];
+const PENDING: &Bands = &[(1, 0.34), (2, 0.68), (7, 0.96), (41, FAILING_AFR)];
+const OFFLINE_UNCORRECTABLE: &Bands = &[(1, 0.81), (3, FAILING_AFR)];
+
+const ATA_ATTRIBUTES: [(u64, &str, &Bands); 4] = [
+    (5, "reallocated sectors", REALLOCATED),
+    (187, "uncorrectable errors", UNCORRECTABLE),
+    (197, "pending sectors", PENDING),
+    (198, "offline uncorrectable sectors", OFFLINE_UNCORRECTABLE),
+];
+
+/// Counters of NVMe and SCSI disks, by JSON pointer.
+const COUNTERS: [(&str, &str, &Bands); 5] = [
+    (
+        "/nvme_smart_health_information_log/media_errors",
+        "media errors",
+        UNCORRECTABLE,
+    ),
+    ("/scsi_grown_defect_list", "grown defects", REALLOCATED),
+    (
+        "/scsi_error_counter_log/read/total_uncorrected_errors",
+        "read errors",
+        UNCORRECTABLE,
+    ),
+    (
+        "/scsi_error_counter_log/write/total_uncorrected_errors",
+        "write errors",
+        UNCORRECTABLE,
+    ),
+    (
+        "/scsi_error_counter_log/verify/total_uncorrected_errors",
+        "verify errors",
+        UNCORRECTABLE,
+    ),
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sign {
+    pub afr: f64,
+    /// Such as "8 pending sectors".
+    pub what: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reading {
+    /// Seconds since the Unix epoch.
+    pub taken_s: f64,
+    pub power_on_hours: Option<u64>,
+    /// The worst sign of failure, if there is any.
+    pub worst: Option<Sign>,
+    /// Without error counters, the absence of a sign proves nothing.
+    pub has_counters: bool,
+}
+
+impl Reading {
+    /// `written_s` is when the output was made, unless it says that it is older. The exit status
+    /// is of no use here: a failing disk gives a non-zero one beside valid output.
+    pub fn parse(output: &[u8], written_s: f64) -> Result<Self, String> {
+        let json: Value = serde_json::from_str(&decode_text(output)?)
+            .map_err(|error| format!("it is not the output of smartctl --json: {error}"))?;
+        let number = |pointer| json.pointer(pointer).and_then(Value::as_u64);
+        let counters = counters(&json);
+        if counters.is_empty() && json.pointer("/smart_status/passed").is_none() {
+            let message = json
+                .pointer("/smartctl/messages/0/string")
+                .and_then(Value::as_str);
+            return Err(printable(
+                message.unwrap_or("it holds no health data").as_bytes(),
+            ));
+        }
+        let counted = counters.iter().filter_map(|&(count, name, bands)| {
+            Some(Sign {
+                afr: band_afr(bands, count)?,
+                what: format!("{count} {name}"),
+            })
+        });
+        let alarm = alarm(&json).map(|what| Sign {
+            afr: FAILING_AFR,
+            what: what.to_owned(),
+        });
+        Ok(Self {
+            taken_s: number("/local_time/time_t").map_or(written_s, |s| written_s.min(s as f64)),
+            power_on_hours: number("/power_on_time/hours")
+                .or_else(|| number("/nvme_smart_health_information_log/power_on_hours")),
+            worst: counted.chain(alarm).max_by(|a, b| a.afr.total_cmp(&b.afr)),
+            has_counters: !counters.is_empty(),
+        })
+    }
+}
+
+/// `None` for a count of zero.
+pub fn band_afr(bands: &Bands, count: u64) -> Option<f64> {
+    bands
+        .iter()
+        .rfind(|band| count >= band.0)
+        .map(|band| band.1)
+}
+
+fn ata_table(json: &Value) -> &[Value] {
+    json["ata_smart_attributes"]["table"]
+        .as_array()
+        .map_or(&[], Vec::as_slice)
+}
+
+fn counters(json: &Value) -> Vec<(u64, &'static str, &'static Bands)> {
+    let ata = ATA_ATTRIBUTES.iter().filter_map(|&(id, name, bands)| {
+        let raw = &ata_table(json)
+            .iter()
+            .find(|attribute| attribute["id"] == id)?["raw"];
+        // Some vendors pack more counters into the high bytes; the text starts with the real one.
+        let shown = raw["string"]
+            .as_str()
+            .and_then(|text| text.split([' ', '/']).next()?.parse().ok());
+        Some((shown.or(raw["value"].as_u64())?, name, bands))
+    });
+    let others = COUNTERS.iter().filter_map(|&(pointer, name, bands)| {
+        // NVMe counters have 128 bits.
+        Some((json.pointer(pointer)?.as_f64()? as u64, name, bands))
+    });
+    ata.chain(others).collect()
+}
+
+fn alarm(json: &Value) -> Option<&'static str> {
+    /// Bit 1 of an NVMe critical warning is only about temperature.
+    const NVME_TEMPERATURE: u64 = 0b10;
+    let nvme = |field: &str| json["nvme_smart_health_information_log"][field].as_u64();
+    let is_failing = |attribute: &Value| {
+        attribute["when_failed"] == "now" && attribute["flags"]["prefailure"] != false
+    };
+    let alarms = [
+        (
+            json["smart_status"]["passed"] == false,
+            "health check failed",
+        ),
+        (
+            ata_table(json).iter().any(is_failing),
+            "an attribute is failing",
+        ),
+        (
+            nvme("critical_warning").is_some_and(|bits| bits & !NVME_TEMPERATURE != 0),
+            "critical warning",
+        ),
+        (
+            nvme("percentage_used").is_some_and(|used| used >= 100),
+            "worn out",
+        ),
+    ];
+    alarms
+        .into_iter()
+        .find(|alarm| alarm.0)
+        .map(|alarm| alarm.1)
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// When every fixture was taken.
+    pub const TAKEN_S: f64 = 1_750_000_000.0;
+
+    pub fn fixture(name: &str) -> String {
+        format!(
+            "{}/tests/fixtures/smart/{name}.json",
+            env!("CARGO_MANIFEST_DIR")
+        )
+    }
+
+    fn read(name: &str) -> Result<Reading, String> {
+        Reading::parse(&std::fs::read(fixture(name)).unwrap(), TAKEN_S + 5000.0)
+    }
+
+    #[test]
+    fn a_healthy_disk_shows_its_age_and_no_sign_despite_packed_counters() {
+        let expected = Reading {
+            taken_s: TAKEN_S,
+            power_on_hours: Some(13_000),
+            worst: None,
+            has_counters: true,
+        };
+        assert_eq!(read("ata-healthy"), Ok(expected));
+    }
+
+    #[test]
+    fn the_worst_sign_counts_on_every_protocol() {
+        for (name, afr, what) in [
+            ("ata-pending", 0.68, "3 pending sectors"),
+            ("ata-failing", 1.0, "health check failed"),
+            ("nvme-media-errors", 0.5, "4 media errors"),
+            ("scsi-defects", 0.236, "21 grown defects"),
+        ] {
+            assert_eq!(
+                read(name).unwrap().worst,
+                Some(Sign {
+                    afr,
+                    what: what.to_owned()
+                })
+            );
+        }
+    }
+
+    #[test]
+    fn output_without_health_data_is_no_reading() {
+        assert!(
+            read("open-failed")
+                .unwrap_err()
+                .contains("Permission denied")
+        );
+        for output in ["", "{\"smart_status\":", "[]", "{}"] {
+            assert!(Reading::parse(output.as_bytes(), 0.0).is_err(), "{output}");
+        }
+        assert!(
+            !Reading::parse(br#"{"smart_status":{"passed":true}}"#, 0.0)
+                .unwrap()
+                .has_counters
+        );
+    }
+}
