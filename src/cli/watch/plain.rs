@@ -1,0 +1,102 @@
+//! `watch` for pipes and logs: a line for each update, and one for each new event.
+
+use std::io::{self, Write};
+use std::time::{Duration, SystemTime};
+
+use super::{Failure, Fetch, Options, now_s, view};
+use crate::report::{DiskCondition, Event, Status};
+use crate::units::{format_rate, format_size};
+
+/// Events carry no number, and many can be alike: the place is a time and a count within it.
+#[derive(Default)]
+struct Printed {
+    time: u64,
+    at_that_time: usize,
+}
+
+impl Printed {
+    fn take_new<'a>(&mut self, events: &'a [Event]) -> &'a [Event] {
+        let before = events
+            .iter()
+            .take_while(|event| event.time < self.time)
+            .count();
+        let alike = events[before..]
+            .iter()
+            .take_while(|event| event.time == self.time)
+            .count();
+        let new = &events[before + alike.min(self.at_that_time)..];
+        if let Some(last) = new.last() {
+            self.time = last.time;
+            self.at_that_time = events
+                .iter()
+                .filter(|event| event.time == last.time)
+                .count();
+        }
+        new
+    }
+}
+
+pub fn run(options: &Options, fetch: &mut Fetch, out: &mut dyn Write) -> Result<(), Failure> {
+    let mut printed = Printed::default();
+    for update in 1.. {
+        let (status, events) = fetch()?;
+        let events = printed.take_new(&events).iter();
+        let mut text: String = events
+            .map(|event| line(event.time, &view::describe(event)))
+            .collect();
+        text += &line(now_s(), &summary(&status));
+        match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+            result => result?,
+        }
+        if options.count == Some(update) {
+            break;
+        }
+        std::thread::sleep(options.interval);
+    }
+    Ok(())
+}
+
+fn line(time_s: u64, text: &str) -> String {
+    /// The formatter stops at the year 9999.
+    const LAST_S: u64 = 253_402_300_799;
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S));
+    format!("{} {text}\n", humantime::format_rfc3339_seconds(time))
+}
+
+fn summary(status: &Status) -> String {
+    let online = status
+        .disks
+        .iter()
+        .filter(|disk| disk.state == DiskCondition::Online)
+        .count();
+    let stripes: Vec<String> = view::rungs(status)
+        .iter()
+        .map(|(rung, count)| format!("{count} x {rung}"))
+        .collect();
+    let mut parts = vec![
+        format!("{}, tolerance {}", view::health(status), status.tolerance),
+        format!("{online}/{} disks online", status.disks.len()),
+        format!("rate {}", format_rate(view::median_afr(status))),
+        format!("stripes {}", stripes.join(", ")),
+    ];
+    parts.extend(view::overhead(status).map(|overhead| format!("overhead {overhead:.3}")));
+    parts.push(format!(
+        "conversions read {} against {}",
+        format_size(status.conversions.read_bytes),
+        format_size(status.conversions.reencode_read_bytes)
+    ));
+    parts.push(
+        match status.tuner.work.as_ref().or(status.scrub.running.as_ref()) {
+            Some(work) => format!(
+                "{} {}/{}",
+                view::safe(&work.activity),
+                work.done,
+                work.total
+            ),
+            None if status.tuner.paused => "paused".to_owned(),
+            None => "idle".to_owned(),
+        },
+    );
+    parts.join("; ")
+}

@@ -1,0 +1,227 @@
+//! Lays the screen out. Everything fits 80×24, and colour only repeats what text or shape says.
+
+use ratatui::Frame;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::style::{Color, Stylize};
+use ratatui::text::{Line, Span, Text};
+use ratatui::widgets::{Block, Borders, Sparkline};
+
+use super::view::{self, View, safe};
+use super::{disks, stripes};
+use crate::report::{Conversions, Health, Status};
+use crate::units::{format_duration, format_rate, format_size};
+
+const HEADER_ROWS: u16 = 3;
+/// The least that the stripes, the charts, the conversions and the events take, titles included.
+const PANEL_ROWS: [u16; 4] = [3, 3, 3, 3];
+
+pub fn draw(frame: &mut Frame, view: &View) {
+    let area = frame.area();
+    let status = &view.status;
+    let room = area
+        .height
+        .saturating_sub(HEADER_ROWS + PANEL_ROWS.iter().sum::<u16>() + 1);
+    let disk_rows = if room > 8 {
+        8.max(room * 3 / 5)
+    } else {
+        room.max(1)
+    };
+    let grid = disks::Grid::fit(&status.disks, area.width, disk_rows);
+    let spare = room.saturating_sub(grid.rows());
+    let [map, charts, conversions, events] = PANEL_ROWS;
+    let heights = [
+        HEADER_ROWS,
+        grid.rows() + 1,
+        map + spare.div_ceil(3).min(6),
+        charts + (spare / 4).min(6),
+        conversions,
+        events.max(area.height),
+    ];
+    // On a small screen the panels at the bottom give way.
+    let mut top = area.y;
+    let [header, disks, map, charts, conversions, events] = heights.map(|height| {
+        let panel = Rect {
+            y: top,
+            height: height.min(area.bottom() - top),
+            ..area
+        };
+        top = panel.bottom();
+        panel
+    });
+
+    let lines = [headline(view), reason(status), work(status, area.width)];
+    frame.render_widget(Text::from(lines.to_vec()), header);
+    let inner = panel(frame, disks, &grid.title());
+    frame.render_widget(grid.text(), inner);
+    let inner = panel(frame, map, &stripes::title(status));
+    frame.render_widget(stripes::map(status, inner), inner);
+    draw_charts(frame, charts, view);
+    draw_conversions(frame, conversions, &status.conversions);
+    let inner = panel(frame, events, "Events");
+    frame.render_widget(event_lines(view, inner.height), inner);
+}
+
+/// Draws a titled rule, and returns the room below it.
+fn panel(frame: &mut Frame, area: Rect, title: &str) -> Rect {
+    let block = Block::new()
+        .borders(Borders::TOP)
+        .title(format!("{title} ").bold());
+    let inner = block.inner(area);
+    frame.render_widget(block, area);
+    inner
+}
+
+pub fn bar(share: f64, width: usize) -> String {
+    let filled = (share.clamp(0.0, 1.0) * width as f64).round() as usize;
+    "█".repeat(filled) + &"·".repeat(width - filled)
+}
+
+fn headline(view: &View) -> Line<'static> {
+    let status = &view.status;
+    if let Some(trouble) = &view.trouble {
+        return Line::from(format!("NO ANSWER, showing old figures: {}", safe(trouble)))
+            .red()
+            .bold();
+    }
+    let colour = match status.health {
+        Health::Healthy => Color::Green,
+        Health::Degraded => Color::Yellow,
+        Health::Damaged => Color::Red,
+    };
+    let mut facts = vec![match (status.damaged_stripes, status.tolerance) {
+        (1.., _) => format!("unreadable stripes: {}", status.damaged_stripes),
+        (_, 0) => "no more disks may fail".to_owned(),
+        (_, 1) => "1 more disk may fail".to_owned(),
+        (_, disks) => format!("{disks} more disks may fail"),
+    }];
+    facts.extend(
+        status
+            .read_only
+            .as_ref()
+            .map(|why| format!("read-only: {}", safe(why))),
+    );
+    if status.stripes_below_target > 0 {
+        facts.push(format!(
+            "stripes below target: {}",
+            status.stripes_below_target
+        ));
+    }
+    facts.push(
+        status
+            .mount_point
+            .as_deref()
+            .map_or_else(|| "not mounted".to_owned(), safe),
+    );
+    let health = format!(" {} ", view::health(status).to_uppercase())
+        .fg(colour)
+        .reversed();
+    Line::from(vec![
+        health.bold(),
+        format!(" {}", facts.join(" · ")).into(),
+        " · q quits".dim(),
+    ])
+}
+
+fn reason(status: &Status) -> Line<'static> {
+    let tuner = &status.tuner;
+    Line::from(safe(&match &tuner.pinned {
+        Some(rung) => format!("Pinned to {rung}"),
+        None => format!("Target {}: {}", tuner.target_rung, tuner.reason),
+    }))
+}
+
+fn work(status: &Status, width: u16) -> Line<'static> {
+    let Some(work) = status.tuner.work.as_ref().or(status.scrub.running.as_ref()) else {
+        return Line::from(if status.tuner.paused {
+            "Work   paused"
+        } else {
+            "Work   none"
+        });
+    };
+    let label = format!("Work   {} ", safe(&work.activity));
+    let count = format!(" {}/{} groups", work.done, work.total);
+    let width = usize::from(width).saturating_sub(label.len() + count.len());
+    let share = work.done as f64 / work.total.max(1) as f64;
+    Line::from(vec![label.into(), bar(share, width).cyan(), count.into()])
+}
+
+fn draw_charts(frame: &mut Frame, area: Rect, view: &View) {
+    let [left, right] = Layout::horizontal([Constraint::Fill(1); 2])
+        .spacing(2)
+        .areas(area);
+    let count = view.samples.len().min(left.width.min(right.width).into());
+    let samples = view.samples.range(view.samples.len() - count..);
+    let afrs: Vec<f64> = samples.clone().map(|sample| sample.afr).collect();
+    let parity: Vec<f64> = samples
+        .map(|sample| sample.overhead.map_or(0.0, |all| all - 1.0))
+        .collect();
+    let peak = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
+    let rate_title = format!(
+        "Failure rate {}, peak {} in {}",
+        format_rate(view::median_afr(&view.status)),
+        format_rate(peak(&afrs)),
+        format_duration(view.interval * count as u32)
+    );
+    let overhead_title = view::overhead(&view.status).map_or_else(
+        || "Overhead".to_owned(),
+        |overhead| format!("Overhead {overhead:.3}×, peak {:.3}×", 1.0 + peak(&parity)),
+    );
+    for (area, title, values, colour) in [
+        (left, rate_title, afrs, Color::Yellow),
+        (right, overhead_title, parity, Color::Blue),
+    ] {
+        let inner = panel(frame, area, &title);
+        // A cell has eight levels; rounding up keeps a small value in sight.
+        let levels = u64::from(inner.height) * 8;
+        let scale = levels as f64 / peak(&values).max(f64::EPSILON);
+        let bars = values.iter().map(|value| (value * scale).ceil() as u64);
+        frame.render_widget(
+            Sparkline::default().data(bars).max(levels).fg(colour),
+            inner,
+        );
+    }
+}
+
+fn draw_conversions(frame: &mut Frame, area: Rect, totals: &Conversions) {
+    let title = format!(
+        "Conversions: {} merged, {} split, {} written",
+        totals.merges,
+        totals.splits,
+        format_size(totals.written_bytes)
+    );
+    let inner = panel(frame, area, &title);
+    let most = totals.read_bytes.max(totals.reencode_read_bytes).max(1);
+    let row = |label: &str, bytes: u64, colour: Color| {
+        let label = format!("{label:<22} {:>8} ", format_size(bytes));
+        let width = usize::from(inner.width).saturating_sub(label.len());
+        Line::from(vec![
+            label.into(),
+            bar(bytes as f64 / most as f64, width).fg(colour),
+        ])
+    };
+    let rows = vec![
+        row("read", totals.read_bytes, Color::Green),
+        row(
+            "re-encoding would read",
+            totals.reencode_read_bytes,
+            Color::Reset,
+        ),
+    ];
+    frame.render_widget(Text::from(rows), inner);
+}
+
+fn event_lines(view: &View, rows: u16) -> Text<'static> {
+    if view.events.is_empty() {
+        return Text::from("none yet".dim());
+    }
+    let newest_first = view.events.iter().rev().take(rows.into());
+    newest_first
+        .map(|event| {
+            let age = format_duration(std::time::Duration::from_secs(
+                view.now_s.saturating_sub(event.time),
+            ));
+            let age = format!("{:>3} ago ", age.split(' ').next().unwrap_or_default());
+            Line::from(vec![age.dim(), Span::from(view::describe(event))])
+        })
+        .collect()
+}
