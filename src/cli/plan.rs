@@ -42,10 +42,10 @@ pub struct Args {
     #[arg(long, value_name = "HOURS", default_value = "24", value_parser = hours)]
     repair_hours: f64,
     /// Data on each disk, without parity; 0 makes conversions instant
-    #[arg(long, value_name = "SIZE", default_value = "10TB", value_parser = parse_size)]
+    #[arg(long, value_name = "SIZE", default_value = "10TiB", value_parser = parse_size)]
     data_per_disk: u64,
     /// What each disk reads and writes for conversions in a second
-    #[arg(long, value_name = "SIZE", default_value = "9MB", value_parser = speed)]
+    #[arg(long, value_name = "SIZE", default_value = "9MiB", value_parser = speed)]
     io_per_disk: u64,
     /// Print JSON
     #[arg(long)]

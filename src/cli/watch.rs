@@ -60,6 +60,8 @@ pub fn run(options: &Options, fetch: &mut Fetch) -> Result<(), Failure> {
     view.update(fetch()?, now_s());
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGHUP, SIGINT, SIGTERM] {
+        // A second signal ends a watch that is stuck waiting for the pool.
+        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&stop))?;
         signal_hook::flag::register(signal, Arc::clone(&stop))?;
     }
     let result = ratatui::try_init()

@@ -26,7 +26,8 @@ pub struct Row<'a> {
 }
 
 pub struct Table<'a> {
-    pub separator: char,
+    /// The file is from where a comma marks decimals, so a point may group thousands.
+    pub has_decimal_commas: bool,
     /// What a bare number in the time column counts.
     pub time_unit_days: f64,
     /// What a bare number in the rate column is, if the header says.
@@ -58,7 +59,7 @@ impl<'a> Table<'a> {
         if let Some((number, _)) = lines.clone().nth(MAX_ROWS + MAX_TITLE_LINES) {
             return Err(too_many_rows(number));
         }
-        let (columns, first_line) = find_columns(lines.clone().take(MAX_TITLE_LINES))?;
+        let (columns, first_line) = find_columns(lines.clone().take(MAX_TITLE_LINES), text)?;
         let rows: Vec<Row> = lines
             .filter(|&(number, _)| number >= first_line)
             .map(|(number, line)| columns.row(number, line))
@@ -69,16 +70,11 @@ impl<'a> Table<'a> {
         if rows.is_empty() {
             return Err("there is a header and no rows; add one such as 0,1.5%".to_owned());
         }
-        let Columns {
-            separator,
-            time_unit_days,
-            rate_unit,
-            ..
-        } = columns;
         Ok(Self {
-            separator,
-            time_unit_days,
-            rate_unit,
+            has_decimal_commas: columns.separator == ';'
+                || rows.iter().any(|row| row.rate.contains(',')),
+            time_unit_days: columns.time_unit_days,
+            rate_unit: columns.rate_unit,
             rows,
         })
     }
@@ -90,12 +86,27 @@ fn too_many_rows(line: usize) -> String {
 
 fn is_blank_or_comment(line: &str) -> bool {
     let is_filler = |c: char| c.is_whitespace() || c == '"' || SEPARATORS.contains(&c);
-    line.chars().all(is_filler) || line.trim_start_matches([' ', '\t', '"']).starts_with('#')
+    line.chars().all(is_filler) || comment(line).is_some()
+}
+
+/// The text of a comment. A spreadsheet's `#REF!`, `#N/A` or `####` starts a damaged row instead.
+fn comment(line: &str) -> Option<&str> {
+    let text = line
+        .trim_start_matches([' ', '\t', '"'])
+        .strip_prefix('#')?;
+    let is_error = text
+        .split_once([';', '\t', '|', ','])
+        .is_some_and(|(cell, _)| {
+            let cell = cell.trim_end_matches('"');
+            (cell.ends_with(['!', '?', '#']) && !cell.contains(' ')) || matches!(cell, "N/A" | "NV")
+        });
+    (!is_error).then_some(text)
 }
 
 /// The layout, and the number of the first line that may be a row.
 fn find_columns<'a>(
     lines: impl Iterator<Item = (usize, &'a str)>,
+    text: &str,
 ) -> Result<(Columns, usize), String> {
     // A title can read like a header, so the last one above the first row wins.
     let mut header = None;
@@ -111,6 +122,13 @@ fn find_columns<'a>(
                 number,
             ));
         } else if let Some(separator) = SEPARATORS.into_iter().find(|&s| is_row(line, s, &header)) {
+            // Plotting tools write the header as a comment, and it may say that time is in years.
+            let above = text.lines().take(number - 1).last().and_then(comment);
+            if header.is_none()
+                && let Some(Ok(columns)) = above.and_then(|above| Columns::named(above, separator))
+            {
+                return Ok((columns, number));
+            }
             if header.is_none() && filled(&split(line, separator)) == 2 {
                 return Ok((Columns::unnamed(separator), number));
             }

@@ -87,8 +87,7 @@ fn parse(cell: &str, table: &Table) -> Result<Time, &'static str> {
         cell
     };
     if let Some(number) = parse_decimal(digits) {
-        // A file that separates with semicolons is from where a point may group thousands.
-        if is_grouped(cell, |c| c == ',' || (c == '.' && table.separator == ';')) {
+        if is_grouped(cell, |c| c == ',' || (c == '.' && table.has_decimal_commas)) {
             return Err(
                 "is ambiguous: its mark could be for decimals or for thousands; write it \
                         without the mark, or with other than three decimals",
@@ -100,7 +99,11 @@ fn parse(cell: &str, table: &Table) -> Result<Time, &'static str> {
         let day = number * table.time_unit_days;
         return match compact_date {
             Some(day) => Ok(Time::certain(true, day)),
-            None if day.abs() < 1e12 => Ok(Time::certain(false, day)),
+            // No trace counts a billion days: this is Unix time.
+            None if table.time_unit_days == 1.0 && (1e9..1e10).contains(&number) => {
+                Ok(Time::certain(true, number / SECONDS_PER_DAY))
+            }
+            None if day.abs() < 1e9 => Ok(Time::certain(false, day)),
             None => Err("is too large; count days from the start"),
         };
     }
