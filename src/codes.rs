@@ -39,7 +39,7 @@ mod planner;
 mod solver;
 mod subgroup;
 
-pub(crate) use advice::smallest_field;
+pub(crate) use advice::{broken_condition, nearest_ladder, smallest_field};
 pub use build::{build, build_grs};
 pub use code::Code;
 pub use construction::Construction;

@@ -20,6 +20,15 @@ pub(crate) fn smallest_field(construction: Construction, ladder: &Ladder) -> Opt
         .find(|&q| check(q, construction, ladder.rungs()).is_ok())
 }
 
+/// The condition that keeps `construction` from holding `ladder` in GF(`q`), if there is one.
+pub(crate) fn broken_condition(
+    q: usize,
+    construction: Construction,
+    ladder: &Ladder,
+) -> Option<String> {
+    check(q, construction, ladder.rungs()).err()
+}
+
 pub(super) fn refusal(
     q: usize,
     construction: Construction,
@@ -27,7 +36,7 @@ pub(super) fn refusal(
     broken: &str,
 ) -> Error {
     let mut message = format!("{construction} cannot hold {ladder} in GF({q}): {broken}");
-    if let Some(nearest) = nearest_ladder(q, construction, ladder.rungs()) {
+    if let Some(nearest) = nearest_ladder(q, construction, ladder) {
         message += &format!("; the nearest ladder that works is {nearest}");
     }
     if construction != Construction::Auto && ladder.rungs().iter().all(|rung| rung.n() <= q + 1) {
@@ -37,7 +46,12 @@ pub(super) fn refusal(
 }
 
 /// The working ladder that differs least: in r, in how many stripes merge, and in the first k.
-fn nearest_ladder(q: usize, construction: Construction, wanted: &[Rung]) -> Option<Ladder> {
+pub(crate) fn nearest_ladder(
+    q: usize,
+    construction: Construction,
+    ladder: &Ladder,
+) -> Option<Ladder> {
+    let wanted = ladder.rungs();
     let first_k = wanted[0].k;
     let most_r = wanted.iter().map(|rung| rung.r).max()?;
     let around = most_r.min(q);

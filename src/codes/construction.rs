@@ -49,7 +49,7 @@ impl Construction {
         Self::GrsTriply,
     ];
 
-    fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Auto => "auto",
             Self::Multiplicative => "multiplicative",

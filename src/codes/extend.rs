@@ -82,3 +82,89 @@ fn find_targets<'a>(run: Run<'a>, alpha: usize, accepts: &dyn Fn(&Run) -> bool) 
         find_targets(larger, alpha, accepts)
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codes::{Plan, Symbol, build};
+
+    fn extended(old: &str, new: &str) -> Result<Vec<Code>, Error> {
+        let (construction, before) = build(Gf256, Construction::Auto, &old.parse()?)?;
+        let codes = extend(construction, &before[0], &new.parse()?)?;
+        assert_eq!(codes[0], before[0]);
+        assert!(codes.iter().all(|code| code.alpha() == before[0].alpha()));
+        Ok(codes)
+    }
+
+    fn survives_random_erasures(code: &Code) -> bool {
+        let mut rng = fastrand::Rng::with_seed(1);
+        (0..40).all(|_| {
+            let erased = rng.choose_multiple(0..code.rung().n(), code.rung().r);
+            let subs = |&shard| {
+                (0..code.alpha()).map(move |sub| Symbol {
+                    stripe: 0,
+                    shard,
+                    sub,
+                })
+            };
+            Plan::recover(
+                code,
+                &erased.iter().flat_map(subs).collect::<Vec<_>>(),
+                &erased,
+            )
+            .is_ok()
+        })
+    }
+
+    #[test]
+    fn new_rungs_are_mds_and_merge_optimally_where_the_first_code_allows() {
+        for (old, new, optimal) in [
+            ("6+3", "6+3,12+3,24+3", &[true, true][..]),
+            ("6+3,12+3,24+3", "6+3,18+3", &[true]),
+            ("6+3", "6+3,12+2,24+2", &[true, true]),
+            ("6+3", "6+3,12+4,24+4", &[false, true]),
+            ("4+2", "4+2,8+2,40+2", &[true, true]),
+            ("8+4", "8+4,16+3,32+3", &[true, true]),
+            ("6+4,30+3", "6+4,12+3,24+2", &[true, true]),
+            ("6+4,12+4", "6+4,12+4,24+4,48+4", &[true, true, false]),
+            ("6+2,12+3", "6+2,12+2,24+3", &[true, true]),
+            ("6+2,12+3", "6+2,12+3,24+4", &[true, false]),
+            ("5+2,10+3,20+4", "5+2,15+4", &[true]),
+            ("5+2,10+3,20+4", "5+2,10+3,20+3", &[true, true]),
+            ("2+1,4+2,8+3", "2+1,6+2,12+3", &[true, true]),
+        ] {
+            let codes = extended(old, new).unwrap();
+            assert!(codes.iter().all(survives_random_erasures), "{old} to {new}");
+            let meets_bound = |[narrow, wide]: &[Code; 2]| {
+                let stripes = vec![narrow; wide.rung().k / narrow.rung().k];
+                let read = Plan::convert(&stripes, &[wide], &[])
+                    .unwrap()
+                    .sub_symbols_read();
+                read as f64 / wide.alpha() as f64 == narrow.rung().least_bandwidth(wide.rung())
+            };
+            let found: Vec<_> = codes.array_windows().map(meets_bound).collect();
+            assert_eq!(found, optimal, "{old} to {new}");
+        }
+    }
+
+    #[test]
+    fn an_unchanged_ladder_keeps_its_codes() {
+        for text in [
+            "6+3,12+3,24+3",
+            "5+2,10+3,20+4",
+            "6+4,12+4",
+            "6+3,12+2,24+3",
+            "6+5,36+4",
+        ] {
+            let (_, codes) = build(Gf256, Construction::Auto, &text.parse().unwrap()).unwrap();
+            assert_eq!(extended(text, text), Ok(codes));
+        }
+    }
+
+    #[test]
+    fn another_first_rung_or_an_overlong_stripe_is_refused() {
+        let message = |new| extended("6+3", new).unwrap_err().to_string();
+        assert!(message("6+2,12+2").contains("begin the ladder with 6+3"));
+        assert!(message("6+3,300+3").contains("257 shards"));
+    }
+}

@@ -34,21 +34,23 @@ impl Rung {
         )))
     }
 
-    /// The fewest shards' worth of bytes that any MDS code reads from each stripe of this shape
-    /// to merge it into `wide` (Maturana and Rashmi's bound, equation 1 of the paper).
+    /// The fewest shards' worth of bytes that any MDS code reads to merge stripes of this shape
+    /// into `wide` (Maturana and Rashmi's bound, equation 1 of the paper).
     pub(crate) fn least_bandwidth(self, wide: Self) -> f64 {
         if self.r >= wide.r || self.k <= wide.r {
-            return self.k.min(wide.r) as f64;
+            return self.least_access(wide) as f64;
         }
-        self.r as f64 + (self.k * (wide.r - self.r)) as f64 / wide.r as f64
+        let (stripes, k) = ((wide.k / self.k) as f64, self.k as f64);
+        let (old, new) = (self.r as f64, wide.r as f64);
+        stripes * (old * new + k * (new - old)) / new
     }
 
-    /// The fewest shards that any MDS code touches in each stripe for the same merge.
+    /// The fewest shards that any MDS code reads from for the same merge.
     pub(crate) fn least_access(self, wide: Self) -> usize {
         if wide.r <= self.k.min(self.r) {
-            wide.r
+            wide.k / self.k * wide.r
         } else {
-            self.k
+            wide.k
         }
     }
 }

@@ -323,3 +323,30 @@ fn too_many_erased<F: Field>(code: &Code<F>, erased: &[bool]) -> Error {
         rung.r
     ))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::codes::{Construction, build};
+    use crate::gf::Gf256;
+
+    #[test]
+    fn a_partial_split_reads_and_writes_only_what_the_wanted_stripes_need() {
+        let (_, codes) = build(Gf256, Construction::Auto, &"6+3,24+3".parse().unwrap()).unwrap();
+        let split =
+            |wanted: &[bool]| Plan::convert_some(&[&codes[1]], &[&codes[0]; 4], wanted, &[]);
+
+        let plan = split(&[false, true, false, false]).unwrap();
+        let [step] = plan.steps() else {
+            panic!("one stripe is one step")
+        };
+        assert!(step.reads().iter().map(|read| read.shard).eq(6..12));
+        assert_eq!(step.writes(), parity_symbols(1, &codes[0]));
+        assert_eq!(step.matrix(), codes[0].parity());
+
+        assert_eq!(split(&[true, true, true, false]).unwrap().shards_read(), 18);
+        assert_eq!(split(&[true; 4]).unwrap().shards_read(), 21);
+        assert!(split(&[false; 4]).unwrap().steps().is_empty());
+        assert!(split(&[true]).is_err());
+    }
+}

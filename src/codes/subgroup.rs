@@ -54,7 +54,7 @@ impl Subgroup {
         if k >= group / size {
             let most = group / size - 1;
             return Err(format!(
-                "the first k must be at most ({group_name})/({name}) - 1 = {most}, and is {k}"
+                "the first k must be at most {group}/{size} - 1 = {most}, and is {k}"
             ));
         }
         if run

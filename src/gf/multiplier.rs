@@ -25,6 +25,8 @@ struct Block {
     rows: Vec<usize>,
     columns: Vec<usize>,
     tables: Vec<u8>,
+    /// A single row of ones, which is how the default code rebuilds one lost shard.
+    is_sum: bool,
 }
 
 impl Multiplier {
@@ -52,6 +54,7 @@ impl Multiplier {
                 .collect();
             Block {
                 tables: (kernels.init)(&coefficients),
+                is_sum: rows.len() == 1 && coefficients.iter().all(|&factor| factor == 1),
                 rows,
                 columns,
             }
@@ -91,10 +94,12 @@ impl Multiplier {
     }
 
     fn multiply(&self, block: &Block, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        if inputs.is_empty() {
-            outputs.iter_mut().for_each(|output| output.fill(0));
-        } else {
-            (self.kernels.encode)(&block.tables, inputs, outputs);
+        match inputs {
+            [] => outputs.iter_mut().for_each(|output| output.fill(0)),
+            [only] if block.is_sum => outputs[0].copy_from_slice(only),
+            _ if block.is_sum => rusty_erasure::raid::xor_gen(inputs, outputs[0])
+                .expect("two or more buffers of one length"),
+            _ => (self.kernels.encode)(&block.tables, inputs, outputs),
         }
     }
 }
@@ -158,7 +163,9 @@ mod tests {
                         0
                     }
                 });
+                let ones = Matrix::from_fn(rows, columns, |row, column| (column >= row).into());
                 for length in [0, 1, 31, 64, 255] {
+                    assert_matches_scalar(&ones, kernels, length, rng.u64(..));
                     assert_matches_scalar(&dense, kernels, length, rng.u64(..));
                     assert_matches_scalar(&sparse, kernels, length, rng.u64(..));
                 }
