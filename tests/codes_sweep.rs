@@ -362,6 +362,28 @@ fn auto_builds_any_ladder_that_the_field_holds() {
 }
 
 #[test]
+fn longer_ladders_are_mds_and_start_with_an_optimal_merge_in_every_construction() {
+    let mut rng = Rng::with_seed(8);
+    for &construction in Construction::ALL {
+        let random_ladder = || {
+            let (k, stripes) = (rng.usize(1..9), rng.usize(2..4));
+            let [a, b, c] = [(); 3].map(|()| rng.usize(1..8));
+            (
+                format!("{k}+{a},{}+{b},{}+{c}", k * stripes, k * stripes * 2),
+                b == c,
+            )
+        };
+        let fitting = std::iter::repeat_with(random_ladder)
+            .filter(|(text, _)| build(Gf256, construction, &ladder(text)).is_ok());
+        for (text, settled) in fitting.take(15) {
+            let costly = costly_merges(construction, &text);
+            assert!(!costly.contains(&(0, 1)));
+            assert!(costly.is_empty() || !settled || !construction.to_string().starts_with("grs"));
+        }
+    }
+}
+
+#[test]
 fn conversions_read_around_any_erasures_that_the_stripes_survive() {
     let mut rng = Rng::with_seed(9);
     for text in [

@@ -148,6 +148,23 @@ mod tests {
     }
 
     #[test]
+    fn any_ladder_can_follow_any_other_with_the_same_first_rung() {
+        let mut rng = fastrand::Rng::with_seed(2);
+        for _ in 0..60 {
+            let (k, r) = (rng.usize(1..8), rng.usize(1..6));
+            let [old, new] = [(); 2].map(|()| {
+                let [a, b, c] = [(); 3].map(|()| rng.usize(1..6));
+                let rungs = [(k, r), (2 * k, a), (4 * k, b), (8 * k, c)];
+                rungs.map(|(k, r)| format!("{k}+{r}"))[..rng.usize(1..5)].join(",")
+            });
+            let codes = extended(&old, &new).unwrap();
+            let rungs: Vec<_> = codes.iter().map(Code::rung).collect();
+            assert_eq!(Ladder::new(rungs), new.parse());
+            assert!(codes.iter().all(survives_random_erasures), "{old} to {new}");
+        }
+    }
+
+    #[test]
     fn an_unchanged_ladder_keeps_its_codes() {
         for text in [
             "6+3,12+3,24+3",
