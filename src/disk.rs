@@ -1,0 +1,155 @@
+//! Disks: the narrow interface that all I/O goes through, and what is written on each.
+//!
+//! A [`Disk`] is a plain, blocking store of files. A [`Drive`] puts queues, a time limit and a
+//! condition in front of one, and the [`Array`] finds a pool's drives by their labels.
+
+mod array;
+pub mod block;
+mod buffer;
+mod directory;
+mod drive;
+pub mod label;
+mod output;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use array::Array;
+pub use buffer::Buffer;
+pub use directory::Directories;
+pub use drive::{Drive, Lane, Ticket};
+pub use output::Output;
+
+/// A disk's number in its pool. Never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct DiskId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ShardName {
+    /// The segment that holds this data shard, or the first segment of this parity's stripe.
+    pub segment: u64,
+    /// Unique in the pool for ever, so no two contents share a name.
+    pub id: u64,
+    pub parity: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FileName {
+    Label,
+    /// A journal or a checkpoint.
+    Log(u64),
+    Shard(ShardName),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Folder {
+    Root,
+    Log,
+    Shards(u8),
+}
+
+impl Folder {
+    fn path(self) -> String {
+        match self {
+            Folder::Root => ".".into(),
+            Folder::Log => "log".into(),
+            Folder::Shards(bucket) => format!("shards/{bucket:02x}"),
+        }
+    }
+}
+
+impl FileName {
+    pub fn folder(self) -> Folder {
+        match self {
+            FileName::Label => Folder::Root,
+            FileName::Log(_) => Folder::Log,
+            FileName::Shard(shard) => Folder::Shards((shard.segment >> 12) as u8),
+        }
+    }
+
+    /// The path below the disk's directory.
+    pub fn path(self) -> String {
+        match self {
+            FileName::Label => "ebbfs.label".into(),
+            FileName::Log(id) => format!("log/{id:016x}.log"),
+            FileName::Shard(ShardName { segment, id, parity }) => {
+                let kind = if parity { "parity" } else { "data" };
+                format!("{}/{segment:016x}-{id:016x}.{kind}", self.folder().path())
+            }
+        }
+    }
+
+    /// The inverse of [`Self::path`]. `None` for a file that ebbfs did not name.
+    fn parse(folder: Folder, file: &str) -> Option<Self> {
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let name = match file.split_once('.')? {
+            (id, "log") => FileName::Log(hex(id)?),
+            (ids, kind) => {
+                let (segment, id) = ids.split_once('-')?;
+                let (segment, id, parity) = (hex(segment)?, hex(id)?, kind == "parity");
+                FileName::Shard(ShardName { segment, id, parity })
+            }
+        };
+        (name.path() == format!("{}/{file}", folder.path())).then_some(name)
+    }
+}
+
+/// The filesystem that a disk is on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    /// Disks with the same device share their space.
+    pub device: u64,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+pub trait Disk: Send + Sync {
+    /// Starts a file that does not exist yet.
+    fn create(&self, name: FileName) -> io::Result<Box<dyn DiskFile>>;
+    /// Opens an existing file for writing: the label, or a shard that is not sealed.
+    fn reopen(&self, name: FileName) -> io::Result<Box<dyn DiskFile>>;
+    /// Fills all of `buffer`, or fails.
+    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    fn len(&self, name: FileName) -> io::Result<u64>;
+    fn list(&self, folder: Folder) -> io::Result<Vec<FileName>>;
+    fn delete(&self, name: FileName) -> io::Result<()>;
+    /// Makes earlier deletions durable.
+    fn sync_deletions(&self) -> io::Result<()>;
+    /// Fails once this is no longer the labelled disk that was opened.
+    fn probe(&self) -> io::Result<Space>;
+
+    /// Keeps other processes from writing the disk. False if one already does.
+    fn lock(&self) -> bool {
+        true
+    }
+    fn unlock(&self) {}
+    /// Like `read`, but only if that cannot block.
+    fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
+    /// A hint that the whole file is about to be read.
+    fn prefetch(&self, _name: FileName) {}
+    /// Makes the next read of the file come from the medium.
+    fn uncache(&self, _name: FileName) {}
+}
+
+pub trait DiskFile: Send {
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Succeeds only if the bytes and the file's name are durable on the labelled disk.
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+/// Turns paths into disks.
+pub trait Backend: Send + Sync {
+    /// Opens a disk that has a label file, changing nothing.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// Gives a place without a label an empty label file, and opens it.
+    fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// False runs all I/O on the calling thread, which makes a simulation repeatable.
+    fn threaded(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,147 @@
+//! The label: which pool a disk belongs to, and where that pool's metadata is.
+//!
+//! The file holds two slots of 8 KiB. An update goes to the older one, so a torn write leaves the
+//! other whole, and it needs neither free space nor a new name. This envelope is the same in every
+//! format version:
+//!
+//! ```text
+//! 0      "ebbfs\0lb"
+//! 8      u32   format version
+//! 12     u32   n
+//! 16     n     the encoded `Label`
+//! 16+n   u32   CRC32C of all before it
+//! ```
+
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Disk, DiskId, FileName};
+use crate::encoding::{Fields, crc32c, decode, encode};
+
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: &[u8; 8] = b"ebbfs\0lb";
+const SLOT_BYTES: usize = 8192;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PoolId(pub u128);
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Label {
+    pub pool: PoolId,
+    pub disk: DiskId,
+    pub domain: Option<String>,
+    /// Rises whenever `log` changes. The highest on any disk is the pool's state.
+    pub epoch: u64,
+    pub log: LogMap,
+}
+
+/// The files that hold the metadata: a checkpoint, and the journals that follow it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LogMap {
+    /// Drawn anew by each mount, which ties an index to the history that it reflects.
+    pub session: u64,
+    pub checkpoint: Option<LogFile>,
+    pub journals: Vec<LogFile>,
+    /// After a clean stop, the number that the next commit will have.
+    pub closed_at: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LogFile {
+    pub id: u64,
+    /// A journal's first commit; for a checkpoint, the first commit to replay over it.
+    pub first_commit: u64,
+    /// The disks that hold a copy.
+    pub disks: Vec<DiskId>,
+}
+
+impl LogMap {
+    pub fn files(&self) -> impl Iterator<Item = &LogFile> {
+        self.checkpoint.iter().chain(&self.journals)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LabelError {
+    #[error("its label is damaged")]
+    Damaged,
+    #[error(
+        "it has format version {0}, and this ebbfs knows only version {FORMAT_VERSION}; \
+         use a newer ebbfs"
+    )]
+    UnknownVersion(u32),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl Label {
+    pub fn to_slot(&self) -> io::Result<Vec<u8>> {
+        let body = encode(self);
+        let mut slot = MAGIC.to_vec();
+        slot.extend(FORMAT_VERSION.to_le_bytes());
+        slot.extend((body.len() as u32).to_le_bytes());
+        slot.extend(body);
+        slot.extend(crc32c(&slot).to_le_bytes());
+        if slot.len() > SLOT_BYTES {
+            return Err(io::Error::other("the label outgrew its slot"));
+        }
+        slot.resize(SLOT_BYTES, 0);
+        Ok(slot)
+    }
+
+    pub fn from_slot(slot: &[u8]) -> Result<Self, LabelError> {
+        let open_envelope = || {
+            let mut fields = Fields(slot);
+            let (magic, version, len) = (fields.bytes(8)?, fields.u32()?, fields.u32()? as usize);
+            let (body, checksum) = (fields.bytes(len)?, fields.u32()?);
+            (magic == MAGIC && checksum == crc32c(&slot[..16 + len])).then_some((version, body))
+        };
+        match open_envelope().ok_or(LabelError::Damaged)? {
+            (FORMAT_VERSION, body) => decode(body).ok_or(LabelError::Damaged),
+            (version, _) => Err(LabelError::UnknownVersion(version)),
+        }
+    }
+
+    pub fn read(disk: &dyn Disk) -> Result<Self, LabelError> {
+        use LabelError::UnknownVersion;
+        match read_slots(disk) {
+            [Err(UnknownVersion(version)), _] | [_, Err(UnknownVersion(version))] => {
+                Err(UnknownVersion(version))
+            }
+            [Ok(a), Ok(b)] => Ok(if a.epoch >= b.epoch { a } else { b }),
+            [a, b] => b.or(a),
+        }
+    }
+
+    /// Replaces the older slot, and the other too if that one is not valid.
+    pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
+        let epochs = read_slots(disk).map(|slot| slot.ok().map(|label| label.epoch));
+        let older = usize::from(epochs[1] < epochs[0]);
+        let bytes = self.to_slot()?;
+        let mut file = disk.reopen(FileName::Label)?;
+        for slot in [0, 1] {
+            if slot == older || epochs[slot].is_none() {
+                file.write((slot * SLOT_BYTES) as u64, &bytes)?;
+            }
+        }
+        file.sync()
+    }
+}
+
+fn read_slots(disk: &dyn Disk) -> [Result<Label, LabelError>; 2] {
+    [0, SLOT_BYTES as u64].map(|offset| {
+        let mut slot = [0; SLOT_BYTES];
+        match disk.read(FileName::Label, offset, &mut slot) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(LabelError::Damaged),
+            Err(error) => Err(error.into()),
+            Ok(()) => Label::from_slot(&slot),
+        }
+    })
+}

@@ -1,0 +1,51 @@
+//! What can go wrong below the command line, and the one mapping from that to an errno.
+
+use std::io;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A call that POSIX says to refuse.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Posix(i32),
+    #[error("the disks have no room left; delete files or add a disk")]
+    NoSpace,
+    #[error("the pool is read-only: {0}")]
+    ReadOnly(String),
+    #[error("more of a stripe is lost than its parities can rebuild")]
+    Unreadable,
+    #[error("the index cannot be used ({0}); mount again to rebuild it from the disks")]
+    Index(String),
+    #[error("{0}")]
+    Io(String),
+    /// A request that cannot be met, with the reason and the way forward.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the pool is shutting down")]
+    Stopping,
+}
+
+impl Error {
+    pub fn errno(&self) -> i32 {
+        match self {
+            Error::Posix(errno) => *errno,
+            Error::NoSpace => libc::ENOSPC,
+            Error::ReadOnly(_) => libc::EROFS,
+            Error::Refused(_) => libc::EINVAL,
+            Error::Unreadable | Error::Index(_) | Error::Io(_) | Error::Stopping => libc::EIO,
+        }
+    }
+}
+
+impl From<sled::Error> for Error {
+    fn from(error: sled::Error) -> Self {
+        Error::Index(error.to_string())
+    }
+}
+
+impl From<crate::codes::Error> for Error {
+    fn from(error: crate::codes::Error) -> Self {
+        Error::Refused(error.to_string())
+    }
+}

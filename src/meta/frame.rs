@@ -1,0 +1,94 @@
+//! Frames: the checksummed unit of journals and checkpoints. A journal frame is one commit.
+//!
+//! ```text
+//! 0    "ebbF"
+//! 4    u32  1 on the last frame of a checkpoint, else 0
+//! 8    u64  the file's id
+//! 16   u64  the frame's number
+//! 24   u32  n
+//! 28   u32  CRC32C of the payload
+//! 32   u32  CRC32C of the 32 bytes before
+//! 36   n    changes: u32 key length, u32 value length (all ones deletes), key, value
+//! ```
+//!
+//! Zeros pad it to a multiple of 4 KiB, so that a torn write cannot reach an earlier frame.
+
+use super::{Bytes, Changes};
+use crate::encoding::{Fields, crc32c};
+
+pub const HEADER_BYTES: usize = 36;
+pub const ALIGNMENT_BYTES: usize = 4096;
+const MAGIC: &[u8; 4] = b"ebbF";
+const DELETED: u32 = u32::MAX;
+/// Far above what backpressure lets a commit grow to.
+const PAYLOAD_LIMIT_BYTES: usize = 1 << 30;
+
+/// Which frame of which file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Place {
+    pub file: u64,
+    pub number: u64,
+}
+
+pub fn encode(place: Place, is_last: bool, changes: &Changes) -> Vec<u8> {
+    let mut frame = vec![0; HEADER_BYTES];
+    for (key, value) in changes {
+        frame.extend((key.len() as u32).to_le_bytes());
+        frame.extend(value.as_ref().map_or(DELETED, |value| value.len() as u32).to_le_bytes());
+        frame.extend_from_slice(key);
+        frame.extend_from_slice(value.as_deref().unwrap_or_default());
+    }
+    let payload = &frame[HEADER_BYTES..];
+    assert!(payload.len() <= PAYLOAD_LIMIT_BYTES, "a commit outgrew its frame");
+    let mut header = MAGIC.to_vec();
+    header.extend(u32::from(is_last).to_le_bytes());
+    header.extend(place.file.to_le_bytes());
+    header.extend(place.number.to_le_bytes());
+    header.extend((payload.len() as u32).to_le_bytes());
+    header.extend(crc32c(payload).to_le_bytes());
+    header.extend(crc32c(&header).to_le_bytes());
+    frame[..HEADER_BYTES].copy_from_slice(&header);
+    frame.resize(frame.len().next_multiple_of(ALIGNMENT_BYTES), 0);
+    frame
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub is_last: bool,
+    pub payload_bytes: usize,
+    checksum: u32,
+}
+
+impl Header {
+    /// `None` unless these are the whole header of the frame at `place`.
+    pub fn decode(bytes: &[u8], place: Place) -> Option<Self> {
+        let mut fields = Fields(bytes);
+        let (magic, flags) = (fields.bytes(4)?, fields.u32()?);
+        let found = Place { file: fields.u64()?, number: fields.u64()? };
+        let (payload_bytes, checksum) = (fields.u32()? as usize, fields.u32()?);
+        let intact = fields.u32()? == crc32c(&bytes[..HEADER_BYTES - 4]);
+        (intact && magic == MAGIC && found == place && payload_bytes <= PAYLOAD_LIMIT_BYTES)
+            .then_some(Header { is_last: flags == 1, payload_bytes, checksum })
+    }
+
+    pub fn frame_bytes(&self) -> u64 {
+        (HEADER_BYTES + self.payload_bytes).next_multiple_of(ALIGNMENT_BYTES) as u64
+    }
+
+    pub fn decode_payload(&self, payload: &[u8]) -> Option<Changes> {
+        if crc32c(payload) != self.checksum {
+            return None;
+        }
+        let (mut fields, mut changes) = (Fields(payload), Vec::new());
+        while !fields.0.is_empty() {
+            let (key_len, value_len) = (fields.u32()?, fields.u32()?);
+            let key = Bytes::from(fields.bytes(key_len as usize)?);
+            let value = match value_len {
+                DELETED => None,
+                len => Some(Bytes::from(fields.bytes(len as usize)?)),
+            };
+            changes.push((key, value));
+        }
+        Some(changes.into_iter().collect())
+    }
+}

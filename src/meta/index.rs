@@ -1,0 +1,206 @@
+//! The sled index: every durable record, and the journal position that it reflects.
+//!
+//! sled is not trusted to keep what it is given. The index carries a digest, a sum over all its
+//! records, and every full scan must arrive at that sum before anything is built on it.
+
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::index_dir::IndexDir;
+use super::schema::{Record, Tail};
+use super::{Bytes, Changes, Tables};
+use crate::encoding::{crc32c, decode, encode, mix};
+use crate::error::{Error, Result};
+
+/// Sorts before every record.
+const POSITION_KEY: &[u8] = &[0];
+const SCAN_CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Position {
+    pub session: u64,
+    pub next_commit: u64,
+    digest: u64,
+    /// The size of a checkpoint, not counting file data.
+    bytes: u64,
+}
+
+/// Durable changes that sled has yet to be told.
+#[derive(Default)]
+struct Backlog {
+    changes: Changes,
+    bytes: u64,
+    /// Session and next commit.
+    reaches: Option<(u64, u64)>,
+    generation: u64,
+}
+
+struct Applied {
+    /// `None` once sealed.
+    db: Option<sled::Db>,
+    position: Position,
+    /// The last key that the scan under way has read, and the digest of all up to it.
+    scan: Option<(Bytes, u64)>,
+}
+
+pub struct Index {
+    dir: IndexDir,
+    backlog: Mutex<Backlog>,
+    applied: Mutex<Applied>,
+    generation: AtomicU64,
+    applied_bytes: AtomicU64,
+    suspect: AtomicBool,
+}
+
+fn hash(key: &[u8], value: Option<&[u8]>) -> u64 {
+    value.map_or(0, |value| mix(u64::from(crc32c(key)) << 32 | u64::from(crc32c(value))))
+}
+
+fn checkpoint_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
+    let counted = value.filter(|_| key.first() != Some(&Tail::TAG));
+    counted.map_or(0, |value| (8 + key.len() + value.len()) as u64)
+}
+
+impl Index {
+    pub(super) fn new(dir: IndexDir, db: sled::Db) -> Result<Self> {
+        let position: Position =
+            db.get(POSITION_KEY)?.and_then(|bytes| decode(&bytes)).unwrap_or_default();
+        Ok(Index {
+            dir,
+            backlog: Mutex::default(),
+            applied: Mutex::new(Applied { db: Some(db), position, scan: None }),
+            generation: AtomicU64::new(0),
+            applied_bytes: AtomicU64::new(position.bytes),
+            suspect: AtomicBool::new(false),
+        })
+    }
+
+    pub(super) fn dir(&self) -> &IndexDir {
+        &self.dir
+    }
+
+    pub(super) fn tables(&self) -> Tables {
+        Tables::new(self.applied.lock().db.as_deref().expect("a new index is open").clone())
+    }
+
+    pub(super) fn position(&self) -> Position {
+        self.applied.lock().position
+    }
+
+    /// The latest generation of the tables that sled has in full.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
+    /// About what a checkpoint would take, file data aside.
+    pub fn bytes(&self) -> u64 {
+        self.applied_bytes.load(SeqCst) + self.backlog.lock().bytes
+    }
+
+    /// Takes the changes of a commit that is durable.
+    pub(super) fn accept(&self, changes: Changes, session: u64, next_commit: u64, generation: u64) {
+        let mut backlog = self.backlog.lock();
+        for (key, value) in changes {
+            backlog.bytes += checkpoint_bytes(&key, value.as_deref());
+            if let Some(old) = backlog.changes.insert(key.clone(), value) {
+                backlog.bytes -= checkpoint_bytes(&key, old.as_deref());
+            }
+        }
+        backlog.reaches = Some((session, next_commit));
+        backlog.generation = backlog.generation.max(generation);
+    }
+
+    /// Gives sled the backlog. This is the one function that applies a change, live or in replay.
+    pub fn flush(&self) -> Result<()> {
+        let mut applied = self.applied.lock();
+        self.check_trust()?;
+        let backlog = std::mem::take(&mut *self.backlog.lock());
+        let Some((session, next_commit)) = backlog.reaches else { return Ok(()) };
+        self.applied_bytes.fetch_add(backlog.bytes, SeqCst);
+        let Applied { db, position, scan } = &mut *applied;
+        let db = db.as_ref().ok_or(Error::Stopping)?;
+        let apply = || {
+            for (key, new) in backlog.changes {
+                let old = match &new {
+                    Some(value) => db.insert(&key, value)?,
+                    None => db.remove(&key)?,
+                };
+                let (old, new) = (old.as_deref(), new.as_deref());
+                let delta = hash(&key, new).wrapping_sub(hash(&key, old));
+                position.digest = position.digest.wrapping_add(delta);
+                position.bytes += checkpoint_bytes(&key, new);
+                position.bytes = position.bytes.saturating_sub(checkpoint_bytes(&key, old));
+                if let Some((_, digest)) = scan.as_mut().filter(|(last, _)| key <= *last) {
+                    *digest = digest.wrapping_add(delta);
+                }
+            }
+            (position.session, position.next_commit) = (session, next_commit);
+            db.insert(POSITION_KEY, encode(position))?;
+            db.flush()?;
+            Ok(())
+        };
+        apply().inspect_err(|_| self.distrust())?;
+        self.applied_bytes.store(applied.position.bytes, SeqCst);
+        self.generation.fetch_max(backlog.generation, SeqCst);
+        Ok(())
+    }
+
+    /// Hands every record to `visit`, a chunk at a time, while flushes go on. Each record is as of
+    /// some commit since the scan began. Fails at the end if sled lost or changed any.
+    pub(super) fn scan(&self, mut visit: impl FnMut(Changes) -> Result<()>) -> Result<()> {
+        self.applied.lock().scan = Some((POSITION_KEY.into(), 0));
+        while let Some(chunk) = self.next_chunk().inspect_err(|_| self.distrust())? {
+            visit(chunk)?;
+        }
+        Ok(())
+    }
+
+    fn next_chunk(&self) -> Result<Option<Changes>> {
+        let mut applied = self.applied.lock();
+        self.check_trust()?;
+        let (mut last, mut digest) = applied.scan.take().expect("one scan runs at a time");
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        let db = applied.db.as_ref().ok_or(Error::Stopping)?;
+        for entry in db.range::<Bytes, _>((Excluded(last.clone()), Unbounded)) {
+            let (key, value) = entry?;
+            digest = digest.wrapping_add(hash(&key, Some(&value)));
+            bytes += key.len() + value.len();
+            last = key.clone();
+            chunk.push((key, Some(value)));
+            if bytes >= SCAN_CHUNK_BYTES {
+                break;
+            }
+        }
+        if !chunk.is_empty() {
+            applied.scan = Some((last, digest));
+            Ok(Some(chunk.into_iter().collect()))
+        } else if digest == applied.position.digest {
+            Ok(None)
+        } else {
+            Err(Error::Index("its records do not add up to their digest".into()))
+        }
+    }
+
+    /// Makes the next mount rebuild the index.
+    pub fn distrust(&self) {
+        self.suspect.store(true, SeqCst);
+        self.dir.distrust();
+    }
+
+    fn check_trust(&self) -> Result<()> {
+        match self.suspect.load(SeqCst) {
+            true => Err(Error::Index("it failed earlier".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Closes sled and vouches for its files. The tables must be gone.
+    pub fn seal(&self) -> Result<()> {
+        self.flush()?;
+        self.applied.lock().db = None;
+        self.dir.seal()
+    }
+}

@@ -1,0 +1,141 @@
+//! The index's directory, and how far the sled files in it can be trusted.
+//!
+//! sled's own flush is not durable, so its files are used again in two cases only: they were synced
+//! and checksummed at a clean stop, or the machine has not restarted since they were written.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use crate::encoding::{crc32c, mix};
+use crate::error::{Error, Result};
+
+/// sled counts stored bytes, and holds several times as much in memory.
+const CACHE_BYTES: u64 = 8 << 20;
+/// sled's threads can hold its lock for a moment after it is dropped.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Trust {
+    Sealed,
+    /// The daemon died, and the kernel still has all that it wrote.
+    SameBoot,
+}
+
+#[derive(Clone)]
+pub(super) struct IndexDir {
+    path: PathBuf,
+}
+
+impl IndexDir {
+    pub fn new(path: &Path) -> Result<Self> {
+        let dir = IndexDir { path: path.to_owned() };
+        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(path);
+        made.map_err(|error| dir.failed(error))?;
+        Ok(dir)
+    }
+
+    fn failed(&self, error: io::Error) -> Error {
+        Error::Io(format!("cannot use the index in {:?}: {error}", self.path))
+    }
+
+    fn sled_path(&self) -> PathBuf {
+        self.path.join("sled")
+    }
+
+    /// Withdraws the trust as it reports it, so an index that crashes its reader is rebuilt.
+    pub fn take_trust(&self) -> Option<Trust> {
+        let state = fs::read_to_string(self.path.join("state")).ok()?;
+        self.distrust();
+        if Some(&state) == open_state().as_ref() {
+            return Some(Trust::SameBoot);
+        }
+        (state.starts_with("sealed") && state == self.sealed_state(false).ok()?)
+            .then_some(Trust::Sealed)
+    }
+
+    pub fn distrust(&self) {
+        fs::remove_file(self.path.join("state")).ok();
+    }
+
+    pub fn mark_open(&self) {
+        if let Some(state) = open_state() {
+            fs::write(self.path.join("state"), state).ok();
+        }
+    }
+
+    pub fn open(&self) -> Result<sled::Db> {
+        self.await_unlocked();
+        let config = sled::Config::new().path(self.sled_path());
+        Ok(config.cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?)
+    }
+
+    pub fn open_empty(&self) -> Result<sled::Db> {
+        self.distrust();
+        match fs::remove_dir_all(self.sled_path()) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.failed(error)),
+            _ => self.open(),
+        }
+    }
+
+    fn await_unlocked(&self) {
+        let Ok(file) = File::open(self.sled_path().join("db")) else { return };
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        while file.try_lock().is_err() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // A child process that is being started could keep the descriptor, and so the lock.
+        file.unlock().ok();
+    }
+
+    pub fn seal(&self) -> Result<()> {
+        self.await_unlocked();
+        let state = self.sealed_state(true).map_err(|error| self.failed(error))?;
+        fs::write(self.path.join("state"), state).map_err(|error| self.failed(error))
+    }
+
+    fn sealed_state(&self, sync: bool) -> io::Result<String> {
+        Ok(format!("sealed {:016x}\n", checksum_tree(&self.sled_path(), sync)?))
+    }
+
+    /// The newest label epoch that this pool directory has seen.
+    pub fn epoch(&self, pool: impl std::fmt::Display) -> Option<u64> {
+        let text = fs::read_to_string(self.path.join("epoch")).ok()?;
+        let (line, checksum) = text.trim_end().rsplit_once(' ')?;
+        let epoch = line.strip_prefix(&format!("{pool} "))?.parse().ok();
+        epoch.filter(|_| checksum == crc32c(line.as_bytes()).to_string())
+    }
+
+    /// Best effort: it only serves to notice that every newer disk is absent.
+    pub fn set_epoch(&self, pool: impl std::fmt::Display, epoch: u64) {
+        let line = format!("{pool} {epoch}");
+        fs::write(self.path.join("epoch"), format!("{line} {}\n", crc32c(line.as_bytes()))).ok();
+    }
+}
+
+fn open_state() -> Option<String> {
+    Some(format!("open {}", fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?))
+}
+
+/// A checksum of the names and contents below `path`, whatever their order.
+fn checksum_tree(path: &Path, sync: bool) -> io::Result<u64> {
+    let mut file = File::open(path)?;
+    let mut sum = u64::from(crc32c(path.file_name().unwrap_or_default().as_encoded_bytes()));
+    if file.metadata()?.is_dir() {
+        for entry in fs::read_dir(path)? {
+            sum = sum.wrapping_add(checksum_tree(&entry?.path(), sync)?);
+        }
+    } else {
+        let mut chunk = Vec::new();
+        while (&mut file).take(1 << 18).read_to_end(&mut chunk)? > 0 {
+            sum = mix(sum ^ u64::from(crc32c(&chunk)));
+            chunk.clear();
+        }
+    }
+    if sync {
+        file.sync_all()?;
+    }
+    Ok(mix(sum))
+}

@@ -1,0 +1,161 @@
+//! One log file, with the same frames at the same offsets on several disks.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Changes;
+use super::frame::{self, HEADER_BYTES, Header, Place};
+use crate::disk::label::LogFile;
+use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Ticket};
+
+/// The least that a reader fetches at a time.
+const WINDOW_BYTES: u64 = 1 << 20;
+
+pub(super) struct MirrorWriter {
+    pub file: LogFile,
+    outputs: Vec<Output>,
+    next_number: u64,
+    end: u64,
+    /// Zeros are written this far past the frames. A sync that changes no file size and
+    /// allocates nothing is several times faster.
+    lead_bytes: u64,
+    pub len: u64,
+}
+
+impl MirrorWriter {
+    pub fn journal(drives: Vec<Arc<Drive>>, first_commit: u64, lead_bytes: u64) -> Self {
+        Self::new(drives, Lane::Urgent, first_commit, lead_bytes)
+    }
+
+    pub fn checkpoint(drives: Vec<Arc<Drive>>, first_commit: u64) -> Self {
+        MirrorWriter { next_number: 0, ..Self::new(drives, Lane::Write, first_commit, 0) }
+    }
+
+    fn new(drives: Vec<Arc<Drive>>, lane: Lane, first_commit: u64, lead_bytes: u64) -> Self {
+        let disks = drives.iter().map(|drive| drive.id).collect();
+        let file = LogFile { id: fastrand::u64(..), first_commit, disks };
+        let output = |drive| Output::new(drive, lane, FileName::Log(file.id), 0..0);
+        let outputs = drives.into_iter().map(output).collect();
+        MirrorWriter { file, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.outputs.iter().all(|output| output.drive().is_writable())
+    }
+
+    /// Queues a frame. `sync` tells whether it was written.
+    pub fn append(&mut self, changes: &Changes, is_last: bool) {
+        let place = Place { file: self.file.id, number: self.next_number };
+        let mut bytes = frame::encode(place, is_last, changes);
+        let offset = self.end;
+        self.next_number += 1;
+        self.end += bytes.len() as u64;
+        if self.end > self.len {
+            // The lead grows with the file, so a journal that is hardly used stays small.
+            self.len = self.end + self.lead_bytes.min(self.end * 4);
+            bytes.resize((self.len - offset) as usize, 0);
+        }
+        let bytes = Arc::new(Buffer::from(bytes));
+        for output in &self.outputs {
+            output.write(offset, &bytes, 0..bytes.len());
+        }
+    }
+
+    /// Fails with the disks whose copy is not whole and durable.
+    pub fn sync(&self) -> Result<(), Vec<DiskId>> {
+        let syncs: Vec<_> = self.outputs.iter().map(Output::sync).collect();
+        let mut failed = Vec::new();
+        for (sync, output) in syncs.into_iter().zip(&self.outputs) {
+            if let Err(error) = sync.wait() {
+                log::warn!("cannot write metadata to {:?}: {error}", output.drive().path);
+                failed.push(output.drive().id);
+            }
+        }
+        if failed.is_empty() { Ok(()) } else { Err(failed) }
+    }
+
+    pub fn discard(self) {
+        let deletions: Vec<_> = self.outputs.into_iter().map(Output::discard).collect();
+        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+    }
+}
+
+/// One copy of the file, and the part of it that was fetched last.
+struct Replica {
+    drive: Arc<Drive>,
+    name: FileName,
+    len: u64,
+    window_start: u64,
+    window: Vec<u8>,
+}
+
+impl Replica {
+    fn bytes(&mut self, offset: u64, len: usize) -> Option<&[u8]> {
+        let end = offset.checked_add(len as u64).filter(|end| *end <= self.len)?;
+        if offset < self.window_start || end > self.window_start + self.window.len() as u64 {
+            let wide = WINDOW_BYTES.min(self.len - offset).max(len as u64) as usize;
+            // A bad sector further on must not take this frame with it.
+            self.window = self.fetch(offset, wide).or_else(|_| self.fetch(offset, len)).ok()?;
+            self.window_start = offset;
+        }
+        Some(&self.window[(offset - self.window_start) as usize..][..len])
+    }
+
+    fn fetch(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let name = self.name;
+        let read = self.drive.submit(Lane::Read, move |disk| {
+            let mut bytes = vec![0; len];
+            disk.read(name, offset, &mut bytes).map(|()| bytes)
+        });
+        read.wait()
+    }
+
+    fn frame(&mut self, offset: u64, place: Place) -> Option<(Header, Changes)> {
+        let header = Header::decode(self.bytes(offset, HEADER_BYTES)?, place)?;
+        let payload = self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)?;
+        Some((header, header.decode_payload(payload)?))
+    }
+}
+
+/// Reads each frame from whichever copy has it whole.
+pub(super) struct MirrorReader {
+    replicas: Vec<Replica>,
+    pub place: Place,
+    offset: u64,
+    /// The last frame read ended a checkpoint.
+    pub finished: bool,
+}
+
+impl MirrorReader {
+    pub fn new(array: &Array, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
+        let name = FileName::Log(file.id);
+        let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
+            let len = drive.submit(Lane::Read, move |disk| disk.len(name));
+            (len, drive)
+        };
+        let lens: Vec<_> = disks.iter().filter_map(|&id| array.readable(id)).map(measure).collect();
+        let replicas = lens.into_iter().filter_map(|(len, drive)| {
+            Some(Replica { drive, name, len: len.wait().ok()?, window_start: 0, window: Vec::new() })
+        });
+        let place = Place { file: file.id, number: first_number };
+        MirrorReader { replicas: replicas.collect(), place, offset: 0, finished: false }
+    }
+
+    /// The size of each copy that exists.
+    pub fn lens(&self) -> impl Iterator<Item = u64> {
+        self.replicas.iter().map(|replica| replica.len)
+    }
+}
+
+impl Iterator for MirrorReader {
+    type Item = Changes;
+
+    fn next(&mut self) -> Option<Changes> {
+        let (header, changes) =
+            self.replicas.iter_mut().find_map(|replica| replica.frame(self.offset, self.place))?;
+        self.offset += header.frame_bytes();
+        self.place.number += 1;
+        self.finished = header.is_last;
+        Some(changes)
+    }
+}

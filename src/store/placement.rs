@@ -1,0 +1,232 @@
+//! Which disks shards go on.
+//!
+//! Placement looks ahead: a group's data shards sit on distinct disks, and its parities on a few
+//! more, so that the group can merge without moving anything.
+
+use std::collections::BTreeMap;
+
+use super::space::Reserve;
+use super::{Piece, State};
+use crate::clock;
+use crate::disk::DiskId;
+use crate::encoding::mix;
+use crate::error::Result;
+use crate::meta::schema::{Fill, Group, GroupId, Segment, SegmentId, Shard, Stripe, Vacancy};
+
+/// Groups with a free slot that one placement tries before it starts a new group.
+const VACANCIES_TRIED: usize = 16;
+
+/// How a disk's failure rate compares with the others'.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Risk {
+    #[default]
+    Usual,
+    /// Chosen last.
+    Elevated,
+    /// Chosen only if a stripe cannot do without it.
+    High,
+}
+
+#[derive(Clone)]
+struct Site {
+    id: DiskId,
+    domain: Option<usize>,
+    risk: Risk,
+    shards: u64,
+    spare_shards: u64,
+}
+
+/// The disks that take shards, as they stood at one moment.
+#[derive(Clone)]
+pub struct Picker {
+    sites: Vec<Site>,
+    domains: BTreeMap<DiskId, usize>,
+    salt: u64,
+}
+
+/// What a shard asks of its disk.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Wish<'a> {
+    /// Disks of the same stripe.
+    pub stripe: &'a [DiskId],
+    /// Disks that are ruled out for other reasons.
+    pub barred: &'a [DiskId],
+    /// Disks of the same group, which are better avoided.
+    pub group: &'a [DiskId],
+    pub home: Option<DiskId>,
+}
+
+impl Picker {
+    fn crowd(&self, site: &Site, disks: &[DiskId]) -> usize {
+        let shares = |disk: &&DiskId| self.domains.get(disk).copied() == site.domain;
+        site.domain.map_or(0, |_| disks.iter().filter(shares).count())
+    }
+
+    /// The best disk that has room, or with no `reserve` the best at all.
+    pub(super) fn pick(&mut self, wish: Wish, reserve: Option<Reserve>) -> Option<DiskId> {
+        let rank = |site: &Site| {
+            let is_home = wish.home == Some(site.id);
+            let needed = if is_home && reserve != Some(Reserve::Keep) { 1 } else { 2 };
+            // Filling the emptiest first fills disks in proportion to their sizes.
+            let fill = (site.shards + 1) as f64 / (site.shards + site.spare_shards + 1) as f64;
+            (
+                (needed - site.spare_shards.min(needed), site.risk == Risk::High, !is_home),
+                (self.crowd(site, wish.stripe), wish.group.contains(&site.id), site.risk),
+                (self.crowd(site, wish.group), fill.to_bits(), mix(self.salt ^ u64::from(site.id.0))),
+            )
+        };
+        let allowed = |site: &&Site| {
+            !wish.stripe.contains(&site.id)
+                && !wish.barred.contains(&site.id)
+                && reserve.is_none_or(|reserve| reserve.usable(site.spare_shards) > 0)
+        };
+        let id = self.sites.iter().filter(allowed).min_by_key(|site| rank(site))?.id;
+        let site = self.sites.iter_mut().find(|site| site.id == id)?;
+        site.shards += 1;
+        site.spare_shards = site.spare_shards.saturating_sub(1);
+        Some(id)
+    }
+
+    /// Whether any disk that takes shards, full or not, is outside `disks`.
+    pub fn has_disk_beyond(&self, disks: &[DiskId]) -> bool {
+        self.sites.iter().any(|site| !disks.contains(&site.id))
+    }
+
+    /// Room on all the disks together, the reserve aside.
+    pub(super) fn spare_shards(&self) -> Vec<u64> {
+        self.sites.iter().map(|site| Reserve::Keep.usable(site.spare_shards)).collect()
+    }
+
+    pub(super) fn without(mut self, disk: DiskId) -> Self {
+        self.sites.retain(|site| site.id != disk);
+        self
+    }
+}
+
+impl State {
+    pub fn set_risks(&mut self, risks: BTreeMap<DiskId, Risk>) {
+        self.risks = risks;
+    }
+
+    pub fn picker(&self) -> Picker {
+        let (mut names, mut domains) = (BTreeMap::new(), BTreeMap::new());
+        for (id, member) in &self.roster.members {
+            if let Some(name) = &member.domain {
+                let next = names.len();
+                domains.insert(*id, *names.entry(name).or_insert(next));
+            }
+        }
+        let site = |(drive, headroom_bytes): (std::sync::Arc<crate::disk::Drive>, u64)| Site {
+            id: drive.id,
+            domain: domains.get(&drive.id).copied(),
+            risk: self.risks.get(&drive.id).copied().unwrap_or_default(),
+            shards: self.totals.shards.get(&drive.id).copied().unwrap_or(0),
+            spare_shards: self.spare_shards(headroom_bytes),
+        };
+        let sites = self.headroom().into_iter().map(site).collect();
+        Picker { sites, domains, salt: mix(self.totals.next_id) }
+    }
+
+    /// The disks that the parities of `piece` would go on if it were made now.
+    pub fn foresee_parity_disks(&self, picker: &Picker, group: &Group, piece: Piece) -> Vec<DiskId> {
+        let data = self.geometry.data_disks(group, piece.slots(&self.rungs));
+        let disks = self.parity_disks(&mut picker.clone(), group, piece, &data, None);
+        disks.into_iter().flatten().collect()
+    }
+
+    pub(super) fn parity_disks(
+        &self,
+        picker: &mut Picker,
+        group: &Group,
+        piece: Piece,
+        data: &[DiskId],
+        reserve: Option<Reserve>,
+    ) -> Vec<Option<DiskId>> {
+        let home = |parity| group.parity_disks.get(self.rungs.home(piece.code, piece.slot, parity)?);
+        let mut stripe = data.to_vec();
+        let mut disks = vec![None; self.rungs.rung(piece.code).r];
+        // Those whose home is free choose first, so that no other takes it.
+        let mut order: Vec<usize> = (0..disks.len()).collect();
+        order.sort_by_key(|&parity| !home(parity).is_some_and(|disk| self.takes_shards(*disk)));
+        for parity in order {
+            let wish = Wish { stripe: &stripe, home: home(parity).copied(), ..Wish::default() };
+            disks[parity] = picker.pick(wish, reserve);
+            stripe.extend(disks[parity]);
+        }
+        disks
+    }
+
+    /// The disks for a new first-rung stripe in `slot`: `None` for shards that no disk can take.
+    fn stripe_disks(&self, group: &Group, slot: usize, reserve: Option<Reserve>) -> Vec<Option<DiskId>> {
+        let mut picker = self.picker();
+        let siblings = self.geometry.data_disks(group, 0..usize::MAX);
+        let mut stripe = group.parity_disks.clone();
+        let mut data = Vec::new();
+        for _ in 0..self.geometry.k {
+            let wish = Wish { stripe: &stripe, barred: &siblings, group: &siblings, home: None };
+            data.push(picker.pick(wish, reserve));
+            stripe.extend(data.last().copied().flatten());
+        }
+        let (piece, taken) = (Piece { slot, code: self.rungs.first() }, &stripe[group.parity_disks.len()..]);
+        data.extend(self.parity_disks(&mut picker, group, piece, taken, reserve));
+        data
+    }
+
+    /// A free slot in an existing group that good disks can fill.
+    fn refill(&mut self) -> Result<Option<(GroupId, Group, Vec<Option<DiskId>>)>> {
+        let is_good = |disk: &DiskId| self.risks.get(disk) != Some(&Risk::High);
+        let good_disks = self.picker().sites.iter().filter(|site| is_good(&site.id)).count();
+        let fitting = self.rungs.ladder.iter().filter(|code| self.rungs.rung(**code).n() <= good_disks);
+        let width = fitting.map(|code| self.rungs.width(*code)).max().unwrap_or(1);
+        let (mut found, mut hopeless) = (None, Vec::new());
+        for (id, Vacancy) in self.tables.first::<Vacancy>(VACANCIES_TRIED)? {
+            let group = self.tables.require::<Group>(&id)?;
+            let disks = self.stripe_disks(&group, group.first_free_slot(), Some(Reserve::Keep));
+            if group.first_free_slot() < width && disks.iter().all(|disk| disk.is_some_and(|d| is_good(&d))) {
+                found = Some((id, group, disks));
+                break;
+            }
+            hopeless.push(id);
+        }
+        hopeless.iter().for_each(|id| self.tables.delete::<Vacancy>(id));
+        Ok(found)
+    }
+
+    fn new_group(&mut self) -> (GroupId, Group, Vec<Option<DiskId>>) {
+        let (mut picker, mut group) = (self.picker(), Group::default());
+        let beyond_data = picker.sites.len().saturating_sub(self.geometry.k);
+        for _ in 0..self.geometry.r.min(self.rungs.rung(self.rungs.top()).r).min(beyond_data) {
+            let disk = picker.pick(Wish { stripe: &group.parity_disks, ..Wish::default() }, None);
+            group.parity_disks.extend(disk);
+        }
+        let mut disks = self.stripe_disks(&group, 0, None);
+        if beyond_data == 0 {
+            // The disks went away after the data was accepted. The journal holds it instead.
+            disks.fill(None);
+        }
+        (GroupId(self.new_id()), group, disks)
+    }
+
+    /// Records a new, empty first-rung stripe. Space was checked when the data was accepted.
+    pub(super) fn place_segment(&mut self) -> Result<Stripe> {
+        let (group_id, group, disks) = match self.refill()? {
+            Some(found) => found,
+            None => self.new_group(),
+        };
+        let segment = SegmentId(self.new_id());
+        let shard = |disk| Shard { id: self.new_id(), disk, damaged: false };
+        let stripe = Stripe {
+            shards: disks.into_iter().map(shard).collect(),
+            slot: group.first_free_slot(),
+            code: self.rungs.first(),
+            segments: vec![segment],
+        };
+        self.edit_group(group_id, |stored| {
+            (stored.parity_disks, stored.written_s) = (group.parity_disks, clock::now_s());
+            stored.stripes.push(stripe.clone());
+        })?;
+        self.tables.put(&segment, &Segment { group: group_id, live_bytes: 0 });
+        self.tables.put(&segment, &Fill::default());
+        Ok(stripe)
+    }
+}
