@@ -1,0 +1,187 @@
+//! The commands, and what people see.
+//!
+//! Results go to standard output; progress, warnings and errors to standard error. The exit
+//! status is 0 for success, 1 for failure and 2 for wrong usage. A closed pipe is not an error.
+
+mod args;
+mod codes;
+mod demo;
+mod inspect;
+mod manual;
+mod mount_helper;
+mod output;
+mod plan;
+mod prometheus;
+mod setup;
+mod status;
+mod watch;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::control::client;
+use crate::control::protocol::{DiskName, Reply, Request};
+use crate::daemon::{self, background};
+use crate::pool::paths::{self, shown};
+use crate::pool::{Pool, Result};
+use crate::units::{format_rate, printable};
+use args::{Cli, Command, DiskCommand, MountArgs};
+use output::{ask, note, warn};
+
+/// Lines of history that `watch` can show.
+const WATCHED_EVENTS: usize = 50;
+
+/// Runs the `ebbfs` command with this process's arguments.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse_from(mount_helper::translate(std::env::args_os().collect()));
+    let out = &mut io::stdout();
+    match run(cli.command, out).and_then(|()| Ok(out.flush()?)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) if output::is_closed_pipe(&failure) => ExitCode::SUCCESS,
+        Err(failure) => {
+            note(&format!("error: {failure}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command, out: &mut dyn Write) -> Result<()> {
+    match command {
+        Command::Init(args) => setup::init(args, out),
+        Command::Recover { pool, disks } => setup::recover(&pool, &disks, out),
+        Command::Mount(args) => mount(&args),
+        Command::Unmount { pool } => {
+            let remark = daemon::unmount::unmount(&pool.find()?)?;
+            remark.iter().for_each(|remark| note(remark));
+            Ok(())
+        }
+        Command::Status(args) => status::run(&args, out),
+        Command::Watch { pool, options } => {
+            let pool = pool.find()?;
+            watch::run(&options, &mut || {
+                let overview = client::overview(&pool, WATCHED_EVENTS)?;
+                Ok((overview.status, overview.events))
+            })
+        }
+        Command::History { pool, limit, json } => inspect::history(&pool.find()?, limit, json, out),
+        Command::Locate { pool, path, json } => inspect::locate(&pool.find()?, &path, json, out),
+        Command::Scrub { pool } => inspect::scrub(&pool.find()?, out),
+        Command::Afr { pool, rate, disk } => set_afr(&pool.find()?, rate, disk.as_deref(), out),
+        Command::Pin { pool, rung } => {
+            let rung = rung.0.map(|rung| rung.to_string());
+            let done = match &rung {
+                Some(rung) => format!("Pinned to {rung}."),
+                None => "The tuner chooses the rung again.".to_owned(),
+            };
+            order(&pool.find()?, &Request::Pin { rung }, &done, out)
+        }
+        Command::Pause { pool } => {
+            let done = "Paused. `ebbfs resume` lets the tuner go on.";
+            order(
+                &pool.find()?,
+                &Request::SetPaused { paused: true },
+                done,
+                out,
+            )
+        }
+        Command::Resume { pool } => order(
+            &pool.find()?,
+            &Request::SetPaused { paused: false },
+            "Resumed.",
+            out,
+        ),
+        Command::Wait { pool } => ask(&pool.find()?, &Request::Wait).map(drop),
+        Command::Ladder { pool, ladder } => {
+            let done = format!("The ladder is now {ladder}.");
+            let ladder = ladder.to_string();
+            order(&pool.find()?, &Request::SetLadder { ladder }, &done, out)
+        }
+        Command::Disk(command) => change_disks(command, out),
+        Command::Demo { folder } => demo::run(folder.as_deref(), out),
+        Command::Plan(args) => plan::run(&args, out),
+        Command::Codes(args) => codes::run(&args, out),
+        Command::Completions { shell } => manual::completions(shell, out),
+        Command::Man { dir } => manual::man(dir.as_deref(), out),
+    }
+}
+
+fn mount(args: &MountArgs) -> Result<()> {
+    let pool = args.pool.find()?;
+    let options = args.options()?;
+    if args.detached {
+        background::run(&pool, &args.mount_point, &options)
+    } else if args.foreground {
+        daemon::run(&pool, &args.mount_point, &options, true, warn)
+    } else {
+        warn(&background::spawn(&pool, &args.mount_point, &options)?);
+        Ok(())
+    }
+}
+
+/// Makes a request that has no result, and confirms it with `done`.
+fn order(pool: &Pool, request: &Request, done: &str, out: &mut dyn Write) -> Result<()> {
+    let Reply::Done { warnings } = ask(pool, request)? else {
+        return Err(client::unexpected_reply());
+    };
+    warn(&warnings);
+    Ok(writeln!(out, "{done}")?)
+}
+
+fn set_afr(pool: &Pool, afr: f64, disk: Option<&Path>, out: &mut dyn Write) -> Result<()> {
+    let done = format!(
+        "The annual failure rate of {} is set to {}.",
+        disk.map_or("every disk".to_owned(), shown),
+        format_rate(afr)
+    );
+    let disk = disk.map(disk_name).transpose()?;
+    order(pool, &Request::SetAfr { afr, disk }, &done, out)?;
+    let tuner = client::overview(pool, 0)?.status.tuner;
+    let reason = printable(tuner.reason.as_bytes());
+    Ok(writeln!(
+        out,
+        "The tuner aims for {}: {reason}.",
+        tuner.target_rung
+    )?)
+}
+
+fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
+    let new_path = |disk: &Path| -> Result<_> {
+        let path = paths::resolve(disk)?;
+        paths::as_text(&path)?;
+        Ok(path)
+    };
+    let (pool, done, request) = match command {
+        DiskCommand::Add { pool, disk, domain } => {
+            let path = new_path(&disk)?;
+            let done = format!("Added {}.", shown(&path));
+            (pool, done, Request::AddDisk { path, domain })
+        }
+        DiskCommand::Replace {
+            pool,
+            old,
+            new,
+            domain,
+        } => {
+            let path = new_path(&new)?;
+            let done = format!("Replaced {} with {}.", shown(&old), shown(&path));
+            let old = disk_name(&old)?;
+            (pool, done, Request::ReplaceDisk { old, path, domain })
+        }
+        DiskCommand::Remove { pool, disk } => {
+            let done = format!("Removed {}; its drive can be taken out.", shown(&disk));
+            let disk = disk_name(&disk)?;
+            (pool, done, Request::RemoveDisk { disk })
+        }
+    };
+    order(&pool.find()?, &request, &done, out)
+}
+
+fn disk_name(typed: &Path) -> Result<DiskName> {
+    let path = std::path::absolute(typed)?;
+    paths::as_text(&path)?;
+    let id = typed.to_str().and_then(|text| text.parse().ok());
+    Ok(DiskName { path, id })
+}

@@ -1,0 +1,382 @@
+//! The command line's grammar. `--help`, the completions and the man pages all come from here.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use super::{codes, plan, watch};
+use crate::codes::{Construction, Ladder, Rung};
+use crate::daemon::options::MountOptions;
+use crate::pool::{self, Pool};
+use crate::units::{parse_rate, parse_size};
+
+/// The text after a command's options, from one line for each example.
+macro_rules! examples {
+    ($($line:literal),+) => { concat!("Examples:", $("\n  ", $line),+) };
+}
+
+/// An erasure-coded filesystem whose redundancy ebbs and flows with the risk
+///
+/// ebbfs stores files as erasure-coded stripes over a set of directories, one on each drive. When
+/// the drives are failing rarely it merges narrow stripes into wide ones to save space, and when
+/// the risk rises it splits them again.
+#[derive(Parser)]
+#[command(name = "ebbfs", version, max_term_width = 100, after_help = examples!(
+    "ebbfs demo                          see it work, in a temporary folder",
+    "ebbfs init pool /srv/disk*/ebbfs    make a pool",
+    "ebbfs mount pool /mnt/files         use it",
+    "ebbfs status /mnt/files             is the data safe?"
+))]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a pool from empty directories, one on each drive
+    #[command(after_help = examples!(
+        "ebbfs init /var/lib/ebbfs/tank /srv/d{00..26}",
+        "ebbfs init pool /srv/d{00..11} --ladder 4+2,8+2 --shard-size 16MiB",
+        "ebbfs init pool /net/{a,b,c}/d{0..2} --domain a=/net/a --domain b=/net/b --domain c=/net/c"
+    ))]
+    Init(InitArgs),
+
+    /// Mount a pool, and return once the mount answers
+    ///
+    /// The daemon logs to POOL/ebbfs.log. A stale mount left by a crash is cleared first.
+    #[command(after_help = examples!(
+        "ebbfs mount pool /mnt/files",
+        "ebbfs mount pool /mnt/files -o allow_other,noatime"
+    ))]
+    Mount(MountArgs),
+
+    /// Unmount a pool, and return once everything is durable and the daemon is gone
+    #[command(alias = "umount", after_help = examples!("ebbfs unmount /mnt/files"))]
+    Unmount {
+        #[command(flatten)]
+        pool: PoolArg,
+    },
+
+    /// Say whether the data is safe, what the tuner is doing, and what to do
+    #[command(after_help = examples!(
+        "ebbfs status /mnt/files",
+        "ebbfs status pool --json | jq .tolerance",
+        "ebbfs status pool --prometheus > ebbfs.tmp && mv ebbfs.tmp ebbfs.prom"
+    ))]
+    Status(StatusArgs),
+
+    /// Show disks, stripes and conversions on a live screen
+    #[command(after_help = examples!("ebbfs watch /mnt/files", "ebbfs watch pool -n 10s > watch.log"))]
+    Watch {
+        #[command(flatten)]
+        pool: PoolArg,
+        #[command(flatten)]
+        options: watch::Options,
+    },
+
+    /// List recent merges, splits and repairs, with their reasons and costs
+    #[command(after_help = examples!("ebbfs history pool -n 100"))]
+    History {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// How many events to list
+        #[arg(short = 'n', long, value_name = "N", default_value_t = 20)]
+        limit: usize,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Show the stripes, rungs and disks that hold a file
+    #[command(after_help = examples!(
+        "ebbfs locate pool /mnt/files/video.mkv",
+        "ebbfs locate pool photos/cat.jpg --json"
+    ))]
+    Locate {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The file: a path through the mount, or one from the pool's root
+        path: PathBuf,
+        /// Print JSON, which also names each shard's file
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Set the annual failure rate that the tuner assumes
+    ///
+    /// The rate is kept across mounts. Until a source says otherwise it is 10%.
+    #[command(after_help = examples!("ebbfs afr pool 0.5%", "ebbfs afr pool 80% --disk /srv/d07"))]
+    Afr {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// A percentage, with its % sign
+        #[arg(value_parser = parse_rate)]
+        rate: f64,
+        /// Set it for this disk alone: its path or number
+        #[arg(long, value_hint = ValueHint::DirPath)]
+        disk: Option<PathBuf>,
+    },
+
+    /// Hold the pool on one rung, or hand it back to the tuner
+    #[command(after_help = examples!("ebbfs pin pool 12+3", "ebbfs pin pool auto"))]
+    Pin {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// A rung of the ladder, or "auto"
+        rung: RungOrAuto,
+    },
+
+    /// Stop the tuner's background work until `resume`
+    #[command(after_help = examples!("ebbfs pause pool"))]
+    Pause {
+        #[command(flatten)]
+        pool: PoolArg,
+    },
+
+    /// Let a paused tuner go on
+    #[command(after_help = examples!("ebbfs resume pool"))]
+    Resume {
+        #[command(flatten)]
+        pool: PoolArg,
+    },
+
+    /// Commit pending writes, and finish every merge, split, repair and reclaim that can be done
+    #[command(after_help = examples!("ebbfs afr pool 0.5% && ebbfs wait pool"))]
+    Wait {
+        #[command(flatten)]
+        pool: PoolArg,
+    },
+
+    /// Check every block and parity, and repair what can be repaired
+    ///
+    /// Prints the path of each file that cannot be repaired, and then exits with status 1.
+    #[command(after_help = examples!("ebbfs scrub pool > lost-files.txt"))]
+    Scrub {
+        #[command(flatten)]
+        pool: PoolArg,
+    },
+
+    /// Add, replace or remove a disk
+    #[command(subcommand, after_help = examples!("ebbfs disk replace pool /srv/d07 /srv/d27"))]
+    Disk(DiskCommand),
+
+    /// Change the rungs above the first
+    #[command(after_help = examples!("ebbfs ladder pool 6+3,12+3,24+3"))]
+    Ladder {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The whole new ladder, with the same first rung
+        ladder: Ladder,
+    },
+
+    /// Rebuild a lost or damaged pool directory from the disks
+    ///
+    /// The disks are only read. Settings in an existing ebbfs.toml are kept if it can be read.
+    #[command(after_help = examples!("ebbfs recover /var/lib/ebbfs/tank /srv/d*"))]
+    Recover {
+        /// The pool directory to make or mend
+        #[arg(value_hint = ValueHint::DirPath)]
+        pool: PathBuf,
+        /// The surviving disks, in any order
+        #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+        disks: Vec<PathBuf>,
+    },
+
+    /// Copy real files into a temporary pool, merge them, delete disks and read everything back
+    #[command(after_help = examples!("ebbfs demo", "ebbfs demo ~/Pictures"))]
+    Demo {
+        /// The files to copy, which are only read [default: some from /usr]
+        #[arg(value_hint = ValueHint::DirPath)]
+        folder: Option<PathBuf>,
+    },
+
+    Plan(plan::Args),
+
+    Codes(codes::Args),
+
+    /// Print a shell's completion script
+    #[command(after_help = examples!(
+        "ebbfs completions bash > ~/.local/share/bash-completion/completions/ebbfs"
+    ))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+
+    /// Print the man page
+    #[command(after_help = examples!("ebbfs man | man -l -", "ebbfs man --dir /usr/local/share/man/man1"))]
+    Man {
+        /// Write it, and a page for each command, into this directory
+        #[arg(long, value_hint = ValueHint::DirPath)]
+        dir: Option<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum DiskCommand {
+    /// Add an empty directory as a disk
+    #[command(after_help = examples!("ebbfs disk add pool /srv/d27 --domain shelf2"))]
+    Add {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The new disk, created if absent
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+        /// Its failure domain
+        #[arg(long, value_name = "NAME", value_parser = parse_domain_name)]
+        domain: Option<String>,
+    },
+
+    /// Move or rebuild a disk's contents onto a new one
+    #[command(after_help = examples!(
+        "ebbfs disk replace pool /srv/d07 /srv/d27",
+        "ebbfs disk replace pool /srv/d07 /srv/d07    after swapping a dead drive"
+    ))]
+    Replace {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The disk that goes: its path or number
+        #[arg(value_hint = ValueHint::DirPath)]
+        old: PathBuf,
+        /// An empty directory, which may have OLD's path if OLD is missing
+        #[arg(value_hint = ValueHint::DirPath)]
+        new: PathBuf,
+        /// The new disk's failure domain [default: OLD's]
+        #[arg(long, value_name = "NAME", value_parser = parse_domain_name)]
+        domain: Option<String>,
+    },
+
+    /// Drain a disk and take it out of the pool, if the others can hold its data
+    #[command(after_help = examples!("ebbfs disk remove pool /srv/d07"))]
+    Remove {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The disk: its path or number
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct PoolArg {
+    /// The pool directory, or the place where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    pool: PathBuf,
+}
+
+impl PoolArg {
+    pub fn find(&self) -> pool::Result<Pool> {
+        Pool::find(&self.pool)
+    }
+}
+
+#[derive(Args)]
+pub struct InitArgs {
+    /// The directory for the pool's settings, index and log
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// At least three empty directories, created if absent
+    #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<PathBuf>,
+    /// The codes as data+parity shards, narrowest first [default: one that fits the disks]
+    #[arg(long)]
+    pub ladder: Option<Ladder>,
+    /// The family of codes; `ebbfs codes` lists those that fit a ladder
+    #[arg(long, value_name = "NAME", default_value = "auto")]
+    pub construction: Construction,
+    /// The size of one shard file [default: 4MiB, or less on tiny disks]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub shard_size: Option<u64>,
+    /// Put the disks at or below PATH in the failure domain NAME; may be repeated
+    #[arg(long = "domain", value_name = "NAME=PATH", value_parser = parse_domain)]
+    pub domains: Vec<(String, PathBuf)>,
+}
+
+#[derive(Args)]
+pub struct MountArgs {
+    #[command(flatten)]
+    pub pool: PoolArg,
+    /// An existing directory to mount on
+    #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
+    pub mount_point: PathBuf,
+    /// Stay in the foreground, and log to standard error too
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Comma-separated: allow_other, ro, noatime, nosuid, nodev, noexec, sync
+    #[arg(short, long)]
+    options: Vec<MountOptions>,
+    /// This process is the daemon that a background mount started.
+    #[arg(long, hide = true)]
+    pub detached: bool,
+}
+
+impl MountArgs {
+    /// Every `-o`, as one list.
+    pub fn options(&self) -> Result<MountOptions, String> {
+        let lists: Vec<&str> = self.options.iter().map(|list| list.text.as_str()).collect();
+        lists.join(",").parse()
+    }
+}
+
+#[derive(Args)]
+pub struct StatusArgs {
+    #[command(flatten)]
+    pub pool: PoolArg,
+    /// List every disk, and not only those in trouble
+    #[arg(long)]
+    pub disks: bool,
+    /// Print JSON
+    #[arg(long, conflicts_with = "prometheus")]
+    pub json: bool,
+    /// Print metrics for node_exporter's textfile collector
+    #[arg(long)]
+    pub prometheus: bool,
+}
+
+#[derive(Clone)]
+pub struct RungOrAuto(pub Option<Rung>);
+
+impl FromStr for RungOrAuto {
+    type Err = crate::codes::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_auto = text.trim().eq_ignore_ascii_case("auto");
+        (!is_auto).then(|| text.parse()).transpose().map(RungOrAuto)
+    }
+}
+
+fn parse_domain(text: &str) -> Result<(String, PathBuf), String> {
+    match text.split_once('=') {
+        Some((name, path)) if !path.is_empty() => Ok((parse_domain_name(name)?, path.into())),
+        _ => Err("write a name and a path, such as shelf1=/srv/shelf1".to_owned()),
+    }
+}
+
+fn parse_domain_name(text: &str) -> Result<String, String> {
+    match text.trim() {
+        name if (1..=64).contains(&name.len()) => Ok(name.to_owned()),
+        _ => Err("a domain's name takes 1 to 64 bytes, such as shelf1".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_says_what_it_does_and_gives_an_example() {
+        Cli::command().debug_assert();
+        let mut commands = vec![Cli::command()];
+        while let Some(mut command) = commands.pop() {
+            commands.extend(command.get_subcommands().cloned());
+            let name = command.get_name().to_owned();
+            assert!(command.get_about().is_some(), "{name}");
+            let help = command.render_long_help().to_string();
+            assert!(help.contains("Example"), "{name}");
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! `ebbfs demo`: the whole main job on a temporary pool. Every figure is measured, and the pool
+//! is unmounted and deleted however the demo ends.
+
+mod sample;
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tempfile::TempDir;
+
+use super::output::{ask, count, note, progress_bar};
+use super::{setup, status};
+use crate::codes::Construction;
+use crate::control::client;
+use crate::control::protocol::Request;
+use crate::daemon::background;
+use crate::daemon::unmount::{terminate, unmount};
+use crate::pool::create::{self, NewPool};
+use crate::pool::paths::shown;
+use crate::pool::{Context, Pool, Result};
+use crate::report::Status;
+use crate::units::{format_rate, format_size};
+use sample::Sample;
+
+const DISKS: usize = 27;
+const DELETED_DISKS: usize = 3;
+const LOW_AFR: f64 = 0.005;
+/// Shards are sized so that the files fill at least this many, twenty of the widest stripes.
+const DATA_SHARDS: u64 = 20 * 24;
+const MIN_SHARD_BYTES: u64 = 64 << 10;
+
+struct Demo<'a> {
+    pool: Pool,
+    disks: Vec<PathBuf>,
+    mount_point: PathBuf,
+    sample: Sample,
+    interrupted: Arc<AtomicBool>,
+    out: &'a mut dyn Write,
+    /// Deleted after `drop` has unmounted the pool.
+    _folder: TempDir,
+}
+
+pub fn run(folder: Option<&Path>, out: &mut dyn Write) -> Result<()> {
+    let started = Instant::now();
+    let sample = Sample::gather(folder)?;
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
+    }
+    let mut demo = Demo::create(sample, interrupted, out)?;
+    demo.mount()?;
+    let narrow = demo.copy_in()?;
+    demo.merge(&narrow)?;
+    demo.delete_disks()?;
+    demo.compare()?;
+    demo.heal()?;
+    drop(demo);
+    let seconds = started.elapsed().as_secs_f64();
+    writeln!(
+        out,
+        "\nDone in {seconds:.1} s, and cleaned up. `ebbfs init --help` starts a real pool."
+    )?;
+    Ok(())
+}
+
+impl<'a> Demo<'a> {
+    fn create(
+        sample: Sample,
+        interrupted: Arc<AtomicBool>,
+        out: &'a mut dyn Write,
+    ) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("ebbfs-demo-").tempdir()?;
+        let root = folder.path().canonicalize()?;
+        let disks: Vec<PathBuf> = (0..DISKS).map(|n| root.join(format!("d{n:02}"))).collect();
+        let shard_size_bytes = 1 << (sample.bytes / DATA_SHARDS).max(MIN_SHARD_BYTES).ilog2();
+        let created = create::init(&NewPool {
+            dir: root.join("pool"),
+            disks: disks.clone(),
+            domains: Vec::new(),
+            ladder: None,
+            construction: Construction::Auto,
+            shard_size_bytes: Some(shard_size_bytes),
+        })?;
+        let mount_point = root.join("mnt");
+        fs::create_dir(&mount_point).cannot("create", &mount_point)?;
+        writeln!(
+            out,
+            "1. Make a pool of {DISKS} disks, here directories in {}\n",
+            shown(&root)
+        )?;
+        setup::explain_ladder(&created.description.ladder, out)?;
+        Ok(Demo {
+            pool: created.pool,
+            disks,
+            mount_point,
+            sample,
+            interrupted,
+            out,
+            _folder: folder,
+        })
+    }
+
+    fn go_on(&self) -> Result<()> {
+        match self.interrupted.load(Ordering::Relaxed) {
+            true => Err("the demo was interrupted".into()),
+            false => Ok(()),
+        }
+    }
+
+    fn step(&mut self, title: &str) -> Result<()> {
+        self.go_on()?;
+        Ok(writeln!(self.out, "\n{title}")?)
+    }
+
+    fn say(&mut self, line: &str) -> Result<()> {
+        Ok(writeln!(self.out, "   {line}")?)
+    }
+
+    fn mount(&self) -> Result<()> {
+        background::spawn(&self.pool, &self.mount_point, &Default::default()).map(drop)
+    }
+
+    /// Lets the tuner finish, and shows where the data is then.
+    fn settle(&mut self) -> Result<Status> {
+        ask(&self.pool, &Request::Wait)?;
+        let now = client::overview(&self.pool, 0)?.status;
+        self.say(&format!("stripes: {}", status::stripes(&now)))?;
+        self.say(&format!(
+            "{} of files take {} on the disks ({:.2}x), and any {} may fail",
+            format_size(now.logical_bytes),
+            format_size(now.stored_bytes),
+            now.stored_bytes as f64 / now.logical_bytes as f64,
+            count(now.tolerance, "disk")
+        ))?;
+        Ok(now)
+    }
+
+    fn each_file(&self, activity: &str, action: fn(&Path, &[u8]) -> Result<()>) -> Result<()> {
+        let bar = progress_bar().with_message(activity.to_owned());
+        bar.set_length(self.sample.files.len() as u64);
+        for (path, contents) in &self.sample.files {
+            self.go_on()?;
+            action(&self.mount_point.join(path), contents)?;
+            bar.inc(1);
+        }
+        Ok(())
+    }
+
+    fn copy_in(&mut self) -> Result<Status> {
+        let files = count(self.sample.files.len(), "file");
+        let folders = self.sample.folders.join(" and ");
+        self.step(&format!("2. Mount it, and copy in {files} from {folders}"))?;
+        self.each_file("copying", |path, contents| {
+            fs::create_dir_all(path.parent().unwrap_or(path))
+                .and_then(|()| fs::write(path, contents))
+                .cannot("write", path)
+        })?;
+        self.settle()
+    }
+
+    fn merge(&mut self, narrow: &Status) -> Result<()> {
+        let rate = format_rate(LOW_AFR);
+        self.step(&format!(
+            "3. Lower the failure rate to {rate}, so that the stripes merge"
+        ))?;
+        let request = Request::SetAfr {
+            afr: LOW_AFR,
+            disk: None,
+        };
+        ask(&self.pool, &request)?;
+        let wide = self.settle()?;
+        let done = &wide.conversions;
+        if done.merges == 0 {
+            return Err(format!("nothing merged: {}", wide.tuner.reason).into());
+        }
+        self.say(&format!(
+            "{} read {} and wrote {}; re-encoding would have read {}",
+            count(done.merges, "merge"),
+            format_size(done.read_bytes),
+            format_size(done.written_bytes),
+            format_size(done.reencode_read_bytes)
+        ))?;
+        let won = narrow.stored_bytes.saturating_sub(wide.stored_bytes);
+        let share = 100.0 * won as f64 / narrow.stored_bytes as f64;
+        self.say(&format!("space won: {} ({share:.0}%)", format_size(won)))
+    }
+
+    fn delete_disks(&mut self) -> Result<()> {
+        self.step(&format!(
+            "4. Delete {DELETED_DISKS} disks, chosen at random, under the mount"
+        ))?;
+        // A fresh mount has nothing cached, and a paused tuner repairs nothing behind our back,
+        // so the comparison has to decode.
+        unmount(&self.pool)?;
+        self.mount()?;
+        ask(&self.pool, &Request::SetPaused { paused: true })?;
+        for disk in fastrand::choose_multiple(self.disks.clone(), DELETED_DISKS) {
+            self.say(&format!("rm -rf {}", shown(&disk)))?;
+            // The daemon may add a file between the emptying and the removal.
+            fs::remove_dir_all(&disk)
+                .or_else(|_| fs::remove_dir_all(&disk))
+                .cannot("delete", &disk)?;
+        }
+        Ok(())
+    }
+
+    fn compare(&mut self) -> Result<()> {
+        self.step("5. Read every file back, and compare it with the original")?;
+        self.each_file("comparing", |path, contents| {
+            match fs::read(path).cannot("read", path)? == contents {
+                true => Ok(()),
+                false => Err(format!("{} differs from the original", shown(path)).into()),
+            }
+        })?;
+        self.say(&format!(
+            "identical: {}, {}",
+            count(self.sample.files.len(), "file"),
+            format_size(self.sample.bytes)
+        ))
+    }
+
+    fn heal(&mut self) -> Result<()> {
+        let left = DISKS - DELETED_DISKS;
+        self.step(&format!(
+            "6. Let the pool heal itself on the {left} disks that are left"
+        ))?;
+        ask(&self.pool, &Request::SetPaused { paused: false })?;
+        self.settle().map(drop)
+    }
+}
+
+impl Drop for Demo<'_> {
+    fn drop(&mut self) {
+        // Someone may be looking around in the mount, which a plain unmount would respect.
+        if let Err(failure) = terminate(&self.pool) {
+            note(&format!("warning: {failure}"));
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! `init` and `recover`, and what they tell about the pool that they leave.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use super::args::InitArgs;
+use super::output::{count, warn};
+use super::status;
+use crate::codes::Ladder;
+use crate::control::client;
+use crate::engine::Settings;
+use crate::pool::create::{self, NewPool};
+use crate::pool::paths::shown;
+use crate::pool::{Result, recover};
+use crate::tuner::policy::{Policy, overhead};
+use crate::units::{format_rate, format_size};
+
+pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
+    let created = create::init(&NewPool {
+        dir: args.pool,
+        disks: args.disks,
+        domains: args.domains,
+        ladder: args.ladder,
+        construction: args.construction,
+        shard_size_bytes: args.shard_size,
+    })?;
+    warn(&created.warnings);
+    let layout = &created.description;
+    let dir = shown(created.pool.dir());
+    writeln!(
+        out,
+        "Made the pool {dir}: {} disks, ladder {}, {} codes, {} shards.\n",
+        layout.disks.len(),
+        layout.ladder,
+        layout.construction,
+        format_size(layout.shard_size_bytes)
+    )?;
+    explain_ladder(&layout.ladder, out)?;
+    writeln!(out, "\nSettings: {}", shown(&created.pool.config_path()))?;
+    Ok(writeln!(out, "Next:     ebbfs mount {dir} MNT")?)
+}
+
+/// What each rung costs and buys, at the default settings.
+pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
+    let rungs = ladder.rungs();
+    let settings = Settings::default();
+    let policy = Policy::new(rungs, settings.design_afr, settings.repair_hours);
+    writeln!(out, "  rung    survives   space   saves   used")?;
+    for (index, &rung) in rungs.iter().enumerate() {
+        let used = match index {
+            0 => "for new data, and when the risk is high".to_owned(),
+            _ => format!(
+                "once at most {} of disks fail a year",
+                format_rate(policy.enter_afr(rung))
+            ),
+        };
+        writeln!(
+            out,
+            "  {:<7} {:<10} {:.2}x   {:>4.0}%   {used}",
+            rung.to_string(),
+            count(rung.r, "disk"),
+            overhead(rung),
+            100.0 * (1.0 - overhead(rung) / overhead(rungs[0]))
+        )?;
+    }
+    let remark = match rungs {
+        [only] => format!(
+            "With one rung nothing merges. From {} disks up, `ebbfs ladder` can add a wider one.",
+            2 * only.k + only.r
+        ),
+        _ => "The rate is taken to be 10% until `ebbfs afr` or a source in the settings gives one."
+            .to_owned(),
+    };
+    Ok(writeln!(out, "\n{remark}")?)
+}
+
+pub fn recover(dir: &Path, disks: &[PathBuf], out: &mut dyn Write) -> Result<()> {
+    let recovered = recover::recover(dir, disks)?;
+    warn(&recovered.warnings);
+    let pool = &recovered.pool;
+    let status = client::overview(pool, 0)?.status;
+    writeln!(out, "Recovered the pool directory {}.\n", shown(pool.dir()))?;
+    status::write_summary(pool.dir(), &status, false, out)?;
+    Ok(writeln!(
+        out,
+        "\nNext: ebbfs mount {} MNT",
+        shown(pool.dir())
+    )?)
+}

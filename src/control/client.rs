@@ -1,0 +1,127 @@
+//! The command's end: it asks the daemon if there is one, and otherwise opens the pool itself
+//! for as long as the request takes.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::RecvTimeoutError;
+
+use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
+use super::{handler, with_socket_path};
+use crate::engine::Access;
+use crate::pool::paths::shown;
+use crate::pool::{Failure, LOCK_PATIENCE, Lock, Pool, RETRY_INTERVAL, Result};
+use crate::report::Status;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Is shown the status now and then while a request runs.
+pub type Observer<'a> = Option<&'a (dyn Fn(&Status) + Sync)>;
+
+/// Never returns `Reply::Failed` or `Reply::Closing`.
+pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> {
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        if let Some(daemon) = Daemon::connect(pool) {
+            let poll = || match Daemon::connect(pool)?.ask(&Request::Status { events: 0 }) {
+                Ok(Some(Reply::Status(overview))) => Some(overview.status),
+                _ => None,
+            };
+            if let Some(reply) = observed(observer, poll, || daemon.ask(request))? {
+                return Ok(reply);
+            }
+        } else {
+            pool.check_usable()?;
+            if let Some(lock) = pool.try_lock()? {
+                return answer_here(pool, lock, request, observer);
+            }
+        }
+        if Instant::now() > deadline {
+            return Err(pool.in_use());
+        }
+        thread::sleep(RETRY_INTERVAL);
+    }
+}
+
+/// The status and up to `events` lines of history.
+pub fn overview(pool: &Pool, events: usize) -> Result<Overview> {
+    match ask(pool, &Request::Status { events }, None)? {
+        Reply::Status(overview) => Ok(*overview),
+        _ => Err(unexpected_reply()),
+    }
+}
+
+pub fn unexpected_reply() -> Failure {
+    "the daemon's reply makes no sense; if ebbfs was upgraded, `umount` the pool and mount it again"
+        .into()
+}
+
+fn answer_here(pool: &Pool, lock: Lock, request: &Request, observer: Observer) -> Result<Reply> {
+    let access = match request.only_reads() {
+        true => Access::ReadOnly,
+        false => Access::ReadWrite,
+    };
+    let open = pool.open(lock, pool.config()?, access)?;
+    let poll = || open.engine.status().ok();
+    let reply = observed(observer, poll, || handler::handle(&open, request.clone()));
+    open.close_after(reply)
+}
+
+fn observed<T>(
+    observer: Observer,
+    poll: impl Fn() -> Option<Status> + Send,
+    work: impl FnOnce() -> T,
+) -> T {
+    let Some(observer) = observer else {
+        return work();
+    };
+    thread::scope(|scope| {
+        let (_working, ended) = crossbeam_channel::bounded::<()>(0);
+        scope.spawn(move || {
+            while ended.recv_timeout(PROGRESS_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                if let Some(status) = poll() {
+                    observer(&status);
+                }
+            }
+        });
+        work()
+    })
+}
+
+/// A connection to a pool's daemon, good for one request.
+pub struct Daemon<'a> {
+    pool: &'a Pool,
+    stream: UnixStream,
+}
+
+impl<'a> Daemon<'a> {
+    pub fn connect(pool: &'a Pool) -> Option<Daemon<'a>> {
+        let stream = with_socket_path(pool, |path| UnixStream::connect(path)).ok()?;
+        Some(Daemon { pool, stream })
+    }
+
+    /// `None` if the daemon is ending, and the request may safely be made again.
+    pub fn ask(self, request: &Request) -> Result<Option<Reply>> {
+        // A daemon that refuses the connection says why without reading the request.
+        let sent = protocol::send(&self.stream, request);
+        match protocol::receive(&self.stream, MAX_REPLY_BYTES) {
+            Ok(Reply::Closing) => Ok(None),
+            Ok(Reply::Failed(message)) => Err(message.into()),
+            Ok(reply) => Ok(Some(reply)),
+            Err(error) if error.kind() == ErrorKind::Other => Err(unexpected_reply()),
+            Err(error) if sent.is_err() || request.only_reads() || was_unread(&error) => Ok(None),
+            Err(_) => Err(format!(
+                "the daemon ended before it answered; see {}, and run the command again",
+                shown(&self.pool.log_path())
+            )
+            .into()),
+        }
+    }
+}
+
+/// A socket that is closed with data unread resets its peer.
+fn was_unread(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::ConnectionReset
+}

@@ -1,0 +1,92 @@
+//! Carries out one request on an open pool. It trusts nothing in the request.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::protocol::{DiskName, Overview, Reply, Request};
+use crate::engine::NewDisk;
+use crate::pool::paths::{resolve, shown};
+use crate::pool::{OpenPool, Result};
+use crate::units;
+
+pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
+    if !open.writable && !request.only_reads() {
+        return Err(
+            "the pool is mounted read-only; mount it without `ro`, or unmount it, and \
+                    run the command again"
+                .into(),
+        );
+    }
+    let engine = &open.engine;
+    let mut warnings = Vec::new();
+    match request {
+        Request::Status { events } => {
+            return Ok(Reply::Status(Box::new(Overview {
+                status: engine.status()?,
+                events: match events {
+                    0 => Vec::new(),
+                    limit => engine.history(limit)?,
+                },
+                pid: None,
+            })));
+        }
+        Request::Locate { path } => {
+            let path = Path::new(OsStr::from_bytes(&path));
+            return Ok(Reply::Located(engine.locate(path)?));
+        }
+        Request::Scrub => return Ok(Reply::Scrubbed(engine.scrub()?)),
+        Request::SetAfr { afr, disk } => {
+            units::check_rate(afr).map_err(|cause| format!("the rate {cause}"))?;
+            let disk = disk.map(|name| find_disk(open, &name)).transpose()?;
+            warnings.extend(engine.set_afr(afr, disk.as_deref())?);
+        }
+        Request::Pin { rung } => engine.pin(rung.map(|text| text.parse()).transpose()?)?,
+        Request::SetPaused { paused } => engine.set_paused(paused)?,
+        Request::Wait => engine.wait()?,
+        Request::AddDisk { path, domain } => warnings = open.add_disk(&new_disk(&path, domain)?)?,
+        Request::ReplaceDisk { old, path, domain } => {
+            warnings = open.replace_disk(&find_disk(open, &old)?, &new_disk(&path, domain)?)?;
+        }
+        Request::RemoveDisk { disk } => open.remove_disk(&find_disk(open, &disk)?)?,
+        Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?)?,
+        Request::Unmount => return Err("the pool is not mounted".into()),
+    }
+    Ok(Reply::Done { warnings })
+}
+
+fn new_disk(path: &Path, domain: Option<String>) -> Result<NewDisk> {
+    let path = resolve(path)?;
+    Ok(NewDisk { path, domain })
+}
+
+/// The path under which the engine knows the disk. Links are followed only if need be, since the
+/// disk being named may well be one that hangs.
+fn find_disk(open: &OpenPool, name: &DiskName) -> Result<PathBuf> {
+    let disks = open.engine.status()?.disks;
+    let mut paths = disks.iter().map(|disk| Path::new(&disk.path));
+    if let Some(path) = paths.clone().find(|path| *path == name.path) {
+        return Ok(path.to_owned());
+    }
+    // Where directories are themselves numbered, a number could mean either.
+    let is_also_a_name = paths
+        .clone()
+        .any(|path| path.file_name() == name.path.file_name());
+    if let Some(disk) = disks
+        .iter()
+        .find(|disk| Some(disk.id) == name.id && !is_also_a_name)
+    {
+        return Ok(disk.path.clone().into());
+    }
+    let real = resolve(&name.path)?;
+    let found = paths.clone().find(|path| *path == real);
+    let found = found.or_else(|| paths.find(|path| resolve(path).is_ok_and(|path| path == real)));
+    found.map(Path::to_owned).ok_or_else(|| {
+        format!(
+            "{} is not a disk of this pool; `ebbfs status --disks {}` lists their paths",
+            name.id.map_or(shown(&name.path), |id| id.to_string()),
+            shown(open.pool.dir())
+        )
+        .into()
+    })
+}

@@ -1,0 +1,202 @@
+//! What crosses the socket: on each connection, one line of JSON each way, of bounded size.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::report::{Event, Location, ScrubReport, Status};
+
+pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
+pub const MAX_REPLY_BYTES: u64 = 1 << 30;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    /// The status, and up to `events` lines of history.
+    Status {
+        events: usize,
+    },
+    /// The path lies below the mount point, and need not be UTF-8.
+    Locate {
+        path: Vec<u8>,
+    },
+    SetAfr {
+        afr: f64,
+        disk: Option<DiskName>,
+    },
+    Pin {
+        rung: Option<String>,
+    },
+    SetPaused {
+        paused: bool,
+    },
+    Wait,
+    Scrub,
+    AddDisk {
+        path: PathBuf,
+        domain: Option<String>,
+    },
+    ReplaceDisk {
+        old: DiskName,
+        path: PathBuf,
+        domain: Option<String>,
+    },
+    RemoveDisk {
+        disk: DiskName,
+    },
+    SetLadder {
+        ladder: String,
+    },
+    Unmount,
+}
+
+/// One of the pool's disks, as someone named it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DiskName {
+    /// Absolute.
+    pub path: PathBuf,
+    /// Set if the name was a number. It counts only if no disk has the path.
+    pub id: Option<u32>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Done {
+        warnings: Vec<String>,
+    },
+    Status(Box<Overview>),
+    Located(Vec<Location>),
+    Scrubbed(ScrubReport),
+    Failed(String),
+    /// The daemon is ending and did nothing: ask again.
+    Closing,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub status: Status,
+    pub events: Vec<Event>,
+    /// The daemon's process id.
+    pub pid: Option<u32>,
+}
+
+impl Request {
+    pub fn only_reads(&self) -> bool {
+        matches!(self, Request::Status { .. } | Request::Locate { .. })
+    }
+}
+
+pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    to.write_all(&line)?;
+    to.flush()
+}
+
+pub fn receive<T: DeserializeOwned>(from: impl Read, max_bytes: u64) -> io::Result<T> {
+    let mut line = Vec::new();
+    BufReader::new(from.take(max_bytes)).read_until(b'\n', &mut line)?;
+    if line.ends_with(b"\n") {
+        serde_json::from_slice(&line).map_err(io::Error::other)
+    } else if line.len() as u64 == max_bytes {
+        Err(io::Error::other(format!("it is over {max_bytes} bytes")))
+    } else {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn samples() -> Vec<Request> {
+        let disk = DiskName {
+            path: "/srv/é\n1".into(),
+            id: Some(1),
+        };
+        vec![
+            Request::Status { events: 20 },
+            Request::Locate {
+                path: vec![b'a', 0xff],
+            },
+            Request::SetAfr {
+                afr: 0.005,
+                disk: Some(disk.clone()),
+            },
+            Request::Pin {
+                rung: Some("12+3".into()),
+            },
+            Request::SetPaused { paused: true },
+            Request::ReplaceDisk {
+                old: disk,
+                path: "/srv/d2".into(),
+                domain: None,
+            },
+            Request::SetLadder {
+                ladder: "6+3,12+3".into(),
+            },
+            Request::Wait,
+        ]
+    }
+
+    fn encode(request: &Request) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        send(&mut bytes, request).unwrap();
+        bytes
+    }
+
+    fn decode(bytes: impl Read) -> io::Result<Request> {
+        receive(bytes, MAX_REQUEST_BYTES)
+    }
+
+    #[test]
+    fn requests_survive_the_wire() {
+        for request in samples() {
+            assert_eq!(decode(&encode(&request)[..]).unwrap(), request);
+        }
+    }
+
+    #[test]
+    fn mutated_requests_decode_or_fail_without_a_panic() {
+        let seeds: Vec<Vec<u8>> = samples().iter().map(encode).collect();
+        let mut rng = fastrand::Rng::with_seed(5);
+        let (mut accepted, mut refused) = (0, 0);
+        for _ in 0..100_000 {
+            let mut bytes = rng.choice(&seeds).unwrap().clone();
+            for _ in 0..rng.usize(1..4) {
+                let at = rng.usize(..bytes.len());
+                let other = rng.choice(&seeds).unwrap();
+                match rng.u8(..4) {
+                    0 => bytes[at] = rng.u8(..),
+                    1 => _ = bytes.remove(at),
+                    2 => bytes.insert(at, *rng.choice(b"9e-+[{\"\\").unwrap()),
+                    _ => _ = bytes.splice(at..at, other[rng.usize(..other.len())..].to_vec()),
+                }
+            }
+            match decode(&bytes[..]) {
+                Ok(request) => {
+                    accepted += 1;
+                    // The handler parses these further.
+                    match request {
+                        Request::Pin { rung: Some(text) } => _ = text.parse::<crate::codes::Rung>(),
+                        Request::SetLadder { ladder } => _ = ladder.parse::<crate::codes::Ladder>(),
+                        _ => {}
+                    }
+                }
+                Err(_) => refused += 1,
+            }
+        }
+        assert!(accepted > 1000 && refused > 1000, "{accepted} {refused}");
+    }
+
+    #[test]
+    fn an_endless_or_deeply_nested_request_is_refused() {
+        let error = decode(io::repeat(b' ')).unwrap_err();
+        assert!(error.to_string().contains("over 65536 bytes"));
+        let nested = format!("{{\"status\":{{\"x\":{}\n", "[".repeat(60_000));
+        assert!(decode(nested.as_bytes()).is_err());
+    }
+}

@@ -1,0 +1,148 @@
+//! The daemon's end of the socket. It sleeps until someone connects, and gives each of a bounded
+//! number of connections a thread, so that `status` answers while `wait` runs.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
+use super::{handler, with_socket_path};
+use crate::pool::{Context, OpenPool, RETRY_INTERVAL, Result, SOCKET_FILE};
+
+const MAX_CONNECTIONS: usize = 64;
+/// How long a client may take to send its request, or to take a part of the reply.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+/// How long the last replies may hold up the daemon's exit.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Unmounts, and returns how closing the engine went.
+pub type Unmount = Box<dyn Fn() -> Result<()> + Send + Sync>;
+
+pub struct Server {
+    open: Arc<OpenPool>,
+    mount_point: String,
+    unmount: Unmount,
+    closing: AtomicBool,
+    /// Connections being served, and those of them whose request has arrived.
+    connections: AtomicUsize,
+    requests: AtomicUsize,
+}
+
+impl Server {
+    pub fn start(open: Arc<OpenPool>, mount_point: String, unmount: Unmount) -> Result<Arc<Self>> {
+        let listener = with_socket_path(&open.pool, |path| {
+            // The pool's lock is held, so any socket here is a dead daemon's.
+            let _ = fs::remove_file(path);
+            let listener = UnixListener::bind(path)?;
+            fs::set_permissions(path, Permissions::from_mode(0o600))?;
+            Ok(listener)
+        })
+        .cannot("create the control socket in", open.pool.dir())?;
+        let server = Arc::new(Server {
+            open,
+            mount_point,
+            unmount,
+            closing: AtomicBool::new(false),
+            connections: AtomicUsize::new(0),
+            requests: AtomicUsize::new(0),
+        });
+        let accepting = Arc::clone(&server);
+        thread::Builder::new()
+            .name("control".into())
+            .spawn(move || accepting.accept(&listener))?;
+        Ok(server)
+    }
+
+    /// Takes no more requests. Their senders wait for the pool's lock instead.
+    pub fn close(&self) {
+        self.closing.store(true, Ordering::SeqCst);
+        let _ = fs::remove_file(self.open.pool.dir().join(SOCKET_FILE));
+    }
+
+    /// Lets the requests under way send their replies.
+    pub fn finish(&self) {
+        let deadline = Instant::now() + FAREWELL;
+        while self.requests.load(Ordering::SeqCst) > 0 && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn accept(self: &Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            if let Err(error) = stream.and_then(|stream| self.admit(stream)) {
+                log::warn!("cannot take a control connection: {error}");
+                // Whatever ran out will not be back at once.
+                thread::sleep(RETRY_INTERVAL * 10);
+            }
+        }
+    }
+
+    fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
+        stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
+        let user = rustix::net::sockopt::socket_peercred(&stream)?.uid;
+        let refusal = if !user.is_root() && user != rustix::process::geteuid() {
+            Some("only the pool's owner may control it; run the command as that user")
+        } else if self.connections.load(Ordering::SeqCst) >= MAX_CONNECTIONS {
+            Some("the daemon is busy with too many commands; try again when some have finished")
+        } else {
+            None
+        };
+        if let Some(refusal) = refusal {
+            let _ = protocol::send(&stream, &Reply::Failed(refusal.into()));
+            return Ok(());
+        }
+        self.connections.fetch_add(1, Ordering::SeqCst);
+        let server = Arc::clone(self);
+        let spawned = thread::Builder::new()
+            .name("request".into())
+            .spawn(move || {
+                server.serve(&stream);
+                server.connections.fetch_sub(1, Ordering::SeqCst);
+            });
+        if spawned.is_err() {
+            self.connections.fetch_sub(1, Ordering::SeqCst);
+        }
+        spawned.map(drop)
+    }
+
+    fn serve(&self, stream: &UnixStream) {
+        let request = protocol::receive(stream, MAX_REQUEST_BYTES);
+        self.requests.fetch_add(1, Ordering::SeqCst);
+        let reply = match request {
+            Ok(_) if self.closing.load(Ordering::SeqCst) => Reply::Closing,
+            Ok(request) => self
+                .answer(request)
+                .unwrap_or_else(|failure| Reply::Failed(failure.to_string())),
+            Err(error) => Reply::Failed(format!(
+                "the daemon cannot read the request: {error}; if ebbfs was upgraded, `umount` the \
+                 pool and mount it again"
+            )),
+        };
+        // A client that has left needs no reply.
+        let _ = protocol::send(stream, &reply);
+        self.requests.fetch_sub(1, Ordering::SeqCst);
+    }
+
+    fn answer(&self, request: Request) -> Result<Reply> {
+        if !request.only_reads() {
+            log::info!("command: {}", serde_json::to_string(&request)?);
+        }
+        if request == Request::Unmount {
+            (self.unmount)()?;
+            let warnings = Vec::new();
+            return Ok(Reply::Done { warnings });
+        }
+        let mut reply = handler::handle(&self.open, request)?;
+        if let Reply::Status(overview) = &mut reply {
+            overview.status.mount_point = Some(self.mount_point.clone());
+            overview.pid = Some(std::process::id());
+        }
+        Ok(reply)
+    }
+}

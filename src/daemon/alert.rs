@@ -1,0 +1,140 @@
+//! Runs the configured command when the pool needs attention. No shell is involved: what it is
+//! told reaches it in its environment and on its standard input.
+
+use std::io::{Seek, Write};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use rustix::fs::MemfdFlags;
+
+use crate::pool::paths::shown;
+use crate::pool::{OpenPool, Pool, RETRY_INTERVAL, Result};
+use crate::report::{DiskCondition, DiskStatus, Health, Status};
+use crate::units::printable;
+
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
+
+/// Watches until `stop` disconnects. A pool that is already unwell raises an alert at once.
+pub fn watch(
+    open: &Arc<OpenPool>,
+    command: Vec<String>,
+    mount_point: &str,
+    stop: Receiver<()>,
+) -> Result<()> {
+    if command.is_empty() {
+        return Ok(());
+    }
+    let (open, mount_point) = (Arc::clone(open), mount_point.to_owned());
+    thread::Builder::new()
+        .name("alerts".into())
+        .spawn(move || {
+            let mut before = Status::default();
+            while stop.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let Ok(mut now) = open.engine.status() else {
+                    continue;
+                };
+                now.mount_point = Some(mount_point.clone());
+                let changes = changes(&before, &now);
+                if !changes.is_empty()
+                    && let Err(failure) = run(&command, &open.pool, &changes, &now)
+                {
+                    log::warn!("the alert command {} failed: {failure}", command[0]);
+                }
+                before = now;
+            }
+        })?;
+    Ok(())
+}
+
+/// Each change worth an alert, the gravest first: its event name and a clause about it.
+fn changes(before: &Status, now: &Status) -> Vec<(&'static str, String)> {
+    let mut changes = Vec::new();
+    if now.health != before.health {
+        let clause = match now.health {
+            Health::Healthy => "it is healthy again".to_owned(),
+            Health::Degraded => format!("it is degraded, with a tolerance of {}", now.tolerance),
+            Health::Damaged => "it is damaged, and some data is unreadable".to_owned(),
+        };
+        changes.push(("health", clause));
+    }
+    // A quick repair can come and go between two polls, and the disk still needs replacing.
+    let is_lost =
+        |d: &DiskStatus| !matches!(d.state, DiskCondition::Online | DiskCondition::Draining);
+    for disk in now.disks.iter().filter(|disk| is_lost(disk)) {
+        if !before.disks.iter().any(|d| d.id == disk.id && is_lost(d)) {
+            let path = printable(disk.path.as_bytes());
+            changes.push(("disk", format!("the disk {path} is out of service")));
+        }
+    }
+    if now.stripes_below_target > 0 && before.stripes_below_target == 0 {
+        let count = now.stripes_below_target;
+        let clause = format!("durability is below target (stripes affected: {count})");
+        changes.push(("durability", clause));
+    }
+    changes
+}
+
+fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status) -> Result<()> {
+    let clauses: Vec<&str> = changes.iter().map(|(_, clause)| clause.as_str()).collect();
+    let message = format!("ebbfs pool {}: {}", shown(pool.dir()), clauses.join("; "));
+    log::info!("alert: {message}");
+    let status = serde_json::to_value(now)?;
+    // A pipe would block this thread if the command did not read it.
+    let mut input = std::fs::File::from(rustix::fs::memfd_create("status", MemfdFlags::CLOEXEC)?);
+    input.write_all(format!("{status}\n").as_bytes())?;
+    input.rewind()?;
+    let mut child = Command::new(&command[0])
+        .args(&command[1..])
+        .env("EBBFS_EVENT", changes[0].0)
+        .env("EBBFS_MESSAGE", message)
+        .env("EBBFS_POOL", pool.dir())
+        .env(
+            "EBBFS_HEALTH",
+            status["health"].as_str().unwrap_or_default(),
+        )
+        .env("EBBFS_TOLERANCE", now.tolerance.to_string())
+        .env_remove("NOTIFY_SOCKET")
+        .stdin(input)
+        .stdout(Stdio::null())
+        .spawn()?;
+    let deadline = Instant::now() + COMMAND_PATIENCE;
+    while Instant::now() < deadline {
+        match child.try_wait()? {
+            Some(exit) if exit.success() => return Ok(()),
+            Some(exit) => return Err(exit.to_string().into()),
+            None => thread::sleep(RETRY_INTERVAL),
+        }
+    }
+    child.kill()?;
+    child.wait()?;
+    Err(format!("it was stopped after {} s", COMMAND_PATIENCE.as_secs()).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_change_alerts_once() {
+        let events = |before: &Status, now: &Status| -> Vec<&str> {
+            changes(before, now).iter().map(|change| change.0).collect()
+        };
+        let well = Status::default();
+        let unwell = Status {
+            health: Health::Degraded,
+            stripes_below_target: 2,
+            disks: vec![DiskStatus {
+                state: DiskCondition::Missing,
+                ..DiskStatus::default()
+            }],
+            ..Status::default()
+        };
+        assert_eq!(events(&well, &unwell), ["health", "disk", "durability"]);
+        assert!(events(&unwell, &unwell).is_empty());
+        assert_eq!(events(&unwell, &well), ["health"]);
+    }
+}

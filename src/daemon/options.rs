@@ -1,0 +1,120 @@
+//! The options of `-o` and /etc/fstab. Where two contradict each other, the later one counts.
+
+use std::str::FromStr;
+
+use fuser::{MountOption, SessionACL};
+
+use crate::units::quoted;
+
+const WORKER_THREADS: usize = 8;
+
+/// Each flag that reaches the kernel, and its opposite.
+const FLAGS: [[(&str, MountOption); 2]; 6] = [
+    [("ro", MountOption::RO), ("rw", MountOption::RW)],
+    [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
+    [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
+    [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
+    [
+        ("atime", MountOption::Atime),
+        ("noatime", MountOption::NoAtime),
+    ],
+    [("sync", MountOption::Sync), ("async", MountOption::Async)],
+];
+
+/// Meant for mount(8) or systemd, or true of every ebbfs mount.
+const IGNORED: &str = "defaults auto noauto nofail _netdev user users nouser owner group relatime \
+                       norelatime nodiratime lazytime nolazytime default_permissions";
+const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
+
+#[derive(Clone, Debug, Default)]
+pub struct MountOptions {
+    flags: Vec<MountOption>,
+    acl: SessionACL,
+    /// As typed, to pass on to the daemon.
+    pub text: String,
+}
+
+impl FromStr for MountOptions {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut options = MountOptions::default();
+        if rustix::process::geteuid().is_root() {
+            // As on any local filesystem. FUSE forbids both to other users.
+            options.flags = vec![MountOption::Suid, MountOption::Dev];
+        }
+        for name in text.split(',').map(str::trim) {
+            options.apply(name)?;
+        }
+        options.text = text.to_owned();
+        Ok(options)
+    }
+}
+
+impl MountOptions {
+    fn apply(&mut self, name: &str) -> Result<(), String> {
+        for pair in &FLAGS {
+            if let Some((_, flag)) = pair.iter().find(|(known, _)| *known == name) {
+                self.flags.retain(|set| pair.iter().all(|(_, f)| f != set));
+                self.flags.push(flag.clone());
+                return Ok(());
+            }
+        }
+        match name {
+            "" => {}
+            "allow_other" => self.acl = SessionACL::All,
+            "allow_root" => self.acl = SessionACL::RootAndOwner,
+            "remount" => return Err("ebbfs cannot remount; unmount, then mount again".into()),
+            _ if IGNORED.split(' ').any(|known| known == name) => {}
+            _ if IGNORED_PREFIXES.iter().any(|start| name.starts_with(start)) => {}
+            _ => {
+                let flags: Vec<&str> = FLAGS.iter().flatten().map(|(name, _)| *name).collect();
+                return Err(format!(
+                    "unknown mount option {}; the options are allow_other, allow_root, {}",
+                    quoted(name),
+                    flags.join(", ")
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_only(&self) -> bool {
+        self.flags.contains(&MountOption::RO)
+    }
+
+    pub fn fuser_config(&self, pool_dir: &str) -> fuser::Config {
+        let mut config = fuser::Config::default();
+        config.mount_options = self.flags.clone();
+        config.mount_options.extend([
+            MountOption::DefaultPermissions,
+            MountOption::FSName(pool_dir.to_owned()),
+            // fuser hands its own `Subtype` to fusermount3 alone, and never to the kernel.
+            MountOption::CUSTOM("subtype=ebbfs".to_owned()),
+        ]);
+        config.acl = self.acl;
+        config.n_threads = Some(WORKER_THREADS);
+        config
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_fstab_line_is_accepted_and_the_later_flag_wins() {
+        let text = "defaults,rw,nofail,_netdev,x-systemd.requires=a.mount,allow_other,nosuid,ro";
+        let options: MountOptions = text.parse().unwrap();
+        assert!(options.read_only());
+        assert_eq!(options.acl, SessionACL::All);
+        assert!(!options.flags.contains(&MountOption::RW));
+        assert!(!options.flags.contains(&MountOption::Suid));
+    }
+
+    #[test]
+    fn a_misspelt_option_is_refused_by_name() {
+        let error = "ro,alow_other".parse::<MountOptions>().unwrap_err();
+        assert!(error.contains("\"alow_other\""), "{error}");
+    }
+}

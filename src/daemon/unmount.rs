@@ -1,0 +1,103 @@
+//! `ebbfs unmount`: whatever state the daemon is in, success means that it is gone.
+
+use std::fs;
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal};
+
+use super::kernel;
+use crate::control::client::Daemon;
+use crate::control::protocol::Request;
+use crate::pool::paths::shown;
+use crate::pool::{Pool, Result, mounts};
+
+/// How long a daemon that cannot be asked may take to close.
+const EXIT_PATIENCE: Duration = Duration::from_secs(120);
+
+/// Returns a note if there was anything unusual.
+pub fn unmount(pool: &Pool) -> Result<Option<String>> {
+    let daemons = daemons_of(pool.dir());
+    let answered = match Daemon::connect(pool) {
+        Some(daemon) => daemon.ask(&Request::Unmount)?.is_some(),
+        None => false,
+    };
+    let mut note = None;
+    if !answered {
+        // The daemon is closing or dead, or its socket was deleted with the pool directory.
+        let mounts = mounts::of(pool.dir());
+        for mount in mounts.iter().rev() {
+            if mount.is_stale() {
+                kernel::detach(mount)?;
+                note = Some(format!(
+                    "the daemon of {} had died; the next mount recovers all that was synced",
+                    shown(&mount.point)
+                ));
+            } else {
+                kernel::unmount(mount)?;
+            }
+        }
+        if mounts.is_empty() && daemons.is_empty() {
+            pool.check_usable()?;
+            note = Some(format!("{} was not mounted", shown(pool.dir())));
+        }
+    }
+    await_exit(pool, &daemons)?;
+    Ok(note)
+}
+
+/// Ends the pool's daemon even if the mount is busy.
+pub fn terminate(pool: &Pool) -> Result<()> {
+    let daemons = daemons_of(pool.dir());
+    for pid in daemons.iter().filter_map(|&pid| Pid::from_raw(pid)) {
+        let _ = rustix::process::kill_process(pid, Signal::TERM);
+    }
+    await_exit(pool, &daemons)?;
+    mounts::of(pool.dir()).iter().try_for_each(kernel::detach)
+}
+
+fn await_exit(pool: &Pool, daemons: &[i32]) -> Result<()> {
+    let deadline = Instant::now() + EXIT_PATIENCE;
+    while let Some(pid) = daemons.iter().find(|&&pid| is_running(pid)) {
+        if Instant::now() > deadline {
+            let log = shown(&pool.log_path());
+            return Err(format!("the daemon, process {pid}, is still running; see {log}").into());
+        }
+        thread::sleep(Duration::from_millis(5));
+    }
+    Ok(())
+}
+
+/// The processes that run `ebbfs mount` and hold the lock on `pool_dir`, even a deleted one.
+fn daemons_of(pool_dir: &Path) -> Vec<i32> {
+    let mut deleted = pool_dir.as_os_str().to_owned();
+    deleted.push(" (deleted)");
+    let mounts = |pid: &i32| {
+        let line = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+        let mut words = line.split(|&byte| byte == 0).take(2);
+        words.any(|word| word == b"mount" || word.ends_with(b"mount.ebbfs"))
+    };
+    let holds_lock = |pid: &i32| {
+        let files = fs::read_dir(format!("/proc/{pid}/fd"))
+            .into_iter()
+            .flatten();
+        files.flatten().any(|file| {
+            let info = Path::new(&format!("/proc/{pid}/fdinfo")).join(file.file_name());
+            fs::read_link(file.path()).is_ok_and(|path| path == pool_dir || path == deleted)
+                && fs::read_to_string(info).is_ok_and(|info| info.contains("FLOCK"))
+        })
+    };
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .filter(mounts)
+        .filter(holds_lock)
+        .collect()
+}
+
+/// A zombie with no other thread has closed all its files, and only waits for its parent.
+fn is_running(pid: i32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| !(status.contains("State:\tZ") && status.contains("Threads:\t1\n")))
+}

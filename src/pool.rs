@@ -1,0 +1,292 @@
+//! The pool directory: `ebbfs.toml`, the index, the log and the control socket.
+//!
+//! It holds nothing irreplaceable, and only its owner may enter it. Whoever has the engine open
+//! holds a lock on the directory itself, which the kernel drops when that process ends.
+
+pub mod config;
+pub mod create;
+pub mod ladder;
+pub mod mounts;
+pub mod paths;
+pub mod recover;
+
+use std::fmt::Display;
+use std::fs::{self, File, Permissions, TryLockError};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::codes::Ladder;
+use crate::engine::{Access, Engine, NewDisk};
+use config::Config;
+use paths::shown;
+
+/// Why a command failed. Its text names the cause and what to do next.
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+pub type Result<T> = std::result::Result<T, Failure>;
+
+pub trait Context<T> {
+    /// Turns an error into "cannot ACTION PATH: cause".
+    fn cannot(self, action: &str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for std::result::Result<T, E> {
+    fn cannot(self, action: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| format!("cannot {action} {}: {cause}", shown(path)).into())
+    }
+}
+
+const CONFIG_FILE: &str = "ebbfs.toml";
+const INDEX_DIR: &str = "index";
+const LOG_FILE: &str = "ebbfs.log";
+pub const SOCKET_FILE: &str = "control.sock";
+/// Present while the disks may hold a newer ladder than the configuration.
+const LADDER_MARKER_FILE: &str = "ladder.pending";
+
+/// How long to wait for a short command, or a daemon that is closing, to release the pool.
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(30);
+pub const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Where a pool directory is. It may have been deleted.
+#[derive(Clone, Debug)]
+pub struct Pool {
+    dir: PathBuf,
+}
+
+/// The right to open a pool's engine.
+pub struct Lock {
+    _dir: File,
+}
+
+impl Pool {
+    /// The pool that `path` names: its directory, or the place where it is mounted.
+    pub fn find(path: &Path) -> Result<Pool> {
+        let path = paths::resolve(path)?;
+        let dir = mounts::at(&path).map_or(path, |mount| mount.pool_dir);
+        Ok(Pool { dir })
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn config_path(&self) -> PathBuf {
+        self.dir.join(CONFIG_FILE)
+    }
+
+    pub fn log_path(&self) -> PathBuf {
+        self.dir.join(LOG_FILE)
+    }
+
+    /// Fails unless the directory is a pool of this user's. Root is refused too: the files that
+    /// it left on the disks would lock their owner out.
+    pub fn check_usable(&self) -> Result<()> {
+        let dir = shown(&self.dir);
+        let path = self.config_path();
+        match fs::metadata(&path) {
+            Ok(file) if file.uid() == rustix::process::geteuid().as_raw() => Ok(()),
+            Ok(file) => Err(format!(
+                "the pool {dir} belongs to user {}; run the command as that user",
+                file.uid()
+            )
+            .into()),
+            Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
+                Err(format!("cannot enter {dir}: {error}; run the command as its owner").into())
+            }
+            Err(_) if mounts::of(&self.dir).iter().any(|mount| !mount.is_stale()) => Err(format!(
+                "the pool directory {dir} is gone, though the pool is still mounted and its files \
+                 are safe; run `ebbfs unmount {dir}`, then `ebbfs recover {dir} DISK...`"
+            )
+            .into()),
+            Err(_) => Err(format!(
+                "{dir} is not a pool: it has no {CONFIG_FILE}; make a pool with `ebbfs init`, or \
+                 bring a lost one back with `ebbfs recover {dir} DISK...`"
+            )
+            .into()),
+        }
+    }
+
+    /// `None` while another process holds the pool.
+    pub fn try_lock(&self) -> Result<Option<Lock>> {
+        let dir = File::open(&self.dir).cannot("open", &self.dir)?;
+        match dir.try_lock() {
+            Ok(()) => Ok(Some(Lock { _dir: dir })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).cannot("lock", &self.dir),
+        }
+    }
+
+    /// Waits for another command or a closing daemon, and refuses at once if the pool is mounted.
+    pub fn lock(&self) -> Result<Lock> {
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        loop {
+            self.check_not_mounted()?;
+            if let Some(lock) = self.try_lock()? {
+                return Ok(lock);
+            }
+            if Instant::now() > deadline {
+                return Err(self.in_use());
+            }
+            std::thread::sleep(RETRY_INTERVAL);
+        }
+    }
+
+    pub fn in_use(&self) -> Failure {
+        format!(
+            "the pool {} is in use by another ebbfs process; try again when that has finished",
+            shown(&self.dir)
+        )
+        .into()
+    }
+
+    fn check_not_mounted(&self) -> Result<()> {
+        match mounts::of(&self.dir).iter().find(|mount| !mount.is_stale()) {
+            None => Ok(()),
+            Some(mount) => Err(format!(
+                "the pool {dir} is in use: it is already mounted on {}; run `ebbfs unmount {dir}` \
+                 first",
+                shown(&mount.point),
+                dir = shown(&self.dir),
+            )
+            .into()),
+        }
+    }
+
+    fn make_private(&self) -> Result<()> {
+        let mode = fs::metadata(&self.dir).cannot("read", &self.dir)?.mode();
+        if mode & 0o077 == 0 {
+            return Ok(());
+        }
+        fs::set_permissions(&self.dir, Permissions::from_mode(0o700))
+            .cannot("restrict access to", &self.dir)
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        Config::read(&self.config_path())
+    }
+
+    /// Opens the engine, and refuses a configuration whose layout differs from the disks'.
+    pub fn open(&self, lock: Lock, mut config: Config, access: Access) -> Result<OpenPool> {
+        self.make_private()?;
+        let writable = matches!(access, Access::ReadWrite);
+        let index_dir = self.dir.join(INDEX_DIR);
+        let settings = std::mem::take(&mut config.settings);
+        let open = OpenPool {
+            engine: Engine::open(&config.pool_id, &index_dir, &config.disks, settings, access)?,
+            pool: self.clone(),
+            writable,
+            editing: Mutex::new(()),
+            _lock: lock,
+        };
+        match open.check_layout(config) {
+            Ok(()) => Ok(open),
+            Err(failure) => open.close_after(Err(failure)),
+        }
+    }
+}
+
+/// A locked pool with its engine. Changes of disks and ladder go through it, so that
+/// `ebbfs.toml` follows them.
+pub struct OpenPool {
+    pub engine: Arc<Engine>,
+    pub pool: Pool,
+    pub writable: bool,
+    /// Held for each rewrite of the configuration.
+    editing: Mutex<()>,
+    _lock: Lock,
+}
+
+impl OpenPool {
+    /// Closes the engine. A failure in `result` comes before a failure to close.
+    pub fn close_after<T>(&self, result: Result<T>) -> Result<T> {
+        let closed = self.engine.close();
+        let value = result?;
+        closed?;
+        Ok(value)
+    }
+
+    fn check_layout(&self, mut config: Config) -> Result<()> {
+        if self.pool.dir.join(LADDER_MARKER_FILE).exists() {
+            config.ladder = self.record_ladder()?;
+        }
+        config.check_layout(&self.engine.describe(), &self.pool.config_path())
+    }
+
+    pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
+        let _editing = self.editing.lock();
+        let marker = self.pool.dir.join(LADDER_MARKER_FILE);
+        File::create(&marker).cannot("create", &marker)?;
+        paths::sync_parent(&marker)?;
+        let result = self.engine.set_ladder(ladder);
+        self.record_ladder()?;
+        Ok(result?)
+    }
+
+    fn record_ladder(&self) -> Result<Ladder> {
+        let ladder = self.engine.describe().ladder;
+        config::set_ladder(&self.pool.config_path(), &ladder)?;
+        let marker = self.pool.dir.join(LADDER_MARKER_FILE);
+        fs::remove_file(&marker).cannot("remove", &marker)?;
+        Ok(ladder)
+    }
+
+    /// Returns warnings about the new disk.
+    pub fn add_disk(&self, disk: &NewDisk) -> Result<Vec<String>> {
+        if self.engine.describe().disks.contains(&disk.path) {
+            return Err(format!(
+                "{0} is already a disk of this pool; if a new drive has taken its place, run \
+                 `ebbfs disk replace {1} {0} {0}`",
+                shown(&disk.path),
+                shown(&self.pool.dir)
+            )
+            .into());
+        }
+        self.admit(disk, None, || self.engine.add_disk(disk))
+    }
+
+    /// Returns warnings about the new disk.
+    pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<Vec<String>> {
+        let warnings = self.admit(new, Some(old), || self.engine.replace_disk(old, new))?;
+        self.unlist_if_gone(old)?;
+        Ok(warnings)
+    }
+
+    pub fn remove_disk(&self, disk: &Path) -> Result<()> {
+        self.engine.remove_disk(disk)?;
+        self.unlist_if_gone(disk)
+    }
+
+    /// Lists a disk before `label` runs, so that no crash leaves data where no mount looks.
+    fn admit(
+        &self,
+        new: &NewDisk,
+        replaced: Option<&Path>,
+        label: impl FnOnce() -> crate::error::Result<()>,
+    ) -> Result<Vec<String>> {
+        let mut others = self.engine.describe().disks;
+        others.retain(|disk| Some(disk.as_path()) != replaced);
+        let warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;
+        let made = paths::NewDirs::create([new.path.as_path()])?;
+        {
+            let _editing = self.editing.lock();
+            config::list_disk(&self.pool.config_path(), &new.path)?;
+        }
+        if let Err(error) = label() {
+            self.unlist_if_gone(&new.path)?;
+            return Err(error.into());
+        }
+        made.keep();
+        Ok(warnings)
+    }
+
+    fn unlist_if_gone(&self, disk: &Path) -> Result<()> {
+        let _editing = self.editing.lock();
+        if self.engine.describe().disks.iter().any(|path| path == disk) {
+            return Ok(());
+        }
+        config::unlist_disk(&self.pool.config_path(), disk)
+    }
+}

@@ -1,0 +1,414 @@
+//! `ebbfs.toml`: reading it as people save it, and rewriting it with their comments kept.
+//!
+//! Every rewrite is atomic and durable. The layout keys only repeat what the disks say.
+
+use std::fmt::Display;
+use std::fs::{self, File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::{Spanned, Value};
+use toml_edit::{Array, DocumentMut};
+
+use super::paths::{self, shown};
+use super::{Context, Failure, Result};
+use crate::codes::{Construction, Ladder};
+use crate::engine::{Description, FORMAT_VERSION, Settings};
+use crate::tuner::rates::RateConfig;
+use crate::units::{self, printable};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+const LAYOUT_TEMPLATE: &str = "\
+# An ebbfs pool. If this directory is lost, `ebbfs recover` rebuilds it from the disks.
+
+# How the data is stored. These repeat what the disks say, and an edit is refused.
+# `ebbfs ladder` changes the ladder.
+format_version = 0
+pool_id = ''
+ladder = ''
+construction = ''
+shard_size = ''
+
+# Where to look for disks, which are known by their labels. Edit a path if its drive has moved.
+# `ebbfs disk add`, `replace` and `remove` change which disks belong to the pool.
+disks = []
+
+";
+
+pub struct Config {
+    pub pool_id: String,
+    pub ladder: Ladder,
+    pub construction: Construction,
+    pub shard_size_bytes: u64,
+    pub disks: Vec<PathBuf>,
+    pub settings: Settings,
+    /// A program and its arguments; empty for none.
+    pub alert_command: Vec<String>,
+}
+
+/// The file as written. Values keep their place, so that an error can name its line.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    #[serde(rename = "format_version")]
+    _format_version: i64,
+    pool_id: String,
+    ladder: Spanned<Value>,
+    construction: Spanned<Value>,
+    shard_size: Spanned<Value>,
+    disks: Vec<PathBuf>,
+    design_afr: Option<Spanned<Value>>,
+    repair_hours: Option<Spanned<Value>>,
+    min_age: Option<Spanned<Value>>,
+    rate_cap: Option<Spanned<Value>>,
+    scrub_interval: Option<Spanned<Value>>,
+    disk_timeout: Option<Spanned<Value>>,
+    alert_command: Option<Spanned<Value>>,
+    #[serde(default)]
+    rates: RateConfig,
+}
+
+/// The text of a configuration and where it came from.
+struct Source<'a> {
+    path: &'a Path,
+    text: &'a str,
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Config> {
+        let text = &read_text(path)?;
+        Source { path, text }.parse()
+    }
+
+    pub fn check_layout(&self, disks: &Description, path: &Path) -> Result<()> {
+        let check = |key: &str, written: String, stored: String| {
+            if written == stored {
+                return Ok(());
+            }
+            Err(format!(
+                "{} says {key} = \"{written}\", but the data is stored with \"{stored}\", and an \
+                 edit cannot change that; put back {key} = \"{stored}\"{}",
+                shown(path),
+                match key {
+                    "ladder" => ", then use `ebbfs ladder`",
+                    _ => "",
+                }
+            ))
+        };
+        check("ladder", self.ladder.to_string(), disks.ladder.to_string())?;
+        let construction = disks.construction.to_string();
+        check("construction", self.construction.to_string(), construction)?;
+        let shard_size = exact_size(disks.shard_size_bytes);
+        Ok(check(
+            "shard_size",
+            exact_size(self.shard_size_bytes),
+            shard_size,
+        )?)
+    }
+}
+
+impl Source<'_> {
+    fn parse(&self) -> Result<Config> {
+        self.check_version()?;
+        let mut file: Written = toml::from_str(self.text).map_err(|e| self.toml_failure(&e))?;
+        let dir = base_dir(self.path);
+        let mut settings = Settings {
+            rates: std::mem::take(&mut file.rates),
+            base_dir: dir.to_owned(),
+            ..Settings::default()
+        };
+        self.set(&mut settings.design_afr, &file.design_afr, design_afr)?;
+        self.set(&mut settings.repair_hours, &file.repair_hours, hours)?;
+        self.set(&mut settings.min_age, &file.min_age, units::parse_duration)?;
+        self.set(&mut settings.rate_cap_bytes_per_s, &file.rate_cap, rate_cap)?;
+        self.set(&mut settings.scrub_interval, &file.scrub_interval, interval)?;
+        self.set(&mut settings.disk_timeout, &file.disk_timeout, period)?;
+        Ok(Config {
+            pool_id: file.pool_id,
+            ladder: self.value(&file.ladder, str::parse)?,
+            construction: self.value(&file.construction, str::parse)?,
+            shard_size_bytes: self.value(&file.shard_size, units::parse_size)?,
+            disks: file.disks.iter().map(|disk| disk_path(dir, disk)).collect(),
+            settings,
+            alert_command: self.command(file.alert_command)?,
+        })
+    }
+
+    /// Comes first, since a later version may have keys that this one does not know.
+    fn check_version(&self) -> Result<()> {
+        let table: toml::Table = toml::from_str(self.text).map_err(|e| self.toml_failure(&e))?;
+        match table.get("format_version") {
+            Some(version) if version.as_integer() != Some(FORMAT_VERSION.into()) => Err(format!(
+                "{} has the unknown format version {}, and this ebbfs reads version \
+                 {FORMAT_VERSION}; use the release that made the pool, or a later one",
+                shown(self.path),
+                printable(version.to_string().as_bytes())
+            )
+            .into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn value<T, E: Display>(
+        &self,
+        value: &Spanned<Value>,
+        parse: impl Fn(&str) -> std::result::Result<T, E>,
+    ) -> Result<T> {
+        let parsed = match value.get_ref() {
+            Value::String(text) => parse(text),
+            other => parse(&other.to_string()),
+        };
+        parsed.map_err(|cause| self.failure(value.span().start, &cause.to_string()))
+    }
+
+    fn set<T>(
+        &self,
+        setting: &mut T,
+        value: &Option<Spanned<Value>>,
+        parse: fn(&str) -> std::result::Result<T, String>,
+    ) -> Result<()> {
+        if let Some(value) = value {
+            *setting = self.value(value, parse)?;
+        }
+        Ok(())
+    }
+
+    fn command(&self, value: Option<Spanned<Value>>) -> Result<Vec<String>> {
+        let Some(value) = value else {
+            return Ok(Vec::new());
+        };
+        let advice = "no shell reads alert_command, so write it as a list of the program and its \
+                      arguments, such as [\"/usr/local/bin/notify\", \"--urgent\"]";
+        let offset = value.span().start;
+        let command = value.into_inner().try_into();
+        command.map_err(|_| self.failure(offset, advice))
+    }
+
+    fn toml_failure(&self, error: &toml::de::Error) -> Failure {
+        let message = error.message();
+        if let Some(key) = message.strip_prefix("missing field ")
+            && error.span().is_none_or(|span| span.start == 0)
+        {
+            return format!(
+                "{} lacks the key {key}; put it back, or run `ebbfs recover` to write the file anew",
+                shown(self.path)
+            )
+            .into();
+        }
+        let offset = error.span().map_or(0, |span| span.start);
+        self.failure(offset, &unknown_key(message).unwrap_or(message.to_owned()))
+    }
+
+    fn failure(&self, offset: usize, cause: &str) -> Failure {
+        let before = self.text.bytes().take(offset);
+        let line = before.filter(|&byte| byte == b'\n').count() + 1;
+        let cause = printable(cause.trim().as_bytes());
+        format!("{}, line {line}: {cause}", shown(self.path)).into()
+    }
+}
+
+/// Rewords serde's "unknown field `a`, expected one of `b`, `c`".
+fn unknown_key(message: &str) -> Option<String> {
+    let (key, known) = message.strip_prefix("unknown field `")?.split_once("`, ")?;
+    let lower = key.to_lowercase();
+    let likeness = |name: &&str| (strsim::jaro_winkler(&lower, name) * 1000.0) as u32;
+    let nearest = known.split('`').skip(1).step_by(2).max_by_key(likeness)?;
+    Some(format!(
+        "unknown key `{key}`; the nearest known key here is `{nearest}`"
+    ))
+}
+
+fn design_afr(text: &str) -> std::result::Result<f64, String> {
+    match units::parse_rate(text)? {
+        0.0 => Err("no code meets a design_afr of 0%; the default is \"16%\"".to_owned()),
+        rate => Ok(rate),
+    }
+}
+
+fn hours(text: &str) -> std::result::Result<f64, String> {
+    units::parse_decimal(text)
+        .filter(|hours| (0.01..=8766.0).contains(hours))
+        .ok_or_else(|| "repair_hours must be a number from 0.01 to 8766, such as 24".to_owned())
+}
+
+fn is_off(text: &str) -> bool {
+    ["none", "never", "off", "false", "0"].contains(&text.trim().to_lowercase().as_str())
+}
+
+fn rate_cap(text: &str) -> std::result::Result<Option<u64>, String> {
+    if is_off(text) {
+        return Ok(None);
+    }
+    let bytes = units::parse_size(text.trim().trim_end_matches("/s"))?;
+    Ok(Some(bytes).filter(|&bytes| bytes > 0))
+}
+
+fn interval(text: &str) -> std::result::Result<Option<Duration>, String> {
+    (!is_off(text)).then(|| period(text)).transpose()
+}
+
+fn period(text: &str) -> std::result::Result<Duration, String> {
+    match units::parse_duration(text)? {
+        Duration::ZERO => Err("this time must be longer than zero, such as \"30s\"".to_owned()),
+        duration => Ok(duration),
+    }
+}
+
+/// A size that reads back as exactly `bytes`.
+fn exact_size(bytes: u64) -> String {
+    [(20, "MiB"), (10, "KiB")]
+        .into_iter()
+        .find(|(shift, _)| bytes.trailing_zeros() >= *shift)
+        .map_or(bytes.to_string(), |(shift, unit)| {
+            format!("{}{unit}", bytes >> shift)
+        })
+}
+
+fn base_dir(config_path: &Path) -> &Path {
+    config_path.parent().unwrap_or(config_path)
+}
+
+/// A listed disk's absolute path. The disk is not touched, since it may hang.
+fn disk_path(pool_dir: &Path, listed: &Path) -> PathBuf {
+    let mut path = pool_dir.to_owned();
+    let mut components = listed.components().peekable();
+    // The pool directory's path has no links, so leading `..` can be taken off it.
+    while components
+        .next_if_eq(&std::path::Component::ParentDir)
+        .is_some()
+    {
+        path.pop();
+    }
+    path.extend(components);
+    path.components().collect()
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+        .cannot("read", path)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err("it is over 1 MiB; `ebbfs recover` writes it anew").cannot("read", path);
+    }
+    units::decode_text(&bytes).cannot("read", path)
+}
+
+/// A new pool's file, with every setting explained.
+pub fn render(description: &Description) -> Result<String> {
+    let mut document: DocumentMut = LAYOUT_TEMPLATE.parse()?;
+    put_layout(&mut document, description)?;
+    Ok(format!("{document}{}", include_str!("settings.toml")))
+}
+
+pub fn write(path: &Path, text: &str) -> Result<()> {
+    let draft = path.with_extension("toml.new");
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(true).mode(0o600);
+    let mut file = options.open(&draft).cannot("create", &draft)?;
+    file.write_all(text.as_bytes())
+        .and_then(|()| file.sync_all())
+        .and_then(|()| fs::rename(&draft, path))
+        .cannot("write", path)?;
+    paths::sync_parent(path)
+}
+
+pub fn set_layout(path: &Path, description: &Description) -> Result<()> {
+    edit(path, |document| put_layout(document, description))
+}
+
+pub fn set_ladder(path: &Path, ladder: &Ladder) -> Result<()> {
+    edit(path, |document| {
+        put(document, "ladder", ladder.to_string());
+        Ok(())
+    })
+}
+
+pub fn list_disk(path: &Path, disk: &Path) -> Result<()> {
+    edit(path, |document| {
+        let disks = disks_of(document)?;
+        if !disks.iter().any(|entry| names(path, entry, disk)) {
+            push_disk(disks, disk)?;
+        }
+        Ok(())
+    })
+}
+
+pub fn unlist_disk(path: &Path, disk: &Path) -> Result<()> {
+    edit(path, |document| {
+        disks_of(document)?.retain(|entry| !names(path, entry, disk));
+        Ok(())
+    })
+}
+
+fn names(config_path: &Path, entry: &toml_edit::Value, disk: &Path) -> bool {
+    let listed = entry.as_str().map(Path::new);
+    listed.is_some_and(|listed| disk_path(base_dir(config_path), listed) == disk)
+}
+
+fn edit(path: &Path, change: impl FnOnce(&mut DocumentMut) -> Result<()>) -> Result<()> {
+    let before = read_text(path)?;
+    let mut document: DocumentMut = before.parse().cannot("update", path)?;
+    change(&mut document).cannot("update", path)?;
+    let mut after = document.to_string();
+    if before.contains("\r\n") {
+        after = after.replace("\r\n", "\n").replace('\n', "\r\n");
+    }
+    write(path, &after)
+}
+
+fn put_layout(document: &mut DocumentMut, description: &Description) -> Result<()> {
+    put(document, "format_version", i64::from(FORMAT_VERSION));
+    put(document, "pool_id", description.pool_id.as_str());
+    put(document, "ladder", description.ladder.to_string());
+    put(
+        document,
+        "construction",
+        description.construction.to_string(),
+    );
+    put(
+        document,
+        "shard_size",
+        exact_size(description.shard_size_bytes),
+    );
+    let mut disks = Array::new();
+    disks.set_trailing("\n");
+    disks.set_trailing_comma(true);
+    for disk in &description.disks {
+        push_disk(&mut disks, disk)?;
+    }
+    put(document, "disks", disks);
+    Ok(())
+}
+
+/// Sets a key, keeping the comment on its line.
+fn put(document: &mut DocumentMut, key: &str, value: impl Into<toml_edit::Value>) {
+    let mut value = value.into();
+    if let Some(old) = document.get(key).and_then(|item| item.as_value()) {
+        *value.decor_mut() = old.decor().clone();
+    }
+    document[key] = value.into();
+}
+
+fn disks_of(document: &mut DocumentMut) -> Result<&mut Array> {
+    let disks = document.get_mut("disks").and_then(|d| d.as_array_mut());
+    Ok(disks.ok_or("its list of disks is gone; put it back")?)
+}
+
+fn push_disk(disks: &mut Array, disk: &Path) -> Result<()> {
+    // A comment after the last entry describes that entry, so it stays before the new one.
+    let comment = disks.trailing().as_str().unwrap_or_default().trim_end();
+    let prefix = format!("{comment}\n    ");
+    disks.set_trailing("\n");
+    // JSON's escapes are TOML's too, and keep a line break in a path from ending a line.
+    let quoted = serde_json::to_string(paths::as_text(disk)?)?.replace('\x7f', "\\u007f");
+    disks.push_formatted(quoted.parse::<toml_edit::Value>()?.decorated(prefix, ""));
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,244 @@
+//! Making a pool, and deciding which directories may become disks. Every check runs before
+//! anything is changed.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::paths::{self, NewDirs, shown};
+use super::{CONFIG_FILE, Context, Pool, Result, config, ladder, mounts};
+use crate::codes::{Construction, Ladder};
+use crate::engine::{self, Description, NewDisk};
+
+const MIN_DISKS: usize = 3;
+
+pub struct NewPool {
+    pub dir: PathBuf,
+    pub disks: Vec<PathBuf>,
+    /// Each disk at or below a path is in the domain named with it. The deepest path wins.
+    pub domains: Vec<(String, PathBuf)>,
+    pub ladder: Option<Ladder>,
+    pub construction: Construction,
+    pub shard_size_bytes: Option<u64>,
+}
+
+/// A pool that `init` or `recover` has set up.
+pub struct Created {
+    pub pool: Pool,
+    pub description: Description,
+    pub warnings: Vec<String>,
+}
+
+pub fn init(new: &NewPool) -> Result<Created> {
+    if new.disks.len() < MIN_DISKS {
+        return Err(format!(
+            "a pool needs at least {MIN_DISKS} disks, and the command names {}; name the pool \
+             directory first, then one directory on each drive",
+            new.disks.len()
+        )
+        .into());
+    }
+    let dir = paths::resolve(&new.dir)?;
+    let resolved = new.disks.iter().map(|disk| paths::resolve(disk));
+    let disks = resolved.collect::<Result<Vec<_>>>()?;
+    check_pool_dir(&dir)?;
+    let places: Vec<Place> = disks.iter().map(|disk| Place::of(disk)).collect();
+    for (index, place) in places.iter().enumerate() {
+        check_disk(&dir, &places[..index], place)?;
+    }
+    let ladder = match &new.ladder {
+        Some(ladder) => ladder.clone(),
+        None => ladder::choose(disks.len(), new.construction)?,
+    };
+    engine::check_layout(disks.len(), &ladder, new.construction, new.shard_size_bytes)?;
+    let new_disks = assign_domains(&disks, &new.domains)?;
+    let warnings = shared_devices(&places).into_values().collect();
+
+    let made = NewDirs::create(disks.iter().chain([&dir]).map(PathBuf::as_path))?;
+    let pool = Pool { dir };
+    let _lock = pool.lock()?;
+    // Another `init` may have held the lock.
+    check_pool_dir(&pool.dir)?;
+    let description = engine::format(&new_disks, &ladder, new.construction, new.shard_size_bytes)?;
+    made.keep();
+    pool.make_private()?;
+    config::write(&pool.config_path(), &config::render(&description)?)?;
+    Ok(Created {
+        pool,
+        description,
+        warnings,
+    })
+}
+
+/// Checks a disk that is to join `others`, and returns warnings about it.
+pub fn check_added_disk(pool_dir: &Path, others: &[PathBuf], disk: &Path) -> Result<Vec<String>> {
+    if mounts::of(pool_dir)
+        .iter()
+        .any(|mount| disk.starts_with(&mount.point))
+    {
+        let disk = shown(disk);
+        return Err(
+            format!("{disk} is inside the pool's own mount; name a directory on a drive").into(),
+        );
+    }
+    let mut places: Vec<Place> = others.iter().map(|other| Place::of(other)).collect();
+    let place = Place::of(disk);
+    check_disk(pool_dir, &places, &place)?;
+    let device = place.device();
+    // A missing disk would be taken for the drive that holds its mount point.
+    places.retain(|other| other.path.exists());
+    places.push(place);
+    let warning = shared_devices(&places).remove(&device);
+    Ok(warning.into_iter().collect())
+}
+
+/// A directory that may not exist yet, known whichever link or bind mount leads to it.
+struct Place<'a> {
+    path: &'a Path,
+    /// For each ancestor that exists, deepest first: its device and inode, and the way from it.
+    anchors: Vec<((u64, u64), &'a Path)>,
+}
+
+impl<'a> Place<'a> {
+    fn of(path: &'a Path) -> Place<'a> {
+        let anchors = path.ancestors().filter_map(|ancestor| {
+            let found = fs::metadata(ancestor).ok()?;
+            let rest = path.strip_prefix(ancestor).ok()?;
+            Some(((found.dev(), found.ino()), rest))
+        });
+        Place {
+            path,
+            anchors: anchors.collect(),
+        }
+    }
+
+    /// Whether `other` is this directory or lies below it.
+    fn holds(&self, other: &Place) -> bool {
+        self.anchors.first().is_some_and(|(anchor, rest)| {
+            let mut others = other.anchors.iter();
+            others.any(|(id, way)| id == anchor && way.starts_with(rest))
+        })
+    }
+
+    fn device(&self) -> u64 {
+        self.anchors.first().map_or(0, |((device, _), _)| *device)
+    }
+}
+
+fn check_pool_dir(dir: &Path) -> Result<()> {
+    paths::as_text(dir)?;
+    let problem = match first_entry(dir)? {
+        None => return Ok(()),
+        Some(_) if dir.join(CONFIG_FILE).exists() => "is already a pool".to_owned(),
+        Some(name) => format!("holds other files, such as {}", shown(name.as_ref())),
+    };
+    let advice = "name an empty or new directory for the pool's own files, before the disks";
+    Err(format!("{} {problem}; {advice}", shown(dir)).into())
+}
+
+/// Refuses a disk and a pool directory of which one holds the other.
+pub fn check_apart(pool_dir: &Path, disk: &Path) -> Result<()> {
+    let (pool_place, disk_place) = (Place::of(pool_dir), Place::of(disk));
+    if pool_place.holds(&disk_place) || disk_place.holds(&pool_place) {
+        return Err(format!(
+            "the pool directory {} and the disk {} are the same or nested, so losing one could \
+             take the other; give the pool a directory of its own beside the disks",
+            shown(pool_dir),
+            shown(disk)
+        )
+        .into());
+    }
+    Ok(())
+}
+
+fn check_disk(pool_dir: &Path, others: &[Place], disk: &Place) -> Result<()> {
+    paths::as_text(disk.path)?;
+    check_apart(pool_dir, disk.path)?;
+    let path = shown(disk.path);
+    for other in others {
+        let problem = match (other.holds(disk), disk.holds(other)) {
+            (false, false) => continue,
+            (true, true) if other.path == disk.path => format!("the disk {path} is given twice"),
+            (true, true) => format!("{path} and {} are the same disk twice", shown(other.path)),
+            _ => format!("the disks {path} and {} are nested", shown(other.path)),
+        };
+        return Err(format!("{problem}; name one separate directory on each drive").into());
+    }
+    let Some(name) = first_entry(disk.path)? else {
+        return Ok(());
+    };
+    Err(match engine::pool_id_of(disk.path) {
+        Ok(Some(id)) => format!(
+            "the disk {path} already belongs to the pool {id}; to use that pool run `ebbfs \
+             recover`, or, if its data is no longer wanted, empty the directory"
+        ),
+        _ => format!(
+            "the disk {path} is not empty: it holds {}; name an empty or new directory, such as \
+             one inside it",
+            shown(name.as_ref())
+        ),
+    }
+    .into())
+}
+
+/// Some name in `dir` other than `lost+found`. An absent directory has none.
+pub fn first_entry(dir: &Path) -> Result<Option<OsString>> {
+    let entries = match fs::read_dir(dir) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        entries => entries.cannot("use the directory", dir)?,
+    };
+    for entry in entries {
+        let name = entry.cannot("list", dir)?.file_name();
+        if name != "lost+found" {
+            return Ok(Some(name));
+        }
+    }
+    Ok(None)
+}
+
+/// A warning for each device that holds several of the disks.
+fn shared_devices(places: &[Place]) -> BTreeMap<u64, String> {
+    let mut by_device: BTreeMap<u64, Vec<&Path>> = BTreeMap::new();
+    for place in places {
+        let disks = by_device.entry(place.device()).or_default();
+        disks.push(place.path);
+    }
+    by_device.retain(|_, disks| disks.len() > 1);
+    let warning = |disks: Vec<&Path>| {
+        format!(
+            "{} disks share a device, {} and {} among them, so they would fail together; that \
+             is fine for a trial, but real data needs a drive for each disk",
+            disks.len(),
+            shown(disks[0]),
+            shown(disks[disks.len() - 1])
+        )
+    };
+    by_device
+        .into_iter()
+        .map(|(device, disks)| (device, warning(disks)))
+        .collect()
+}
+
+fn assign_domains(disks: &[PathBuf], domains: &[(String, PathBuf)]) -> Result<Vec<NewDisk>> {
+    let mut roots: BTreeMap<PathBuf, &String> = BTreeMap::new();
+    for (name, path) in domains {
+        let root = paths::resolve(path)?;
+        let path = shown(path);
+        if !disks.iter().any(|disk| disk.starts_with(&root)) {
+            return Err(format!("no disk is at or below {path}; correct that --domain").into());
+        }
+        if roots.insert(root, name).is_some_and(|other| other != name) {
+            return Err(format!("{path} is given two domains; keep one --domain for it").into());
+        }
+    }
+    let new_disk = |path: &PathBuf| NewDisk {
+        path: path.clone(),
+        domain: path
+            .ancestors()
+            .find_map(|root| roots.get(root).map(|name| name.to_string())),
+    };
+    Ok(disks.iter().map(new_disk).collect())
+}

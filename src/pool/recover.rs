@@ -1,0 +1,188 @@
+//! Rebuilding a pool directory from the disks, which are only read.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use super::config::{self, Config};
+use super::create::{self, Created};
+use super::paths::{self, NewDirs, shown};
+use super::{CONFIG_FILE, Context, INDEX_DIR, LOG_FILE, Pool, Result};
+use crate::engine::{self, Access, Description, Engine, Settings};
+
+/// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
+/// can be read.
+pub fn recover(dir: &Path, given: &[PathBuf]) -> Result<Created> {
+    let pool = Pool::find(dir)?;
+    paths::as_text(&pool.dir)?;
+    pool.check_not_mounted()?;
+    let mut warnings = Vec::new();
+    let (pool_id, mut disks) = find_disks(given, &mut warnings)?;
+    for disk in &disks {
+        create::check_apart(&pool.dir, disk)?;
+    }
+    check_reusable(&pool)?;
+    let made = NewDirs::create([pool.dir.as_path()])?;
+    let _lock = pool.lock()?;
+    let config_path = pool.config_path();
+    let old = config_path.exists().then(|| pool.config());
+    if let Some(Ok(old)) = &old {
+        if old.pool_id != pool_id && old.disks.iter().any(|disk| holds(disk, &old.pool_id)) {
+            return Err(format!(
+                "{} is the directory of another pool, {}; name a new directory for these disks",
+                shown(&pool.dir),
+                old.pool_id
+            )
+            .into());
+        }
+        let still_there = old.disks.iter().filter(|disk| holds(disk, &pool_id));
+        add_new(&mut disks, still_there);
+    }
+    pool.make_private()?;
+
+    let index_dir = pool.dir.join(INDEX_DIR);
+    let description = match rebuild_index(&index_dir, &pool_id, disks, &mut warnings) {
+        Ok(description) => description,
+        Err(failure) => {
+            let _ = remove_index(&index_dir);
+            return Err(failure);
+        }
+    };
+    write_config(&config_path, old, &description, &mut warnings)?;
+    made.keep();
+    Ok(Created {
+        pool,
+        description,
+        warnings,
+    })
+}
+
+fn holds(disk: &Path, pool_id: &str) -> bool {
+    matches!(engine::pool_id_of(disk), Ok(Some(id)) if id == pool_id)
+}
+
+/// Returns whether any of `more` was new.
+fn add_new<'a>(disks: &mut Vec<PathBuf>, more: impl IntoIterator<Item = &'a PathBuf>) -> bool {
+    let before = disks.len();
+    for disk in more {
+        if !disks.contains(disk) {
+            disks.push(disk.clone());
+        }
+    }
+    disks.len() > before
+}
+
+/// The one pool that the labels name, and the directories that carry them.
+fn find_disks(given: &[PathBuf], warnings: &mut Vec<String>) -> Result<(String, Vec<PathBuf>)> {
+    let mut pool_id: Option<String> = None;
+    let mut disks: Vec<PathBuf> = Vec::new();
+    let mut unreadable = None;
+    for path in given {
+        let disk = paths::resolve(path)?;
+        paths::as_text(&disk)?;
+        match engine::pool_id_of(&disk) {
+            Ok(Some(id)) if *pool_id.get_or_insert_with(|| id.clone()) == id => {
+                add_new(&mut disks, [&disk]);
+            }
+            Ok(Some(_)) => {
+                return Err(format!(
+                    "{} and {} belong to different pools; name the disks of one pool",
+                    shown(&disks[0]),
+                    shown(&disk)
+                )
+                .into());
+            }
+            Ok(None) => warnings.push(format!("skipped {}: it has no label", shown(&disk))),
+            Err(error) => {
+                warnings.push(format!("skipped {}: {error}", shown(&disk)));
+                unreadable = Some(error);
+            }
+        }
+    }
+    match (pool_id, unreadable) {
+        (Some(id), _) => Ok((id, disks)),
+        (None, Some(error)) => Err(error.into()),
+        (None, None) => Err(
+            "none of those directories is an ebbfs disk; check that the drives \
+                             are mounted, and name the pool directory first, then the disks"
+                .into(),
+        ),
+    }
+}
+
+/// The index is about to be deleted, so the directory must be recognisably a pool's.
+fn check_reusable(pool: &Pool) -> Result<()> {
+    if pool.config_path().exists() {
+        return pool.check_usable();
+    }
+    let Some(name) = create::first_entry(&pool.dir)? else {
+        return Ok(());
+    };
+    let only_index = name == INDEX_DIR && fs::read_dir(&pool.dir).is_ok_and(|d| d.count() == 1);
+    if only_index || pool.dir.join(LOG_FILE).exists() {
+        return Ok(());
+    }
+    Err(format!(
+        "{} holds other files, such as {}, and no {CONFIG_FILE}; name an empty or new directory \
+         for the pool, before the disks",
+        shown(&pool.dir),
+        shown(name.as_ref())
+    )
+    .into())
+}
+
+fn remove_index(index_dir: &Path) -> Result<()> {
+    match fs::remove_dir_all(index_dir) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        Err(error) if error.kind() == ErrorKind::NotADirectory => {
+            fs::remove_file(index_dir).cannot("remove", index_dir)
+        }
+        result => result.cannot("remove", index_dir),
+    }
+}
+
+/// Opens the pool on a fresh index. The description lists every place to look for disks.
+fn rebuild_index(
+    index_dir: &Path,
+    pool_id: &str,
+    mut disks: Vec<PathBuf>,
+    warnings: &mut Vec<String>,
+) -> Result<Description> {
+    loop {
+        remove_index(index_dir)?;
+        let settings = Settings::default();
+        let engine = Engine::open(pool_id, index_dir, &disks, settings, Access::ReadOnly)?;
+        let mut description = engine.describe();
+        let opening_warnings = engine.warnings();
+        engine.close()?;
+        // A disk that was not named may still be at its old path, with a newer journal.
+        let present = description.disks.iter().filter(|disk| holds(disk, pool_id));
+        if !add_new(&mut disks, present) {
+            add_new(&mut description.disks, &disks);
+            warnings.extend(opening_warnings);
+            return Ok(description);
+        }
+    }
+}
+
+fn write_config(
+    path: &Path,
+    old: Option<Result<Config>>,
+    description: &Description,
+    warnings: &mut Vec<String>,
+) -> Result<()> {
+    match old {
+        Some(Ok(_)) => return config::set_layout(path, description),
+        Some(Err(failure)) => {
+            let kept = path.with_extension("toml.damaged");
+            fs::rename(path, &kept).cannot("set aside", path)?;
+            warnings.push(format!(
+                "the settings are back at their defaults, and the old file is kept as {}, \
+                 because it could not be read ({failure})",
+                shown(&kept)
+            ));
+        }
+        None => {}
+    }
+    config::write(path, &config::render(description)?)
+}
