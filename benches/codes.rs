@@ -50,10 +50,8 @@ impl Isal {
         outputs: &'a mut [&mut [u8]],
     ) -> impl Fn() + 'a {
         let (k, rows, length) = (inputs.len(), outputs.len(), inputs[0].len());
-        let matrix: Vec<u8> = (0..rows)
-            .flat_map(|row| step.matrix().row(row))
-            .map(|&e| e as u8)
-            .collect();
+        let matrix: Vec<u8> =
+            (0..rows).flat_map(|row| step.matrix().row(row)).map(|&e| e as u8).collect();
         assert_eq!(matrix.len(), k * rows);
         assert!(
             inputs.iter().all(|b| b.len() == length) && outputs.iter().all(|b| b.len() == length)
@@ -63,20 +61,10 @@ impl Isal {
         // SAFETY: ISA-L reads k * rows coefficients and writes 32 bytes for each.
         unsafe { (self.init_tables)(k, rows, matrix.as_ptr(), tables.as_mut_ptr()) };
         let sources: Vec<_> = inputs.iter().map(|input| input.as_ptr()).collect();
-        let targets: Vec<_> = outputs
-            .iter_mut()
-            .map(|output| output.as_mut_ptr())
-            .collect();
+        let targets: Vec<_> = outputs.iter_mut().map(|output| output.as_mut_ptr()).collect();
         // SAFETY: the buffers have the counts and length passed, and are borrowed for 'a.
         move || unsafe {
-            (self.encode_data)(
-                length,
-                k,
-                rows,
-                tables.as_ptr(),
-                sources.as_ptr(),
-                targets.as_ptr(),
-            )
+            (self.encode_data)(length, k, rows, tables.as_ptr(), sources.as_ptr(), targets.as_ptr())
         }
     }
 }
@@ -114,24 +102,15 @@ fn measure(label: &str, plan: &Plan, buffer_kib: usize, isal: Option<&Isal>) {
 
     let (mut ours, mut theirs) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
-        ours.push(rate(k * length, || {
-            step.apply(black_box(&inputs), &mut outputs)
-        }));
+        ours.push(rate(k * length, || step.apply(black_box(&inputs), &mut outputs)));
         if let Some(isal) = isal {
             let expected = outputs.concat();
             outputs.iter_mut().for_each(|output| output.fill(0));
             theirs.push(rate(k * length, isal.prepare(step, &inputs, &mut outputs)));
-            assert!(
-                outputs.concat() == expected,
-                "{label}: ebbfs and ISA-L disagree"
-            );
+            assert!(outputs.concat() == expected, "{label}: ebbfs and ISA-L disagree");
         }
     }
-    let ratios: Vec<_> = ours
-        .iter()
-        .zip(&theirs)
-        .map(|(ours, theirs)| ours / theirs)
-        .collect();
+    let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(ours, theirs)| ours / theirs).collect();
     print!("{label:<22}{buffer_kib:>4} KiB{:>12.1}", median(ours));
     if isal.is_some() {
         print!("{:>12.1}{:>8.2}", median(theirs), median(ratios));
@@ -141,14 +120,7 @@ fn measure(label: &str, plan: &Plan, buffer_kib: usize, isal: Option<&Isal>) {
 
 fn decode(code: &Code, lost: usize) -> Result<Plan, Error> {
     let erased: Vec<_> = (0..lost).collect();
-    let wanted: Vec<_> = erased
-        .iter()
-        .map(|&shard| Symbol {
-            stripe: 0,
-            shard,
-            sub: 0,
-        })
-        .collect();
+    let wanted: Vec<_> = erased.iter().map(|&shard| Symbol { stripe: 0, shard, sub: 0 }).collect();
     Plan::recover(code, &wanted, &erased)
 }
 
@@ -156,10 +128,9 @@ fn time_planning() -> Result<(), Error> {
     let (_, codes) = build(Gf256, Construction::Auto, &"5+2,10+3,20+4".parse()?)?;
     let (narrow, wide) = ([&codes[0]; 4], [&codes[2]]);
     println!();
-    for (label, from, to) in [
-        ("4 x 5+2 -> 20+4", &narrow[..], &wide[..]),
-        ("20+4 -> 4 x 5+2", &wide, &narrow),
-    ] {
+    for (label, from, to) in
+        [("4 x 5+2 -> 20+4", &narrow[..], &wide[..]), ("20+4 -> 4 x 5+2", &wide, &narrow)]
+    {
         let round = |_| {
             let start = Instant::now();
             black_box(Plan::convert(from, to, &[])).map(|_| start.elapsed().as_secs_f64() * 1e3)
@@ -188,12 +159,7 @@ fn main() -> Result<(), Error> {
                 ("decode 3 lost", decode(code, 3)?),
                 ("decode 1 lost", decode(code, 1)?),
             ] {
-                measure(
-                    &format!("{:<5}{job}", code.rung()),
-                    &plan,
-                    buffer_kib,
-                    isal.as_ref(),
-                );
+                measure(&format!("{:<5}{job}", code.rung()), &plan, buffer_kib, isal.as_ref());
             }
         }
     }

@@ -14,18 +14,12 @@ type Shards = BTreeMap<Symbol, Vec<u8>>;
 
 /// This ladder has no piggybacks, so a shard is a single sub-symbol.
 fn shard(stripe: usize, shard: usize) -> Symbol {
-    Symbol {
-        stripe,
-        shard,
-        sub: 0,
-    }
+    Symbol { stripe, shard, sub: 0 }
 }
 
 fn data_shards(text: &[u8]) -> Shards {
     let pieces = text.chunks(SHARD_BYTES).enumerate();
-    pieces
-        .map(|(index, bytes)| (shard(0, index), bytes.to_vec()))
-        .collect()
+    pieces.map(|(index, bytes)| (shard(0, index), bytes.to_vec())).collect()
 }
 
 /// The same few lines run every plan.
@@ -34,13 +28,7 @@ fn run(plan: &Plan, stored: &Shards) -> Shards {
     for step in plan.steps() {
         let inputs: Vec<&[u8]> = step.reads().iter().map(|read| &stored[read][..]).collect();
         let mut outputs = vec![vec![0; SHARD_BYTES]; step.writes().len()];
-        step.apply(
-            &inputs,
-            &mut outputs
-                .iter_mut()
-                .map(Vec::as_mut_slice)
-                .collect::<Vec<_>>(),
-        );
+        step.apply(&inputs, &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>());
         written.extend(step.writes().iter().copied().zip(outputs));
     }
     written

@@ -80,19 +80,11 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         }
         Command::Pause { pool } => {
             let done = "Paused. `ebbfs resume` lets the tuner go on.";
-            order(
-                &pool.find()?,
-                &Request::SetPaused { paused: true },
-                done,
-                out,
-            )
+            order(&pool.find()?, &Request::SetPaused { paused: true }, done, out)
         }
-        Command::Resume { pool } => order(
-            &pool.find()?,
-            &Request::SetPaused { paused: false },
-            "Resumed.",
-            out,
-        ),
+        Command::Resume { pool } => {
+            order(&pool.find()?, &Request::SetPaused { paused: false }, "Resumed.", out)
+        }
         Command::Wait { pool } => ask(&pool.find()?, &Request::Wait).map(drop),
         Command::Ladder { pool, ladder } => {
             let done = format!("The ladder is now {ladder}.");
@@ -140,11 +132,7 @@ fn set_afr(pool: &Pool, afr: f64, disk: Option<&Path>, out: &mut dyn Write) -> R
     order(pool, &Request::SetAfr { afr, disk }, &done, out)?;
     let tuner = client::overview(pool, 0)?.status.tuner;
     let reason = printable(tuner.reason.as_bytes());
-    Ok(writeln!(
-        out,
-        "The tuner aims for {}: {reason}.",
-        tuner.target_rung
-    )?)
+    Ok(writeln!(out, "The tuner aims for {}: {reason}.", tuner.target_rung)?)
 }
 
 fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
@@ -159,12 +147,7 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
             let done = format!("Added {}.", shown(&path));
             (pool, done, Request::AddDisk { path, domain })
         }
-        DiskCommand::Replace {
-            pool,
-            old,
-            new,
-            domain,
-        } => {
+        DiskCommand::Replace { pool, old, new, domain } => {
             let path = new_path(&new)?;
             let done = format!("Replaced {} with {}.", shown(&old), shown(&path));
             let old = disk_name(&old)?;

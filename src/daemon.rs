@@ -128,9 +128,7 @@ fn prepare_mount_point(pool: &Pool, point: &Path) -> Result<Vec<String>> {
     }
     if create::first_entry(point)?.is_some() {
         let point = shown(point);
-        warnings.push(format!(
-            "the files in {point} are hidden while the pool is mounted"
-        ));
+        warnings.push(format!("the files in {point} are hidden while the pool is mounted"));
     }
     Ok(warnings)
 }
@@ -214,10 +212,7 @@ fn unmount_on_request(
     let (open, closed) = (Arc::clone(open), Arc::clone(closed));
     Box::new(move || {
         kernel::unmount(&mount)?;
-        if session_ended
-            .recv_timeout(UNMOUNT_PATIENCE)
-            .is_err_and(|e| e.is_timeout())
-        {
+        if session_ended.recv_timeout(UNMOUNT_PATIENCE).is_err_and(|e| e.is_timeout()) {
             open.engine.sync()?;
             return Err(format!(
                 "{} is unmounted and its data is durable, but a bind mount, a container or an \
@@ -234,13 +229,11 @@ fn unmount_on_request(
 fn catch_signals() -> Result<Receiver<i32>> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     let (sender, receiver) = crossbeam_channel::bounded(1);
-    thread::Builder::new()
-        .name("signals".into())
-        .spawn(move || {
-            for signal in signals.forever() {
-                let _ = sender.try_send(signal);
-            }
-        })?;
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        for signal in signals.forever() {
+            let _ = sender.try_send(signal);
+        }
+    })?;
     Ok(receiver)
 }
 

@@ -1,7 +1,40 @@
 //! An erasure-coded FUSE filesystem whose redundancy ebbs and flows with the risk.
+//!
+//! The public library is the mathematics: finite fields in [`gf`] and convertible codes in
+//! [`codes`]. The filesystem itself is reached through the `ebbfs` command.
+
+// Each module uses only those in the groups above it.
+mod bell;
+mod clock;
+mod encoding;
+mod error;
+mod report;
+mod units;
+
+pub mod gf;
 
 pub mod codes;
-pub mod gf;
-mod report;
+
+mod disk;
+
+mod meta;
+
+mod store;
+
+mod fs;
+
 mod tuner;
-mod units;
+
+mod engine;
+
+mod fuse;
+mod pool;
+
+mod control;
+
+mod daemon;
+
+mod cli;
+
+#[doc(hidden)]
+pub use cli::main;

@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 
 pub use self::log::Log;
 pub use index::Index;
-pub use recovery::{Recovered, recover};
+pub use recovery::recover;
 pub use tables::Tables;
 
 pub type Bytes = sled::IVec;

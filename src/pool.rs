@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::codes::Ladder;
-use crate::engine::{Access, Engine, NewDisk};
+use crate::engine::{self, Access, Engine, NewDisk};
 use config::Config;
 use paths::shown;
 
@@ -175,7 +175,14 @@ impl Pool {
         let index_dir = self.dir.join(INDEX_DIR);
         let settings = std::mem::take(&mut config.settings);
         let open = OpenPool {
-            engine: Engine::open(&config.pool_id, &index_dir, &config.disks, settings, access)?,
+            engine: Engine::open(
+                engine::directories(),
+                &config.pool_id,
+                &index_dir,
+                &config.disks,
+                settings,
+                access,
+            )?,
             pool: self.clone(),
             writable,
             editing: Mutex::new(()),

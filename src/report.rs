@@ -105,7 +105,7 @@ pub struct TunerStatus {
     pub pinned: Option<String>,
     /// The rung that a group on typical disks moves to.
     pub target_rung: String,
-    /// Why that rung, as a clause: "the failure rate 0.5% is under 1.24%".
+    /// Why that rung, as a clause: "the failure rate 0.5% is under 1.23%".
     pub reason: String,
     /// The work under way.
     pub work: Option<Progress>,

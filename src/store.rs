@@ -34,11 +34,11 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-pub use census::Census;
+pub use census::{Census, Losses};
 pub use convert::Piece;
 pub use geometry::Geometry;
 pub use lifecycle::{Blueprint, OpenOptions};
-pub use maintenance::{Cost, Maintenance, Pace};
+pub use maintenance::{Cost, Maintenance};
 pub use placement::{Picker, Risk};
 pub use rungs::Rungs;
 pub use state::State;

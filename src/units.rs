@@ -22,10 +22,7 @@ pub fn parse_rate(text: &str) -> Result<f64, String> {
     let text = text.trim();
     let digits = text.strip_suffix(['%', '％']);
     let Some(percent) = parse_decimal(digits.unwrap_or(text)) else {
-        return Err(format!(
-            "{} is not a rate; write a percentage such as 1.5%",
-            quoted(text)
-        ));
+        return Err(format!("{} is not a rate; write a percentage such as 1.5%", quoted(text)));
     };
     if digits.is_none() && percent >= 0.0 {
         return Err(format!(
@@ -51,12 +48,7 @@ pub fn check_rate(rate: f64) -> Result<f64, String> {
 /// Bytes. As in coreutils, `4M` and `4MiB` count in 1024s and `4MB` in 1000s. Case is ignored.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let text = text.trim();
-    let invalid = || {
-        format!(
-            "{} is not a size; write one such as 512K or 4MiB",
-            quoted(text)
-        )
-    };
+    let invalid = || format!("{} is not a size; write one such as 512K or 4MiB", quoted(text));
     let (digits, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let multiplier = size_multiplier(&unit.to_lowercase()).ok_or_else(invalid)?;
     let digits = digits.trim();
@@ -72,15 +64,8 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
             quoted(text)
         ));
     }
-    let too_large = || {
-        format!(
-            "the size {} is too large; the limit is 16 EiB",
-            quoted(text)
-        )
-    };
-    let scale = 10u128
-        .checked_pow(fraction.len() as u32)
-        .ok_or_else(invalid)?;
+    let too_large = || format!("the size {} is too large; the limit is 16 EiB", quoted(text));
+    let scale = 10u128.checked_pow(fraction.len() as u32).ok_or_else(invalid)?;
     let mantissa: u128 = all_digits.parse().map_err(|_| too_large())?;
     if multiplier == 1 && !mantissa.is_multiple_of(scale) {
         return Err(format!(
@@ -121,17 +106,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     // Lower case keeps `10M` from meaning ten months.
     let duration =
         humantime::parse_duration(&text.to_lowercase().replace(',', ".")).map_err(|_| {
-            format!(
-                "{} is not a duration; write one such as 30s, 10m or 7d",
-                quoted(text)
-            )
+            format!("{} is not a duration; write one such as 30s, 10m or 7d", quoted(text))
         })?;
     // The limit lets callers add any duration to a clock without overflow.
     if duration > Duration::from_hours(1000 * 8766) {
-        return Err(format!(
-            "the duration {} is over the limit of 1000 years",
-            quoted(text)
-        ));
+        return Err(format!("the duration {} is over the limit of 1000 years", quoted(text)));
     }
     Ok(duration)
 }
@@ -285,18 +264,10 @@ mod tests {
 
     #[test]
     fn durations_need_a_unit_unless_zero() {
-        for (text, seconds) in [
-            ("0", 0),
-            ("30s", 30),
-            ("10M", 600),
-            ("1,5 h", 5400),
-            ("30d", 2_592_000),
-        ] {
-            assert_eq!(
-                parse_duration(text),
-                Ok(Duration::from_secs(seconds)),
-                "{text}"
-            );
+        for (text, seconds) in
+            [("0", 0), ("30s", 30), ("10M", 600), ("1,5 h", 5400), ("30d", 2_592_000)]
+        {
+            assert_eq!(parse_duration(text), Ok(Duration::from_secs(seconds)), "{text}");
         }
         refused(parse_duration("30"), "no unit");
         refused(parse_duration("-3s"), "not a duration");
@@ -305,10 +276,7 @@ mod tests {
 
     #[test]
     fn figures_are_shown_briefly() {
-        assert_eq!(
-            [0.005, 0.052_37, 0.1, 1.0].map(format_rate),
-            ["0.5%", "5.24%", "10%", "100%"]
-        );
+        assert_eq!([0.005, 0.052_37, 0.1, 1.0].map(format_rate), ["0.5%", "5.24%", "10%", "100%"]);
         assert_eq!(
             [0, 1000, (1 << 20) - 1, 2_013_265_920, u64::MAX].map(format_size),
             ["0 B", "1000 B", "1 MiB", "1.88 GiB", "16 EiB"]
@@ -323,10 +291,7 @@ mod tests {
 
     #[test]
     fn names_cannot_steer_a_terminal() {
-        assert_eq!(
-            printable(b"caf\xc3\xa9\x1b[2J\n\xff"),
-            "café\\u{1b}[2J\\n\\xff"
-        );
+        assert_eq!(printable(b"caf\xc3\xa9\x1b[2J\n\xff"), "café\\u{1b}[2J\\n\\xff");
         assert_eq!(printable("a\u{202e}b".as_bytes()), "a\\u{202e}b");
     }
 

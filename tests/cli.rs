@@ -105,13 +105,7 @@ impl Site {
 
     /// Every path below the folder, with its size and mode.
     fn listing(&self) -> String {
-        text(
-            &self
-                .command("find", ". -printf %p:%s:%m\\n")
-                .output()
-                .unwrap()
-                .stdout,
-        )
+        text(&self.command("find", ". -printf %p:%s:%m\\n").output().unwrap().stdout)
     }
 }
 
@@ -214,11 +208,7 @@ fn mount_refuses_an_edited_layout_and_an_unknown_version() {
     let site = Site::with_pool();
     let config = site.config();
     for (from, to, cause) in [
-        (
-            "format_version = 1",
-            "format_version = 2",
-            "unknown format version 2",
-        ),
+        ("format_version = 1", "format_version = 2", "unknown format version 2"),
         ("\"2+2,4+2\"", "\"4+2\"", "put back ladder = \"2+2,4+2\""),
         ("\"64KiB\"", "\"1MiB\"", "put back shard_size = \"64KiB\""),
         ("#min_age", "minage", "`min_age`"),
@@ -241,10 +231,7 @@ fn commands_take_the_mount_point_and_work_unmounted_too() {
     assert!(site.ok("history mnt").contains("merge"));
     assert!(site.ok("locate mnt mnt/sample").contains("on 4+2"));
     assert!(site.ok("watch mnt --count 1").contains("healthy"));
-    assert!(
-        site.ok("status mnt --prometheus")
-            .contains("ebbfs_merges_total")
-    );
+    assert!(site.ok("status mnt --prometheus").contains("ebbfs_merges_total"));
     assert_eq!(site.ok("scrub mnt"), "");
     let daemon = site.daemon();
     site.ok("unmount mnt");
@@ -320,11 +307,7 @@ fn a_pool_directory_deleted_under_the_mount_is_recovered() {
 #[test]
 fn recover_keeps_readable_settings_and_refuses_other_pools() {
     let site = Site::with_pool();
-    site.set_config(
-        &site
-            .config()
-            .replace("#min_age = \"10s\"", "min_age = \"1h\" # mine"),
-    );
+    site.set_config(&site.config().replace("#min_age = \"10s\"", "min_age = \"1h\" # mine"));
     fs::rename(site.path("d1"), site.path("moved")).unwrap();
     site.ok("recover pool moved");
     assert!(site.config().contains("min_age = \"1h\" # mine"));
@@ -385,9 +368,7 @@ fn a_foreground_mount_tells_systemd_when_it_is_ready_and_stopping() {
     let short = tempfile::tempdir().unwrap();
     let address = short.path().join("notify");
     let systemd = UnixDatagram::bind(&address).unwrap();
-    systemd
-        .set_read_timeout(Some(Duration::from_secs(30)))
-        .unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     let next_state = || {
         let mut buffer = [0; 64];
         let length = systemd.recv(&mut buffer).unwrap();
@@ -408,10 +389,7 @@ fn a_foreground_mount_tells_systemd_when_it_is_ready_and_stopping() {
 fn a_lost_disk_runs_the_alert_command_with_its_path_as_data() {
     let site = Site::with_pool();
     let script = r#"printenv EBBFS_MESSAGE >> "$EBBFS_POOL/alerts"; cat >> "$EBBFS_POOL/alerts""#;
-    site.set_config(&format!(
-        "alert_command = ['sh', '-c', '{script}']\n{}",
-        site.config()
-    ));
+    site.set_config(&format!("alert_command = ['sh', '-c', '{script}']\n{}", site.config()));
     site.ok("mount pool mnt");
     fs::rename(site.path("d4"), site.path("away")).unwrap();
     let message = format!("the disk {} is out of service", site.path("d4").display());
@@ -426,39 +404,19 @@ fn only_the_owner_may_enter_the_pool_directory_or_use_its_socket() {
     let site = Site::with_pool();
     fs::set_permissions(site.path("pool"), fs::Permissions::from_mode(0o755)).unwrap();
     site.ok("mount pool mnt");
-    for name in [
-        "pool",
-        "pool/ebbfs.toml",
-        "pool/ebbfs.log",
-        "pool/control.sock",
-        "d0",
-    ] {
-        assert_eq!(
-            fs::metadata(site.path(name)).unwrap().mode() & 0o077,
-            0,
-            "{name}"
-        );
+    for name in ["pool", "pool/ebbfs.toml", "pool/ebbfs.log", "pool/control.sock", "d0"] {
+        assert_eq!(fs::metadata(site.path(name)).unwrap().mode() & 0o077, 0, "{name}");
     }
 }
 
 #[test]
 fn a_closed_pipe_is_no_error() {
     let site = Site::with_pool();
-    for line in [
-        "status pool",
-        "status pool --json",
-        "completions bash",
-        "man",
-        "codes 6+3 12+3",
-    ] {
+    for line in ["status pool", "status pool --json", "completions bash", "man", "codes 6+3 12+3"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = site.command(EBBFS, line).stdout(writer).output().unwrap();
-        assert_eq!(
-            (output.status.code(), text(&output.stderr).as_str()),
-            (Some(0), ""),
-            "{line}"
-        );
+        assert_eq!((output.status.code(), text(&output.stderr).as_str()), (Some(0), ""), "{line}");
     }
 }
 
@@ -477,11 +435,7 @@ fn the_demo_does_the_main_job_and_cleans_up_after_an_interrupt_too() {
     assert!(text(&output.stdout).contains("identical: 1 file, 10 MiB"));
     assert_eq!(leftovers(), 0);
 
-    let running = demo
-        .stdout(Stdio::null())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let running = demo.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
     eventually(|| leftovers() > 0);
     kill_process(Pid::from_child(&running), Signal::INT).unwrap();
     assert!(text(&running.wait_with_output().unwrap().stderr).contains("interrupted"));

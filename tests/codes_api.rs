@@ -15,19 +15,12 @@ fn auto(text: &str) -> Vec<Code> {
 
 fn shards_read(plan: &Plan, stripe: usize) -> Vec<usize> {
     let reads = plan.steps().iter().flat_map(|step| step.reads());
-    let shards: BTreeSet<_> = reads
-        .filter(|s| s.stripe == stripe)
-        .map(|s| s.shard)
-        .collect();
+    let shards: BTreeSet<_> = reads.filter(|s| s.stripe == stripe).map(|s| s.shard).collect();
     shards.into_iter().collect()
 }
 
 fn symbol(shard: usize, sub: usize) -> Symbol {
-    Symbol {
-        stripe: 0,
-        shard,
-        sub,
-    }
+    Symbol { stripe: 0, shard, sub }
 }
 
 #[test]
@@ -36,17 +29,9 @@ fn ladders_and_names_parse_as_people_type_them() {
         assert_eq!(ladder(text).to_string(), "6+3,12+3");
     }
     for &construction in Construction::ALL {
-        assert_eq!(
-            construction.to_string().to_uppercase().parse(),
-            Ok(construction)
-        );
+        assert_eq!(construction.to_string().to_uppercase().parse(), Ok(construction));
     }
-    assert!(
-        "rs".parse::<Construction>()
-            .unwrap_err()
-            .to_string()
-            .contains("grs-doubly")
-    );
+    assert!("rs".parse::<Construction>().unwrap_err().to_string().contains("grs-doubly"));
 }
 
 #[test]
@@ -79,11 +64,7 @@ fn auto_prefers_per_symbol_merges_and_then_room_to_grow() {
         ("6+6,12+6", Construction::MultiplicativeA),
         ("6+4,30+4", Construction::GrsDoubly),
     ] {
-        assert_eq!(
-            build(Gf256, Construction::Auto, &ladder(text)).unwrap().0,
-            expected,
-            "{text}"
-        );
+        assert_eq!(build(Gf256, Construction::Auto, &ladder(text)).unwrap().0, expected, "{text}");
     }
 }
 
@@ -98,11 +79,7 @@ fn a_further_rung_leaves_the_lower_codes_unchanged() {
         (Construction::Multiplicative, "6+5,12+5", "24+5"),
     ] {
         let codes = |text: &str| build(Gf256, construction, &ladder(text)).unwrap().1;
-        assert_eq!(
-            codes(lower),
-            codes(&format!("{lower},{rung}"))[..2],
-            "{lower}"
-        );
+        assert_eq!(codes(lower), codes(&format!("{lower},{rung}"))[..2], "{lower}");
     }
 }
 
@@ -110,58 +87,19 @@ fn a_further_rung_leaves_the_lower_codes_unchanged() {
 fn a_refusal_names_the_condition_and_a_ladder_that_builds() {
     use Construction::*;
     for (construction, q, text, condition, nearest) in [
-        (
-            Multiplicative,
-            256,
-            "6+4,12+4",
-            "r = 4 must divide q-1 = 255",
-            "6+5,12+5",
-        ),
-        (
-            Multiplicative,
-            256,
-            "6+3,12+3,24+3",
-            "at most r = 3 stripes",
-            "6+5,12+5,24+5",
-        ),
-        (
-            MultiplicativeB,
-            13,
-            "6+4,12+4",
-            "- 1 = 5, and is 6",
-            "5+4,10+4",
-        ),
-        (
-            Additive,
-            256,
-            "6+3,12+3",
-            "r = 3 must divide q = 256",
-            "6+4,12+4",
-        ),
-        (
-            AdditiveA,
-            256,
-            "6+2,12+2",
-            "r must be at least 3",
-            "6+3,12+3",
-        ),
-        (
-            Grs,
-            256,
-            "127+3,254+3",
-            "at most q = 256 shards",
-            "126+3,252+3",
-        ),
+        (Multiplicative, 256, "6+4,12+4", "r = 4 must divide q-1 = 255", "6+5,12+5"),
+        (Multiplicative, 256, "6+3,12+3,24+3", "at most r = 3 stripes", "6+5,12+5,24+5"),
+        (MultiplicativeB, 13, "6+4,12+4", "- 1 = 5, and is 6", "5+4,10+4"),
+        (Additive, 256, "6+3,12+3", "r = 3 must divide q = 256", "6+4,12+4"),
+        (AdditiveA, 256, "6+2,12+2", "r must be at least 3", "6+3,12+3"),
+        (Grs, 256, "127+3,254+3", "at most q = 256 shards", "126+3,252+3"),
         (GrsTriply, 256, "6+4,12+4", "r must be 3", "6+3,12+3"),
         (Auto, 256, "150+3,300+3", "q+1 = 257 shards", "127+3,254+3"),
     ] {
         let attempt = |text| build(Gf::new(q).unwrap(), construction, &ladder(text));
         let message = attempt(text).unwrap_err().to_string();
         assert!(message.contains(condition), "{message}");
-        assert!(
-            message.contains(&format!("nearest ladder that works is {nearest}")),
-            "{message}"
-        );
+        assert!(message.contains(&format!("nearest ladder that works is {nearest}")), "{message}");
         assert!(attempt(nearest).is_ok());
     }
 }
@@ -212,17 +150,7 @@ fn a_code_survives_storage_as_bytes_and_a_wrong_shape_is_refused() {
         }
     }
     assert!(Code::from_parity_bytes(Rung { k: 0, r: 3 }, 1, &[]).is_err());
-    assert!(
-        Code::from_parity_bytes(
-            Rung {
-                k: usize::MAX,
-                r: 2
-            },
-            64,
-            &[]
-        )
-        .is_err()
-    );
+    assert!(Code::from_parity_bytes(Rung { k: usize::MAX, r: 2 }, 64, &[]).is_err());
 }
 
 #[test]
@@ -260,14 +188,8 @@ fn mixed_stripes_merge_from_parities_and_split_without_the_widest() {
     let codes = auto("6+3,12+3,24+3");
     let (mixed, wide) = ([&codes[1], &codes[0], &codes[0]], [&codes[2]]);
     assert_eq!(Plan::convert(&mixed, &wide, &[]).unwrap().shards_read(), 9);
-    assert_eq!(
-        shards_read(&Plan::convert(&wide, &mixed, &[]).unwrap(), 0),
-        Vec::from_iter(12..27)
-    );
-    assert_eq!(
-        shards_read(&Plan::reencode(&wide, &mixed).unwrap(), 0),
-        Vec::from_iter(0..24)
-    );
+    assert_eq!(shards_read(&Plan::convert(&wide, &mixed, &[]).unwrap(), 0), Vec::from_iter(12..27));
+    assert_eq!(shards_read(&Plan::reencode(&wide, &mixed).unwrap(), 0), Vec::from_iter(0..24));
 }
 
 #[test]
@@ -276,30 +198,15 @@ fn plans_that_cannot_be_made_are_errors() {
     let (narrow, wide) = (&codes[0], &codes[1]);
     let four_lost = [(1, 0), (1, 1), (1, 2), (1, 6)];
     for (plan, cause) in [
-        (
-            Plan::recover(narrow, &[symbol(0, 0)], &[0, 1, 2, 3]),
-            "4 are lost",
-        ),
+        (Plan::recover(narrow, &[symbol(0, 0)], &[0, 1, 2, 3]), "4 are lost"),
         (Plan::recover(narrow, &[symbol(9, 0)], &[]), "outside"),
         (Plan::recover(narrow, &[symbol(0, 1)], &[]), "outside"),
         (Plan::recover(narrow, &[], &[9]), "no shard 9"),
-        (
-            Plan::convert(&[narrow; 2], &[wide], &four_lost),
-            "4 are lost",
-        ),
-        (
-            Plan::convert(&[narrow; 2], &[wide], &[(2, 0)]),
-            "no stripe 2",
-        ),
-        (
-            Plan::convert(&[narrow], &[wide], &[]),
-            "have 6 and the new 12",
-        ),
+        (Plan::convert(&[narrow; 2], &[wide], &four_lost), "4 are lost"),
+        (Plan::convert(&[narrow; 2], &[wide], &[(2, 0)]), "no stripe 2"),
+        (Plan::convert(&[narrow], &[wide], &[]), "have 6 and the new 12"),
         (Plan::convert(&[], &[], &[]), "have 0"),
-        (
-            Plan::convert(&[narrow; 2], &[&piggybacked[1]], &[]),
-            "differ in alpha",
-        ),
+        (Plan::convert(&[narrow; 2], &[&piggybacked[1]], &[]), "differ in alpha"),
     ] {
         let message = plan.unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");

@@ -10,9 +10,7 @@ use fastrand::Rng;
 type Symbols = BTreeMap<Symbol, Element>;
 
 fn random_data<F: Field>(field: &F, code: &Code<F>, rng: &mut Rng) -> Vec<Element> {
-    (0..code.rung().k * code.alpha())
-        .map(|_| rng.u16(..field.order() as u16))
-        .collect()
+    (0..code.rung().k * code.alpha()).map(|_| rng.u16(..field.order() as u16)).collect()
 }
 
 /// Every sub-symbol of consecutive stripes that hold `data`.
@@ -22,16 +20,8 @@ fn encode<F: Field>(field: &F, codes: &[&Code<F>], mut data: &[Element]) -> Symb
         let own = data.split_off(..code.parity().columns()).unwrap();
         let values = own.iter().copied().chain(code.parity().times(field, own));
         let alpha = code.alpha();
-        let name = |index| Symbol {
-            stripe,
-            shard: index / alpha,
-            sub: index % alpha,
-        };
-        symbols.extend(
-            values
-                .enumerate()
-                .map(|(index, value)| (name(index), value)),
-        );
+        let name = |index| Symbol { stripe, shard: index / alpha, sub: index % alpha };
+        symbols.extend(values.enumerate().map(|(index, value)| (name(index), value)));
     }
     symbols
 }
@@ -41,19 +31,13 @@ fn run<F: Field>(plan: &Plan<F>, stored: &Symbols, erased: &[(usize, usize)]) ->
     let (mut read, mut written) = (BTreeSet::new(), Symbols::new());
     for step in plan.steps() {
         for (column, symbol) in step.reads().iter().enumerate() {
-            assert!(
-                !erased.contains(&(symbol.stripe, symbol.shard)),
-                "{symbol:?} is erased"
-            );
+            assert!(!erased.contains(&(symbol.stripe, symbol.shard)), "{symbol:?} is erased");
             assert!(read.insert(*symbol), "{symbol:?} is read twice");
             assert!((0..step.writes().len()).any(|row| step.matrix()[(row, column)] != 0));
         }
         let inputs: Vec<_> = step.reads().iter().map(|symbol| stored[symbol]).collect();
         for (symbol, value) in step.writes().iter().zip(step.evaluate(&inputs)) {
-            assert!(
-                written.insert(*symbol, value).is_none(),
-                "{symbol:?} is written twice"
-            );
+            assert!(written.insert(*symbol, value).is_none(), "{symbol:?} is written twice");
         }
     }
     written
@@ -69,10 +53,8 @@ fn convert<F: Field>(
     let mut rng = Rng::with_seed(3);
     let plan = Plan::convert(from, to, erased).unwrap();
     for _ in 0..2 {
-        let data: Vec<_> = from
-            .iter()
-            .flat_map(|code| random_data(field, code, &mut rng))
-            .collect();
+        let data: Vec<_> =
+            from.iter().flat_map(|code| random_data(field, code, &mut rng)).collect();
         let mut parities = encode(field, to, &data);
         parities.retain(|symbol, _| symbol.shard >= to[symbol.stripe].rung().k);
         assert_eq!(run(&plan, &encode(field, from, &data), erased), parities);
@@ -90,9 +72,7 @@ fn erasure_patterns(rung: Rung, limit: usize, rng: &mut Rng) -> Vec<Vec<usize>> 
         };
         patterns = patterns.into_iter().flat_map(grow).collect();
         if patterns.len() > limit {
-            return (0..limit / 8)
-                .map(|_| rng.choose_multiple(0..rung.n(), rung.r))
-                .collect();
+            return (0..limit / 8).map(|_| rng.choose_multiple(0..rung.n(), rung.r)).collect();
         }
     }
     patterns
@@ -134,10 +114,7 @@ fn merge_and_split<F: Field>(field: &F, narrow: &Code<F>, wide: &Code<F>) -> (Pl
     let split = convert(field, &[wide], &stripes, &[]);
     assert!(split.sub_symbols_read() <= to.k * alpha);
     if optimal && from.r == to.r {
-        assert_eq!(
-            split.sub_symbols_read(),
-            (to.k - from.k + to.r.min(from.k)) * alpha
-        );
+        assert_eq!(split.sub_symbols_read(), (to.k - from.k + to.r.min(from.k)) * alpha);
     }
     (merge, optimal)
 }
@@ -149,12 +126,8 @@ fn ladder(text: &str) -> Ladder {
 /// Checks every two-rung ladder in the ranges that `construction` accepts, and counts them.
 fn sweep<F: Field>(field: &F, construction: Construction, ks: &[usize], rs: &[usize]) -> usize {
     let mut checked = BTreeSet::new();
-    let pairs = rs
-        .iter()
-        .flat_map(|&narrow| rs.iter().map(move |&wide| (narrow, wide)));
-    let shapes = ks
-        .iter()
-        .flat_map(|&k| [2, 3, 5].map(|stripes| (k, stripes)));
+    let pairs = rs.iter().flat_map(|&narrow| rs.iter().map(move |&wide| (narrow, wide)));
+    let shapes = ks.iter().flat_map(|&k| [2, 3, 5].map(|stripes| (k, stripes)));
     let mut count = 0;
     for ((k, stripes), (ri, rf)) in shapes.flat_map(|shape| pairs.clone().map(move |r| (shape, r)))
     {
@@ -163,24 +136,15 @@ fn sweep<F: Field>(field: &F, construction: Construction, ks: &[usize], rs: &[us
             continue;
         };
         println!("{construction} {ladder} over {field:?}");
-        for code in codes
-            .iter()
-            .filter(|code| checked.insert(format!("{:?}", code.parity())))
-        {
+        for code in codes.iter().filter(|code| checked.insert(format!("{:?}", code.parity()))) {
             assert_mds(field, code, if code.alpha() == 1 { 220 } else { 56 });
         }
         let gcd = (1..=ri).rfind(|d| ri % d == 0 && rf % d == 0).unwrap();
-        assert_eq!(
-            codes[0].alpha(),
-            if k > rf && rf > ri { rf / gcd } else { 1 }
-        );
+        assert_eq!(codes[0].alpha(), if k > rf && rf > ri { rf / gcd } else { 1 });
         let (merge, optimal) = merge_and_split(field, &codes[0], &codes[1]);
         assert!(optimal, "read {}", merge.sub_symbols_read());
         if rf <= k.min(ri) {
-            assert_eq!(
-                (merge.shards_read(), merge.shards_written()),
-                (stripes * rf, rf)
-            );
+            assert_eq!((merge.shards_read(), merge.shards_written()), (stripes * rf, rf));
             let promised = match construction {
                 Construction::Grs => false,
                 Construction::GrsDoubly => rf <= 2,
@@ -190,12 +154,7 @@ fn sweep<F: Field>(field: &F, construction: Construction, ks: &[usize], rs: &[us
             if promised {
                 assert!(merge.is_per_symbol());
                 assert_eq!(merge.steps().len(), rf);
-                assert!(
-                    merge
-                        .steps()
-                        .iter()
-                        .all(|step| step.reads().len() == stripes)
-                );
+                assert!(merge.steps().iter().all(|step| step.reads().len() == stripes));
             }
         }
         count += 1;
@@ -214,14 +173,7 @@ fn every_construction_is_mds_and_meets_the_bound_over_gf256() {
 #[test]
 fn every_construction_is_mds_and_meets_the_bound_over_small_fields() {
     for &construction in Construction::ALL {
-        let over = |q| {
-            sweep(
-                &Gf::new(q).unwrap(),
-                construction,
-                &[2, 4, 5],
-                &[2, 3, 4, 5],
-            )
-        };
+        let over = |q| sweep(&Gf::new(q).unwrap(), construction, &[2, 4, 5], &[2, 3, 4, 5]);
         let count: usize = [8, 13, 16, 25, 27].map(over).iter().sum();
         assert!(count >= 15, "{construction} accepted only {count} ladders");
     }
@@ -266,20 +218,11 @@ fn field_size_optimal_cases_reach_the_longest_mds_codes() {
         let (_, codes) = build(field.clone(), construction, &ladder(text)).unwrap();
         assert_eq!(codes[1].rung().n(), q + beyond_q);
         codes.iter().for_each(|code| assert_mds(&field, code, 1001));
-        assert!(
-            merge_and_split(&field, &codes[0], &codes[1]).1,
-            "{construction} {text}"
-        );
+        assert!(merge_and_split(&field, &codes[0], &codes[1]).1, "{construction} {text}");
 
-        let longer = Rung {
-            r: codes[1].rung().r + 1,
-            ..codes[1].rung()
-        };
+        let longer = Rung { r: codes[1].rung().r + 1, ..codes[1].rung() };
         let longer = Ladder::new(vec![codes[0].rung(), longer]).unwrap();
-        assert!(
-            build(field, construction, &longer).is_err(),
-            "{construction} {longer}"
-        );
+        assert!(build(field, construction, &longer).is_err(), "{construction} {longer}");
     }
 }
 
@@ -288,9 +231,7 @@ fn costly_merges(construction: Construction, text: &str) -> Vec<(usize, usize)> 
     println!("{construction} {text}");
     let (_, codes) = build(Gf256, construction, &ladder(text)).unwrap();
     codes.iter().for_each(|code| assert_mds(&Gf256, code, 56));
-    let mut pairs: Vec<_> = (0..codes.len())
-        .flat_map(|j| (0..j).map(move |i| (i, j)))
-        .collect();
+    let mut pairs: Vec<_> = (0..codes.len()).flat_map(|j| (0..j).map(move |i| (i, j))).collect();
     pairs.retain(|&(i, j)| !merge_and_split(&Gf256, &codes[i], &codes[j]).1);
     pairs
 }
@@ -318,19 +259,9 @@ fn every_rung_merges_optimally_into_every_higher_one() {
 
 #[test]
 fn several_targets_are_each_reached_optimally_from_the_first_rung() {
-    for text in [
-        "5+2,10+3,20+4",
-        "7+2,14+4,28+6",
-        "6+1,12+2,24+3,48+4",
-        "6+2,12+3,24+4,48+5",
-    ] {
+    for text in ["5+2,10+3,20+4", "7+2,14+4,28+6", "6+1,12+2,24+3,48+4", "6+2,12+3,24+4,48+5"] {
         for construction in [Construction::Grs, Construction::GrsDoubly] {
-            assert!(
-                costly_merges(construction, text)
-                    .iter()
-                    .all(|pair| pair.0 > 0),
-                "{text}"
-            );
+            assert!(costly_merges(construction, text).iter().all(|pair| pair.0 > 0), "{text}");
         }
     }
 }
@@ -345,18 +276,9 @@ fn auto_builds_any_ladder_that_the_field_holds() {
             format!("{}+{}", k / 2, rng.usize(1..6))
         });
         let text = rungs.collect::<Vec<_>>().join(",");
-        assert!(
-            !costly_merges(Construction::Auto, &text).contains(&(0, 1)),
-            "{text}"
-        );
+        assert!(!costly_merges(Construction::Auto, &text).contains(&(0, 1)), "{text}");
     }
-    for text in [
-        "51+4,255+3",
-        "128+3,256+1",
-        "1+256",
-        "8+2,16+4,32+3",
-        "12+2,24+11,48+13",
-    ] {
+    for text in ["51+4,255+3", "128+3,256+1", "1+256", "8+2,16+4,32+3", "12+2,24+11,48+13"] {
         costly_merges(Construction::Auto, text);
     }
 }
@@ -368,10 +290,7 @@ fn longer_ladders_are_mds_and_start_with_an_optimal_merge_in_every_construction(
         let random_ladder = || {
             let (k, stripes) = (rng.usize(1..9), rng.usize(2..4));
             let [a, b, c] = [(); 3].map(|()| rng.usize(1..8));
-            (
-                format!("{k}+{a},{}+{b},{}+{c}", k * stripes, k * stripes * 2),
-                b == c,
-            )
+            (format!("{k}+{a},{}+{b},{}+{c}", k * stripes, k * stripes * 2), b == c)
         };
         let fitting = std::iter::repeat_with(random_ladder)
             .filter(|(text, _)| build(Gf256, construction, &ladder(text)).is_ok());
@@ -386,12 +305,7 @@ fn longer_ladders_are_mds_and_start_with_an_optimal_merge_in_every_construction(
 #[test]
 fn conversions_read_around_any_erasures_that_the_stripes_survive() {
     let mut rng = Rng::with_seed(9);
-    for text in [
-        "6+3,12+3,24+3",
-        "5+2,10+3,20+4",
-        "6+4,12+4,24+3",
-        "4+2,8+6,16+6",
-    ] {
+    for text in ["6+3,12+3,24+3", "5+2,10+3,20+4", "6+4,12+4,24+3", "4+2,8+6,16+6"] {
         let (_, codes) = build(Gf256, Construction::Auto, &ladder(text)).unwrap();
         let [a, b, c] = [&codes[0], &codes[1], &codes[2]];
         let layouts: [&[&Code]; 5] = [&[a, a, a, a], &[b, a, a], &[a, b, a], &[b, b], &[c]];

@@ -4,19 +4,13 @@ use ebbfs::codes::{Code, Construction, Plan, Symbol, build, build_grs};
 use ebbfs::gf::{Element, Field, Gf, Gf256};
 
 fn codes<F: Field>(field: F, construction: Construction, ladder: &str) -> Vec<Code<F>> {
-    build(field, construction, &ladder.parse().unwrap())
-        .unwrap()
-        .1
+    build(field, construction, &ladder.parse().unwrap()).unwrap().1
 }
 
 /// The paper's P, with a row for each data shard.
 fn p<F: Field>(code: &Code<F>) -> Vec<Vec<Element>> {
     let matrix = code.parity();
-    let column = |column| {
-        (0..matrix.rows())
-            .map(|row| matrix[(row, column)])
-            .collect()
-    };
+    let column = |column| (0..matrix.rows()).map(|row| matrix[(row, column)]).collect();
     (0..matrix.columns()).map(column).collect()
 }
 
@@ -54,11 +48,7 @@ fn example_1_is_construction_1b_over_f13() {
         [3, 6, 4, 1],
         [11, 5, 2, 1],
     ];
-    let codes = codes(
-        Gf::new(13).unwrap(),
-        Construction::MultiplicativeB,
-        "5+4,10+4",
-    );
+    let codes = codes(Gf::new(13).unwrap(), Construction::MultiplicativeB, "5+4,10+4");
     assert_eq!(p(&codes[0]), expected[..5]);
     assert_eq!(p(&codes[1]), expected);
 }
@@ -88,18 +78,11 @@ fn example_2_is_construction_2a_over_gf16() {
 
 #[test]
 fn example_4_reads_44_sub_symbols_with_alpha_3() {
-    for construction in [
-        Construction::Auto,
-        Construction::Grs,
-        Construction::MultiplicativeA,
-    ] {
+    for construction in [Construction::Auto, Construction::Grs, Construction::MultiplicativeA] {
         let codes = codes(Gf256, construction, "8+2,16+6");
         let plan = merge(&codes[0], &codes[1]);
         assert_eq!(codes[0].alpha(), 3);
-        assert_eq!(
-            (plan.sub_symbols_read(), plan.sub_symbols_written()),
-            (44, 18)
-        );
+        assert_eq!((plan.sub_symbols_read(), plan.sub_symbols_written()), (44, 18));
         let mut reads = plan.steps().iter().flat_map(|step| step.reads());
         assert!(reads.all(|read| read.shard >= 8 || read.sub >= 1));
     }
@@ -128,9 +111,7 @@ fn the_default_ladder_encodes_merges_and_splits_to_known_parities() {
     let stripes = |rung: usize| vec![&codes[rung]; 24 / codes[rung].rung().k];
     for from in 0..3 {
         let (k, encode) = (codes[from].rung().k, Plan::encode(&codes[from]));
-        let encoded = message
-            .chunks(k)
-            .flat_map(|data| apply(&encode, |read| data[read.shard]));
+        let encoded = message.chunks(k).flat_map(|data| apply(&encode, |read| data[read.shard]));
         assert_eq!(encoded.collect::<Vec<_>>(), parities[from]);
 
         let stored = |read: &Symbol| match read.shard.checked_sub(k) {

@@ -11,42 +11,24 @@ const INSTANT: &str = "--data-per-disk 0";
 fn run(dir: &TempDir, name: &str, trace: &str, flags: &str) -> Output {
     fs::write(dir.path().join(name), trace).unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_ebbfs"));
-    command
-        .current_dir(dir)
-        .args(["plan", "--trace", name])
-        .args(flags.split(' '));
+    command.current_dir(dir).args(["plan", "--trace", name]).args(flags.split(' '));
     command.output().unwrap()
 }
 
 fn plan(trace: &str, flags: &str) -> Value {
-    let output = run(
-        &TempDir::new().unwrap(),
-        "t.csv",
-        trace,
-        &format!("--json {flags}"),
-    );
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
+    let output = run(&TempDir::new().unwrap(), "t.csv", trace, &format!("--json {flags}"));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
 #[track_caller]
 fn assert_near(value: &Value, expected: f64) {
-    assert!(
-        (value.as_f64().unwrap() - expected).abs() < 1e-6,
-        "{value} is not {expected}"
-    );
+    assert!((value.as_f64().unwrap() - expected).abs() < 1e-6, "{value} is not {expected}");
 }
 
 #[test]
 fn the_bathtub_merges_once_and_splits_once() {
-    let report = plan(
-        include_str!("../config/bathtub.csv"),
-        &format!("--disks 27 {INSTANT}"),
-    );
+    let report = plan(include_str!("../config/bathtub.csv"), &format!("--disks 27 {INSTANT}"));
     assert_near(&report["space_saved"], 547.0 / 1460.0 * (1.0 - 1.25 / 1.5));
     // For 12 data shards, the merge reads 6 and writes 3; the split reads 9 and writes 6.
     assert_near(&report["io_per_data_byte"]["read"], 15.0 / 12.0);
@@ -57,23 +39,11 @@ fn the_bathtub_merges_once_and_splits_once() {
 
 #[test]
 fn moves_follow_the_hysteresis_up_to_the_last_row() {
-    let report = plan(
-        "0,3%\n100,1.4%\n200,0.5%\n300,1.4%\n400,1.6%\n500,10%",
-        "--disks 27",
-    );
+    let report = plan("0,3%\n100,1.4%\n200,0.5%\n300,1.4%\n400,1.6%\n500,10%", "--disks 27");
     let moves = report["moves"].as_array().unwrap().iter();
-    let moves: Vec<_> = moves
-        .map(|m| (m["day"].as_f64().unwrap(), m["to"].as_str().unwrap()))
-        .collect();
-    assert_eq!(
-        moves,
-        [
-            (0.0, "12+3"),
-            (200.0, "24+3"),
-            (400.0, "12+3"),
-            (500.0, "6+3")
-        ]
-    );
+    let moves: Vec<_> =
+        moves.map(|m| (m["day"].as_f64().unwrap(), m["to"].as_str().unwrap())).collect();
+    assert_eq!(moves, [(0.0, "12+3"), (200.0, "24+3"), (400.0, "12+3"), (500.0, "6+3")]);
 }
 
 #[test]
@@ -98,10 +68,7 @@ fn ten_thousand_disks_with_rows_of_their_own_match_one_common_curve() {
     let rows: String = (0..10_000)
         .map(|disk| format!("0,d{disk},0.5%\n400,d{disk},3%\n800,d{disk},3%\n"))
         .collect();
-    let each = plan(
-        &format!("day,disk,afr\n{rows}"),
-        &format!("--disks 10000 {INSTANT}"),
-    );
+    let each = plan(&format!("day,disk,afr\n{rows}"), &format!("--disks 10000 {INSTANT}"));
     assert_near(&each["mean_overhead"], (1.125 + 1.25) / 2.0);
 }
 
@@ -114,12 +81,7 @@ fn a_piggybacked_ladder_is_costed_by_the_sub_symbols_that_it_reads() {
 #[test]
 fn the_chart_keeps_a_file_name_as_text() {
     let dir = TempDir::new().unwrap();
-    let output = run(
-        &dir,
-        "a<b>&.csv",
-        "0,0.5%",
-        &format!("--disks 27 --svg c.svg {INSTANT}"),
-    );
+    let output = run(&dir, "a<b>&.csv", "0,0.5%", &format!("--disks 27 --svg c.svg {INSTANT}"));
     assert!(String::from_utf8_lossy(&output.stdout).contains("25% against 6+3"));
     let chart = fs::read_to_string(dir.path().join("c.svg")).unwrap();
     assert!(
@@ -131,12 +93,7 @@ fn the_chart_keeps_a_file_name_as_text() {
 fn bad_input_is_refused_with_the_cause() {
     for (trace, flags, status, cause) in [
         ("day,afr\n0,0.5", "--disks 27", 1, "line 2"),
-        (
-            "0,1%",
-            "--disks 20 --ladder 6+3,24+3",
-            1,
-            "24+3 needs 27 disks",
-        ),
+        ("0,1%", "--disks 20 --ladder 6+3,24+3", 1, "24+3 needs 27 disks"),
         (
             "day,disk,afr\n0,a,1%\n0,b,1%\n0,c,1%\n0,d,1%",
             "--disks 3 --ladder 2+1",

@@ -52,22 +52,12 @@ fn construction_parser() -> impl TypedValueParser<Value = Construction> {
 }
 
 fn parse_field(text: &str) -> Result<Gf, String> {
-    let expected = format!(
-        "a field's order is a prime power from 2 to {}",
-        Gf::MAX_ORDER
-    );
-    let order: usize = text
-        .trim()
-        .parse()
-        .map_err(|_| format!("{expected}, such as 13 or 256"))?;
+    let expected = format!("a field's order is a prime power from 2 to {}", Gf::MAX_ORDER);
+    let order: usize = text.trim().parse().map_err(|_| format!("{expected}, such as 13 or 256"))?;
     Gf::new(order).ok_or_else(|| {
         let below = (2..=order.min(Gf::MAX_ORDER)).rev().find_map(Gf::new);
         let above = (order..=Gf::MAX_ORDER).find_map(Gf::new);
-        let nearest: Vec<_> = below
-            .iter()
-            .chain(&above)
-            .map(|f| f.order().to_string())
-            .collect();
+        let nearest: Vec<_> = below.iter().chain(&above).map(|f| f.order().to_string()).collect();
         format!("{expected}; try {}", nearest.join(" or "))
     })
 }
@@ -85,20 +75,13 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
             let codes = codes::build_grs(args.field.clone(), &ladder, points)?;
             vec![fitting(args, &ladder, Construction::Grs, &codes, true)?]
         }
-        (Some(other), _) => Err(format!(
-            "--points applies to grs, not {other}; drop one of them"
-        ))?,
+        (Some(other), _) => Err(format!("--points applies to grs, not {other}; drop one of them"))?,
     };
     let listing = Listing {
         ladder: ladder.rungs().iter().map(Rung::to_string).collect(),
         field: args.field.order(),
-        auto: auto
-            .as_ref()
-            .ok()
-            .map(|(construction, _)| construction.to_string()),
-        merges: pairs(ladder.rungs())
-            .map(|(&from, &to)| baseline(from, to))
-            .collect(),
+        auto: auto.as_ref().ok().map(|(construction, _)| construction.to_string()),
+        merges: pairs(ladder.rungs()).map(|(&from, &to)| baseline(from, to)).collect(),
         constructions,
     };
     if args.json {
@@ -123,31 +106,15 @@ fn survey(
         let chosen = auto.filter(|(chosen, _)| *chosen == construction);
         let Some(reason) = codes::broken_condition(q, construction, ladder) else {
             let (_, codes) = codes::build(args.field.clone(), construction, ladder)?;
-            entries.push(fitting(
-                args,
-                ladder,
-                construction,
-                &codes,
-                chosen.is_some(),
-            )?);
+            entries.push(fitting(args, ladder, construction, &codes, chosen.is_some())?);
             continue;
         };
         let nearest_ladder = codes::nearest_ladder(q, construction, ladder).map(|l| l.to_string());
-        entries.push(entry(
-            ladder,
-            construction,
-            Verdict::Fails {
-                reason,
-                nearest_ladder,
-            },
-        ));
+        entries.push(entry(ladder, construction, Verdict::Fails { reason, nearest_ladder }));
         // Where the construction refuses, `auto` may still use it and re-encode some merges.
         if let Some((_, codes)) = chosen {
             let fallback = fitting(args, ladder, Construction::Auto, codes, true)?;
-            entries.push(Entry {
-                smallest_field: None,
-                ..fallback
-            });
+            entries.push(Entry { smallest_field: None, ..fallback });
         }
     }
     Ok(entries)
@@ -173,11 +140,7 @@ fn fitting(
     let verdict = Verdict::Fits {
         alpha: codes[0].alpha(),
         merges: merges.collect::<Result<_, _>>()?,
-        matrices: codes
-            .iter()
-            .filter(|_| detailed && args.matrices)
-            .map(parity_matrix)
-            .collect(),
+        matrices: codes.iter().filter(|_| detailed && args.matrices).map(parity_matrix).collect(),
     };
     Ok(entry(ladder, construction, verdict))
 }
@@ -198,11 +161,7 @@ fn baseline(from: Rung, to: Rung) -> Baseline {
             shards_written: to.r,
             bandwidth: from.least_bandwidth(to),
         },
-        reencode: Cost {
-            shards_read: to.k,
-            shards_written: to.r,
-            bandwidth: to.k as f64,
-        },
+        reencode: Cost { shards_read: to.k, shards_written: to.r, bandwidth: to.k as f64 },
     }
 }
 
@@ -229,11 +188,7 @@ fn merge(from: &Code<Gf>, to: &Code<Gf>, with_plan: bool) -> Result<Merge, codes
 
 fn parity_matrix(code: &Code<Gf>) -> ParityMatrix {
     let matrix = code.parity();
-    let column = |column| {
-        (0..matrix.rows())
-            .map(|row| matrix[(row, column)])
-            .collect()
-    };
+    let column = |column| (0..matrix.rows()).map(|row| matrix[(row, column)]).collect();
     ParityMatrix {
         rung: code.rung().to_string(),
         parity_matrix: (0..matrix.columns()).map(column).collect(),
@@ -244,14 +199,8 @@ fn plan_step(step: &Step<Gf>, from: &Code<Gf>, to: &Code<Gf>) -> PlanStep {
     let read = |symbol: &Symbol| format!("s{}.{}", symbol.stripe, shard_name(symbol, from));
     PlanStep {
         reads: step.reads().iter().map(read).collect(),
-        writes: step
-            .writes()
-            .iter()
-            .map(|symbol| shard_name(symbol, to))
-            .collect(),
-        matrix: (0..step.writes().len())
-            .map(|row| step.matrix().row(row).to_vec())
-            .collect(),
+        writes: step.writes().iter().map(|symbol| shard_name(symbol, to)).collect(),
+        matrix: (0..step.writes().len()).map(|row| step.matrix().row(row).to_vec()).collect(),
     }
 }
 
@@ -260,11 +209,7 @@ fn shard_name(symbol: &Symbol, code: &Code<Gf>) -> String {
         Some(parity) => format!("p{parity}"),
         None => format!("d{}", symbol.shard),
     };
-    if code.alpha() == 1 {
-        shard
-    } else {
-        format!("{shard}[{}]", symbol.sub)
-    }
+    if code.alpha() == 1 { shard } else { format!("{shard}[{}]", symbol.sub) }
 }
 
 #[cfg(test)]
@@ -300,10 +245,7 @@ mod tests {
         let named = |name: &str| entries.iter().find(|entry| entry["name"] == name).unwrap();
 
         let doubly = named("grs-doubly");
-        assert_eq!(
-            (&doubly["alpha"], &doubly["smallest_field"]),
-            (&json!(3), &json!(23))
-        );
+        assert_eq!((&doubly["alpha"], &doubly["smallest_field"]), (&json!(3), &json!(23)));
         assert_eq!(doubly["merges"][0]["sub_symbols_read"], 44);
         assert_eq!(
             doubly["merges"][0]["bandwidth"],
@@ -317,18 +259,13 @@ mod tests {
     fn matrices_and_plans_are_printed_on_request() {
         let line = "5+4,10+4 --construction multiplicative-b --field 13";
         let (plan, row) = ("p0 = 1*s0.p0 + 12*s1.p1", "    9    8   10    1");
-        let (brief, full) = (
-            output(line).unwrap(),
-            output(&format!("{line} --matrices --plan")).unwrap(),
-        );
+        let (brief, full) =
+            (output(line).unwrap(), output(&format!("{line} --matrices --plan")).unwrap());
         assert!(!brief.contains(plan) && !brief.contains(row));
         assert!(full.contains(plan) && full.contains(row), "{full}");
 
         let grs = &parsed("6+4 12+3 --points 0,143,3,6 --matrices")["constructions"][0];
-        assert_eq!(
-            grs["matrices"][0]["parity_matrix"][0],
-            json!([83, 196, 150, 191])
-        );
+        assert_eq!(grs["matrices"][0]["parity_matrix"][0], json!([83, 196, 150, 191]));
     }
 
     #[test]
@@ -339,10 +276,7 @@ mod tests {
             ("6+3 --field 12", "try 11 or 13"),
             ("6+3 12+3 --field 8", "3+3,6+3"),
             ("6+3 12+3 --construction additive", "6+4,12+4"),
-            (
-                "6+3 --construction additive --points 0,3,6",
-                "applies to grs",
-            ),
+            ("6+3 --construction additive --points 0,3,6", "applies to grs"),
         ] {
             let message = output(line).unwrap_err();
             assert!(message.contains(advice), "{line}: {message}");

@@ -88,11 +88,7 @@ impl<'a> Demo<'a> {
         })?;
         let mount_point = root.join("mnt");
         fs::create_dir(&mount_point).cannot("create", &mount_point)?;
-        writeln!(
-            out,
-            "1. Make a pool of {DISKS} disks, here directories in {}\n",
-            shown(&root)
-        )?;
+        writeln!(out, "1. Make a pool of {DISKS} disks, here directories in {}\n", shown(&root))?;
         setup::explain_ladder(&created.description.ladder, out)?;
         Ok(Demo {
             pool: created.pool,
@@ -165,13 +161,8 @@ impl<'a> Demo<'a> {
 
     fn merge(&mut self, narrow: &Status) -> Result<()> {
         let rate = format_rate(LOW_AFR);
-        self.step(&format!(
-            "3. Lower the failure rate to {rate}, so that the stripes merge"
-        ))?;
-        let request = Request::SetAfr {
-            afr: LOW_AFR,
-            disk: None,
-        };
+        self.step(&format!("3. Lower the failure rate to {rate}, so that the stripes merge"))?;
+        let request = Request::SetAfr { afr: LOW_AFR, disk: None };
         ask(&self.pool, &request)?;
         let wide = self.settle()?;
         let done = &wide.conversions;
@@ -191,9 +182,7 @@ impl<'a> Demo<'a> {
     }
 
     fn delete_disks(&mut self) -> Result<()> {
-        self.step(&format!(
-            "4. Delete {DELETED_DISKS} disks, chosen at random, under the mount"
-        ))?;
+        self.step(&format!("4. Delete {DELETED_DISKS} disks, chosen at random, under the mount"))?;
         // A fresh mount has nothing cached, and a paused tuner repairs nothing behind our back,
         // so the comparison has to decode.
         unmount(&self.pool)?;
@@ -226,9 +215,7 @@ impl<'a> Demo<'a> {
 
     fn heal(&mut self) -> Result<()> {
         let left = DISKS - DELETED_DISKS;
-        self.step(&format!(
-            "6. Let the pool heal itself on the {left} disks that are left"
-        ))?;
+        self.step(&format!("6. Let the pool heal itself on the {left} disks that are left"))?;
         ask(&self.pool, &Request::SetPaused { paused: false })?;
         self.settle().map(drop)
     }

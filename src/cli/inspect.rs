@@ -60,9 +60,7 @@ pub fn locate(pool: &Pool, path: &Path, json: bool, out: &mut dyn Write) -> Resu
     if locations.is_empty() {
         note(&format!("{} has no data in any stripe", shown(path)));
     }
-    locations
-        .iter()
-        .try_for_each(|location| write_location(location, out))
+    locations.iter().try_for_each(|location| write_location(location, out))
 }
 
 /// A path that leads through the mount is cut there; any other starts at the pool's root.
@@ -70,9 +68,7 @@ fn below_root(pool: &Pool, path: &Path) -> Result<PathBuf> {
     let real = paths::resolve(path)?;
     let mounts = mounts::of(pool.dir());
     let inside = mounts.iter().find_map(|m| real.strip_prefix(&m.point).ok());
-    Ok(inside
-        .unwrap_or(path.strip_prefix("/").unwrap_or(path))
-        .to_owned())
+    Ok(inside.unwrap_or(path.strip_prefix("/").unwrap_or(path)).to_owned())
 }
 
 fn write_location(location: &Location, out: &mut dyn Write) -> Result<()> {
@@ -83,17 +79,10 @@ fn write_location(location: &Location, out: &mut dyn Write) -> Result<()> {
         location.group,
         location.rung,
         format_size(location.bytes),
-        if location.filling {
-            " and is still filling"
-        } else {
-            ""
-        }
+        if location.filling { " and is still filling" } else { "" }
     )?;
     for (title, parity) in [("data", false), ("parity", true)] {
-        let shards = location
-            .shards
-            .iter()
-            .filter(|shard| shard.parity == parity);
+        let shards = location.shards.iter().filter(|shard| shard.parity == parity);
         let disks = shards.map(|shard| match &shard.disk {
             Some(disk) if shard.intact => printable(disk.as_bytes()),
             Some(disk) => format!("{} (lost)", printable(disk.as_bytes())),

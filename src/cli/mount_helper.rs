@@ -6,9 +6,7 @@ use std::path::Path;
 
 /// Rewrites a mount helper's arguments as those of `ebbfs mount`, and leaves others alone.
 pub fn translate(arguments: Vec<OsString>) -> Vec<OsString> {
-    let program = arguments
-        .first()
-        .and_then(|path| Path::new(path).file_name());
+    let program = arguments.first().and_then(|path| Path::new(path).file_name());
     if program.is_none_or(|name| name != "mount.ebbfs") {
         return arguments;
     }

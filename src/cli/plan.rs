@@ -92,12 +92,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
     let report = Report {
         disks: args.disks,
         days,
-        ladder: args
-            .ladder
-            .rungs()
-            .iter()
-            .map(ToString::to_string)
-            .collect(),
+        ladder: args.ladder.rungs().iter().map(ToString::to_string).collect(),
         construction: construction.to_string(),
         design_afr: args.design_afr,
         repair_hours: args.repair_hours,
@@ -113,12 +108,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         {
             return Err("the chart would overwrite the trace; give --svg another file".into());
         }
-        let name = printable(
-            args.trace
-                .file_name()
-                .unwrap_or_default()
-                .as_encoded_bytes(),
-        );
+        let name = printable(args.trace.file_name().unwrap_or_default().as_encoded_bytes());
         std::fs::write(path, chart::render(&report, &policy, &name))
             .map_err(|error| format!("cannot write the chart {path:?}: {error}"))?;
     }
@@ -137,9 +127,7 @@ fn positive_duration(text: &str) -> Result<Duration, String> {
 }
 
 fn design_rate(text: &str) -> Result<f64, String> {
-    Some(parse_rate(text)?)
-        .filter(|&rate| rate >= 1e-4)
-        .ok_or("it must be at least 0.01%".into())
+    Some(parse_rate(text)?).filter(|&rate| rate >= 1e-4).ok_or("it must be at least 0.01%".into())
 }
 
 fn hours(text: &str) -> Result<f64, String> {
@@ -150,7 +138,5 @@ fn hours(text: &str) -> Result<f64, String> {
 
 fn speed(text: &str) -> Result<u64, String> {
     let bytes = parse_size(text.trim_end_matches("/s"))?;
-    Some(bytes)
-        .filter(|&bytes| bytes > 0)
-        .ok_or("it must be more than 0".into())
+    Some(bytes).filter(|&bytes| bytes > 0).ok_or("it must be more than 0".into())
 }

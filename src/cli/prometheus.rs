@@ -13,11 +13,7 @@ struct Metrics {
 impl Metrics {
     /// A sample is its further labels and its value. Counters are known by their name's ending.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.text += &format!("# HELP ebbfs_{name} {help}\n# TYPE ebbfs_{name} {kind}\n");
         for (labels, value) in samples {
             self.text += &format!("ebbfs_{name}{{pool=\"{}\"{labels}}} {value}\n", self.pool);
@@ -30,10 +26,7 @@ impl Metrics {
 }
 
 fn escape(value: &str) -> String {
-    let value = value
-        .replace('\\', r"\\")
-        .replace('"', "\\\"")
-        .replace('\n', r"\n");
+    let value = value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
     // The format has no escape for other control characters.
     value.replace(char::is_control, "\u{fffd}")
 }
@@ -43,10 +36,7 @@ fn label(name: &str, value: &str) -> String {
 }
 
 pub fn render(dir: &Path, status: &Status) -> String {
-    let mut metrics = Metrics {
-        pool: escape(&dir.to_string_lossy()),
-        text: String::new(),
-    };
+    let mut metrics = Metrics { pool: escape(&dir.to_string_lossy()), text: String::new() };
     safety(&mut metrics, status);
     space(&mut metrics, status);
     tuner(&mut metrics, status);
@@ -64,36 +54,12 @@ fn safety(metrics: &mut Metrics, status: &Status) {
         states.map(|(state, name)| (label("state", name), (state == status.health).into()));
     metrics.family("health", "1 for the state that the pool is in.", health);
     for (name, help, value) in [
-        (
-            "mounted",
-            "1 while the pool is mounted.",
-            status.mount_point.is_some().into(),
-        ),
-        (
-            "read_only",
-            "1 while the pool takes no writes.",
-            status.read_only.is_some().into(),
-        ),
-        (
-            "tolerance",
-            "Disks that may fail with nothing lost.",
-            status.tolerance.into(),
-        ),
-        (
-            "journal_copies",
-            "Copies of the journal.",
-            status.journal_copies.into(),
-        ),
-        (
-            "degraded_stripes",
-            "Stripes that lack a shard.",
-            status.degraded_stripes,
-        ),
-        (
-            "damaged_stripes",
-            "Stripes with unreadable data.",
-            status.damaged_stripes,
-        ),
+        ("mounted", "1 while the pool is mounted.", status.mount_point.is_some().into()),
+        ("read_only", "1 while the pool takes no writes.", status.read_only.is_some().into()),
+        ("tolerance", "Disks that may fail with nothing lost.", status.tolerance.into()),
+        ("journal_copies", "Copies of the journal.", status.journal_copies.into()),
+        ("degraded_stripes", "Stripes that lack a shard.", status.degraded_stripes),
+        ("damaged_stripes", "Stripes with unreadable data.", status.damaged_stripes),
         (
             "stripes_below_target",
             "Stripes under the durability target.",
@@ -103,40 +69,21 @@ fn safety(metrics: &mut Metrics, status: &Status) {
         metrics.single(name, help, value);
     }
     if let Some(domains) = status.domain_tolerance {
-        metrics.single(
-            "domain_tolerance",
-            "Failure domains that may fail.",
-            domains.into(),
-        );
+        metrics.single("domain_tolerance", "Failure domains that may fail.", domains.into());
     }
     if let Some(time_s) = status.scrub.last_finished {
-        metrics.single(
-            "last_scrub_timestamp_seconds",
-            "When a scrub last finished.",
-            time_s,
-        );
+        metrics.single("last_scrub_timestamp_seconds", "When a scrub last finished.", time_s);
     }
 }
 
 fn space(metrics: &mut Metrics, status: &Status) {
-    let stripes = status
-        .stripes
-        .iter()
-        .map(|(rung, n)| (label("rung", rung), *n as f64));
+    let stripes = status.stripes.iter().map(|(rung, n)| (label("rung", rung), *n as f64));
     metrics.family("stripes", "Stripes on each rung.", stripes);
     for (name, help, value) in [
         ("files", "Inodes of every kind.", status.files),
         ("logical_bytes", "Live file data.", status.logical_bytes),
-        (
-            "stored_bytes",
-            "Space taken on the disks.",
-            status.stored_bytes,
-        ),
-        (
-            "available_bytes",
-            "File data that still fits.",
-            status.available_bytes,
-        ),
+        ("stored_bytes", "Space taken on the disks.", status.stored_bytes),
+        ("available_bytes", "File data that still fits.", status.available_bytes),
         (
             "free_to_narrow_bytes",
             "Data to delete to make room to narrow.",
@@ -152,33 +99,17 @@ fn space(metrics: &mut Metrics, status: &Status) {
 fn tuner(metrics: &mut Metrics, status: &Status) {
     let done = &status.conversions;
     for (name, help, value) in [
-        (
-            "tuner_paused",
-            "1 while the tuner is paused.",
-            status.tuner.paused.into(),
-        ),
+        ("tuner_paused", "1 while the tuner is paused.", status.tuner.paused.into()),
         (
             "tuner_pinned",
             "1 while the pool is pinned to a rung.",
             status.tuner.pinned.is_some().into(),
         ),
-        (
-            "tuner_busy",
-            "1 while background work runs.",
-            status.tuner.work.is_some().into(),
-        ),
+        ("tuner_busy", "1 while background work runs.", status.tuner.work.is_some().into()),
         ("merges_total", "Merges done.", done.merges),
         ("splits_total", "Splits done.", done.splits),
-        (
-            "conversion_read_bytes_total",
-            "Read by merges and splits.",
-            done.read_bytes,
-        ),
-        (
-            "conversion_written_bytes_total",
-            "Written by merges and splits.",
-            done.written_bytes,
-        ),
+        ("conversion_read_bytes_total", "Read by merges and splits.", done.read_bytes),
+        ("conversion_written_bytes_total", "Written by merges and splits.", done.written_bytes),
         (
             "reencode_read_bytes_total",
             "What re-encoding would have read.",
@@ -188,41 +119,24 @@ fn tuner(metrics: &mut Metrics, status: &Status) {
         metrics.single(name, help, value);
     }
     let target = [(label("rung", &status.tuner.target_rung), 1.0)];
-    metrics.family(
-        "target_rung",
-        "1 for the rung that the tuner aims for.",
-        target,
-    );
+    metrics.family("target_rung", "1 for the rung that the tuner aims for.", target);
 }
 
 fn disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
     let labels = |disk: &DiskStatus| label("id", &disk.id.to_string()) + &label("disk", &disk.path);
     let states = disks.iter().flat_map(|disk| {
         DISK_STATES.map(|(state, name)| {
-            (
-                labels(disk) + &label("state", name),
-                (state == disk.state).into(),
-            )
+            (labels(disk) + &label("state", name), (state == disk.state).into())
         })
     });
     metrics.family("disk_state", "1 for the state that the disk is in.", states);
     let mut each = |name, help, value: fn(&DiskStatus) -> f64| {
-        metrics.family(
-            name,
-            help,
-            disks.iter().map(|disk| (labels(disk), value(disk))),
-        );
+        metrics.family(name, help, disks.iter().map(|disk| (labels(disk), value(disk))));
     };
     each("disk_afr", "Annual failure rate, as a fraction.", |d| d.afr);
-    each("disk_used_bytes", "Space taken on the disk.", |d| {
-        d.used_bytes as f64
-    });
-    each("disk_free_bytes", "Space free on the disk.", |d| {
-        d.free_bytes as f64
-    });
-    each("disk_errors_total", "Shards found damaged.", |d| {
-        d.errors as f64
-    });
+    each("disk_used_bytes", "Space taken on the disk.", |d| d.used_bytes as f64);
+    each("disk_free_bytes", "Space free on the disk.", |d| d.free_bytes as f64);
+    each("disk_errors_total", "Shards found damaged.", |d| d.errors as f64);
 }
 
 #[cfg(test)]
@@ -242,9 +156,6 @@ mod tests {
         let text = render(Path::new("/p"), &status);
         let sample = r#"ebbfs_disk_afr{pool="/p",id="0",disk="/a\"} 1\n\\b"} 0.005"#;
         assert!(text.lines().any(|line| line == sample), "{text}");
-        assert!(
-            text.lines()
-                .all(|line| line.starts_with("# ") || line.starts_with("ebbfs_"))
-        );
+        assert!(text.lines().all(|line| line.starts_with("# ") || line.starts_with("ebbfs_")));
     }
 }

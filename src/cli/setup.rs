@@ -49,10 +49,9 @@ pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
     for (index, &rung) in rungs.iter().enumerate() {
         let used = match index {
             0 => "for new data, and when the risk is high".to_owned(),
-            _ => format!(
-                "once at most {} of disks fail a year",
-                format_rate(policy.enter_afr(rung))
-            ),
+            _ => {
+                format!("once at most {} of disks fail a year", format_rate(policy.enter_afr(rung)))
+            }
         };
         writeln!(
             out,
@@ -81,9 +80,5 @@ pub fn recover(dir: &Path, disks: &[PathBuf], out: &mut dyn Write) -> Result<()>
     let status = client::overview(pool, 0)?.status;
     writeln!(out, "Recovered the pool directory {}.\n", shown(pool.dir()))?;
     status::write_summary(pool.dir(), &status, false, out)?;
-    Ok(writeln!(
-        out,
-        "\nNext: ebbfs mount {} MNT",
-        shown(pool.dir())
-    )?)
+    Ok(writeln!(out, "\nNext: ebbfs mount {} MNT", shown(pool.dir()))?)
 }

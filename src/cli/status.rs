@@ -30,14 +30,7 @@ pub fn run(args: &StatusArgs, out: &mut dyn Write) -> Result<()> {
     let overview = client::overview(&pool, 0)?;
     let (status, pool_dir, pid) = (&overview.status, pool.dir(), overview.pid);
     if args.json {
-        write_json(
-            &Json {
-                status,
-                pool_dir,
-                pid,
-            },
-            out,
-        )
+        write_json(&Json { status, pool_dir, pid }, out)
     } else if args.prometheus {
         Ok(out.write_all(prometheus::render(pool_dir, status).as_bytes())?)
     } else {
@@ -72,10 +65,7 @@ pub fn write_summary(
         writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;
     }
     let notable = |disk: &&DiskStatus| disk.state != DiskCondition::Online || disk.errors > 0;
-    let disks = status
-        .disks
-        .iter()
-        .filter(|disk| every_disk || notable(disk));
+    let disks = status.disks.iter().filter(|disk| every_disk || notable(disk));
     write_disks(&disks.collect::<Vec<_>>(), out)
 }
 
@@ -84,9 +74,9 @@ fn health(status: &Status) -> String {
         0 => "one more lost disk may lose data".to_owned(),
         disks => format!("any {} may fail with nothing lost", count(disks, "disk")),
     };
-    let domains = status.domain_tolerance.map_or(String::new(), |domains| {
-        format!("; {} may fail whole", count(domains, "domain"))
-    });
+    let domains = status
+        .domain_tolerance
+        .map_or(String::new(), |domains| format!("; {} may fail whole", count(domains, "domain")));
     match status.health {
         Health::Healthy => format!("healthy: {margin}{domains}"),
         Health::Degraded => {
@@ -123,10 +113,7 @@ fn disk_counts(status: &Status) -> String {
 fn data(status: &Status) -> String {
     // Under a stripe of data, the journal's fixed size would make a ratio meaningless.
     let ratio = match status.logical_bytes > status.shard_size_bytes.saturating_mul(4) {
-        true => format!(
-            " ({:.2}x)",
-            status.stored_bytes as f64 / status.logical_bytes as f64
-        ),
+        true => format!(" ({:.2}x)", status.stored_bytes as f64 / status.logical_bytes as f64),
         false => String::new(),
     };
     format!(
@@ -154,10 +141,7 @@ fn tuner(status: &Status) -> String {
     };
     match &tuner.pinned {
         Some(rung) => format!("{activity}; pinned to {rung}"),
-        None => format!(
-            "{activity}; aims for {} because {}",
-            tuner.target_rung, tuner.reason
-        ),
+        None => format!("{activity}; aims for {} because {}", tuner.target_rung, tuner.reason),
     }
 }
 
@@ -239,10 +223,7 @@ fn advice(dir: &str, status: &Status) -> Vec<String> {
             format_size(status.free_to_narrow_bytes)
         ),
     );
-    add(
-        status.tuner.paused,
-        format!("run `ebbfs resume {dir}` to let the tuner work"),
-    );
+    add(status.tuner.paused, format!("run `ebbfs resume {dir}` to let the tuner work"));
     if advice.is_empty() {
         advice.push(match status.health {
             Health::Healthy => "nothing".to_owned(),
@@ -256,10 +237,7 @@ fn write_disks(disks: &[&DiskStatus], out: &mut dyn Write) -> io::Result<()> {
     if disks.is_empty() {
         return Ok(());
     }
-    writeln!(
-        out,
-        "\ndisk  state              used       free  errors    rate  path"
-    )?;
+    writeln!(out, "\ndisk  state              used       free  errors    rate  path")?;
     for disk in disks {
         let state = DISK_STATES.iter().find(|(state, _)| *state == disk.state);
         let mut remarks = vec![format!("rate: {}", disk.afr_source)];
@@ -299,13 +277,9 @@ mod tests {
         let mut out = Vec::new();
         write_summary(Path::new("/p"), &status, false, &mut out).unwrap();
         let text = String::from_utf8(out).unwrap();
-        for expected in [
-            "damaged",
-            "ebbfs disk replace /p",
-            "ebbfs scrub /p",
-            "free 3 GiB",
-            "[2Jd0",
-        ] {
+        for expected in
+            ["damaged", "ebbfs disk replace /p", "ebbfs scrub /p", "free 3 GiB", "[2Jd0"]
+        {
             assert!(text.contains(expected), "{expected} is not in {text}");
         }
         assert!(!text.contains('\x1b'));

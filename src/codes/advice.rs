@@ -61,13 +61,7 @@ pub(crate) fn nearest_ladder(
     parities.sort_unstable();
     parities.dedup();
     // Each k is in units of the first.
-    let shape: Vec<_> = wanted
-        .iter()
-        .map(|rung| Rung {
-            k: rung.k / first_k,
-            ..*rung
-        })
-        .collect();
+    let shape: Vec<_> = wanted.iter().map(|rung| Rung { k: rung.k / first_k, ..*rung }).collect();
     let first_ks: Vec<_> = (1..=first_k.min(q)).collect();
     let mut candidates = Vec::new();
     for shape in successors(Some(shape), |shape| with_fewer_stripes(shape, q)) {
@@ -81,9 +75,7 @@ pub(crate) fn nearest_ladder(
             };
             let works = |&k: &usize| check(q, construction, &scaled(k)).is_ok();
             let bisected = first_ks.partition_point(works);
-            let k = [first_ks.len(), bisected]
-                .into_iter()
-                .find(|k| *k > 0 && works(k));
+            let k = [first_ks.len(), bisected].into_iter().find(|k| *k > 0 && works(k));
             candidates.extend(k.map(scaled));
         }
     }
@@ -99,10 +91,7 @@ fn with_fewer_stripes(shape: &[Rung], q: usize) -> Option<Vec<Rung>> {
         return None;
     };
     let stripes = (top.k / below.k - 1).min(q / below.k);
-    let top = (stripes > 1).then_some(Rung {
-        k: below.k * stripes,
-        ..*top
-    });
+    let top = (stripes > 1).then_some(Rung { k: below.k * stripes, ..*top });
     Some(lower.iter().copied().chain([*below]).chain(top).collect())
 }
 

@@ -32,12 +32,8 @@ pub fn build<F: Field>(
     let built = if construction == Construction::Auto {
         choose(&field, rungs, &|alpha| alpha <= MAX_ALPHA)
     } else {
-        check(field.order(), construction, rungs).map(|runs| {
-            (
-                construction,
-                assemble(&runs, |run| construction.codes(&field, run)),
-            )
-        })
+        check(field.order(), construction, rungs)
+            .map(|runs| (construction, assemble(&runs, |run| construction.codes(&field, run))))
     };
     built.map_err(|broken| advice::refusal(field.order(), construction, ladder, &broken))
 }
@@ -58,11 +54,7 @@ pub fn build_grs<F: Field>(
         .map_err(|broken| advice::refusal(q, Construction::Grs, ladder, &broken))?;
     for rung in ladder.rungs() {
         let Some(used) = points.get(..rung.r) else {
-            return Err(Error(format!(
-                "{rung} needs {} points, not {}",
-                rung.r,
-                points.len()
-            )));
+            return Err(Error(format!("{rung} needs {} points, not {}", rung.r, points.len())));
         };
         for (index, &point) in used.iter().enumerate() {
             let fault = if usize::from(point) >= q {
@@ -94,9 +86,7 @@ pub(super) fn check(
         return Err(format!("the largest r must be 3, and is {r}"));
     }
     if alpha > MAX_ALPHA {
-        return Err(format!(
-            "its piggybacks need alpha = {alpha}, above the limit of {MAX_ALPHA}"
-        ));
+        return Err(format!("its piggybacks need alpha = {alpha}, above the limit of {MAX_ALPHA}"));
     }
     Ok(runs)
 }
@@ -109,12 +99,8 @@ pub(super) fn choose<F: Field>(
 ) -> Result<(Construction, Vec<Code<F>>), String> {
     let attempt = |construction: Construction, rungs| {
         let runs = runs(rungs, allows);
-        runs.iter()
-            .try_for_each(|run| construction.check(field.order(), run))?;
-        Ok((
-            construction,
-            assemble(&runs, |run| construction.codes(field, run)),
-        ))
+        runs.iter().try_for_each(|run| construction.check(field.order(), run))?;
+        Ok((construction, assemble(&runs, |run| construction.codes(field, run))))
     };
     let r = most_parities(rungs);
     if r == 3
@@ -124,9 +110,7 @@ pub(super) fn choose<F: Field>(
     }
     // Where nothing can be per-symbol, or GRS is too, GRS wins by leaving room to grow.
     if r > 2 && rungs.len() > 1 && rungs.is_sorted_by(|narrow, wide| wide.r <= narrow.r) {
-        let mut fitting = SUBGROUPS
-            .iter()
-            .filter_map(|&subgroup| attempt(subgroup, rungs).ok());
+        let mut fitting = SUBGROUPS.iter().filter_map(|&subgroup| attempt(subgroup, rungs).ok());
         if let Some(built) = fitting.find(|(_, codes)| merges_per_symbol(codes)) {
             return Ok(built);
         }
@@ -148,10 +132,7 @@ fn most_parities(rungs: &[Rung]) -> usize {
 
 fn assemble<F: Field>(runs: &[Run], codes: impl Fn(&Run) -> Vec<Code<F>>) -> Vec<Code<F>> {
     let alpha = common_alpha(runs);
-    runs.iter()
-        .flat_map(codes)
-        .map(|code| code.repeated_to(alpha))
-        .collect()
+    runs.iter().flat_map(codes).map(|code| code.repeated_to(alpha)).collect()
 }
 
 /// Whether every rung merges per symbol into every higher one.

@@ -19,16 +19,8 @@ pub struct Code<F: Field = Gf256> {
 impl<F: Field> Code<F> {
     pub(super) fn new(field: &F, rung: Rung, parity: Matrix) -> Self {
         let alpha = parity.rows() / rung.r;
-        assert_eq!(
-            (parity.rows(), parity.columns()),
-            (rung.r * alpha, rung.k * alpha)
-        );
-        Self {
-            field: field.clone(),
-            rung,
-            alpha,
-            parity,
-        }
+        assert_eq!((parity.rows(), parity.columns()), (rung.r * alpha, rung.k * alpha));
+        Self { field: field.clone(), rung, alpha, parity }
     }
 
     /// The numbers of data and parity shards.
@@ -59,11 +51,7 @@ impl<F: Field> Code<F> {
         let copy = |index: usize| index % alpha / self.alpha;
         let inner = |index: usize| index / alpha * self.alpha + index % self.alpha;
         let parity = Matrix::from_fn(self.rung.r * alpha, self.rung.k * alpha, |row, column| {
-            if copy(row) == copy(column) {
-                self.parity[(inner(row), inner(column))]
-            } else {
-                0
-            }
+            if copy(row) == copy(column) { self.parity[(inner(row), inner(column))] } else { 0 }
         });
         Self::new(&self.field, self.rung, parity)
     }
@@ -72,20 +60,14 @@ impl<F: Field> Code<F> {
 impl Code {
     /// [`Code::parity`], row by row.
     pub fn parity_bytes(&self) -> Vec<u8> {
-        self.parity
-            .entries()
-            .iter()
-            .map(|&entry| entry as u8)
-            .collect()
+        self.parity.entries().iter().map(|&entry| entry as u8).collect()
     }
 
     /// The code that [`Code::parity_bytes`] came from. Checks the shape, not that it is MDS.
     pub fn from_parity_bytes(rung: Rung, alpha: usize, bytes: &[u8]) -> Result<Self, Error> {
         rung.checked()?;
         if !(1..=MAX_ALPHA).contains(&alpha) {
-            return Err(Error(format!(
-                "alpha must be from 1 to {MAX_ALPHA}, not {alpha}"
-            )));
+            return Err(Error(format!("alpha must be from 1 to {MAX_ALPHA}, not {alpha}")));
         }
         let (rows, columns) = (rung.r.saturating_mul(alpha), rung.k.saturating_mul(alpha));
         if rows.checked_mul(columns) != Some(bytes.len()) {
@@ -96,10 +78,6 @@ impl Code {
             )));
         }
         let entry = |row, column| u8::into(bytes[row * columns + column]);
-        Ok(Self::new(
-            &Gf256,
-            rung,
-            Matrix::from_fn(rows, columns, entry),
-        ))
+        Ok(Self::new(&Gf256, rung, Matrix::from_fn(rows, columns, entry)))
     }
 }

@@ -96,14 +96,9 @@ impl FromStr for Construction {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let known = || [Self::Auto].into_iter().chain(Self::ALL.iter().copied());
-        known()
-            .find(|known| known.name().eq_ignore_ascii_case(text.trim()))
-            .ok_or_else(|| {
-                let names: Vec<_> = known().map(Self::name).collect();
-                Error(format!(
-                    "{text:?} is not a construction; choose from {}",
-                    names.join(", ")
-                ))
-            })
+        known().find(|known| known.name().eq_ignore_ascii_case(text.trim())).ok_or_else(|| {
+            let names: Vec<_> = known().map(Self::name).collect();
+            Error(format!("{text:?} is not a construction; choose from {}", names.join(", ")))
+        })
     }
 }

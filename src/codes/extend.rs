@@ -30,16 +30,13 @@ pub(crate) fn extend(
         .max_by_key(Vec::len)
         .unwrap_or_else(|| vec![first.clone()]);
     if codes.len() < rungs.len() {
-        let (_, rest) = choose(&Gf256, &rungs[codes.len()..], &|own| {
-            alpha.is_multiple_of(own)
-        })
-        .map_err(|broken| advice::refusal(Gf256.order(), Construction::Auto, ladder, &broken))?;
+        let (_, rest) = choose(&Gf256, &rungs[codes.len()..], &|own| alpha.is_multiple_of(own))
+            .map_err(|broken| {
+                advice::refusal(Gf256.order(), Construction::Auto, ladder, &broken)
+            })?;
         codes.extend(rest);
     }
-    Ok(codes
-        .into_iter()
-        .map(|code| code.repeated_to(alpha))
-        .collect())
+    Ok(codes.into_iter().map(|code| code.repeated_to(alpha)).collect())
 }
 
 /// Finds the run that `first` was built for, and follows it up `rungs` as far as it goes.
@@ -52,19 +49,12 @@ fn continue_run(construction: Construction, first: &Code, rungs: &[Rung]) -> Opt
         codes(run).is_some_and(|mut codes| codes.remove(0).repeated_to(first.alpha()) == *first)
     };
     let origin = (1..=first.rung().r).rev().find_map(|carriers| {
-        let plain = Run {
-            rungs: &rungs[..1],
-            carriers,
-            targets: Vec::new(),
-        };
+        let plain = Run { rungs: &rungs[..1], carriers, targets: Vec::new() };
         find_targets(plain, first.alpha(), &builds_first)
     })?;
-    (1..=rungs.len()).rev().find_map(|length| {
-        codes(&Run {
-            rungs: &rungs[..length],
-            ..origin.clone()
-        })
-    })
+    (1..=rungs.len())
+        .rev()
+        .find_map(|length| codes(&Run { rungs: &rungs[..length], ..origin.clone() }))
 }
 
 /// Tries `run` with every set of further targets whose α divides `alpha`.
@@ -100,19 +90,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         (0..40).all(|_| {
             let erased = rng.choose_multiple(0..code.rung().n(), code.rung().r);
-            let subs = |&shard| {
-                (0..code.alpha()).map(move |sub| Symbol {
-                    stripe: 0,
-                    shard,
-                    sub,
-                })
-            };
-            Plan::recover(
-                code,
-                &erased.iter().flat_map(subs).collect::<Vec<_>>(),
-                &erased,
-            )
-            .is_ok()
+            let subs = |&shard| (0..code.alpha()).map(move |sub| Symbol { stripe: 0, shard, sub });
+            Plan::recover(code, &erased.iter().flat_map(subs).collect::<Vec<_>>(), &erased).is_ok()
         })
     }
 
@@ -137,9 +116,7 @@ mod tests {
             assert!(codes.iter().all(survives_random_erasures), "{old} to {new}");
             let meets_bound = |[narrow, wide]: &[Code; 2]| {
                 let stripes = vec![narrow; wide.rung().k / narrow.rung().k];
-                let read = Plan::convert(&stripes, &[wide], &[])
-                    .unwrap()
-                    .sub_symbols_read();
+                let read = Plan::convert(&stripes, &[wide], &[]).unwrap().sub_symbols_read();
                 read as f64 / wide.alpha() as f64 == narrow.rung().least_bandwidth(wide.rung())
             };
             let found: Vec<_> = codes.array_windows().map(meets_bound).collect();
@@ -166,13 +143,7 @@ mod tests {
 
     #[test]
     fn an_unchanged_ladder_keeps_its_codes() {
-        for text in [
-            "6+3,12+3,24+3",
-            "5+2,10+3,20+4",
-            "6+4,12+4",
-            "6+3,12+2,24+3",
-            "6+5,36+4",
-        ] {
+        for text in ["6+3,12+3,24+3", "5+2,10+3,20+4", "6+4,12+4", "6+3,12+2,24+3", "6+5,36+4"] {
             let (_, codes) = build(Gf256, Construction::Auto, &text.parse().unwrap()).unwrap();
             assert_eq!(extended(text, text), Ok(codes));
         }

@@ -59,9 +59,7 @@ pub(super) fn check_triply(q: usize, run: &Run) -> Result<(), String> {
 /// With B = {0}, the parities' columns of a triply-extended code form an identity matrix, so
 /// each check is a parity.
 pub(super) fn triply_codes<F: Field>(field: &F, run: &Run) -> Vec<Code<F>> {
-    run.codes(field, |shift, check, shard| {
-        vandermonde(field, shift, check, shard)
-    })
+    run.codes(field, |shift, check, shard| vandermonde(field, shift, check, shard))
 }
 
 fn vandermonde<F: Field>(field: &F, shift: isize, check: usize, shard: usize) -> Element {
@@ -86,10 +84,7 @@ pub(super) fn codes<F: Field>(field: &F, run: &Run, points: &[Point]) -> Vec<Cod
             weights = (0..run.rungs[index - 1].k).map(weigh).collect();
         }
         let checks = run.matrix(index, kept.len(), |shift, check, shard| {
-            field.mul(
-                weights[shard % weights.len()],
-                vandermonde(field, shift, check, shard),
-            )
+            field.mul(weights[shard % weights.len()], vandermonde(field, shift, check, shard))
         });
         let mut parity = solve_checks(field, &kept, &checks);
         if rung.r > kept.len() {
@@ -105,9 +100,7 @@ pub(super) fn codes<F: Field>(field: &F, run: &Run, points: &[Point]) -> Vec<Cod
 fn drop_points<F: Field>(field: &F, kept: &mut Vec<Point>, r: usize, top: Rung) -> Vec<Point> {
     let surplus = kept.len() - r;
     let (front, back) = kept.split_at(surplus);
-    if front
-        .iter()
-        .all(|point| [Point::ZERO, Point::Infinity].contains(point))
+    if front.iter().all(|point| [Point::ZERO, Point::Infinity].contains(point))
         && !back.iter().any(|point| point.holds_data(field, top.k))
     {
         kept.drain(..surplus).collect()

@@ -24,10 +24,7 @@ impl Rung {
         if self.k > 0 && self.r > 0 {
             return Ok(self);
         }
-        let nearest = Self {
-            k: self.k.max(1),
-            r: self.r.max(1),
-        };
+        let nearest = Self { k: self.k.max(1), r: self.r.max(1) };
         Err(Error(format!(
             "{self} needs at least one data shard and one parity shard; the nearest that works \
              is {nearest}"
@@ -47,11 +44,7 @@ impl Rung {
 
     /// The fewest shards that any MDS code reads from for the same merge.
     pub(crate) fn least_access(self, wide: Self) -> usize {
-        if wide.r <= self.k.min(self.r) {
-            wide.k / self.k * wide.r
-        } else {
-            wide.k
-        }
+        if wide.r <= self.k.min(self.r) { wide.k / self.k * wide.r } else { wide.k }
     }
 }
 
@@ -66,12 +59,8 @@ impl FromStr for Rung {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let count = |part: &str| part.trim().parse().ok();
-        let rung = text.split_once('+').and_then(|(k, r)| {
-            Some(Self {
-                k: count(k)?,
-                r: count(r)?,
-            })
-        });
+        let rung =
+            text.split_once('+').and_then(|(k, r)| Some(Self { k: count(k)?, r: count(r)? }));
         let unreadable = || {
             Error(format!(
                 "{:?} is not a code; write data shards + parity shards, such as 6+3",
@@ -91,9 +80,7 @@ impl Ladder {
     /// of the one before.
     pub fn new(rungs: Vec<Rung>) -> Result<Self, Error> {
         if rungs.is_empty() {
-            return Err(Error(
-                "a ladder needs at least one rung, such as 6+3".into(),
-            ));
+            return Err(Error("a ladder needs at least one rung, such as 6+3".into()));
         }
         for rung in &rungs {
             rung.checked()?;
@@ -101,10 +88,7 @@ impl Ladder {
         for &[narrow, wide] in rungs.array_windows() {
             if wide.k <= narrow.k || !wide.k.is_multiple_of(narrow.k) {
                 let stripes = (wide.k.saturating_add(narrow.k / 2) / narrow.k).max(2);
-                let nearest = Rung {
-                    k: narrow.k.saturating_mul(stripes),
-                    ..wide
-                };
+                let nearest = Rung { k: narrow.k.saturating_mul(stripes), ..wide };
                 return Err(Error(format!(
                     "{wide} cannot follow {narrow}: rungs go from narrow to wide and whole \
                      stripes merge, so k must be a larger multiple of {}; the nearest that works \
@@ -124,14 +108,7 @@ impl Ladder {
 
 impl fmt::Display for Ladder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(
-            &self
-                .0
-                .iter()
-                .map(Rung::to_string)
-                .collect::<Vec<_>>()
-                .join(","),
-        )
+        f.pad(&self.0.iter().map(Rung::to_string).collect::<Vec<_>>().join(","))
     }
 }
 
@@ -142,11 +119,6 @@ impl FromStr for Ladder {
     fn from_str(text: &str) -> Result<Self, Error> {
         let joined = text.split('+').map(str::trim).collect::<Vec<_>>().join("+");
         let words = joined.split(|c: char| c == ',' || c.is_whitespace());
-        Self::new(
-            words
-                .filter(|word| !word.is_empty())
-                .map(str::parse)
-                .collect::<Result<_, _>>()?,
-        )
+        Self::new(words.filter(|word| !word.is_empty()).map(str::parse).collect::<Result<_, _>>()?)
     }
 }

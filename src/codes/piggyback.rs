@@ -55,19 +55,10 @@ pub(super) fn runs<'a>(mut rungs: &'a [Rung], allows: &dyn Fn(usize) -> bool) ->
 
 impl<'a> Run<'a> {
     fn longest(rungs: &'a [Rung], allows: &dyn Fn(usize) -> bool) -> Self {
-        let carriers = rungs
-            .get(1)
-            .map_or(rungs[0].r, |second| second.r.min(rungs[0].r));
-        let mut run = Self {
-            rungs: &rungs[..1],
-            carriers,
-            targets: Vec::new(),
-        };
+        let carriers = rungs.get(1).map_or(rungs[0].r, |second| second.r.min(rungs[0].r));
+        let mut run = Self { rungs: &rungs[..1], carriers, targets: Vec::new() };
         for (index, &[narrow, wide]) in rungs.array_windows().enumerate() {
-            let mut longer = Self {
-                rungs: &rungs[..index + 2],
-                ..run.clone()
-            };
+            let mut longer = Self { rungs: &rungs[..index + 2], ..run.clone() };
             if wide.r > narrow.r {
                 longer.targets.push(wide.r);
                 // With k <= r, nothing beats re-encoding.
@@ -96,19 +87,13 @@ impl<'a> Run<'a> {
     }
 
     pub fn alpha(&self) -> usize {
-        let lengths = self
-            .targets
-            .iter()
-            .map(|&target| target / gcd(target, self.carriers));
+        let lengths = self.targets.iter().map(|&target| target / gcd(target, self.carriers));
         lengths.fold(1, usize::saturating_mul)
     }
 
     /// The r of the base code.
     pub fn most_parities(&self) -> usize {
-        self.targets
-            .iter()
-            .copied()
-            .fold(self.rungs[0].r, usize::max)
+        self.targets.iter().copied().fold(self.rungs[0].r, usize::max)
     }
 
     pub fn top(&self) -> Rung {
@@ -120,13 +105,7 @@ impl<'a> Run<'a> {
         self.targets.iter().scan(1, move |stride, &target| {
             let gcd = gcd(target, self.carriers);
             let (beta, length) = (self.carriers / gcd, target / gcd);
-            let axis = Axis {
-                target,
-                gcd,
-                beta,
-                length,
-                stride: *stride,
-            };
+            let axis = Axis { target, gcd, beta, length, stride: *stride };
             *stride *= length;
             let coordinate = sub / axis.stride % axis.length;
             Some((axis, coordinate))
@@ -154,9 +133,7 @@ impl<'a> Run<'a> {
         base: impl Fn(isize, usize, usize) -> Element,
     ) -> Matrix {
         let (alpha, k) = (self.alpha(), self.rungs[index].k);
-        let reached = self.rungs[1..=index]
-            .iter()
-            .fold(self.carriers, |r, rung| r.max(rung.r));
+        let reached = self.rungs[1..=index].iter().fold(self.carriers, |r, rung| r.max(rung.r));
         let mut matrix = Matrix::zero(checks * alpha, k * alpha);
         for row in 0..checks * alpha {
             let (check, sub) = (row / alpha, row % alpha);

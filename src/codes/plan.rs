@@ -42,9 +42,7 @@ impl<F: Field> Plan<F> {
     pub(super) fn from_equations(field: &F, equations: &Equations) -> Self {
         let mut users: BTreeMap<Symbol, Vec<Symbol>> = BTreeMap::new();
         for (&write, terms) in equations {
-            terms
-                .iter()
-                .for_each(|&(read, _)| users.entry(read).or_default().push(write));
+            terms.iter().for_each(|&(read, _)| users.entry(read).or_default().push(write));
         }
         let mut unplaced: BTreeSet<Symbol> = equations.keys().copied().collect();
         let mut steps = Vec::new();
@@ -105,10 +103,7 @@ impl<F: Field> Plan<F> {
 }
 
 fn count_shards<'a>(symbols: impl Iterator<Item = &'a Symbol>) -> usize {
-    symbols
-        .map(|symbol| (symbol.stripe, symbol.shard))
-        .collect::<BTreeSet<_>>()
-        .len()
+    symbols.map(|symbol| (symbol.stripe, symbol.shard)).collect::<BTreeSet<_>>().len()
 }
 
 impl<F: Field> Step<F> {
@@ -126,13 +121,7 @@ impl<F: Field> Step<F> {
                 matrix[(row, reads.partition_point(|&other| other < read))] = factor;
             }
         }
-        Self {
-            field: field.clone(),
-            reads,
-            writes,
-            matrix,
-            multiplier: OnceLock::new(),
-        }
+        Self { field: field.clone(), reads, writes, matrix, multiplier: OnceLock::new() }
     }
 
     /// The inputs, in ascending order.
@@ -167,8 +156,6 @@ impl Step {
     /// # Panics
     /// If the number of buffers is wrong or their lengths differ.
     pub fn apply(&self, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        self.multiplier
-            .get_or_init(|| Multiplier::new(&self.matrix))
-            .apply(inputs, outputs);
+        self.multiplier.get_or_init(|| Multiplier::new(&self.matrix)).apply(inputs, outputs);
     }
 }

@@ -15,13 +15,7 @@ impl<F: Field> Plan<F> {
     /// Computes every parity of stripe 0 from its data.
     pub fn encode(code: &Code<F>) -> Self {
         let mut equations = Equations::new();
-        add_terms(
-            &mut equations,
-            0,
-            code.alpha(),
-            &parity_symbols(0, code),
-            code.parity(),
-        );
+        add_terms(&mut equations, 0, code.alpha(), &parity_symbols(0, code), code.parity());
         Self::from_equations(code.field(), &equations)
     }
 
@@ -53,20 +47,15 @@ impl<F: Field> Plan<F> {
         // A parity that is copied anyway costs nothing more to decode from.
         let is_copied = |column| wanted.contains(&symbol_at(0, alpha, column));
         let further_reads = |solution: &Solution| {
-            (0..rung.n() * alpha)
-                .filter(|&c| solution.reads(c) && !is_copied(c))
-                .count()
+            (0..rung.n() * alpha).filter(|&c| solution.reads(c) && !is_copied(c)).count()
         };
         let solvers = [
             Solver::new(code, &goals, &erased, |_| false),
             Solver::new(code, &goals, &erased, |row| is_copied(data + row)),
         ];
-        let solutions = solvers
-            .iter()
-            .filter_map(|solver| solver.solve(|_, _| false));
-        let best = solutions
-            .min_by_key(further_reads)
-            .ok_or_else(|| too_many_erased(code, &erased))?;
+        let solutions = solvers.iter().filter_map(|solver| solver.solve(|_, _| false));
+        let best =
+            solutions.min_by_key(further_reads).ok_or_else(|| too_many_erased(code, &erased))?;
 
         let mut equations: Equations = copied.into_iter().map(|s| (s, vec![(s, 1)])).collect();
         add_terms(&mut equations, 0, alpha, &lost, &best.0);
@@ -95,16 +84,10 @@ impl<F: Field> Plan<F> {
         erased: &[(usize, usize)],
     ) -> Result<Self, Error> {
         if let Some((stripe, _)) = erased.iter().find(|(stripe, _)| *stripe >= from.len()) {
-            return Err(Error(format!(
-                "there is no stripe {stripe} among {}",
-                from.len()
-            )));
+            return Err(Error(format!("there is no stripe {stripe} among {}", from.len())));
         }
         Self::regroup(from, to, wanted, |stripe, share| {
-            let shards = erased
-                .iter()
-                .filter(|pair| pair.0 == stripe)
-                .map(|pair| pair.1);
+            let shards = erased.iter().filter(|pair| pair.0 == stripe).map(|pair| pair.1);
             let (code, erased) = (from[stripe], erasure_mask(from[stripe], shards)?);
             let best =
                 cheapest(code, &share, &erased).ok_or_else(|| too_many_erased(code, &erased))?;
@@ -131,13 +114,7 @@ impl<F: Field> Plan<F> {
         let mut equations = Equations::new();
         for (stripe, span) in spans(from).enumerate() {
             let (writes, share) = Share::of(&span, to, wanted);
-            add_terms(
-                &mut equations,
-                stripe,
-                from[0].alpha(),
-                &writes,
-                &express(stripe, share)?,
-            );
+            add_terms(&mut equations, stripe, from[0].alpha(), &writes, &express(stripe, share)?);
         }
         Ok(Self::from_equations(from[0].field(), &equations))
     }
@@ -160,10 +137,8 @@ impl Share {
             .enumerate()
             .filter(|(stripe, new)| wanted[*stripe] && overlaps(new))
             .collect();
-        let writes: Vec<_> = touched
-            .iter()
-            .flat_map(|&(stripe, _)| parity_symbols(stripe, to[stripe]))
-            .collect();
+        let writes: Vec<_> =
+            touched.iter().flat_map(|&(stripe, _)| parity_symbols(stripe, to[stripe])).collect();
         let mut goals = Matrix::zero(writes.len(), span.len() * alpha);
         let (mut parts, mut goal) = (Vec::new(), 0);
         for (stripe, new) in touched {
@@ -187,9 +162,7 @@ fn cheapest<F: Field>(code: &Code<F>, share: &Share, erased: &[bool]) -> Option<
     // the merge per-symbol.
     let direction = |row: &[Element]| normalised(code.field(), row);
     let goals = &share.goals;
-    let directions: HashSet<_> = (0..goals.rows())
-        .map(|row| direction(goals.row(row)))
-        .collect();
+    let directions: HashSet<_> = (0..goals.rows()).map(|row| direction(goals.row(row))).collect();
     let is_goal = |row| directions.contains(&direction(code.parity().row(row)));
     let solver = Solver::new(code, goals, erased, is_goal);
 
@@ -204,12 +177,7 @@ fn cheapest<F: Field>(code: &Code<F>, share: &Share, erased: &[bool]) -> Option<
     };
     // A merge leaves all the data unread, and a split the data of one narrow stripe.
     let leave_unread = |part: &Range<usize>| solver.solve(|shard, _| part.contains(&shard));
-    share
-        .parts
-        .iter()
-        .rev()
-        .filter_map(leave_unread)
-        .for_each(&mut consider);
+    share.parts.iter().rev().filter_map(leave_unread).for_each(&mut consider);
     // A piggybacked merge leaves unread the sub-symbols that are low on one axis.
     for (stride, length) in axes(code.alpha()) {
         let below = |beta| solver.solve(|_, sub| sub / stride % length < beta);
@@ -248,16 +216,10 @@ fn check_conversion<F: Field>(
     let alike =
         |code: &&Code<F>| code.alpha() == from[0].alpha() && code.field() == from[0].field();
     if !from.iter().chain(to).all(alike) {
-        return Err(Error(
-            "the codes differ in alpha or field; build them as one ladder".into(),
-        ));
+        return Err(Error("the codes differ in alpha or field; build them as one ladder".into()));
     }
     if wanted.len() != to.len() {
-        return Err(Error(format!(
-            "{} marks were given for {} stripes",
-            wanted.len(),
-            to.len()
-        )));
+        return Err(Error(format!("{} marks were given for {} stripes", wanted.len(), to.len())));
     }
     Ok(())
 }
@@ -271,18 +233,12 @@ fn spans<F: Field>(codes: &[&Code<F>]) -> impl Iterator<Item = Range<usize>> {
 }
 
 fn symbol_at(stripe: usize, alpha: usize, index: usize) -> Symbol {
-    Symbol {
-        stripe,
-        shard: index / alpha,
-        sub: index % alpha,
-    }
+    Symbol { stripe, shard: index / alpha, sub: index % alpha }
 }
 
 fn parity_symbols<F: Field>(stripe: usize, code: &Code<F>) -> Vec<Symbol> {
     let (rung, alpha) = (code.rung(), code.alpha());
-    (rung.k * alpha..rung.n() * alpha)
-        .map(|index| symbol_at(stripe, alpha, index))
-        .collect()
+    (rung.k * alpha..rung.n() * alpha).map(|index| symbol_at(stripe, alpha, index)).collect()
 }
 
 /// Adds to each of `writes` its row of `factors`, whose columns are the sub-symbols of `stripe`.
@@ -294,11 +250,7 @@ fn add_terms(
     factors: &Matrix,
 ) {
     for (row, &write) in writes.iter().enumerate() {
-        let used = factors
-            .row(row)
-            .iter()
-            .enumerate()
-            .filter(|(_, factor)| **factor != 0);
+        let used = factors.row(row).iter().enumerate().filter(|(_, factor)| **factor != 0);
         let terms = used.map(|(index, &factor)| (symbol_at(stripe, alpha, index), factor));
         equations.entry(write).or_default().extend(terms);
     }
@@ -318,10 +270,7 @@ fn erasure_mask<F: Field>(
 
 fn too_many_erased<F: Field>(code: &Code<F>, erased: &[bool]) -> Error {
     let (rung, count) = (code.rung(), erased.iter().filter(|&&erased| erased).count());
-    Error(format!(
-        "a {rung} stripe survives the loss of {} shards, and {count} are lost",
-        rung.r
-    ))
+    Error(format!("a {rung} stripe survives the loss of {} shards, and {count} are lost", rung.r))
 }
 
 #[cfg(test)]
@@ -337,9 +286,7 @@ mod tests {
             |wanted: &[bool]| Plan::convert_some(&[&codes[1]], &[&codes[0]; 4], wanted, &[]);
 
         let plan = split(&[false, true, false, false]).unwrap();
-        let [step] = plan.steps() else {
-            panic!("one stripe is one step")
-        };
+        let [step] = plan.steps() else { panic!("one stripe is one step") };
         assert!(step.reads().iter().map(|read| read.shard).eq(6..12));
         assert_eq!(step.writes(), parity_symbols(1, &codes[0]));
         assert_eq!(step.matrix(), codes[0].parity());

@@ -26,13 +26,8 @@ impl Solution {
 
     /// Sub-symbols read, then multiplications.
     pub fn cost(&self) -> (usize, usize) {
-        let reads = (0..self.0.columns())
-            .filter(|&column| self.reads(column))
-            .count();
-        (
-            reads,
-            self.0.entries().iter().filter(|&&entry| entry != 0).count(),
-        )
+        let reads = (0..self.0.columns()).filter(|&column| self.reads(column)).count();
+        (reads, self.0.entries().iter().filter(|&&entry| entry != 0).count())
     }
 }
 
@@ -47,12 +42,7 @@ impl<'a, F: Field> Solver<'a, F> {
         let readable = |row: &usize| !erased[code.rung().k + row / code.alpha()];
         let mut parities: Vec<_> = (0..code.parity().rows()).filter(readable).collect();
         parities.sort_by_cached_key(|&row| !preferred(row));
-        Self {
-            code,
-            goals,
-            erased,
-            parities,
-        }
+        Self { code, goals, erased, parities }
     }
 
     /// The solution that reads no erased shard and no data for which `unread(shard, sub)` holds.
@@ -84,10 +74,7 @@ impl<'a, F: Field> Solver<'a, F> {
         let field = self.code.field();
         let mut basis: Vec<(usize, Vec<Element>)> = Vec::new();
         for column in columns {
-            let of_parities = self
-                .parities
-                .iter()
-                .map(|&row| self.code.parity()[(row, column)]);
+            let of_parities = self.parities.iter().map(|&row| self.code.parity()[(row, column)]);
             let of_goals = (0..self.goals.rows()).map(|row| self.goals[(row, column)]);
             let mut vector: Vec<_> = of_parities.chain(of_goals).collect();
             for (pivot, other) in &basis {

@@ -32,24 +32,16 @@ impl Subgroup {
         let (k, r) = (run.rungs[0].k, run.most_parities());
         let size = r.saturating_sub(self.extra);
         let name = ["r", "r-1", "r-2"][self.extra];
-        let (group, group_name) = if self.additive {
-            (q, "q")
-        } else {
-            (q - 1, "q-1")
-        };
+        let (group, group_name) = if self.additive { (q, "q") } else { (q - 1, "q-1") };
         if size < 2 {
             return Err(format!("r must be at least {}, and is {r}", self.extra + 2));
         }
         if !group.is_multiple_of(size) {
-            return Err(format!(
-                "{name} = {size} must divide {group_name} = {group}"
-            ));
+            return Err(format!("{name} = {size} must divide {group_name} = {group}"));
         }
         let stripes = run.top().k / k;
         if stripes > size {
-            return Err(format!(
-                "at most {name} = {size} stripes can merge, not {stripes}"
-            ));
+            return Err(format!("at most {name} = {size} stripes can merge, not {stripes}"));
         }
         if k >= group / size {
             let most = group / size - 1;
@@ -57,16 +49,10 @@ impl Subgroup {
                 "the first k must be at most {group}/{size} - 1 = {most}, and is {k}"
             ));
         }
-        if run
-            .rungs
-            .get(1)
-            .is_some_and(|second| run.targets.iter().any(|&r| r != second.r))
-        {
-            return Err(
-                "r may rise only at the second rung, since a merge needs all the \
+        if run.rungs.get(1).is_some_and(|second| run.targets.iter().any(|&r| r != second.r)) {
+            return Err("r may rise only at the second rung, since a merge needs all the \
                         subgroup's parities"
-                    .into(),
-            );
+                .into());
         }
         Ok(())
     }
@@ -75,9 +61,7 @@ impl Subgroup {
         let (k, size) = (run.rungs[0].k, run.most_parities() - self.extra);
         let (xs, ys): (Vec<Element>, Vec<Element>) = if self.additive {
             let coset = |y| (1..=k).map(move |t| (t * size + y) as Element);
-            let xs = translations(field.characteristic(), size, run)
-                .into_iter()
-                .flat_map(coset);
+            let xs = translations(field.characteristic(), size, run).into_iter().flat_map(coset);
             (xs.collect(), (0..size as Element).collect())
         } else {
             let nu = (field.order() - 1) / size;
@@ -86,8 +70,7 @@ impl Subgroup {
             (xs.collect(), roots.chain([0]).collect())
         };
         run.codes(field, |_, parity, shard| {
-            ys.get(parity)
-                .map_or(1, |&y| field.inv(field.sub(xs[shard], y)))
+            ys.get(parity).map_or(1, |&y| field.inv(field.sub(xs[shard], y)))
         })
     }
 }
@@ -102,9 +85,5 @@ fn translations(prime: usize, size: usize, run: &Run) -> Vec<usize> {
         translations = (0..stripes).flat_map(moved).collect();
         place *= prime.pow((stripes - 1).ilog(prime) + 1);
     }
-    if place > size {
-        (0..translations.len()).collect()
-    } else {
-        translations
-    }
+    if place > size { (0..translations.len()).collect() } else { translations }
 }

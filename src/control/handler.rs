@@ -12,11 +12,9 @@ use crate::units;
 
 pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
     if !open.writable && !request.only_reads() {
-        return Err(
-            "the pool is mounted read-only; mount it without `ro`, or unmount it, and \
+        return Err("the pool is mounted read-only; mount it without `ro`, or unmount it, and \
                     run the command again"
-                .into(),
-        );
+            .into());
     }
     let engine = &open.engine;
     let mut warnings = Vec::new();
@@ -69,13 +67,8 @@ fn find_disk(open: &OpenPool, name: &DiskName) -> Result<PathBuf> {
         return Ok(path.to_owned());
     }
     // Where directories are themselves numbered, a number could mean either.
-    let is_also_a_name = paths
-        .clone()
-        .any(|path| path.file_name() == name.path.file_name());
-    if let Some(disk) = disks
-        .iter()
-        .find(|disk| Some(disk.id) == name.id && !is_also_a_name)
-    {
+    let is_also_a_name = paths.clone().any(|path| path.file_name() == name.path.file_name());
+    if let Some(disk) = disks.iter().find(|disk| Some(disk.id) == name.id && !is_also_a_name) {
         return Ok(disk.path.clone().into());
     }
     let real = resolve(&name.path)?;

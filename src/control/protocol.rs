@@ -113,31 +113,15 @@ mod tests {
     use super::*;
 
     fn samples() -> Vec<Request> {
-        let disk = DiskName {
-            path: "/srv/é\n1".into(),
-            id: Some(1),
-        };
+        let disk = DiskName { path: "/srv/é\n1".into(), id: Some(1) };
         vec![
             Request::Status { events: 20 },
-            Request::Locate {
-                path: vec![b'a', 0xff],
-            },
-            Request::SetAfr {
-                afr: 0.005,
-                disk: Some(disk.clone()),
-            },
-            Request::Pin {
-                rung: Some("12+3".into()),
-            },
+            Request::Locate { path: vec![b'a', 0xff] },
+            Request::SetAfr { afr: 0.005, disk: Some(disk.clone()) },
+            Request::Pin { rung: Some("12+3".into()) },
             Request::SetPaused { paused: true },
-            Request::ReplaceDisk {
-                old: disk,
-                path: "/srv/d2".into(),
-                domain: None,
-            },
-            Request::SetLadder {
-                ladder: "6+3,12+3".into(),
-            },
+            Request::ReplaceDisk { old: disk, path: "/srv/d2".into(), domain: None },
+            Request::SetLadder { ladder: "6+3,12+3".into() },
             Request::Wait,
         ]
     }

@@ -52,9 +52,7 @@ impl Server {
             requests: AtomicUsize::new(0),
         });
         let accepting = Arc::clone(&server);
-        thread::Builder::new()
-            .name("control".into())
-            .spawn(move || accepting.accept(&listener))?;
+        thread::Builder::new().name("control".into()).spawn(move || accepting.accept(&listener))?;
         Ok(server)
     }
 
@@ -99,12 +97,10 @@ impl Server {
         }
         self.connections.fetch_add(1, Ordering::SeqCst);
         let server = Arc::clone(self);
-        let spawned = thread::Builder::new()
-            .name("request".into())
-            .spawn(move || {
-                server.serve(&stream);
-                server.connections.fetch_sub(1, Ordering::SeqCst);
-            });
+        let spawned = thread::Builder::new().name("request".into()).spawn(move || {
+            server.serve(&stream);
+            server.connections.fetch_sub(1, Ordering::SeqCst);
+        });
         if spawned.is_err() {
             self.connections.fetch_sub(1, Ordering::SeqCst);
         }
@@ -116,9 +112,9 @@ impl Server {
         self.requests.fetch_add(1, Ordering::SeqCst);
         let reply = match request {
             Ok(_) if self.closing.load(Ordering::SeqCst) => Reply::Closing,
-            Ok(request) => self
-                .answer(request)
-                .unwrap_or_else(|failure| Reply::Failed(failure.to_string())),
+            Ok(request) => {
+                self.answer(request).unwrap_or_else(|failure| Reply::Failed(failure.to_string()))
+            }
             Err(error) => Reply::Failed(format!(
                 "the daemon cannot read the request: {error}; if ebbfs was upgraded, `umount` the \
                  pool and mount it again"

@@ -29,24 +29,22 @@ pub fn watch(
         return Ok(());
     }
     let (open, mount_point) = (Arc::clone(open), mount_point.to_owned());
-    thread::Builder::new()
-        .name("alerts".into())
-        .spawn(move || {
-            let mut before = Status::default();
-            while stop.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                let Ok(mut now) = open.engine.status() else {
-                    continue;
-                };
-                now.mount_point = Some(mount_point.clone());
-                let changes = changes(&before, &now);
-                if !changes.is_empty()
-                    && let Err(failure) = run(&command, &open.pool, &changes, &now)
-                {
-                    log::warn!("the alert command {} failed: {failure}", command[0]);
-                }
-                before = now;
+    thread::Builder::new().name("alerts".into()).spawn(move || {
+        let mut before = Status::default();
+        while stop.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            let Ok(mut now) = open.engine.status() else {
+                continue;
+            };
+            now.mount_point = Some(mount_point.clone());
+            let changes = changes(&before, &now);
+            if !changes.is_empty()
+                && let Err(failure) = run(&command, &open.pool, &changes, &now)
+            {
+                log::warn!("the alert command {} failed: {failure}", command[0]);
             }
-        })?;
+            before = now;
+        }
+    })?;
     Ok(())
 }
 
@@ -92,10 +90,7 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
         .env("EBBFS_EVENT", changes[0].0)
         .env("EBBFS_MESSAGE", message)
         .env("EBBFS_POOL", pool.dir())
-        .env(
-            "EBBFS_HEALTH",
-            status["health"].as_str().unwrap_or_default(),
-        )
+        .env("EBBFS_HEALTH", status["health"].as_str().unwrap_or_default())
         .env("EBBFS_TOLERANCE", now.tolerance.to_string())
         .env_remove("NOTIFY_SOCKET")
         .stdin(input)
@@ -127,10 +122,7 @@ mod tests {
         let unwell = Status {
             health: Health::Degraded,
             stripes_below_target: 2,
-            disks: vec![DiskStatus {
-                state: DiskCondition::Missing,
-                ..DiskStatus::default()
-            }],
+            disks: vec![DiskStatus { state: DiskCondition::Missing, ..DiskStatus::default() }],
             ..Status::default()
         };
         assert_eq!(events(&well, &unwell), ["health", "disk", "durability"]);

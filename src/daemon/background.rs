@@ -22,10 +22,7 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
         command.arg(format!("--options={}", options.text));
     }
     command.stdin(Stdio::null()).stderr(Stdio::null());
-    let mut child = command
-        .stdout(Stdio::piped())
-        .spawn()
-        .cannot("run", &program)?;
+    let mut child = command.stdout(Stdio::piped()).spawn().cannot("run", &program)?;
     let report = child.stdout.take().ok_or("the daemon has no output")?;
     let reply = protocol::receive(report, MAX_REPLY_BYTES);
     if let Ok(Reply::Done { warnings }) = reply {

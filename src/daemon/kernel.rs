@@ -37,23 +37,18 @@ pub fn mount(
     let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
     let _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
     let (running, ended) = crossbeam_channel::bounded(0);
-    thread::Builder::new()
-        .name("session".into())
-        .spawn(move || {
-            if let Err(error) = session.run() {
-                log::error!("the connection to the kernel failed: {error}");
-            }
-            drop(running);
-        })?;
+    thread::Builder::new().name("session".into()).spawn(move || {
+        if let Err(error) = session.run() {
+            log::error!("the connection to the kernel failed: {error}");
+        }
+        drop(running);
+    })?;
     Ok((mount, ended))
 }
 
 fn explain(error: &io::Error, point: &Path) -> Failure {
     let cause = error.to_string();
-    let device = std::fs::File::options()
-        .read(true)
-        .write(true)
-        .open("/dev/fuse");
+    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
     let advice = match device.map_err(|error| error.kind()) {
         Err(ErrorKind::NotFound) => {
             "/dev/fuse is absent: run `modprobe fuse` as root, or start the container with \
@@ -71,12 +66,7 @@ fn explain(error: &io::Error, point: &Path) -> Failure {
         }
         Ok(_) => "mount as root, or on a directory that you own",
     };
-    format!(
-        "cannot mount on {}: {}; {advice}",
-        shown(point),
-        cause.trim()
-    )
-    .into()
+    format!("cannot mount on {}: {}; {advice}", shown(point), cause.trim()).into()
 }
 
 /// A thread that died would leave its callers waiting in the kernel for ever.

@@ -21,11 +21,7 @@ pub fn start(path: PathBuf, also_to_stderr: bool) {
         .format(move |out, record| {
             // A file name cannot forge a line or drive the reader's terminal.
             let message = printable(record.args().to_string().as_bytes());
-            let line = format!(
-                "{} {:5} {message}\n",
-                out.timestamp_seconds(),
-                record.level()
-            );
+            let line = format!("{} {:5} {message}\n", out.timestamp_seconds(), record.level());
             if also_to_stderr && record.target() != FILE_ONLY {
                 let _ = io::stderr().write_all(line.as_bytes());
             }

@@ -14,10 +14,7 @@ const FLAGS: [[(&str, MountOption); 2]; 6] = [
     [("suid", MountOption::Suid), ("nosuid", MountOption::NoSuid)],
     [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
     [("exec", MountOption::Exec), ("noexec", MountOption::NoExec)],
-    [
-        ("atime", MountOption::Atime),
-        ("noatime", MountOption::NoAtime),
-    ],
+    [("atime", MountOption::Atime), ("noatime", MountOption::NoAtime)],
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 

@@ -79,9 +79,7 @@ fn daemons_of(pool_dir: &Path) -> Vec<i32> {
         words.any(|word| word == b"mount" || word.ends_with(b"mount.ebbfs"))
     };
     let holds_lock = |pid: &i32| {
-        let files = fs::read_dir(format!("/proc/{pid}/fd"))
-            .into_iter()
-            .flatten();
+        let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten();
         files.flatten().any(|file| {
             let info = Path::new(&format!("/proc/{pid}/fdinfo")).join(file.file_name());
             fs::read_link(file.path()).is_ok_and(|path| path == pool_dir || path == deleted)

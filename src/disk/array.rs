@@ -65,7 +65,9 @@ impl Array {
         for (path, finding) in self.look(&mut search, self.context.timeout) {
             match finding {
                 Ok((disk, label)) if label.pool == self.pool => found.push((path, disk, label)),
-                Ok(_) => warnings.push(format!("{path:?} belongs to another pool; it is left alone")),
+                Ok(_) => {
+                    warnings.push(format!("{path:?} belongs to another pool; it is left alone"))
+                }
                 Err(LabelError::Io(error)) if error.kind() == ErrorKind::NotFound => {}
                 Err(error @ LabelError::UnknownVersion(_)) => {
                     return Err(Error::Refused(format!("cannot use disk {path:?}: {error}")));
@@ -168,6 +170,17 @@ impl Array {
         }
     }
 
+    /// Notices the drives that are gone, without waiting for one that is slow.
+    pub fn glance(&self, patience: Duration) {
+        let drives = self
+            .drives()
+            .into_iter()
+            .filter(|drive| drive.is_readable() && !drive.has_work(Lane::Urgent));
+        let (probes, deadline) =
+            (Vec::from_iter(drives.map(|drive| drive.probe())), Instant::now() + patience);
+        probes.into_iter().for_each(|probe| probe.abandon_at(deadline));
+    }
+
     /// Takes back the absent disks that have returned and that `is_member` accepts.
     pub fn find_returned(&self, is_member: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
         let mut search = self.search.lock();
@@ -208,7 +221,9 @@ impl Array {
             let (backend, place) = (self.backend.clone(), path.clone());
             let read = move || {
                 let disk = backend.open(&place).map_err(LabelError::Io);
-                reply.send(disk.and_then(|disk| Label::read(&*disk).map(|label| (disk, label)))).ok();
+                reply
+                    .send(disk.and_then(|disk| Label::read(&*disk).map(|label| (disk, label))))
+                    .ok();
             };
             if self.context.threaded {
                 std::thread::Builder::new().name("disk-search".into()).spawn(read).ok();
@@ -258,7 +273,9 @@ impl Array {
     /// Waits for queued work, and lets go of every disk.
     pub fn close(&self) {
         let drives = std::mem::take(&mut *self.drives.write());
-        let drain = |drive: &Arc<Drive>| Lane::ALL.map(|lane| drive.has_work(lane).then(|| drive.enqueue(lane, |_| Ok(()))));
+        let drain = |drive: &Arc<Drive>| {
+            Lane::ALL.map(|lane| drive.has_work(lane).then(|| drive.enqueue(lane, |_| Ok(()))))
+        };
         let tickets: Vec<_> = drives.values().flat_map(drain).flatten().collect();
         tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
         drives.values().for_each(|drive| drive.unlock());

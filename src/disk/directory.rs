@@ -204,7 +204,8 @@ impl Disk for Directory {
         };
         let mut names = Vec::new();
         for entry in entries {
-            names.extend(entry?.file_name().to_str().and_then(|file| FileName::parse(folder, file)));
+            names
+                .extend(entry?.file_name().to_str().and_then(|file| FileName::parse(folder, file)));
         }
         Ok(names)
     }
@@ -298,7 +299,9 @@ impl DiskFile for DirectoryFile {
             self.idle_bytes = 0;
             // SAFETY: the call takes no pointers, and the descriptor is open. It only starts
             // writeback and consumes no error, so `sync` still reports any.
-            unsafe { libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+            unsafe {
+                libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
+            };
         }
         Ok(())
     }

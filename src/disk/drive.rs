@@ -13,11 +13,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
-use super::{Disk, DiskId, FileName, Space};
+use super::{Disk, DiskId, FileName, Folder, Space};
 use crate::report::DiskCondition;
 
 /// A disk that reports this many I/O errors on reads is no longer trusted with writes.
 const READ_ERROR_LIMIT: u64 = 64;
+/// How long a disk that ran out of space counts as full, unless its filesystem gains some.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
 
 /// Work in one lane runs in order. Callers bound what they queue.
 #[derive(Clone, Copy, PartialEq)]
@@ -61,6 +63,8 @@ pub struct Drive {
     /// This disk's share of its filesystem, as of the last probe and our writes since.
     space: Mutex<Space>,
     sharers: AtomicU64,
+    /// When it last refused a write for lack of space, and what its filesystem then called free.
+    refusal: Mutex<Option<(Instant, u64)>>,
     /// Space that files being written are still going to take.
     pub(super) promised_bytes: AtomicU64,
 }
@@ -84,6 +88,7 @@ impl Drive {
             read_errors: AtomicU64::new(0),
             space: Mutex::default(),
             sharers: AtomicU64::new(1),
+            refusal: Mutex::default(),
             promised_bytes: AtomicU64::new(0),
         })
     }
@@ -137,7 +142,13 @@ impl Drive {
     }
 
     pub(super) fn set_space(&self, whole: Space, sharers: u64) {
-        let (total_bytes, free_bytes) = (whole.total_bytes / sharers, whole.free_bytes / sharers);
+        // A quota can refuse what the filesystem says is free.
+        let still_refuses = |(at, free_bytes): (Instant, u64)| {
+            at.elapsed() < REFUSAL_MEMORY && whole.free_bytes <= free_bytes
+        };
+        let free_bytes =
+            if self.refusal.lock().is_some_and(still_refuses) { 0 } else { whole.free_bytes };
+        let (total_bytes, free_bytes) = (whole.total_bytes / sharers, free_bytes / sharers);
         *self.space.lock() = Space { total_bytes, free_bytes, ..whole };
         self.sharers.store(sharers, SeqCst);
     }
@@ -163,7 +174,8 @@ impl Drive {
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
         self.enqueue(lane, move |drive| {
-            let allowed = if lane == Lane::Read { drive.is_readable() } else { drive.is_writable() };
+            let allowed =
+                if lane == Lane::Read { drive.is_readable() } else { drive.is_writable() };
             if !allowed {
                 return Err(offline());
             }
@@ -178,11 +190,13 @@ impl Drive {
         })
     }
 
-    /// Takes the metadata and then the label off a disk that holds no shards.
+    /// Deletes every file of ours, the label last.
     pub fn erase(self: &Arc<Self>) -> Ticket<()> {
         self.submit(Lane::Write, |disk| {
-            let names = disk.list(super::Folder::Log)?.into_iter().chain([FileName::Label]);
-            names.into_iter().try_for_each(|name| disk.delete(name))
+            for folder in (0..=u8::MAX).map(Folder::Shards).chain([Folder::Log]) {
+                disk.list(folder)?.into_iter().try_for_each(|name| disk.delete(name))?;
+            }
+            disk.delete(FileName::Label)
         })
     }
 
@@ -230,15 +244,20 @@ impl Drive {
 
     /// Decides what an error says about the disk as a whole.
     fn judge(&self, lane: Lane, error: &io::Error) {
-        if let Err(error) = self.disk.probe() {
-            return self.lose(&error);
-        }
+        let space = match self.disk.probe() {
+            Ok(space) => space,
+            Err(error) => return self.lose(&error),
+        };
         match error.raw_os_error() {
-            Some(libc::ENOSPC | libc::EDQUOT) => self.consume_space(u64::MAX),
+            Some(libc::ENOSPC | libc::EDQUOT) => {
+                *self.refusal.lock() = Some((Instant::now(), space.free_bytes));
+                self.consume_space(u64::MAX);
+            }
             // One file is gone or short, or this process ran out of something.
             None | Some(libc::ENOENT) => {}
             _ if is_our_shortage(error) => {}
-            _ if lane == Lane::Read && self.read_errors.fetch_add(1, SeqCst) < READ_ERROR_LIMIT => {}
+            _ if lane == Lane::Read && self.read_errors.fetch_add(1, SeqCst) < READ_ERROR_LIMIT => {
+            }
             _ => self.worsen(DiskCondition::Failed, error),
         }
     }
@@ -261,6 +280,11 @@ pub struct Ticket<T> {
 }
 
 impl<T> Ticket<T> {
+    /// Waits until `deadline` at most, and does not hold that against the drive.
+    pub(super) fn abandon_at(self, deadline: Instant) {
+        self.receiver.recv_deadline(deadline).ok();
+    }
+
     /// Gives up, and takes the drive out of service, once its lane has stood still for too long.
     pub fn wait(self) -> io::Result<T> {
         let (drive, timeout) = (&self.drive, self.drive.context.timeout);

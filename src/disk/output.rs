@@ -14,7 +14,9 @@ use super::{Buffer, Disk, DiskFile, Drive, FileName, Lane, Ticket};
 
 enum Stage {
     /// The file is made by the first write, unless it already holds `existing_bytes`.
-    Unopened { existing_bytes: u64 },
+    Unopened {
+        existing_bytes: u64,
+    },
     Open(Box<dyn DiskFile>),
     Broken,
 }

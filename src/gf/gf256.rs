@@ -10,11 +10,7 @@ static POWERS: [Element; 510] = {
     let mut exponent = 1;
     while exponent < powers.len() {
         let doubled = powers[exponent - 1] << 1;
-        powers[exponent] = if doubled > 255 {
-            doubled ^ POLYNOMIAL
-        } else {
-            doubled
-        };
+        powers[exponent] = if doubled > 255 { doubled ^ POLYNOMIAL } else { doubled };
         exponent += 1;
     }
     powers

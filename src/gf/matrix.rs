@@ -23,19 +23,11 @@ impl Matrix {
         for row in 0..rows {
             entries.extend((0..columns).map(|column| entry(row, column)));
         }
-        Self {
-            rows,
-            columns,
-            entries,
-        }
+        Self { rows, columns, entries }
     }
 
     pub(crate) fn zero(rows: usize, columns: usize) -> Self {
-        Self {
-            rows,
-            columns,
-            entries: vec![0; rows * columns],
-        }
+        Self { rows, columns, entries: vec![0; rows * columns] }
     }
 
     /// The number of rows.
@@ -96,9 +88,7 @@ impl Matrix {
             }
             rows[column] = pivot;
         }
-        Some(Self::from_fn(size, size, |row, column| {
-            rows[row][size + column]
-        }))
+        Some(Self::from_fn(size, size, |row, column| rows[row][size + column]))
     }
 }
 

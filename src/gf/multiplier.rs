@@ -38,19 +38,12 @@ impl Multiplier {
         let mut rows_by_support: BTreeMap<Vec<usize>, Vec<usize>> = BTreeMap::new();
         for row in 0..matrix.rows() {
             let support = (0..matrix.columns()).filter(|&column| matrix[(row, column)] != 0);
-            rows_by_support
-                .entry(support.collect())
-                .or_default()
-                .push(row);
+            rows_by_support.entry(support.collect()).or_default().push(row);
         }
         let prepare = |(columns, rows): (Vec<usize>, Vec<usize>)| {
             let coefficients: Vec<u8> = rows
                 .iter()
-                .flat_map(|&row| {
-                    columns
-                        .iter()
-                        .map(move |&column| matrix[(row, column)] as u8)
-                })
+                .flat_map(|&row| columns.iter().map(move |&column| matrix[(row, column)] as u8))
                 .collect();
             Block {
                 tables: (kernels.init)(&coefficients),
@@ -112,29 +105,19 @@ mod tests {
     fn assert_matches_scalar(matrix: &Matrix, kernels: Kernels, length: usize, seed: u64) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut buffers = |count| -> Vec<Vec<u8>> {
-            (0..count)
-                .map(|_| (0..length).map(|_| rng.u8(..)).collect())
-                .collect()
+            (0..count).map(|_| (0..length).map(|_| rng.u8(..)).collect()).collect()
         };
         let (inputs, mut outputs) = (buffers(matrix.columns()), buffers(matrix.rows()));
         Multiplier::with_kernels(matrix, kernels).apply(
             &inputs.iter().map(Vec::as_slice).collect::<Vec<_>>(),
-            &mut outputs
-                .iter_mut()
-                .map(Vec::as_mut_slice)
-                .collect::<Vec<_>>(),
+            &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
         );
         let bytes_at = |buffers: &[Vec<u8>], at: usize| -> Vec<Element> {
             buffers.iter().map(|buffer| buffer[at].into()).collect()
         };
         for at in 0..length {
             let expected = matrix.times(&Gf256, &bytes_at(&inputs, at));
-            assert_eq!(
-                bytes_at(&outputs, at),
-                expected,
-                "{} at {at} of {length}",
-                kernels.name
-            );
+            assert_eq!(bytes_at(&outputs, at), expected, "{} at {at} of {length}", kernels.name);
         }
     }
 
@@ -142,26 +125,13 @@ mod tests {
     fn every_kernel_matches_scalar_arithmetic_for_any_shape_and_length() {
         let mut rng = fastrand::Rng::with_seed(1);
         let names = ["auto", "scalar", "ssse3", "avx2", "gfni", "neon"];
-        let shapes = [
-            (1, 1),
-            (2, 0),
-            (1, 4),
-            (2, 5),
-            (3, 6),
-            (5, 3),
-            (24, 144),
-            (3, 255),
-            (9, 300),
-        ];
+        let shapes =
+            [(1, 1), (2, 0), (1, 4), (2, 5), (3, 6), (5, 3), (24, 144), (3, 255), (9, 300)];
         for kernels in names.into_iter().filter_map(rusty_erasure::kernels_named) {
             for (rows, columns) in shapes {
                 let dense = Matrix::from_fn(rows, columns, |_, _| rng.u16(1..256));
                 let sparse = Matrix::from_fn(rows, columns, |row, column| {
-                    if (row + column) % 3 == 0 {
-                        rng.u16(..256)
-                    } else {
-                        0
-                    }
+                    if (row + column) % 3 == 0 { rng.u16(..256) } else { 0 }
                 });
                 let ones = Matrix::from_fn(rows, columns, |row, column| (column >= row).into());
                 for length in [0, 1, 31, 64, 255] {

@@ -21,9 +21,7 @@ pub(crate) fn characteristic_of(order: usize) -> Option<usize> {
     if order < 2 {
         return None;
     }
-    let prime = (2..=order.isqrt())
-        .find(|&d| order.is_multiple_of(d))
-        .unwrap_or(order);
+    let prime = (2..=order.isqrt()).find(|&d| order.is_multiple_of(d)).unwrap_or(order);
     (prime.pow(order.ilog(prime)) == order).then_some(prime)
 }
 
@@ -64,22 +62,14 @@ impl Gf {
         }
         let prime = characteristic_of(order)?;
         let powers = (1..order).find_map(|low| {
-            let wrap = if order == prime {
-                low
-            } else {
-                add_digits(prime, 0, prime - 1, low)
-            };
+            let wrap = if order == prime { low } else { add_digits(prime, 0, prime - 1, low) };
             powers_of_x(order, prime, wrap)
         })?;
         let mut logarithms = vec![0; order];
         for (exponent, &power) in powers.iter().enumerate() {
             logarithms[usize::from(power)] = exponent;
         }
-        Some(Self {
-            prime,
-            powers: powers.into(),
-            logarithms: logarithms.into(),
-        })
+        Some(Self { prime, powers: powers.into(), logarithms: logarithms.into() })
     }
 
     fn logarithm(&self, a: Element) -> isize {
@@ -141,9 +131,7 @@ mod tests {
 
     #[test]
     fn every_prime_power_within_the_limit_has_a_field_and_nothing_else_does() {
-        let orders: Vec<_> = (0..2 * Gf::MAX_ORDER)
-            .filter(|&q| Gf::new(q).is_some())
-            .collect();
+        let orders: Vec<_> = (0..2 * Gf::MAX_ORDER).filter(|&q| Gf::new(q).is_some()).collect();
         assert_eq!(orders[..12], [2, 3, 4, 5, 7, 8, 9, 11, 13, 16, 17, 19]);
         // 172 primes and 26 higher powers.
         assert_eq!(orders.len(), 198);

@@ -122,7 +122,7 @@ impl Index {
         self.applied_bytes.fetch_add(backlog.bytes, SeqCst);
         let Applied { db, position, scan } = &mut *applied;
         let db = db.as_ref().ok_or(Error::Stopping)?;
-        let apply = || {
+        let apply = || -> Result<()> {
             for (key, new) in backlog.changes {
                 let old = match &new {
                     Some(value) => db.insert(&key, value)?,

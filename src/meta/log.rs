@@ -89,8 +89,8 @@ impl Log {
         (outline.copies_wanted, outline.draining) = (copies, draining);
     }
 
-    /// Raises the epoch past any that an absent disk may have been given just before a crash.
-    pub fn outrank_absent_disks(&self) -> Result<()> {
+    /// Writes both slots of every label, the second with a new epoch.
+    pub fn rewrite_labels(&self) -> Result<()> {
         let mut head = self.head.lock();
         let map = self.outline.lock().map.clone();
         self.array.publish(head.epoch, &map)?;
@@ -101,7 +101,8 @@ impl Log {
     pub fn enrol(&self, path: &Path, disk: DiskId, domain: Option<String>) -> Result<()> {
         let head = self.head.lock();
         let log = self.outline.lock().map.clone();
-        self.array.claim(path, Label { pool: self.array.pool, disk, domain, epoch: head.epoch, log })
+        self.array
+            .claim(path, Label { pool: self.array.pool, disk, domain, epoch: head.epoch, log })
     }
 
     /// Makes `changes`, the tables' `generation`, durable.
@@ -117,11 +118,12 @@ impl Log {
 
     fn send(&self, head: &mut Head, index: &Index) -> Result<()> {
         let changes = std::mem::take(&mut head.unsent);
-        let appended = head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
-            writer.append(&changes, false);
-            self.outline.lock().file_bytes.insert(writer.file.id, writer.len);
-            writer.sync().is_ok()
-        });
+        let appended =
+            head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
+                writer.append(&changes, false);
+                self.outline.lock().file_bytes.insert(writer.file.id, writer.len);
+                writer.sync().is_ok()
+            });
         if !appended {
             if let Err(error) = self.roll(head, &changes) {
                 head.unsent = changes;
@@ -186,7 +188,9 @@ impl Log {
             chosen.push(spare.swap_remove(best));
         }
         if chosen.len() < 2 {
-            return Err(Error::Io("fewer than two disks accept the journal; check the disks".into()));
+            return Err(Error::Io(
+                "fewer than two disks accept the journal; check the disks".into(),
+            ));
         }
         Ok(chosen)
     }
@@ -304,7 +308,8 @@ impl Log {
         let _no_new_files = (self.checkpointing.lock(), self.head.lock());
         let map = self.outline.lock().map.clone();
         for name in drive.submit(Lane::Read, |disk| disk.list(Folder::Log)).wait()? {
-            let held = |file: &LogFile| FileName::Log(file.id) == name && file.disks.contains(&drive.id);
+            let held =
+                |file: &LogFile| FileName::Log(file.id) == name && file.disks.contains(&drive.id);
             if !map.files().any(held) {
                 drive.delete(name).wait()?;
             }
@@ -339,7 +344,8 @@ impl Log {
     /// Whether a checkpoint would leave the metadata safer than it is.
     pub fn needs_mending(&self) -> bool {
         let outline = self.outline.lock();
-        let serves = |id: &DiskId| self.array.writable(*id).is_some() && !outline.draining.contains(id);
+        let serves =
+            |id: &DiskId| self.array.writable(*id).is_some() && !outline.draining.contains(id);
         let drives = self.array.writable_drives();
         let possible = drives.iter().filter(|drive| serves(&drive.id)).count();
         let short = |file: &LogFile| {
@@ -356,6 +362,10 @@ impl Log {
         outline.map.files().map(holders).collect()
     }
 
+    pub fn is_on(&self, disk: DiskId) -> bool {
+        self.outline.lock().map.files().any(|file| file.disks.contains(&disk))
+    }
+
     pub fn bytes_on(&self, disk: DiskId) -> u64 {
         let outline = self.outline.lock();
         let held = outline.map.files().filter(|file| file.disks.contains(&disk));
@@ -369,7 +379,11 @@ impl Outline {
     }
 }
 
-fn write_checkpoint(index: &Index, writer: &mut MirrorWriter, failed: &mut Vec<DiskId>) -> Result<()> {
+fn write_checkpoint(
+    index: &Index,
+    writer: &mut MirrorWriter,
+    failed: &mut Vec<DiskId>,
+) -> Result<()> {
     let mut sync = |writer: &MirrorWriter| {
         writer.sync().map_err(|disks| {
             failed.extend(disks);

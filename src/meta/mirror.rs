@@ -135,7 +135,13 @@ impl MirrorReader {
         };
         let lens: Vec<_> = disks.iter().filter_map(|&id| array.readable(id)).map(measure).collect();
         let replicas = lens.into_iter().filter_map(|(len, drive)| {
-            Some(Replica { drive, name, len: len.wait().ok()?, window_start: 0, window: Vec::new() })
+            Some(Replica {
+                drive,
+                name,
+                len: len.wait().ok()?,
+                window_start: 0,
+                window: Vec::new(),
+            })
         });
         let place = Place { file: file.id, number: first_number };
         MirrorReader { replicas: replicas.collect(), place, offset: 0, finished: false }

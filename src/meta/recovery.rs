@@ -34,7 +34,12 @@ struct Replayed {
     complete: bool,
 }
 
-pub fn recover(array: &Arc<Array>, label: &Label, path: &Path, writable: bool) -> Result<Recovered> {
+pub fn recover(
+    array: &Arc<Array>,
+    label: &Label,
+    path: &Path,
+    writable: bool,
+) -> Result<Recovered> {
     let dir = IndexDir::new(path)?;
     if dir.epoch(array.pool).is_some_and(|seen| seen > label.epoch) {
         return Err(Error::Refused(
@@ -62,7 +67,10 @@ pub fn recover(array: &Arc<Array>, label: &Label, path: &Path, writable: bool) -
         )));
     }
     let warning = (!replayed.complete).then(|| {
-        format!("the latest journal (on {}) is unreadable: this is an older state", holders(&label.log))
+        format!(
+            "the latest journal (on {}) is unreadable: this is an older state",
+            holders(&label.log)
+        )
     });
     let mut tables = index.tables();
     tables.extend(replayed.carried);
@@ -120,7 +128,8 @@ fn replay(array: &Array, index: &Index, map: &LogMap) -> Result<Replayed> {
         if end.is_some_and(|end| end <= position.next_commit) {
             continue;
         }
-        let mut frames = MirrorReader::new(array, journal, &journal.disks, journal.first_commit).peekable();
+        let mut frames =
+            MirrorReader::new(array, journal, &journal.disks, journal.first_commit).peekable();
         let mut number = journal.first_commit;
         while let Some(changes) = frames.next_if(|_| Some(number) != end) {
             if end.is_none() && frames.peek().is_none() {

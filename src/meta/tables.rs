@@ -104,13 +104,16 @@ impl Tables {
         let (from, to) = (key_bytes::<R>(keys.start()), key_bytes::<R>(keys.end()));
         let mut recent = self.recent.range::<Bytes, _>((Included(&from), Included(&to)));
         let closed = self.tree.is_none().then_some(Err(Error::Stopping));
-        let mut indexed = self.tree.as_ref().map(|tree| tree.range(from..=to)).into_iter().flatten();
+        let mut indexed =
+            self.tree.as_ref().map(|tree| tree.range(from..=to)).into_iter().flatten();
         let mut recent =
             std::iter::from_fn(move || if backwards { recent.next_back() } else { recent.next() })
                 .peekable();
         let mut indexed =
-            std::iter::from_fn(move || if backwards { indexed.next_back() } else { indexed.next() })
-                .peekable();
+            std::iter::from_fn(
+                move || if backwards { indexed.next_back() } else { indexed.next() },
+            )
+            .peekable();
         let merged = std::iter::from_fn(move || {
             let index_first = match (indexed.peek(), recent.peek()) {
                 (Some(Ok((old, _))), Some((new, _))) if old == *new => {
@@ -183,7 +186,8 @@ impl Tables {
     /// Forgets the changes that the index has, which is all up to `generation`.
     pub fn evict(&mut self, generation: u64) {
         self.recent.retain(|_, recent| recent.generation > generation);
-        self.recent_bytes = self.recent.iter().map(|(key, recent)| weight(key, &recent.value)).sum();
+        self.recent_bytes =
+            self.recent.iter().map(|(key, recent)| weight(key, &recent.value)).sum();
     }
 
     /// The generation that holds the latest change.

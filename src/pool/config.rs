@@ -103,11 +103,7 @@ impl Config {
         let construction = disks.construction.to_string();
         check("construction", self.construction.to_string(), construction)?;
         let shard_size = exact_size(disks.shard_size_bytes);
-        Ok(check(
-            "shard_size",
-            exact_size(self.shard_size_bytes),
-            shard_size,
-        )?)
+        Ok(check("shard_size", exact_size(self.shard_size_bytes), shard_size)?)
     }
 }
 
@@ -217,9 +213,7 @@ fn unknown_key(message: &str) -> Option<String> {
     let lower = key.to_lowercase();
     let likeness = |name: &&str| (strsim::jaro_winkler(&lower, name) * 1000.0) as u32;
     let nearest = known.split('`').skip(1).step_by(2).max_by_key(likeness)?;
-    Some(format!(
-        "unknown key `{key}`; the nearest known key here is `{nearest}`"
-    ))
+    Some(format!("unknown key `{key}`; the nearest known key here is `{nearest}`"))
 }
 
 fn design_afr(text: &str) -> std::result::Result<f64, String> {
@@ -263,9 +257,7 @@ fn exact_size(bytes: u64) -> String {
     [(20, "MiB"), (10, "KiB")]
         .into_iter()
         .find(|(shift, _)| bytes.trailing_zeros() >= *shift)
-        .map_or(bytes.to_string(), |(shift, unit)| {
-            format!("{}{unit}", bytes >> shift)
-        })
+        .map_or(bytes.to_string(), |(shift, unit)| format!("{}{unit}", bytes >> shift))
 }
 
 fn base_dir(config_path: &Path) -> &Path {
@@ -277,10 +269,7 @@ fn disk_path(pool_dir: &Path, listed: &Path) -> PathBuf {
     let mut path = pool_dir.to_owned();
     let mut components = listed.components().peekable();
     // The pool directory's path has no links, so leading `..` can be taken off it.
-    while components
-        .next_if_eq(&std::path::Component::ParentDir)
-        .is_some()
-    {
+    while components.next_if_eq(&std::path::Component::ParentDir).is_some() {
         path.pop();
     }
     path.extend(components);
@@ -365,16 +354,8 @@ fn put_layout(document: &mut DocumentMut, description: &Description) -> Result<(
     put(document, "format_version", i64::from(FORMAT_VERSION));
     put(document, "pool_id", description.pool_id.as_str());
     put(document, "ladder", description.ladder.to_string());
-    put(
-        document,
-        "construction",
-        description.construction.to_string(),
-    );
-    put(
-        document,
-        "shard_size",
-        exact_size(description.shard_size_bytes),
-    );
+    put(document, "construction", description.construction.to_string());
+    put(document, "shard_size", exact_size(description.shard_size_bytes));
     let mut disks = Array::new();
     disks.set_trailing("\n");
     disks.set_trailing_comma(true);

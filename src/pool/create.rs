@@ -62,26 +62,25 @@ pub fn init(new: &NewPool) -> Result<Created> {
     let _lock = pool.lock()?;
     // Another `init` may have held the lock.
     check_pool_dir(&pool.dir)?;
-    let description = engine::format(&new_disks, &ladder, new.construction, new.shard_size_bytes)?;
+    let description = engine::format(
+        engine::directories(),
+        &new_disks,
+        &ladder,
+        new.construction,
+        new.shard_size_bytes,
+    )?;
     made.keep();
     pool.make_private()?;
     config::write(&pool.config_path(), &config::render(&description)?)?;
-    Ok(Created {
-        pool,
-        description,
-        warnings,
-    })
+    Ok(Created { pool, description, warnings })
 }
 
 /// Checks a disk that is to join `others`, and returns warnings about it.
 pub fn check_added_disk(pool_dir: &Path, others: &[PathBuf], disk: &Path) -> Result<Vec<String>> {
-    if mounts::of(pool_dir)
-        .iter()
-        .any(|mount| disk.starts_with(&mount.point))
-    {
+    if mounts::of(pool_dir).iter().any(|mount| disk.starts_with(&mount.point)) {
         let disk = shown(disk);
         return Err(
-            format!("{disk} is inside the pool's own mount; name a directory on a drive").into(),
+            format!("{disk} is inside the pool's own mount; name a directory on a drive").into()
         );
     }
     let mut places: Vec<Place> = others.iter().map(|other| Place::of(other)).collect();
@@ -109,10 +108,7 @@ impl<'a> Place<'a> {
             let rest = path.strip_prefix(ancestor).ok()?;
             Some(((found.dev(), found.ino()), rest))
         });
-        Place {
-            path,
-            anchors: anchors.collect(),
-        }
+        Place { path, anchors: anchors.collect() }
     }
 
     /// Whether `other` is this directory or lies below it.
@@ -216,10 +212,7 @@ fn shared_devices(places: &[Place]) -> BTreeMap<u64, String> {
             shown(disks[disks.len() - 1])
         )
     };
-    by_device
-        .into_iter()
-        .map(|(device, disks)| (device, warning(disks)))
-        .collect()
+    by_device.into_iter().map(|(device, disks)| (device, warning(disks))).collect()
 }
 
 fn assign_domains(disks: &[PathBuf], domains: &[(String, PathBuf)]) -> Result<Vec<NewDisk>> {
@@ -236,9 +229,7 @@ fn assign_domains(disks: &[PathBuf], domains: &[(String, PathBuf)]) -> Result<Ve
     }
     let new_disk = |path: &PathBuf| NewDisk {
         path: path.clone(),
-        domain: path
-            .ancestors()
-            .find_map(|root| roots.get(root).map(|name| name.to_string())),
+        domain: path.ancestors().find_map(|root| roots.get(root).map(|name| name.to_string())),
     };
     Ok(disks.iter().map(new_disk).collect())
 }

@@ -18,10 +18,7 @@ pub struct Mount {
 impl Mount {
     /// Whether its daemon has died.
     pub fn is_stale(&self) -> bool {
-        matches!(
-            rustix::fs::statfs(&self.point),
-            Err(Errno::NOTCONN | Errno::CONNABORTED)
-        )
+        matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 }
 
@@ -42,9 +39,7 @@ pub fn of(pool_dir: &Path) -> Vec<Mount> {
 /// Every mount, and whether it is ebbfs.
 fn table() -> Vec<(Mount, bool)> {
     let text = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    text.split(|&byte| byte == b'\n')
-        .filter_map(parse_line)
-        .collect()
+    text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 
 /// `id parent major:minor root point options [tags...] - type source options`
@@ -55,11 +50,7 @@ fn parse_line(line: &[u8]) -> Option<(Mount, bool)> {
     fields.find(|field| *field == b"-")?;
     let is_ebbfs = fields.next()? == b"fuse.ebbfs";
     let pool_dir = unescape(fields.next()?);
-    let mount = Mount {
-        point,
-        pool_dir,
-        device,
-    };
+    let mount = Mount { point, pool_dir, device };
     Some((mount, is_ebbfs))
 }
 
@@ -69,13 +60,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     loop {
         field = match field {
             [] => return OsString::from_vec(bytes).into(),
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
                 bytes.push((a - b'0') * 64 + (b - b'0') * 8 + (c - b'0'));
                 rest
             }

@@ -57,9 +57,7 @@ pub fn as_text(path: &Path) -> Result<&str> {
 /// Makes the directory entry of `path` durable.
 pub fn sync_parent(path: &Path) -> Result<()> {
     let parent = path.parent().unwrap_or(path);
-    File::open(parent)
-        .and_then(|dir| dir.sync_all())
-        .cannot("sync", parent)
+    File::open(parent).and_then(|dir| dir.sync_all()).cannot("sync", parent)
 }
 
 /// Directories that a command made. Unless kept, those that are still empty go when it drops.

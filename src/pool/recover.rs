@@ -50,11 +50,7 @@ pub fn recover(dir: &Path, given: &[PathBuf]) -> Result<Created> {
     };
     write_config(&config_path, old, &description, &mut warnings)?;
     made.keep();
-    Ok(Created {
-        pool,
-        description,
-        warnings,
-    })
+    Ok(Created { pool, description, warnings })
 }
 
 fn holds(disk: &Path, pool_id: &str) -> bool {
@@ -102,11 +98,9 @@ fn find_disks(given: &[PathBuf], warnings: &mut Vec<String>) -> Result<(String, 
     match (pool_id, unreadable) {
         (Some(id), _) => Ok((id, disks)),
         (None, Some(error)) => Err(error.into()),
-        (None, None) => Err(
-            "none of those directories is an ebbfs disk; check that the drives \
+        (None, None) => Err("none of those directories is an ebbfs disk; check that the drives \
                              are mounted, and name the pool directory first, then the disks"
-                .into(),
-        ),
+            .into()),
     }
 }
 
@@ -151,7 +145,14 @@ fn rebuild_index(
     loop {
         remove_index(index_dir)?;
         let settings = Settings::default();
-        let engine = Engine::open(pool_id, index_dir, &disks, settings, Access::ReadOnly)?;
+        let engine = Engine::open(
+            engine::directories(),
+            pool_id,
+            index_dir,
+            &disks,
+            settings,
+            Access::ReadOnly,
+        )?;
         let mut description = engine.describe();
         let opening_warnings = engine.warnings();
         engine.close()?;

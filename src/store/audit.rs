@@ -15,9 +15,16 @@ use crate::meta::schema::{Group, GroupId, Ino, SegmentId, Stripe};
 
 impl State {
     /// The stripe that has the shard `name` on `disk`, and the shard's place in it.
-    fn find_shard(&self, disk: DiskId, name: ShardName) -> Result<Option<(GroupId, Stripe, usize)>> {
+    fn find_shard(
+        &self,
+        disk: DiskId,
+        name: ShardName,
+    ) -> Result<Option<(GroupId, Stripe, usize)>> {
         Ok(self.find_stripe(SegmentId(name.segment))?.and_then(|(group, stripe)| {
-            let place = stripe.shards.iter().position(|shard| shard.id == name.id && shard.disk == Some(disk))?;
+            let place = stripe
+                .shards
+                .iter()
+                .position(|shard| shard.id == name.id && shard.disk == Some(disk))?;
             Some((group, stripe, place))
         }))
     }
@@ -25,7 +32,8 @@ impl State {
     /// False if the shard is gone, or was known to be damaged.
     fn mark_damaged(&mut self, disk: DiskId, name: ShardName) -> Result<bool> {
         let Some((group, stripe, place)) = self.find_shard(disk, name)? else { return Ok(false) };
-        let Some(drive) = self.array.readable(disk).filter(|_| !stripe.shards[place].damaged) else {
+        let Some(drive) = self.array.readable(disk).filter(|_| !stripe.shards[place].damaged)
+        else {
             return Ok(false);
         };
         log::warn!("{} on {:?} is damaged or missing", FileName::Shard(name).path(), drive.path);
@@ -50,7 +58,8 @@ impl Maintenance<'_> {
             // A disk that is gone as a whole has no shards to blame.
             self.store.measure();
         }
-        let mark = |(disk, name)| self.store.update(|state| state.mark_damaged(disk, name)).map(u64::from);
+        let mark =
+            |(disk, name)| self.store.update(|state| state.mark_damaged(disk, name)).map(u64::from);
         suspects.into_iter().map(mark).sum()
     }
 
@@ -63,9 +72,16 @@ impl Maintenance<'_> {
     fn check_lengths(&self, stripe: &Stripe, rows: u64, disks: impl Fn(DiskId) -> bool) -> usize {
         let geometry = &self.store.geometry;
         let ask = |place: usize| {
-            let drive = self.store.array.writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
+            let drive = self
+                .store
+                .array
+                .writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
             let name = geometry.shard_name(stripe, place);
-            Some((drive.submit(Lane::Read, move |disk| disk.len(FileName::Shard(name))), drive.id, name))
+            Some((
+                drive.submit(Lane::Read, move |disk| disk.len(FileName::Shard(name))),
+                drive.id,
+                name,
+            ))
         };
         let mut present = 0;
         for (len, disk, name) in (0..stripe.shards.len()).filter_map(ask).collect::<Vec<_>>() {
@@ -161,14 +177,22 @@ impl Maintenance<'_> {
         let mut checked_bytes = 0;
         for first in (0..all_columns).step_by(step) {
             let columns = first..all_columns.min(first + step);
-            let start = |symbol: &Symbol| (*symbol, store.fetch(stripe, symbol.shard, symbol.sub, columns.clone()));
+            let start = |symbol: &Symbol| {
+                (*symbol, store.fetch(stripe, symbol.shard, symbol.sub, columns.clone()))
+            };
             let fetches: Vec<_> = symbols.iter().map(start).collect();
             let good = |(symbol, fetch)| Some((symbol, store.finish(fetch).ok()?));
             let read: Symbols = fetches.into_iter().filter_map(good).collect();
             let len = columns.len() * BLOCK_BYTES;
-            if encode.steps().iter().flat_map(|step| step.reads()).all(|data| read.contains_key(data)) {
+            if encode
+                .steps()
+                .iter()
+                .flat_map(|step| step.reads())
+                .all(|data| read.contains_key(data))
+            {
                 for (parity, expected) in apply(&encode, &read, len) {
-                    let differs = read.get(&parity).is_some_and(|found| !same_payloads(found, &expected));
+                    let differs =
+                        read.get(&parity).is_some_and(|found| !same_payloads(found, &expected));
                     if let Some(disk) = stripe.shards[parity.shard].disk.filter(|_| differs) {
                         store.suspect(disk, geometry.shard_name(stripe, parity.shard));
                     }
@@ -180,17 +204,23 @@ impl Maintenance<'_> {
         Ok(checked_bytes)
     }
 
-    /// Tells `visit` of each file with bytes in `stripe` that cannot be read, until it says false.
-    pub fn find_lost_files(&self, stripe: &Stripe, mut visit: impl FnMut(Ino) -> bool) -> Result<()> {
-        for &segment in &stripe.segments {
-            let mut offset = 0;
-            while let Some((owner, extent)) = self.store.view(|state| state.next_live(segment, offset))? {
-                offset = extent.offset + extent.len;
-                match self.store.read_extent(extent) {
-                    Ok(_) => (self.pace)(extent.len)?,
-                    Err(Error::Unreadable) if visit(owner.ino) => {}
-                    Err(Error::Unreadable) => return Ok(()),
-                    Err(error) => return Err(error),
+    /// Tells `visit` of the file that owns each unreadable extent in a group's damaged stripes.
+    pub fn find_lost_files(&self, group: GroupId, mut visit: impl FnMut(Ino)) -> Result<()> {
+        for (stripe, _) in self.stripes_with_rows(group)? {
+            if !self.store.view(|state| state.losses(&stripe))?.is_damaged {
+                continue;
+            }
+            for &segment in &stripe.segments {
+                let mut offset = 0;
+                while let Some((owner, extent)) =
+                    self.store.view(|state| state.next_live(segment, offset))?
+                {
+                    offset = extent.offset + extent.len;
+                    match self.store.read_extent(extent) {
+                        Ok(_) => (self.pace)(extent.len)?,
+                        Err(Error::Unreadable) => visit(owner.ino),
+                        Err(error) => return Err(error),
+                    }
                 }
             }
         }
@@ -199,5 +229,7 @@ impl Maintenance<'_> {
 }
 
 fn same_payloads(a: &[u8], b: &[u8]) -> bool {
-    a.chunks(BLOCK_BYTES).zip(b.chunks(BLOCK_BYTES)).all(|(a, b)| a[..PAYLOAD_BYTES] == b[..PAYLOAD_BYTES])
+    a.chunks(BLOCK_BYTES)
+        .zip(b.chunks(BLOCK_BYTES))
+        .all(|(a, b)| a[..PAYLOAD_BYTES] == b[..PAYLOAD_BYTES])
 }

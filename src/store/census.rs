@@ -49,11 +49,14 @@ impl State {
             return Ok(Losses { margin: r as i64, ..Losses::default() });
         }
         let lost = fill.map_or(Vec::new(), |fill| fill.lost);
-        let is_unsound = |place: &usize| lost.contains(place) || !self.is_sound(&stripe.shards[*place]);
+        let is_unsound =
+            |place: &usize| lost.contains(place) || !self.is_sound(&stripe.shards[*place]);
         let unsound: Vec<usize> = (0..stripe.shards.len()).filter(is_unsound).collect();
         let is_gone = |place: &&usize| {
             let shard = &stripe.shards[**place];
-            shard.damaged || lost.contains(place) || shard.disk.and_then(|disk| self.array.readable(disk)).is_none()
+            shard.damaged
+                || lost.contains(place)
+                || shard.disk.and_then(|disk| self.array.readable(disk)).is_none()
         };
         let is_damaged = unsound.iter().filter(is_gone).count() > r;
         Ok(Losses { margin: r as i64 - unsound.len() as i64, is_damaged, unsound })
@@ -97,7 +100,8 @@ impl State {
         };
         let mut bytes: BTreeMap<_, _> = self.roster.members.keys().map(used).collect();
         for (stripe, fill) in self.incomplete()? {
-            let unwritten = self.geometry.shard_bytes() - fill.rows * self.geometry.cell_bytes() as u64;
+            let unwritten =
+                self.geometry.shard_bytes() - fill.rows * self.geometry.cell_bytes() as u64;
             for disk in stripe.disks() {
                 bytes.entry(disk).and_modify(|bytes| *bytes -= unwritten);
             }
@@ -148,10 +152,16 @@ impl Store {
         self.each_group(|state, _, group| {
             for stripe in &group.stripes {
                 let losses = state.losses(stripe)?;
-                census.degraded_stripes += u64::from(!losses.unsound.is_empty() && !losses.is_damaged);
+                census.degraded_stripes +=
+                    u64::from(!losses.unsound.is_empty() && !losses.is_damaged);
                 census.damaged_stripes += u64::from(losses.is_damaged);
-                let sound = (0..stripe.shards.len()).filter(|place| !losses.unsound.contains(place));
-                state.count_in(&mut census, sound.filter_map(|place| stripe.shards[place].disk), losses.margin);
+                let sound =
+                    (0..stripe.shards.len()).filter(|place| !losses.unsound.contains(place));
+                state.count_in(
+                    &mut census,
+                    sound.filter_map(|place| stripe.shards[place].disk),
+                    losses.margin,
+                );
             }
             Ok(())
         })?;

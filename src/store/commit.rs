@@ -28,10 +28,12 @@ impl State {
     pub(super) fn load(&self) -> Load {
         // On small disks a commit must also fit the room that is kept for the journal.
         let dirty_limit = DIRTY_BYTES.min(2 * self.room.lock().journal_limit_bytes as usize).max(1);
-        let open_shards = self.writer.segments_held().saturating_sub(1) * (self.geometry.k + self.geometry.r);
+        let open_shards =
+            self.writer.segments_held().saturating_sub(1) * (self.geometry.k + self.geometry.r);
         Load {
             rows: 2 * self.writer.memory_bytes() / ROW_MEMORY_BYTES,
-            uncommitted: (2 * self.tables.dirty_bytes() / dirty_limit).max(2 * open_shards / OPEN_SHARDS),
+            uncommitted: (2 * self.tables.dirty_bytes() / dirty_limit)
+                .max(2 * open_shards / OPEN_SHARDS),
             unindexed: 2 * self.tables.recent_bytes() / RECENT_BYTES,
         }
     }
@@ -39,7 +41,8 @@ impl State {
     /// The generation that a commit must reach to cover all that has been done.
     fn pending_generation(&self) -> u64 {
         let outside_tables = self.staging.bytes() > 0 || self.writer.closed_any;
-        self.tables.latest_generation() + u64::from(outside_tables && self.tables.dirty_bytes() == 0)
+        self.tables.latest_generation()
+            + u64::from(outside_tables && self.tables.dirty_bytes() == 0)
     }
 }
 

@@ -36,7 +36,8 @@ impl State {
     ) -> Result<Vec<Stripe>> {
         let geometry = self.geometry;
         let mut segments = old.iter().flat_map(|stripe| &stripe.segments).copied();
-        let mut data = old.iter().flat_map(|stripe| &stripe.shards[..geometry.data_shards(stripe)]).copied();
+        let mut data =
+            old.iter().flat_map(|stripe| &stripe.shards[..geometry.data_shards(stripe)]).copied();
         let (mut picker, mut stripes) = (self.picker(), Vec::new());
         for &(piece, wanted) in pieces {
             let mut stripe = Stripe {
@@ -63,10 +64,17 @@ impl State {
 
     /// `stripe` with a new shard in each of `places`, as far as there are disks for them.
     /// With `apart`, none goes on a disk that holds data of those slots of the group.
-    fn redraft(&mut self, group: &Group, stripe: &Stripe, places: &[usize], apart: Option<Range<usize>>) -> Stripe {
+    fn redraft(
+        &mut self,
+        group: &Group,
+        stripe: &Stripe,
+        places: &[usize],
+        apart: Option<Range<usize>>,
+    ) -> Stripe {
         let mut neighbours = self.geometry.data_disks(group, 0..usize::MAX);
         neighbours.extend(&group.parity_disks);
-        let barred = apart.clone().map_or(Vec::new(), |slots| self.geometry.data_disks(group, slots));
+        let barred =
+            apart.clone().map_or(Vec::new(), |slots| self.geometry.data_disks(group, slots));
         let (mut picker, mut new) = (self.picker(), stripe.clone());
         for &place in places {
             let own = stripe.shards[place].disk.filter(|disk| self.takes_shards(*disk));
@@ -104,16 +112,31 @@ impl Maintenance<'_> {
         goal: impl FnOnce(Vec<CodeId>, Vec<bool>) -> Goal,
     ) -> Result<Cost> {
         let geometry = self.store.geometry;
-        let (to, wanted): (Vec<_>, Vec<_>) = pieces.iter().map(|(piece, wanted)| (piece.code, *wanted)).unzip();
+        let (to, wanted): (Vec<_>, Vec<_>) =
+            pieces.iter().map(|(piece, wanted)| (piece.code, *wanted)).unzip();
         let (old, drafts) = self.store.update(|state| {
             let group = state.tables.require::<Group>(&id)?;
             let slots = pieces[0].0.slot..pieces[pieces.len() - 1].0.slots(&state.rungs).end;
-            let old: Vec<_> = group.stripes.iter().filter(|stripe| slots.contains(&stripe.slot)).cloned().collect();
-            assert!(old.iter().flat_map(Stripe::slots).eq(slots), "a conversion covers whole stripes");
-            let old_parities: usize = old.iter().map(|stripe| state.rungs.rung(stripe.code).r).sum();
+            let old: Vec<_> = group
+                .stripes
+                .iter()
+                .filter(|stripe| slots.contains(&stripe.slot))
+                .cloned()
+                .collect();
+            assert!(
+                old.iter().flat_map(Stripe::slots).eq(slots),
+                "a conversion covers whole stripes"
+            );
+            let old_parities: usize =
+                old.iter().map(|stripe| state.rungs.rung(stripe.code).r).sum();
             let new_parities: usize = to.iter().map(|code| state.rungs.rung(*code).r).sum();
             let gives_back = new_parities <= old_parities || wanted.contains(&false);
-            let drafts = state.draft(&group, &old, pieces, if gives_back { Reserve::Borrow } else { Reserve::Keep })?;
+            let drafts = state.draft(
+                &group,
+                &old,
+                pieces,
+                if gives_back { Reserve::Borrow } else { Reserve::Keep },
+            )?;
             Ok((old, drafts))
         })?;
         let parities = drafts.iter().enumerate().flat_map(|(at, stripe)| {
@@ -121,8 +144,9 @@ impl Maintenance<'_> {
         });
         let execution = Execution::new(self.store, &old, goal(to, wanted.clone()));
         let (written, mut cost) = self.produce(execution, &drafts, parities)?;
-        let (new, dead): (Vec<_>, Vec<_>) =
-            drafts.into_iter().partition(|stripe| stripe.shards.len() > geometry.data_shards(stripe));
+        let (new, dead): (Vec<_>, Vec<_>) = drafts
+            .into_iter()
+            .partition(|stripe| stripe.shards.len() > geometry.data_shards(stripe));
         // Losses that each narrow stripe could bear might together be too many for the wide one.
         if old.len() > 1 && !self.is_present(&new[0]) {
             written.discard();
@@ -136,15 +160,22 @@ impl Maintenance<'_> {
 
     /// Writes the shards in `places` of a stripe anew, from themselves or from the others, on disks
     /// that take shards. With `apart`, they leave the disks that hold data of those slots.
-    pub fn rebuild(&mut self, stripe: SegmentId, places: &[usize], apart: Option<Range<usize>>) -> Result<Cost> {
+    pub fn rebuild(
+        &mut self,
+        stripe: SegmentId,
+        places: &[usize],
+        apart: Option<Range<usize>>,
+    ) -> Result<Cost> {
         let (id, old, new) = self.store.update(|state| {
             let (id, old) = state.stripe_of(stripe)?;
             let group = state.tables.require::<Group>(&id)?;
             let new = state.redraft(&group, &old, places, apart);
             Ok((id, [old], [new]))
         })?;
-        let changed = || places.iter().copied().filter(|&place| new[0].shards[place] != old[0].shards[place]);
-        let subs = |shard| (0..self.store.geometry.alpha).map(move |sub| Symbol { stripe: 0, shard, sub });
+        let changed =
+            || places.iter().copied().filter(|&place| new[0].shards[place] != old[0].shards[place]);
+        let subs =
+            |shard| (0..self.store.geometry.alpha).map(move |sub| Symbol { stripe: 0, shard, sub });
         let symbols: Vec<_> = changed().flat_map(subs).collect();
         if symbols.is_empty() {
             return Err(Error::NoSpace);

@@ -45,16 +45,21 @@ impl Plans {
         if let Some(plan) = self.0.lock().get(&key) {
             return plan.clone();
         }
-        let codes = |ids: &[CodeId]| -> Vec<&Code> { ids.iter().map(|id| rungs.code(*id)).collect() };
+        let codes =
+            |ids: &[CodeId]| -> Vec<&Code> { ids.iter().map(|id| rungs.code(*id)).collect() };
         let (from, erased) = (codes(&key.0), &key.2);
         let plan = match &key.1 {
             Goal::Recover(symbols) => {
                 let shards: Vec<usize> = erased.iter().map(|(_, shard)| *shard).collect();
                 Plan::recover(from[0], symbols, &shards).ok()
             }
-            Goal::Convert { to, wanted } => Plan::convert_some(&from, &codes(to), wanted, erased).ok(),
+            Goal::Convert { to, wanted } => {
+                Plan::convert_some(&from, &codes(to), wanted, erased).ok()
+            }
             #[cfg(feature = "internals")]
-            Goal::Reencode(to) => Plan::reencode(&from, &codes(&[*to])).ok().filter(|_| erased.is_empty()),
+            Goal::Reencode(to) => {
+                Plan::reencode(&from, &codes(&[*to])).ok().filter(|_| erased.is_empty())
+            }
         };
         let (plan, mut plans) = (plan.map(Arc::new), self.0.lock());
         if plans.len() >= PLANS_KEPT {
@@ -92,12 +97,20 @@ pub(super) struct Execution<'a> {
 
 impl Store {
     /// Starts reading `columns` of one sub-symbol of a shard.
-    pub(super) fn fetch(&self, stripe: &Stripe, shard: usize, sub: usize, columns: Range<usize>) -> Fetch {
-        let Some(drive) = stripe.shards[shard].disk.and_then(|disk| self.array.readable(disk)) else {
+    pub(super) fn fetch(
+        &self,
+        stripe: &Stripe,
+        shard: usize,
+        sub: usize,
+        columns: Range<usize>,
+    ) -> Fetch {
+        let Some(drive) = stripe.shards[shard].disk.and_then(|disk| self.array.readable(disk))
+        else {
             return Fetch::Done(Err(Miss::Absent));
         };
         let shard_name = self.geometry.shard_name(stripe, shard);
-        let (name, identity) = (FileName::Shard(shard_name), Identity::new(self.array.pool, shard_name.id));
+        let (name, identity) =
+            (FileName::Shard(shard_name), Identity::new(self.array.pool, shard_name.id));
         let mut buffer = Buffer::dirty(columns.len() * BLOCK_BYTES);
         let runs = self.geometry.runs(sub, columns);
         // Only a single run is tried from the cache, so that nothing is read twice.
@@ -159,7 +172,8 @@ impl Store {
 impl<'a> Execution<'a> {
     pub fn new(store: &'a Store, stripes: &'a [Stripe], goal: Goal) -> Self {
         let rungs = store.peek(|state| state.rungs.clone());
-        let mut execution = Execution { store, rungs, stripes, goal, doubted: Vec::new(), read_bytes: 0 };
+        let mut execution =
+            Execution { store, rungs, stripes, goal, doubted: Vec::new(), read_bytes: 0 };
         execution.doubted = execution.shards_where(|shard| {
             shard.damaged || shard.disk.and_then(|disk| store.array.writable(disk)).is_none()
         });
@@ -194,7 +208,9 @@ impl<'a> Execution<'a> {
         for read in plan.steps().iter().flat_map(|step| step.reads()) {
             *subs.entry((read.stripe, read.shard)).or_default() += 1;
         }
-        for (&(stripe, shard), _) in subs.iter().filter(|(_, subs)| **subs == self.store.geometry.alpha) {
+        for (&(stripe, shard), _) in
+            subs.iter().filter(|(_, subs)| **subs == self.store.geometry.alpha)
+        {
             self.store.prefetch(&self.stripes[stripe], shard);
         }
         subs.values().sum()
@@ -202,7 +218,8 @@ impl<'a> Execution<'a> {
 
     /// The goal's symbols for `columns`. Their blocks' checksums are not filled in.
     pub fn run(&mut self, columns: Range<usize>) -> Result<Symbols> {
-        let mut failed = self.shards_where(|shard| shard.disk.and_then(|d| self.store.array.readable(d)).is_none());
+        let mut failed = self
+            .shards_where(|shard| shard.disk.and_then(|d| self.store.array.readable(d)).is_none());
         let (mut inputs, mut partly_damaged) = (Symbols::new(), false);
         while let Some(plan) = self
             .plan(failed.iter().chain(&self.doubted).copied())
@@ -210,9 +227,18 @@ impl<'a> Execution<'a> {
         {
             let reads = plan.steps().iter().flat_map(|step| step.reads());
             let start = |read: &Symbol| {
-                (*read, self.store.fetch(&self.stripes[read.stripe], read.shard, read.sub, columns.clone()))
+                (
+                    *read,
+                    self.store.fetch(
+                        &self.stripes[read.stripe],
+                        read.shard,
+                        read.sub,
+                        columns.clone(),
+                    ),
+                )
             };
-            let fetches: Vec<_> = reads.filter(|read| !inputs.contains_key(read)).map(start).collect();
+            let fetches: Vec<_> =
+                reads.filter(|read| !inputs.contains_key(read)).map(start).collect();
             let failed_before = failed.len();
             for (read, fetch) in fetches {
                 let result = self.store.finish(fetch);
@@ -237,7 +263,8 @@ impl<'a> Execution<'a> {
         }
         drop(inputs);
         let middle = columns.start + columns.len() / 2;
-        let halves = self.run(columns.start..middle)?.into_iter().zip(self.run(middle..columns.end)?);
+        let halves =
+            self.run(columns.start..middle)?.into_iter().zip(self.run(middle..columns.end)?);
         Ok(halves.map(|((symbol, a), (_, b))| (symbol, [&a[..], &b[..]].concat().into())).collect())
     }
 }
@@ -247,7 +274,10 @@ pub(super) fn apply(plan: &Plan, inputs: &Symbols, len: usize) -> Symbols {
     for step in plan.steps() {
         let reads: Vec<&[u8]> = step.reads().iter().map(|read| &inputs[read][..]).collect();
         let mut buffers: Vec<Buffer> = step.writes().iter().map(|_| Buffer::dirty(len)).collect();
-        step.apply(&reads, &mut buffers.iter_mut().map(|buffer| &mut buffer[..]).collect::<Vec<_>>());
+        step.apply(
+            &reads,
+            &mut buffers.iter_mut().map(|buffer| &mut buffer[..]).collect::<Vec<_>>(),
+        );
         symbols.extend(step.writes().iter().copied().zip(buffers));
     }
     symbols

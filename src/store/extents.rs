@@ -46,15 +46,24 @@ pub(super) type Mapping = (u64, Extent);
 /// The part of a mapping that lies within the file's bytes `range`, which may be empty.
 pub(super) fn clip((start, extent): Mapping, range: &Range<u64>) -> Mapping {
     let (from, to) = (start.max(range.start), (start + extent.len).min(range.end));
-    (from, Extent { offset: extent.offset + (from - start), len: to.saturating_sub(from), ..extent })
+    (
+        from,
+        Extent { offset: extent.offset + (from - start), len: to.saturating_sub(from), ..extent },
+    )
 }
 
 impl State {
     /// The extents that overlap `range` or end where it begins, last first.
-    pub(super) fn mappings(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = Result<Mapping>> {
-        let before_end = self.tables.scan::<Extent>((ino, 0)..=(ino, range.end.saturating_sub(1)), true);
+    pub(super) fn mappings(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+    ) -> impl Iterator<Item = Result<Mapping>> {
+        let before_end =
+            self.tables.scan::<Extent>((ino, 0)..=(ino, range.end.saturating_sub(1)), true);
         let mut reached_start = false;
-        let mut mappings = before_end.map(|entry| entry.map(|((_, start), extent)| (start, extent)));
+        let mut mappings =
+            before_end.map(|entry| entry.map(|((_, start), extent)| (start, extent)));
         std::iter::from_fn(move || match if reached_start { None } else { mappings.next() }? {
             Ok((start, extent)) => {
                 reached_start = start < range.start;
@@ -115,12 +124,20 @@ impl State {
     }
 
     /// Appends `bytes` to the log and maps them, growing the extent `before` them where it can.
-    fn place(&mut self, ino: Ino, mut offset: u64, mut bytes: &[u8], mut before: Option<Mapping>) -> Result<()> {
+    fn place(
+        &mut self,
+        ino: Ino,
+        mut offset: u64,
+        mut bytes: &[u8],
+        mut before: Option<Mapping>,
+    ) -> Result<()> {
         self.staging.last_placed = Some(ino);
         while !bytes.is_empty() {
             let new = self.append(bytes)?;
             match before.take() {
-                Some((start, old)) if old.segment == new.segment && old.offset + old.len == new.offset => {
+                Some((start, old))
+                    if old.segment == new.segment && old.offset + old.len == new.offset =>
+                {
                     self.tables.put(&(ino, start), &Extent { len: old.len + new.len, ..old });
                 }
                 _ => self.map(ino, (offset, new)),
@@ -157,11 +174,12 @@ impl State {
     }
 
     fn cut_out(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Cut> {
-        let mappings: Vec<_> = self.mappings(ino, range.clone()).take(limit).collect::<Result<_>>()?;
+        let mappings: Vec<_> =
+            self.mappings(ino, range.clone()).take(limit).collect::<Result<_>>()?;
         let mut cut = Cut { extents: mappings.len(), ..Cut::default() };
         for mapping @ (start, extent) in mappings {
-            let [before, within, after] =
-                [0..range.start, range.clone(), range.end..u64::MAX].map(|part| clip(mapping, &part));
+            let [before, within, after] = [0..range.start, range.clone(), range.end..u64::MAX]
+                .map(|part| clip(mapping, &part));
             cut.before = (before.1.len > 0).then_some(before);
             if within.1.len == 0 {
                 continue;

@@ -93,11 +93,13 @@ impl Geometry {
             let (symbol, within) = ((bytes.start / sub_bytes) as usize, bytes.start % sub_bytes);
             let len = (bytes.end - bytes.start).min(sub_bytes - within) as usize;
             bytes.start += len as u64;
-            let (within, base) = (within as usize, symbol / (self.k * self.alpha) * self.sub_blocks);
+            let (within, base) =
+                (within as usize, symbol / (self.k * self.alpha) * self.sub_blocks);
             (len > 0).then(|| Span {
                 shard: symbol / self.alpha % self.k,
                 sub: symbol % self.alpha,
-                columns: base + within / PAYLOAD_BYTES..base + (within + len).div_ceil(PAYLOAD_BYTES),
+                columns: base + within / PAYLOAD_BYTES
+                    ..base + (within + len).div_ceil(PAYLOAD_BYTES),
                 skip: within % PAYLOAD_BYTES,
                 len,
             })

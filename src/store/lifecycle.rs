@@ -51,19 +51,29 @@ pub(super) fn check_ladder_fits(ladder: &Ladder, disks: usize) -> Result<()> {
             )));
         }
         if rung.r > MOST_PARITIES {
-            return Err(Error::Refused(format!("the rung {rung} has more than {MOST_PARITIES} parities")));
+            return Err(Error::Refused(format!(
+                "the rung {rung} has more than {MOST_PARITIES} parities"
+            )));
         }
     }
     Ok(())
 }
 
 impl Blueprint {
-    pub fn new(disks: usize, ladder: &Ladder, construction: Construction, shard_bytes: Option<u64>) -> Result<Self> {
+    pub fn new(
+        disks: usize,
+        ladder: &Ladder,
+        construction: Construction,
+        shard_bytes: Option<u64>,
+    ) -> Result<Self> {
         let (construction, codes) = codes::build(Gf256, construction, ladder)?;
         check_ladder_fits(ladder, disks)?;
         if let Some(bytes) = shard_bytes.filter(|bytes| !SHARD_BYTES.contains(bytes)) {
-            let [given, least, most] = [bytes, *SHARD_BYTES.start(), *SHARD_BYTES.end()].map(format_size);
-            return Err(Error::Refused(format!("the shard size {given} is not between {least} and {most}")));
+            let [given, least, most] =
+                [bytes, *SHARD_BYTES.start(), *SHARD_BYTES.end()].map(format_size);
+            return Err(Error::Refused(format!(
+                "the shard size {given} is not between {least} and {most}"
+            )));
         }
         Ok(Blueprint { construction, codes, shard_bytes })
     }
@@ -91,8 +101,19 @@ impl Blueprint {
         result.map(|geometry| (array.pool, geometry))
     }
 
-    fn write(&self, array: &Arc<Array>, disks: &[(PathBuf, Option<String>)], mut records: Changes) -> Result<Geometry> {
-        let mut label = Label { pool: array.pool, disk: DiskId(0), domain: None, epoch: 0, log: LogMap::default() };
+    fn write(
+        &self,
+        array: &Arc<Array>,
+        disks: &[(PathBuf, Option<String>)],
+        mut records: Changes,
+    ) -> Result<Geometry> {
+        let mut label = Label {
+            pool: array.pool,
+            disk: DiskId(0),
+            domain: None,
+            epoch: 0,
+            log: LogMap::default(),
+        };
         let mut roster = Roster::default();
         for (path, domain) in disks {
             (label.disk, label.domain) = (DiskId(roster.next_id), domain.clone());
@@ -103,7 +124,8 @@ impl Blueprint {
         array.measure();
         let smallest = array.drives().iter().map(|drive| drive.total_bytes()).min().unwrap_or(0);
         let fitted = (smallest / LEAST_SHARDS_ON_A_DISK + 1).next_power_of_two() / 2;
-        let shard_bytes = self.shard_bytes.unwrap_or(fitted.clamp(*SHARD_BYTES.start(), DEFAULT_SHARD_BYTES));
+        let shard_bytes =
+            self.shard_bytes.unwrap_or(fitted.clamp(*SHARD_BYTES.start(), DEFAULT_SHARD_BYTES));
         let geometry = Geometry::fit(&self.codes[0], shard_bytes);
         let layout = Layout {
             construction: self.construction.to_string(),
@@ -122,7 +144,9 @@ impl Blueprint {
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
         Log::create(array.clone(), &label, copies, records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {
-            Some(drive) => Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path))),
+            Some(drive) => {
+                Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path)))
+            }
             None => Ok(geometry),
         }
     }
@@ -134,16 +158,25 @@ impl Store {
         let array = Arc::new(Array::new(options.pool, options.backend, options.disk_timeout));
         let survey = array.open(options.places, options.writable)?;
         if survey.newest.log.journals.is_empty() {
-            return Err(Error::Refused("`ebbfs init` never finished on these disks; empty them and run it again".into()));
+            return Err(Error::Refused(
+                "`ebbfs init` never finished on these disks; empty them and run it again".into(),
+            ));
         }
         let writable = options.writable && array.drives().len() > 1;
         let recovered = meta::recover(&array, &survey.newest, options.index_dir, writable)?;
         let mut warnings = survey.warnings;
         warnings.extend(recovered.warning);
-        let store = Store::new(array, Arc::new(recovered.log), Arc::new(recovered.index), recovered.tables)?;
+        let store = Store::new(
+            array,
+            Arc::new(recovered.log),
+            Arc::new(recovered.index),
+            recovered.tables,
+        )?;
 
         let roster = store.peek(|state| state.roster.clone());
-        for drive in store.array.drives().iter().filter(|drive| !roster.members.contains_key(&drive.id)) {
+        for drive in
+            store.array.drives().iter().filter(|drive| !roster.members.contains_key(&drive.id))
+        {
             warnings.push(format!("{:?} was removed from the pool; it is left alone", drive.path));
             store.array.detach(drive.id);
         }
@@ -158,11 +191,13 @@ impl Store {
         }
         if writable {
             if absent > 0 {
-                store.log.outrank_absent_disks()?;
+                // An absent disk may have been given the next epoch just before a crash.
+                store.log.rewrite_labels()?;
             }
             store.begin_session(survey.newest.log.closed_at.is_some(), &survey.behind)?;
         } else {
-            let reason = if options.writable { "only one disk is left" } else { "it was opened read-only" };
+            let reason =
+                if options.writable { "only one disk is left" } else { "it was opened read-only" };
             let mut state = store.state.write();
             roster.members.keys().for_each(|disk| state.welcome(*disk, false));
             state.halted = Some(Halt::ReadOnly(reason.into()));
@@ -170,9 +205,18 @@ impl Store {
         Ok((store, warnings))
     }
 
-    fn new(array: Arc<Array>, log: Arc<Log>, index: Arc<meta::Index>, tables: Tables) -> Result<Self> {
+    fn new(
+        array: Arc<Array>,
+        log: Arc<Log>,
+        index: Arc<meta::Index>,
+        tables: Tables,
+    ) -> Result<Self> {
         let (layout, rungs) = (tables.require::<Layout>(&())?, Rungs::load(&tables)?);
-        let geometry = Geometry::new(rungs.code(rungs.first()), layout.sub_blocks as usize, layout.rows as usize);
+        let geometry = Geometry::new(
+            rungs.code(rungs.first()),
+            layout.sub_blocks as usize,
+            layout.rows as usize,
+        );
         let state = State {
             roster: tables.require(&())?,
             totals: tables.require(&())?,

@@ -80,13 +80,15 @@ impl Maintenance<'_> {
             let Some(disk) = stripes[stripe].shards[shard].disk else { continue };
             let drive = array.get(disk).ok_or_else(disk_failed)?;
             let name = geometry.shard_name(&stripes[stripe], shard);
-            let output = Output::new(drive, Lane::Write, FileName::Shard(name), 0..geometry.shard_bytes());
+            let output =
+                Output::new(drive, Lane::Write, FileName::Shard(name), 0..geometry.shard_bytes());
             new.0.insert(target, (output, Identity::new(array.pool, name.id)));
         }
         match self.fill(&mut execution, &new) {
-            Ok(written_bytes) => {
-                Ok((new, Cost { read_bytes: execution.read_bytes, written_bytes, ..Cost::default() }))
-            }
+            Ok(written_bytes) => Ok((
+                new,
+                Cost { read_bytes: execution.read_bytes, written_bytes, ..Cost::default() },
+            )),
             Err(error) => {
                 new.discard();
                 Err(error)
@@ -105,7 +107,9 @@ impl Maintenance<'_> {
             let moved_before = execution.read_bytes + written_bytes;
             let mut writes = Vec::new();
             for (symbol, mut blocks) in execution.run(columns.clone())? {
-                let Some((output, identity)) = new.0.get(&(symbol.stripe, symbol.shard)) else { continue };
+                let Some((output, identity)) = new.0.get(&(symbol.stripe, symbol.shard)) else {
+                    continue;
+                };
                 let (mut parts, mut at) = (Vec::new(), 0);
                 for run in geometry.runs(symbol.sub, columns.clone()) {
                     let part = at..at + run.len() * BLOCK_BYTES;
@@ -115,7 +119,9 @@ impl Maintenance<'_> {
                 }
                 written_bytes += blocks.len() as u64;
                 let blocks = Arc::new(blocks);
-                writes.extend(parts.into_iter().map(|(offset, part)| output.write(offset, &blocks, part)));
+                writes.extend(
+                    parts.into_iter().map(|(offset, part)| output.write(offset, &blocks, part)),
+                );
             }
             in_flight.push_back(writes);
             if in_flight.len() > STEPS_IN_FLIGHT {
@@ -144,7 +150,9 @@ impl Maintenance<'_> {
         })?;
         let is_kept = |id| new.iter().flat_map(|stripe| &stripe.shards).any(|shard| shard.id == id);
         for stripe in old {
-            for (index, shard) in stripe.shards.iter().enumerate().filter(|(_, shard)| !is_kept(shard.id)) {
+            for (index, shard) in
+                stripe.shards.iter().enumerate().filter(|(_, shard)| !is_kept(shard.id))
+            {
                 let name = FileName::Shard(self.store.geometry.shard_name(stripe, index));
                 self.retired.extend(shard.disk.map(|disk| (disk, name)));
             }

@@ -39,6 +39,10 @@ impl State {
         });
     }
 
+    pub fn is_draining(&self, disk: DiskId) -> bool {
+        self.roster.members.get(&disk).is_some_and(|member| member.draining)
+    }
+
     pub(super) fn configure_log(&self) {
         let draining = self.roster.members.iter().filter(|(_, member)| member.draining);
         self.log.configure(self.rungs.journal_copies(), draining.map(|(id, _)| *id).collect());
@@ -48,18 +52,20 @@ impl State {
     pub(super) fn welcome(&mut self, disk: DiskId, is_behind: bool) {
         let Some(drive) = self.array.get(disk) else { return };
         if self.roster.members.get(&disk).is_some_and(|member| member.path() != drive.path) {
-            self.edit_member(disk, |member| member.path = drive.path.as_os_str().as_bytes().to_vec());
+            self.edit_member(disk, |member| {
+                member.path = drive.path.as_os_str().as_bytes().to_vec()
+            });
         }
         if is_behind {
             self.unaudited.insert(disk);
-            if self.log.bytes_on(disk) > 0 {
+            if self.log.is_on(disk) {
                 self.log.doubt();
             }
         }
     }
 
     /// Fails unless the other disks can take all that `disk` holds, at full tolerance.
-    fn check_can_lose(&self, disk: DiskId) -> Result<()> {
+    pub fn check_can_lose(&self, disk: DiskId) -> Result<()> {
         let held = self.totals.shards.get(&disk).copied().unwrap_or(0);
         if held == 0 && !self.takes_shards(disk) {
             return Ok(());
@@ -75,12 +81,15 @@ impl State {
             )));
         }
         // Stripes too wide for the disks that remain have to split, which takes more parities.
-        let overhead = |code: CodeId| self.rungs.rung(code).r as f64 / self.rungs.width(code) as f64;
+        let overhead =
+            |code: CodeId| self.rungs.rung(code).r as f64 / self.rungs.width(code) as f64;
         let fits = |code: &&CodeId| self.rungs.rung(**code).n() <= spare.len();
         let widest = *self.rungs.ladder.iter().rfind(fits).unwrap_or(&self.rungs.first());
-        let growth = self.totals.stripes.iter().filter(|(code, _)| !fits(code)).map(|(code, count)| {
-            (overhead(widest) - overhead(*code)).max(0.0) * (self.rungs.width(*code) as u64 * count) as f64
-        });
+        let growth =
+            self.totals.stripes.iter().filter(|(code, _)| !fits(code)).map(|(code, count)| {
+                (overhead(widest) - overhead(*code)).max(0.0)
+                    * (self.rungs.width(*code) as u64 * count) as f64
+            });
         let lacking = (held + growth.sum::<f64>().ceil() as u64).saturating_sub(spare.iter().sum());
         if lacking > 0 {
             return Err(Error::Refused(format!(
@@ -102,7 +111,9 @@ impl Store {
     /// Like `measure`, and takes back the disks that have returned.
     pub fn probe(&self) {
         self.measure();
-        let returned = self.array.find_returned(|disk| self.peek(|state| state.roster.members.contains_key(&disk)));
+        let returned = self
+            .array
+            .find_returned(|disk| self.peek(|state| state.roster.members.contains_key(&disk)));
         if !returned.is_empty() {
             let mut state = self.state.write();
             returned.into_iter().for_each(|disk| state.welcome(disk, true));
@@ -131,11 +142,7 @@ impl Store {
 
     /// Starts or calls off moving everything away from a disk.
     pub fn set_draining(&self, disk: DiskId, draining: bool) -> Result<()> {
-        self.measure();
         self.update(|state| {
-            if draining {
-                state.check_can_lose(disk)?;
-            }
             state.edit_member(disk, |member| member.draining = draining);
             Ok(())
         })?;
@@ -143,24 +150,29 @@ impl Store {
         self.commit()
     }
 
-    /// Lets go of a disk that has been drained, and leaves its directory empty.
-    pub fn remove_disk(&self, disk: DiskId) -> Result<()> {
-        let mut maintenance = self.maintain_unpaced();
-        let shards = self.peek(|state| state.totals.shards.get(&disk).copied().unwrap_or(0));
-        if shards > 0 || self.log.bytes_on(disk) > 0 {
-            return Err(Error::Refused(format!(
-                "{shards} shards or a copy of the journal could not be moved off the disk; `ebbfs \
-                 status` shows whether the pool is damaged or full"
-            )));
+    /// Lets go of the disks that have been drained, and leaves their directories empty.
+    pub fn remove_drained_disks(&self) -> Result<()> {
+        let drained = |state: &State| -> Vec<DiskId> {
+            let is_empty =
+                |disk: &DiskId| !state.totals.shards.contains_key(disk) && !self.log.is_on(*disk);
+            state
+                .roster
+                .members
+                .keys()
+                .copied()
+                .filter(|disk| state.is_draining(*disk) && is_empty(disk))
+                .collect()
+        };
+        for disk in self.peek(drained) {
+            let mut maintenance = self.maintain_unpaced();
+            maintenance.release()?;
+            self.drop_member(disk)?;
+            if let Some(drive) = self.array.writable(disk) {
+                drive.erase().wait().ok();
+            }
+            self.array.detach(disk);
+            self.measure();
         }
-        self.state.write().unaudited.insert(disk);
-        maintenance.sweep()?;
-        self.drop_member(disk)?;
-        if let Some(drive) = self.array.writable(disk) {
-            drive.erase().wait().ok();
-        }
-        self.array.detach(disk);
-        self.measure();
         Ok(())
     }
 

@@ -72,7 +72,11 @@ impl Picker {
             (
                 (needed - site.spare_shards.min(needed), site.risk == Risk::High, !is_home),
                 (self.crowd(site, wish.stripe), wish.group.contains(&site.id), site.risk),
-                (self.crowd(site, wish.group), fill.to_bits(), mix(self.salt ^ u64::from(site.id.0))),
+                (
+                    self.crowd(site, wish.group),
+                    fill.to_bits(),
+                    mix(self.salt ^ u64::from(site.id.0)),
+                ),
             )
         };
         let allowed = |site: &&Site| {
@@ -128,7 +132,12 @@ impl State {
     }
 
     /// The disks that the parities of `piece` would go on if it were made now.
-    pub fn foresee_parity_disks(&self, picker: &Picker, group: &Group, piece: Piece) -> Vec<DiskId> {
+    pub fn foresee_parity_disks(
+        &self,
+        picker: &Picker,
+        group: &Group,
+        piece: Piece,
+    ) -> Vec<DiskId> {
         let data = self.geometry.data_disks(group, piece.slots(&self.rungs));
         let disks = self.parity_disks(&mut picker.clone(), group, piece, &data, None);
         disks.into_iter().flatten().collect()
@@ -142,7 +151,8 @@ impl State {
         data: &[DiskId],
         reserve: Option<Reserve>,
     ) -> Vec<Option<DiskId>> {
-        let home = |parity| group.parity_disks.get(self.rungs.home(piece.code, piece.slot, parity)?);
+        let home =
+            |parity| group.parity_disks.get(self.rungs.home(piece.code, piece.slot, parity)?);
         let mut stripe = data.to_vec();
         let mut disks = vec![None; self.rungs.rung(piece.code).r];
         // Those whose home is free choose first, so that no other takes it.
@@ -157,7 +167,12 @@ impl State {
     }
 
     /// The disks for a new first-rung stripe in `slot`: `None` for shards that no disk can take.
-    fn stripe_disks(&self, group: &Group, slot: usize, reserve: Option<Reserve>) -> Vec<Option<DiskId>> {
+    fn stripe_disks(
+        &self,
+        group: &Group,
+        slot: usize,
+        reserve: Option<Reserve>,
+    ) -> Vec<Option<DiskId>> {
         let mut picker = self.picker();
         let siblings = self.geometry.data_disks(group, 0..usize::MAX);
         let mut stripe = group.parity_disks.clone();
@@ -167,7 +182,8 @@ impl State {
             data.push(picker.pick(wish, reserve));
             stripe.extend(data.last().copied().flatten());
         }
-        let (piece, taken) = (Piece { slot, code: self.rungs.first() }, &stripe[group.parity_disks.len()..]);
+        let (piece, taken) =
+            (Piece { slot, code: self.rungs.first() }, &stripe[group.parity_disks.len()..]);
         data.extend(self.parity_disks(&mut picker, group, piece, taken, reserve));
         data
     }
@@ -176,13 +192,16 @@ impl State {
     fn refill(&mut self) -> Result<Option<(GroupId, Group, Vec<Option<DiskId>>)>> {
         let is_good = |disk: &DiskId| self.risks.get(disk) != Some(&Risk::High);
         let good_disks = self.picker().sites.iter().filter(|site| is_good(&site.id)).count();
-        let fitting = self.rungs.ladder.iter().filter(|code| self.rungs.rung(**code).n() <= good_disks);
+        let fitting =
+            self.rungs.ladder.iter().filter(|code| self.rungs.rung(**code).n() <= good_disks);
         let width = fitting.map(|code| self.rungs.width(*code)).max().unwrap_or(1);
         let (mut found, mut hopeless) = (None, Vec::new());
         for (id, Vacancy) in self.tables.first::<Vacancy>(VACANCIES_TRIED)? {
             let group = self.tables.require::<Group>(&id)?;
             let disks = self.stripe_disks(&group, group.first_free_slot(), Some(Reserve::Keep));
-            if group.first_free_slot() < width && disks.iter().all(|disk| disk.is_some_and(|d| is_good(&d))) {
+            if group.first_free_slot() < width
+                && disks.iter().all(|disk| disk.is_some_and(|d| is_good(&d)))
+            {
                 found = Some((id, group, disks));
                 break;
             }

@@ -22,9 +22,16 @@ pub(super) struct Errand {
 
 impl State {
     /// Adds an extent whose bytes belong at `at` in `out`.
-    pub(super) fn gather(&self, extent: Extent, out: &mut [u8], mut at: usize, errand: &mut Errand) -> Result<()> {
+    pub(super) fn gather(
+        &self,
+        extent: Extent,
+        out: &mut [u8],
+        mut at: usize,
+        errand: &mut Errand,
+    ) -> Result<()> {
         let Extent { segment, offset, len } = extent;
-        let sharded_end = self.read_unsharded(segment, offset..offset + len, &mut out[at..][..len as usize])?;
+        let sharded_end =
+            self.read_unsharded(segment, offset..offset + len, &mut out[at..][..len as usize])?;
         if sharded_end > offset && !errand.stripes.contains_key(&segment) {
             errand.stripes.insert(segment, self.stripe_of(segment)?.1);
         }
@@ -65,11 +72,22 @@ impl State {
 
 impl Store {
     /// Reads up to `len` bytes of a file, as they all were at one moment.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize, size: impl Fn(&State) -> Result<u64>) -> Result<Buffer> {
+    pub fn read(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        size: impl Fn(&State) -> Result<u64>,
+    ) -> Result<Buffer> {
         self.read_ahead(ino, offset, len as u64);
         self.read_gathered(|state| {
-            let mut out = Buffer::dirty(size(state)?.saturating_sub(offset).min(len as u64) as usize);
-            let errand = if out.is_empty() { Errand::default() } else { state.gather_file(ino, offset, &mut out)? };
+            let mut out =
+                Buffer::dirty(size(state)?.saturating_sub(offset).min(len as u64) as usize);
+            let errand = if out.is_empty() {
+                Errand::default()
+            } else {
+                state.gather_file(ino, offset, &mut out)?
+            };
             Ok((out, errand))
         })
     }
@@ -99,15 +117,19 @@ impl Store {
         let mut waiting = Vec::new();
         for (segment, span, at) in &errand.spans {
             let stripe = &errand.stripes[segment];
-            let place = stripe.segments.iter().position(|id| id == segment).expect("its own stripe");
-            let symbol = Symbol { stripe: 0, shard: place * self.geometry.k + span.shard, sub: span.sub };
+            let place =
+                stripe.segments.iter().position(|id| id == segment).expect("its own stripe");
+            let symbol =
+                Symbol { stripe: 0, shard: place * self.geometry.k + span.shard, sub: span.sub };
             let fetch = match stripe.shards[symbol.shard].damaged {
                 true => Fetch::Done(Err(Miss::Damaged)),
                 false => self.fetch(stripe, symbol.shard, span.sub, span.columns.clone()),
             };
             match fetch {
                 // Copied at once, while it is in the processor's cache.
-                Fetch::Done(Ok(blocks)) => block::copy_out(&blocks, span.skip, &mut out[*at..][..span.len]),
+                Fetch::Done(Ok(blocks)) => {
+                    block::copy_out(&blocks, span.skip, &mut out[*at..][..span.len])
+                }
                 fetch => waiting.push((fetch, stripe, symbol, span, *at)),
             }
         }

@@ -37,10 +37,17 @@ impl Store {
             return;
         }
         let mut streams = self.streams.0.lock();
-        let follows = |stream: &Stream| stream.ino == ino && stream.position.abs_diff(offset) <= JITTER_BYTES;
+        let follows =
+            |stream: &Stream| stream.ino == ino && stream.position.abs_diff(offset) <= JITTER_BYTES;
         let mut stream = match streams.iter().position(follows) {
             Some(at) => streams.remove(at),
-            None => Stream { ino, position: offset, run_bytes: 0, hinted_to: offset, last_segment: None },
+            None => Stream {
+                ino,
+                position: offset,
+                run_bytes: 0,
+                hinted_to: offset,
+                last_segment: None,
+            },
         };
         stream.position = stream.position.max(offset + len);
         stream.run_bytes += len;
@@ -63,7 +70,10 @@ impl Store {
         let mappings: Vec<_> = mappings.map_while(Result::ok).collect();
         for mapping @ (_, extent) in mappings.into_iter().rev() {
             let is_large = extent.len >= self.geometry.segment_bytes().min(STEP_BYTES) / 4;
-            if !is_large || clip(mapping, &range).1.len == 0 || stream.last_segment == Some(extent.segment) {
+            if !is_large
+                || clip(mapping, &range).1.len == 0
+                || stream.last_segment == Some(extent.segment)
+            {
                 continue;
             }
             stream.last_segment = Some(extent.segment);

@@ -39,7 +39,11 @@ impl State {
     }
 
     /// The first live bytes of `segment` from `offset` on, with the file offset that they have.
-    pub(super) fn next_live(&self, segment: SegmentId, offset: u64) -> Result<Option<(Owner, Extent)>> {
+    pub(super) fn next_live(
+        &self,
+        segment: SegmentId,
+        offset: u64,
+    ) -> Result<Option<(Owner, Extent)>> {
         let around = self.tables.scan::<Owner>((segment, 0)..=(segment, offset), true).take(1);
         let after = self.tables.scan::<Owner>((segment, offset + 1)..=(segment, u64::MAX), false);
         for entry in around.chain(after) {
@@ -47,7 +51,11 @@ impl State {
             let extent = self.tables.require::<Extent>(&(ino, file_offset))?;
             let skip = offset.saturating_sub(extent.offset);
             if skip < extent.len {
-                let part = Extent { segment, offset: extent.offset + skip, len: COPY_BYTES.min(extent.len - skip) };
+                let part = Extent {
+                    segment,
+                    offset: extent.offset + skip,
+                    len: COPY_BYTES.min(extent.len - skip),
+                };
                 return Ok(Some((Owner { ino, file_offset: file_offset + skip }, part)));
             }
         }
@@ -99,7 +107,8 @@ impl Maintenance<'_> {
         } else if pieces.iter().all(|(_, is_live)| !is_live) {
             self.replace(group, &stripe, &[], |state| state.forget_segments(&stripe))?;
         } else {
-            let split = self.convert_some(group, &pieces, |to, wanted| Goal::Convert { to, wanted })?;
+            let split =
+                self.convert_some(group, &pieces, |to, wanted| Goal::Convert { to, wanted })?;
             cost.read_bytes += split.read_bytes;
             cost.written_bytes += split.written_bytes;
         }
@@ -113,7 +122,9 @@ impl Maintenance<'_> {
             bytes => state.admit(bytes, Reserve::Borrow),
         })?;
         let mut offset = 0;
-        while let Some(part @ (owner, extent)) = store.view(|state| state.next_live(segment, offset))? {
+        while let Some(part @ (owner, extent)) =
+            store.view(|state| state.next_live(segment, offset))?
+        {
             let bytes = store.read_extent(extent)?;
             let moved = store.update(|state| {
                 // If the file changed meanwhile, less is live here now, and it is read again.
@@ -126,7 +137,8 @@ impl Maintenance<'_> {
             cost.read_bytes += extent.len;
             if moved {
                 offset = extent.offset + extent.len;
-                cost.written_bytes += extent.len * (store.geometry.k + store.geometry.r) as u64 / store.geometry.k as u64;
+                cost.written_bytes += extent.len * (store.geometry.k + store.geometry.r) as u64
+                    / store.geometry.k as u64;
             }
             (self.pace)(2 * extent.len)?;
         }

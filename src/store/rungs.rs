@@ -30,7 +30,10 @@ impl Rungs {
         let mut codes = BTreeMap::new();
         for (id, stored) in tables.first::<StoredCode>(usize::MAX)? {
             let rung = Rung { k: stored.k as usize, r: stored.r as usize };
-            codes.insert(id, Code::from_parity_bytes(rung, stored.alpha as usize, &stored.parity_matrix)?);
+            codes.insert(
+                id,
+                Code::from_parity_bytes(rung, stored.alpha as usize, &stored.parity_matrix)?,
+            );
         }
         let on_ladder: Option<Vec<&Code>> = layout.ladder.iter().map(|id| codes.get(id)).collect();
         let Some(on_ladder @ [first, ..]) = on_ladder.as_deref() else {

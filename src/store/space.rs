@@ -44,14 +44,16 @@ impl State {
     pub(super) fn headroom(&self) -> Vec<(std::sync::Arc<Drive>, u64)> {
         let checkpoint_bytes = self.index.bytes() + self.geometry.row_bytes();
         // The last checkpoint, journals of up to twice their limit, and the next checkpoint.
-        let peak_bytes = 2 * checkpoint_bytes + 2 * self.log.journal_limit_bytes().max(checkpoint_bytes);
+        let peak_bytes =
+            2 * checkpoint_bytes + 2 * self.log.journal_limit_bytes().max(checkpoint_bytes);
         let copies = self.rungs.journal_copies() as u64;
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| self.takes_shards(drive.id));
         let headroom = |drive: std::sync::Arc<Drive>| {
             let sharers = drive.sharers();
             let held_bytes = if sharers == 1 { self.log.bytes_on(drive.id) } else { 0 };
-            let reserve_bytes = (peak_bytes.saturating_sub(held_bytes) * copies.min(sharers)) / sharers;
+            let reserve_bytes =
+                (peak_bytes.saturating_sub(held_bytes) * copies.min(sharers)) / sharers;
             let bytes = drive.free_bytes().saturating_sub(reserve_bytes);
             (drive, bytes)
         };
@@ -98,7 +100,11 @@ impl State {
 
     /// Fails if new data would have no redundancy, or the pool takes no changes at all.
     pub fn check_writable(&self) -> Result<()> {
-        self.check_running()?;
+        self.check_running().and_then(|()| self.check_redundant())
+    }
+
+    /// Fails if new data would have no redundancy.
+    pub fn check_redundant(&self) -> Result<()> {
         let (disks, needed) = (self.usable_disks(), self.geometry.k + 1);
         if disks < needed {
             return Err(Error::ReadOnly(format!(
@@ -118,7 +124,8 @@ impl State {
         // While the reserve is out on loan, the open segment is what it was lent for.
         let may_use_open = reserve == Reserve::Borrow || room.segments_borrowed > 0;
         let open_bytes = if may_use_open { self.open_room_bytes() } else { 0 };
-        let bytes = segments.saturating_mul(self.geometry.segment_bytes()).saturating_add(open_bytes);
+        let bytes =
+            segments.saturating_mul(self.geometry.segment_bytes()).saturating_add(open_bytes);
         bytes.saturating_sub(self.staging.bytes())
     }
 
@@ -132,14 +139,10 @@ impl State {
         self.room().segments_kept < 4.max(self.totals.segments / 32)
     }
 
-    pub fn admit_metadata(&self) -> Result<()> {
-        self.check_writable()?;
-        if self.room().takes_metadata { Ok(()) } else { Err(Error::NoSpace) }
-    }
-
+    /// Fails unless there is room for a few more records, and for `bytes` of file data.
     pub fn admit_data(&self, bytes: u64) -> Result<()> {
-        self.admit_metadata()?;
-        self.admit(bytes, Reserve::Keep)
+        self.admit(bytes, Reserve::Keep)?;
+        if self.room().takes_metadata { Ok(()) } else { Err(Error::NoSpace) }
     }
 
     pub(super) fn admit(&self, bytes: u64, reserve: Reserve) -> Result<()> {

@@ -65,16 +65,14 @@ impl Stripe {
 }
 
 impl Group {
-    pub fn stripe_of(&self, segment: SegmentId) -> Option<&Stripe> {
-        self.stripes.iter().find(|stripe| stripe.segments.contains(&segment))
-    }
-
     pub fn stripe_at(&self, slot: usize) -> Option<&Stripe> {
         self.stripes.iter().find(|stripe| stripe.slots().contains(&slot))
     }
 
     pub fn first_free_slot(&self) -> usize {
-        self.stripes.iter().fold(0, |free, stripe| if stripe.slot == free { stripe.slots().end } else { free })
+        self.stripes
+            .iter()
+            .fold(0, |free, stripe| if stripe.slot == free { stripe.slots().end } else { free })
     }
 }
 
@@ -159,7 +157,7 @@ impl State {
         Ok(Some((id, stripe.ok_or_else(|| Error::Index("a segment has no stripe".into()))?)))
     }
 
-    pub(super) fn stripe_of(&self, segment: SegmentId) -> Result<(GroupId, Stripe)> {
+    pub fn stripe_of(&self, segment: SegmentId) -> Result<(GroupId, Stripe)> {
         self.find_stripe(segment)?.ok_or_else(|| Error::Index("a segment is missing".into()))
     }
 
@@ -175,7 +173,8 @@ impl State {
         } else {
             self.tables.put(&id, &group);
         }
-        if !group.stripes.is_empty() && group.first_free_slot() < self.rungs.width(self.rungs.top()) {
+        if !group.stripes.is_empty() && group.first_free_slot() < self.rungs.width(self.rungs.top())
+        {
             self.tables.put(&id, &Vacancy);
         } else {
             self.tables.delete::<Vacancy>(&id);
@@ -193,11 +192,13 @@ impl State {
                 counts.remove(&key);
             }
         }
-        let bump = |total: &mut u64, by: usize| *total = total.wrapping_add_signed(sign * by as i64);
+        let bump =
+            |total: &mut u64, by: usize| *total = total.wrapping_add_signed(sign * by as i64);
         let totals = &mut self.totals;
         bump(&mut totals.groups, usize::from(!group.stripes.is_empty()));
         for stripe in &group.stripes {
-            let unsound = stripe.shards.iter().filter(|shard| shard.damaged || shard.disk.is_none());
+            let unsound =
+                stripe.shards.iter().filter(|shard| shard.damaged || shard.disk.is_none());
             bump(&mut totals.unsound_shards, unsound.count());
             bump(&mut totals.segments, stripe.segments.len());
             add(&mut totals.stripes, stripe.code, sign);

@@ -68,7 +68,8 @@ struct Filling {
 
 impl Batch {
     pub fn wait(self) -> Settled {
-        let durable = self.syncs.into_iter().map(|sync| sync.is_some_and(|sync| sync.wait().is_ok()));
+        let durable =
+            self.syncs.into_iter().map(|sync| sync.is_some_and(|sync| sync.wait().is_ok()));
         Settled { segment: self.segment, rows: self.rows, durable: durable.collect() }
     }
 }
@@ -90,7 +91,8 @@ impl Filling {
         let row = self.open_row.get_or_insert_with(|| Buffer::dirty(stored_bytes));
         block::copy_in(row, within as usize, &bytes[..taken]);
         self.len += taken as u64;
-        if let Some(row) = self.open_row.take_if(|_| self.len.is_multiple_of(geometry.row_bytes())) {
+        if let Some(row) = self.open_row.take_if(|_| self.len.is_multiple_of(geometry.row_bytes()))
+        {
             self.send_row(geometry, encode, row);
         }
         taken
@@ -134,9 +136,11 @@ impl Filling {
     fn copy_out(&self, geometry: &Geometry, mut offset: u64, mut out: &mut [u8]) {
         while !out.is_empty() {
             let (row, within) = (offset / geometry.row_bytes(), offset % geometry.row_bytes());
-            let (now, later) = out.split_at_mut(out.len().min((geometry.row_bytes() - within) as usize));
+            let (now, later) =
+                out.split_at_mut(out.len().min((geometry.row_bytes() - within) as usize));
             let full = self.rows.get((row - self.fill.rows) as usize).map(|row| &**row);
-            let row = full.or(self.open_row.as_ref()).expect("rows that are not durable are in memory");
+            let row =
+                full.or(self.open_row.as_ref()).expect("rows that are not durable are in memory");
             block::copy_out(row, within as usize, now);
             offset += now.len() as u64;
             out = later;
@@ -210,7 +214,9 @@ impl Writer {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let bytes = |filling: &Filling| filling.rows.len() * filling.rows.front().map_or(0, |row| row.len());
+        let bytes = |filling: &Filling| {
+            filling.rows.len() * filling.rows.front().map_or(0, |row| row.len())
+        };
         self.segments.iter().map(bytes).sum()
     }
 
@@ -246,7 +252,8 @@ impl State {
             let filling = &mut self.writer.segments[at];
             rest = &rest[filling.push(&geometry, &self.rungs.encode, rest)..];
             filling.closed = filling.len == geometry.segment_bytes();
-            let unsynced_bytes = (filling.full_rows() - filling.syncing_rows) * geometry.row_bytes();
+            let unsynced_bytes =
+                (filling.full_rows() - filling.syncing_rows) * geometry.row_bytes();
             if filling.closed || unsynced_bytes >= SYNC_BYTES {
                 self.writer.sync(at);
             }
@@ -259,13 +266,22 @@ impl State {
         let span = fill.rows * geometry.cell_bytes() as u64..geometry.shard_bytes();
         let output = |index: usize| {
             let name = FileName::Shard(geometry.shard_name(stripe, index));
-            Some(Output::new(self.array.get(stripe.shards[index].disk?)?, Lane::Write, name, span.clone()))
+            Some(Output::new(
+                self.array.get(stripe.shards[index].disk?)?,
+                Lane::Write,
+                name,
+                span.clone(),
+            ))
         };
         let len = fill.rows * geometry.row_bytes();
         self.writer.segments.push(Filling {
             id: stripe.id(),
             outputs: (0..stripe.shards.len()).map(output).collect(),
-            identities: stripe.shards.iter().map(|shard| Identity::new(self.array.pool, shard.id)).collect(),
+            identities: stripe
+                .shards
+                .iter()
+                .map(|shard| Identity::new(self.array.pool, shard.id))
+                .collect(),
             len,
             syncing_rows: fill.rows,
             committed_fill: fill.clone(),
@@ -300,7 +316,8 @@ impl State {
     }
 
     pub(super) fn settle(&mut self, Settled { segment, rows, durable }: Settled) {
-        let Some(filling) = self.writer.segments.iter_mut().find(|filling| filling.id == segment) else {
+        let Some(filling) = self.writer.segments.iter_mut().find(|filling| filling.id == segment)
+        else {
             return;
         };
         for (shard, output) in filling.outputs.iter_mut().enumerate() {
@@ -342,11 +359,19 @@ impl State {
 
     /// Copies the part of `bytes` of `segment` that is not on its shards into the end of `out`.
     /// Returns where that part begins.
-    pub(super) fn read_unsharded(&self, segment: SegmentId, bytes: Range<u64>, out: &mut [u8]) -> Result<u64> {
+    pub(super) fn read_unsharded(
+        &self,
+        segment: SegmentId,
+        bytes: Range<u64>,
+        out: &mut [u8],
+    ) -> Result<u64> {
         let filling = self.writer.get(segment);
         let rows = match filling {
             Some(filling) => filling.fill.rows,
-            None => self.tables.get::<Fill>(&segment)?.map_or(self.geometry.rows as u64, |fill| fill.rows),
+            None => self
+                .tables
+                .get::<Fill>(&segment)?
+                .map_or(self.geometry.rows as u64, |fill| fill.rows),
         };
         let start = (rows * self.geometry.row_bytes()).clamp(bytes.start, bytes.end);
         let out = &mut out[(start - bytes.start) as usize..];

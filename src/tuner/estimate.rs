@@ -9,9 +9,8 @@ use crate::units::MAX_RATE;
 
 /// Rates by year of age. Years 0 to 7 are the mean over four makers in Backblaze's drive
 /// statistics. Past those come their worst rate, then the wear-out rate of Backblaze's 2013 study.
-const AGE_AFR: [f64; 11] = [
-    0.0141, 0.0098, 0.0091, 0.0179, 0.0181, 0.0221, 0.0362, 0.0303, 0.0504, 0.0504, 0.118,
-];
+const AGE_AFR: [f64; 11] =
+    [0.0141, 0.0098, 0.0091, 0.0179, 0.0181, 0.0221, 0.0362, 0.0303, 0.0504, 0.0504, 0.118];
 /// The prior weighs as much as this many failures. It gives the factor a standard deviation of
 /// one half, which is about the spread between makers.
 const PRIOR_FAILURES: f64 = 4.0;
@@ -21,9 +20,7 @@ const BOUND_Z: f64 = 1.2816;
 const SIGN_MARGIN: f64 = 1.25;
 const RECENT_YEARS: f64 = 90.0 / DAYS_PER_YEAR;
 /// Estimates round up to these, times a power of ten: each change has every group reviewed.
-const STEPS: [f64; 13] = [
-    10., 12., 14., 16., 20., 25., 30., 35., 40., 45., 50., 60., 80.,
-];
+const STEPS: [f64; 13] = [10., 12., 14., 16., 20., 25., 30., 35., 40., 45., 50., 60., 80.];
 
 /// One disk's time in the pool.
 pub struct Service {
@@ -54,10 +51,7 @@ impl Experience {
         let spread = 1.0 / (9.0 * shape);
         let quantile = shape * (1.0 - spread + BOUND_Z * spread.sqrt()).powi(3);
         // One recent failure is chance.
-        let recent = failed()
-            .filter(|&years| years < RECENT_YEARS)
-            .count()
-            .saturating_sub(1);
+        let recent = failed().filter(|&years| years < RECENT_YEARS).count().saturating_sub(1);
         Self {
             failures,
             factor: quantile / (PRIOR_FAILURES + expected),
@@ -68,12 +62,7 @@ impl Experience {
     /// The rate of one disk, and its main cause in a few words.
     pub fn estimate(&self, age_years: f64, sign: Option<&Sign>, errors: u64) -> (f64, String) {
         let mut afr = AGE_AFR[(age_years as usize).min(AGE_AFR.len() - 1)] * self.factor;
-        let mut cause = if self.failures > 0 {
-            "age and failures"
-        } else {
-            "age"
-        }
-        .to_owned();
+        let mut cause = if self.failures > 0 { "age and failures" } else { "age" }.to_owned();
         if self.recent_afr > afr {
             (afr, cause) = (self.recent_afr, "recent failures".to_owned());
         }
@@ -97,17 +86,12 @@ fn hazard(age_years: f64) -> f64 {
     let in_year = |year: usize| {
         (age_years - year as f64).clamp(0.0, if year == last { f64::INFINITY } else { 1.0 })
     };
-    AGE_AFR
-        .iter()
-        .enumerate()
-        .map(|(year, afr)| afr * in_year(year))
-        .sum()
+    AGE_AFR.iter().enumerate().map(|(year, afr)| afr * in_year(year)).sum()
 }
 
 fn round_up(afr: f64) -> f64 {
-    let mut steps = [1e4, 1e3, 1e2, 1e1]
-        .into_iter()
-        .flat_map(|scale| STEPS.map(|step| step / scale));
+    let mut steps =
+        [1e4, 1e3, 1e2, 1e1].into_iter().flat_map(|scale| STEPS.map(|step| step / scale));
     steps.find(|&step| step >= afr).unwrap_or(MAX_RATE)
 }
 
@@ -120,11 +104,7 @@ mod tests {
         let service = |index| {
             let failed_years_ago = failed_years_ago.get(index).copied();
             let served_years = years - failed_years_ago.unwrap_or(0.0);
-            Service {
-                age_years: served_years,
-                served_years,
-                failed_years_ago,
-            }
+            Service { age_years: served_years, served_years, failed_years_ago }
         };
         Experience::of(&(0..disks).map(service).collect::<Vec<_>>())
     }
@@ -133,10 +113,7 @@ mod tests {
     fn with_no_experience_the_bound_is_the_priors_90th_percentile() {
         // Chi-squared with 8 degrees of freedom has its 90th percentile at 13.362.
         assert!((pool(27, 0.0, &[]).factor - 13.362 / 8.0).abs() < 0.005);
-        assert_eq!(
-            pool(27, 0.0, &[]).estimate(0.0, None, 0),
-            (0.025, "age".to_owned())
-        );
+        assert_eq!(pool(27, 0.0, &[]).estimate(0.0, None, 0), (0.025, "age".to_owned()));
     }
 
     #[test]
@@ -159,9 +136,8 @@ mod tests {
     #[test]
     fn a_year_of_hourly_estimates_takes_few_values() {
         let years = (0..8760).map(|hour| 1.0 + f64::from(hour) / 8760.0);
-        let mut rates: Vec<f64> = years
-            .map(|age| pool(27, age, &[]).estimate(age, None, 0).0)
-            .collect();
+        let mut rates: Vec<f64> =
+            years.map(|age| pool(27, age, &[]).estimate(age, None, 0).0).collect();
         rates.dedup();
         assert!(rates.len() <= 2, "{rates:?}");
     }

@@ -92,35 +92,26 @@ struct Totals {
 pub fn run(scenario: &Scenario) -> Result<Forecast, String> {
     let rungs = scenario.policy.rungs();
     let fleet = Fleet::new(scenario)?;
-    let mut totals = Totals {
-        days_on_rung: vec![0.0; rungs.len()],
-        ..Totals::default()
-    };
+    let mut totals = Totals { days_on_rung: vec![0.0; rungs.len()], ..Totals::default() };
     for group in fleet.groups(scenario.days)? {
         totals.play(scenario, &fleet, &group)?;
     }
     let days_on_rung = || rungs.iter().zip(&totals.days_on_rung);
-    let mean_overhead = days_on_rung()
-        .map(|(&rung, days)| overhead(rung) * (days / scenario.days))
-        .sum::<f64>();
+    let mean_overhead =
+        days_on_rung().map(|(&rung, days)| overhead(rung) * (days / scenario.days)).sum::<f64>();
     let below_target = Series::from_steps(totals.below_steps);
-    let moves = totals
-        .moves
-        .iter()
-        .map(|(&(day, from, to), &share_of_data)| Move {
-            day: f64::from_bits(day),
-            from: rungs[from].to_string(),
-            to: rungs[to].to_string(),
-            share_of_data,
-        });
+    let moves = totals.moves.iter().map(|(&(day, from, to), &share_of_data)| Move {
+        day: f64::from_bits(day),
+        from: rungs[from].to_string(),
+        to: rungs[to].to_string(),
+        share_of_data,
+    });
     Ok(Forecast {
         mean_overhead,
         static_overhead: overhead(rungs[0]),
         // Rounded, so that a pool that never moves saves exactly nothing.
         space_saved: ((1.0 - mean_overhead / overhead(rungs[0])) * 1e9).round() / 1e9 + 0.0,
-        days_on_rung: days_on_rung()
-            .map(|(rung, &days)| (rung.to_string(), days))
-            .collect(),
+        days_on_rung: days_on_rung().map(|(rung, &days)| (rung.to_string(), days)).collect(),
         days_below_target: below_target.positive_days(),
         days_no_rung_meets_target: Series::from_steps(totals.hopeless_steps).positive_days(),
         moves: moves.collect(),
@@ -139,8 +130,7 @@ impl Totals {
             / SECONDS_PER_DAY;
         // The data is on the rung `held` until `done_day`, and then on `chosen`.
         let (mut held, mut chosen, mut done_day) = (0, 0, 0.0);
-        self.overhead_steps
-            .push((0.0, overhead(policy.rungs()[0]) * group.share));
+        self.overhead_steps.push((0.0, overhead(policy.rungs()[0]) * group.share));
         let ends = group.change_days.iter().skip(1).chain([&scenario.days]);
         for (&day, &end) in group.change_days.iter().zip(ends) {
             let afrs = fleet.afrs(group, day);
@@ -185,11 +175,8 @@ impl Totals {
         };
         self.costs.insert((from, to), cost);
         let forecast = &mut self.forecast;
-        *if to > from {
-            &mut forecast.merges_per_group
-        } else {
-            &mut forecast.splits_per_group
-        } += share;
+        *if to > from { &mut forecast.merges_per_group } else { &mut forecast.splits_per_group } +=
+            share;
         forecast.io_per_data_byte.read += cost.read * share;
         forecast.io_per_data_byte.written += cost.written * share;
         forecast.io_per_data_byte.reencode_read += cost.reencode_read * share;

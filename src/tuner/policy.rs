@@ -30,11 +30,7 @@ impl Policy {
         let first = rungs[0];
         let afrs = vec![design_afr; first.n()];
         let target_years = durability::mttdl_years(first.r, repair_hours, &afrs);
-        Self {
-            rungs: rungs.to_vec(),
-            repair_hours,
-            target_years,
-        }
+        Self { rungs: rungs.to_vec(), repair_hours, target_years }
     }
 
     pub fn rungs(&self) -> &[Rung] {
@@ -95,11 +91,7 @@ impl Policy {
             .clone()
             .filter(|&(index, years)| {
                 // The MTTDL that the stripe would have with every rate divided by the share.
-                let share = if is_move(index) {
-                    ENTER_SHARE
-                } else {
-                    LEAVE_SHARE
-                };
+                let share = if is_move(index) { ENTER_SHARE } else { LEAVE_SHARE };
                 self.meets_target(years * share.powi(self.rungs[index].r as i32 + 1))
             })
             .min_by(|a, b| {
@@ -116,10 +108,8 @@ impl Policy {
         let rung = self.rungs[index];
         let (enter, leave) = (self.enter_afr(rung), self.leave_afr(rung));
         let years = self.uniform_mttdl_years(rung, afr);
-        let most_durable = self
-            .rungs
-            .iter()
-            .all(|&other| self.uniform_mttdl_years(other, afr) <= years);
+        let most_durable =
+            self.rungs.iter().all(|&other| self.uniform_mttdl_years(other, afr) <= years);
         let nearest_cheaper = self
             .rungs
             .iter()
@@ -128,19 +118,13 @@ impl Policy {
             .max_by(|a, b| a.1.total_cmp(&b.1));
         let verdict = match nearest_cheaper {
             _ if afr > leave * ROUNDING && most_durable => {
-                format!(
-                    "is over {}, and no rung is more durable",
-                    format_rate(leave)
-                )
+                format!("is over {}, and no rung is more durable", format_rate(leave))
             }
             _ if afr > leave * ROUNDING => {
                 format!("is over {}, the limit of {rung}", format_rate(leave))
             }
             Some((cheaper, needed)) if afr > needed * ROUNDING => {
-                format!(
-                    "is too high for {cheaper}, which needs {}",
-                    format_rate(needed)
-                )
+                format!("is too high for {cheaper}, which needs {}", format_rate(needed))
             }
             _ if afr < enter => format!("is under {}", format_rate(enter)),
             _ => format!("has not passed {}", format_rate(leave)),
@@ -186,19 +170,13 @@ mod tests {
         let policy = policy(DEFAULT);
         assert!((policy.target_years() / 1.4722e8 - 1.0).abs() < 1e-4);
         for (&rung, expected) in policy.rungs.iter().zip([0.16, 0.052_44, 0.016_47]) {
-            assert!(
-                (policy.critical_afr(rung) - expected).abs() < 1e-5,
-                "{rung}"
-            );
+            assert!((policy.critical_afr(rung) - expected).abs() < 1e-5, "{rung}");
         }
     }
 
     #[test]
     fn the_same_rate_gives_different_rungs_on_the_way_down_and_up() {
-        assert_eq!(
-            follow(&policy(DEFAULT), &[3.0, 1.4, 0.5, 1.4, 1.6, 10.0]),
-            [1, 1, 2, 2, 1, 0]
-        );
+        assert_eq!(follow(&policy(DEFAULT), &[3.0, 1.4, 0.5, 1.4, 1.6, 10.0]), [1, 1, 2, 2, 1, 0]);
     }
 
     #[test]
@@ -216,10 +194,7 @@ mod tests {
 
     #[test]
     fn equal_cost_is_no_reason_to_move() {
-        assert_eq!(
-            follow(&policy(&[(4, 2), (8, 4)]), &[1.0, 20.0, 1.0]),
-            [0, 1, 1]
-        );
+        assert_eq!(follow(&policy(&[(4, 2), (8, 4)]), &[1.0, 20.0, 1.0]), [0, 1, 1]);
     }
 
     #[test]
@@ -260,10 +235,7 @@ mod tests {
             (0, 0.1, "10% is too high for 12+3, which needs 3.93%"),
             (0, 0.2, "20% is over 14.4%, and no rung is more durable"),
         ] {
-            assert_eq!(
-                policy.explain(index, afr),
-                format!("the failure rate {clause}")
-            );
+            assert_eq!(policy.explain(index, afr), format!("the failure rate {clause}"));
         }
     }
 }

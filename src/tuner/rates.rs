@@ -59,10 +59,7 @@ impl Rates {
     pub fn new(config: &RateConfig, base_dir: &Path) -> Result<Self, String> {
         let config = resolve(config.clone(), base_dir)?;
         let is_traced = config.source == Source::Trace
-            || config
-                .disk
-                .iter()
-                .any(|disk| disk.source == Some(Source::Trace));
+            || config.disk.iter().any(|disk| disk.source == Some(Source::Trace));
         let trace = match &config.trace {
             _ if !is_traced => None,
             Some(path) => Some(Trace::load(path)?),
@@ -73,9 +70,8 @@ impl Rates {
                 );
             }
         };
-        let fingerprint = trace
-            .as_ref()
-            .map(|trace| fingerprint(trace, config.speed.unwrap_or(1.0)));
+        let fingerprint =
+            trace.as_ref().map(|trace| fingerprint(trace, config.speed.unwrap_or(1.0)));
         Ok(Self {
             config,
             trace,
@@ -98,38 +94,23 @@ impl Rates {
         let played_s = (now_s - trace_started_s).max(0.0) * self.config.speed.unwrap_or(1.0);
         let estimates = self.estimator.sample(&self.config, now_s, disks);
         let rate = |(disk, estimate): (&DiskFacts, Option<Rate>)| {
-            estimate
-                .or_else(|| self.traced(disk, played_s / SECONDS_PER_DAY))
-                .unwrap_or_else(|| Rate {
+            estimate.or_else(|| self.traced(disk, played_s / SECONDS_PER_DAY)).unwrap_or_else(
+                || Rate {
                     afr: disk.set_afr.unwrap_or(DEFAULT_AFR),
-                    source: if disk.set_afr.is_some() {
-                        "set"
-                    } else {
-                        "default"
-                    }
-                    .to_owned(),
+                    source: if disk.set_afr.is_some() { "set" } else { "default" }.to_owned(),
                     follows_afr_command: true,
                     measured: false,
-                })
+                },
+            )
         };
         disks.iter().zip(estimates).map(rate).collect()
     }
 
     fn traced(&self, disk: &DiskFacts, day: f64) -> Option<Rate> {
-        let trace = self
-            .trace
-            .as_ref()
-            .filter(|_| self.config.source_of(disk) == Source::Trace)?;
-        let name = trace_names(disk)
-            .into_iter()
-            .find(|name| trace.disks.contains_key(name));
+        let trace = self.trace.as_ref().filter(|_| self.config.source_of(disk) == Source::Trace)?;
+        let name = trace_names(disk).into_iter().find(|name| trace.disks.contains_key(name));
         let afr = trace.afr(name.as_deref(), day)?;
-        Some(Rate {
-            afr,
-            source: "trace".to_owned(),
-            follows_afr_command: false,
-            measured: false,
-        })
+        Some(Rate { afr, source: "trace".to_owned(), follows_afr_command: false, measured: false })
     }
 
     /// Not an error: a disk may leave the pool before it leaves the config.
@@ -156,9 +137,7 @@ impl RateConfig {
     }
 
     fn source_of(&self, disk: &DiskFacts) -> Source {
-        self.entry_of(disk)
-            .and_then(|entry| entry.source)
-            .unwrap_or(self.source)
+        self.entry_of(disk).and_then(|entry| entry.source).unwrap_or(self.source)
     }
 }
 
@@ -171,20 +150,12 @@ impl DiskRateConfig {
 /// What a trace may call a disk, most exact first.
 fn trace_names(disk: &DiskFacts) -> [String; 4] {
     let path = disk.path.to_string_lossy().into_owned();
-    let last = disk
-        .path
-        .file_name()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .into_owned();
+    let last = disk.path.file_name().unwrap_or_default().to_string_lossy().into_owned();
     [format!("{path}/"), path, last, disk.id.to_string()]
 }
 
 fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String> {
-    for path in [&mut config.trace, &mut config.smart_dir]
-        .into_iter()
-        .flatten()
-    {
+    for path in [&mut config.trace, &mut config.smart_dir].into_iter().flatten() {
         *path = base_dir.join(&path);
     }
     match config.smartctl.as_deref_mut() {
@@ -202,10 +173,7 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
         let path = base_dir.join(&disk.path);
         disk.path = path.canonicalize().unwrap_or(path);
         if seen.contains(&disk.path) {
-            return Err(format!(
-                "[[rates.disk]] names {:?} twice; keep one entry",
-                disk.path
-            ));
+            return Err(format!("[[rates.disk]] names {:?} twice; keep one entry", disk.path));
         }
         seen.push(disk.path.clone());
         if disk.device.is_some() && disk.smart_file.is_some() {
@@ -214,10 +182,7 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
                 disk.path
             ));
         }
-        for path in [&mut disk.device, &mut disk.smart_file]
-            .into_iter()
-            .flatten()
-        {
+        for path in [&mut disk.device, &mut disk.smart_file].into_iter().flatten() {
             *path = base_dir.join(&path);
         }
     }
@@ -226,21 +191,12 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
 
 /// FNV-1a, because the value is stored and the standard hasher may change between releases.
 fn fingerprint(trace: &Trace, speed: f64) -> u64 {
-    let named = trace
-        .disks
-        .iter()
-        .map(|(name, points)| (name.as_str(), points));
-    let series = named
-        .chain([("", &trace.common)])
-        .flat_map(|(name, points)| {
-            let numbers = points.iter().flat_map(|point| [point.day, point.afr]);
-            name.bytes()
-                .chain([0])
-                .chain(numbers.flat_map(f64::to_le_bytes))
-        });
-    series
-        .chain(speed.to_le_bytes())
-        .fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
-            (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
-        })
+    let named = trace.disks.iter().map(|(name, points)| (name.as_str(), points));
+    let series = named.chain([("", &trace.common)]).flat_map(|(name, points)| {
+        let numbers = points.iter().flat_map(|point| [point.day, point.afr]);
+        name.bytes().chain([0]).chain(numbers.flat_map(f64::to_le_bytes))
+    });
+    series.chain(speed.to_le_bytes()).fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+    })
 }

@@ -29,27 +29,11 @@ const ATA_ATTRIBUTES: [(u64, &str, &Bands); 4] = [
 
 /// Counters of NVMe and SCSI disks, by JSON pointer.
 const COUNTERS: [(&str, &str, &Bands); 5] = [
-    (
-        "/nvme_smart_health_information_log/media_errors",
-        "media errors",
-        UNCORRECTABLE,
-    ),
+    ("/nvme_smart_health_information_log/media_errors", "media errors", UNCORRECTABLE),
     ("/scsi_grown_defect_list", "grown defects", REALLOCATED),
-    (
-        "/scsi_error_counter_log/read/total_uncorrected_errors",
-        "read errors",
-        UNCORRECTABLE,
-    ),
-    (
-        "/scsi_error_counter_log/write/total_uncorrected_errors",
-        "write errors",
-        UNCORRECTABLE,
-    ),
-    (
-        "/scsi_error_counter_log/verify/total_uncorrected_errors",
-        "verify errors",
-        UNCORRECTABLE,
-    ),
+    ("/scsi_error_counter_log/read/total_uncorrected_errors", "read errors", UNCORRECTABLE),
+    ("/scsi_error_counter_log/write/total_uncorrected_errors", "write errors", UNCORRECTABLE),
+    ("/scsi_error_counter_log/verify/total_uncorrected_errors", "verify errors", UNCORRECTABLE),
 ];
 
 #[derive(Clone, Debug, PartialEq)]
@@ -79,23 +63,13 @@ impl Reading {
         let number = |pointer| json.pointer(pointer).and_then(Value::as_u64);
         let counters = counters(&json);
         if counters.is_empty() && json.pointer("/smart_status/passed").is_none() {
-            let message = json
-                .pointer("/smartctl/messages/0/string")
-                .and_then(Value::as_str);
-            return Err(printable(
-                message.unwrap_or("it holds no health data").as_bytes(),
-            ));
+            let message = json.pointer("/smartctl/messages/0/string").and_then(Value::as_str);
+            return Err(printable(message.unwrap_or("it holds no health data").as_bytes()));
         }
         let counted = counters.iter().filter_map(|&(count, name, bands)| {
-            Some(Sign {
-                afr: band_afr(bands, count)?,
-                what: format!("{count} {name}"),
-            })
+            Some(Sign { afr: band_afr(bands, count)?, what: format!("{count} {name}") })
         });
-        let alarm = alarm(&json).map(|what| Sign {
-            afr: FAILING_AFR,
-            what: what.to_owned(),
-        });
+        let alarm = alarm(&json).map(|what| Sign { afr: FAILING_AFR, what: what.to_owned() });
         Ok(Self {
             taken_s: number("/local_time/time_t").map_or(written_s, |s| written_s.min(s as f64)),
             power_on_hours: number("/power_on_time/hours")
@@ -108,27 +82,19 @@ impl Reading {
 
 /// `None` for a count of zero.
 pub fn band_afr(bands: &Bands, count: u64) -> Option<f64> {
-    bands
-        .iter()
-        .rfind(|band| count >= band.0)
-        .map(|band| band.1)
+    bands.iter().rfind(|band| count >= band.0).map(|band| band.1)
 }
 
 fn ata_table(json: &Value) -> &[Value] {
-    json["ata_smart_attributes"]["table"]
-        .as_array()
-        .map_or(&[], Vec::as_slice)
+    json["ata_smart_attributes"]["table"].as_array().map_or(&[], Vec::as_slice)
 }
 
 fn counters(json: &Value) -> Vec<(u64, &'static str, &'static Bands)> {
     let ata = ATA_ATTRIBUTES.iter().filter_map(|&(id, name, bands)| {
-        let raw = &ata_table(json)
-            .iter()
-            .find(|attribute| attribute["id"] == id)?["raw"];
+        let raw = &ata_table(json).iter().find(|attribute| attribute["id"] == id)?["raw"];
         // Some vendors pack more counters into the high bytes; the text starts with the real one.
-        let shown = raw["string"]
-            .as_str()
-            .and_then(|text| text.split([' ', '/']).next()?.parse().ok());
+        let shown =
+            raw["string"].as_str().and_then(|text| text.split([' ', '/']).next()?.parse().ok());
         Some((shown.or(raw["value"].as_u64())?, name, bands))
     });
     let others = COUNTERS.iter().filter_map(|&(pointer, name, bands)| {
@@ -146,27 +112,15 @@ fn alarm(json: &Value) -> Option<&'static str> {
         attribute["when_failed"] == "now" && attribute["flags"]["prefailure"] != false
     };
     let alarms = [
-        (
-            json["smart_status"]["passed"] == false,
-            "health check failed",
-        ),
-        (
-            ata_table(json).iter().any(is_failing),
-            "an attribute is failing",
-        ),
+        (json["smart_status"]["passed"] == false, "health check failed"),
+        (ata_table(json).iter().any(is_failing), "an attribute is failing"),
         (
             nvme("critical_warning").is_some_and(|bits| bits & !NVME_TEMPERATURE != 0),
             "critical warning",
         ),
-        (
-            nvme("percentage_used").is_some_and(|used| used >= 100),
-            "worn out",
-        ),
+        (nvme("percentage_used").is_some_and(|used| used >= 100), "worn out"),
     ];
-    alarms
-        .into_iter()
-        .find(|alarm| alarm.0)
-        .map(|alarm| alarm.1)
+    alarms.into_iter().find(|alarm| alarm.0).map(|alarm| alarm.1)
 }
 
 #[cfg(test)]
@@ -177,10 +131,7 @@ pub mod tests {
     pub const TAKEN_S: f64 = 1_750_000_000.0;
 
     pub fn fixture(name: &str) -> String {
-        format!(
-            "{}/tests/fixtures/smart/{name}.json",
-            env!("CARGO_MANIFEST_DIR")
-        )
+        format!("{}/tests/fixtures/smart/{name}.json", env!("CARGO_MANIFEST_DIR"))
     }
 
     fn read(name: &str) -> Result<Reading, String> {
@@ -206,30 +157,16 @@ pub mod tests {
             ("nvme-media-errors", 0.5, "4 media errors"),
             ("scsi-defects", 0.236, "21 grown defects"),
         ] {
-            assert_eq!(
-                read(name).unwrap().worst,
-                Some(Sign {
-                    afr,
-                    what: what.to_owned()
-                })
-            );
+            assert_eq!(read(name).unwrap().worst, Some(Sign { afr, what: what.to_owned() }));
         }
     }
 
     #[test]
     fn output_without_health_data_is_no_reading() {
-        assert!(
-            read("open-failed")
-                .unwrap_err()
-                .contains("Permission denied")
-        );
+        assert!(read("open-failed").unwrap_err().contains("Permission denied"));
         for output in ["", "{\"smart_status\":", "[]", "{}"] {
             assert!(Reading::parse(output.as_bytes(), 0.0).is_err(), "{output}");
         }
-        assert!(
-            !Reading::parse(br#"{"smart_status":{"passed":true}}"#, 0.0)
-                .unwrap()
-                .has_counters
-        );
+        assert!(!Reading::parse(br#"{"smart_status":{"passed":true}}"#, 0.0).unwrap().has_counters);
     }
 }

@@ -45,9 +45,7 @@ impl Trace {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let text = units::decode_text(bytes)?
-            .replace("\r\n", "\n")
-            .replace('\r', "\n");
+        let text = units::decode_text(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
         let table = Table::parse(&text)?;
         let days = time::days_from_start(&table)?;
         let mut series: BTreeMap<&str, Vec<(Point, usize)>> = BTreeMap::new();
@@ -64,42 +62,31 @@ impl Trace {
                 .map_err(|cause| format!("line {}: {cause}", row.line))?;
             let is_common = row.disk == "*" || row.disk.eq_ignore_ascii_case("all");
             let disk = if is_common { "" } else { row.disk };
-            series
-                .entry(disk)
-                .or_default()
-                .push((Point { day, afr }, row.line));
+            series.entry(disk).or_default().push((Point { day, afr }, row.line));
         }
         let mut disks = BTreeMap::new();
         for (disk, rows) in series {
             disks.insert(disk.to_owned(), in_order(rows)?);
         }
-        Ok(Self {
-            common: disks.remove("").unwrap_or_default(),
-            disks,
-        })
+        Ok(Self { common: disks.remove("").unwrap_or_default(), disks })
     }
 
     /// The time of the last row.
     pub fn last_day(&self) -> f64 {
         let series = self.disks.values().chain([&self.common]);
-        series
-            .filter_map(|points| points.last())
-            .fold(0.0, |day, point| point.day.max(day))
+        series.filter_map(|points| points.last()).fold(0.0, |day, point| point.day.max(day))
     }
 
     /// `None` before the first row that applies to the disk.
     pub fn afr(&self, disk: Option<&str>, day: f64) -> Option<f64> {
         let own = disk.and_then(|name| self.disks.get(name));
-        own.and_then(|points| rate_at(points, day))
-            .or_else(|| rate_at(&self.common, day))
+        own.and_then(|points| rate_at(points, day)).or_else(|| rate_at(&self.common, day))
     }
 }
 
 /// `None` before the first point.
 pub fn rate_at(points: &[Point], day: f64) -> Option<f64> {
-    points[..points.partition_point(|point| point.day <= day)]
-        .last()
-        .map(|point| point.afr)
+    points[..points.partition_point(|point| point.day <= day)].last().map(|point| point.afr)
 }
 
 /// A whole file, or an error as soon as it proves longer than the limit.
@@ -109,10 +96,7 @@ pub(super) fn read_limited(path: &Path, limit_bytes: u64) -> Result<Vec<u8>, Str
         .and_then(|file| file.take(limit_bytes + 1).read_to_end(&mut bytes))
         .map_err(|error| error.to_string())?;
     if bytes.len() as u64 > limit_bytes {
-        return Err(format!(
-            "it is over the limit of {}",
-            units::format_size(limit_bytes)
-        ));
+        return Err(format!("it is over the limit of {}", units::format_size(limit_bytes)));
     }
     Ok(bytes)
 }

@@ -98,9 +98,7 @@ impl fmt::Display for Listing {
             None => writeln!(f, "nothing fits.")?,
         }
         writeln!(f, "\nconstruction      smallest field  fits")?;
-        self.constructions
-            .iter()
-            .try_for_each(|entry| entry.write_verdict(f))?;
+        self.constructions.iter().try_for_each(|entry| entry.write_verdict(f))?;
         if self.auto.is_some() && !self.merges.is_empty() {
             (0..self.merges.len()).try_for_each(|index| self.write_costs(f, index))?;
             writeln!(
@@ -108,21 +106,13 @@ impl fmt::Display for Listing {
                 "\nAccess is the number of shards read from. Bandwidth is the amount read, in shards."
             )?;
         }
-        self.constructions
-            .iter()
-            .try_for_each(|entry| entry.write_details(f))
+        self.constructions.iter().try_for_each(|entry| entry.write_details(f))
     }
 }
 
 impl Listing {
     fn write_costs(&self, f: &mut fmt::Formatter<'_>, index: usize) -> fmt::Result {
-        let Baseline {
-            from,
-            to,
-            stripes,
-            lower_bound,
-            reencode,
-        } = &self.merges[index];
+        let Baseline { from, to, stripes, lower_bound, reencode } = &self.merges[index];
         writeln!(
             f,
             "\n{stripes} x {from} -> {to}, writing {} new parities",
@@ -133,11 +123,7 @@ impl Listing {
             "                  access  bandwidth  sub-symbols  per-symbol  split bandwidth"
         )?;
         let columns = |name: &str, cost: &Cost| {
-            format!(
-                "{name:<18}{:>6}{:>11}",
-                cost.shards_read,
-                three_digits(cost.bandwidth)
-            )
+            format!("{name:<18}{:>6}{:>11}", cost.shards_read, three_digits(cost.bandwidth))
         };
         writeln!(f, "{}", columns("lower bound", lower_bound))?;
         for entry in &self.constructions {
@@ -153,27 +139,17 @@ impl Listing {
                 )?;
             }
         }
-        writeln!(
-            f,
-            "{}{:>42}",
-            columns("re-encoding", reencode),
-            reencode.shards_read
-        )
+        writeln!(f, "{}{:>42}", columns("re-encoding", reencode), reencode.shards_read)
     }
 }
 
 impl Entry {
     fn write_verdict(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let field = self
-            .smallest_field
-            .map_or("-".into(), |q| format!("GF({q})"));
+        let field = self.smallest_field.map_or("-".into(), |q| format!("GF({q})"));
         write!(f, "{:<18}{field:<16}", self.name)?;
         match &self.verdict {
             Verdict::Fits { alpha, .. } => writeln!(f, "yes, with alpha {alpha}"),
-            Verdict::Fails {
-                reason,
-                nearest_ladder,
-            } => {
+            Verdict::Fails { reason, nearest_ladder } => {
                 writeln!(f, "no: {reason}")?;
                 nearest_ladder
                     .iter()
@@ -183,17 +159,10 @@ impl Entry {
     }
 
     fn write_details(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Verdict::Fits {
-            merges, matrices, ..
-        } = &self.verdict
-        else {
+        let Verdict::Fits { merges, matrices, .. } = &self.verdict else {
             return Ok(());
         };
-        for ParityMatrix {
-            rung,
-            parity_matrix,
-        } in matrices
-        {
+        for ParityMatrix { rung, parity_matrix } in matrices {
             writeln!(
                 f,
                 "\n{} {rung}: parity matrix (rows are data, columns are parities)",
@@ -209,13 +178,9 @@ impl Entry {
             writeln!(f, "\n{} {from} -> {to}: merge plan ({legend})", self.name)?;
             for step in plan {
                 for (write, row) in step.writes.iter().zip(&step.matrix) {
-                    let used = row
-                        .iter()
-                        .zip(&step.reads)
-                        .filter(|(factor, _)| **factor != 0);
-                    let terms: Vec<_> = used
-                        .map(|(factor, read)| format!("{factor}*{read}"))
-                        .collect();
+                    let used = row.iter().zip(&step.reads).filter(|(factor, _)| **factor != 0);
+                    let terms: Vec<_> =
+                        used.map(|(factor, read)| format!("{factor}*{read}")).collect();
                     writeln!(f, "  {write} = {}", terms.join(" + "))?;
                 }
             }

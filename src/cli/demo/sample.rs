@@ -32,11 +32,7 @@ impl Sample {
             fs::read_dir(folder).cannot("read the folder", folder)?;
             sample.take(&paths::resolve(folder)?, "yours", MAX_FILES, MAX_BYTES);
         }
-        let max_bytes = if folder.is_some() {
-            4 * MIN_BYTES
-        } else {
-            MAX_BYTES
-        };
+        let max_bytes = if folder.is_some() { 4 * MIN_BYTES } else { MAX_BYTES };
         for system in SYSTEM_FOLDERS {
             if sample.bytes < MIN_BYTES {
                 let max_files = sample.files.len() + MAX_FILES;
@@ -55,11 +51,7 @@ impl Sample {
         let mut queue = VecDeque::from([PathBuf::new()]);
         'walk: for _ in 0..MAX_DIRS {
             let Some(dir) = queue.pop_front() else { break };
-            for entry in fs::read_dir(root.join(&dir))
-                .into_iter()
-                .flatten()
-                .flatten()
-            {
+            for entry in fs::read_dir(root.join(&dir)).into_iter().flatten().flatten() {
                 let room = max_bytes - self.bytes;
                 if self.files.len() >= max_files || room < max_bytes / 100 {
                     break 'walk;
@@ -87,8 +79,6 @@ impl Sample {
 
 fn read(path: &Path, max_bytes: u64) -> std::io::Result<Vec<u8>> {
     let mut contents = Vec::with_capacity(max_bytes as usize);
-    fs::File::open(path)?
-        .take(max_bytes)
-        .read_to_end(&mut contents)?;
+    fs::File::open(path)?.take(max_bytes).read_to_end(&mut contents)?;
     Ok(contents)
 }

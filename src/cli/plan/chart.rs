@@ -49,10 +49,7 @@ pub fn render(report: &Report, policy: &Policy, trace_name: &str) -> String {
         three_digits(forecast.io_per_data_byte.read),
         three_digits(forecast.io_per_data_byte.reencode_read),
     );
-    let mut chart = Chart {
-        report,
-        elements: Vec::new(),
-    };
+    let mut chart = Chart { report, elements: Vec::new() };
     chart.text(LEFT, 32.0, r#"font-size="18" font-weight="bold""#, &title);
     chart.text(LEFT, 56.0, "", &summary);
     chart.rate_panel(policy);
@@ -72,23 +69,12 @@ impl Chart<'_> {
         let afrs = self.sample(&self.report.forecast.mean_afr);
         let peak = afrs.iter().copied().fold(0.001, f64::max);
         let step = round_step(peak / 4.0);
-        let scale = Scale {
-            top: RATE_TOP,
-            low: 0.0,
-            high: (peak * 1.02 / step).ceil() * step,
-        };
-        self.text(
-            LEFT,
-            RATE_TOP - 12.0,
-            r#"font-weight="bold""#,
-            "Mean annual failure rate",
-        );
+        let scale = Scale { top: RATE_TOP, low: 0.0, high: (peak * 1.02 / step).ceil() * step };
+        self.text(LEFT, RATE_TOP - 12.0, r#"font-weight="bold""#, "Mean annual failure rate");
         self.shade_below_target(&scale);
         self.grid(&scale, step, format_rate);
-        let limits = policy
-            .rungs()
-            .iter()
-            .map(|&rung| (policy.critical_afr(rung), format!("{rung} limit")));
+        let limits =
+            policy.rungs().iter().map(|&rung| (policy.critical_afr(rung), format!("{rung} limit")));
         self.guides(&scale, limits.collect());
         self.line(&scale, &afrs, ORANGE);
     }
@@ -96,43 +82,25 @@ impl Chart<'_> {
     fn overhead_panel(&mut self, policy: &Policy) {
         let forecast = &self.report.forecast;
         let overheads = self.sample(&forecast.overhead);
-        let most = policy
-            .rungs()
-            .iter()
-            .map(|&rung| overhead(rung) - 1.0)
-            .fold(0.0, f64::max);
+        let most = policy.rungs().iter().map(|&rung| overhead(rung) - 1.0).fold(0.0, f64::max);
         let step = round_step(most / 5.0);
-        let scale = Scale {
-            top: OVERHEAD_TOP,
-            low: 1.0,
-            high: 1.0 + (most * 1.02 / step).ceil() * step,
-        };
+        let scale =
+            Scale { top: OVERHEAD_TOP, low: 1.0, high: 1.0 + (most * 1.02 / step).ceil() * step };
         self.text(
             LEFT,
             OVERHEAD_TOP - 12.0,
             r#"font-weight="bold""#,
             "Bytes stored per byte of data",
         );
-        let saving: Vec<f64> = overheads
-            .iter()
-            .map(|value| value.min(forecast.static_overhead))
-            .collect();
-        let (path, y) = (
-            step_path(&scale, &saving),
-            scale.y(forecast.static_overhead),
-        );
-        self.elements.push(format!(
-            r#"<path d="{path}V{y:.1}H{LEFT}Z" fill="{GREEN}"/>"#
-        ));
+        let saving: Vec<f64> =
+            overheads.iter().map(|value| value.min(forecast.static_overhead)).collect();
+        let (path, y) = (step_path(&scale, &saving), scale.y(forecast.static_overhead));
+        self.elements.push(format!(r#"<path d="{path}V{y:.1}H{LEFT}Z" fill="{GREEN}"/>"#));
         self.key(&scale, GREEN, "space saved");
         self.grid(&scale, step, three_digits);
         self.guides(
             &scale,
-            policy
-                .rungs()
-                .iter()
-                .map(|&rung| (overhead(rung), rung.to_string()))
-                .collect(),
+            policy.rungs().iter().map(|&rung| (overhead(rung), rung.to_string())).collect(),
         );
         self.line(&scale, &overheads, BLUE);
     }
@@ -149,51 +117,34 @@ impl Chart<'_> {
             let time = f64::from(tick) * step;
             let x = LEFT + (RIGHT - LEFT) * time / span;
             for y in [RATE_TOP + PLOT_HEIGHT, BOTTOM] {
-                self.elements
-                    .push(format!(r#"<path d="M{x:.1} {y}v5" stroke="{GREY}"/>"#));
+                self.elements.push(format!(r#"<path d="M{x:.1} {y}v5" stroke="{GREY}"/>"#));
             }
-            self.text(
-                x,
-                BOTTOM + 20.0,
-                r#"text-anchor="middle""#,
-                &three_digits(time),
-            );
+            self.text(x, BOTTOM + 20.0, r#"text-anchor="middle""#, &three_digits(time));
         }
-        self.text(
-            (LEFT + RIGHT) / 2.0,
-            BOTTOM + 42.0,
-            r#"text-anchor="middle""#,
-            unit,
-        );
+        self.text((LEFT + RIGHT) / 2.0, BOTTOM + 42.0, r#"text-anchor="middle""#, unit);
     }
 
     /// Peaks, so that nothing brief falls between two pixels.
     fn sample(&self, series: &Series) -> Vec<f64> {
         let day = |pixel: u32| self.report.days * f64::from(pixel) / f64::from(PLOT_WIDTH);
-        (0..PLOT_WIDTH)
-            .map(|pixel| series.peak(day(pixel), day(pixel + 1)))
-            .collect()
+        (0..PLOT_WIDTH).map(|pixel| series.peak(day(pixel), day(pixel + 1))).collect()
     }
 
     fn shade_below_target(&mut self, scale: &Scale) {
         let below = self.sample(&self.report.forecast.below_target);
-        let heights: Vec<f64> = below
-            .iter()
-            .map(|&groups| if groups > 0.0 { scale.high } else { scale.low })
-            .collect();
+        let heights: Vec<f64> =
+            below.iter().map(|&groups| if groups > 0.0 { scale.high } else { scale.low }).collect();
         if heights.contains(&scale.high) {
             let (path, y) = (step_path(scale, &heights), scale.y(scale.low));
-            self.elements
-                .push(format!(r#"<path d="{path}V{y:.1}H{LEFT}Z" fill="{RED}"/>"#));
+            self.elements.push(format!(r#"<path d="{path}V{y:.1}H{LEFT}Z" fill="{RED}"/>"#));
             self.key(scale, RED, "below target");
         }
     }
 
     fn key(&mut self, scale: &Scale, colour: &str, label: &str) {
         let (x, y) = (RIGHT - 100.0, scale.top - 23.0);
-        self.elements.push(format!(
-            r#"<rect x="{x}" y="{y}" width="13" height="13" fill="{colour}"/>"#
-        ));
+        self.elements
+            .push(format!(r#"<rect x="{x}" y="{y}" width="13" height="13" fill="{colour}"/>"#));
         self.text(x + 18.0, y + 11.0, "", label);
     }
 
@@ -218,12 +169,7 @@ impl Chart<'_> {
             self.elements.push(format!(
                 r#"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="{GREY}" stroke-dasharray="4 4"/>"#
             ));
-            self.text(
-                RIGHT + 8.0,
-                label_y + 4.0,
-                &format!(r#"fill="{GREY}""#),
-                label,
-            );
+            self.text(RIGHT + 8.0, label_y + 4.0, &format!(r#"fill="{GREY}""#), label);
         }
     }
 
@@ -235,10 +181,8 @@ impl Chart<'_> {
     }
 
     fn text(&mut self, x: f64, y: f64, attributes: &str, text: &str) {
-        self.elements.push(format!(
-            r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#,
-            escape(text)
-        ));
+        self.elements
+            .push(format!(r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{}</text>"#, escape(text)));
     }
 }
 
@@ -248,27 +192,17 @@ fn step_path(scale: &Scale, values: &[f64]) -> String {
         x += run.len() as f64;
         format!("V{:.1}H{x}", scale.y(run[0]))
     });
-    format!(
-        "M{LEFT} {:.1}{}",
-        scale.y(values[0]),
-        runs.collect::<String>()
-    )
+    format!("M{LEFT} {:.1}{}", scale.y(values[0]), runs.collect::<String>())
 }
 
 /// The next of 1, 2 and 5 times a power of ten.
 fn round_step(least: f64) -> f64 {
     let power = 10f64.powf(least.log10().floor());
-    [1.0, 2.0, 5.0]
-        .into_iter()
-        .find(|digit| digit * power >= least)
-        .unwrap_or(10.0)
-        * power
+    [1.0, 2.0, 5.0].into_iter().find(|digit| digit * power >= least).unwrap_or(10.0) * power
 }
 
 /// The text holds no control characters already; XML forbids two more.
 fn escape(text: &str) -> String {
     let text = text.replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

@@ -76,16 +76,8 @@ fn write_totals(out: &mut dyn Write, report: &Report) -> io::Result<()> {
         "Conversion I/O     {:.3} read and {:.3} written per byte of data",
         io.read, io.written
     )?;
-    writeln!(
-        out,
-        "Re-encoding        {:.3} read and {:.3} written",
-        io.reencode_read, io.written
-    )?;
-    write!(
-        out,
-        "Days below target  {}",
-        three_digits(forecast.days_below_target)
-    )?;
+    writeln!(out, "Re-encoding        {:.3} read and {:.3} written", io.reencode_read, io.written)?;
+    write!(out, "Days below target  {}", three_digits(forecast.days_below_target))?;
     if forecast.days_below_target > 0.0 {
         let hopeless = forecast.days_no_rung_meets_target;
         let converting = three_digits((forecast.days_below_target - hopeless).max(0.0));

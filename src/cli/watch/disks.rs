@@ -45,11 +45,7 @@ impl Grid {
         }
         if disks.len() > room(&Self::new(&disks, Detail::Symbols, width)) {
             let is_online = |disk: &DiskStatus| disk.state == DiskCondition::Online;
-            disks.sort_by(|a, b| {
-                is_online(a)
-                    .cmp(&is_online(b))
-                    .then(b.afr.total_cmp(&a.afr))
-            });
+            disks.sort_by(|a, b| is_online(a).cmp(&is_online(b)).then(b.afr.total_cmp(&a.afr)));
         }
         let mut grid = Self::new(&disks, Detail::Symbols, width);
         grid.cells.truncate(room(&grid));
@@ -60,45 +56,22 @@ impl Grid {
         let fields: Vec<Vec<String>> = disks.iter().map(|disk| fields(disk, detail)).collect();
         let widths: Vec<usize> = (0..fields.first().map_or(0, Vec::len))
             .map(|index| {
-                fields
-                    .iter()
-                    .map(|row| Span::from(&row[index]).width())
-                    .max()
-                    .unwrap_or(0)
+                fields.iter().map(|row| Span::from(&row[index]).width()).max().unwrap_or(0)
             })
             .collect();
         let cell = |(row, disk): (&Vec<String>, &&DiskStatus)| {
             let pad = |(field, width): (&String, &usize)| {
                 field.clone() + &" ".repeat(width - Span::from(field).width())
             };
-            let text = row
-                .iter()
-                .zip(&widths)
-                .map(pad)
-                .collect::<Vec<_>>()
-                .join(" ");
+            let text = row.iter().zip(&widths).map(pad).collect::<Vec<_>>().join(" ");
             text.fg(appearance(disk.state).2)
         };
         let cells: Vec<Span> = fields.iter().zip(disks).map(cell).collect();
         let cell_width = cells.first().map_or(0, Span::width);
-        let gap = if detail == Detail::Symbols {
-            1
-        } else {
-            GAP_WIDTH
-        };
+        let gap = if detail == Detail::Symbols { 1 } else { GAP_WIDTH };
         let columns = ((usize::from(width) + gap) / (cell_width + gap)).max(1);
-        let online = disks
-            .iter()
-            .filter(|disk| disk.state == DiskCondition::Online)
-            .count();
-        Self {
-            detail,
-            cells,
-            cell_width,
-            columns,
-            online,
-            total: disks.len(),
-        }
+        let online = disks.iter().filter(|disk| disk.state == DiskCondition::Online).count();
+        Self { detail, cells, cell_width, columns, online, total: disks.len() }
     }
 
     pub fn rows(&self) -> u16 {
@@ -120,17 +93,10 @@ impl Grid {
     /// Disks run down each column.
     pub fn text(&self) -> Text<'static> {
         let rows = usize::from(self.rows());
-        let gap = if self.detail == Detail::Symbols {
-            "│"
-        } else {
-            GAP
-        };
+        let gap = if self.detail == Detail::Symbols { "│" } else { GAP };
         let line = |row| {
             let cells = self.cells.iter().skip(row).step_by(rows);
-            cells
-                .flat_map(|cell| [gap.dim(), cell.clone()])
-                .skip(1)
-                .collect::<Line>()
+            cells.flat_map(|cell| [gap.dim(), cell.clone()]).skip(1).collect::<Line>()
         };
         (0..rows).map(line).collect()
     }
@@ -152,40 +118,24 @@ fn fields(disk: &DiskStatus, detail: Detail) -> Vec<String> {
     let (state, percent) = (state.to_owned(), format!("{:>2.0}%", fill * 100.0));
     let (id, rate) = (format!("{:>2}", disk.id), format_rate(disk.afr));
     match detail {
-        Detail::Full => vec![
-            name(disk),
-            state,
-            bar(fill, 10),
-            percent,
-            rate,
-            safe(&disk.afr_source),
-        ],
+        Detail::Full => {
+            vec![name(disk), state, bar(fill, 10), percent, rate, safe(&disk.afr_source)]
+        }
         Detail::Named => vec![name(disk), state, bar(fill, 4), percent, rate],
         Detail::Words => vec![id, state, percent, rate],
         Detail::Symbols => {
             let level = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'][((fill * 8.0) as usize).min(7)];
             let decimals = usize::from(disk.afr < 0.0995);
-            vec![
-                id,
-                symbol.unwrap_or(level).into(),
-                format!("{:.decimals$}%", disk.afr * 100.0),
-            ]
+            vec![id, symbol.unwrap_or(level).into(), format!("{:.decimals$}%", disk.afr * 100.0)]
         }
     }
 }
 
 /// The last part of the path. A long one keeps its end, where serial numbers differ.
 fn name(disk: &DiskStatus) -> String {
-    let name = safe(
-        &Path::new(&disk.path)
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy(),
-    );
+    let name = safe(&Path::new(&disk.path).file_name().unwrap_or_default().to_string_lossy());
     match name.chars().count().checked_sub(LONGEST_NAME) {
-        Some(excess @ 1..) => std::iter::once('…')
-            .chain(name.chars().skip(excess + 1))
-            .collect(),
+        Some(excess @ 1..) => std::iter::once('…').chain(name.chars().skip(excess + 1)).collect(),
         _ => name,
     }
 }

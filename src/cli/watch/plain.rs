@@ -16,21 +16,12 @@ struct Printed {
 
 impl Printed {
     fn take_new<'a>(&mut self, events: &'a [Event]) -> &'a [Event] {
-        let before = events
-            .iter()
-            .take_while(|event| event.time < self.time)
-            .count();
-        let alike = events[before..]
-            .iter()
-            .take_while(|event| event.time == self.time)
-            .count();
+        let before = events.iter().take_while(|event| event.time < self.time).count();
+        let alike = events[before..].iter().take_while(|event| event.time == self.time).count();
         let new = &events[before + alike.min(self.at_that_time)..];
         if let Some(last) = new.last() {
             self.time = last.time;
-            self.at_that_time = events
-                .iter()
-                .filter(|event| event.time == last.time)
-                .count();
+            self.at_that_time = events.iter().filter(|event| event.time == last.time).count();
         }
         new
     }
@@ -41,9 +32,8 @@ pub fn run(options: &Options, fetch: &mut Fetch, out: &mut dyn Write) -> Result<
     for update in 1.. {
         let (status, events) = fetch()?;
         let events = printed.take_new(&events).iter();
-        let mut text: String = events
-            .map(|event| line(event.time, &view::describe(event)))
-            .collect();
+        let mut text: String =
+            events.map(|event| line(event.time, &view::describe(event))).collect();
         text += &line(now_s(), &summary(&status));
         match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
@@ -65,15 +55,9 @@ fn line(time_s: u64, text: &str) -> String {
 }
 
 fn summary(status: &Status) -> String {
-    let online = status
-        .disks
-        .iter()
-        .filter(|disk| disk.state == DiskCondition::Online)
-        .count();
-    let stripes: Vec<String> = view::rungs(status)
-        .iter()
-        .map(|(rung, count)| format!("{count} x {rung}"))
-        .collect();
+    let online = status.disks.iter().filter(|disk| disk.state == DiskCondition::Online).count();
+    let stripes: Vec<String> =
+        view::rungs(status).iter().map(|(rung, count)| format!("{count} x {rung}")).collect();
     let mut parts = vec![
         format!("{}, tolerance {}", view::health(status), status.tolerance),
         format!("{online}/{} disks online", status.disks.len()),
@@ -86,17 +70,10 @@ fn summary(status: &Status) -> String {
         format_size(status.conversions.read_bytes),
         format_size(status.conversions.reencode_read_bytes)
     ));
-    parts.push(
-        match status.tuner.work.as_ref().or(status.scrub.running.as_ref()) {
-            Some(work) => format!(
-                "{} {}/{}",
-                view::safe(&work.activity),
-                work.done,
-                work.total
-            ),
-            None if status.tuner.paused => "paused".to_owned(),
-            None => "idle".to_owned(),
-        },
-    );
+    parts.push(match status.tuner.work.as_ref().or(status.scrub.running.as_ref()) {
+        Some(work) => format!("{} {}/{}", view::safe(&work.activity), work.done, work.total),
+        None if status.tuner.paused => "paused".to_owned(),
+        None => "idle".to_owned(),
+    });
     parts.join("; ")
 }

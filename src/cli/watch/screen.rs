@@ -18,14 +18,8 @@ const PANEL_ROWS: [u16; 4] = [3, 3, 3, 3];
 pub fn draw(frame: &mut Frame, view: &View) {
     let area = frame.area();
     let status = &view.status;
-    let room = area
-        .height
-        .saturating_sub(HEADER_ROWS + PANEL_ROWS.iter().sum::<u16>() + 1);
-    let disk_rows = if room > 8 {
-        8.max(room * 3 / 5)
-    } else {
-        room.max(1)
-    };
+    let room = area.height.saturating_sub(HEADER_ROWS + PANEL_ROWS.iter().sum::<u16>() + 1);
+    let disk_rows = if room > 8 { 8.max(room * 3 / 5) } else { room.max(1) };
     let grid = disks::Grid::fit(&status.disks, area.width, disk_rows);
     let spare = room.saturating_sub(grid.rows());
     let [map, charts, conversions, events] = PANEL_ROWS;
@@ -40,11 +34,7 @@ pub fn draw(frame: &mut Frame, view: &View) {
     // On a small screen the panels at the bottom give way.
     let mut top = area.y;
     let [header, disks, map, charts, conversions, events] = heights.map(|height| {
-        let panel = Rect {
-            y: top,
-            height: height.min(area.bottom() - top),
-            ..area
-        };
+        let panel = Rect { y: top, height: height.min(area.bottom() - top), ..area };
         top = panel.bottom();
         panel
     });
@@ -63,9 +53,7 @@ pub fn draw(frame: &mut Frame, view: &View) {
 
 /// Draws a titled rule, and returns the room below it.
 fn panel(frame: &mut Frame, area: Rect, title: &str) -> Rect {
-    let block = Block::new()
-        .borders(Borders::TOP)
-        .title(format!("{title} ").bold());
+    let block = Block::new().borders(Borders::TOP).title(format!("{title} ").bold());
     let inner = block.inner(area);
     frame.render_widget(block, area);
     inner
@@ -94,32 +82,13 @@ fn headline(view: &View) -> Line<'static> {
         (_, 1) => "1 more disk may fail".to_owned(),
         (_, disks) => format!("{disks} more disks may fail"),
     }];
-    facts.extend(
-        status
-            .read_only
-            .as_ref()
-            .map(|why| format!("read-only: {}", safe(why))),
-    );
+    facts.extend(status.read_only.as_ref().map(|why| format!("read-only: {}", safe(why))));
     if status.stripes_below_target > 0 {
-        facts.push(format!(
-            "stripes below target: {}",
-            status.stripes_below_target
-        ));
+        facts.push(format!("stripes below target: {}", status.stripes_below_target));
     }
-    facts.push(
-        status
-            .mount_point
-            .as_deref()
-            .map_or_else(|| "not mounted".to_owned(), safe),
-    );
-    let health = format!(" {} ", view::health(status).to_uppercase())
-        .fg(colour)
-        .reversed();
-    Line::from(vec![
-        health.bold(),
-        format!(" {}", facts.join(" · ")).into(),
-        " · q quits".dim(),
-    ])
+    facts.push(status.mount_point.as_deref().map_or_else(|| "not mounted".to_owned(), safe));
+    let health = format!(" {} ", view::health(status).to_uppercase()).fg(colour).reversed();
+    Line::from(vec![health.bold(), format!(" {}", facts.join(" · ")).into(), " · q quits".dim()])
 }
 
 fn reason(status: &Status) -> Line<'static> {
@@ -132,11 +101,7 @@ fn reason(status: &Status) -> Line<'static> {
 
 fn work(status: &Status, width: u16) -> Line<'static> {
     let Some(work) = status.tuner.work.as_ref().or(status.scrub.running.as_ref()) else {
-        return Line::from(if status.tuner.paused {
-            "Work   paused"
-        } else {
-            "Work   none"
-        });
+        return Line::from(if status.tuner.paused { "Work   paused" } else { "Work   none" });
     };
     let label = format!("Work   {} ", safe(&work.activity));
     let count = format!(" {}/{} groups", work.done, work.total);
@@ -146,15 +111,12 @@ fn work(status: &Status, width: u16) -> Line<'static> {
 }
 
 fn draw_charts(frame: &mut Frame, area: Rect, view: &View) {
-    let [left, right] = Layout::horizontal([Constraint::Fill(1); 2])
-        .spacing(2)
-        .areas(area);
+    let [left, right] = Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(area);
     let count = view.samples.len().min(left.width.min(right.width).into());
     let samples = view.samples.range(view.samples.len() - count..);
     let afrs: Vec<f64> = samples.clone().map(|sample| sample.afr).collect();
-    let parity: Vec<f64> = samples
-        .map(|sample| sample.overhead.map_or(0.0, |all| all - 1.0))
-        .collect();
+    let parity: Vec<f64> =
+        samples.map(|sample| sample.overhead.map_or(0.0, |all| all - 1.0)).collect();
     let peak = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
     let rate_title = format!(
         "Failure rate {}, peak {} in {}",
@@ -166,19 +128,15 @@ fn draw_charts(frame: &mut Frame, area: Rect, view: &View) {
         || "Overhead".to_owned(),
         |overhead| format!("Overhead {overhead:.3}×, peak {:.3}×", 1.0 + peak(&parity)),
     );
-    for (area, title, values, colour) in [
-        (left, rate_title, afrs, Color::Yellow),
-        (right, overhead_title, parity, Color::Blue),
-    ] {
+    for (area, title, values, colour) in
+        [(left, rate_title, afrs, Color::Yellow), (right, overhead_title, parity, Color::Blue)]
+    {
         let inner = panel(frame, area, &title);
         // A cell has eight levels; rounding up keeps a small value in sight.
         let levels = u64::from(inner.height) * 8;
         let scale = levels as f64 / peak(&values).max(f64::EPSILON);
         let bars = values.iter().map(|value| (value * scale).ceil() as u64);
-        frame.render_widget(
-            Sparkline::default().data(bars).max(levels).fg(colour),
-            inner,
-        );
+        frame.render_widget(Sparkline::default().data(bars).max(levels).fg(colour), inner);
     }
 }
 
@@ -194,18 +152,11 @@ fn draw_conversions(frame: &mut Frame, area: Rect, totals: &Conversions) {
     let row = |label: &str, bytes: u64, colour: Color| {
         let label = format!("{label:<22} {:>8} ", format_size(bytes));
         let width = usize::from(inner.width).saturating_sub(label.len());
-        Line::from(vec![
-            label.into(),
-            bar(bytes as f64 / most as f64, width).fg(colour),
-        ])
+        Line::from(vec![label.into(), bar(bytes as f64 / most as f64, width).fg(colour)])
     };
     let rows = vec![
         row("read", totals.read_bytes, Color::Green),
-        row(
-            "re-encoding would read",
-            totals.reencode_read_bytes,
-            Color::Reset,
-        ),
+        row("re-encoding would read", totals.reencode_read_bytes, Color::Reset),
     ];
     frame.render_widget(Text::from(rows), inner);
 }

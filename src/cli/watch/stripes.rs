@@ -13,15 +13,8 @@ use crate::units::format_size;
 const WIDEST_FIRST_RUNG_CELLS: usize = 4;
 
 pub fn title(status: &Status) -> String {
-    let (data, stored) = (
-        format_size(status.logical_bytes),
-        format_size(status.stored_bytes),
-    );
-    let verb = if status.saved_bytes < 0 {
-        "added"
-    } else {
-        "saved"
-    };
+    let (data, stored) = (format_size(status.logical_bytes), format_size(status.stored_bytes));
+    let verb = if status.saved_bytes < 0 { "added" } else { "saved" };
     let saved = format_size(status.saved_bytes.unsigned_abs());
     format!("Stripes: {data} of data in {stored}, {saved} {verb}")
 }
@@ -29,20 +22,15 @@ pub fn title(status: &Status) -> String {
 /// The map, with its legend on the last row.
 pub fn map(status: &Status, area: Rect) -> Text<'static> {
     let rungs = view::rungs(status);
-    let (width, rows) = (
-        usize::from(area.width).max(1),
-        usize::from(area.height).saturating_sub(1),
-    );
+    let (width, rows) =
+        (usize::from(area.width).max(1), usize::from(area.height).saturating_sub(1));
     let mut lines: Vec<Line> = (2..=WIDEST_FIRST_RUNG_CELLS)
         .rev()
         .find_map(|cells| blocks(&rungs, cells, width, rows))
         .unwrap_or_else(|| shares(&rungs, width, rows));
     lines.resize(rows, Line::default());
     let entry = |(index, (rung, count)): (usize, &(Rung, u64))| {
-        [
-            shade(index, rungs.len(), 2),
-            format!(" {count} × {rung}   ").into(),
-        ]
+        [shade(index, rungs.len(), 2), format!(" {count} × {rung}   ").into()]
     };
     lines.push(rungs.iter().enumerate().flat_map(entry).collect());
     Text::from(lines)
@@ -54,9 +42,7 @@ fn shade(index: usize, rungs: usize, cells: usize) -> Span<'static> {
     if index > 0 && index + 1 == rungs {
         return "▇".repeat(cells).green();
     }
-    SHADES[index % SHADES.len()]
-        .repeat(cells)
-        .fg(COLOURS[index % COLOURS.len()])
+    SHADES[index % SHADES.len()].repeat(cells).fg(COLOURS[index % COLOURS.len()])
 }
 
 /// A block and a gap for each stripe, or `None` if they do not fit.
@@ -91,13 +77,7 @@ fn blocks(
 fn shares(rungs: &[(Rung, u64)], width: usize, rows: usize) -> Vec<Line<'static>> {
     let data = |&(rung, count): &(Rung, u64)| rung.k as f64 * count as f64;
     let total: f64 = rungs.iter().map(data).sum();
-    let in_use = || {
-        rungs
-            .iter()
-            .enumerate()
-            .rev()
-            .filter(|(_, entry)| entry.1 > 0)
-    };
+    let in_use = || rungs.iter().enumerate().rev().filter(|(_, entry)| entry.1 > 0);
     let shared = (width * rows).saturating_sub(in_use().count());
     let mut cells = Vec::new();
     let mut so_far = 0.0;
@@ -106,8 +86,5 @@ fn shares(rungs: &[(Rung, u64)], width: usize, rows: usize) -> Vec<Line<'static>
         let end = (so_far / total * shared as f64).round() as usize + place + 1;
         cells.resize(end, shade(index, rungs.len(), 1));
     }
-    cells
-        .chunks(width)
-        .map(|row| Line::from(row.to_vec()))
-        .collect()
+    cells.chunks(width).map(|row| Line::from(row.to_vec())).collect()
 }

@@ -16,11 +16,7 @@ fn status(disks: u32, stripes: [u64; 3]) -> Status {
     };
     Status {
         tolerance: 3,
-        stripes: ["6+3", "12+3", "24+3"]
-            .map(str::to_owned)
-            .into_iter()
-            .zip(stripes)
-            .collect(),
+        stripes: ["6+3", "12+3", "24+3"].map(str::to_owned).into_iter().zip(stripes).collect(),
         disks: (0..disks).map(disk).collect(),
         conversions: Conversions {
             read_bytes: 1 << 20,
@@ -30,11 +26,7 @@ fn status(disks: u32, stripes: [u64; 3]) -> Status {
         tuner: TunerStatus {
             target_rung: "24+3".to_owned(),
             reason: "the rate is low".to_owned(),
-            work: Some(Progress {
-                activity: "merging".to_owned(),
-                done: 5,
-                total: 20,
-            }),
+            work: Some(Progress { activity: "merging".to_owned(), done: 5, total: 20 }),
             ..TunerStatus::default()
         },
         ..Status::default()
@@ -42,12 +34,7 @@ fn status(disks: u32, stripes: [u64; 3]) -> Status {
 }
 
 fn merge(time: u64) -> Event {
-    Event {
-        time,
-        kind: "merge".to_owned(),
-        what: "4 x 6+3 -> 24+3".to_owned(),
-        ..Event::default()
-    }
+    Event { time, kind: "merge".to_owned(), what: "4 x 6+3 -> 24+3".to_owned(), ..Event::default() }
 }
 
 /// The screen's text, without colour, after the given updates.
@@ -58,21 +45,12 @@ fn screen(updates: &[Status], width: u16, height: u16) -> String {
     }
     let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
     terminal.draw(|frame| screen::draw(frame, &view)).unwrap();
-    let rows = terminal
-        .backend()
-        .buffer()
-        .content
-        .chunks(width.max(1).into());
-    rows.map(|row| row.iter().map(|cell| cell.symbol()).collect::<String>() + "\n")
-        .collect()
+    let rows = terminal.backend().buffer().content.chunks(width.max(1).into());
+    rows.map(|row| row.iter().map(|cell| cell.symbol()).collect::<String>() + "\n").collect()
 }
 
 fn options(count: u64) -> Options {
-    Options {
-        interval: Duration::ZERO,
-        count: Some(count),
-        plain: true,
-    }
+    Options { interval: Duration::ZERO, count: Some(count), plain: true }
 }
 
 #[test]
@@ -91,13 +69,7 @@ fn every_panel_and_every_disk_fits_80_by_24() {
         ] {
             assert!(text.contains(part), "{part:?} is not in\n{text}");
         }
-        let grid = text
-            .split("Disks")
-            .nth(1)
-            .unwrap()
-            .split("Stripes")
-            .next()
-            .unwrap();
+        let grid = text.split("Disks").nth(1).unwrap().split("Stripes").next().unwrap();
         assert_eq!(grid.matches("0.5%").count(), disks as usize, "{text}");
     }
 }
@@ -115,10 +87,7 @@ fn a_merge_changes_the_map_and_the_charts_without_colour() {
         screen(std::slice::from_ref(&before), 80, 24).contains(&format!("\n{} ", "░░░ ".repeat(8)))
     );
     let text = screen(&[before, status(27, [4, 0, 1])], 80, 24);
-    assert!(
-        text.contains(&format!("\n{} {} ", "▇".repeat(15), "░░░ ".repeat(4))),
-        "{text}"
-    );
+    assert!(text.contains(&format!("\n{} {} ", "▇".repeat(15), "░░░ ".repeat(4))), "{text}");
     assert!(text.contains("Overhead 1.312×, peak 1.500×"), "{text}");
 }
 
@@ -139,21 +108,10 @@ fn a_lost_disk_stays_in_sight_however_many_there_are() {
 
 #[test]
 fn the_health_comes_first_on_any_screen_with_room_for_it() {
-    for status in [
-        Status::default(),
-        status(3, [1, 1, 1]),
-        status(60, [u64::MAX; 3]),
-    ] {
-        for (width, height) in [
-            (0, 0),
-            (1, 1),
-            (1, 40),
-            (9, 1),
-            (20, 5),
-            (40, 12),
-            (79, 17),
-            (300, 90),
-        ] {
+    for status in [Status::default(), status(3, [1, 1, 1]), status(60, [u64::MAX; 3])] {
+        for (width, height) in
+            [(0, 0), (1, 1), (1, 40), (9, 1), (20, 5), (40, 12), (79, 17), (300, 90)]
+        {
             let text = screen(std::slice::from_ref(&status), width, height);
             assert_eq!(text.starts_with(" HEALTHY"), width >= 9, "{text}");
         }
@@ -170,28 +128,14 @@ fn names_from_the_pool_are_escaped() {
 #[test]
 fn plain_lines_give_each_update_and_each_event_once() {
     let mut histories = [vec![5], vec![5, 5, 5], vec![5, 5, 5], vec![5, 5, 6]].into_iter();
-    let mut fetch = || {
-        Ok((
-            status(27, [4, 0, 1]),
-            histories.next().unwrap().into_iter().map(merge).collect(),
-        ))
-    };
+    let mut fetch =
+        || Ok((status(27, [4, 0, 1]), histories.next().unwrap().into_iter().map(merge).collect()));
     let mut out = Vec::new();
     plain::run(&options(4), &mut fetch, &mut out).unwrap();
     let text = String::from_utf8(out).unwrap();
-    assert_eq!(
-        text.matches("1970-01-01T00:00:05Z merge 4 x 6+3 -> 24+3\n")
-            .count(),
-        3,
-        "{text}"
-    );
+    assert_eq!(text.matches("1970-01-01T00:00:05Z merge 4 x 6+3 -> 24+3\n").count(), 3, "{text}");
     assert_eq!(text.matches("00:00:06Z merge").count(), 1, "{text}");
-    assert_eq!(
-        text.matches("rate 0.5%; stripes 4 x 6+3, 0 x 12+3, 1 x 24+3")
-            .count(),
-        4,
-        "{text}"
-    );
+    assert_eq!(text.matches("rate 0.5%; stripes 4 x 6+3, 0 x 12+3, 1 x 24+3").count(), 4, "{text}");
 }
 
 #[test]

@@ -31,20 +31,14 @@ pub struct View {
 
 impl View {
     pub fn new(interval: Duration) -> Self {
-        Self {
-            interval,
-            ..Self::default()
-        }
+        Self { interval, ..Self::default() }
     }
 
     pub fn update(&mut self, (status, events): (Status, Vec<Event>), now_s: u64) {
         if self.samples.len() == MAX_SAMPLES {
             self.samples.pop_front();
         }
-        self.samples.push_back(Sample {
-            afr: median_afr(&status),
-            overhead: overhead(&status),
-        });
+        self.samples.push_back(Sample { afr: median_afr(&status), overhead: overhead(&status) });
         (self.status, self.events, self.now_s, self.trouble) = (status, events, now_s, None);
     }
 }
@@ -63,10 +57,7 @@ pub fn rungs(status: &Status) -> Vec<(Rung, u64)> {
 }
 
 pub fn median_afr(status: &Status) -> f64 {
-    let present = status
-        .disks
-        .iter()
-        .filter(|disk| disk.state != DiskCondition::Missing);
+    let present = status.disks.iter().filter(|disk| disk.state != DiskCondition::Missing);
     let mut afrs: Vec<f64> = present.map(|disk| disk.afr).collect();
     afrs.sort_by(f64::total_cmp);
     afrs.get(afrs.len() / 2).copied().unwrap_or(0.0)
@@ -74,14 +65,9 @@ pub fn median_afr(status: &Status) -> f64 {
 
 /// Shards stored for each data shard.
 pub fn overhead(status: &Status) -> Option<f64> {
-    let (data, parity) = rungs(status)
-        .iter()
-        .fold((0.0, 0.0), |(data, parity), &(rung, count)| {
-            (
-                data + rung.k as f64 * count as f64,
-                parity + rung.r as f64 * count as f64,
-            )
-        });
+    let (data, parity) = rungs(status).iter().fold((0.0, 0.0), |(data, parity), &(rung, count)| {
+        (data + rung.k as f64 * count as f64, parity + rung.r as f64 * count as f64)
+    });
     (data > 0.0).then(|| 1.0 + parity / data)
 }
 

@@ -61,10 +61,7 @@ fn a_mistake_names_its_line_and_the_remedy() {
         ("alert_command = 'mail root'", "list"),
     ] {
         let error = error_of(&format!("# note\n{line}"));
-        assert!(
-            error.contains("line 2:") && error.contains(remedy),
-            "{error}"
-        );
+        assert!(error.contains("line 2:") && error.contains(remedy), "{error}");
     }
 }
 

@@ -31,11 +31,8 @@ pub struct Group {
 
 impl<'a> Fleet<'a> {
     pub fn new(scenario: &Scenario<'a>) -> Result<Self, String> {
-        let (disks, rungs, named) = (
-            scenario.disks,
-            scenario.policy.rungs(),
-            &scenario.trace.disks,
-        );
+        let (disks, rungs, named) =
+            (scenario.disks, scenario.policy.rungs(), &scenario.trace.disks);
         if let Some(rung) = rungs.iter().find(|rung| rung.n() > disks) {
             return Err(format!(
                 "{rung} needs {} disks, and there are {disks}; raise --disks or give a narrower --ladder",
@@ -50,9 +47,7 @@ impl<'a> Fleet<'a> {
         }
         // Disk ids keep their place. Other names say nothing of it, so they are spread evenly.
         let id = |name: &String| {
-            name.parse()
-                .ok()
-                .filter(|&id: &usize| id < disks && id.to_string() == *name)
+            name.parse().ok().filter(|&id: &usize| id < disks && id.to_string() == *name)
         };
         let ids: Option<Vec<usize>> = named.keys().map(id).collect();
         let places =
@@ -64,12 +59,7 @@ impl<'a> Fleet<'a> {
         let most = |count: fn(&Rung) -> usize| rungs.iter().map(count).max().unwrap_or(0);
         let data_shards = most(|rung| rung.k);
         let width = (data_shards + most(|rung| rung.r)).min(disks);
-        Ok(Self {
-            common: &scenario.trace.common,
-            own,
-            data_shards,
-            width,
-        })
+        Ok(Self { common: &scenario.trace.common, own, data_shards, width })
     }
 
     /// The groups to play. One stands for all those whose disks have no rows of their own.
@@ -79,17 +69,12 @@ impl<'a> Fleet<'a> {
         let count = starts.len() as f64;
         let (plain, mixed): (Vec<usize>, Vec<usize>) =
             starts.partition(|&first| self.disks_from(first).all(<[Point]>::is_empty));
-        let plain = plain
-            .first()
-            .map(|&first| (first, plain.len() as f64 / count));
+        let plain = plain.first().map(|&first| (first, plain.len() as f64 / count));
         let mut reviews = 0;
         let group = |(first_disk, share)| {
             let points = self.disks_from(first_disk).chain([self.common]).flatten();
-            let mut change_days: Vec<f64> = points
-                .map(|point| point.day)
-                .filter(|&day| day <= days)
-                .chain([0.0])
-                .collect();
+            let mut change_days: Vec<f64> =
+                points.map(|point| point.day).filter(|&day| day <= days).chain([0.0]).collect();
             change_days.sort_by(f64::total_cmp);
             change_days.dedup();
             change_days.shrink_to_fit();
@@ -100,26 +85,15 @@ impl<'a> Fleet<'a> {
                      give the trace fewer distinct times, such as one a day, or lower --disks"
                 ));
             }
-            Ok(Group {
-                first_disk,
-                share,
-                change_days,
-            })
+            Ok(Group { first_disk, share, change_days })
         };
-        mixed
-            .into_iter()
-            .map(|first| (first, 1.0 / count))
-            .chain(plain)
-            .map(group)
-            .collect()
+        mixed.into_iter().map(|first| (first, 1.0 / count)).chain(plain).map(group).collect()
     }
 
     /// The rate of each of the group's disks.
     pub fn afrs(&self, group: &Group, day: f64) -> Vec<f64> {
         let common = rate_at(self.common, day).unwrap_or(DEFAULT_AFR);
-        self.disks_from(group.first_disk)
-            .map(|own| rate_at(own, day).unwrap_or(common))
-            .collect()
+        self.disks_from(group.first_disk).map(|own| rate_at(own, day).unwrap_or(common)).collect()
     }
 
     /// For each rung, the MTTDL of the weakest stripe of a group whose disks have these rates.
@@ -163,7 +137,7 @@ impl<'a> Fleet<'a> {
 }
 
 fn changes(before: f64, points: &[Point]) -> impl Iterator<Item = (f64, f64)> {
-    points.iter().scan(before, |afr, point| {
-        Some((point.day, point.afr - std::mem::replace(afr, point.afr)))
-    })
+    points
+        .iter()
+        .scan(before, |afr, point| Some((point.day, point.afr - std::mem::replace(afr, point.afr))))
 }

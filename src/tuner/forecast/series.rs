@@ -18,10 +18,7 @@ impl Series {
 
     /// The highest value from the day `from` until the day `to`.
     pub fn peak(&self, from: f64, to: f64) -> f64 {
-        let first = self
-            .0
-            .partition_point(|point| point.0 <= from)
-            .saturating_sub(1);
+        let first = self.0.partition_point(|point| point.0 <= from).saturating_sub(1);
         let within = self.0[first..].iter().take_while(|point| point.0 < to);
         within.fold(0.0, |peak, point| point.1.max(peak))
     }

@@ -35,16 +35,12 @@ impl Estimator {
         disks: &[DiskFacts],
     ) -> Vec<Option<Rate>> {
         self.refresh(config, now_s, disks);
-        let services: Vec<Service> = disks
-            .iter()
-            .map(|disk| self.service(config, now_s, disk))
-            .collect();
+        let services: Vec<Service> =
+            disks.iter().map(|disk| self.service(config, now_s, disk)).collect();
         let experience = Experience::of(&services);
         let rate = |(disk, service): (&DiskFacts, &Service)| {
             (config.source_of(disk) == Source::Estimate).then(|| {
-                let sign = self
-                    .reading(disk)
-                    .and_then(|reading| reading.worst.as_ref());
+                let sign = self.reading(disk).and_then(|reading| reading.worst.as_ref());
                 let estimate = experience.estimate(service.age_years, sign, disk.errors);
                 self.held_up(config, now_s, disk, estimate)
             })
@@ -55,10 +51,7 @@ impl Estimator {
     fn refresh(&mut self, config: &RateConfig, now_s: f64, disks: &[DiskFacts]) {
         let mut previous = std::mem::take(&mut self.probes);
         let mut first_fetches = Vec::new();
-        for disk in disks
-            .iter()
-            .filter(|disk| config.source_of(disk) == Source::Estimate)
-        {
+        for disk in disks.iter().filter(|disk| config.source_of(disk) == Source::Estimate) {
             let Some(origin) = origin(config, disk, disks) else {
                 continue;
             };
@@ -67,12 +60,9 @@ impl Estimator {
             } else {
                 COMMAND_INTERVAL_S
             };
-            let interval_s = config
-                .smart_interval
-                .map_or(default_s, |interval| interval.as_secs_f64());
-            let kept = previous
-                .remove(&disk.id)
-                .filter(|probe| probe.origin == origin);
+            let interval_s =
+                config.smart_interval.map_or(default_s, |interval| interval.as_secs_f64());
+            let kept = previous.remove(&disk.id).filter(|probe| probe.origin == origin);
             let mut probe = kept.unwrap_or_else(|| Probe::new(origin));
             // A lost disk's directory may by now be on some other drive.
             if disk.failed_s.is_none() && probe.start_if_due(now_s, interval_s) {
@@ -82,11 +72,7 @@ impl Estimator {
         }
         let now = Instant::now();
         for (id, probe) in &mut self.probes {
-            probe.collect(if first_fetches.contains(id) {
-                now + FIRST_READING_WAIT
-            } else {
-                now
-            });
+            probe.collect(if first_fetches.contains(id) { now + FIRST_READING_WAIT } else { now });
         }
     }
 
@@ -98,14 +84,9 @@ impl Estimator {
         let years = |from_s: f64, to_s: f64| (to_s - from_s).max(0.0) / SECONDS_PER_YEAR;
         let failed_s = disk.failed_s.map(|seconds| seconds as f64);
         let served_years = years(disk.added_s as f64, failed_s.unwrap_or(now_s));
-        let joined_age = config
-            .entry_of(disk)
-            .and_then(|entry| entry.age)
-            .or(config.age);
+        let joined_age = config.entry_of(disk).and_then(|entry| entry.age).or(config.age);
         let joined_years = years(0.0, joined_age.unwrap_or_default().as_secs_f64());
-        let power_on_hours = self
-            .reading(disk)
-            .and_then(|reading| reading.power_on_hours);
+        let power_on_hours = self.reading(disk).and_then(|reading| reading.power_on_hours);
         let powered_years = years(0.0, power_on_hours.unwrap_or(0) as f64 * 3600.0);
         Service {
             // Power-on counters wrap and can be reset, so they only ever add to the known age.
@@ -123,9 +104,7 @@ impl Estimator {
         disk: &DiskFacts,
         estimate: (f64, String),
     ) -> Rate {
-        let max_age_s = config
-            .smart_max_age
-            .map_or(MAX_AGE_S, |age| age.as_secs_f64());
+        let max_age_s = config.smart_max_age.map_or(MAX_AGE_S, |age| age.as_secs_f64());
         let expects_reading = self.probes.contains_key(&disk.id) || config.smart_dir.is_some();
         let reading = self.reading(disk);
         let doubt = match reading {
@@ -147,12 +126,7 @@ impl Estimator {
         if measured {
             self.floors.insert(disk.id, afr);
         }
-        Rate {
-            afr,
-            source,
-            follows_afr_command: false,
-            measured,
-        }
+        Rate { afr, source, follows_afr_command: false, measured }
     }
 }
 
@@ -161,11 +135,7 @@ fn origin(config: &RateConfig, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<
     let command = |device| {
         let default = || DEFAULT_COMMAND.map(str::to_owned).to_vec();
         let mut words = config.smartctl.clone().unwrap_or_else(default).into_iter();
-        Some(Origin::Command {
-            program: words.next()?.into(),
-            arguments: words.collect(),
-            device,
-        })
+        Some(Origin::Command { program: words.next()?.into(), arguments: words.collect(), device })
     };
     let entry = config.entry_of(disk);
     if let Some(file) = entry.and_then(|entry| entry.smart_file.clone()) {
@@ -175,18 +145,14 @@ fn origin(config: &RateConfig, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<
     } else if let Some(directory) = &config.smart_dir {
         file_in(directory, disk, disks).map(Origin::File)
     } else {
-        config
-            .smartctl
-            .as_ref()
-            .and_then(|_| command(Device::Under(disk.path.clone())))
+        config.smartctl.as_ref().and_then(|_| command(Device::Under(disk.path.clone())))
     }
 }
 
 /// `None` when another disk has the same name: its reading could pass for this one's.
 fn file_in(directory: &Path, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<PathBuf> {
     let name = disk.path.file_name()?;
-    let is_shared = disks
-        .iter()
-        .any(|other| other.path.file_name() == Some(name) && other.path != disk.path);
+    let is_shared =
+        disks.iter().any(|other| other.path.file_name() == Some(name) && other.path != disk.path);
     (!is_shared).then(|| directory.join(name).with_added_extension("json"))
 }

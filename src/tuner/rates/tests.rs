@@ -14,16 +14,9 @@ impl Bench {
     fn new() -> Self {
         let dir = TempDir::new().unwrap();
         let path = |id| dir.path().join(format!("d{id}"));
-        let disk = |id| DiskFacts {
-            id,
-            path: path(id),
-            added_s: TAKEN_S as u64,
-            ..Default::default()
-        };
-        Self {
-            disks: (0..3).map(disk).collect(),
-            dir,
-        }
+        let disk =
+            |id| DiskFacts { id, path: path(id), added_s: TAKEN_S as u64, ..Default::default() };
+        Self { disks: (0..3).map(disk).collect(), dir }
     }
 
     fn write(&self, name: &str, text: &str) {
@@ -35,18 +28,11 @@ impl Bench {
     }
 
     fn rates(&self, config: &str) -> Result<Rates, String> {
-        Rates::new(
-            &toml::from_str(config).map_err(|error| error.to_string())?,
-            self.dir.path(),
-        )
+        Rates::new(&toml::from_str(config).map_err(|error| error.to_string())?, self.dir.path())
     }
 
     fn afrs(&self, rates: &mut Rates, after_s: f64) -> Vec<f64> {
-        rates
-            .sample(TAKEN_S + after_s, TAKEN_S, &self.disks)
-            .iter()
-            .map(|rate| rate.afr)
-            .collect()
+        rates.sample(TAKEN_S + after_s, TAKEN_S, &self.disks).iter().map(|rate| rate.afr).collect()
     }
 
     /// Samples until the first disk's fetch in the background has had its effect.
@@ -68,10 +54,7 @@ const FROM_FILES: &str = "source = 'estimate'\nsmart_dir = '.'";
 fn the_set_rate_applies_and_is_ten_percent_until_given() {
     let mut bench = Bench::new();
     bench.disks[1].set_afr = Some(0.005);
-    assert_eq!(
-        bench.afrs(&mut bench.rates("").unwrap(), 0.0),
-        [0.1, 0.005, 0.1]
-    );
+    assert_eq!(bench.afrs(&mut bench.rates("").unwrap(), 0.0), [0.1, 0.005, 0.1]);
 }
 
 #[test]
@@ -104,10 +87,7 @@ fn the_first_sample_already_reflects_the_readings() {
     let bench = Bench::new();
     bench.give_reading("d0.json", "ata-healthy");
     bench.give_reading("d1.json", "nvme-media-errors");
-    assert_eq!(
-        bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), 0.0),
-        [0.02, 0.8, 0.1]
-    );
+    assert_eq!(bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), 0.0), [0.02, 0.8, 0.1]);
 }
 
 #[test]
@@ -118,14 +98,9 @@ fn only_a_good_reading_lowers_an_estimate() {
     assert_eq!(bench.afrs(&mut rates, 0.0)[0], 1.0);
     bench.give_reading("d0.json", "open-failed");
     assert_eq!(bench.settle(&mut rates, 10.0, "no SMART reading"), 1.0);
-    bench.write(
-        "d0.json",
-        r#"{"smart_status":{"passed":true},"local_time":{"time_t":1750000000}}"#,
-    );
-    assert_eq!(
-        bench.settle(&mut rates, 20.0, "SMART reading is partial"),
-        1.0
-    );
+    bench
+        .write("d0.json", r#"{"smart_status":{"passed":true},"local_time":{"time_t":1750000000}}"#);
+    assert_eq!(bench.settle(&mut rates, 20.0, "SMART reading is partial"), 1.0);
     bench.give_reading("d0.json", "ata-healthy");
     assert_eq!(bench.settle(&mut rates, 30.0, "age"), 0.02);
 }
@@ -139,10 +114,7 @@ fn after_a_restart_a_missing_or_old_reading_keeps_the_last_estimate_and_a_bad_on
     bench.give_reading("d1.json", "ata-healthy");
     bench.give_reading("d2.json", "ata-failing");
     let a_week_s = 7.0 * SECONDS_PER_DAY;
-    assert_eq!(
-        bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), a_week_s),
-        [0.3, 0.3, 1.4]
-    );
+    assert_eq!(bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), a_week_s), [0.3, 0.3, 1.4]);
 }
 
 #[test]
@@ -150,10 +122,7 @@ fn disks_with_the_same_name_do_not_share_a_reading() {
     let mut bench = Bench::new();
     bench.disks[1].path = bench.dir.path().join("elsewhere/d0");
     bench.give_reading("d0.json", "ata-healthy");
-    assert_eq!(
-        bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), 0.0),
-        [0.1; 3]
-    );
+    assert_eq!(bench.afrs(&mut bench.rates(FROM_FILES).unwrap(), 0.0), [0.1; 3]);
 }
 
 #[test]
@@ -168,11 +137,7 @@ fn a_command_gets_its_device_as_one_argument_and_may_exit_non_zero() {
         path = "d0"
         device = "a b; $c"
     "#;
-    let rate = bench
-        .rates(config)
-        .unwrap()
-        .sample(TAKEN_S, 0.0, &bench.disks[..1])
-        .remove(0);
+    let rate = bench.rates(config).unwrap().sample(TAKEN_S, 0.0, &bench.disks[..1]).remove(0);
     assert_eq!(
         (rate.afr, rate.source.as_str(), rate.measured),
         (0.3, "SMART: 21 grown defects", true)
@@ -183,9 +148,8 @@ fn a_command_gets_its_device_as_one_argument_and_may_exit_non_zero() {
 fn without_smart_the_estimate_follows_age_and_damage() {
     let mut bench = Bench::new();
     bench.disks[2].errors = 5;
-    let mut rates = bench
-        .rates("source = 'estimate'\n[[disk]]\npath = 'd1'\nage = '6.5y'")
-        .unwrap();
+    let mut rates =
+        bench.rates("source = 'estimate'\n[[disk]]\npath = 'd1'\nage = '6.5y'").unwrap();
     assert_eq!(bench.afrs(&mut rates, 0.0), [0.025, 0.08, 0.12]);
 }
 
@@ -201,10 +165,7 @@ fn a_wrong_config_is_refused_with_the_cause() {
         ("smartctl = []", "empty"),
         ("sped = 1", "unknown field"),
         ("[[disk]]\npath = 'd0'\n[[disk]]\npath = 'd0/'", "twice"),
-        (
-            "[[disk]]\npath = 'd0'\ndevice = 'a'\nsmart_file = 'b'",
-            "keep one",
-        ),
+        ("[[disk]]\npath = 'd0'\ndevice = 'a'\nsmart_file = 'b'", "keep one"),
     ] {
         let error = Bench::new().rates(config).err().unwrap();
         assert!(error.contains(cause), "{config}: {error}");

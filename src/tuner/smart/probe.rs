@@ -43,20 +43,14 @@ pub struct Probe {
 
 impl Probe {
     pub fn new(origin: Origin) -> Self {
-        Self {
-            origin,
-            latest: None,
-            started_s: None,
-            pending: None,
-        }
+        Self { origin, latest: None, started_s: None, pending: None }
     }
 
     /// Returns whether this started the very first fetch.
     pub fn start_if_due(&mut self, now_s: f64, interval_s: f64) -> bool {
         // A clock that was set back must not put the next fetch off.
-        let is_recent = self
-            .started_s
-            .is_some_and(|started_s| (now_s - started_s).abs() < interval_s);
+        let is_recent =
+            self.started_s.is_some_and(|started_s| (now_s - started_s).abs() < interval_s);
         if is_recent || self.pending.is_some() {
             return false;
         }
@@ -95,36 +89,25 @@ impl Origin {
     fn subject(&self) -> &Path {
         match self {
             Self::File(path)
-            | Self::Command {
-                device: Device::Named(path) | Device::Under(path),
-                ..
-            } => path,
+            | Self::Command { device: Device::Named(path) | Device::Under(path), .. } => path,
         }
     }
 
     fn fetch(&self, now_s: f64) -> Result<Reading, String> {
         match self {
             Self::File(path) => {
-                let written_s = fs::metadata(path)
-                    .map_err(|error| error.to_string())?
-                    .mtime();
+                let written_s = fs::metadata(path).map_err(|error| error.to_string())?.mtime();
                 Reading::parse(&read_limited(path, MAX_OUTPUT_BYTES)?, written_s as f64)
             }
-            Self::Command {
-                program,
-                arguments,
-                device,
-            } => {
+            Self::Command { program, arguments, device } => {
                 let device = match device {
                     Device::Named(device) => device.clone(),
                     Device::Under(directory) => drive_under(directory)
                         .ok_or("it is not on one drive; name its device under [[rates.disk]]")?,
                 };
-                let output = run(
-                    Command::new(program).args(arguments).arg(device),
-                    COMMAND_TIMEOUT,
-                )
-                .map_err(|cause| format!("cannot run {program:?}: {cause}"))?;
+                let output =
+                    run(Command::new(program).args(arguments).arg(device), COMMAND_TIMEOUT)
+                        .map_err(|cause| format!("cannot run {program:?}: {cause}"))?;
                 Reading::parse(&output, now_s)
             }
         }
@@ -147,13 +130,7 @@ fn run(command: &mut Command, timeout: Duration) -> Result<Vec<u8>, String> {
     let output = tempfile::NamedTempFile::new().map_err(|error| error.to_string())?;
     let mut child = output
         .reopen()
-        .and_then(|file| {
-            command
-                .stdin(Stdio::null())
-                .stderr(Stdio::null())
-                .stdout(file)
-                .spawn()
-        })
+        .and_then(|file| command.stdin(Stdio::null()).stderr(Stdio::null()).stdout(file).spawn())
         .map_err(|error| error.to_string())?;
     let deadline = Instant::now() + timeout;
     while matches!(child.try_wait(), Ok(None)) {
@@ -161,11 +138,7 @@ fn run(command: &mut Command, timeout: Duration) -> Result<Vec<u8>, String> {
             end(&mut child);
             return Err(format!("it did not finish in {} s", timeout.as_secs()));
         }
-        if output
-            .as_file()
-            .metadata()
-            .is_ok_and(|file| file.len() > MAX_OUTPUT_BYTES)
-        {
+        if output.as_file().metadata().is_ok_and(|file| file.len() > MAX_OUTPUT_BYTES) {
             end(&mut child);
         }
         thread::sleep(Duration::from_millis(10));
@@ -187,10 +160,6 @@ mod tests {
     fn a_command_that_hangs_or_never_stops_writing_is_ended() {
         let hung = run(Command::new("sleep").arg("600"), Duration::ZERO);
         assert!(hung.unwrap_err().contains("did not finish"));
-        assert!(
-            run(&mut Command::new("yes"), COMMAND_TIMEOUT)
-                .unwrap_err()
-                .contains("limit")
-        );
+        assert!(run(&mut Command::new("yes"), COMMAND_TIMEOUT).unwrap_err().contains("limit"));
     }
 }

@@ -48,13 +48,9 @@ struct Columns {
 
 impl<'a> Table<'a> {
     pub fn parse(text: &'a str) -> Result<Self, String> {
-        let lines = (1..)
-            .zip(text.lines())
-            .filter(|(_, line)| !is_blank_or_comment(line));
+        let lines = (1..).zip(text.lines()).filter(|(_, line)| !is_blank_or_comment(line));
         if let Some((number, _)) = lines.clone().find(|(_, line)| line.len() > MAX_LINE_BYTES) {
-            return Err(format!(
-                "line {number} is over the limit of 64 KiB; is this a CSV file?"
-            ));
+            return Err(format!("line {number} is over the limit of 64 KiB; is this a CSV file?"));
         }
         if let Some((number, _)) = lines.clone().nth(MAX_ROWS + MAX_TITLE_LINES) {
             return Err(too_many_rows(number));
@@ -91,15 +87,11 @@ fn is_blank_or_comment(line: &str) -> bool {
 
 /// The text of a comment. A spreadsheet's `#REF!`, `#N/A` or `####` starts a damaged row instead.
 fn comment(line: &str) -> Option<&str> {
-    let text = line
-        .trim_start_matches([' ', '\t', '"'])
-        .strip_prefix('#')?;
-    let is_error = text
-        .split_once([';', '\t', '|', ','])
-        .is_some_and(|(cell, _)| {
-            let cell = cell.trim_end_matches('"');
-            (cell.ends_with(['!', '?', '#']) && !cell.contains(' ')) || matches!(cell, "N/A" | "NV")
-        });
+    let text = line.trim_start_matches([' ', '\t', '"']).strip_prefix('#')?;
+    let is_error = text.split_once([';', '\t', '|', ',']).is_some_and(|(cell, _)| {
+        let cell = cell.trim_end_matches('"');
+        (cell.ends_with(['!', '?', '#']) && !cell.contains(' ')) || matches!(cell, "N/A" | "NV")
+    });
     (!is_error).then_some(text)
 }
 
@@ -113,14 +105,9 @@ fn find_columns<'a>(
     let mut first_number = None;
     for (number, line) in lines {
         first_number.get_or_insert(number);
-        let named = SEPARATORS
-            .iter()
-            .find_map(|&separator| Columns::named(line, separator));
+        let named = SEPARATORS.iter().find_map(|&separator| Columns::named(line, separator));
         if let Some(columns) = named {
-            header = Some((
-                columns.map_err(|cause| format!("line {number}: {cause}")),
-                number,
-            ));
+            header = Some((columns.map_err(|cause| format!("line {number}: {cause}")), number));
         } else if let Some(separator) = SEPARATORS.into_iter().find(|&s| is_row(line, s, &header)) {
             // Plotting tools write the header as a comment, and it may say that time is in years.
             let above = text.lines().take(number - 1).last().and_then(comment);
@@ -180,23 +167,15 @@ impl Columns {
         let cells = split(line, separator);
         let names: Vec<Vec<String>> = cells.iter().map(|cell| words(cell)).collect();
         let has = |column: usize, wanted: &[&str]| {
-            names[column]
-                .iter()
-                .any(|word| wanted.contains(&word.as_str()))
+            names[column].iter().any(|word| wanted.contains(&word.as_str()))
         };
         let find = |wanted: &[&str], taken: &[usize]| -> Vec<usize> {
-            (0..names.len())
-                .filter(|c| has(*c, wanted) && !taken.contains(c))
-                .collect()
+            (0..names.len()).filter(|c| has(*c, wanted) && !taken.contains(c)).collect()
         };
         let rates = find(&["afr", "rate", "percent", "pct", "fraction"], &[]);
         let &rate = rates.first()?;
-        let unit = |column| {
-            TIME_UNITS
-                .iter()
-                .find(|unit| has(column, &[unit.0]))
-                .map(|unit| unit.1)
-        };
+        let unit =
+            |column| TIME_UNITS.iter().find(|unit| has(column, &[unit.0])).map(|unit| unit.1);
         let times: Vec<usize> = (0..names.len())
             .filter(|&c| unit(c).is_some() || has(c, &["time", "date", "timestamp", "age", "t"]))
             .filter(|column| !rates.contains(column))
@@ -226,15 +205,7 @@ impl Columns {
         };
         let (count, disk) = (filled(&cells), disks.first().copied());
         let time_unit_days = unit(time).unwrap_or(1.0);
-        Some(Ok(Self {
-            separator,
-            count,
-            time,
-            disk,
-            rate,
-            time_unit_days,
-            rate_unit,
-        }))
+        Some(Ok(Self { separator, count, time, disk, rate, time_unit_days, rate_unit }))
     }
 
     fn row<'a>(&self, number: usize, line: &'a str) -> Result<Row<'a>, String> {
@@ -253,12 +224,7 @@ impl Columns {
             ));
         }
         let disk = self.disk.map_or("", cell);
-        Ok(Row {
-            line: number,
-            time: cell(self.time),
-            disk,
-            rate: cell(self.rate),
-        })
+        Ok(Row { line: number, time: cell(self.time), disk, rate: cell(self.rate) })
     }
 }
 
@@ -286,12 +252,8 @@ fn words(name: &str) -> Vec<String> {
         after_lower = character.is_lowercase();
         spaced.extend(character.to_lowercase());
     }
-    let singular = |word: &str| {
-        word.strip_suffix('s')
-            .filter(|w| w.len() > 1)
-            .unwrap_or(word)
-            .to_owned()
-    };
+    let singular =
+        |word: &str| word.strip_suffix('s').filter(|w| w.len() > 1).unwrap_or(word).to_owned();
     spaced
         .split(|c: char| !c.is_alphabetic())
         .filter(|word| !word.is_empty())
@@ -301,10 +263,7 @@ fn words(name: &str) -> Vec<String> {
 
 /// The number of cells, not counting empty ones at the end.
 fn filled(cells: &[&str]) -> usize {
-    cells
-        .iter()
-        .rposition(|cell| !cell.is_empty())
-        .map_or(0, |last| last + 1)
+    cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
 }
 
 /// Cells without their padding and quotes. A separator between quotes belongs to its cell.

@@ -7,16 +7,7 @@ fn parse(text: &str) -> Trace {
 #[test]
 fn saved_forms_read_the_same_as_a_clean_file() {
     let clean = Trace {
-        common: vec![
-            Point {
-                day: 0.0,
-                afr: 0.051,
-            },
-            Point {
-                day: 1095.0,
-                afr: 0.014,
-            },
-        ],
+        common: vec![Point { day: 0.0, afr: 0.051 }, Point { day: 1095.0, afr: 0.014 }],
         disks: BTreeMap::new(),
     };
     for text in [
@@ -53,35 +44,17 @@ fn saved_forms_read_the_same_as_a_clean_file() {
 
 #[test]
 fn one_clear_date_settles_the_order_of_the_rest() {
-    assert_eq!(
-        parse("date,afr\n01/02/2024,1%\n13/02/2024,2%").last_day(),
-        12.0
-    );
-    assert_eq!(
-        parse("date,afr\n01/02/2024,1%\n02/13/2024,2%").last_day(),
-        42.0
-    );
+    assert_eq!(parse("date,afr\n01/02/2024,1%\n13/02/2024,2%").last_day(), 12.0);
+    assert_eq!(parse("date,afr\n01/02/2024,1%\n02/13/2024,2%").last_day(), 42.0);
 }
 
 #[test]
 fn doubtful_files_are_refused_with_the_line_and_the_cause() {
     for (text, line, cause) in [
         ("day,afr\n\n0,0.5", "line 3", "percent or a fraction"),
-        (
-            "date,afr\n01/01/2024,1%\n01/02/2024,2%",
-            "line 3",
-            "day or the month",
-        ),
-        (
-            "date,afr\n13/01/2024,1%\n01/14/2024,2%",
-            "line 2",
-            "day or the month",
-        ),
-        (
-            "date,afr\n2023-02-29,1%",
-            "line 2",
-            "not a day number or a date",
-        ),
+        ("date,afr\n01/01/2024,1%\n01/02/2024,2%", "line 3", "day or the month"),
+        ("date,afr\n13/01/2024,1%\n01/14/2024,2%", "line 2", "day or the month"),
+        ("date,afr\n2023-02-29,1%", "line 2", "not a day number or a date"),
         ("date,afr\n2024-01-01,1%\n30,2%", "line 3", "mixes"),
         ("day;afr\n0;1%\n1.095;2%", "line 3", "thousands"),
         ("day,afr_percent\n0,1,5", "line 2", "decimals"),
@@ -102,28 +75,17 @@ fn doubtful_files_are_refused_with_the_line_and_the_cause() {
         ("\n", "", "empty"),
     ] {
         let error = Trace::parse(text.as_bytes()).unwrap_err();
-        assert!(
-            error.starts_with(line) && error.contains(cause),
-            "{text:?}: {error}"
-        );
+        assert!(error.starts_with(line) && error.contains(cause), "{text:?}: {error}");
     }
 }
 
 #[test]
 fn oversized_input_is_refused() {
     let rows = "0,1%\n".repeat(MAX_ROWS + 100);
-    assert!(
-        Trace::parse(rows.as_bytes())
-            .unwrap_err()
-            .contains("limit of 1000000 rows")
-    );
+    assert!(Trace::parse(rows.as_bytes()).unwrap_err().contains("limit of 1000000 rows"));
     let file = tempfile::NamedTempFile::new().unwrap();
     file.as_file().set_len(MAX_FILE_BYTES + 1).unwrap();
-    assert!(
-        Trace::load(file.path())
-            .unwrap_err()
-            .contains("limit of 64 MiB")
-    );
+    assert!(Trace::load(file.path()).unwrap_err().contains("limit of 64 MiB"));
 }
 
 #[test]
@@ -142,17 +104,10 @@ fn mangled_files_never_panic_or_give_a_bad_point() {
     ];
     let mut rng = fastrand::Rng::with_seed(6);
     for _ in 0..20_000 {
-        let cell: String = (0..rng.usize(1..9))
-            .map(|_| pieces[rng.usize(..pieces.len())])
-            .collect();
+        let cell: String =
+            (0..rng.usize(1..9)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
         if let Ok(trace) = Trace::parse(format!("year,afr\n{cell},1%\n{cell}1,2%").as_bytes()) {
-            assert!(
-                trace
-                    .common
-                    .iter()
-                    .all(|p| (0.0..=73_000.0).contains(&p.day)),
-                "{cell:?}"
-            );
+            assert!(trace.common.iter().all(|p| (0.0..=73_000.0).contains(&p.day)), "{cell:?}");
         }
     }
 }

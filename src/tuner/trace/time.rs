@@ -30,11 +30,7 @@ struct Time {
 
 impl Time {
     fn certain(is_date: bool, day: f64) -> Self {
-        Self {
-            is_date,
-            day_first: Some(day),
-            month_first: Some(day),
-        }
+        Self { is_date, day_first: Some(day), month_first: Some(day) }
     }
 }
 
@@ -47,20 +43,12 @@ pub fn days_from_start(table: &Table) -> Result<Vec<f64>, String> {
     let times: Vec<Time> = (table.rows.iter().enumerate())
         .map(|(index, row)| parse(row.time, table).map_err(|cause| error(index, cause)))
         .collect::<Result<_, _>>()?;
-    if let Some(index) = times
-        .iter()
-        .position(|time| time.is_date != times[0].is_date)
-    {
-        return Err(error(
-            index,
-            "mixes dates with day numbers; use one kind throughout",
-        ));
+    if let Some(index) = times.iter().position(|time| time.is_date != times[0].is_date) {
+        return Err(error(index, "mixes dates with day numbers; use one kind throughout"));
     }
     let day_first: Option<Vec<f64>> = times.iter().map(|time| time.day_first).collect();
     let month_first: Option<Vec<f64>> = times.iter().map(|time| time.month_first).collect();
-    let doubtful = times
-        .iter()
-        .position(|time| time.day_first != time.month_first);
+    let doubtful = times.iter().position(|time| time.day_first != time.month_first);
     let days = match (day_first, month_first, doubtful) {
         (Some(days), None, _) | (None, Some(days), _) | (Some(days), _, None) => days,
         _ => {
@@ -72,26 +60,17 @@ pub fn days_from_start(table: &Table) -> Result<Vec<f64>, String> {
     let start = days.iter().copied().fold(f64::INFINITY, f64::min);
     // Whole milliseconds, so that the same time is the same number however it was written.
     let ms_per_day = SECONDS_PER_DAY * 1000.0;
-    Ok(days
-        .iter()
-        .map(|day| ((day - start) * ms_per_day).round() / ms_per_day)
-        .collect())
+    Ok(days.iter().map(|day| ((day - start) * ms_per_day).round() / ms_per_day).collect())
 }
 
 /// The error completes "the time ...".
 fn parse(cell: &str, table: &Table) -> Result<Time, &'static str> {
     let is_grouping = |c: char| c.is_whitespace() || c == '\'' || c == '’';
-    let digits = if is_grouped(cell, is_grouping) {
-        &cell.replace(is_grouping, "")
-    } else {
-        cell
-    };
+    let digits = if is_grouped(cell, is_grouping) { &cell.replace(is_grouping, "") } else { cell };
     if let Some(number) = parse_decimal(digits) {
         if is_grouped(cell, |c| c == ',' || (c == '.' && table.has_decimal_commas)) {
-            return Err(
-                "is ambiguous: its mark could be for decimals or for thousands; write it \
-                        without the mark, or with other than three decimals",
-            );
+            return Err("is ambiguous: its mark could be for decimals or for thousands; write it \
+                        without the mark, or with other than three decimals");
         }
         let compact_date = (cell.len() == 8 && cell.is_ascii() && table.time_unit_days == 1.0)
             .then(|| civil_day(&cell[..4], cell[4..6].parse().ok()?, &cell[6..]))
@@ -132,9 +111,7 @@ fn is_grouped(text: &str, is_mark: impl Fn(char) -> bool) -> bool {
         (1..=3).contains(&head.len())
             && !head.starts_with('0')
             && digits(head)
-            && rest
-                .split(&is_mark)
-                .all(|group| group.len() == 3 && digits(group))
+            && rest.split(&is_mark).all(|group| group.len() == 3 && digits(group))
     })
 }
 
@@ -142,21 +119,14 @@ fn parse_date(text: &str) -> Option<Time> {
     let (date, clock_days) = match text.find(':') {
         Some(colon) => {
             let date = text[..colon].trim_end_matches(|c: char| c.is_ascii_digit());
-            (
-                date.strip_suffix([' ', 't'])?,
-                parse_clock(&text[date.len()..])?,
-            )
+            (date.strip_suffix([' ', 't'])?, parse_clock(&text[date.len()..])?)
         }
         None => (text, 0.0),
     };
-    let parts: Vec<&str> = date
-        .split(['-', '/', '.', ',', ' '])
-        .filter(|part| !part.is_empty())
-        .collect();
+    let parts: Vec<&str> =
+        date.split(['-', '/', '.', ',', ' ']).filter(|part| !part.is_empty()).collect();
     let named = |name: &str| {
-        let index = MONTHS
-            .iter()
-            .position(|month| name.len() >= 3 && month.starts_with(name))?;
+        let index = MONTHS.iter().position(|month| name.len() >= 3 && month.starts_with(name))?;
         Some(index as u32 + 1)
     };
     let month = |text: &str| named(text).or_else(|| text.parse().ok());
@@ -189,13 +159,9 @@ fn parse_date(text: &str) -> Option<Time> {
 
 /// `13:30`, `1:30:00 pm` or `13:30:00+02:00`, in days after midnight UTC.
 fn parse_clock(text: &str) -> Option<f64> {
-    let end = text
-        .find(|c: char| !matches!(c, '0'..='9' | ':' | '.'))
-        .unwrap_or(text.len());
-    let fields: Vec<f64> = text[..end]
-        .split(':')
-        .map(|field| field.parse().ok())
-        .collect::<Option<_>>()?;
+    let end = text.find(|c: char| !matches!(c, '0'..='9' | ':' | '.')).unwrap_or(text.len());
+    let fields: Vec<f64> =
+        text[..end].split(':').map(|field| field.parse().ok()).collect::<Option<_>>()?;
     let (hour, minute, second) = match fields[..] {
         [hour, minute] => (hour, minute, 0.0),
         [hour, minute, second] => (hour, minute, second),
@@ -210,16 +176,9 @@ fn parse_clock(text: &str) -> Option<f64> {
         "pm" => hour % 12.0 + 12.0,
         zone => {
             let digits = zone.strip_prefix(['+', '-'])?.replace(':', "");
-            let hhmm: u16 = format!("{digits:0<4}")
-                .parse()
-                .ok()
-                .filter(|&hhmm| hhmm <= 1400)?;
+            let hhmm: u16 = format!("{digits:0<4}").parse().ok().filter(|&hhmm| hhmm <= 1400)?;
             let offset = f64::from(hhmm / 100) + f64::from(hhmm % 100) / 60.0;
-            if zone.starts_with('+') {
-                hour - offset
-            } else {
-                hour + offset
-            }
+            if zone.starts_with('+') { hour - offset } else { hour + offset }
         }
     };
     Some((hour * 3600.0 + minute * 60.0 + second) / SECONDS_PER_DAY)
@@ -230,11 +189,5 @@ fn civil_day(year: &str, month: u32, day: &str) -> Option<f64> {
     let century = if year.len() == 2 { "20" } else { "" };
     let day: u32 = day.parse().ok()?;
     let time = humantime::parse_rfc3339(&format!("{century}{year}-{month:02}-{day:02}T00:00:00Z"));
-    Some(
-        time.ok()?
-            .duration_since(std::time::UNIX_EPOCH)
-            .ok()?
-            .as_secs_f64()
-            / SECONDS_PER_DAY,
-    )
+    Some(time.ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs_f64() / SECONDS_PER_DAY)
 }

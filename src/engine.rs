@@ -1,0 +1,180 @@
+//! One open pool: the store, the filesystem and the tuner together, with the threads that drive
+//! them. This is all that the daemon and the commands see of the layers below.
+
+mod background;
+mod commands;
+mod status;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+
+pub use crate::disk::label::FORMAT_VERSION;
+pub use crate::tuner::Settings;
+
+use crate::bell::Bell;
+use crate::codes::{Construction, Ladder};
+use crate::disk::label::{Label, LabelError, PoolId};
+use crate::disk::{Backend, Directories};
+use crate::error::{Error, Result};
+use crate::fs::{self, Fs};
+use crate::store::{Blueprint, OpenOptions, Store};
+use crate::tuner::{self, Tuner};
+
+#[derive(Clone, Debug)]
+pub struct NewDisk {
+    pub path: PathBuf,
+    pub domain: Option<String>,
+}
+
+/// What a pool is made of.
+#[derive(Clone, Debug)]
+pub struct Description {
+    pub pool_id: String,
+    pub ladder: Ladder,
+    pub construction: Construction,
+    pub shard_size_bytes: u64,
+    pub disks: Vec<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    ReadWrite,
+    ReadOnly,
+}
+
+pub struct Engine {
+    pub(crate) store: Arc<Store>,
+    fs: Arc<Fs>,
+    tuner: Tuner,
+    access: Access,
+    warnings: Vec<String>,
+    /// Held through each change of disks.
+    changing_disks: Mutex<()>,
+    findings: Mutex<Option<status::Findings>>,
+    threads: Mutex<Vec<JoinHandle<()>>>,
+    probe_bell: Bell,
+}
+
+/// The pool that a directory is a disk of. `None` if it has no label.
+pub fn pool_id_of(disk: &Path) -> Result<Option<String>> {
+    let opened = Directories::default().open(disk).map_err(LabelError::Io);
+    match opened.and_then(|disk| Label::read(&*disk)) {
+        Ok(label) => Ok(Some(label.pool.to_string())),
+        Err(LabelError::Io(error))
+            if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+        {
+            Ok(None)
+        }
+        Err(error) => Err(Error::Refused(error.to_string())),
+    }
+}
+
+pub fn check_layout(
+    disks: usize,
+    ladder: &Ladder,
+    construction: Construction,
+    shard_bytes: Option<u64>,
+) -> Result<()> {
+    Blueprint::new(disks, ladder, construction, shard_bytes).map(drop)
+}
+
+/// Makes a pool of empty directories. Its root directory belongs to the caller.
+pub fn format(
+    backend: Arc<dyn Backend>,
+    disks: &[NewDisk],
+    ladder: &Ladder,
+    construction: Construction,
+    shard_bytes: Option<u64>,
+) -> Result<Description> {
+    let blueprint = Blueprint::new(disks.len(), ladder, construction, shard_bytes)?;
+    let places: Vec<_> =
+        disks.iter().map(|disk| (disk.path.clone(), disk.domain.clone())).collect();
+    let root = fs::empty(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let (pool, geometry) = blueprint.format(backend, &places, root)?;
+    Ok(Description {
+        pool_id: pool.to_string(),
+        ladder: ladder.clone(),
+        construction: blueprint.construction(),
+        shard_size_bytes: geometry.shard_bytes(),
+        disks: places.into_iter().map(|(path, _)| path).collect(),
+    })
+}
+
+/// Disks that are directories.
+pub fn directories() -> Arc<dyn Backend> {
+    Arc::new(Directories::default())
+}
+
+impl Engine {
+    /// Opens the pool whose disks are among `places`. Nothing runs by itself until `start`.
+    pub fn open(
+        backend: Arc<dyn Backend>,
+        pool_id: &str,
+        index_dir: &Path,
+        places: &[PathBuf],
+        settings: Settings,
+        access: Access,
+    ) -> Result<Arc<Engine>> {
+        let pool = u128::from_str_radix(pool_id, 16).map(PoolId);
+        let pool = pool.map_err(|_| {
+            Error::Refused(format!("{pool_id:?} is not a pool id; run `ebbfs recover`"))
+        })?;
+        let rates = tuner::load_rates(&settings)?;
+        let (disk_timeout, writable) = (settings.disk_timeout, access == Access::ReadWrite);
+        let (store, warnings) =
+            Store::open(OpenOptions { pool, backend, places, index_dir, disk_timeout, writable })?;
+        let store = Arc::new(store);
+        Ok(Arc::new(Engine {
+            fs: Arc::new(Fs::open(store.clone())?),
+            tuner: Tuner::new(store.clone(), settings, rates)?,
+            store,
+            access,
+            warnings,
+            changing_disks: Mutex::default(),
+            findings: Mutex::default(),
+            threads: Mutex::default(),
+            probe_bell: Bell::default(),
+        }))
+    }
+
+    /// What whoever opened the pool should be told.
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.clone()
+    }
+
+    pub fn fs(&self) -> Arc<Fs> {
+        self.fs.clone()
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.store.commit()
+    }
+
+    pub fn describe(&self) -> Description {
+        self.store.peek(|state| {
+            let mut disks: Vec<PathBuf> = Vec::new();
+            for path in state.roster().members.values().map(|member| member.path()) {
+                if !disks.iter().any(|listed| listed == path) {
+                    disks.push(path.to_owned());
+                }
+            }
+            Description {
+                pool_id: self.store.array.pool.to_string(),
+                ladder: state.rungs.to_ladder(),
+                construction: state.rungs.construction,
+                shard_size_bytes: state.geometry.shard_bytes(),
+                disks,
+            }
+        })
+    }
+
+    /// Ends all work, and makes everything durable.
+    pub fn close(&self) -> Result<()> {
+        self.stop_threads();
+        self.store.close()
+    }
+}

@@ -1,0 +1,96 @@
+//! The four threads of a mounted pool. None of them writes anything while the pool is idle.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Engine;
+use crate::bell::Bell;
+use crate::error::{Error, Result};
+
+/// Leaves a second for the commit itself, out of the five that are promised.
+const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
+const TICK: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(64);
+
+/// One round of a thread's work. True if there is more to do at once.
+type Chore = fn(&Engine) -> Result<bool>;
+
+impl Engine {
+    pub fn start(self: &Arc<Self>) {
+        let chores: [(&str, Duration, fn(&Engine) -> &Bell, Chore); 4] = [
+            (
+                "commit",
+                COMMIT_INTERVAL,
+                |engine| &engine.store.commit_bell,
+                |engine| engine.sync().map(|()| false),
+            ),
+            ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
+            ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
+            ("tune", TICK, |engine| &engine.tuner.bell, |engine| engine.tuner.step()),
+        ];
+        for (name, interval, bell, chore) in chores {
+            let engine = self.clone();
+            let run = move || engine.repeat(name, interval, bell(&engine), chore);
+            let thread = std::thread::Builder::new().name(name.into()).spawn(run);
+            self.threads.lock().push(thread.expect("the system allows a few threads"));
+        }
+    }
+
+    pub(super) fn stop_threads(&self) {
+        self.tuner.stop();
+        for bell in [&self.store.commit_bell, &self.store.tidy_bell, &self.probe_bell] {
+            bell.ring();
+        }
+        for thread in self.threads.lock().drain(..) {
+            thread.join().expect("a panic ends the process");
+        }
+    }
+
+    /// A chore that fails is tried ever more rarely, until it works or a disk comes or goes.
+    fn repeat(&self, name: &str, interval: Duration, bell: &Bell, chore: Chore) {
+        let mut backoff = TICK;
+        while !self.tuner.is_stopping() {
+            let (started, changes) = (Instant::now(), self.store.array.changes());
+            match chore(self) {
+                Ok(has_more) => {
+                    backoff = TICK;
+                    if !has_more {
+                        bell.wait(interval.saturating_sub(started.elapsed()));
+                    }
+                }
+                Err(Error::Stopping) => return,
+                Err(error) => {
+                    log::warn!("cannot {name}: {error}");
+                    let end = Instant::now() + backoff;
+                    while Instant::now() < end
+                        && !self.tuner.is_stopping()
+                        && self.store.array.changes() == changes
+                    {
+                        bell.wait(TICK);
+                    }
+                    backoff = LONGEST_BACKOFF.min(2 * backoff);
+                }
+            }
+        }
+    }
+
+    fn tidy(&self) -> Result<bool> {
+        let changes = self.store.array.changes();
+        self.store.tidy()?;
+        let is_running = self.store.peek(|state| state.is_running());
+        if is_running && self.store.log.needs_mending() && self.store.array.changes() == changes {
+            return Err(Error::Io("too few disks take a copy of the metadata".into()));
+        }
+        Ok(false)
+    }
+
+    fn probe(&self) -> Result<bool> {
+        let changes = self.store.array.changes();
+        self.store.probe();
+        if self.store.array.changes() != changes {
+            self.tuner.bell.ring();
+            self.store.tidy_bell.ring();
+        }
+        self.tuner.refresh().map(|()| false)
+    }
+}

@@ -1,0 +1,167 @@
+//! What people tell a pool to do. Each command is durable when it returns.
+
+use std::path::Path;
+
+use super::{Engine, NewDisk};
+use crate::codes::{Ladder, Rung};
+use crate::disk::DiskId;
+use crate::error::{Error, Result};
+use crate::meta::schema::{DiskRate, Tuning};
+use crate::report::ScrubReport;
+use crate::store::{Cost, State};
+use crate::tuner::Scope;
+
+fn edit_tuning(state: &mut State, edit: impl FnOnce(&mut Tuning)) -> Result<()> {
+    let mut tuning = state.tables.get::<Tuning>(&())?.unwrap_or_default();
+    edit(&mut tuning);
+    state.tables.put(&(), &tuning);
+    Ok(())
+}
+
+impl Engine {
+    fn order(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
+        self.store.update(change)?;
+        self.tuner.refresh()?;
+        self.store.commit()
+    }
+
+    /// A lost disk and its replacement can share a path. The first is then the lost one.
+    fn disks_at(&self, path: &Path) -> Result<Vec<DiskId>> {
+        let found: Vec<DiskId> = self.store.peek(|state| {
+            let members = state.roster().members.iter();
+            members.filter(|(_, member)| member.path() == path).map(|(id, _)| *id).collect()
+        });
+        if found.is_empty() {
+            return Err(Error::Refused(format!("{path:?} is not a disk of this pool")));
+        }
+        Ok(found)
+    }
+
+    /// Sets the rate of one disk, or of all. Returns a warning if another source overrides it.
+    pub fn set_afr(&self, afr: f64, disk: Option<&Path>) -> Result<Option<String>> {
+        let chosen = disk.map(|path| self.disks_at(path)).transpose()?;
+        let is_affected = |id: &DiskId| chosen.as_ref().is_none_or(|chosen| chosen.contains(id));
+        self.order(|state| {
+            for id in Vec::from_iter(state.roster().members.keys().copied().filter(is_affected)) {
+                let stored = state.tables.get::<DiskRate>(&id.0.into())?.unwrap_or_default();
+                state.tables.put(&id.0.into(), &DiskRate { afr: disk.map(|_| afr), ..stored });
+            }
+            edit_tuning(state, |tuning| tuning.afr = disk.map_or(Some(afr), |_| tuning.afr))
+        })?;
+        let outlook = self.tuner.outlook();
+        let deaf = outlook
+            .rates
+            .iter()
+            .filter(|(id, rate)| is_affected(id) && !rate.follows_afr_command)
+            .count();
+        Ok((deaf > 0).then(|| {
+            format!("the rate has no effect on {deaf} disks while [rates] in ebbfs.toml gives them another source")
+        }))
+    }
+
+    pub fn pin(&self, rung: Option<Rung>) -> Result<()> {
+        self.order(|state| {
+            let rungs = &state.rungs;
+            let find = |rung| {
+                let code = rungs.ladder.iter().copied().find(|code| rungs.rung(*code) == rung);
+                let ladder = rungs.to_ladder();
+                code.ok_or_else(|| {
+                    Error::Refused(format!(
+                        "{rung} is not on the ladder {ladder}; name one of those, or `auto`"
+                    ))
+                })
+            };
+            let pinned = rung.map(find).transpose()?;
+            edit_tuning(state, |tuning| tuning.pinned = pinned)
+        })
+    }
+
+    pub fn set_paused(&self, paused: bool) -> Result<()> {
+        self.order(|state| edit_tuning(state, |tuning| tuning.paused = paused))
+    }
+
+    /// A pin stays if its rung does.
+    pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
+        let pinned = self.store.view(|state| {
+            Ok(state
+                .tables
+                .get::<Tuning>(&())?
+                .and_then(|tuning| tuning.pinned)
+                .map(|code| state.rungs.rung(code)))
+        })?;
+        self.store.set_ladder(ladder)?;
+        self.pin(pinned.filter(|rung| ladder.rungs().contains(rung)))
+    }
+
+    pub fn wait(&self) -> Result<()> {
+        self.fs.await_cleaning();
+        self.tuner.settle(Scope::Everything)
+    }
+
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        self.fs.await_cleaning();
+        let (mut report, lost) = self.tuner.scrub()?;
+        self.fs.find_paths(&lost, |path| {
+            match report.lost_files.len() < lost.len().max(1 << 16) {
+                true => report.lost_files.push(path),
+                false => report.more_lost_files += 1,
+            }
+        })?;
+        report.lost_files.sort();
+        self.store.commit()?;
+        Ok(report)
+    }
+
+    pub fn add_disk(&self, disk: &NewDisk) -> Result<()> {
+        let _alone = self.changing_disks.lock();
+        self.admit(&disk.path, disk.domain.clone())
+    }
+
+    fn admit(&self, path: &Path, domain: Option<String>) -> Result<()> {
+        self.store.add_disk(path, domain)?;
+        self.note_disk(path, "it was added")
+    }
+
+    fn note_disk(&self, path: &Path, reason: &str) -> Result<()> {
+        self.tuner.note("disk", path.to_string_lossy().into(), reason.into(), Cost::default())?;
+        self.order(|_| Ok(()))
+    }
+
+    /// A lost disk that damaged stripes are waiting for stays on the list until they are deleted.
+    pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<()> {
+        let _alone = self.changing_disks.lock();
+        self.store.measure();
+        let id = *self.disks_at(old)?.last().expect("it is not empty");
+        let domain = self.store.peek(|state| state.roster().members.get(&id)?.domain.clone());
+        self.admit(&new.path, new.domain.clone().or(domain))?;
+        self.store.set_draining(id, true)?;
+        match self.drain(id, old) {
+            Err(Error::Refused(_)) if self.store.array.readable(id).is_none() => Ok(()),
+            result => result,
+        }
+    }
+
+    pub fn remove_disk(&self, path: &Path) -> Result<()> {
+        let _alone = self.changing_disks.lock();
+        let id = self.disks_at(path)?[0];
+        self.store.measure();
+        self.store.view(|state| state.check_can_lose(id))?;
+        self.store.set_draining(id, true)?;
+        self.drain(id, path)
+    }
+
+    /// A working disk that cannot be emptied goes back into service.
+    fn drain(&self, id: DiskId, path: &Path) -> Result<()> {
+        self.tuner.settle(Scope::Safety)?;
+        if !self.store.peek(|state| state.roster().members.contains_key(&id)) {
+            return self.note_disk(path, "it was removed");
+        }
+        if self.store.array.writable(id).is_some() {
+            self.store.set_draining(id, false)?;
+        }
+        Err(Error::Refused(format!(
+            "{path:?} stays in the pool, because not all that it holds could be moved; `ebbfs status` \
+             shows whether the pool is damaged or full"
+        )))
+    }
+}

@@ -1,0 +1,66 @@
+//! Reading and changing an inode's attributes, its size among them.
+
+use super::data::{EXTENTS_PER_STEP, check_regular, checked_end};
+use super::{Fs, inode};
+use crate::error::Result;
+use crate::meta::schema::{Ino, Inode, Orphan, Time};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AttributeChange {
+    pub permissions: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Clears the set-id bits.
+    pub drops_privileges: bool,
+}
+
+impl Fs {
+    pub fn attributes(&self, ino: Ino) -> Result<Inode> {
+        self.store.view(|state| inode(state, ino))
+    }
+
+    /// Works on a full pool, since it takes no space.
+    pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Inode> {
+        let (file, is_trimmed) = self.store.update(|state| {
+            let (mut file, mut is_trimmed) = (inode(state, ino)?, true);
+            if change.size.is_none_or(|size| size > file.size) {
+                state.check_writable()?;
+            }
+            if let Some(size) = change.size {
+                check_regular(&file)?;
+                checked_end(size, 0)?;
+                if size < file.size {
+                    let cut_bytes;
+                    (cut_bytes, is_trimmed) = state.punch(ino, size..u64::MAX, EXTENTS_PER_STEP)?;
+                    file.data_bytes -= cut_bytes;
+                }
+                file.size = size;
+                file.mark_modified();
+            }
+            if !is_trimmed {
+                state.tables.put(&ino, &Orphan);
+            }
+            if change.drops_privileges && !file.is_directory() {
+                file.drop_privileges();
+            }
+            if let Some(permissions) = change.permissions {
+                file.mode = file.kind() | permissions & !libc::S_IFMT;
+            }
+            file.uid = change.uid.unwrap_or(file.uid);
+            file.gid = change.gid.unwrap_or(file.gid);
+            file.atime = change.atime.unwrap_or(file.atime);
+            file.mtime = change.mtime.unwrap_or(file.mtime);
+            file.ctime = Time::now();
+            state.tables.put(&ino, &file);
+            Ok((file, is_trimmed))
+        })?;
+        if is_trimmed {
+            return Ok(file);
+        }
+        self.clean_orphan(ino)?;
+        self.attributes(ino)
+    }
+}

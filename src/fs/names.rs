@@ -1,0 +1,304 @@
+//! Directories: making, finding, listing, moving and removing names.
+//!
+//! An entry is stored twice, by name and by position. Positions only rise and are never reused, so
+//! a listing that is under way sees each entry that stays exactly once.
+
+use super::{Fs, NAME_BYTES, ROOT, inode, refuse};
+use crate::error::{Error, Result};
+use crate::meta::schema::{Entry, Ino, Inode, Inodes, Name, Orphan, Target, Time};
+use crate::store::State;
+
+/// `.` and `..` take the positions before this.
+const FIRST_POSITION: u64 = 3;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NewInode<'a> {
+    /// Type and permission bits.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    /// For a symbolic link.
+    pub target: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// A name in a directory that exists, and what it leads to.
+struct Slot<'a> {
+    directory: Ino,
+    name: &'a [u8],
+    found: Option<(Name, Inode)>,
+}
+
+fn directory(state: &State, ino: Ino) -> Result<Inode> {
+    match inode(state, ino)? {
+        found if !found.is_directory() => refuse(libc::ENOTDIR),
+        found if found.links == 0 => refuse(libc::ENOENT),
+        found => Ok(found),
+    }
+}
+
+fn edit(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
+    let mut inode = state.tables.require::<Inode>(&ino)?;
+    inode.ctime = Time::now();
+    change(&mut inode);
+    state.tables.put(&ino, &inode);
+    Ok(inode)
+}
+
+impl<'a> Slot<'a> {
+    fn find(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
+        directory(state, parent)?;
+        if name.len() > NAME_BYTES {
+            return refuse(libc::ENAMETOOLONG);
+        }
+        let with_inode = |name: Name| state.tables.require(&name.ino).map(|inode| (name, inode));
+        let found = state.tables.get(&(parent, name.to_vec()))?.map(with_inode).transpose()?;
+        Ok(Slot { directory: parent, name, found })
+    }
+
+    fn vacant(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
+        let slot = Slot::find(state, parent, name)?;
+        if slot.found.is_some() { refuse(libc::EEXIST) } else { Ok(slot) }
+    }
+
+    fn occupant(&self) -> Result<(Ino, &Inode)> {
+        let (name, inode) = self.found.as_ref().ok_or(Error::Posix(libc::ENOENT))?;
+        Ok((name.ino, inode))
+    }
+
+    /// Fails unless the occupant may go, by a call that expects a directory or anything else.
+    fn check_removable(&self, state: &State, expects_directory: bool) -> Result<()> {
+        let (ino, occupant) = self.occupant()?;
+        match (expects_directory, occupant.is_directory()) {
+            (true, false) => refuse(libc::ENOTDIR),
+            (false, true) => refuse(libc::EISDIR),
+            (true, true) if !entries(state, ino, 0, 1)?.is_empty() => refuse(libc::ENOTEMPTY),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes the name lead to `new`, or to nothing. A name that stays keeps its position.
+    fn set(&self, state: &mut State, new: Option<(Ino, &Inode)>) -> Result<()> {
+        let old = self.found.as_ref();
+        let holder = edit(state, self.directory, |holder| {
+            holder.links += u32::from(new.is_some_and(|(_, inode)| inode.is_directory()));
+            holder.links -= u32::from(old.is_some_and(|(_, inode)| inode.is_directory()));
+            if old.is_none() {
+                holder.last_position = FIRST_POSITION.max(holder.last_position + 1);
+            }
+            holder.mark_modified();
+        })?;
+        let position = old.map_or(holder.last_position, |(name, _)| name.position);
+        let (by_name, by_position) =
+            ((self.directory, self.name.to_vec()), (self.directory, position));
+        if let Some((ino, inode)) = new {
+            state.tables.put(&by_name, &Name { ino, position });
+            state.tables.put(&by_position, &Entry { ino, kind: inode.kind(), name: by_name.1 });
+        } else {
+            state.tables.delete::<Name>(&by_name);
+            state.tables.delete::<Entry>(&by_position);
+        }
+        Ok(())
+    }
+
+    /// Takes the occupant of `from`, which must then be given another or none.
+    fn take(&self, state: &mut State, from: &Slot) -> Result<()> {
+        let (ino, inode) = from.occupant()?;
+        self.set(state, Some((ino, inode)))?;
+        let adopt = |moved: &mut Inode| {
+            if moved.is_directory() {
+                moved.parent = self.directory;
+            }
+        };
+        edit(state, ino, adopt).map(drop)
+    }
+
+    /// Counts the loss of this name. Returns the occupant if it was its last.
+    fn disown(&self, state: &mut State) -> Result<Option<Ino>> {
+        let Some((Name { ino, .. }, _)) = self.found else { return Ok(None) };
+        let unlink = |old: &mut Inode| old.links -= if old.is_directory() { 2 } else { 1 };
+        let is_orphan = edit(state, ino, unlink)?.links == 0;
+        if is_orphan {
+            state.tables.put(&ino, &Orphan);
+        }
+        Ok(is_orphan.then_some(ino))
+    }
+
+    /// Fails if the occupant of `from` would end up inside itself by moving here.
+    fn check_outside(&self, state: &State, from: &Slot) -> Result<()> {
+        let (moved, inode) = from.occupant()?;
+        let mut ancestor = self.directory;
+        while inode.is_directory() && ancestor != ROOT {
+            if ancestor == moved {
+                return refuse(libc::EINVAL);
+            }
+            ancestor = state.tables.require::<Inode>(&ancestor)?.parent;
+        }
+        Ok(())
+    }
+}
+
+/// Up to `limit` entries of a directory that come after position `after`.
+pub(super) fn entries(
+    state: &State,
+    ino: Ino,
+    after: u64,
+    limit: usize,
+) -> Result<Vec<(u64, Entry)>> {
+    let found = state.tables.range((ino, after.saturating_add(1))..=(ino, u64::MAX), limit)?;
+    Ok(found.into_iter().map(|((_, position), entry)| (position, entry)).collect())
+}
+
+impl Fs {
+    /// Hands out a reference.
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        self.store.view(|state| {
+            let slot = Slot::find(state, parent, name)?;
+            let (ino, inode) = slot.occupant()?;
+            self.refer(ino);
+            Ok((ino, inode.clone()))
+        })
+    }
+
+    /// Makes an inode of any kind, without a name if none is given, and hands out a reference.
+    pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
+        self.grow(0, |state| {
+            let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
+            let (holder, mut inodes) =
+                (directory(state, parent)?, state.tables.require::<Inodes>(&())?);
+            let mut inode =
+                Inode { rdev: new.rdev, ..Inode::new(new.mode, new.uid, new.gid, parent) };
+            if holder.mode & libc::S_ISGID != 0 {
+                inode.gid = holder.gid;
+                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+            }
+            (inodes.last, inodes.count) = (inodes.last + 1, inodes.count + 1);
+            let ino = Ino(inodes.last);
+            if inode.kind() == libc::S_IFLNK {
+                inode.size = new.target.len() as u64;
+                state.tables.put(&ino, &Target(new.target.to_vec()));
+            }
+            if let Some(slot) = slot {
+                slot.set(state, Some((ino, &inode)))?;
+            } else {
+                inode.links = 0;
+                state.tables.put(&ino, &Orphan);
+            }
+            state.tables.put(&(), &inodes);
+            state.tables.put(&ino, &inode);
+            self.refer(ino);
+            Ok((ino, inode))
+        })
+    }
+
+    /// Gives an inode another name, and hands out a reference.
+    pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        self.grow(0, |state| {
+            let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
+            match linked.links {
+                _ if linked.is_directory() => return refuse(libc::EPERM),
+                u32::MAX => return refuse(libc::EMLINK),
+                0 => state.tables.delete::<Orphan>(&ino),
+                _ => {}
+            }
+            slot.set(state, Some((ino, &linked)))?;
+            self.refer(ino);
+            Ok((ino, edit(state, ino, |linked| linked.links += 1)?))
+        })
+    }
+
+    /// Works on a pool that is full, or has too few disks for new data.
+    pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        let orphan = self.store.update(|state| {
+            let slot = Slot::find(state, parent, name)?;
+            slot.check_removable(state, is_directory)?;
+            slot.set(state, None)?;
+            slot.disown(state)
+        })?;
+        orphan.map_or(Ok(()), |ino| self.forget(ino, 0))
+    }
+
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        let orphan = self.store.update(|state| {
+            state.check_writable()?;
+            let (from, to) = (Slot::find(state, from.0, from.1)?, Slot::find(state, to.0, to.1)?);
+            let (ino, moved) = from.occupant()?;
+            match &to.found {
+                Some(_) if mode == RenameMode::NoReplace => return refuse(libc::EEXIST),
+                Some((same, _)) if same.ino == ino => return Ok(None),
+                _ => to.check_outside(state, &from)?,
+            }
+            if mode == RenameMode::Exchange {
+                from.check_outside(state, &to)?;
+                to.take(state, &from)?;
+                return from.take(state, &to).map(|()| None);
+            }
+            if to.found.is_some() {
+                to.check_removable(state, moved.is_directory())?;
+            }
+            to.take(state, &from)?;
+            from.set(state, None)?;
+            to.disown(state)
+        })?;
+        orphan.map_or(Ok(()), |ino| self.forget(ino, 0))
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        let target = self.store.view(|state| state.tables.get::<Target>(&ino))?;
+        target.map(|Target(bytes)| bytes).ok_or(Error::Posix(libc::EINVAL))
+    }
+
+    /// Offers `take` the entries after position `after`, `.` and `..` first, until it declines one.
+    pub fn list(
+        &self,
+        ino: Ino,
+        after: u64,
+        mut take: impl FnMut(u64, &Entry) -> bool,
+    ) -> Result<()> {
+        self.visit_entries(ino, after, |_, position, entry| Ok(take(position, entry)))
+    }
+
+    /// Like `list`, with attributes. Each entry taken, except `.` and `..`, hands out a reference.
+    pub fn list_with_attributes(
+        &self,
+        ino: Ino,
+        after: u64,
+        mut take: impl FnMut(u64, &Entry, &Inode) -> bool,
+    ) -> Result<()> {
+        self.visit_entries(ino, after, |state, position, entry| {
+            let is_taken = take(position, entry, &state.tables.require(&entry.ino)?);
+            if is_taken && position >= FIRST_POSITION {
+                self.refer(entry.ino);
+            }
+            Ok(is_taken)
+        })
+    }
+
+    fn visit_entries(
+        &self,
+        ino: Ino,
+        after: u64,
+        mut visit: impl FnMut(&State, u64, &Entry) -> Result<bool>,
+    ) -> Result<()> {
+        self.store.view(|state| {
+            let dot = |ino, name: &str| Entry { ino, kind: libc::S_IFDIR, name: name.into() };
+            let dots = [(1, dot(ino, ".")), (2, dot(directory(state, ino)?.parent, ".."))];
+            let dots = dots.into_iter().filter(|(position, _)| *position > after).map(Ok);
+            let stored = state.tables.scan((ino, after.saturating_add(1))..=(ino, u64::MAX), false);
+            for found in dots.chain(stored.map(|found| found.map(|((_, at), entry)| (at, entry)))) {
+                let (position, entry) = found?;
+                if !visit(state, position, &entry)? {
+                    break;
+                }
+            }
+            Ok(())
+        })
+    }
+}

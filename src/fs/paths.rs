@@ -1,0 +1,50 @@
+//! Between paths and inodes, for commands that do not come through the kernel.
+
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
+use super::names::entries;
+use super::{Fs, ROOT, inode, refuse};
+use crate::error::Result;
+use crate::meta::schema::{Ino, Name};
+
+/// Entries that a search reads while it holds the state.
+const ENTRIES_PER_STEP: usize = 256;
+
+impl Fs {
+    /// The inode at a path below the root. Symbolic links are not followed.
+    pub fn resolve(&self, path: &Path) -> Result<Ino> {
+        self.store.view(|state| {
+            path.components().try_fold(ROOT, |ino, component| match component {
+                _ if !inode(state, ino)?.is_directory() => refuse(libc::ENOTDIR),
+                Component::Normal(name) => {
+                    let found = state.tables.get::<Name>(&(ino, name.as_bytes().to_vec()))?;
+                    found.map_or(refuse(libc::ENOENT), |name| Ok(name.ino))
+                }
+                Component::ParentDir => Ok(inode(state, ino)?.parent),
+                _ => Ok(ino),
+            })
+        })
+    }
+
+    /// Tells `visit` every path of each of `inos`, by searching the whole tree.
+    pub fn find_paths(&self, inos: &BTreeSet<Ino>, mut visit: impl FnMut(Vec<u8>)) -> Result<()> {
+        // Each directory that is still to be read: its path, and how far it has been read.
+        let mut pending = Vec::from_iter((!inos.is_empty()).then_some((ROOT, Vec::new(), 0)));
+        while let Some((directory, prefix, after)) = pending.pop() {
+            let found =
+                self.store.view(|state| entries(state, directory, after, ENTRIES_PER_STEP))?;
+            pending
+                .extend(found.last().map(|(position, _)| (directory, prefix.clone(), *position)));
+            for (_, entry) in found {
+                if entry.kind == libc::S_IFDIR {
+                    pending.push((entry.ino, [&prefix[..], &entry.name, b"/"].concat(), 0));
+                } else if inos.contains(&entry.ino) {
+                    visit([&prefix[..], &entry.name].concat());
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,138 @@
+//! The filesystem's values and errors as the kernel takes them.
+
+use std::ops::Deref;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry,
+    ReplyXattr, TimeOrNow,
+};
+
+use crate::error::{Error, Result};
+use crate::meta::schema::{Ino, Inode, Time};
+
+const CACHE_TIME: Duration = Duration::from_secs(3600);
+/// Programs size their buffers by this, and each write is a request.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+pub fn errno(error: Error) -> Errno {
+    if let Error::Unreadable | Error::Index(_) | Error::Io(_) = error {
+        log::warn!("a request failed: {error}");
+    }
+    Errno::from_i32(error.errno())
+}
+
+pub fn has_privileges(inode: &Inode) -> bool {
+    inode.kind() == libc::S_IFREG && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0
+}
+
+/// A write clears set-id bits without the kernel's knowing, so it must not cache them.
+pub fn ttl(inode: &Inode) -> Duration {
+    if has_privileges(inode) { Duration::ZERO } else { CACHE_TIME }
+}
+
+pub fn file_type(kind: u32) -> FileType {
+    match kind {
+        libc::S_IFDIR => FileType::Directory,
+        libc::S_IFLNK => FileType::Symlink,
+        libc::S_IFIFO => FileType::NamedPipe,
+        libc::S_IFSOCK => FileType::Socket,
+        libc::S_IFCHR => FileType::CharDevice,
+        libc::S_IFBLK => FileType::BlockDevice,
+        _ => FileType::RegularFile,
+    }
+}
+
+pub fn time(given: TimeOrNow) -> Time {
+    let TimeOrNow::SpecificTime(time) = given else { return Time::now() };
+    let nanos = match time.duration_since(UNIX_EPOCH) {
+        Ok(after) => after.as_nanos() as i128,
+        Err(before) => -(before.duration().as_nanos() as i128),
+    };
+    let second = Duration::from_secs(1).as_nanos() as i128;
+    Time { seconds: nanos.div_euclid(second) as i64, nanos: nanos.rem_euclid(second) as u32 }
+}
+
+fn system_time(Time { seconds, nanos }: Time) -> SystemTime {
+    let whole = Duration::from_secs(seconds.unsigned_abs());
+    let time =
+        if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+    time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(UNIX_EPOCH)
+}
+
+pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size: inode.size,
+        blocks: inode.data_bytes.div_ceil(512),
+        atime: system_time(inode.atime),
+        mtime: system_time(inode.mtime),
+        ctime: system_time(inode.ctime),
+        crtime: system_time(inode.btime),
+        kind: file_type(inode.kind()),
+        perm: (inode.mode & !libc::S_IFMT) as u16,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.rdev,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+/// Inode 0 lets the kernel remember that a name is not there.
+pub fn answer_absent(reply: ReplyEntry) {
+    reply.entry(&CACHE_TIME, &attr(Ino(0), &Inode::default()), Generation(0));
+}
+
+pub trait Answer<T> {
+    fn answer(self, result: Result<T>);
+}
+
+impl Answer<()> for ReplyEmpty {
+    fn answer(self, result: Result<()>) {
+        match result {
+            Ok(()) => self.ok(),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+impl Answer<(Ino, Inode)> for ReplyEntry {
+    fn answer(self, result: Result<(Ino, Inode)>) {
+        match result {
+            Ok((ino, inode)) => self.entry(&ttl(&inode), &attr(ino, &inode), Generation(0)),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+impl Answer<(Ino, Inode)> for ReplyAttr {
+    fn answer(self, result: Result<(Ino, Inode)>) {
+        match result {
+            Ok((ino, inode)) => self.attr(&ttl(&inode), &attr(ino, &inode)),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+impl<B: Deref<Target = [u8]>> Answer<B> for ReplyData {
+    fn answer(self, result: Result<B>) {
+        match result {
+            Ok(bytes) => self.data(&bytes),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+/// The bytes, and the room that the caller has for them. With none, it asks for their size.
+impl Answer<(Vec<u8>, u32)> for ReplyXattr {
+    fn answer(self, result: Result<(Vec<u8>, u32)>) {
+        match result {
+            Ok((bytes, 0)) => self.size(bytes.len() as u32),
+            Ok((bytes, room)) if bytes.len() > room as usize => self.error(Errno::ERANGE),
+            Ok((bytes, _)) => self.data(&bytes),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
