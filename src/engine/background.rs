@@ -14,10 +14,11 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(64);
 
 /// One round of a thread's work. True if there is more to do at once.
 type Chore = fn(&Engine) -> Result<bool>;
+type Waker = fn(&Engine) -> &Bell;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
-        let chores: [(&str, Duration, fn(&Engine) -> &Bell, Chore); 4] = [
+        let chores: [(&str, Duration, Waker, Chore); 4] = [
             (
                 "commit",
                 COMMIT_INTERVAL,

@@ -16,6 +16,9 @@ use crate::meta::schema::{Fill, Group, GroupId, Segment, SegmentId, Shard, Strip
 /// Groups with a free slot that one placement tries before it starts a new group.
 const VACANCIES_TRIED: usize = 16;
 
+/// A group, and the disks of the shards of its next stripe.
+type Placement = (GroupId, Group, Vec<Option<DiskId>>);
+
 /// How a disk's failure rate compares with the others'.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Risk {
@@ -189,7 +192,7 @@ impl State {
     }
 
     /// A free slot in an existing group that good disks can fill.
-    fn refill(&mut self) -> Result<Option<(GroupId, Group, Vec<Option<DiskId>>)>> {
+    fn refill(&mut self) -> Result<Option<Placement>> {
         let is_good = |disk: &DiskId| self.risks.get(disk) != Some(&Risk::High);
         let good_disks = self.picker().sites.iter().filter(|site| is_good(&site.id)).count();
         let fitting =
@@ -211,7 +214,7 @@ impl State {
         Ok(found)
     }
 
-    fn new_group(&mut self) -> (GroupId, Group, Vec<Option<DiskId>>) {
+    fn new_group(&mut self) -> Placement {
         let (mut picker, mut group) = (self.picker(), Group::default());
         let beyond_data = picker.sites.len().saturating_sub(self.geometry.k);
         for _ in 0..self.geometry.r.min(self.rungs.rung(self.rungs.top()).r).min(beyond_data) {

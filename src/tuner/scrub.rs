@@ -32,6 +32,15 @@ impl Tuner {
         })
     }
 
+    fn edit_scrub(&self, edit: impl FnOnce(&mut Scrub)) -> Result<()> {
+        self.store.update(|state| {
+            let mut scrub = record(state)?;
+            edit(&mut scrub);
+            state.tables.put(&(), &scrub);
+            Ok(())
+        })
+    }
+
     /// Checks one more group if a scrub is under way or due. False if none is.
     pub(super) fn scrub_on_schedule(&self) -> Result<bool> {
         let Some(_alone) = self.scrubbing.try_lock().filter(|_| !self.outlook().paused) else {
@@ -78,10 +87,9 @@ impl Tuner {
         last: GroupId,
         report: &mut ScrubReport,
     ) -> Result<Option<(GroupId, u64)>> {
-        let found = self.store.update(|state| {
-            state.tables.put(&(), &Scrub { position: Some((next, done)), ..record(state)? });
-            state.tables.range::<Group>(next..=last.max(next), 1)
-        })?;
+        self.edit_scrub(|scrub| scrub.position = Some((next, done)))?;
+        let found =
+            self.store.view(|state| state.tables.range::<Group>(next..=last.max(next), 1))?;
         let Some(&(id, _)) = found.first().filter(|(id, _)| *id <= last) else { return Ok(None) };
         let (bytes, damaged) =
             self.store.maintain(&|bytes| self.pace(None, bytes)).scrub_group(id)?;
@@ -91,8 +99,7 @@ impl Tuner {
             self.bell.ring();
         }
         let position = Some((GroupId(id.0 + 1), done + 1));
-        self.store
-            .update(|state| Ok(state.tables.put(&(), &Scrub { position, ..record(state)? })))?;
+        self.edit_scrub(|scrub| scrub.position = position)?;
         Ok(position)
     }
 
@@ -105,8 +112,9 @@ impl Tuner {
         }
         log.rewrite_labels()?;
         self.store.tidy()?;
-        let finished = Scrub { position: None, finished_s: Some(clock::now_s()) };
-        self.store.update(|state| Ok(state.tables.put(&(), &finished)))?;
+        self.edit_scrub(|scrub| {
+            *scrub = Scrub { position: None, finished_s: Some(clock::now_s()) }
+        })?;
         let cost = Cost { read_bytes: report.checked_bytes, ..Cost::default() };
         self.note("scrub", "the whole pool".into(), reason.into(), cost)
     }

@@ -1,143 +1,14 @@
-//! The commands as an administrator uses them, on real mounts. Every command has a time limit,
-//! and every pool is unmounted when its test ends, however it ends.
+//! The commands as an administrator uses them.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Output, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
 
-const EBBFS: &str = env!("CARGO_BIN_EXE_ebbfs");
-const DISKS: &str = "d0 d1 d2 d3 d4 d5";
-
-/// A temporary folder in which commands run. Its name is as awkward as people make them, and
-/// too long for a socket's address.
-struct Site {
-    root: PathBuf,
-    _temp: tempfile::TempDir,
-}
-
-impl Site {
-    fn new() -> Site {
-        let temp = tempfile::tempdir().unwrap();
-        let name = format!("café, \"a\" $(b) \\{}", "x".repeat(110));
-        let root = temp.path().canonicalize().unwrap().join(name);
-        fs::create_dir_all(root.join("mnt")).unwrap();
-        Site { root, _temp: temp }
-    }
-
-    fn with_pool() -> Site {
-        let site = Site::new();
-        site.ok(&format!("init pool/ {DISKS} --shard-size 64K"));
-        site
-    }
-
-    fn mounted() -> Site {
-        let site = Site::with_pool();
-        site.ok("mount pool mnt");
-        site
-    }
-
-    fn path(&self, name: &str) -> PathBuf {
-        self.root.join(name)
-    }
-
-    fn command(&self, program: impl AsRef<Path>, line: &str) -> Command {
-        let mut command = Command::new("timeout");
-        command.args(["-k", "5", "100"]).arg(program.as_ref());
-        command.args(line.split(' ')).current_dir(&self.root);
-        command
-    }
-
-    fn run(&self, line: &str) -> Output {
-        self.command(EBBFS, line).output().unwrap()
-    }
-
-    /// Returns standard output.
-    #[track_caller]
-    fn ok(&self, line: &str) -> String {
-        let output = self.run(line);
-        assert!(output.status.success(), "{line}: {}", text(&output.stderr));
-        text(&output.stdout)
-    }
-
-    #[track_caller]
-    fn refused(&self, line: &str, code: i32, cause: &str) {
-        let output = self.run(line);
-        let error = text(&output.stderr);
-        assert_eq!(output.status.code(), Some(code), "{line}: {error}");
-        assert!(error.contains(cause), "{line}: {error}");
-    }
-
-    fn status(&self) -> Value {
-        serde_json::from_str(&self.ok("status pool --json")).unwrap()
-    }
-
-    fn daemon(&self) -> Pid {
-        Pid::from_raw(self.status()["pid"].as_i64().unwrap() as i32).unwrap()
-    }
-
-    fn is_mounted(&self) -> bool {
-        let device = |name| fs::metadata(self.path(name)).map(|found| found.dev()).ok();
-        device("mnt") != device(".")
-    }
-
-    fn config(&self) -> String {
-        fs::read_to_string(self.path("pool/ebbfs.toml")).unwrap()
-    }
-
-    fn set_config(&self, text: &str) {
-        fs::write(self.path("pool/ebbfs.toml"), text).unwrap();
-    }
-
-    fn write_sample(&self) {
-        fs::write(self.path("mnt/sample"), sample()).unwrap();
-    }
-
-    #[track_caller]
-    fn assert_sample_intact(&self) {
-        assert!(fs::read(self.path("mnt/sample")).unwrap() == sample());
-    }
-
-    /// Every path below the folder, with its size and mode.
-    fn listing(&self) -> String {
-        text(&self.command("find", ". -printf %p:%s:%m\\n").output().unwrap().stdout)
-    }
-}
-
-impl Drop for Site {
-    fn drop(&mut self) {
-        self.run("unmount pool");
-    }
-}
-
-fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
-}
-
-fn sample() -> Vec<u8> {
-    let mut bytes = vec![0; (2 << 20) + 123];
-    fastrand::Rng::with_seed(8).fill(&mut bytes);
-    bytes
-}
-
-#[track_caller]
-fn eventually(mut condition: impl FnMut() -> bool) {
-    let mut tries = 0..1500;
-    while !condition() {
-        assert!(tries.next().is_some(), "it never happened");
-        std::thread::sleep(Duration::from_millis(20));
-    }
-}
-
-fn has_ended(pid: Pid) -> bool {
-    let status = fs::read_to_string(format!("/proc/{}/status", pid.as_raw_nonzero()));
-    status.map_or(true, |status| status.contains("State:\tZ"))
-}
+use crate::site::*;
 
 #[test]
 fn init_refuses_unsafe_disks_and_ladders_and_changes_nothing() {
