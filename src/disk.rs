@@ -11,6 +11,7 @@ mod drive;
 pub mod label;
 mod output;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -115,6 +116,8 @@ pub trait Disk: Send + Sync {
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn len(&self, name: FileName) -> io::Result<u64>;
     fn list(&self, folder: Folder) -> io::Result<Vec<FileName>>;
+    /// The folders that may hold shards.
+    fn buckets(&self) -> io::Result<Vec<Folder>>;
     fn delete(&self, name: FileName) -> io::Result<()>;
     /// Makes earlier deletions durable.
     fn sync_deletions(&self) -> io::Result<()>;
@@ -151,5 +154,10 @@ pub trait Backend: Send + Sync {
     /// False runs all I/O on the calling thread, which makes a simulation repeatable.
     fn threaded(&self) -> bool {
         true
+    }
+    fn new_pool_id(&self) -> label::PoolId {
+        // The standard library keys its hashes from the system's random source.
+        let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
+        label::PoolId(high << 64 | low)
     }
 }

@@ -36,5 +36,8 @@ mod daemon;
 
 mod cli;
 
+#[cfg(test)]
+mod sim;
+
 #[doc(hidden)]
 pub use cli::main;

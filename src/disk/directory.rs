@@ -210,6 +210,13 @@ impl Disk for Directory {
         Ok(names)
     }
 
+    fn buckets(&self) -> io::Result<Vec<Folder>> {
+        let buckets = (0..=u8::MAX).map(Folder::Shards);
+        Ok(buckets
+            .filter(|bucket| !matches!(fs::exists(self.root.path.join(bucket.path())), Ok(false)))
+            .collect())
+    }
+
     fn delete(&self, name: FileName) -> io::Result<()> {
         self.close_reader(name);
         self.root.check_label()?;

@@ -136,6 +136,11 @@ impl Drive {
         self.space.lock().total_bytes
     }
 
+    /// Drives with the same number share a filesystem.
+    pub fn device(&self) -> u64 {
+        self.space.lock().device
+    }
+
     /// How many drives are on this one's filesystem, itself included.
     pub fn sharers(&self) -> u64 {
         self.sharers.load(SeqCst)
@@ -193,7 +198,7 @@ impl Drive {
     /// Deletes every file of ours, the label last.
     pub fn erase(self: &Arc<Self>) -> Ticket<()> {
         self.submit(Lane::Write, |disk| {
-            for folder in (0..=u8::MAX).map(Folder::Shards).chain([Folder::Log]) {
+            for folder in disk.buckets()?.into_iter().chain([Folder::Log]) {
                 disk.list(folder)?.into_iter().try_for_each(|name| disk.delete(name))?;
             }
             disk.delete(FileName::Label)

@@ -9,7 +9,7 @@ use super::execute::{Symbols, apply};
 use super::{Maintenance, State};
 use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
-use crate::disk::{DiskId, Drive, FileName, Folder, Lane, ShardName};
+use crate::disk::{DiskId, Drive, FileName, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Ino, SegmentId, Stripe};
 
@@ -114,8 +114,8 @@ impl Maintenance<'_> {
     fn sweep_drive(&self, drive: &Arc<Drive>) -> Result<()> {
         let failed = |error: std::io::Error| Error::Io(error.to_string());
         self.store.log.sweep(drive).map_err(failed)?;
-        for bucket in 0..=u8::MAX {
-            let names = drive.submit(Lane::Read, move |disk| disk.list(Folder::Shards(bucket)));
+        for bucket in drive.submit(Lane::Read, |disk| disk.buckets()).wait().map_err(failed)? {
+            let names = drive.submit(Lane::Read, move |disk| disk.list(bucket));
             for name in names.wait().map_err(failed)? {
                 let FileName::Shard(shard) = name else { continue };
                 if self.store.view(|state| state.find_shard(drive.id, shard))?.is_none() {

@@ -45,11 +45,8 @@ pub(super) type Mapping = (u64, Extent);
 
 /// The part of a mapping that lies within the file's bytes `range`, which may be empty.
 pub(super) fn clip((start, extent): Mapping, range: &Range<u64>) -> Mapping {
-    let (from, to) = (start.max(range.start), (start + extent.len).min(range.end));
-    (
-        from,
-        Extent { offset: extent.offset + (from - start), len: to.saturating_sub(from), ..extent },
-    )
+    let [from, to] = [range.start, range.end].map(|edge| edge.clamp(start, start + extent.len));
+    (from, Extent { offset: extent.offset + (from - start), len: to - from, ..extent })
 }
 
 impl State {

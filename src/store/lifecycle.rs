@@ -1,6 +1,5 @@
 //! Making, opening and closing a store.
 
-use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -90,9 +89,7 @@ impl Blueprint {
         disks: &[(PathBuf, Option<String>)],
         records: Changes,
     ) -> Result<(PoolId, Geometry)> {
-        // The standard library keys its hashes from the system's random source.
-        let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
-        let array = Arc::new(Array::new(PoolId(high << 64 | low), backend, FORMAT_TIMEOUT));
+        let array = Arc::new(Array::new(backend.new_pool_id(), backend, FORMAT_TIMEOUT));
         let result = self.write(&array, disks, records);
         for drive in array.drives().iter().filter(|_| result.is_err()) {
             drive.erase().wait().ok();
@@ -275,6 +272,10 @@ impl Store {
         drop(state);
         self.commit()?;
         self.flush_index()?;
+        // A mount that crashed before its first commit looks like a clean stop, and leaves a journal.
+        for drive in self.array.writable_drives() {
+            self.log.sweep(&drive).ok();
+        }
         startup.resume.map_or(Ok(()), |segment| self.update(|state| state.resume(segment)))
     }
 

@@ -1,0 +1,29 @@
+//! The whole engine on simulated disks, driven by a seed and compared with a plain model.
+//!
+//! `EBBFS_SEEDS=100..200` runs the seeded tests on other seeds than their few usual ones.
+
+mod audit;
+mod decoders;
+mod disks;
+mod faults;
+mod history;
+mod model;
+mod power;
+mod rig;
+
+use std::ops::Range;
+
+fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("EBBFS_SEEDS") else { return usual };
+    let (first, end) = text.split_once("..").expect("EBBFS_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
+    for seed in seeds(0..30) {
+        let mut history = history::History::new(seed);
+        let ran = (0..400).try_for_each(|_| history.step()).and_then(|()| history.finish());
+        ran.unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+    }
+}

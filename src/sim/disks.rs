@@ -1,0 +1,306 @@
+//! Disks in memory, and what a power cut leaves of them.
+//!
+//! The fault model. Until a file is synced, each 512-byte sector written to it may arrive, not
+//! arrive or hold garbage, in any order, and a new file may have no name. Until deletions are
+//! synced, a deleted file may come back. A failed sync forgets the writes that it did not save, and
+//! the next one succeeds.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::disk::label::PoolId;
+use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space};
+
+const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone, Default)]
+pub struct File {
+    pub bytes: Arc<Vec<u8>>,
+    /// `None` until the first sync, which also saves the name.
+    pub durable: Option<Arc<Vec<u8>>>,
+    unsynced: Vec<(usize, Arc<[u8]>)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Ailment {
+    #[default]
+    None,
+    Absent,
+    /// Reads and writes fail.
+    Broken,
+    /// Whatever would change the disk fails with this errno.
+    Refusing(i32),
+    /// One sync fails, after this many have worked.
+    FailingSync(u32),
+    Hanging,
+}
+
+#[derive(Clone, Default)]
+pub struct Medium {
+    pub files: BTreeMap<FileName, File>,
+    deleted: BTreeMap<FileName, File>,
+    pub ailment: Ailment,
+    pub total_bytes: u64,
+    /// Differs between a disk and the one that replaces it at its path.
+    pub serial: u64,
+}
+
+pub type Media = BTreeMap<PathBuf, Medium>;
+
+/// Is shown the disks before each step of I/O that changes one.
+pub type Witness = Box<dyn FnMut(&Media) + Send>;
+
+#[derive(Default)]
+pub struct Room {
+    pub media: Media,
+    pub witness: Option<Witness>,
+    /// Syncs of the files that this picks do nothing, as if the code left them out.
+    pub skips_sync: Option<fn(FileName) -> bool>,
+}
+
+#[derive(Clone, Default)]
+pub struct Disks {
+    room: Arc<Mutex<Room>>,
+    pub threaded: bool,
+}
+
+fn write_at(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
+    file.resize(file.len().max(offset + bytes.len()), 0);
+    file[offset..][..bytes.len()].copy_from_slice(bytes);
+}
+
+impl File {
+    /// Changes the file behind the pool's back.
+    pub fn tamper(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
+        change(Arc::make_mut(&mut self.bytes));
+        (self.durable, self.unsynced) = (Some(self.bytes.clone()), Vec::new());
+    }
+
+    fn after_power_cut(&self, rng: &mut Rng) -> Option<File> {
+        let mut bytes = self.durable.clone().or_else(|| rng.bool().then(Arc::default))?;
+        let is_kind = rng.bool();
+        for (offset, written) in &self.unsynced {
+            let (fate, bytes) = (if is_kind { 0 } else { rng.u8(..4) }, Arc::make_mut(&mut bytes));
+            for (at, sector) in (*offset..).step_by(SECTOR_BYTES).zip(written.chunks(SECTOR_BYTES))
+            {
+                match if fate < 2 { fate } else { rng.u8(..3) } {
+                    0 => write_at(bytes, at, sector),
+                    1 => {}
+                    _ => write_at(bytes, at, &vec![rng.u8(..); sector.len()]),
+                }
+            }
+        }
+        Some(File { durable: Some(bytes.clone()), bytes, unsynced: Vec::new() })
+    }
+}
+
+impl Medium {
+    pub fn new(total_bytes: u64) -> Self {
+        Medium { total_bytes, serial: fastrand::u64(..), ..Medium::default() }
+    }
+
+    pub fn cut_power(&mut self, rng: &mut Rng) {
+        let mut files = std::mem::take(&mut self.deleted);
+        files.retain(|_, _| rng.bool());
+        files.append(&mut self.files);
+        let survive = |(name, file): (FileName, File)| Some((name, file.after_power_cut(rng)?));
+        self.files = files.into_iter().filter_map(survive).collect();
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let used = self.files.values().map(|file| file.bytes.len() as u64).sum();
+        self.total_bytes.saturating_sub(used)
+    }
+
+    fn file(&mut self, name: FileName) -> io::Result<&mut File> {
+        self.files.get_mut(&name).ok_or(ErrorKind::NotFound.into())
+    }
+}
+
+impl Disks {
+    pub fn new(media: Media) -> Self {
+        let room = Room { media, ..Room::default() };
+        Disks { room: Arc::new(room.into()), threaded: false }
+    }
+
+    pub fn room(&self) -> MutexGuard<'_, Room> {
+        self.room.lock()
+    }
+}
+
+impl Backend for Disks {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let serial = self.room().media.get(path).ok_or(ErrorKind::NotFound)?.serial;
+        let disk = Handle { disks: self.clone(), path: path.to_owned(), serial };
+        disk.probe()?;
+        Ok(Arc::new(disk))
+    }
+
+    fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let label = File { durable: Some(Arc::default()), ..File::default() };
+        self.room()
+            .media
+            .get_mut(path)
+            .ok_or(ErrorKind::NotFound)?
+            .files
+            .insert(FileName::Label, label);
+        self.open(path)
+    }
+
+    fn threaded(&self) -> bool {
+        self.threaded
+    }
+
+    fn new_pool_id(&self) -> PoolId {
+        PoolId(fastrand::u128(..))
+    }
+}
+
+#[derive(Clone)]
+struct Handle {
+    disks: Disks,
+    path: PathBuf,
+    serial: u64,
+}
+
+impl Handle {
+    fn reach<T>(&self, work: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
+        loop {
+            let mut room = self.disks.room();
+            let is_there = |medium: &&mut Medium| {
+                medium.serial == self.serial
+                    && medium.ailment != Ailment::Absent
+                    && medium.files.contains_key(&FileName::Label)
+            };
+            let medium =
+                room.media.get_mut(&self.path).filter(is_there).ok_or(ErrorKind::NotFound)?;
+            if medium.ailment != Ailment::Hanging {
+                return work(medium);
+            }
+            drop(room);
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+
+    fn look<T>(&self, work: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
+        self.reach(|medium| match medium.ailment {
+            Ailment::Broken => Err(io::Error::from_raw_os_error(libc::EIO)),
+            _ => work(medium),
+        })
+    }
+
+    fn change<T>(&self, work: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
+        if let Room { media, witness: Some(witness), .. } = &mut *self.disks.room() {
+            witness(media);
+        }
+        self.look(|medium| match medium.ailment {
+            Ailment::Refusing(errno) => Err(io::Error::from_raw_os_error(errno)),
+            _ => work(medium),
+        })
+    }
+}
+
+impl Disk for Handle {
+    fn create(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
+        let old = self.change(|medium| Ok(medium.files.insert(name, File::default())))?;
+        assert!(old.is_none(), "{name:?} was created twice");
+        self.reopen(name)
+    }
+
+    fn reopen(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
+        self.len(name)?;
+        Ok(Box::new((self.clone(), name)))
+    }
+
+    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.look(|medium| {
+            let part = offset as usize..offset as usize + buffer.len();
+            buffer.copy_from_slice(
+                medium.file(name)?.bytes.get(part).ok_or(ErrorKind::UnexpectedEof)?,
+            );
+            Ok(())
+        })
+    }
+
+    fn len(&self, name: FileName) -> io::Result<u64> {
+        self.look(|medium| Ok(medium.file(name)?.bytes.len() as u64))
+    }
+
+    fn list(&self, folder: Folder) -> io::Result<Vec<FileName>> {
+        self.look(|medium| {
+            Ok(medium.files.keys().copied().filter(|name| name.folder() == folder).collect())
+        })
+    }
+
+    fn buckets(&self) -> io::Result<Vec<Folder>> {
+        let is_bucket = |folder: &Folder| matches!(folder, Folder::Shards(_));
+        let mut found: Vec<_> = self.look(|medium| {
+            Ok(medium.files.keys().map(|name| name.folder()).filter(is_bucket).collect())
+        })?;
+        found.sort();
+        found.dedup();
+        Ok(found)
+    }
+
+    fn delete(&self, name: FileName) -> io::Result<()> {
+        self.change(|medium| {
+            let file = medium.files.remove(&name).ok_or(ErrorKind::NotFound)?;
+            medium.deleted.insert(name, file);
+            Ok(())
+        })
+    }
+
+    fn sync_deletions(&self) -> io::Result<()> {
+        self.change(|medium| Ok(std::mem::take(&mut medium.deleted))).map(drop)
+    }
+
+    fn probe(&self) -> io::Result<Space> {
+        self.reach(|medium| {
+            Ok(Space {
+                device: medium.serial,
+                total_bytes: medium.total_bytes,
+                free_bytes: medium.free_bytes(),
+            })
+        })
+    }
+}
+
+impl DiskFile for (Handle, FileName) {
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.change(|medium| {
+            let (free_bytes, file) = (medium.free_bytes(), medium.file(self.1)?);
+            if offset + bytes.len() as u64 > file.bytes.len() as u64 + free_bytes {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
+            write_at(Arc::make_mut(&mut file.bytes), offset as usize, bytes);
+            file.unsynced.push((offset as usize, bytes.into()));
+            Ok(())
+        })
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        let is_skipped = self.0.disks.room().skips_sync.is_some_and(|skips| skips(self.1));
+        self.0.change(|medium| {
+            if let Ailment::FailingSync(left) = medium.ailment {
+                medium.ailment = left.checked_sub(1).map_or(Ailment::None, Ailment::FailingSync);
+                if left == 0 {
+                    medium.file(self.1)?.unsynced.clear();
+                    return Err(io::Error::from_raw_os_error(libc::EIO));
+                }
+            }
+            let file = medium.file(self.1)?;
+            if !is_skipped {
+                let durable = Arc::make_mut(file.durable.get_or_insert_default());
+                file.unsynced
+                    .drain(..)
+                    .for_each(|(offset, bytes)| write_at(durable, offset, &bytes));
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,143 @@
+//! What can befall one disk, and the faults that need a test of their own.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::disks::{Ailment, Medium};
+use super::rig::{ROOMY_BYTES, Rig, place};
+use crate::disk::FileName;
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::fs::{NewInode, ROOT};
+use crate::meta::schema::Ino;
+use crate::report::{DiskCondition, Health};
+
+pub fn inflict(medium: &mut Medium, rng: &mut Rng) {
+    let is_victim =
+        |name: &FileName| *name != FileName::Label && medium.files[name].durable.is_some();
+    let mut names = Vec::from_iter(medium.files.keys().copied().filter(is_victim));
+    rng.shuffle(&mut names);
+    names.truncate(rng.usize(1..8));
+    match rng.u8(..10) {
+        0 | 1 => medium.ailment = Ailment::Absent,
+        2 => medium.files.clear(),
+        3 => medium.ailment = Ailment::Broken,
+        4 => {
+            medium.ailment =
+                Ailment::Refusing([libc::EIO, libc::ENOSPC, libc::EROFS][rng.usize(..3)])
+        }
+        5 => medium.ailment = Ailment::FailingSync(rng.u32(..4)),
+        6 => names.iter().for_each(|name| drop(medium.files.remove(name))),
+        kind => {
+            let mut other =
+                names.last().map(|name| medium.files[name].bytes.to_vec()).unwrap_or_default();
+            for name in names {
+                medium.files.get_mut(&name).unwrap().tamper(|bytes| {
+                    match (kind, rng.usize(..=bytes.len())) {
+                        (7, at) => bytes.truncate(at),
+                        (8, at) => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte ^= 1),
+                        _ => std::mem::swap(bytes, &mut other),
+                    }
+                });
+            }
+        }
+    }
+}
+
+fn pool() -> Rig {
+    Rig::format(6, ROOMY_BYTES, &"2+2,4+2".parse().unwrap()).unwrap()
+}
+
+fn store(engine: &Engine, name: &str, len: usize) -> (Ino, Vec<u8>) {
+    let (fs, mut bytes) = (engine.fs(), vec![0; len]);
+    fastrand::fill(&mut bytes);
+    let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
+    let (ino, _) = fs.create(ROOT, Some(name.as_bytes()), new).unwrap();
+    fs.write(ino, 0, &bytes, false).unwrap();
+    fs.sync().unwrap();
+    (ino, bytes)
+}
+
+fn is_intact(engine: &Engine, (ino, bytes): &(Ino, Vec<u8>)) -> bool {
+    *engine.fs().read(*ino, 0, bytes.len()).unwrap() == **bytes
+}
+
+fn set(rig: &Rig, numbers: impl IntoIterator<Item = usize>, ailment: Ailment) {
+    for number in numbers {
+        rig.disks.room().media.get_mut(&place(number)).unwrap().ailment = ailment;
+    }
+}
+
+#[test]
+fn a_disk_that_hangs_is_read_around_and_taken_back_when_it_answers() {
+    let mut rig = pool();
+    (rig.disks.threaded, rig.settings.disk_timeout) = (true, Duration::from_secs(2));
+    let engine = rig.open().unwrap();
+    let before = store(&engine, "before", 500_000);
+    set(&rig, [1], Ailment::Hanging);
+    assert!(is_intact(&engine, &before));
+    let during = store(&engine, "during", 300_000);
+    engine.wait().unwrap();
+    let status = engine.status().unwrap();
+    assert_eq!(
+        (status.disks[1].state, status.health),
+        (DiskCondition::Unresponsive, Health::Healthy)
+    );
+
+    set(&rig, [1], Ailment::None);
+    let is_back = |_| {
+        std::thread::sleep(Duration::from_millis(20));
+        engine.wait().unwrap();
+        engine.status().unwrap().disks[1].state == DiskCondition::Online
+    };
+    assert!((0..500).any(is_back));
+    assert!(is_intact(&engine, &before) && is_intact(&engine, &during));
+    engine.close().unwrap();
+}
+
+#[test]
+fn a_disk_whose_fsync_failed_is_not_written_again_though_the_next_would_succeed() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    set(&rig, [2], Ailment::FailingSync(0));
+    let file = store(&engine, "file", 400_000);
+    engine.wait().unwrap();
+    let status = engine.status().unwrap();
+    assert_eq!((status.disks[2].state, status.disks[2].used_bytes), (DiskCondition::Failed, 0));
+
+    rig.disks.room().media.values_mut().for_each(|medium| medium.cut_power(&mut Rng::with_seed(1)));
+    set(&rig, [0, 1], Ailment::Absent);
+    assert!(is_intact(&Rig::new(rig.disks.clone(), rig.pool_id.clone()).open().unwrap(), &file));
+}
+
+#[test]
+fn fsync_fails_while_every_disk_does_and_saves_the_data_once_they_are_back() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    let (ino, mut bytes) = store(&engine, "file", 100_000);
+    bytes.reverse();
+    engine.fs().write(ino, 0, &bytes, false).unwrap();
+    set(&rig, 0..6, Ailment::Absent);
+    assert!(engine.fs().sync().is_err() && engine.fs().sync().is_err());
+
+    set(&rig, 0..6, Ailment::None);
+    engine.store.probe();
+    engine.fs().sync().unwrap();
+    assert!(is_intact(
+        &Rig::new(rig.disks.clone(), rig.pool_id.clone()).open().unwrap(),
+        &(ino, bytes)
+    ));
+}
+
+#[test]
+fn a_mount_refuses_to_go_back_to_disks_that_missed_the_latest_changes() {
+    let rig = pool();
+    set(&rig, [0, 1], Ailment::Absent);
+    let engine = rig.open().unwrap();
+    store(&engine, "file", 100);
+    engine.close().unwrap();
+    set(&rig, [0, 1], Ailment::None);
+    set(&rig, 2..6, Ailment::Absent);
+    assert!(matches!(rig.open(), Err(Error::Refused(cause)) if cause.contains("older")));
+}

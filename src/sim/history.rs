@@ -1,0 +1,194 @@
+//! One seeded life of a pool: calls, syncs, remounts, conversions, faults and repairs.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::disks::{Ailment, Medium};
+use super::model::{Model, Tree, read_tree};
+use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
+use super::{audit, faults};
+use crate::codes::Ladder;
+use crate::engine::{Engine, NewDisk};
+use crate::error::Error;
+use crate::report::Health;
+
+/// Disks, the ladder, and another with the same first rung.
+const LAYOUTS: [(usize, &str, &str); 6] = [
+    (5, "2+1,4+1", "2+1"),
+    (6, "2+2,4+2", "2+2"),
+    (10, "2+2,4+2,8+2", "2+2,6+2"),
+    (8, "3+1,6+2", "3+1,6+2"),
+    (9, "2+3,6+3", "2+3,4+3"),
+    (7, "1+2,2+2,4+2", "1+2,4+2"),
+];
+const TIGHT_BYTES: u64 = 440 << 10;
+
+/// What a crash at this moment may leave.
+#[derive(Clone, Default)]
+pub struct Promise {
+    /// Every state since the last sync returned, the one being made included.
+    pub trees: Vec<Arc<Tree>>,
+    /// How many more disks may be lost.
+    pub spare_disks: usize,
+    /// The index as the last clean stop left it.
+    pub sealed_index: Arc<FolderCopy>,
+}
+
+pub struct History {
+    pub rig: Rig,
+    pub engine: Arc<Engine>,
+    pub promise: Arc<Mutex<Promise>>,
+    pub rng: Rng,
+    model: Model,
+    ladders: [Ladder; 2],
+    /// Disks that have had a fault since the pool was last whole.
+    hurt: BTreeSet<PathBuf>,
+    /// The disks are so small that they fill up, and have no room for repairs.
+    is_tight: bool,
+}
+
+impl History {
+    pub fn new(seed: u64) -> Self {
+        // The engine draws its ids from this.
+        fastrand::seed(seed);
+        let mut rng = Rng::with_seed(!seed);
+        let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
+        let (ladders, is_tight) =
+            ([ladder, other].map(|text| text.parse().unwrap()), seed % 5 == 4);
+        let rig = Rig::format(
+            count + rng.usize(..2),
+            if is_tight { TIGHT_BYTES } else { ROOMY_BYTES },
+            &ladders[0],
+        )
+        .unwrap();
+        let (engine, model) = (rig.open().unwrap(), Model::new());
+        let history = History {
+            rig,
+            engine,
+            promise: Arc::default(),
+            rng,
+            model,
+            ladders,
+            hurt: BTreeSet::new(),
+            is_tight,
+        };
+        history.note_sync();
+        history.note_hurt();
+        history
+    }
+
+    fn parities(&self) -> usize {
+        self.ladders[0].rungs()[0].r
+    }
+
+    fn note_sync(&self) {
+        self.promise.lock().trees = vec![self.model.tree().into()];
+    }
+
+    fn note_hurt(&self) {
+        self.promise.lock().spare_disks = self.parities() - self.hurt.len();
+    }
+
+    pub fn step(&mut self) -> Outcome {
+        match self.rng.u8(..100) {
+            0..70 => return self.call(),
+            70..82 => self.engine.fs().sync()?,
+            82..87 => {
+                let rungs = self.engine.describe().ladder.rungs().to_vec();
+                self.engine.pin(self.rng.choice(rungs))?;
+                self.engine.wait()?;
+            }
+            87..90 => self.remount()?,
+            90..93 => return Ok(self.engine.store.tidy()?),
+            93 => self.engine.set_ladder(&self.ladders[self.rng.usize(..2)])?,
+            _ if self.is_tight => return self.call(),
+            94..98 => return self.hurt_a_disk(),
+            _ => self.heal()?,
+        }
+        self.note_sync();
+        Ok(())
+    }
+
+    fn call(&mut self) -> Outcome {
+        let (call, mut after) = (self.model.random_call(&mut self.rng), self.model.clone());
+        let expected = after.apply(&call);
+        self.promise.lock().trees.push(after.tree().into());
+        match call.run(&self.engine.fs()) {
+            Err(Error::NoSpace) if self.is_tight => drop(self.promise.lock().trees.pop()),
+            result => {
+                let errno = result.as_ref().map(drop).map_err(Error::errno);
+                require(errno == expected, || {
+                    format!("{call:?} gave {result:?}, not {expected:?}")
+                })?;
+                self.model = after;
+            }
+        }
+        require(self.model.spot_check(&self.engine.fs(), &mut self.rng)?, || {
+            format!("a read is wrong after {call:?}")
+        })
+    }
+
+    fn remount(&mut self) -> Outcome {
+        self.engine.close()?;
+        self.model.close_all();
+        self.note_sync();
+        self.promise.lock().sealed_index = FolderCopy::of(self.rig.index.path()).into();
+        self.engine = self.rig.open()?;
+        self.compare()
+    }
+
+    fn compare(&self) -> Outcome {
+        require(read_tree(&self.engine.fs())? == Some(self.model.tree()), || {
+            "the tree differs from the model".into()
+        })
+    }
+
+    fn hurt_a_disk(&mut self) -> Outcome {
+        let path = self.rng.choice(self.engine.describe().disks).unwrap();
+        if self.hurt.len() < self.parities() && self.hurt.insert(path.clone()) {
+            self.note_hurt();
+            faults::inflict(self.rig.disks.room().media.get_mut(&path).unwrap(), &mut self.rng);
+        }
+        Ok(())
+    }
+
+    /// Brings each hurt disk back as it was, or puts a new one in its place, and scrubs.
+    fn heal(&mut self) -> Outcome {
+        if self.hurt.is_empty() && !self.is_tight {
+            self.hurt_a_disk()?;
+        }
+        for path in self.hurt.clone() {
+            let ailment =
+                std::mem::take(&mut self.rig.disks.room().media.get_mut(&path).unwrap().ailment);
+            self.engine.store.probe();
+            let is_in_service =
+                self.engine.store.array.writable_drives().iter().any(|drive| drive.path == path);
+            // A disk that said it was full is not believed for a while.
+            if !is_in_service || ailment == Ailment::Refusing(libc::ENOSPC) || self.rng.u8(..4) == 0
+            {
+                self.rig.disks.room().media.insert(path.clone(), Medium::new(ROOMY_BYTES));
+                self.engine.replace_disk(&path, &NewDisk { path: path.clone(), domain: None })?;
+            }
+        }
+        let report = self.engine.scrub()?;
+        require(report.lost_files.is_empty(), || format!("a scrub lost files: {report:?}"))?;
+        self.engine.wait()?;
+        let status = self.engine.status()?;
+        let is_whole =
+            status.health == Health::Healthy && status.tolerance as usize >= self.parities();
+        require(is_whole, || format!("the pool did not heal: {status:?}"))?;
+        self.hurt.clear();
+        self.note_hurt();
+        audit::check(&self.engine, &self.rig.disks)
+    }
+
+    pub fn finish(&mut self) -> Outcome {
+        self.heal()?;
+        self.compare()?;
+        Ok(self.engine.close()?)
+    }
+}

@@ -1,0 +1,291 @@
+//! A filesystem as a map in memory, and random calls to make on it and on the real one.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use fastrand::Rng;
+use libc::{EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
+use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
+
+use crate::error::Result;
+use crate::fs::{AttributeChange, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
+use crate::meta::schema::Ino;
+
+const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"long name", b"\xff\xfe"];
+const FILE_BYTES: usize = 150_000;
+
+type Place = (Ino, &'static [u8]);
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Node {
+    mode: u32,
+    /// The contents, or a link's target.
+    bytes: Arc<Vec<u8>>,
+    xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+    entries: BTreeMap<Vec<u8>, Ino>,
+}
+
+/// Every inode that has a name.
+pub type Tree = BTreeMap<Ino, Node>;
+
+#[derive(Clone)]
+pub struct Model {
+    nodes: Tree,
+    last_ino: u64,
+    /// Files that are open, and live on without a name.
+    open: BTreeSet<Ino>,
+}
+
+#[derive(Debug)]
+pub enum Call {
+    Create(Place, u32),
+    Link(Ino, Place),
+    Remove(Place, bool),
+    Rename(Place, Place, RenameMode),
+    Write { ino: Ino, offset: usize, len: usize, seed: u64 },
+    Truncate(Ino, usize),
+    Punch { ino: Ino, offset: usize, len: usize },
+    Chmod(Ino, u32),
+    SetXattr(Place, Option<usize>),
+    Open(Place),
+    Close(Ino),
+}
+
+fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+impl Call {
+    pub fn run(&self, fs: &Fs) -> Result<()> {
+        let change = |ino, change| fs.change_attributes(ino, change).map(drop);
+        let forget = |(ino, _)| fs.forget(ino, 1);
+        match *self {
+            Call::Create((parent, name), mode) => forget(fs.create(
+                parent,
+                Some(name),
+                NewInode { mode, target: name, ..NewInode::default() },
+            )?),
+            Call::Link(ino, (parent, name)) => forget(fs.link(ino, parent, name)?),
+            Call::Remove((parent, name), is_directory) => fs.remove(parent, name, is_directory),
+            Call::Rename(from, to, mode) => fs.rename(from, to, mode),
+            Call::Write { ino, offset, len, seed } => {
+                fs.write(ino, offset as u64, &random_bytes(seed, len), false)
+            }
+            Call::Truncate(ino, size) => {
+                change(ino, AttributeChange { size: Some(size as u64), ..Default::default() })
+            }
+            Call::Punch { ino, offset, len } => {
+                fs.punch_hole(ino, offset as u64..(offset + len) as u64)
+            }
+            Call::Chmod(ino, bits) => {
+                change(ino, AttributeChange { permissions: Some(bits), ..Default::default() })
+            }
+            Call::SetXattr((ino, name), Some(len)) => {
+                fs.set_xattr(ino, name, &vec![7; len], XattrMode::Set)
+            }
+            Call::SetXattr((ino, name), None) => fs.remove_xattr(ino, name),
+            Call::Open((parent, name)) => fs.lookup(parent, name).map(drop),
+            Call::Close(ino) => fs.forget(ino, 1),
+        }
+    }
+}
+
+impl Model {
+    pub fn new() -> Self {
+        let root = Node { mode: S_IFDIR | 0o755, ..Node::default() };
+        Model { nodes: Tree::from([(ROOT, root)]), last_ino: ROOT.0, open: BTreeSet::new() }
+    }
+
+    pub fn tree(&self) -> Tree {
+        let mut named = self.clone();
+        named.close_all();
+        named.nodes
+    }
+
+    pub fn close_all(&mut self) {
+        self.open.clear();
+        self.drop_orphans();
+    }
+
+    fn drop_orphans(&mut self) {
+        let named: BTreeSet<Ino> =
+            self.nodes.values().flat_map(|node| node.entries.values().copied()).collect();
+        self.nodes.retain(|ino, _| *ino == ROOT || named.contains(ino) || self.open.contains(ino));
+    }
+
+    fn kind(&self, ino: Ino) -> u32 {
+        self.nodes[&ino].mode & S_IFMT
+    }
+
+    fn pick(&self, rng: &mut Rng, kind: u32) -> Option<Ino> {
+        rng.choice(Vec::from_iter(self.nodes.keys().copied().filter(|ino| self.kind(*ino) == kind)))
+    }
+
+    pub fn random_call(&self, rng: &mut Rng) -> Call {
+        let mut place =
+            || (self.pick(rng, S_IFDIR).unwrap_or(ROOT), NAMES[rng.usize(..NAMES.len())]);
+        let (from, to) = (place(), place());
+        let Some(ino) = self.pick(rng, S_IFREG) else { return Call::Create(to, S_IFREG | 0o644) };
+        let size = self.nodes[&ino].bytes.len();
+        let offset = if rng.bool() && size < FILE_BYTES {
+            size
+        } else {
+            rng.usize(..FILE_BYTES.min(size + 9000))
+        };
+        let longest = [100, 9000, 70_000][rng.usize(..3)];
+        let len = rng.usize(1..longest);
+        let is_closed_file = |ino: Ino| self.kind(ino) == S_IFREG && !self.open.contains(&ino);
+        match rng.u8(..32) {
+            0..3 => Call::Create(to, S_IFREG | 0o600),
+            3 => Call::Create(to, [S_IFDIR | 0o750, S_IFLNK | 0o777][rng.usize(..2)]),
+            4 => Call::Link(if rng.u8(..8) == 0 { from.0 } else { ino }, to),
+            5..8 => Call::Remove(from, rng.u8(..4) == 0),
+            8..11 => Call::Rename(
+                from,
+                to,
+                [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange][rng.usize(..3)],
+            ),
+            11 | 12 => Call::Truncate(ino, rng.usize(..size + 5000).min(FILE_BYTES)),
+            13 => Call::Punch { ino, offset, len },
+            14 => Call::Chmod(ino, rng.u32(..0o1000)),
+            15 => Call::SetXattr((ino, to.1), rng.bool().then_some(len % 3000)),
+            16 if self.find(from).is_some_and(is_closed_file) => Call::Open(from),
+            17 if self.open.contains(&ino) => Call::Close(ino),
+            _ => Call::Write { ino, offset, len, seed: rng.u64(..) },
+        }
+    }
+
+    fn find(&self, (parent, name): Place) -> Option<Ino> {
+        self.nodes[&parent].entries.get(name).copied()
+    }
+
+    fn node(&mut self, ino: Ino) -> &mut Node {
+        self.nodes.get_mut(&ino).unwrap()
+    }
+
+    fn set(&mut self, (parent, name): Place, ino: Option<Ino>) {
+        let entries = &mut self.node(parent).entries;
+        entries.remove(name);
+        entries.extend(ino.map(|ino| (name.to_vec(), ino)));
+    }
+
+    fn holds(&self, ancestor: Ino, ino: Ino) -> bool {
+        ancestor == ino
+            || self.nodes[&ancestor].entries.values().any(|child| self.holds(*child, ino))
+    }
+
+    fn check_removable(&self, ino: Ino, is_directory: bool) -> Result<(), i32> {
+        match (is_directory, self.kind(ino) == S_IFDIR) {
+            (true, false) => Err(ENOTDIR),
+            (false, true) => Err(EISDIR),
+            _ if self.nodes[&ino].entries.is_empty() => Ok(()),
+            _ => Err(ENOTEMPTY),
+        }
+    }
+
+    fn rename(&mut self, from: Place, to: Place, mode: RenameMode) -> Result<(), i32> {
+        let (moved, other) = (self.find(from).ok_or(ENOENT)?, self.find(to));
+        match (other, mode) {
+            (Some(_), RenameMode::NoReplace) => return Err(EEXIST),
+            (Some(other), _) if other == moved => return Ok(()),
+            _ if self.holds(moved, to.0) => return Err(EINVAL),
+            (None, RenameMode::Exchange) => return Err(ENOENT),
+            (Some(other), RenameMode::Exchange) if self.holds(other, from.0) => return Err(EINVAL),
+            (Some(other), RenameMode::Replace) => {
+                self.check_removable(other, self.kind(moved) == S_IFDIR)?
+            }
+            _ => {}
+        }
+        self.set(to, Some(moved));
+        self.set(from, other.filter(|_| mode == RenameMode::Exchange));
+        Ok(())
+    }
+
+    /// Fails with the errno that POSIX asks for.
+    pub fn apply(&mut self, call: &Call) -> Result<(), i32> {
+        match *call {
+            Call::Create(place, _) | Call::Link(_, place) if self.find(place).is_some() => {
+                return Err(EEXIST);
+            }
+            Call::Create(place, mode) => {
+                self.last_ino += 1;
+                let bytes =
+                    if mode & S_IFMT == S_IFLNK { place.1.to_vec().into() } else { Arc::default() };
+                self.nodes.insert(Ino(self.last_ino), Node { mode, bytes, ..Node::default() });
+                self.set(place, Some(Ino(self.last_ino)));
+            }
+            Call::Link(ino, _) if self.kind(ino) == S_IFDIR => return Err(EPERM),
+            Call::Link(ino, place) => self.set(place, Some(ino)),
+            Call::Remove(place, is_directory) => {
+                self.check_removable(self.find(place).ok_or(ENOENT)?, is_directory)?;
+                self.set(place, None);
+            }
+            Call::Rename(from, to, mode) => self.rename(from, to, mode)?,
+            Call::Write { ino, offset, len, seed } => {
+                let bytes = Arc::make_mut(&mut self.node(ino).bytes);
+                bytes.resize(bytes.len().max(offset + len), 0);
+                bytes[offset..][..len].copy_from_slice(&random_bytes(seed, len));
+            }
+            Call::Truncate(ino, size) => Arc::make_mut(&mut self.node(ino).bytes).resize(size, 0),
+            Call::Punch { ino, offset, len } => {
+                Arc::make_mut(&mut self.node(ino).bytes)
+                    .iter_mut()
+                    .skip(offset)
+                    .take(len)
+                    .for_each(|byte| *byte = 0);
+            }
+            Call::Chmod(ino, bits) => self.node(ino).mode = S_IFREG | bits,
+            Call::SetXattr((ino, name), Some(len)) => {
+                drop(self.node(ino).xattrs.insert(name.to_vec(), vec![7; len]))
+            }
+            Call::SetXattr((ino, name), None) => {
+                drop(self.node(ino).xattrs.remove(name).ok_or(ENODATA)?)
+            }
+            Call::Open(place) => drop(self.open.insert(self.find(place).ok_or(ENOENT)?)),
+            Call::Close(ino) => drop(self.open.remove(&ino)),
+        }
+        self.drop_orphans();
+        Ok(())
+    }
+
+    /// Reads part of a random file, named or not, and checks that its holes hold only zeros.
+    pub fn spot_check(&self, fs: &Fs, rng: &mut Rng) -> Result<bool> {
+        let Some(ino) = self.pick(rng, S_IFREG) else { return Ok(true) };
+        let bytes = &self.nodes[&ino].bytes;
+        let (offset, len) = (rng.usize(..=bytes.len()), rng.usize(1..40_000));
+        let data = fs.seek(ino, offset as u64, Seek::Data).map_or(bytes.len(), |at| at as usize);
+        Ok(*fs.read(ino, offset as u64, len)? == bytes[offset..bytes.len().min(offset + len)]
+            && bytes[offset..data].iter().all(|byte| *byte == 0))
+    }
+}
+
+/// Reads a whole filesystem. `None` if its link counts or parents are wrong.
+pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
+    let (mut tree, mut pending, mut links) =
+        (Tree::new(), vec![(ROOT, ROOT)], BTreeMap::<Ino, u32>::new());
+    while let Some((ino, parent)) = pending.pop() {
+        let inode = fs.attributes(ino)?;
+        let mut node = Node { mode: inode.mode, ..Node::default() };
+        for name in fs.xattr_names(ino)? {
+            node.xattrs.insert(name.clone(), fs.xattr(ino, &name)?);
+        }
+        match inode.kind() {
+            S_IFDIR if inode.parent != parent => return Ok(None),
+            S_IFDIR => fs.list(ino, 0, |_, entry| {
+                *links.entry(entry.ino).or_default() += 1;
+                node.entries
+                    .extend((entry.name[0] != b'.').then(|| (entry.name.clone(), entry.ino)));
+                true
+            })?,
+            S_IFLNK => node.bytes = fs.read_link(ino)?.into(),
+            _ => node.bytes = fs.read(ino, 0, 2 * FILE_BYTES)?.to_vec().into(),
+        }
+        pending.extend(node.entries.values().map(|child| (*child, ino)));
+        tree.insert(ino, node);
+    }
+    let is_counted =
+        |(ino, count): (&Ino, &u32)| fs.attributes(*ino).is_ok_and(|inode| inode.links == *count);
+    Ok(links.iter().all(is_counted).then_some(tree))
+}

@@ -1,0 +1,169 @@
+//! Crashes at any step of I/O: what was synced survives, calls are whole, and nothing leaks.
+//!
+//! A history runs on undisturbed while copies are taken of its disks. Each copy then loses its
+//! power or only its process, and perhaps some disks. It is recovered, and crashes once more at a
+//! random step of that recovery or of the repairs that follow.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::disks::{Ailment, Disks, Media};
+use super::history::{History, Promise};
+use super::model::read_tree;
+use super::rig::{FolderCopy, Outcome, Rig, require};
+use super::{audit, seeds};
+use crate::disk::{FileName, ShardName};
+
+struct Crash {
+    step: usize,
+    media: Media,
+    promise: Promise,
+    /// The index, if only the process ends.
+    index: Option<FolderCopy>,
+}
+
+/// Copies the disks at `count` of the steps from now on, chosen evenly.
+fn watch(
+    rig: &Rig,
+    promise: Arc<Mutex<Promise>>,
+    count: usize,
+    mut rng: Rng,
+) -> Arc<Mutex<Vec<Crash>>> {
+    let crashes = Arc::new(Mutex::new(Vec::new()));
+    let (kept, index_dir, mut step): (_, PathBuf, _) =
+        (crashes.clone(), rig.index.path().into(), 0);
+    rig.disks.room().witness = Some(Box::new(move |media| {
+        let slot = if step < count { step } else { rng.usize(..=step) };
+        if slot < count {
+            let index = (rng.u8(..4) == 0).then(|| FolderCopy::of(&index_dir));
+            let mut kept = kept.lock();
+            kept.push(Crash { step, media: media.clone(), promise: promise.lock().clone(), index });
+            if kept.len() > count {
+                kept.swap_remove(slot);
+            }
+        }
+        step += 1;
+    }));
+    crashes
+}
+
+/// Returns how many crashes were recovered from.
+fn recover(mut crash: Crash, pool_id: &str, crashes_again: bool, rng: &mut Rng) -> Outcome<u64> {
+    let index = crash.index.take().unwrap_or_else(|| {
+        crash.media.values_mut().for_each(|medium| medium.cut_power(rng));
+        // sled syncs nothing, so its files are as the last clean stop left them, or worse.
+        let mut index = FolderCopy::clone(&crash.promise.sealed_index);
+        match rng.u8(..3) {
+            0 => index.0.clear(),
+            1 => {
+                index.0.iter_mut().for_each(|(_, bytes)| bytes.truncate(rng.usize(..=bytes.len())))
+            }
+            _ => {}
+        }
+        index
+    });
+    let losses =
+        [0, crash.promise.spare_disks, rng.usize(..=crash.promise.spare_disks)][rng.usize(..3)];
+    for medium in rng.choose_multiple(crash.media.values_mut(), losses) {
+        medium.ailment = Ailment::Absent;
+    }
+    crash.promise.spare_disks -= losses;
+    let rig = Rig::new(Disks::new(crash.media), pool_id.into());
+    index.restore(rig.index.path());
+    let promise = Arc::new(Mutex::new(crash.promise));
+    let again = watch(&rig, promise.clone(), usize::from(crashes_again), rng.fork());
+
+    let engine = rig.open()?;
+    let tree = read_tree(&engine.fs())?.ok_or("link counts are wrong")?;
+    require(promise.lock().trees.iter().any(|allowed| **allowed == tree), || {
+        "a state that never was".into()
+    })?;
+    if engine.store.peek(|state| state.is_running()) {
+        // What a mount has shown, it keeps.
+        promise.lock().trees = vec![Arc::new(tree.clone())];
+        // With fewer than two disks that work, nothing can be committed.
+        if engine.wait().is_ok() {
+            let is_refusing = |medium: &super::disks::Medium| {
+                medium.ailment != Ailment::None && medium.ailment != Ailment::Absent
+            };
+            let can_delete = !rig.disks.room().media.values().any(is_refusing);
+            if can_delete {
+                audit::check(&engine, &rig.disks)?;
+            }
+        } else {
+            require(engine.store.array.writable_drives().len() < 3, || {
+                "the repairs failed".into()
+            })?;
+        }
+        require(read_tree(&engine.fs())? == Some(tree), || "the repairs changed a file".into())?;
+    }
+    drop(engine);
+    let Some(crash) = again.lock().pop() else { return Ok(1) };
+    let step = crash.step;
+    let later = recover(crash, pool_id, false, rng);
+    Ok(1 + later.map_err(|violation| format!("and at step {step} of the recovery: {violation}"))?)
+}
+
+fn run(
+    seed: u64,
+    calls: usize,
+    crashes: usize,
+    skips_sync: Option<fn(FileName) -> bool>,
+) -> Outcome<u64> {
+    let mut history = History::new(seed);
+    history.rig.disks.room().skips_sync = skips_sync;
+    let copies = watch(&history.rig, history.promise.clone(), crashes, history.rng.fork());
+    (0..calls).try_for_each(|_| history.step())?;
+    history.finish()?;
+    let mut recovered = 0;
+    for crash in std::mem::take(&mut *copies.lock()) {
+        let step = crash.step;
+        let outcome = recover(crash, &history.rig.pool_id, true, &mut history.rng);
+        recovered += outcome.map_err(|violation| format!("crash at step {step}: {violation}"))?;
+    }
+    Ok(recovered)
+}
+
+fn run_seeds(usual: std::ops::Range<u64>, calls: usize, crashes: usize) {
+    let run = |seed| {
+        run(seed, calls, crashes, None)
+            .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"))
+    };
+    let seeds = seeds(usual);
+    println!("seeds {seeds:?}: recovered from {} crashes", seeds.clone().map(run).sum::<u64>());
+}
+
+#[test]
+fn a_crash_at_every_step_of_a_history_loses_nothing_that_was_synced() {
+    run_seeds(1..2, 60, usize::MAX);
+}
+
+#[test]
+fn a_crash_in_each_of_many_histories_loses_nothing_that_was_synced() {
+    run_seeds(0..200, 60, 1);
+}
+
+#[test]
+fn crashes_in_long_histories_lose_nothing_that_was_synced() {
+    run_seeds(0..12, 300, 30);
+}
+
+#[test]
+fn leaving_out_any_kind_of_sync_is_caught() {
+    let kinds: [fn(FileName) -> bool; 4] = [
+        |name| name == FileName::Label,
+        |name| matches!(name, FileName::Log(_)),
+        |name| matches!(name, FileName::Shard(ShardName { parity: false, .. })),
+        |name| matches!(name, FileName::Shard(ShardName { parity: true, .. })),
+    ];
+    for (kind, skips_sync) in kinds.into_iter().enumerate() {
+        let is_caught = |seed| {
+            run(seed, 100, 20, Some(skips_sync))
+                .is_err_and(|violation| violation.to_string().starts_with("crash"))
+        };
+        assert!((0..10).any(is_caught), "kind {kind} went unnoticed");
+    }
+}

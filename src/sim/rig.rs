@@ -1,0 +1,94 @@
+//! A pool on simulated disks, with a real index in a temporary folder.
+
+use std::error::Error;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::disks::{Disks, Medium};
+use crate::codes::{Construction, Ladder};
+use crate::engine::{self, Access, Engine, NewDisk, Settings};
+
+/// What went wrong, in words.
+pub type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+pub const ROOMY_BYTES: u64 = 8 << 20;
+const SHARD_BYTES: u64 = 16 << 10;
+
+pub fn require(holds: bool, violation: impl FnOnce() -> String) -> Outcome {
+    if holds { Ok(()) } else { Err(violation().into()) }
+}
+
+/// The files of a folder, by their paths within it.
+#[derive(Clone, Default)]
+pub struct FolderCopy(pub Vec<(PathBuf, Vec<u8>)>);
+
+impl FolderCopy {
+    pub fn of(root: &Path) -> Self {
+        let (mut files, mut pending) = (Vec::new(), vec![root.to_owned()]);
+        while let Some(path) = pending.pop() {
+            match std::fs::read_dir(&path) {
+                Ok(entries) => pending.extend(entries.flatten().map(|entry| entry.path())),
+                Err(_) => files.extend(
+                    std::fs::read(&path)
+                        .map(|bytes| (path.strip_prefix(root).unwrap().into(), bytes)),
+                ),
+            }
+        }
+        files.sort();
+        FolderCopy(files)
+    }
+
+    pub fn restore(&self, root: &Path) {
+        for (path, bytes) in &self.0 {
+            std::fs::create_dir_all(root.join(path).parent().unwrap()).unwrap();
+            std::fs::write(root.join(path), bytes).unwrap();
+        }
+    }
+}
+
+pub struct Rig {
+    pub disks: Disks,
+    pub pool_id: String,
+    pub index: tempfile::TempDir,
+    pub settings: Settings,
+}
+
+pub fn place(number: usize) -> PathBuf {
+    format!("/disk{number:02}").into()
+}
+
+impl Rig {
+    pub fn new(disks: Disks, pool_id: String) -> Self {
+        // In memory where there is a place for that, since sealing an index syncs it.
+        let index = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        Rig { disks, pool_id, index, settings: Settings::default() }
+    }
+
+    pub fn format(count: usize, disk_bytes: u64, ladder: &Ladder) -> Outcome<Self> {
+        let disks =
+            Disks::new((0..count).map(|number| (place(number), Medium::new(disk_bytes))).collect());
+        let new =
+            Vec::from_iter((0..count).map(|number| NewDisk { path: place(number), domain: None }));
+        let made = engine::format(
+            Arc::new(disks.clone()),
+            &new,
+            ladder,
+            Construction::default(),
+            Some(SHARD_BYTES),
+        )?;
+        Ok(Rig::new(disks, made.pool_id))
+    }
+
+    pub fn open(&self) -> crate::error::Result<Arc<Engine>> {
+        let places = Vec::from_iter(self.disks.room().media.keys().cloned());
+        let backend = Arc::new(self.disks.clone());
+        Engine::open(
+            backend,
+            &self.pool_id,
+            self.index.path(),
+            &places,
+            self.settings.clone(),
+            Access::ReadWrite,
+        )
+    }
+}
