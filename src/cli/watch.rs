@@ -2,6 +2,7 @@
 //! restored however the command ends.
 
 mod disks;
+mod input;
 mod plain;
 mod screen;
 mod stripes;
@@ -11,22 +12,22 @@ mod view;
 
 use std::error::Error;
 use std::io::{self, IsTerminal};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use crossbeam_channel::Receiver;
 use ratatui::DefaultTerminal;
-use ratatui::crossterm::event::{self, KeyCode, KeyEvent, KeyModifiers};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::report::{Event, Status};
 use crate::units::parse_duration;
+use input::Input;
 use view::View;
 
 type Failure = Box<dyn Error + Send + Sync>;
 /// Gives the pool's status and its recent events, oldest first.
 type Fetch<'a> = dyn FnMut() -> Result<(Status, Vec<Event>), Failure> + 'a;
 
+/// How many events a `Fetch` gives at most.
+pub const EVENTS: usize = 500;
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args, Debug)]
@@ -58,14 +59,15 @@ pub fn run(options: &Options, fetch: &mut Fetch) -> Result<(), Failure> {
     // A pool that cannot be reached at all is an ordinary error, printed on the ordinary screen.
     let mut view = View::new(options.interval);
     view.update(fetch()?, now_s());
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
-        // A second signal ends a watch that is stuck waiting for the pool.
-        signal_hook::flag::register_conditional_shutdown(signal, 1, Arc::clone(&stop))?;
-        signal_hook::flag::register(signal, Arc::clone(&stop))?;
-    }
-    let result = ratatui::try_init()
-        .and_then(|mut terminal| show(&mut terminal, options, fetch, view, &stop));
+    let inputs = input::listen()?;
+    let result = ratatui::try_init().and_then(|mut terminal| {
+        let shown = show(&mut terminal, options, fetch, view, &inputs);
+        // Dropping it would print a complaint, and so panic, if the terminal has been closed.
+        if terminal.show_cursor().is_err() {
+            std::mem::forget(terminal);
+        }
+        shown
+    });
     let restored = ratatui::try_restore();
     Ok(result.and(restored)?)
 }
@@ -75,20 +77,16 @@ fn show(
     options: &Options,
     fetch: &mut Fetch,
     mut view: View,
-    stop: &AtomicBool,
+    inputs: &Receiver<Input>,
 ) -> io::Result<()> {
     for update in 1.. {
         let deadline = Instant::now() + options.interval;
-        terminal.draw(|frame| screen::draw(frame, &view))?;
-        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-            if stop.load(Ordering::Relaxed) {
-                return Ok(());
-            }
-            if event::poll(left.min(Duration::from_millis(200)))? {
-                if event::read()?.as_key_press_event().is_some_and(quits) {
-                    return Ok(());
-                }
-                terminal.draw(|frame| screen::draw(frame, &view))?;
+        loop {
+            terminal.draw(|frame| screen::draw(frame, &view))?;
+            match inputs.recv_deadline(deadline) {
+                Ok(Input::Resize) => {}
+                Ok(Input::Quit) => return Ok(()),
+                Err(_) => break,
             }
         }
         if options.count == Some(update) {
@@ -101,11 +99,6 @@ fn show(
         }
     }
     Ok(())
-}
-
-fn quits(key: KeyEvent) -> bool {
-    matches!(key.code, KeyCode::Char('q' | 'Q') | KeyCode::Esc)
-        || (key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL))
 }
 
 fn now_s() -> u64 {

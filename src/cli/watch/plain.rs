@@ -7,6 +7,9 @@ use super::{Failure, Fetch, Options, now_s, view};
 use crate::report::{DiskCondition, Event, Status};
 use crate::units::{format_rate, format_size};
 
+/// How many of the events from before the command are printed.
+const FIRST_EVENTS: usize = 10;
+
 /// Events carry no number, and many can be alike: the place is a time and a count within it.
 #[derive(Default)]
 struct Printed {
@@ -31,7 +34,9 @@ pub fn run(options: &Options, fetch: &mut Fetch, out: &mut dyn Write) -> Result<
     let mut printed = Printed::default();
     for update in 1.. {
         let (status, events) = fetch()?;
-        let events = printed.take_new(&events).iter();
+        let new = printed.take_new(&events);
+        let old = if update == 1 { new.len().saturating_sub(FIRST_EVENTS) } else { 0 };
+        let events = new[old..].iter();
         let mut text: String =
             events.map(|event| line(event.time, &view::describe(event))).collect();
         text += &line(now_s(), &summary(&status));

@@ -7,7 +7,7 @@ use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Block, Borders, Sparkline};
 
 use super::view::{self, View, safe};
-use super::{disks, stripes};
+use super::{EVENTS, disks, stripes};
 use crate::report::{Conversions, Health, Status};
 use crate::units::{format_duration, format_rate, format_size};
 
@@ -47,7 +47,7 @@ pub fn draw(frame: &mut Frame, view: &View) {
     frame.render_widget(stripes::map(status, inner), inner);
     draw_charts(frame, charts, view);
     draw_conversions(frame, conversions, &status.conversions);
-    let inner = panel(frame, events, "Events");
+    let inner = panel(frame, events, "Events [times in a row]");
     frame.render_widget(event_lines(view, inner.height), inner);
 }
 
@@ -165,14 +165,24 @@ fn event_lines(view: &View, rows: u16) -> Text<'static> {
     if view.events.is_empty() {
         return Text::from("none yet".dim());
     }
-    let newest_first = view.events.iter().rev().take(rows.into());
-    newest_first
-        .map(|event| {
+    // A thousand like merges would push everything else off the screen.
+    let runs = view.events.chunk_by(|a, b| (&a.kind, &a.what) == (&b.kind, &b.what));
+    let mut older = view.events.len();
+    runs.rev()
+        .take(rows.into())
+        .map(|run| {
+            older -= run.len();
+            let event = &run[run.len() - 1];
+            let times = match run.len() {
+                1 => String::new(),
+                times if older == 0 && view.events.len() == EVENTS => format!("[{times}+] "),
+                times => format!("[{times}] "),
+            };
             let age = format_duration(std::time::Duration::from_secs(
                 view.now_s.saturating_sub(event.time),
             ));
             let age = format!("{:>3} ago ", age.split(' ').next().unwrap_or_default());
-            Line::from(vec![age.dim(), Span::from(view::describe(event))])
+            Line::from(vec![age.dim(), times.bold(), Span::from(view::describe(event))])
         })
         .collect()
 }

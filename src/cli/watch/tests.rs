@@ -43,8 +43,12 @@ fn screen(updates: &[Status], width: u16, height: u16) -> String {
     for status in updates {
         view.update((status.clone(), vec![merge(97)]), 100);
     }
+    render(&view, width, height)
+}
+
+fn render(view: &View, width: u16, height: u16) -> String {
     let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
-    terminal.draw(|frame| screen::draw(frame, &view)).unwrap();
+    terminal.draw(|frame| screen::draw(frame, view)).unwrap();
     let rows = terminal.backend().buffer().content.chunks(width.max(1).into());
     rows.map(|row| row.iter().map(|cell| cell.symbol()).collect::<String>() + "\n").collect()
 }
@@ -116,6 +120,15 @@ fn the_health_comes_first_on_any_screen_with_room_for_it() {
             assert_eq!(text.starts_with(" HEALTHY"), width >= 9, "{text}");
         }
     }
+}
+
+#[test]
+fn like_events_in_a_row_share_a_line() {
+    let mut view = View::new(Duration::from_secs(1));
+    let lost = Event { time: 90, kind: "disk".to_owned(), ..Event::default() };
+    view.update((status(3, [1, 0, 0]), vec![lost, merge(91), merge(92), merge(99)]), 100);
+    let text = render(&view, 80, 24);
+    assert!(text.contains("1s ago [3] merge") && text.contains("10s ago disk"), "{text}");
 }
 
 #[test]
