@@ -31,12 +31,14 @@ use crate::units::{format_rate, printable};
 use args::{Cli, Command, DiskCommand, MountArgs};
 use output::{ask, note, warn};
 
-/// Lines of history that `watch` can show.
-const WATCHED_EVENTS: usize = 50;
-
 /// Runs the `ebbfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse_from(mount_helper::translate(std::env::args_os().collect()));
+    let arguments = mount_helper::translate(std::env::args_os().collect());
+    let cli = Cli::parse_from(args::join_percent_signs(arguments));
+    // The demo has a mount to clean up as it unwinds.
+    if !matches!(cli.command, Command::Demo { .. }) {
+        exit_on_panic();
+    }
     let out = &mut io::stdout();
     match run(cli.command, out).and_then(|()| Ok(out.flush()?)) {
         Ok(()) => ExitCode::SUCCESS,
@@ -46,6 +48,15 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// The command would wait for ever on a thread that has died.
+fn exit_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        signal_hook::low_level::exit(1);
+    }));
 }
 
 fn run(command: Command, out: &mut dyn Write) -> Result<()> {
@@ -62,7 +73,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         Command::Watch { pool, options } => {
             let pool = pool.find()?;
             watch::run(&options, &mut || {
-                let overview = client::overview(&pool, WATCHED_EVENTS)?;
+                let overview = client::overview(&pool, watch::EVENTS)?;
                 Ok((overview.status, overview.events))
             })
         }

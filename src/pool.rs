@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::codes::Ladder;
-use crate::engine::{self, Access, Engine, NewDisk};
+use crate::engine::{self, Access, Description, Engine, NewDisk};
 use config::Config;
 use paths::shown;
 
@@ -101,11 +101,27 @@ impl Pool {
                  are safe; run `ebbfs unmount {dir}`, then `ebbfs recover {dir} DISK...`"
             )
             .into()),
-            Err(_) => Err(format!(
-                "{dir} is not a pool: it has no {CONFIG_FILE}; make a pool with `ebbfs init`, or \
-                 bring a lost one back with `ebbfs recover {dir} DISK...`"
+            Err(_) => Err(format!("{dir} is not a pool: {}", self.what_instead()).into()),
+        }
+    }
+
+    fn what_instead(&self) -> String {
+        if let Some(mount) = self.dir.ancestors().skip(1).find_map(mounts::at) {
+            format!("it is inside the mount {}; name that", shown(&mount.point))
+        } else if self.dir.is_file() {
+            format!("it is a file; name the directory that holds {CONFIG_FILE}")
+        } else if create::is_disk(&self.dir) {
+            "it is a disk of one; name the pool directory or its mount point".to_owned()
+        } else {
+            let state = if self.dir.exists() {
+                "has no ebbfs.toml, and no pool is mounted on it"
+            } else {
+                "does not exist"
+            };
+            format!(
+                "it {state}; name the directory given to `ebbfs init`, or bring a lost one back \
+                 with `ebbfs recover POOL DISK...`"
             )
-            .into()),
         }
     }
 
@@ -273,7 +289,16 @@ impl OpenPool {
         replaced: Option<&Path>,
         label: impl FnOnce() -> crate::error::Result<()>,
     ) -> Result<Vec<String>> {
-        let mut others = self.engine.describe().disks;
+        let Description { pool_id, disks: mut others, .. } = self.engine.describe();
+        if !others.contains(&new.path) && recover::holds(&new.path, &pool_id) {
+            return Err(format!(
+                "{0} already has this pool's label; if it is a disk that has moved, unmount the \
+                 pool and run `ebbfs recover {1} {0}`, and if it was removed, empty it first",
+                shown(&new.path),
+                shown(&self.pool.dir)
+            )
+            .into());
+        }
         others.retain(|disk| Some(disk.as_path()) != replaced);
         let warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;
         let made = paths::NewDirs::create([new.path.as_path()])?;

@@ -88,6 +88,12 @@ pub struct DiskStatus {
     pub journal: bool,
 }
 
+impl DiskStatus {
+    pub fn is_lost(&self) -> bool {
+        !matches!(self.state, DiskCondition::Online | DiskCondition::Draining)
+    }
+}
+
 /// Totals since the pool was made. Bytes are counted at the disks.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Conversions {

@@ -79,6 +79,13 @@ fn a_piggybacked_ladder_is_costed_by_the_sub_symbols_that_it_reads() {
 }
 
 #[test]
+fn the_default_ladder_is_the_one_that_init_picks() {
+    let report = plan("0,1%", &format!("--disks 12 {INSTANT}"));
+    assert_eq!(report["ladder"], serde_json::json!(["4+3", "8+3"]));
+    assert_near(&report["mean_overhead"], 11.0 / 8.0);
+}
+
+#[test]
 fn the_chart_keeps_a_file_name_as_text() {
     let dir = TempDir::new().unwrap();
     let output = run(&dir, "a<b>&.csv", "0,0.5%", &format!("--disks 27 --svg c.svg {INSTANT}"));

@@ -1,5 +1,6 @@
 //! The command line's grammar. `--help`, the completions and the man pages all come from here.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -9,7 +10,7 @@ use super::{codes, plan, watch};
 use crate::codes::{Construction, Ladder, Rung};
 use crate::daemon::options::MountOptions;
 use crate::pool::{self, Pool};
-use crate::units::{parse_rate, parse_size};
+use crate::units::{parse_decimal, parse_rate, parse_size};
 
 /// The text after a command's options, from one line for each example.
 macro_rules! examples {
@@ -21,12 +22,15 @@ macro_rules! examples {
 /// ebbfs stores files as erasure-coded stripes over a set of directories, one on each drive. When
 /// the drives are failing rarely it merges narrow stripes into wide ones to save space, and when
 /// the risk rises it splits them again.
+///
+/// A pool's settings are in POOL/ebbfs.toml, and its log is POOL/ebbfs.log. The exit status is 0
+/// for success, 1 for failure and 2 for wrong usage.
 #[derive(Parser)]
 #[command(name = "ebbfs", version, max_term_width = 100, after_help = examples!(
-    "ebbfs demo                          see it work, in a temporary folder",
-    "ebbfs init pool /srv/disk*/ebbfs    make a pool",
-    "ebbfs mount pool /mnt/files         use it",
-    "ebbfs status /mnt/files             is the data safe?"
+    "ebbfs demo                       # see it work, in a temporary folder",
+    "ebbfs init pool /srv/d{00..11}   # make a pool of 12 disks",
+    "ebbfs mount pool /mnt/files      # use it",
+    "ebbfs status /mnt/files          # is the data safe?"
 ))]
 pub struct Cli {
     #[command(subcommand)]
@@ -112,7 +116,7 @@ pub enum Command {
         #[command(flatten)]
         pool: PoolArg,
         /// A percentage, with its % sign
-        #[arg(value_parser = parse_rate)]
+        #[arg(value_parser = parse_rate, allow_hyphen_values = true)]
         rate: f64,
         /// Set it for this disk alone: its path or number
         #[arg(long, value_hint = ValueHint::DirPath)]
@@ -192,8 +196,14 @@ pub enum Command {
         folder: Option<PathBuf>,
     },
 
+    /// Forecast what the tuner would do over a trace of failure rates; needs no pool
+    #[command(after_help = examples!(
+        "ebbfs plan --disks 27 --trace bathtub.csv --svg chart.svg",
+        "ebbfs plan --disks 10000 --trace fleet.csv --ladder 10+4,20+4,40+4 --json"
+    ))]
     Plan(plan::Args),
 
+    /// List the constructions that fit a ladder, and what their merges cost; needs no pool
     Codes(codes::Args),
 
     /// Print a shell's completion script
@@ -232,7 +242,7 @@ pub enum DiskCommand {
     /// Move or rebuild a disk's contents onto a new one
     #[command(after_help = examples!(
         "ebbfs disk replace pool /srv/d07 /srv/d27",
-        "ebbfs disk replace pool /srv/d07 /srv/d07    after swapping a dead drive"
+        "ebbfs disk replace pool /srv/d07 /srv/d07   # after swapping a dead drive"
     ))]
     Replace {
         #[command(flatten)]
@@ -304,7 +314,7 @@ pub struct MountArgs {
     /// Stay in the foreground, and log to standard error too
     #[arg(short, long)]
     pub foreground: bool,
-    /// Comma-separated: allow_other, ro, noatime, nosuid, nodev, noexec, sync
+    /// Comma-separated: allow_other, allow_root, ro, noatime, nosuid, nodev, noexec, sync
     #[arg(short, long)]
     options: Vec<MountOptions>,
     /// This process is the daemon that a background mount started.
@@ -347,6 +357,20 @@ impl FromStr for RungOrAuto {
     }
 }
 
+/// The shell makes two words of an unquoted `1.5 %`.
+pub fn join_percent_signs(arguments: Vec<OsString>) -> Vec<OsString> {
+    let mut joined: Vec<OsString> = Vec::new();
+    for argument in arguments {
+        match joined.last_mut() {
+            Some(last) if argument == "%" && last.to_str().and_then(parse_decimal).is_some() => {
+                last.push("%");
+            }
+            _ => joined.push(argument),
+        }
+    }
+    joined
+}
+
 fn parse_domain(text: &str) -> Result<(String, PathBuf), String> {
     match text.split_once('=') {
         Some((name, path)) if !path.is_empty() => Ok((parse_domain_name(name)?, path.into())),
@@ -355,10 +379,7 @@ fn parse_domain(text: &str) -> Result<(String, PathBuf), String> {
 }
 
 fn parse_domain_name(text: &str) -> Result<String, String> {
-    match text.trim() {
-        name if (1..=64).contains(&name.len()) => Ok(name.to_owned()),
-        _ => Err("a domain's name takes 1 to 64 bytes, such as shelf1".to_owned()),
-    }
+    pool::create::check_domain(text.trim()).map(str::to_owned)
 }
 
 #[cfg(test)]

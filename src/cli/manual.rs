@@ -1,9 +1,12 @@
 //! Shell completions and man pages, made from the definitions that `--help` uses.
 
-use std::io::Write;
+use std::fs;
+use std::io::{self, Write};
 use std::path::Path;
 
-use clap::CommandFactory;
+use clap::{Command, CommandFactory};
+use clap_mangen::Man;
+use clap_mangen::roff::{Roff, roman};
 
 use super::args::Cli;
 use crate::pool::{Context, Result};
@@ -16,11 +19,31 @@ pub fn completions(shell: clap_complete::Shell, out: &mut dyn Write) -> Result<(
 }
 
 pub fn man(dir: Option<&Path>, out: &mut dyn Write) -> Result<()> {
-    let command = Cli::command().disable_help_subcommand(true);
+    let mut command = Cli::command().disable_help_subcommand(true);
+    command.build();
     match dir {
-        None => Ok(clap_mangen::Man::new(command).render(out)?),
-        Some(dir) => std::fs::create_dir_all(dir)
-            .and_then(|()| clap_mangen::generate_to(command, dir))
+        None => Ok(write_page(&command, out)?),
+        Some(dir) => fs::create_dir_all(dir)
+            .and_then(|()| write_pages(&command, dir))
             .cannot("write man pages to", dir),
     }
+}
+
+fn write_pages(command: &Command, dir: &Path) -> io::Result<()> {
+    let name = Man::new(command.clone()).get_filename();
+    write_page(command, &mut fs::File::create(dir.join(name))?)?;
+    command.get_subcommands().try_for_each(|command| write_pages(command, dir))
+}
+
+/// The examples get a section of their own, in which lines are not refilled.
+fn write_page(command: &Command, out: &mut dyn Write) -> io::Result<()> {
+    let page = Man::new(command.clone().after_help(None::<&str>));
+    page.source(concat!("ebbfs ", env!("CARGO_PKG_VERSION"))).render(out)?;
+    let examples = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+    let mut section = Roff::new();
+    section.control("SH", ["EXAMPLES"]).control("nf", []);
+    for line in examples.lines().skip(1) {
+        section.text([roman(line.trim())]);
+    }
+    section.control("fi", []).to_writer(out)
 }

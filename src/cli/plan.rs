@@ -12,6 +12,7 @@ use serde::Serialize;
 
 use crate::codes::{Construction, Ladder, build};
 use crate::gf::Gf256;
+use crate::pool;
 use crate::tuner::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
 use crate::tuner::forecast::{self, Forecast, Scenario};
 use crate::tuner::policy::Policy;
@@ -26,9 +27,9 @@ pub struct Args {
     /// CSV of time, optional disk and annual failure rate, with a header such as "day,afr"
     #[arg(long, value_name = "FILE")]
     trace: PathBuf,
-    /// The codes to move between, narrowest first
-    #[arg(long, default_value = "6+3,12+3,24+3")]
-    ladder: Ladder,
+    /// The codes to move between, narrowest first [default: those that `init` picks]
+    #[arg(long)]
+    ladder: Option<Ladder>,
     /// The family of convertible codes; `ebbfs codes` lists them
     #[arg(long, value_name = "NAME", default_value = "auto")]
     construction: Construction,
@@ -73,8 +74,12 @@ struct Report {
 
 pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send + Sync>> {
     let trace = Trace::load(&args.trace)?;
-    let (construction, codes) = build(Gf256, args.construction, &args.ladder)?;
-    let policy = Policy::new(args.ladder.rungs(), args.design_afr, args.repair_hours);
+    let ladder = match &args.ladder {
+        Some(ladder) => ladder.clone(),
+        None => pool::ladder::choose(args.disks as usize, args.construction)?,
+    };
+    let (construction, codes) = build(Gf256, args.construction, &ladder)?;
+    let policy = Policy::new(ladder.rungs(), args.design_afr, args.repair_hours);
     let days = match args.duration {
         Some(duration) => duration.as_secs_f64() / SECONDS_PER_DAY,
         None if trace.last_day() > 0.0 => trace.last_day(),
@@ -92,7 +97,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
     let report = Report {
         disks: args.disks,
         days,
-        ladder: args.ladder.rungs().iter().map(ToString::to_string).collect(),
+        ladder: ladder.rungs().iter().map(ToString::to_string).collect(),
         construction: construction.to_string(),
         design_afr: args.design_afr,
         repair_hours: args.repair_hours,

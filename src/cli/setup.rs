@@ -45,7 +45,7 @@ pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
     let rungs = ladder.rungs();
     let settings = Settings::default();
     let policy = Policy::new(rungs, settings.design_afr, settings.repair_hours);
-    writeln!(out, "  rung    survives   space   saves   used")?;
+    writeln!(out, "  rung    survives   space    saves   used")?;
     for (index, &rung) in rungs.iter().enumerate() {
         let used = match index {
             0 => "for new data, and when the risk is high".to_owned(),
@@ -55,7 +55,7 @@ pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
         };
         writeln!(
             out,
-            "  {:<7} {:<10} {:.2}x   {:>4.0}%   {used}",
+            "  {:<7} {:<10} {:.3}x   {:>4.0}%   {used}",
             rung.to_string(),
             count(rung.r, "disk"),
             overhead(rung),

@@ -10,8 +10,10 @@ use serde::Serialize;
 use super::args::StatusArgs;
 use super::output::{count, write_json};
 use super::prometheus;
+use crate::codes::Rung;
 use crate::control::client;
 use crate::pool::Result;
+use crate::pool::mounts::{self, Mount};
 use crate::pool::paths::shown;
 use crate::report::{DiskCondition, DiskStatus, Health, Status};
 use crate::units::{format_duration, format_rate, format_size, printable};
@@ -48,6 +50,8 @@ pub fn write_summary(
         Some(point) => format!("mounted on {point}"),
         None => "not mounted".to_owned(),
     };
+    let stale =
+        mounts::of(dir).into_iter().find(|mount| status.mount_point.is_none() && mount.is_stale());
     let dir = shown(dir);
     let mut lines = vec![
         ("Pool", format!("{dir}, {place}")),
@@ -60,7 +64,7 @@ pub fn write_summary(
     ];
     lines.extend(conversions(status).map(|text| ("Work", text)));
     lines.push(("Scrub", scrub(status)));
-    lines.extend(advice(&dir, status).into_iter().map(|text| ("To do", text)));
+    lines.extend(advice(&dir, status, stale).into_iter().map(|text| ("To do", text)));
     for (label, text) in lines {
         writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;
     }
@@ -112,7 +116,9 @@ fn disk_counts(status: &Status) -> String {
 
 fn data(status: &Status) -> String {
     // Under a stripe of data, the journal's fixed size would make a ratio meaningless.
-    let ratio = match status.logical_bytes > status.shard_size_bytes.saturating_mul(4) {
+    // So would fresh writes that have not reached the disks.
+    let meaningful = status.shard_size_bytes.saturating_mul(4)..status.stored_bytes;
+    let ratio = match meaningful.contains(&status.logical_bytes) {
         true => format!(" ({:.2}x)", status.stored_bytes as f64 / status.logical_bytes as f64),
         false => String::new(),
     };
@@ -185,15 +191,24 @@ fn scrub(status: &Status) -> String {
 }
 
 /// The most urgent first.
-fn advice(dir: &str, status: &Status) -> Vec<String> {
+fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
     let mut advice = Vec::new();
     let mut add = |applies: bool, text: String| advice.extend(applies.then_some(text));
-    let is_lost =
-        |d: &DiskStatus| !matches!(d.state, DiskCondition::Online | DiskCondition::Draining);
+    if let Some(mount) = stale {
+        let point = shown(&mount.point);
+        add(true, format!("the daemon has died; run `ebbfs mount {dir} {point}` again"));
+    }
+    let working = status.disks.iter().filter(|disk| !disk.is_lost()).count();
     add(
-        status.disks.iter().any(is_lost),
+        working < status.disks.len(),
         format!("reconnect each lost disk below, or run `ebbfs disk replace {dir} OLD NEW`"),
     );
+    let first = status.ladder.first().and_then(|rung| rung.parse::<Rung>().ok());
+    let too_few = first.filter(|first| working < first.n());
+    if let Some(first) = too_few {
+        let lacking = count(first.n() - working, "more working disk");
+        add(true, format!("full tolerance needs {lacking}, since {first} takes {}", first.n()));
+    }
     add(
         status.health == Health::Damaged,
         format!("`ebbfs scrub {dir}` lists the lost files; restore or delete them"),
@@ -202,7 +217,7 @@ fn advice(dir: &str, status: &Status) -> Vec<String> {
         add(true, format!("the pool takes no writes: {reason}"));
     }
     add(
-        status.health == Health::Degraded && status.mount_point.is_none(),
+        status.health == Health::Degraded && status.mount_point.is_none() && too_few.is_none(),
         format!("mount the pool, or run `ebbfs wait {dir}`, to repair it"),
     );
     let remedy = match status.tuner.pinned {
@@ -267,6 +282,7 @@ mod tests {
         let status = Status {
             health: Health::Damaged,
             free_to_narrow_bytes: 3 << 30,
+            ladder: vec!["2+1".into()],
             disks: vec![DiskStatus {
                 path: "/srv/\x1b[2Jd0".into(),
                 state: DiskCondition::Missing,
@@ -277,9 +293,14 @@ mod tests {
         let mut out = Vec::new();
         write_summary(Path::new("/p"), &status, false, &mut out).unwrap();
         let text = String::from_utf8(out).unwrap();
-        for expected in
-            ["damaged", "ebbfs disk replace /p", "ebbfs scrub /p", "free 3 GiB", "[2Jd0"]
-        {
+        for expected in [
+            "damaged",
+            "ebbfs disk replace /p",
+            "ebbfs scrub /p",
+            "free 3 GiB",
+            "3 more working disks",
+            "[2Jd0",
+        ] {
             assert!(text.contains(expected), "{expected} is not in {text}");
         }
         assert!(!text.contains('\x1b'));

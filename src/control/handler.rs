@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::protocol::{DiskName, Overview, Reply, Request};
 use crate::engine::NewDisk;
 use crate::pool::paths::{resolve, shown};
-use crate::pool::{OpenPool, Result};
+use crate::pool::{OpenPool, Result, create};
 use crate::units;
 
 pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
@@ -54,8 +54,11 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
 }
 
 fn new_disk(path: &Path, domain: Option<String>) -> Result<NewDisk> {
-    let path = resolve(path)?;
-    Ok(NewDisk { path, domain })
+    if path.is_relative() {
+        return Err(format!("the path {} is not absolute", shown(path)).into());
+    }
+    domain.as_deref().map(create::check_domain).transpose()?;
+    Ok(NewDisk { path: resolve(path)?, domain })
 }
 
 /// The path under which the engine knows the disk. Links are followed only if need be, since the

@@ -1,22 +1,46 @@
 //! Runs the configured command when the pool needs attention. No shell is involved: what it is
 //! told reaches it in its environment and on its standard input.
 
-use std::io::{Seek, Write};
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
-use rustix::fs::MemfdFlags;
+use rustix::fs::{Access, MemfdFlags};
 
 use crate::pool::paths::shown;
 use crate::pool::{OpenPool, Pool, RETRY_INTERVAL, Result};
-use crate::report::{DiskCondition, DiskStatus, Health, Status};
+use crate::report::{Health, Status};
 use crate::units::printable;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
+const LOGGED_ERROR_BYTES: u64 = 500;
+
+/// A warning if the command could not be run, which is better known before it is needed.
+pub fn check(command: &[String], pool: &Pool) -> Option<String> {
+    let name = command.first()?;
+    let program = program(name, pool);
+    let search = std::env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+    let runs = |path: &Path| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok();
+    let found = std::env::split_paths(&search).any(|dir| runs(&dir.join(&program)));
+    (!found).then(|| {
+        format!(
+            "no alert will arrive: {} is not a program that can be run; correct alert_command in {}",
+            shown(&program),
+            shown(&pool.config_path())
+        )
+    })
+}
+
+/// A bare name is left for the search of `PATH`.
+fn program(name: &str, pool: &Pool) -> PathBuf {
+    if name.contains('/') { pool.dir().join(name) } else { name.into() }
+}
 
 /// Watches until `stop` disconnects. A pool that is already unwell raises an alert at once.
 pub fn watch(
@@ -60,10 +84,8 @@ fn changes(before: &Status, now: &Status) -> Vec<(&'static str, String)> {
         changes.push(("health", clause));
     }
     // A quick repair can come and go between two polls, and the disk still needs replacing.
-    let is_lost =
-        |d: &DiskStatus| !matches!(d.state, DiskCondition::Online | DiskCondition::Draining);
-    for disk in now.disks.iter().filter(|disk| is_lost(disk)) {
-        if !before.disks.iter().any(|d| d.id == disk.id && is_lost(d)) {
+    for disk in now.disks.iter().filter(|disk| disk.is_lost()) {
+        if !before.disks.iter().any(|d| d.id == disk.id && d.is_lost()) {
             let path = printable(disk.path.as_bytes());
             changes.push(("disk", format!("the disk {path} is out of service")));
         }
@@ -81,11 +103,12 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
     let message = format!("ebbfs pool {}: {}", shown(pool.dir()), clauses.join("; "));
     log::info!("alert: {message}");
     let status = serde_json::to_value(now)?;
-    // A pipe would block this thread if the command did not read it.
-    let mut input = std::fs::File::from(rustix::fs::memfd_create("status", MemfdFlags::CLOEXEC)?);
+    // With pipes, this thread and the command could each block the other.
+    let in_memory = |name| rustix::fs::memfd_create(name, MemfdFlags::CLOEXEC).map(File::from);
+    let (mut input, mut errors) = (in_memory("status")?, in_memory("errors")?);
     input.write_all(format!("{status}\n").as_bytes())?;
     input.rewind()?;
-    let mut child = Command::new(&command[0])
+    let mut child = Command::new(program(&command[0], pool))
         .args(&command[1..])
         .env("EBBFS_EVENT", changes[0].0)
         .env("EBBFS_MESSAGE", message)
@@ -95,12 +118,18 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
         .env_remove("NOTIFY_SOCKET")
         .stdin(input)
         .stdout(Stdio::null())
+        .stderr(errors.try_clone()?)
         .spawn()?;
     let deadline = Instant::now() + COMMAND_PATIENCE;
     while Instant::now() < deadline {
         match child.try_wait()? {
             Some(exit) if exit.success() => return Ok(()),
-            Some(exit) => return Err(exit.to_string().into()),
+            Some(exit) => {
+                let mut said = Vec::new();
+                errors.rewind()?;
+                errors.take(LOGGED_ERROR_BYTES).read_to_end(&mut said)?;
+                return Err(format!("{exit}; {}", printable(said.trim_ascii())).into());
+            }
             None => thread::sleep(RETRY_INTERVAL),
         }
     }
@@ -112,6 +141,7 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::report::{DiskCondition, DiskStatus};
 
     #[test]
     fn each_change_alerts_once() {

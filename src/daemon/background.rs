@@ -44,6 +44,9 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
 pub fn run(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<()> {
     // Its own session keeps the terminal's signals away.
     let _ = rustix::process::setsid();
+    // SAFETY: this process has opened nothing yet, so nothing in it owns these descriptors. They
+    // are the caller's locks and pipes, which must not live as long as the mount.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     let report = |reply: &Reply| {
         let _ = protocol::send(std::io::stdout(), reply);
         if let Ok(null) = File::options().write(true).open("/dev/null") {

@@ -2,6 +2,8 @@
 //!
 //! Every rewrite is atomic and durable. The layout keys only repeat what the disks say.
 
+mod mistakes;
+
 use std::fmt::Display;
 use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
@@ -138,11 +140,10 @@ impl Source<'_> {
     fn check_version(&self) -> Result<()> {
         let table: toml::Table = toml::from_str(self.text).map_err(|e| self.toml_failure(&e))?;
         match table.get("format_version") {
-            Some(version) if version.as_integer() != Some(FORMAT_VERSION.into()) => Err(format!(
-                "{} has the unknown format version {}, and this ebbfs reads version \
+            Some(Value::Integer(version)) if *version != i64::from(FORMAT_VERSION) => Err(format!(
+                "{} has the unknown format version {version}, and this ebbfs reads version \
                  {FORMAT_VERSION}; use the release that made the pool, or a later one",
-                shown(self.path),
-                printable(version.to_string().as_bytes())
+                shown(self.path)
             )
             .into()),
             _ => Ok(()),
@@ -196,24 +197,19 @@ impl Source<'_> {
             .into();
         }
         let offset = error.span().map_or(0, |span| span.start);
-        self.failure(offset, &unknown_key(message).unwrap_or(message.to_owned()))
+        let line = self.text.lines().nth(self.line_number(offset) - 1).unwrap_or_default();
+        self.failure(offset, &mistakes::explain(message, line))
+    }
+
+    fn line_number(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
     }
 
     fn failure(&self, offset: usize, cause: &str) -> Failure {
-        let before = self.text.bytes().take(offset);
-        let line = before.filter(|&byte| byte == b'\n').count() + 1;
+        let line = self.line_number(offset);
         let cause = printable(cause.trim().as_bytes());
         format!("{}, line {line}: {cause}", shown(self.path)).into()
     }
-}
-
-/// Rewords serde's "unknown field `a`, expected one of `b`, `c`".
-fn unknown_key(message: &str) -> Option<String> {
-    let (key, known) = message.strip_prefix("unknown field `")?.split_once("`, ")?;
-    let lower = key.to_lowercase();
-    let likeness = |name: &&str| (strsim::jaro_winkler(&lower, name) * 1000.0) as u32;
-    let nearest = known.split('`').skip(1).step_by(2).max_by_key(likeness)?;
-    Some(format!("unknown key `{key}`; the nearest known key here is `{nearest}`"))
 }
 
 fn design_afr(text: &str) -> std::result::Result<f64, String> {

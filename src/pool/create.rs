@@ -129,10 +129,15 @@ fn check_pool_dir(dir: &Path) -> Result<()> {
     let problem = match first_entry(dir)? {
         None => return Ok(()),
         Some(_) if dir.join(CONFIG_FILE).exists() => "is already a pool".to_owned(),
+        Some(_) if is_disk(dir) => "is a disk of a pool".to_owned(),
         Some(name) => format!("holds other files, such as {}", shown(name.as_ref())),
     };
     let advice = "name an empty or new directory for the pool's own files, before the disks";
     Err(format!("{} {problem}; {advice}", shown(dir)).into())
+}
+
+pub fn is_disk(dir: &Path) -> bool {
+    matches!(engine::pool_id_of(dir), Ok(Some(_)))
 }
 
 /// Refuses a disk and a pool directory of which one holds the other.
@@ -213,6 +218,13 @@ fn shared_devices(places: &[Place]) -> BTreeMap<u64, String> {
         )
     };
     by_device.into_iter().map(|(device, disks)| (device, warning(disks))).collect()
+}
+
+pub fn check_domain(name: &str) -> std::result::Result<&str, String> {
+    match name.len() {
+        1..=64 => Ok(name),
+        _ => Err("a domain's name takes 1 to 64 bytes, such as shelf1".to_owned()),
+    }
 }
 
 fn assign_domains(disks: &[PathBuf], domains: &[(String, PathBuf)]) -> Result<Vec<NewDisk>> {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::config::{self, Config};
 use super::create::{self, Created};
 use super::paths::{self, NewDirs, shown};
-use super::{CONFIG_FILE, Context, INDEX_DIR, LOG_FILE, Pool, Result};
+use super::{CONFIG_FILE, Context, INDEX_DIR, Pool, Result};
 use crate::engine::{self, Access, Description, Engine, Settings};
 
 /// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
@@ -53,7 +53,7 @@ pub fn recover(dir: &Path, given: &[PathBuf]) -> Result<Created> {
     Ok(Created { pool, description, warnings })
 }
 
-fn holds(disk: &Path, pool_id: &str) -> bool {
+pub(super) fn holds(disk: &Path, pool_id: &str) -> bool {
     matches!(engine::pool_id_of(disk), Ok(Some(id)) if id == pool_id)
 }
 
@@ -112,9 +112,14 @@ fn check_reusable(pool: &Pool) -> Result<()> {
     let Some(name) = create::first_entry(&pool.dir)? else {
         return Ok(());
     };
-    let only_index = name == INDEX_DIR && fs::read_dir(&pool.dir).is_ok_and(|d| d.count() == 1);
-    if only_index || pool.dir.join(LOG_FILE).exists() {
+    if pool.dir.join(INDEX_DIR).join("sled").is_dir() || pool.log_path().exists() {
         return Ok(());
+    }
+    if create::is_disk(&pool.dir) {
+        let dir = shown(&pool.dir);
+        return Err(
+            format!("{dir} is a disk; name the pool directory first, then the disks").into()
+        );
     }
     Err(format!(
         "{} holds other files, such as {}, and no {CONFIG_FILE}; name an empty or new directory \

@@ -1,5 +1,8 @@
 //! The commands as an administrator uses them.
 
+mod socket;
+mod terminal;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
@@ -56,6 +59,7 @@ fn wrong_usage_exits_with_2_and_failure_with_1() {
     let site = Site::new();
     site.refused("afr pool 0.5", 2, "ambiguous");
     site.refused("mount pool mnt -o alow_other", 2, "unknown mount option");
+    site.refused("afr pool -1%", 2, "negative");
     site.refused("pin pool wide", 2, "wide");
     site.refused("status pool", 1, "ebbfs recover");
     site.refused("unmount pool", 1, "not a pool");
@@ -96,7 +100,9 @@ fn mount_refuses_an_edited_layout_and_an_unknown_version() {
 fn commands_take_the_mount_point_and_work_unmounted_too() {
     let site = Site::mounted();
     site.write_sample();
-    site.ok("afr mnt 0,5%");
+    site.ok("afr mnt 0,5 %");
+    site.refused("status mnt/sample", 1, "inside the mount");
+    site.refused("status d0", 1, "it is a disk");
     site.ok("wait mnt/");
     assert!(site.ok("status mnt").contains("healthy"));
     assert!(site.ok("history mnt").contains("merge"));
@@ -152,7 +158,8 @@ fn the_next_mount_clears_the_stale_mount_of_a_killed_daemon() {
     let site = Site::mounted();
     site.write_sample();
     site.ok("wait pool");
-    kill_process(site.daemon(), Signal::KILL).unwrap();
+    site.kill();
+    assert!(site.ok("status mnt").contains("the daemon has died"));
     let output = site.run("mount pool mnt/");
     assert!(text(&output.stderr).contains("cleared the stale mount"));
     site.assert_sample_intact();
@@ -192,6 +199,24 @@ fn recover_keeps_readable_settings_and_refuses_other_pools() {
     site.refused("recover new d0 a", 1, "different pools");
     site.refused("recover new mnt", 1, "none of those");
     assert!(!site.path("new").exists());
+}
+
+#[test]
+fn recover_leaves_someone_elses_index_alone() {
+    let site = Site::with_pool();
+    fs::create_dir_all(site.path("web/index")).unwrap();
+    fs::write(site.path("web/index/page"), "mine").unwrap();
+    site.refused(&format!("recover web {DISKS}"), 1, "holds other files");
+    site.refused(&format!("recover {DISKS}"), 1, "name the pool directory first");
+    assert!(site.path("web/index/page").exists());
+}
+
+#[test]
+fn the_daemon_does_not_keep_its_callers_lock() {
+    let site = Site::with_pool();
+    let mut mount = site.command("flock", "lock");
+    assert!(mount.args([EBBFS, "mount", "pool", "mnt"]).status().unwrap().success());
+    assert!(site.command("flock", "--nonblock lock true").status().unwrap().success());
 }
 
 #[test]
@@ -268,6 +293,16 @@ fn a_lost_disk_runs_the_alert_command_with_its_path_as_data() {
         let alerts = fs::read_to_string(site.path("pool/alerts")).unwrap_or_default();
         alerts.contains(&message) && alerts.contains(r#""state":"missing""#)
     });
+}
+
+#[test]
+fn a_mount_warns_of_an_alert_command_that_cannot_run() {
+    let site = Site::with_pool();
+    site.set_config(&format!("alert_command = ['./notify']\n{}", site.config()));
+    assert!(text(&site.run("mount pool mnt").stderr).contains("no alert will arrive"));
+    site.ok("unmount pool");
+    symlink("/bin/sh", site.path("pool/notify")).unwrap();
+    assert_eq!(text(&site.run("mount pool mnt").stderr), "");
 }
 
 #[test]

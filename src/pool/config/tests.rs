@@ -59,6 +59,11 @@ fn a_mistake_names_its_line_and_the_remedy() {
         ("disk_timeout = 30", "30s"),
         ("repair_hours = nan", "such as 24"),
         ("alert_command = 'mail root'", "list"),
+        ("source = 'trace'", "under a [rates] line"),
+        ("rates.min_age = '1h'", "above the [rates] line"),
+        ("rates.source = 'smart'", "unknown value `smart`"),
+        ("min_age\u{a0}= '1h'", "no-break space"),
+        ("min_age = “1h”", "straight quotes"),
     ] {
         let error = error_of(&format!("# note\n{line}"));
         assert!(error.contains("line 2:") && error.contains(remedy), "{error}");
