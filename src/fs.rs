@@ -15,6 +15,7 @@ mod xattrs;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -39,13 +40,16 @@ pub struct Fs {
     references: Mutex<HashMap<Ino, u64>>,
     /// Held while an orphan is cleaned up. Taken before the store's locks.
     cleaning: Mutex<()>,
+    /// When a file that was still referred to last lost its last name.
+    orphaned_at: Mutex<Option<Instant>>,
 }
 
 /// In bytes of file data.
 pub struct Usage {
     pub total_bytes: u64,
-    /// Counts deleted data that has yet to be reclaimed.
+    /// Counts all deleted data.
     pub free_bytes: u64,
+    /// Counts the deleted data that a write would have reclaimed.
     pub available_bytes: u64,
     pub inodes: u64,
 }
@@ -60,7 +64,8 @@ pub fn empty(uid: u32, gid: u32) -> Changes {
 impl Fs {
     /// Finishes what the last mount left: nothing refers to its orphans any more.
     pub fn open(store: Arc<Store>) -> Result<Fs> {
-        let fs = Fs { store, references: Mutex::default(), cleaning: Mutex::default() };
+        let (references, cleaning, orphaned_at) = Default::default();
+        let fs = Fs { store, references, cleaning, orphaned_at };
         if fs.store.peek(State::is_running) {
             fs.clean_all_orphans()?;
         }
@@ -74,6 +79,9 @@ impl Fs {
     }
 
     pub fn usage(&self) -> Result<Usage> {
+        if let Err(error) = self.store.shed_metadata() {
+            log::debug!("the free space may be understated: {error}");
+        }
         self.store.view(|state| {
             Ok(Usage {
                 total_bytes: state.capacity_bytes(),
@@ -84,18 +92,37 @@ impl Fs {
         })
     }
 
-    /// An update that takes space: a record or two, and `data_bytes` of file data. Before it is
-    /// refused, deleted data is reclaimed.
-    fn grow<T>(&self, data_bytes: u64, change: impl Fn(&mut State) -> Result<T>) -> Result<T> {
-        let admit = |state: &State| state.admit_data(data_bytes);
+    /// An update that takes space: records with `record_bytes` of names and values, and
+    /// `data_bytes` of file data.
+    fn grow<T>(
+        &self,
+        record_bytes: usize,
+        data_bytes: u64,
+        change: impl Fn(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        self.update_if(|state| state.admit_data(data_bytes), record_bytes, change)
+    }
+
+    /// An update that `admit` may refuse for lack of space. Before it does, deleted data is
+    /// reclaimed.
+    fn update_if<T>(
+        &self,
+        admit: impl Fn(&State) -> Result<()>,
+        record_bytes: usize,
+        change: impl Fn(&mut State) -> Result<T>,
+    ) -> Result<T> {
         self.store.note_foreground_call();
+        let admitted = |state: &mut State| {
+            admit(state)?;
+            change(state).inspect(|_| state.note_records(record_bytes))
+        };
         loop {
-            match self.store.update(|state| admit(state).and_then(|()| change(state))) {
+            match self.store.update(admitted) {
                 Err(Error::NoSpace) => self.await_cleaning(),
                 result => return result,
             }
             self.store.make_room(|state| admit(state).is_ok())?;
-            self.store.view(admit)?;
+            self.store.view(&admit)?;
         }
     }
 }

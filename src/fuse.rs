@@ -5,6 +5,7 @@
 //! request. The kernel checks permissions, keeps locks, and copies ranges by reading and writing.
 
 mod convert;
+mod listings;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -23,6 +24,7 @@ use crate::error::{Error, Result};
 use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, RenameMode, Seek, XattrMode};
 use crate::meta::schema::{Ino, Inode};
 use convert::{Answer, attr, errno, file_type, time, ttl};
+use listings::Listings;
 
 const REQUEST_BYTES: u32 = 1 << 20;
 const BLOCK_BYTES: u64 = 4096;
@@ -32,11 +34,12 @@ const INODE_BYTES: u64 = 512;
 pub struct Adapter {
     fs: Arc<Fs>,
     opens_silently: bool,
+    listings: Listings,
 }
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>) -> Self {
-        Adapter { fs, opens_silently: false }
+        Adapter { fs, opens_silently: false, listings: Listings::default() }
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode) -> Result<(Ino, Inode)> {
@@ -343,21 +346,35 @@ impl Filesystem for Adapter {
         reply.answer(self.fs.sync());
     }
 
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
     fn readdir(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.fs.list(Ino(ino.0), after, |position, entry| {
-            !reply.add(
-                INodeNo(entry.ino.0),
-                position,
-                file_type(entry.kind),
-                OsStr::from_bytes(&entry.name),
-            )
+        let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
+            self.fs.list(Ino(ino.0), after, |position, entry| {
+                let (name, kind) = (OsStr::from_bytes(&entry.name), file_type(entry.kind));
+                position <= end && !reply.add(INodeNo(entry.ino.0), position, kind, name)
+            })
         });
         match listed {
             Ok(()) => reply.ok(),
@@ -369,13 +386,16 @@ impl Filesystem for Adapter {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.fs.list_with_attributes(Ino(ino.0), after, |position, entry, inode| {
-            let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, inode));
-            !reply.add(attr.ino, position, name, &ttl(inode), &attr, Generation(0))
+        let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
+            self.fs.list_with_attributes(Ino(ino.0), after, |position, entry, inode| {
+                let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, inode));
+                position <= end
+                    && !reply.add(attr.ino, position, name, &ttl(inode), &attr, Generation(0))
+            })
         });
         match listed {
             Ok(()) => reply.ok(),
@@ -390,7 +410,7 @@ impl Filesystem for Adapter {
         };
         let [total, free, available] = [usage.total_bytes, usage.free_bytes, usage.available_bytes]
             .map(|bytes| bytes / BLOCK_BYTES);
-        let (free_inodes, block) = (usage.free_bytes / INODE_BYTES, BLOCK_BYTES as u32);
+        let (free_inodes, block) = (usage.available_bytes / INODE_BYTES, BLOCK_BYTES as u32);
         let inodes = usage.inodes + free_inodes;
         reply.statfs(total, free, available, inodes, free_inodes, block, NAME_BYTES as u32, block);
     }

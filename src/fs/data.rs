@@ -6,6 +6,7 @@ use super::{Fs, inode, refuse};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
+use crate::store::State;
 
 /// Extents that one update may drop, which bounds a commit and the time that others wait.
 pub(super) const EXTENTS_PER_STEP: usize = 1024;
@@ -41,7 +42,7 @@ impl Fs {
         if len == 0 {
             return Ok(());
         }
-        self.grow(len, |state| {
+        self.grow(0, len, |state| {
             let mut file = inode(state, ino)?;
             check_regular(&file)?;
             file.data_bytes += len - state.write(ino, offset, bytes, file.data_bytes == 0)?;
@@ -60,7 +61,9 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, range: Range<u64>, extends: bool) -> Result<()> {
         let file = self.attributes(ino)?;
         check_regular(&file)?;
-        self.grow((range.end - range.start).saturating_sub(file.data_bytes), |state| {
+        let within_bytes = range.end.min(file.size).saturating_sub(range.start);
+        let held_bytes = within_bytes.min(file.data_bytes);
+        self.grow(0, range.end - range.start - held_bytes, |state| {
             let mut file = inode(state, ino)?;
             if extends && range.end > file.size {
                 file.size = checked_end(range.end, 0)?;
@@ -75,7 +78,7 @@ impl Fs {
     pub fn punch_hole(&self, ino: Ino, range: Range<u64>) -> Result<()> {
         let mut is_done = range.is_empty();
         while !is_done {
-            is_done = self.store.update(|state| {
+            is_done = self.update_if(State::admit_edit, 0, |state| {
                 let mut file = inode(state, ino)?;
                 check_regular(&file)?;
                 let (cut_bytes, is_done) = state.punch(ino, range.clone(), EXTENTS_PER_STEP)?;

@@ -169,7 +169,7 @@ impl Fs {
 
     /// Makes an inode of any kind, without a name if none is given, and hands out a reference.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
-        self.grow(0, |state| {
+        self.grow(2 * name.map_or(0, <[u8]>::len) + new.target.len(), 0, |state| {
             let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
             let (holder, mut inodes) =
                 (directory(state, parent)?, state.tables.require::<Inodes>(&())?);
@@ -200,7 +200,7 @@ impl Fs {
 
     /// Gives an inode another name, and hands out a reference.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.grow(0, |state| {
+        self.grow(2 * name.len(), 0, |state| {
             let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
             match linked.links {
                 _ if linked.is_directory() => return refuse(libc::EPERM),
@@ -222,12 +222,16 @@ impl Fs {
             slot.set(state, None)?;
             slot.disown(state)
         })?;
-        orphan.map_or(Ok(()), |ino| self.forget(ino, 0))
+        orphan.map_or(Ok(()), |ino| self.discard(ino))
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
-        let orphan = self.store.update(|state| {
+        let added_bytes = 2 * to.1.len().saturating_sub(from.1.len());
+        let admit = |state: &State| {
             state.check_writable()?;
+            if added_bytes > 0 { state.admit_edit() } else { Ok(()) }
+        };
+        let orphan = self.update_if(admit, added_bytes, |state| {
             let (from, to) = (Slot::find(state, from.0, from.1)?, Slot::find(state, to.0, to.1)?);
             let (ino, moved) = from.occupant()?;
             match &to.found {
@@ -247,12 +251,17 @@ impl Fs {
             from.set(state, None)?;
             to.disown(state)
         })?;
-        orphan.map_or(Ok(()), |ino| self.forget(ino, 0))
+        orphan.map_or(Ok(()), |ino| self.discard(ino))
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         let target = self.store.view(|state| state.tables.get::<Target>(&ino))?;
         target.map(|Target(bytes)| bytes).ok_or(Error::Posix(libc::EINVAL))
+    }
+
+    /// No entry that the directory has now comes after this position.
+    pub fn last_position(&self, ino: Ino) -> Result<u64> {
+        Ok(self.attributes(ino)?.last_position.max(FIRST_POSITION - 1))
     }
 
     /// Offers `take` the entries after position `after`, `.` and `..` first, until it declines one.

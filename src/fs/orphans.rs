@@ -1,6 +1,6 @@
 //! References to inodes, and cleaning up after deletions and truncations.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Fs;
 use super::data::EXTENTS_PER_STEP;
@@ -9,7 +9,8 @@ use crate::meta::schema::{Ino, Inode, Inodes, Orphan, Target};
 use crate::store::State;
 
 /// The kernel gives up its reference to a deleted file just after the deletion has returned.
-const FORGET_DELAY: Duration = Duration::from_millis(20);
+const FORGET_DELAY: Duration = Duration::from_millis(250);
+const FORGET_POLL: Duration = Duration::from_millis(2);
 
 impl Fs {
     /// The caller holds the state, so the inode cannot go before it is counted.
@@ -32,11 +33,22 @@ impl Fs {
         if self.store.view(is_due)? { self.clean_orphan(ino) } else { Ok(()) }
     }
 
+    /// Deletes an inode that has lost its last name, now or with its last reference.
+    pub(super) fn discard(&self, ino: Ino) -> Result<()> {
+        if self.references.lock().contains_key(&ino) {
+            *self.orphaned_at.lock() = Some(Instant::now());
+        }
+        self.forget(ino, 0)
+    }
+
     /// Returns once the data of the files that were just deleted counts as deleted.
     pub fn await_cleaning(&self) {
-        let orphans = self.store.view(|state| state.tables.first::<Orphan>(1));
-        if orphans.is_ok_and(|orphans| !orphans.is_empty()) {
-            std::thread::sleep(FORGET_DELAY);
+        let orphaned_at = *self.orphaned_at.lock();
+        let orphans = || self.store.view(|state| state.tables.first::<Orphan>(1));
+        while orphaned_at.is_some_and(|at| at.elapsed() < FORGET_DELAY)
+            && orphans().is_ok_and(|orphans| !orphans.is_empty())
+        {
+            std::thread::sleep(FORGET_POLL);
         }
         drop(self.cleaning.lock());
     }

@@ -57,7 +57,7 @@ impl Fs {
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
         let key = key(ino, name)?;
-        self.grow(0, |state| {
+        self.grow(name.len() + value.len(), 0, |state| {
             let mut holder = inode(state, ino)?;
             match (state.tables.get::<Xattr>(&key)?, mode) {
                 _ if value.len() > VALUE_BYTES => return refuse(libc::E2BIG),

@@ -1,11 +1,12 @@
 //! Which disks shards go on.
 //!
 //! Placement looks ahead: a group's data shards sit on distinct disks, and its parities on a few
-//! more, so that the group can merge without moving anything.
+//! more, so that the group can merge without moving anything. It yields to one thing: a stripe
+//! must not use up the room of two, as it would by leaving out a disk much larger than the rest.
 
 use std::collections::BTreeMap;
 
-use super::space::Reserve;
+use super::space::{Reserve, Spare, stripes_that_fit};
 use super::{Piece, State};
 use crate::clock;
 use crate::disk::DiskId;
@@ -36,7 +37,9 @@ struct Site {
     domain: Option<usize>,
     risk: Risk,
     shards: u64,
-    spare_shards: u64,
+    spare: Spare,
+    /// It has more room than the others can match, so a stripe without it wastes some.
+    is_abundant: bool,
 }
 
 /// The disks that take shards, as they stood at one moment.
@@ -69,12 +72,16 @@ impl Picker {
     pub(super) fn pick(&mut self, wish: Wish, reserve: Option<Reserve>) -> Option<DiskId> {
         let rank = |site: &Site| {
             let is_home = wish.home == Some(site.id);
-            let needed = if is_home && reserve != Some(Reserve::Keep) { 1 } else { 2 };
+            let can_keep = site.spare.with(Reserve::Keep) > 0;
+            let may_borrow = is_home && reserve == Some(Reserve::Borrow);
+            let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
             // Filling the emptiest first fills disks in proportion to their sizes.
-            let fill = (site.shards + 1) as f64 / (site.shards + site.spare_shards + 1) as f64;
+            let size = site.shards + site.spare.with(Reserve::Borrow);
+            let fill = (site.shards + 1) as f64 / (size + 1) as f64;
             (
-                (needed - site.spare_shards.min(needed), site.risk == Risk::High, !is_home),
-                (self.crowd(site, wish.stripe), wish.group.contains(&site.id), site.risk),
+                (shortage, site.risk == Risk::High, !is_home),
+                (self.crowd(site, wish.stripe), !site.is_abundant),
+                (wish.group.contains(&site.id), site.risk),
                 (
                     self.crowd(site, wish.group),
                     fill.to_bits(),
@@ -85,12 +92,12 @@ impl Picker {
         let allowed = |site: &&Site| {
             !wish.stripe.contains(&site.id)
                 && !wish.barred.contains(&site.id)
-                && reserve.is_none_or(|reserve| reserve.usable(site.spare_shards) > 0)
+                && reserve.is_none_or(|reserve| site.spare.with(reserve) > 0)
         };
         let id = self.sites.iter().filter(allowed).min_by_key(|site| rank(site))?.id;
         let site = self.sites.iter_mut().find(|site| site.id == id)?;
         site.shards += 1;
-        site.spare_shards = site.spare_shards.saturating_sub(1);
+        site.spare.take_one();
         Some(id)
     }
 
@@ -99,9 +106,17 @@ impl Picker {
         self.sites.iter().any(|site| !disks.contains(&site.id))
     }
 
-    /// Room on all the disks together, the reserve aside.
+    /// The room on each disk, the reserve aside.
     pub(super) fn spare_shards(&self) -> Vec<u64> {
-        self.sites.iter().map(|site| Reserve::Keep.usable(site.spare_shards)).collect()
+        self.sites.iter().map(|site| site.spare.with(Reserve::Keep)).collect()
+    }
+
+    /// How many stripes of `width` would fit after a shard on each of `disks`.
+    fn stripes_after(&self, disks: &[Option<DiskId>], width: usize, reserve: Reserve) -> u64 {
+        let left = |site: &Site| {
+            site.spare.with(reserve).saturating_sub(u64::from(disks.contains(&Some(site.id))))
+        };
+        stripes_that_fit(&Vec::from_iter(self.sites.iter().map(left)), width.min(self.sites.len()))
     }
 
     pub(super) fn without(mut self, disk: DiskId) -> Self {
@@ -123,14 +138,15 @@ impl State {
                 domains.insert(*id, *names.entry(name).or_insert(next));
             }
         }
-        let site = |(drive, headroom_bytes): (std::sync::Arc<crate::disk::Drive>, u64)| Site {
-            id: drive.id,
-            domain: domains.get(&drive.id).copied(),
-            risk: self.risks.get(&drive.id).copied().unwrap_or_default(),
-            shards: self.totals.shards.get(&drive.id).copied().unwrap_or(0),
-            spare_shards: self.spare_shards(headroom_bytes),
+        let site = |(id, spare)| Site {
+            id,
+            domain: domains.get(&id).copied(),
+            risk: self.risks.get(&id).copied().unwrap_or_default(),
+            shards: self.totals.shards.get(&id).copied().unwrap_or(0),
+            spare,
+            is_abundant: false,
         };
-        let sites = self.headroom().into_iter().map(site).collect();
+        let sites = self.spares().into_iter().map(site).collect();
         Picker { sites, domains, salt: mix(self.totals.next_id) }
     }
 
@@ -169,14 +185,14 @@ impl State {
         disks
     }
 
-    /// The disks for a new first-rung stripe in `slot`: `None` for shards that no disk can take.
+    /// The disks for the next stripe of `group`: `None` for shards that no disk can take.
     fn stripe_disks(
         &self,
+        picker: &Picker,
         group: &Group,
-        slot: usize,
         reserve: Option<Reserve>,
     ) -> Vec<Option<DiskId>> {
-        let mut picker = self.picker();
+        let (mut picker, slot) = (picker.clone(), group.first_free_slot());
         let siblings = self.geometry.data_disks(group, 0..usize::MAX);
         let mut stripe = group.parity_disks.clone();
         let mut data = Vec::new();
@@ -191,19 +207,25 @@ impl State {
         data
     }
 
-    /// A free slot in an existing group that good disks can fill.
-    fn refill(&mut self) -> Result<Option<Placement>> {
+    /// A free slot in an existing group that good disks can fill, and that `is_thrifty` accepts.
+    fn refill(
+        &mut self,
+        picker: &Picker,
+        reserve: Reserve,
+        is_thrifty: impl Fn(&[Option<DiskId>]) -> bool,
+    ) -> Result<Option<Placement>> {
         let is_good = |disk: &DiskId| self.risks.get(disk) != Some(&Risk::High);
-        let good_disks = self.picker().sites.iter().filter(|site| is_good(&site.id)).count();
+        let good_disks = picker.sites.iter().filter(|site| is_good(&site.id)).count();
         let fitting =
             self.rungs.ladder.iter().filter(|code| self.rungs.rung(**code).n() <= good_disks);
         let width = fitting.map(|code| self.rungs.width(*code)).max().unwrap_or(1);
         let (mut found, mut hopeless) = (None, Vec::new());
         for (id, Vacancy) in self.tables.first::<Vacancy>(VACANCIES_TRIED)? {
             let group = self.tables.require::<Group>(&id)?;
-            let disks = self.stripe_disks(&group, group.first_free_slot(), Some(Reserve::Keep));
+            let disks = self.stripe_disks(picker, &group, Some(reserve));
             if group.first_free_slot() < width
                 && disks.iter().all(|disk| disk.is_some_and(|d| is_good(&d)))
+                && is_thrifty(&disks)
             {
                 found = Some((id, group, disks));
                 break;
@@ -214,27 +236,40 @@ impl State {
         Ok(found)
     }
 
-    fn new_group(&mut self) -> Placement {
-        let (mut picker, mut group) = (self.picker(), Group::default());
+    /// A new group, and the disks of its first stripe.
+    fn new_group(&self, picker: &Picker) -> (Group, Vec<Option<DiskId>>) {
+        let (mut parities, mut group) = (picker.clone(), Group::default());
         let beyond_data = picker.sites.len().saturating_sub(self.geometry.k);
         for _ in 0..self.geometry.r.min(self.rungs.rung(self.rungs.top()).r).min(beyond_data) {
-            let disk = picker.pick(Wish { stripe: &group.parity_disks, ..Wish::default() }, None);
+            let disk = parities.pick(Wish { stripe: &group.parity_disks, ..Wish::default() }, None);
             group.parity_disks.extend(disk);
         }
-        let mut disks = self.stripe_disks(&group, 0, None);
+        let mut disks = self.stripe_disks(picker, &group, None);
         if beyond_data == 0 {
             // The disks went away after the data was accepted. The journal holds it instead.
             disks.fill(None);
         }
-        (GroupId(self.new_id()), group, disks)
+        (group, disks)
+    }
+
+    fn choose_placement(&mut self) -> Result<Placement> {
+        let (mut picker, reserve) = (self.picker(), self.reserve_for_segment());
+        let width = self.geometry.k + self.geometry.r;
+        let fitting = picker.stripes_after(&[], width, reserve);
+        for site in &mut picker.sites {
+            site.is_abundant = site.spare.with(reserve) >= fitting.max(1);
+        }
+        let left = |disks: &[Option<DiskId>]| picker.stripes_after(disks, width, reserve);
+        let (group, disks) = self.new_group(&picker);
+        let found = self.refill(&picker, reserve, |other| {
+            left(other) >= left(&disks).min(fitting.saturating_sub(1))
+        })?;
+        Ok(found.unwrap_or_else(|| (GroupId(self.new_id()), group, disks)))
     }
 
     /// Records a new, empty first-rung stripe. Space was checked when the data was accepted.
     pub(super) fn place_segment(&mut self) -> Result<Stripe> {
-        let (group_id, group, disks) = match self.refill()? {
-            Some(found) => found,
-            None => self.new_group(),
-        };
+        let (group_id, group, disks) = self.choose_placement()?;
         let segment = SegmentId(self.new_id());
         let shard = |disk| Shard { id: self.new_id(), disk, damaged: false };
         let stripe = Stripe {

@@ -1,6 +1,7 @@
 //! Giving space back: the live remainder of a segment is copied to the head of the log, and dead
 //! segments leave their stripes. Their slots are then refilled, so the neighbours merge again.
 
+use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,13 +13,24 @@ use crate::meta::schema::{Extent, Fill, Owner, Segment, SegmentId, Stripe, Tail}
 
 /// The most of a file that is read or copied at a time.
 const COPY_BYTES: u64 = 1 << 20;
-/// Segments that one search for space considers.
+/// Stripes that one search for space considers.
 const VICTIMS: usize = 64;
+/// Even a full pool copies no stripe to win less than this part of it.
+pub(super) const LEAST_GAIN: u64 = 64;
+
+/// One way to reclaim part of a stripe.
+struct Harvest {
+    victims: Vec<SegmentId>,
+    /// What has to be written first, as file data on the first rung.
+    outlay_bytes: u64,
+    /// How much more file data fits on the first rung afterwards. Narrowing can make it negative.
+    gain_bytes: i64,
+}
 
 impl State {
-    /// Whether a segment is dead enough to copy out: two fifths, or a sixteenth if `is_pressed`.
+    /// Whether a segment is dead enough to copy out: two fifths, or far less if `is_pressed`.
     pub fn is_worth_reclaiming(&self, segment: &Segment, is_pressed: bool) -> bool {
-        let (part, whole) = if is_pressed { (15, 16) } else { (3, 5) };
+        let (part, whole) = if is_pressed { (LEAST_GAIN - 1, LEAST_GAIN) } else { (3, 5) };
         segment.live_bytes * whole <= self.geometry.segment_bytes() * part
     }
 
@@ -62,9 +74,11 @@ impl State {
         Ok(None)
     }
 
-    /// The widest stripes that the live segments of `stripe` can form. Dead ones are not wanted.
-    fn survivors(&self, stripe: &Stripe) -> Result<Vec<(Piece, bool)>> {
-        let is_live = |id| Ok(self.tables.require::<Segment>(id)?.live_bytes > 0);
+    /// The widest stripes that the live segments of `stripe` can form. Dead ones are not wanted,
+    /// nor are `victims`.
+    fn survivors(&self, stripe: &Stripe, victims: &[SegmentId]) -> Result<Vec<(Piece, bool)>> {
+        let is_live =
+            |id| Ok(!victims.contains(id) && self.tables.require::<Segment>(id)?.live_bytes > 0);
         let live: Vec<bool> = stripe.segments.iter().map(is_live).collect::<Result<_>>()?;
         let (mut pieces, mut at) = (Vec::new(), 0);
         while at < live.len() {
@@ -81,6 +95,72 @@ impl State {
         }
         Ok(pieces)
     }
+
+    /// What reclaiming the deadest of `candidates` would win, the two deadest, and so on.
+    fn harvests(&self, stripe: &Stripe, candidates: &[SegmentId]) -> Result<Vec<Harvest>> {
+        let weigh = |id: &SegmentId| Ok((self.tables.require::<Segment>(id)?.live_bytes, *id));
+        let mut candidates = candidates.iter().map(weigh).collect::<Result<Vec<_>>>()?;
+        candidates.sort_unstable();
+        let (k, n) = (self.geometry.k as u64, (self.geometry.k + self.geometry.r) as u64);
+        let segment_bytes = self.geometry.segment_bytes();
+        let harvest = |count: usize| {
+            let (live, victims): (Vec<u64>, Vec<_>) = candidates[..count].iter().copied().unzip();
+            let (live_bytes, pieces) =
+                (live.iter().sum::<u64>(), self.survivors(stripe, &victims)?);
+            let kept = pieces.iter().filter(|(_, is_live)| *is_live);
+            let parities: usize =
+                kept.clone().map(|(piece, _)| self.rungs.rung(piece.code).r).sum();
+            let segments: usize = kept.map(|(piece, _)| self.rungs.width(piece.code)).sum();
+            let freed = stripe.shards.len() as i64 - (segments as u64 * k + parities as u64) as i64;
+            // Parities need no whole segment of room, unless a copy takes that room first.
+            let parity_segments = if live_bytes > 0 { (parities as u64).div_ceil(n) } else { 0 };
+            Ok(Harvest {
+                victims,
+                outlay_bytes: live_bytes + parity_segments * segment_bytes,
+                gain_bytes: freed * segment_bytes as i64 / n as i64 - live_bytes as i64,
+            })
+        };
+        (1..=candidates.len()).map(harvest).collect()
+    }
+
+    /// As many of `victims` as there is room to reclaim. Work that is begun must be able to end,
+    /// and may borrow the reserve only if it gives it back.
+    fn affordable(&self, victims: &[SegmentId]) -> Result<Vec<SegmentId>> {
+        let mut outcome = Err(Error::NoSpace);
+        for harvest in self.harvests(&self.stripe_of(victims[0])?.1, victims)?.into_iter().rev() {
+            let reserve = if harvest.gain_bytes >= 0 { Reserve::Borrow } else { Reserve::Keep };
+            let room = match harvest.outlay_bytes {
+                0 => Ok(()),
+                bytes => self.admit(bytes, reserve),
+            };
+            outcome = outcome.or(room.map(|()| harvest.victims));
+        }
+        outcome
+    }
+
+    /// The segments of `stripe` that win a full pool the most, with the gain for each segment of it.
+    fn best_harvest(&self, stripe: &Stripe) -> Result<Option<(u64, Vec<SegmentId>)>> {
+        let mut candidates = Vec::new();
+        for id in stripe.segments.iter().filter(|id| !self.is_filling(**id)) {
+            let segment = self.tables.require::<Segment>(id)?;
+            candidates.extend(self.is_worth_reclaiming(&segment, true).then_some(*id));
+        }
+        let harvests = self.harvests(stripe, &candidates)?.into_iter();
+        let share = |harvest: Harvest| {
+            (harvest.gain_bytes.max(0) as u64 / stripe.segments.len() as u64, harvest.victims)
+        };
+        let best = harvests.map(share).max_by_key(|(gain_bytes, _)| *gain_bytes);
+        Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= self.geometry.segment_bytes() / LEAST_GAIN))
+    }
+
+    /// The open segment, if enough of it is dead, and there is room to copy the rest out.
+    fn wasteful_open_segment(&self) -> Result<Option<SegmentId>> {
+        let Some(id) = self.writer.open_segment() else { return Ok(None) };
+        let mut segment = self.tables.require::<Segment>(&id)?;
+        segment.live_bytes += self.open_room_bytes();
+        let has_room = self.admit(segment.live_bytes, Reserve::Borrow).is_ok();
+        Ok((has_room && self.is_worth_reclaiming(&segment, true)).then_some(id))
+    }
 }
 
 impl Maintenance<'_> {
@@ -90,16 +170,18 @@ impl Maintenance<'_> {
         self.store.commit()
     }
 
-    /// Copies out what lives in `victims`, which are segments of one stripe, and then drops every
-    /// dead segment of that stripe.
+    /// Copies out what lives in `victims`, which are segments of one stripe, as far as there is
+    /// room, and then drops every dead segment of that stripe.
     pub fn reclaim(&mut self, victims: &[SegmentId]) -> Result<Cost> {
         let (mut cost, mut outcome) = (Cost::default(), Ok(()));
-        for &victim in victims {
-            outcome = outcome.and_then(|()| self.evacuate(victim, &mut cost));
+        for victim in self.store.view(|state| state.affordable(victims))? {
+            if matches!(outcome, Ok(()) | Err(Error::Unreadable)) {
+                outcome = self.evacuate(victim, &mut cost).and(outcome);
+            }
         }
         let (group, stripe, pieces) = self.store.view(|state| {
             let (group, stripe) = state.stripe_of(victims[0])?;
-            let pieces = state.survivors(&stripe)?;
+            let pieces = state.survivors(&stripe, &[])?;
             Ok((group, [stripe], pieces))
         })?;
         if pieces.iter().all(|(_, is_live)| *is_live) {
@@ -115,17 +197,20 @@ impl Maintenance<'_> {
         Ok(cost)
     }
 
+    /// Goes on past what cannot be read, so that the rest is saved, and fails at the end.
     fn evacuate(&mut self, segment: SegmentId, cost: &mut Cost) -> Result<()> {
         let store = self.store;
-        store.view(|state| match state.tables.require::<Segment>(&segment)?.live_bytes {
-            0 => Ok(()),
-            bytes => state.admit(bytes, Reserve::Borrow),
-        })?;
-        let mut offset = 0;
+        let (mut offset, mut outcome) = (0, Ok(()));
         while let Some(part @ (owner, extent)) =
             store.view(|state| state.next_live(segment, offset))?
         {
-            let bytes = store.read_extent(extent)?;
+            let bytes = match store.read_extent(extent) {
+                Err(Error::Unreadable) => {
+                    (offset, outcome) = (extent.offset + extent.len, Err(Error::Unreadable));
+                    continue;
+                }
+                read => read?,
+            };
             let moved = store.update(|state| {
                 // If the file changed meanwhile, less is live here now, and it is read again.
                 if state.next_live(segment, offset)? != Some(part) {
@@ -142,44 +227,47 @@ impl Maintenance<'_> {
             }
             (self.pace)(2 * extent.len)?;
         }
-        Ok(())
+        outcome
     }
 
-    /// The deadest segments that are worth reclaiming under pressure, deadest first.
-    fn victims(&self) -> Result<Vec<SegmentId>> {
+    /// The segments to reclaim under pressure, by stripe, the most rewarding first.
+    fn victims(&self) -> Result<Vec<Vec<SegmentId>>> {
         let mut best = BinaryHeap::new();
         self.store.each_group(|state, _, group| {
-            for id in group.stripes.iter().flat_map(|stripe| &stripe.segments) {
-                let segment = state.tables.require::<Segment>(id)?;
-                if !state.is_filling(*id) && state.is_worth_reclaiming(&segment, true) {
-                    best.push((segment.live_bytes, *id));
-                }
+            for stripe in &group.stripes {
+                best.extend(state.best_harvest(stripe)?.map(Reverse));
                 if best.len() > VICTIMS {
                     best.pop();
                 }
             }
             Ok(())
         })?;
-        Ok(best.into_sorted_vec().into_iter().map(|(_, id)| id).collect())
+        Ok(best.into_sorted_vec().into_iter().map(|Reverse((_, victims))| victims).collect())
     }
 
     fn make_room(&mut self, fits: impl Fn() -> bool) -> Result<()> {
         let store = self.store;
         self.release()?;
+        // Space that is being written cannot be measured exactly.
+        store.commit()?;
+        store.shed_metadata()?;
         store.measure();
         let garbage = || store.peek(State::garbage_bytes);
         let futile_at = *store.futile_at_garbage.lock();
         if fits() || garbage() == 0 || futile_at == Some(garbage()) {
             return Ok(());
         }
-        store.commit()?;
         loop {
             let before = garbage();
-            for victim in self.victims()? {
-                if store.view(|state| state.find_stripe(victim))?.is_none() {
-                    continue;
-                }
-                match self.reclaim(&[victim]).and_then(|_| self.release()) {
+            let mut victims = self.victims()?;
+            if victims.is_empty()
+                && let Some(open) = store.view(State::wasteful_open_segment)?
+            {
+                self.abandon(open)?;
+                victims.push(vec![open]);
+            }
+            for victims in victims {
+                match self.reclaim(&victims).and_then(|_| self.release()) {
                     Ok(()) if fits() => return Ok(()),
                     Ok(()) | Err(Error::NoSpace | Error::Unreadable) => {}
                     Err(error) => return Err(error),
