@@ -2,4 +2,10 @@
 
 mod cli;
 
+mod contents;
+mod names;
+mod programs;
+mod shell;
+mod space;
+
 mod site;
