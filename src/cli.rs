@@ -90,7 +90,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
             order(&pool.find()?, &Request::Pin { rung }, &done, out)
         }
         Command::Pause { pool } => {
-            let done = "Paused. `ebbfs resume` lets the tuner go on.";
+            let done = "Paused, except for repairs. `ebbfs resume` lets the tuner go on.";
             order(&pool.find()?, &Request::SetPaused { paused: true }, done, out)
         }
         Command::Resume { pool } => {
@@ -136,7 +136,7 @@ fn order(pool: &Pool, request: &Request, done: &str, out: &mut dyn Write) -> Res
 fn set_afr(pool: &Pool, afr: f64, disk: Option<&Path>, out: &mut dyn Write) -> Result<()> {
     let done = format!(
         "The annual failure rate of {} is set to {}.",
-        disk.map_or("every disk".to_owned(), shown),
+        disk.map_or("every disk".to_owned(), |disk| format!("disk {}", shown(disk))),
         format_rate(afr)
     );
     let disk = disk.map(disk_name).transpose()?;
@@ -155,17 +155,17 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
     let (pool, done, request) = match command {
         DiskCommand::Add { pool, disk, domain } => {
             let path = new_path(&disk)?;
-            let done = format!("Added {}.", shown(&path));
+            let done = format!("Added disk {}.", shown(&path));
             (pool, done, Request::AddDisk { path, domain })
         }
         DiskCommand::Replace { pool, old, new, domain } => {
             let path = new_path(&new)?;
-            let done = format!("Replaced {} with {}.", shown(&old), shown(&path));
+            let done = format!("Replaced disk {} with {}.", shown(&old), shown(&path));
             let old = disk_name(&old)?;
             (pool, done, Request::ReplaceDisk { old, path, domain })
         }
         DiskCommand::Remove { pool, disk } => {
-            let done = format!("Removed {}; its drive can be taken out.", shown(&disk));
+            let done = format!("Removed disk {}; its drive can be taken out.", shown(&disk));
             let disk = disk_name(&disk)?;
             (pool, done, Request::RemoveDisk { disk })
         }

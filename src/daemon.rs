@@ -54,6 +54,7 @@ pub fn run(
     let mut warnings = prepare_mount_point(pool, &mount_point)?;
     logging::start(pool.log_path(), log_to_stderr);
     let alert_command = config.alert_command.clone();
+    warnings.extend(config.warnings());
     warnings.extend(alert::check(&alert_command, pool));
     let access = match options.read_only() {
         true => Access::ReadOnly,

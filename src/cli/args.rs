@@ -132,7 +132,7 @@ pub enum Command {
         rung: RungOrAuto,
     },
 
-    /// Stop the tuner's background work until `resume`
+    /// Stop the tuner's background work, except repairs, until `resume`
     #[command(after_help = examples!("ebbfs pause pool"))]
     Pause {
         #[command(flatten)]

@@ -53,7 +53,7 @@ pub fn run(folder: Option<&Path>, out: &mut dyn Write) -> Result<()> {
         signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
     }
     let mut demo = Demo::create(sample, interrupted, out)?;
-    demo.mount()?;
+    demo.mount("rw")?;
     let narrow = demo.copy_in()?;
     demo.merge(&narrow)?;
     demo.delete_disks()?;
@@ -117,8 +117,10 @@ impl<'a> Demo<'a> {
         Ok(writeln!(self.out, "   {line}")?)
     }
 
-    fn mount(&self) -> Result<()> {
-        background::spawn(&self.pool, &self.mount_point, &Default::default()).map(drop)
+    fn mount(&self, options: &str) -> Result<()> {
+        unmount(&self.pool)?;
+        let options = format!("{options},nosuid,nodev").parse()?;
+        background::spawn(&self.pool, &self.mount_point, &options).map(drop)
     }
 
     /// Lets the tuner finish, and shows where the data is then.
@@ -183,23 +185,18 @@ impl<'a> Demo<'a> {
 
     fn delete_disks(&mut self) -> Result<()> {
         self.step(&format!("4. Delete {DELETED_DISKS} disks, chosen at random, under the mount"))?;
-        // A fresh mount has nothing cached, and a paused tuner repairs nothing behind our back,
+        // A fresh mount has nothing cached, and a read-only one repairs nothing behind our back,
         // so the comparison has to decode.
-        unmount(&self.pool)?;
-        self.mount()?;
-        ask(&self.pool, &Request::SetPaused { paused: true })?;
+        self.mount("ro")?;
         for disk in fastrand::choose_multiple(self.disks.clone(), DELETED_DISKS) {
             self.say(&format!("rm -rf {}", shown(&disk)))?;
-            // The daemon may add a file between the emptying and the removal.
-            fs::remove_dir_all(&disk)
-                .or_else(|_| fs::remove_dir_all(&disk))
-                .cannot("delete", &disk)?;
+            fs::remove_dir_all(&disk).cannot("delete", &disk)?;
         }
         Ok(())
     }
 
     fn compare(&mut self) -> Result<()> {
-        self.step("5. Read every file back, and compare it with the original")?;
+        self.step("5. Read every file back before any repair, and compare it with the original")?;
         self.each_file("comparing", |path, contents| {
             match fs::read(path).cannot("read", path)? == contents {
                 true => Ok(()),
@@ -216,7 +213,7 @@ impl<'a> Demo<'a> {
     fn heal(&mut self) -> Result<()> {
         let left = DISKS - DELETED_DISKS;
         self.step(&format!("6. Let the pool heal itself on the {left} disks that are left"))?;
-        ask(&self.pool, &Request::SetPaused { paused: false })?;
+        self.mount("rw")?;
         self.settle().map(drop)
     }
 }

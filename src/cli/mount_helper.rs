@@ -1,5 +1,6 @@
 //! `mount -t ebbfs` and /etc/fstab. mount(8) runs `/sbin/mount.ebbfs`, a link to this program,
-//! as `mount.ebbfs POOL MNT [-sfnv] [-N NAMESPACE] [-o OPTIONS] [-t TYPE]`.
+//! as `mount.ebbfs POOL MNT [-sfnv] [-N NAMESPACE] [-o OPTIONS] [-t TYPE]`. The kernel lists the mount
+//! as `fuse.ebbfs`, and for that type the link is `mount.fuse.ebbfs`.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -7,7 +8,7 @@ use std::path::Path;
 /// Rewrites a mount helper's arguments as those of `ebbfs mount`, and leaves others alone.
 pub fn translate(arguments: Vec<OsString>) -> Vec<OsString> {
     let program = arguments.first().and_then(|path| Path::new(path).file_name());
-    if program.is_none_or(|name| name != "mount.ebbfs") {
+    if program.is_none_or(|name| name != "mount.ebbfs" && name != "mount.fuse.ebbfs") {
         return arguments;
     }
     let mut translated = vec!["ebbfs".into(), "mount".into()];

@@ -137,6 +137,9 @@ impl Server {
         let mut reply = handler::handle(&self.open, request)?;
         if let Reply::Status(overview) = &mut reply {
             overview.status.mount_point = Some(self.mount_point.clone());
+            if !self.open.writable {
+                overview.status.read_only.get_or_insert("it is mounted with `ro`".into());
+            }
             overview.pid = Some(std::process::id());
         }
         Ok(reply)

@@ -86,6 +86,24 @@ impl Config {
         Source { path, text }.parse()
     }
 
+    /// Settings that have no effect.
+    pub fn warnings(&self) -> Vec<String> {
+        let rates = &self.settings.rates;
+        let mut warnings = Vec::new();
+        let has_source = rates.source != RateConfig::default().source
+            || rates.disk.iter().any(|disk| disk.source.is_some());
+        for (key, is_set, source) in [
+            ("trace", rates.trace.is_some(), "trace"),
+            ("smartctl", rates.smartctl.is_some(), "estimate"),
+            ("smart_dir", rates.smart_dir.is_some(), "estimate"),
+        ] {
+            if is_set && !has_source {
+                warnings.push(format!("`{key}` has no effect without source = \"{source}\""));
+            }
+        }
+        warnings
+    }
+
     pub fn check_layout(&self, disks: &Description, path: &Path) -> Result<()> {
         let check = |key: &str, written: String, stored: String| {
             if written == stored {

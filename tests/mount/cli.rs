@@ -256,6 +256,7 @@ fn the_mount_helper_takes_fstab_options_and_ro_takes_no_writes() {
     let error = fs::write(site.path("mnt/new"), "x").unwrap_err();
     assert_eq!(error.kind(), std::io::ErrorKind::ReadOnlyFilesystem);
     site.refused("afr pool 1%", 1, "read-only");
+    assert!(site.ok("status pool").contains("takes no writes"));
 }
 
 #[test]

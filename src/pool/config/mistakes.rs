@@ -14,6 +14,11 @@ pub fn explain(message: &str, line: &str) -> String {
         format!("{message}; the line has a no-break space, so type its spaces again")
     } else if setting.contains(['“', '”', '„', '‘', '’']) {
         format!("{message}; use straight quotes")
+    } else if ["invalid float", "invalid integer", "expected a string"]
+        .iter()
+        .any(|sign| message.contains(sign))
+    {
+        format!("{message}; put the value in quotes")
     } else {
         message.replace("unknown variant", "unknown value")
     }

@@ -59,6 +59,7 @@ fn a_mistake_names_its_line_and_the_remedy() {
         ("disk_timeout = 30", "30s"),
         ("repair_hours = nan", "such as 24"),
         ("alert_command = 'mail root'", "list"),
+        ("design_afr = 1.5%", "in quotes"),
         ("source = 'trace'", "under a [rates] line"),
         ("rates.min_age = '1h'", "above the [rates] line"),
         ("rates.source = 'smart'", "unknown value `smart`"),
@@ -68,6 +69,16 @@ fn a_mistake_names_its_line_and_the_remedy() {
         let error = error_of(&format!("# note\n{line}"));
         assert!(error.contains("line 2:") && error.contains(remedy), "{error}");
     }
+}
+
+#[test]
+fn a_setting_with_no_effect_is_warned_of() {
+    let warnings = |lines| with(lines).unwrap().warnings().join("\n");
+    assert!(warnings("rates.trace = 'a.csv'").contains("source = \"trace\""));
+    assert_eq!(
+        warnings("rates = {trace = 'a', disk = [{path = '/srv/d0/', source = 'trace'}]}"),
+        ""
+    );
 }
 
 #[test]
@@ -110,7 +121,7 @@ fn the_shipped_examples_are_valid_and_use_the_default_ladders() {
         let path = format!("{}/config/{count}-disks.toml", env!("CARGO_MANIFEST_DIR"));
         let config = Config::read(Path::new(&path)).unwrap();
         let chosen = crate::pool::ladder::choose(count, Construction::Auto).unwrap();
-        assert_eq!(config.disks.len(), count);
+        assert_eq!((config.disks.len(), config.warnings()), (count, Vec::new()));
         assert_eq!(config.ladder.to_string(), chosen.to_string());
     }
 }
