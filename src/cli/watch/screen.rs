@@ -61,7 +61,7 @@ fn panel(frame: &mut Frame, area: Rect, title: &str) -> Rect {
 
 pub fn bar(share: f64, width: usize) -> String {
     let filled = (share.clamp(0.0, 1.0) * width as f64).round() as usize;
-    "█".repeat(filled) + &"·".repeat(width - filled)
+    "■".repeat(filled) + &"·".repeat(width - filled)
 }
 
 fn headline(view: &View) -> Line<'static> {

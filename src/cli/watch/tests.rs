@@ -81,7 +81,7 @@ fn every_panel_and_every_disk_fits_80_by_24() {
 #[test]
 fn a_larger_screen_names_the_disks_and_their_sources() {
     let text = screen(&[status(27, [80, 0, 0])], 160, 50);
-    assert!(text.contains("d26 ok ████······ 42% 0.5% set"), "{text}");
+    assert!(text.contains("d26 ok ■■■■······ 42% 0.5% set"), "{text}");
 }
 
 #[test]
