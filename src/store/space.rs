@@ -142,6 +142,14 @@ impl State {
         self.spares_in(&self.headroom())
     }
 
+    /// The room that repairs are waiting for, which new data must not take first.
+    fn stripes_owed(&self, disks: usize) -> u64 {
+        let width = self.geometry.k + self.geometry.r;
+        let homeless = self.totals.shards.iter().filter(|(disk, _)| !self.takes_shards(**disk));
+        let shards = homeless.map(|(_, shards)| shards).sum::<u64>() + self.totals.unsound_shards;
+        if disks < width { 0 } else { shards.div_ceil(width as u64) }
+    }
+
     pub(super) fn refresh_room(&self) -> Room {
         let (array_changes, indexed_bytes) = (self.array.changes(), self.index.bytes());
         {
@@ -159,6 +167,7 @@ impl State {
             stripes_that_fit(&self.whole_shards(&headroom, shard_bytes / NAME_MARGIN), width)
                 .checked_sub(needed);
         let kept = stripes_that_fit(&shards(Reserve::Keep), width).min(beyond_reserve.unwrap_or(0));
+        let kept = kept.saturating_sub(self.stripes_owed(disks));
         let roomy = headroom.iter().filter(|disk| disk.bytes > 0).count();
         let least_bytes = headroom.iter().map(|disk| disk.bytes).min().unwrap_or(0);
         let step_bytes = (shard_bytes / NAME_MARGIN).max(least_bytes / 256) / PEAK_CHECKPOINTS;
@@ -303,22 +312,22 @@ impl State {
 impl Store {
     /// Where it matters, gives up the room that is held for records that have been deleted.
     pub fn shed_metadata(&self) -> Result<()> {
+        // The journal's limit follows the last checkpoint, however much has gone since.
+        let is_bloated = || {
+            let wanted_bytes = self.index.bytes() + self.geometry.row_bytes();
+            let limit_bytes = self.log.journal_limit_bytes();
+            limit_bytes > wanted_bytes + wanted_bytes / 32
+                && self.log.journal_bytes() > limit_bytes / 32
+        };
         let is_due = |state: &State| {
-            state.is_running()
-                && state.room().is_metadata_weighty
-                && state.tables.recent_bytes() > 0
+            let is_stale = state.tables.recent_bytes() > 0 || is_bloated();
+            is_stale && state.is_running() && state.room().is_metadata_weighty
         };
         if !self.peek(is_due) {
             return Ok(());
         }
         self.commit()?;
         self.flush_index()?;
-        // The journal's limit follows the last checkpoint, however much has gone since.
-        let is_bloated = || {
-            let wanted_bytes = self.index.bytes() + self.geometry.row_bytes();
-            self.log.journal_limit_bytes() > wanted_bytes + wanted_bytes / 32
-                && self.log.journal_bytes() > self.log.journal_limit_bytes() / 32
-        };
         let checkpointed = self.log.checkpoint(&self.index, is_bloated);
         self.flush_index().and(checkpointed)?;
         // The files that a checkpoint replaces are deleted in the background.

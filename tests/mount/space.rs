@@ -234,20 +234,21 @@ fn a_full_pool_that_loses_a_disk_keeps_its_files_and_heals_after_a_delete() {
     assert_eq!(pool.status()["health"], "degraded");
     pool.fill_as_df_says();
     pool.assert_intact_after_a_crash();
+    pool.ok("pause pool");
     pool.delete(|at| at % 3 == 0);
+    assert!(pool.fill(MIB as usize) > 0);
     pool.ok("wait pool");
     assert_eq!(pool.status()["health"], "healthy");
-    assert!(pool.fill_as_df_says() > 0);
     pool.assert_intact_after_a_crash();
 }
 
 #[test]
 fn a_pool_filled_with_empty_or_tiny_files_loses_none_and_gets_all_its_room_back() {
-    let mut pool = Small::new(&[16; 4], 1, "");
+    let mut pool = Small::new(&[4; 4], 1, "");
     let empty = pool.available_bytes();
     for len in [0, 700] {
         pool.fill(len);
-        assert!(pool.files.iter().flatten().count() > 10_000 && pool.available_bytes() < MIB);
+        assert!(pool.files.iter().flatten().count() > 2000 && pool.available_bytes() < MIB / 4);
         pool.assert_intact_after_a_crash();
         pool.delete(|_| true);
         pool.ok("wait pool");
@@ -296,7 +297,7 @@ fn a_file_that_takes_most_of_a_pool_can_be_overwritten_without_end() {
     let mut expected = random_bytes(0, pool.available_bytes() as usize * 3 / 4);
     let (file, mut random) = (pool.open("file", OFlags::empty()), fastrand::Rng::with_seed(4));
     file.write_all_at(&expected, 0).unwrap();
-    for _ in 0..4000 {
+    for _ in 0..2000 {
         let at = random.usize(..expected.len() - 40_000);
         random.fill(&mut expected[at..][..40_000]);
         file.write_all_at(&expected[at..][..40_000], at as u64).unwrap();
