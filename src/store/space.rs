@@ -142,12 +142,13 @@ impl State {
         self.spares_in(&self.headroom())
     }
 
-    /// The room that repairs are waiting for, which new data must not take first.
+    /// The room that repairs are waiting for, which new data must not take first. It is doubled
+    /// because a shard can use only the disks that its stripe is not on.
     fn stripes_owed(&self, disks: usize) -> u64 {
         let width = self.geometry.k + self.geometry.r;
         let homeless = self.totals.shards.iter().filter(|(disk, _)| !self.takes_shards(**disk));
         let shards = homeless.map(|(_, shards)| shards).sum::<u64>() + self.totals.unsound_shards;
-        if disks < width { 0 } else { shards.div_ceil(width as u64) }
+        if disks < width { 0 } else { 2 * shards.div_ceil(width as u64) }
     }
 
     pub(super) fn refresh_room(&self) -> Room {

@@ -31,6 +31,47 @@ impl Site {
     }
 }
 
+/// A shared mapping of the start of a file.
+pub struct Mapping {
+    start: *mut libc::c_void,
+    len: usize,
+}
+
+impl Mapping {
+    pub fn new(file: &File, len: usize) -> Mapping {
+        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+        // SAFETY: the kernel chooses an address that nothing else uses.
+        let start =
+            unsafe { libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, fd, 0) };
+        assert_ne!(start, libc::MAP_FAILED);
+        Mapping { start, len }
+    }
+
+    pub fn write(&self, bytes: &[u8]) {
+        assert!(bytes.len() <= self.len);
+        // SAFETY: the mapping is writable and long enough.
+        unsafe { self.start.copy_from(bytes.as_ptr().cast(), bytes.len()) }
+    }
+
+    fn first_byte(&self) -> u8 {
+        // SAFETY: no mapping is empty.
+        unsafe { self.start.cast::<u8>().read_volatile() }
+    }
+
+    pub fn sync(&self) -> std::io::Result<()> {
+        // SAFETY: the range is this mapping.
+        let result = unsafe { libc::msync(self.start, self.len, libc::MS_SYNC) };
+        if result == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is this mapping, and nothing refers into it.
+        unsafe { libc::munmap(self.start, self.len) };
+    }
+}
+
 #[test]
 fn holes_take_no_space_and_seeking_finds_them() {
     let site = Site::mounted();
@@ -117,22 +158,16 @@ fn copy_file_range_makes_an_independent_copy() {
 fn a_shared_mapping_agrees_with_reads_and_writes_and_is_durable_after_msync() {
     let site = Site::mounted();
     let (file, mut expected) = (site.open("mapped", OFlags::empty()), random_bytes(1, 300_000));
-    let (len, access) = (expected.len(), libc::PROT_READ | libc::PROT_WRITE);
-    file.set_len(len as u64).unwrap();
-    // SAFETY: the mapping is checked, is `len` bytes long, and is not used once it is unmapped.
-    unsafe {
-        let map =
-            libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
-        assert_ne!(map, libc::MAP_FAILED);
-        map.copy_from(expected.as_ptr().cast(), len);
-        assert!(site.contents("mapped") == expected);
-        expected[5] ^= 1;
-        file.write_all_at(&expected[5..6], 5).unwrap();
-        assert_eq!(map.cast::<u8>().add(5).read_volatile(), expected[5]);
-        assert_eq!(libc::msync(map, len, libc::MS_SYNC), 0);
-        site.kill();
-        libc::munmap(map, len);
-    }
+    file.set_len(expected.len() as u64).unwrap();
+    let mapping = Mapping::new(&file, expected.len());
+    mapping.write(&expected);
+    assert!(site.contents("mapped") == expected);
+    expected[0] ^= 1;
+    file.write_all_at(&expected[..1], 0).unwrap();
+    assert_eq!(mapping.first_byte(), expected[0]);
+    mapping.sync().unwrap();
+    site.kill();
+    drop(mapping);
     drop(file);
     site.ok("mount pool mnt");
     assert!(site.contents("mapped") == expected);
@@ -202,6 +237,28 @@ fn a_write_becomes_durable_with_no_sync() {
     thread::sleep(Duration::from_secs(1));
     site.crash_and_mount();
     assert_eq!(site.contents("file"), mark.as_bytes());
+}
+
+#[test]
+fn a_crash_while_a_file_is_being_replaced_leaves_one_version_whole() {
+    let site = Site::mounted();
+    let version = |number: u8| vec![number; 300_000];
+    let replace = |number| {
+        fs::write(site.path("mnt/new"), version(number))?;
+        fs::rename(site.path("mnt/new"), site.path("mnt/file"))
+    };
+    replace(0).unwrap();
+    for _ in 0..3 {
+        thread::scope(|scope| {
+            // After the crash, the mount answers every call with an error.
+            scope.spawn(|| (0..=u8::MAX).cycle().take(2000).try_for_each(replace));
+            site.sh("sync mnt");
+            site.kill();
+        });
+        site.ok("mount pool mnt");
+        let found = site.contents("file");
+        assert!(found == version(found[0]));
+    }
 }
 
 #[test]

@@ -9,6 +9,7 @@ use rustix::fs::{FallocateFlags, OFlags, XattrFlags, fallocate, setxattr, statvf
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
+use crate::contents::Mapping;
 use crate::site::{Site, disk, eventually, random_bytes};
 
 const MIB: u64 = 1 << 20;
@@ -91,6 +92,12 @@ impl Small {
         stats.f_bavail * stats.f_frsize
     }
 
+    /// The columns Size and Used of `df`.
+    fn size_and_used_bytes(&self) -> (u64, u64) {
+        let stats = statvfs(self.path("mnt")).unwrap();
+        (stats.f_blocks * stats.f_frsize, (stats.f_blocks - stats.f_bfree) * stats.f_frsize)
+    }
+
     fn delete(&mut self, is_doomed: impl Fn(usize) -> bool) -> u64 {
         let before = self.live_bytes();
         for number in (0..self.files.len()).filter(|number| is_doomed(*number)) {
@@ -145,6 +152,7 @@ fn live_at_the_brim(mut pool: Small, nominal_mib: u64) {
         assert!(regained >= freed * 3 / 4, "{regained} of {freed}");
     }
     pool.delete(|at| at % 3 == 0);
+    eventually(|| pool.size_and_used_bytes().1.abs_diff(pool.live_bytes()) <= 4096);
     pool.fill_as_df_says();
     pool.assert_intact_after_a_crash();
     pool.delete(|_| true);
@@ -198,6 +206,8 @@ fn a_full_pool_merges_takes_more_and_says_how_much_to_free_to_narrow_again() {
     }
     assert!(pool.live_bytes() > narrow * 14 / 10, "{} after {narrow}", pool.live_bytes());
     pool.assert_intact_after_a_crash();
+    let (wide_size, _) = pool.size_and_used_bytes();
+    assert!(wide_size >= pool.live_bytes());
     pool.settle_on("2+2");
     assert!(pool.ok("status pool").contains("no room to narrow"));
     let files = pool.status()["free_to_narrow_bytes"].as_u64().unwrap().div_ceil(MIB) as usize;
@@ -205,6 +215,7 @@ fn a_full_pool_merges_takes_more_and_says_how_much_to_free_to_narrow_again() {
     pool.delete(|at| at < files);
     pool.ok("wait pool");
     assert_eq!(pool.status()["free_to_narrow_bytes"], 0);
+    assert!(pool.size_and_used_bytes().0 < wide_size * 3 / 4);
     assert!(pool.share_on("2+2", 2) > 0.99, "{}", pool.status()["stripes"]);
     pool.assert_intact_after_a_crash();
 }
@@ -235,7 +246,7 @@ fn a_full_pool_that_loses_a_disk_keeps_its_files_and_heals_after_a_delete() {
     pool.fill_as_df_says();
     pool.assert_intact_after_a_crash();
     pool.ok("pause pool");
-    pool.delete(|at| at % 3 == 0);
+    pool.delete(|at| at % 2 == 0);
     assert!(pool.fill(MIB as usize) > 0);
     pool.ok("wait pool");
     assert_eq!(pool.status()["health"], "healthy");
@@ -279,16 +290,33 @@ fn a_full_pool_refuses_overwrites_whole_but_renames_punches_and_truncates() {
     let (file, bytes) = (pool.open("spare", OFlags::empty()), random_bytes(9, 4 << 20));
     file.write_all_at(&bytes, 0).unwrap();
     fallocate(&file, FallocateFlags::empty(), 0, 8 * MIB).unwrap();
+    let sparse = pool.open("sparse", OFlags::empty());
+    sparse.set_len(MIB).unwrap();
     pool.fill_as_df_says();
-    let write = |offset| rustix::io::pwrite(&file, &[1; 256 << 10], offset);
+    let write = |offset| rustix::io::pwrite(&file, &bytes[MIB as usize..][..256 << 10], offset);
     assert_eq!([write(0), write(6 * MIB)], [Err(Errno::NOSPC); 2]);
     assert_eq!(fallocate(&file, FallocateFlags::empty(), 8 * MIB, MIB), Err(Errno::NOSPC));
     assert!(pool.contents("spare").starts_with(&bytes));
+    let mapping = Mapping::new(&sparse, MIB as usize);
+    mapping.write(&bytes[..MIB as usize]);
+    assert_eq!(mapping.sync().unwrap_err().kind(), ErrorKind::StorageFull);
+    drop(mapping);
     pool.sh("cd mnt; mv spare a-longer-name; chmod 600 a-longer-name");
     fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, MIB, MIB).unwrap();
     assert_eq!(write(0), Ok(256 << 10));
     file.set_len(0).unwrap();
     assert!(pool.fill_as_df_says() > 3 * MIB);
+}
+
+#[test]
+fn a_full_pool_gives_back_the_room_of_a_few_small_files() {
+    let mut pool = Small::new(&[8; 3], 1, "--shard-size 512K");
+    pool.fill(20_000);
+    for first in [10, pool.files.len() - 5] {
+        let freed = pool.delete(|at| (first..first + 4).contains(&at));
+        assert!(pool.fill(20_000) >= freed / 2, "from file {first}");
+    }
+    pool.assert_intact_after_a_crash();
 }
 
 #[test]
