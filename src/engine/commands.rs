@@ -95,12 +95,15 @@ impl Engine {
 
     pub fn wait(&self) -> Result<()> {
         self.fs.await_cleaning();
-        self.tuner.settle(Scope::Everything)
+        self.tuner.settle(Scope::Everything)?;
+        self.forget_findings();
+        Ok(())
     }
 
     pub fn scrub(&self) -> Result<ScrubReport> {
         self.fs.await_cleaning();
         let (mut report, lost) = self.tuner.scrub()?;
+        self.forget_findings();
         self.fs.find_paths(&lost, |path| {
             match report.lost_files.len() < lost.len().max(1 << 16) {
                 true => report.lost_files.push(path),
@@ -153,6 +156,7 @@ impl Engine {
     /// A working disk that cannot be emptied goes back into service.
     fn drain(&self, id: DiskId, path: &Path) -> Result<()> {
         self.tuner.settle(Scope::Safety)?;
+        self.forget_findings();
         if !self.store.peek(|state| state.roster().members.contains_key(&id)) {
             return self.note_disk(path, "it was removed");
         }

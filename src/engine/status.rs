@@ -140,6 +140,11 @@ impl Engine {
         Ok(disks.collect())
     }
 
+    /// The status that follows a command must show what it did, however slow the last scan was.
+    pub(super) fn forget_findings(&self) {
+        *self.findings.lock() = None;
+    }
+
     fn findings(&self, outlook: &Arc<Outlook>) -> Result<Findings> {
         let mut kept = self.findings.lock();
         let started = Instant::now();

@@ -12,8 +12,6 @@ use crate::error::Result;
 use crate::meta::schema::{CodeId, DiskRate, Stripe, Tuning};
 use crate::store::{Cost, Risk, Rungs, State, Store};
 
-/// Rates that move by less than this share are not worth another look at the groups.
-const NOTICEABLE_CHANGE: f64 = 0.02;
 /// A disk is avoided from this multiple of the median rate on.
 const ELEVATED_FACTOR: f64 = 2.0;
 
@@ -26,18 +24,14 @@ pub struct Outlook {
     rungs: Arc<Rungs>,
 }
 
-fn differ(a: f64, b: f64) -> bool {
-    (a - b).abs() > NOTICEABLE_CHANGE * a.min(b)
-}
-
 impl Outlook {
     /// Also records what must outlast the mount, and tells placement which disks to avoid.
     pub(super) fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Self> {
         let now = clock::since_epoch().as_secs_f64();
-        let (tuning, facts, rungs) = store.view(|state| {
+        let (tuning, facts, departed, rungs) = store.view(|state| {
             let tuning = state.tables.get::<Tuning>(&())?.unwrap_or_default();
             let facts = disk_facts(store, state, &tuning)?;
-            Ok((tuning, facts, state.rungs.clone()))
+            Ok((tuning, facts, departed_failures(state)?, state.rungs.clone()))
         })?;
         let trace = rates.trace_fingerprint().map(|fingerprint| {
             tuning
@@ -45,7 +39,8 @@ impl Outlook {
                 .filter(|(playing, _)| *playing == fingerprint)
                 .unwrap_or((fingerprint, now))
         });
-        let sampled = rates.sample(now, trace.map_or(now, |(_, started)| started), &facts);
+        let trace_started = trace.map_or(now, |(_, started)| started);
+        let sampled = rates.sample(now, trace_started, &[&facts[..], &departed].concat());
         let outlook = Outlook {
             policy: Policy::new(
                 rungs.to_ladder().rungs(),
@@ -76,12 +71,12 @@ impl Outlook {
         Arc::ptr_eq(&self.rungs, rungs)
     }
 
-    /// Whether the two could lead to different decisions.
+    /// Whether the two could lead to different decisions. Every source gives its rates in steps.
     pub fn differs_from(&self, other: &Outlook) -> bool {
         !self.is_for(&other.rungs)
             || (self.pinned, self.paused) != (other.pinned, other.paused)
             || !self.rates.keys().eq(other.rates.keys())
-            || self.rates.values().zip(other.rates.values()).any(|(a, b)| differ(a.afr, b.afr))
+            || self.rates.values().zip(other.rates.values()).any(|(a, b)| a.afr != b.afr)
     }
 
     pub fn afr(&self, disk: DiskId) -> f64 {
@@ -187,10 +182,20 @@ fn disk_facts(store: &Store, state: &State, tuning: &Tuning) -> Result<Vec<DiskF
     Ok(facts)
 }
 
+/// Disks that failed and have left the pool. Replacing a disk must not make its failure unseen.
+fn departed_failures(state: &State) -> Result<Vec<DiskFacts>> {
+    let departed = |(id, DiskRate { failed_s, .. }): (u64, DiskRate)| {
+        let (id, added_s) = (id as u32, failed_s?);
+        let facts = DiskFacts { id, added_s, failed_s, ..DiskFacts::default() };
+        (!state.roster().members.contains_key(&DiskId(id))).then_some(facts)
+    };
+    Ok(state.tables.first::<DiskRate>(usize::MAX)?.into_iter().filter_map(departed).collect())
+}
+
 fn remember(state: &mut State, disk: &DiskFacts, rate: &Rate) -> Result<()> {
     let old = state.tables.get::<DiskRate>(&disk.id.into())?.unwrap_or_default();
     let mut new = DiskRate { failed_s: disk.failed_s, ..old.clone() };
-    if rate.measured && old.last_estimate.is_none_or(|last| differ(last, rate.afr)) {
+    if rate.measured {
         new.last_estimate = Some(rate.afr);
     }
     if new.failed_s.is_some() != old.failed_s.is_some() {

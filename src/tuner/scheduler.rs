@@ -4,7 +4,7 @@
 //! goes, rates or orders change, or a command waits. Otherwise only changed groups are looked at.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::agenda::{Agenda, Basis};
 use super::tasks::{Action, Inspector, Task, Urgency};
@@ -21,6 +21,8 @@ const ROUNDS: usize = 16;
 const TASKS_PER_GROUP: usize = 256;
 /// Groups whose files one step of an audit checks.
 const AUDITED_PER_STEP: usize = 32;
+/// How long a busy pool puts off joining its groups.
+const REGROUP_PATIENCE: Duration = Duration::from_secs(600);
 
 /// Which work is to be done.
 #[derive(Clone, Copy, PartialEq)]
@@ -71,22 +73,23 @@ impl Tuner {
 
     fn work_off(&self, agenda: &mut Agenda, scope: Scope) -> Result<()> {
         self.store.commit()?;
+        self.store.maintain_unpaced().release()?;
         self.store.probe();
         let mut rounds = 0;
         while rounds < ROUNDS || agenda.has_more() {
             self.refresh()?;
             self.store.tidy()?;
             self.update_agenda(agenda, scope, true)?;
-            let (mut steps_left, mut has_worked) = ((agenda.len() + 1) * TASKS_PER_GROUP, false);
+            let (mut steps_left, advances) =
+                ((agenda.len() + 1) * TASKS_PER_GROUP, agenda.advances);
             while steps_left > 0 && self.advance(agenda, scope)? {
                 steps_left -= usize::from(agenda.audit.is_none());
-                has_worked = true;
                 self.update_agenda(agenda, scope, false)?;
             }
             // Space that this frees may let failed work succeed.
             self.store.maintain_unpaced().release()?;
             self.store.commit()?;
-            if !has_worked {
+            if agenda.advances == advances {
                 break;
             }
             rounds += 1;
@@ -114,7 +117,7 @@ impl Tuner {
         let (touched, picker) =
             self.store.update(|state| Ok((state.take_touched(), state.picker())))?;
         if let Some(touched) = touched.filter(|_| is_current) {
-            for id in agenda.take_due(clock::now_s()).chain(touched) {
+            for id in agenda.take_due(clock::now_s()).into_iter().chain(touched) {
                 self.store.view(|state| {
                     let group = state.tables.get::<Group>(&id)?.unwrap_or_default();
                     self.enlist(agenda, scope, (state, &picker), id, &group).map(drop)
@@ -174,7 +177,11 @@ impl Tuner {
                 self.show(urgency.activity(), agenda.done, agenda.done + agenda.len() as u64);
                 self.work_on(agenda, scope, id).map(|()| true)
             }
-            None if self.may_regroup(agenda, scope) => self.regroup(agenda),
+            None if self.may_regroup(agenda, scope) => {
+                let has_moved = self.regroup(agenda)?;
+                agenda.advances += u64::from(has_moved);
+                Ok(has_moved)
+            }
             None => Ok(false),
         }
     }
@@ -195,8 +202,7 @@ impl Tuner {
         let pace = |bytes| self.pace(urgency.get(), bytes);
         // Taken before the look, so that the stripes stay as they were seen.
         let mut maintenance = self.store.maintain(&pace);
-        let (mut is_worth_retrying, tasks) = (false, enlist(agenda)?);
-        for task in tasks {
+        for task in enlist(agenda)? {
             urgency.set(Some(task.urgency));
             let result = match &task.action {
                 Action::Abandon(segment) => maintenance.abandon(*segment).map(|()| None),
@@ -216,15 +222,15 @@ impl Tuner {
                 }
                 Err(error @ (Error::Stopping | Error::Index(_))) => return Err(error),
                 Err(error) => {
-                    log::debug!("cannot {} {}: {error}", task.kind, task.what);
-                    is_worth_retrying |= matches!(error, Error::NoSpace | Error::Io(_));
+                    let is_news =
+                        matches!(error, Error::NoSpace | Error::Io(_)) && agenda.retry_later(id);
+                    let level = if is_news { log::Level::Warn } else { log::Level::Debug };
+                    log::log!(level, "cannot {} {} for now: {error}", task.kind, task.what);
+                    agenda.advances += u64::from(matches!(error, Error::Io(_)));
                 }
             }
         }
         agenda.set(id, None);
-        if is_worth_retrying {
-            agenda.retry_later(id, clock::now_s());
-        }
         Ok(())
     }
 
@@ -246,12 +252,15 @@ impl Tuner {
             Some((last, _)) => {
                 agenda.audit = Some((disks, GroupId(last.0 + 1), done + groups.len() as u64))
             }
-            None => maintenance.finish_audit(&disks),
+            None => {
+                maintenance.finish_audit(&disks);
+                agenda.advances += 1;
+            }
         }
         Ok(())
     }
 
-    /// New data fills a free slot at no cost, so groups are joined only once the pool is quiet.
+    /// New data fills a free slot at no cost, so groups are joined once the pool is quiet.
     fn may_regroup(&self, agenda: &mut Agenda, scope: Scope) -> bool {
         let edits = self.store.peek(|state| state.tables.edits());
         let (_, since) = *agenda.last_edit.insert(match agenda.last_edit {
@@ -259,10 +268,14 @@ impl Tuner {
             _ => (edits, Instant::now()),
         });
         let is_due = match scope {
-            Scope::Background => since.elapsed() >= self.settings.min_age,
+            Scope::Background => {
+                since.elapsed() >= self.settings.min_age
+                    || agenda.busy_since.get_or_insert(since).elapsed() >= REGROUP_PATIENCE
+            }
             Scope::Everything => true,
             Scope::Safety => false,
         };
+        agenda.busy_since.take_if(|_| is_due);
         is_due && !self.outlook().paused && agenda.regrouped_at_edits.replace(edits) != Some(edits)
     }
 
