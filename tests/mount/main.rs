@@ -1,11 +1,16 @@
 //! Tests on real mounts. They need root and /dev/fuse, and fail without them.
 
 mod cli;
-
 mod contents;
+mod conversions;
+mod fault_scripts;
+mod healing;
+mod lifecycle;
+mod media;
 mod names;
 mod programs;
+mod rig;
 mod shell;
-mod space;
-
 mod site;
+mod space;
+mod tuning;
