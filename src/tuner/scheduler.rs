@@ -72,9 +72,10 @@ impl Tuner {
     }
 
     fn work_off(&self, agenda: &mut Agenda, scope: Scope) -> Result<()> {
+        // A commit may need disks that have just come back.
+        self.store.probe();
         self.store.commit()?;
         self.store.maintain_unpaced().release()?;
-        self.store.probe();
         let mut rounds = 0;
         while rounds < ROUNDS || agenda.has_more() {
             self.refresh()?;

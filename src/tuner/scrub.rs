@@ -67,8 +67,8 @@ impl Tuner {
     /// Checks everything, repairs what can be, and returns the files that have unreadable data.
     pub fn scrub(&self) -> Result<(ScrubReport, BTreeSet<Ino>)> {
         let _alone = self.scrubbing.lock();
-        self.store.commit()?;
         self.store.probe();
+        self.store.commit()?;
         let last = self.store.peek(|state| GroupId(state.totals().next_id));
         let (mut report, mut position) = (ScrubReport::default(), Some((GroupId(0), 0)));
         while let Some(from) = position {

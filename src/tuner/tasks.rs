@@ -20,6 +20,9 @@ pub(super) enum Urgency {
     Merge,
 }
 
+/// Work on a damaged stripe often comes to nothing, so stripes on their last shards go before it.
+const SALVAGE: Urgency = Urgency::Repair(1);
+
 impl Urgency {
     pub fn activity(self) -> &'static str {
         match self {
@@ -98,6 +101,9 @@ impl Inspector<'_> {
 
     /// How urgently a stripe needs some of its shards written elsewhere.
     fn need(&self, stripe: &Stripe, losses: &Losses) -> Option<Urgency> {
+        if losses.is_damaged {
+            return Some(SALVAGE);
+        }
         if !losses.unsound.is_empty() {
             return Some(Urgency::Repair(losses.margin));
         }
@@ -168,14 +174,9 @@ impl Inspector<'_> {
 
     fn reclaim(&self, stripe: &Stripe, losses: &Losses) -> Result<Option<Task>> {
         if losses.is_damaged {
-            // Works once every byte that still lives in it is readable.
-            let urgency = Urgency::Repair(losses.margin);
-            return Ok(Some(self.copy_out(
-                stripe,
-                stripe.segments.clone(),
-                urgency,
-                "it cannot be rebuilt",
-            )));
+            // Saves what is readable, and drops the stripe once nothing else lives in it.
+            let segments = stripe.segments.clone();
+            return Ok(Some(self.copy_out(stripe, segments, SALVAGE, "it cannot be rebuilt")));
         }
         let victims =
             self.segments_where(stripe, |segment| self.state.is_worth_reclaiming(segment, false))?;
