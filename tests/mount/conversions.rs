@@ -91,8 +91,7 @@ fn writes_and_reads_go_on_without_an_error_while_disks_are_deleted() {
             site.assert_holds(&[files[0], files[files.len() - 1]]);
         }
     });
-    site.kill();
-    site.ok("mount pool mnt");
+    site.crash_and_mount();
     site.assert_holds(&files);
     site.assert_heals(3);
 }

@@ -14,10 +14,6 @@ fn filled() -> (Site, [Known; 2]) {
     (site, files)
 }
 
-fn copy(site: &Site, from: &str, to: &str) {
-    assert!(site.command("cp", &format!("-a {from} {to}")).status().unwrap().success());
-}
-
 #[test]
 fn a_deleted_and_an_emptied_disk_are_rebuilt_with_no_command_and_never_written_again() {
     let (site, files) = filled();
@@ -133,7 +129,7 @@ fn a_disk_that_comes_back_with_old_contents_rolls_nothing_back() {
         let (site, [kept, _]) = filled();
         let stale = site.journal_disks()[0];
         site.ok("unmount pool");
-        copy(&site, &disk(stale), "old");
+        site.sh(&format!("cp -a {} old", disk(stale)));
         site.ok("mount pool mnt");
         let files = [kept, site.put(2, 20 * SHARD), site.put(3, 5000)];
         site.ok("wait pool");
@@ -180,11 +176,11 @@ fn a_damaged_stale_or_missing_index_is_rebuilt_after_a_clean_stop_or_a_kill() {
         &|| fs::remove_dir_all(&index).unwrap(),
         &|| {
             fs::remove_dir_all(&index).unwrap();
-            copy(&site, "old", "pool/index");
+            site.sh("cp -a old pool/index");
         },
     ];
     site.ok("unmount pool");
-    copy(&site, "pool/index", "old");
+    site.sh("cp -a pool/index old");
     site.ok("mount pool mnt");
     for (fault, is_killed) in faults.iter().flat_map(|fault| [(fault, false), (fault, true)]) {
         files.push(site.put(files.len() as u64 + 1, 70_000));
@@ -272,6 +268,10 @@ fn beyond_r_reads_are_right_or_fail_scrub_names_the_files_and_deleting_them_heal
     });
     site.assert_holds(&readable);
     assert!(!unreadable.is_empty());
+    // What was still readable has been copied to whole stripes.
+    for file in readable.iter().step_by(8) {
+        assert!(!site.ok(&format!("locate pool {}", file.name())).contains("(lost)"));
+    }
     assert!(unreadable.len() as u64 <= 48 * number(&status["damaged_stripes"]));
 
     let output = site.run("scrub pool");
@@ -328,4 +328,17 @@ fn a_scheduled_scrub_shows_progress_resumes_after_a_restart_and_repairs() {
     eventually(|| site.status()["scrub"]["last_finished"].is_u64());
     eventually(|| site.events("repair").len() == 1);
     site.assert_scrub_finds(1);
+}
+
+#[test]
+fn a_pool_without_any_copy_of_its_metadata_refuses_to_mount_until_one_is_back() {
+    let (site, files) = filled();
+    let holders = site.journal_disks();
+    site.kill();
+    site.sh(&format!("mkdir away; mv {} away", disk_names(holders.clone())));
+    site.refused("mount pool mnt", 1, "no copy");
+    site.sh(&format!("mv away/{} .", disk(holders[0])));
+    site.ok("mount pool mnt");
+    site.assert_holds(&files);
+    site.assert_heals(2);
 }

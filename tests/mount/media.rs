@@ -1,31 +1,22 @@
-//! One disk that fills up, turns read-only or hangs.
+//! Disks that fill up, turn read-only or hang.
 
 use std::fs;
 
 use crate::rig::*;
 use crate::site::*;
 
-/// A pool of seven disks on 4+2, whose disk 0 is a mount.
+const TMPFS: &str = "mount -t tmpfs -o size=8M tmpfs d0";
+const EXT4: &str = "mkfs.ext4 -q image 64M; mount -o loop image d0";
+
+/// A pool of seven disks on 4+2, of which some are mounts.
 struct Rig(Site);
 
 impl Rig {
-    fn new(settings: &str, commands: &[&str]) -> Rig {
+    fn new(mounts: &str, settings: &str) -> Rig {
         let rig = Rig(Site::new());
-        fs::create_dir(rig.0.path("d0")).unwrap();
-        commands.iter().for_each(|line| rig.system(line));
+        rig.0.sh(&format!("mkdir {}; {mounts}", disk_names(0..7)));
         rig.0.make_pool(7, "--ladder 4+2", settings);
         rig
-    }
-
-    fn on_ext4(settings: &str) -> Rig {
-        Rig::new(settings, &["mkfs.ext4 -q image 64M", "mount -o loop image d0"])
-    }
-
-    #[track_caller]
-    fn system(&self, line: &str) {
-        let (program, arguments) = line.split_once(' ').unwrap();
-        let output = self.0.command(program, arguments).output().unwrap();
-        assert!(output.status.success(), "{line}: {}", text(&output.stderr));
     }
 
     /// Has every stripe use disk 0, by making the last disk look too risky.
@@ -41,13 +32,13 @@ impl Drop for Rig {
     fn drop(&mut self) {
         self.0.command("fsfreeze", "--unfreeze d0").output().ok();
         self.0.run("unmount pool");
-        self.0.command("umount", "--lazy d0").output().ok();
+        self.0.command("umount", &format!("--lazy {}", disk_names(0..7))).output().ok();
     }
 }
 
 #[test]
 fn a_disk_that_others_fill_up_costs_no_write_and_no_tolerance() {
-    let rig = Rig::new("", &["mount -t tmpfs -o size=8M tmpfs d0"]);
+    let rig = Rig::new(TMPFS, "");
     let (site, old) = (&rig.0, rig.write_on_disk_0());
     let error = fs::write(site.path("d0/other"), vec![0; 8 << 20]).unwrap_err();
     assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
@@ -61,10 +52,10 @@ fn a_disk_that_others_fill_up_costs_no_write_and_no_tolerance() {
 
 #[test]
 fn a_disk_that_turns_read_only_is_emptied_onto_the_others() {
-    let rig = Rig::on_ext4("");
+    let rig = Rig::new(EXT4, "");
     let (site, old) = (&rig.0, rig.write_on_disk_0());
     // As ext4 does after an error: unlike `ro`, it works while files are open.
-    rig.system("mount -o remount,abort d0");
+    site.sh("mount -o remount,abort d0");
     let files = [old, site.put(2, 20 * SHARD)];
     site.assert_heals(2);
     assert_ne!(site.disk_status(0)["state"], "online");
@@ -75,10 +66,10 @@ fn a_disk_that_turns_read_only_is_emptied_onto_the_others() {
 
 #[test]
 fn a_disk_that_is_read_only_at_mount_is_marked_failed_and_can_be_replaced() {
-    let rig = Rig::new("", &["mount -t tmpfs -o size=8M tmpfs d0"]);
+    let rig = Rig::new(TMPFS, "");
     let (site, old) = (&rig.0, rig.write_on_disk_0());
     site.ok("unmount pool");
-    rig.system("mount -o remount,ro d0");
+    site.sh("mount -o remount,ro d0");
     site.ok("mount pool mnt");
     let files = [old, site.put(2, 20 * SHARD)];
     site.assert_heals(2);
@@ -90,15 +81,15 @@ fn a_disk_that_is_read_only_at_mount_is_marked_failed_and_can_be_replaced() {
 
 #[test]
 fn a_disk_that_hangs_is_left_behind_after_the_timeout_and_taken_back_when_it_answers() {
-    let rig = Rig::on_ext4("disk_timeout = '5s'");
+    let rig = Rig::new(EXT4, "disk_timeout = '5s'");
     let (site, old) = (&rig.0, rig.write_on_disk_0());
-    rig.system("fsfreeze --freeze d0");
+    site.sh("fsfreeze --freeze d0");
     let files = [old, site.put(2, 20 * SHARD)];
     site.assert_holds(&files);
     eventually(|| site.is_healthy(2));
     assert_eq!(site.disk_status(0)["state"], "unresponsive");
 
-    rig.system("fsfreeze --unfreeze d0");
+    site.sh("fsfreeze --unfreeze d0");
     eventually(|| site.disk_status(0)["state"] == "online");
     site.assert_heals(2);
     site.assert_scrub_finds(0);
@@ -118,4 +109,23 @@ fn a_read_that_hangs_is_served_from_parity_after_the_timeout() {
     site.assert_holds(&[file]);
     assert_eq!(site.disk_status(disk_of(&shard))["state"], "unresponsive");
     site.assert_heals(2);
+}
+
+#[test]
+fn a_removal_is_refused_and_a_repair_waits_while_the_other_disks_have_no_room() {
+    let rig = Rig::new("for disk in d?; do mount -t tmpfs -o size=8M tmpfs $disk; done", "");
+    let (site, file) = (&rig.0, rig.0.put(1, 80 * SHARD));
+    site.ok("wait pool");
+    site.sh("for disk in d?; do cp /dev/zero $disk/other || truncate -s -256K $disk/other; done");
+    site.refused("disk remove pool d6", 1, "cannot hold");
+    assert_eq!(site.disk_status(6)["state"], "online");
+
+    site.sh("rm d6/ebbfs.label");
+    site.ok("wait pool");
+    assert_eq!(site.status()["health"], "degraded");
+    site.assert_holds(&[file]);
+    site.sh("rm d?/other");
+    eventually(|| site.is_healthy(2));
+    site.ok("disk remove pool d6");
+    site.assert_holds(&[file]);
 }
