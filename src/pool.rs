@@ -290,14 +290,15 @@ impl OpenPool {
         label: impl FnOnce() -> crate::error::Result<()>,
     ) -> Result<Vec<String>> {
         let Description { pool_id, disks: mut others, .. } = self.engine.describe();
-        if !others.contains(&new.path) && recover::holds(&new.path, &pool_id) {
-            return Err(format!(
-                "{0} already has this pool's label; if it is a disk that has moved, unmount the \
-                 pool and run `ebbfs recover {1} {0}`, and if it was removed, empty it first",
-                shown(&new.path),
-                shown(&self.pool.dir)
-            )
-            .into());
+        if recover::holds(&new.path, &pool_id) {
+            let (path, dir) = (shown(&new.path), shown(&self.pool.dir));
+            let advice = match others.contains(&new.path) {
+                true => "mount the new drive there first, or name another directory".to_owned(),
+                false => format!(
+                    "if it has moved, unmount the pool and run `ebbfs recover {dir} {path}`"
+                ),
+            };
+            return Err(format!("{path} holds a disk of this pool; {advice}").into());
         }
         others.retain(|disk| Some(disk.as_path()) != replaced);
         let warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;

@@ -68,13 +68,27 @@ pub fn run(folder: Option<&Path>, out: &mut dyn Write) -> Result<()> {
     Ok(())
 }
 
+fn temporary_folder(needed_bytes: u64) -> Result<TempDir> {
+    let parent = std::env::temp_dir();
+    let space = rustix::fs::statvfs(&parent).cannot("use the temporary folder", &parent)?;
+    if space.f_bavail.saturating_mul(space.f_frsize) < needed_bytes {
+        return Err(format!(
+            "the demo needs {} free in {}; set TMPDIR to a folder with more room",
+            format_size(needed_bytes),
+            shown(&parent)
+        )
+        .into());
+    }
+    tempfile::Builder::new().prefix("ebbfs-demo-").tempdir().cannot("make a folder in", &parent)
+}
+
 impl<'a> Demo<'a> {
     fn create(
         sample: Sample,
         interrupted: Arc<AtomicBool>,
         out: &'a mut dyn Write,
     ) -> Result<Self> {
-        let folder = tempfile::Builder::new().prefix("ebbfs-demo-").tempdir()?;
+        let folder = temporary_folder(2 * sample.bytes)?;
         let root = folder.path().canonicalize()?;
         let disks: Vec<PathBuf> = (0..DISKS).map(|n| root.join(format!("d{n:02}"))).collect();
         let shard_size_bytes = 1 << (sample.bytes / DATA_SHARDS).max(MIN_SHARD_BYTES).ilog2();

@@ -4,18 +4,14 @@ use std::ffi::OsStr;
 use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
-use super::output::{ask, count, note, write_json};
+use super::output::{ask, count, format_time, note, write_json};
 use crate::control::client::{self, unexpected_reply};
 use crate::control::protocol::{Reply, Request};
 use crate::pool::paths::{self, shown};
 use crate::pool::{Context, Pool, Result, mounts};
 use crate::report::{Event, Location};
 use crate::units::{format_size, printable};
-
-/// The end of the year 9999, after which a date has no written form.
-const LAST_TIME_S: u64 = 253_402_300_799;
 
 pub fn history(pool: &Pool, limit: usize, json: bool, out: &mut dyn Write) -> Result<()> {
     let events = client::overview(pool, limit)?.events;
@@ -32,8 +28,7 @@ pub fn history(pool: &Pool, limit: usize, json: bool, out: &mut dyn Write) -> Re
 }
 
 fn describe(event: &Event) -> String {
-    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(event.time.min(LAST_TIME_S));
-    let time = humantime::format_rfc3339_seconds(time);
+    let time = format_time(event.time);
     let mut line = format!("{time}  {:<7}  {}", event.kind, event.what);
     if event.read_bytes > 0 || event.written_bytes > 0 {
         line += &format!(", read {}", format_size(event.read_bytes));

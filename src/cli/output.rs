@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::time::{Duration, UNIX_EPOCH};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -42,6 +43,13 @@ pub fn write_json(value: &impl Serialize, out: &mut dyn Write) -> Result<()> {
 pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
     let ending = if number == N::from(1) { "" } else { "s" };
     format!("{number} {noun}{ending}")
+}
+
+/// Seconds since the Unix epoch, as a date and time in UTC.
+pub fn format_time(time_s: u64) -> impl Display {
+    /// The formatter stops at the end of the year 9999.
+    const LAST_S: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S)))
 }
 
 /// A bar on standard error that is drawn only on a terminal, and leaves nothing behind.

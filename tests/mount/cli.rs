@@ -224,6 +224,7 @@ fn the_configuration_follows_disk_and_ladder_commands() {
     let site = Site::mounted();
     site.write_sample();
     site.refused("disk add pool d0", 1, "already a disk");
+    site.refused("disk replace pool d0 d0", 1, "mount the new drive there first");
     site.refused("disk add pool mnt/inner", 1, "inside");
     site.refused("disk remove pool nowhere", 1, "not a disk of this pool");
     for disk in ["d6", "d7", "d8"] {

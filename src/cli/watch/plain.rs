@@ -1,9 +1,9 @@
 //! `watch` for pipes and logs: a line for each update, and one for each new event.
 
 use std::io::{self, Write};
-use std::time::{Duration, SystemTime};
 
 use super::{Failure, Fetch, Options, now_s, view};
+use crate::cli::output::format_time;
 use crate::report::{DiskCondition, Event, Status};
 use crate::units::{format_rate, format_size};
 
@@ -53,10 +53,7 @@ pub fn run(options: &Options, fetch: &mut Fetch, out: &mut dyn Write) -> Result<
 }
 
 fn line(time_s: u64, text: &str) -> String {
-    /// The formatter stops at the year 9999.
-    const LAST_S: u64 = 253_402_300_799;
-    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S));
-    format!("{} {text}\n", humantime::format_rfc3339_seconds(time))
+    format!("{} {text}\n", format_time(time_s))
 }
 
 fn summary(status: &Status) -> String {
