@@ -15,8 +15,10 @@ use crate::meta::schema::{Group, GroupId};
 use crate::report::Progress;
 use crate::store::{Picker, State};
 
-/// A command waits for this many rounds of the work that its own work, or writers, give rise to.
+/// A command waits for this many rounds of the work that its own work gives rise to.
 const ROUNDS: usize = 16;
+/// Writers make new work in every round, and a command must not chase them.
+const BUSY_ROUNDS: usize = 5;
 /// More tasks than any group needs in one round.
 const TASKS_PER_GROUP: usize = 256;
 /// Groups whose files one step of an audit checks.
@@ -76,8 +78,9 @@ impl Tuner {
         self.store.probe();
         self.store.commit()?;
         self.store.maintain_unpaced().release()?;
-        let mut rounds = 0;
-        while rounds < ROUNDS || agenda.has_more() {
+        let (mut rounds, calls) = (0, self.store.foreground_calls());
+        let limit = || if self.store.foreground_calls() == calls { ROUNDS } else { BUSY_ROUNDS };
+        while rounds < limit() || agenda.has_more() {
             self.refresh()?;
             self.store.tidy()?;
             self.update_agenda(agenda, scope, true)?;
