@@ -155,18 +155,20 @@ impl Array {
     /// Checks that each drive is still there, and divides each filesystem among its drives.
     pub fn measure(&self) {
         let drives = self.drives().into_iter().filter(|drive| drive.is_readable());
-        let probes: Vec<_> = drives.map(|drive| (drive.probe(), drive)).collect();
-        let mut devices: BTreeMap<u64, (Space, Vec<Arc<Drive>>)> = BTreeMap::new();
-        for (probe, drive) in probes {
+        let probes: Vec<_> =
+            drives.map(|drive| (drive.consumed_bytes.load(SeqCst), drive.probe(), drive)).collect();
+        let mut devices: BTreeMap<u64, (Space, Vec<_>)> = BTreeMap::new();
+        for (consumed_bytes, probe, drive) in probes {
             if let Ok(space) = probe.wait() {
                 let (least, sharers) = devices.entry(space.device).or_insert((space, Vec::new()));
                 least.free_bytes = least.free_bytes.min(space.free_bytes);
-                sharers.push(drive);
+                sharers.push((drive, consumed_bytes));
             }
         }
         for (space, sharers) in devices.into_values() {
-            let shares = sharers.iter().filter(|drive| drive.is_writable()).count().max(1) as u64;
-            sharers.iter().for_each(|drive| drive.set_space(space, shares));
+            let shares =
+                sharers.iter().filter(|(drive, _)| drive.is_writable()).count().max(1) as u64;
+            sharers.iter().for_each(|(drive, consumed)| drive.set_space(space, shares, *consumed));
         }
     }
 

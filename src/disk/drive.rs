@@ -63,6 +63,8 @@ pub struct Drive {
     /// This disk's share of its filesystem, as of the last probe and our writes since.
     space: Mutex<Space>,
     sharers: AtomicU64,
+    /// All that was ever written. Changed with `space` locked.
+    pub(super) consumed_bytes: AtomicU64,
     /// When it last refused a write for lack of space, and what its filesystem then called free.
     refusal: Mutex<Option<(Instant, u64)>>,
     /// Space that files being written are still going to take.
@@ -88,6 +90,7 @@ impl Drive {
             read_errors: AtomicU64::new(0),
             space: Mutex::default(),
             sharers: AtomicU64::new(1),
+            consumed_bytes: AtomicU64::new(0),
             refusal: Mutex::default(),
             promised_bytes: AtomicU64::new(0),
         })
@@ -146,7 +149,8 @@ impl Drive {
         self.sharers.load(SeqCst)
     }
 
-    pub(super) fn set_space(&self, whole: Space, sharers: u64) {
+    /// `whole` was measured after `consumed_bytes` had been written.
+    pub(super) fn set_space(&self, whole: Space, sharers: u64, consumed_bytes: u64) {
         // A quota can refuse what the filesystem says is free.
         let still_refuses = |(at, free_bytes): (Instant, u64)| {
             at.elapsed() < REFUSAL_MEMORY && whole.free_bytes <= free_bytes
@@ -154,13 +158,17 @@ impl Drive {
         let free_bytes =
             if self.refusal.lock().is_some_and(still_refuses) { 0 } else { whole.free_bytes };
         let (total_bytes, free_bytes) = (whole.total_bytes / sharers, free_bytes / sharers);
-        *self.space.lock() = Space { total_bytes, free_bytes, ..whole };
+        let mut space = self.space.lock();
+        let free_bytes =
+            free_bytes.saturating_sub(self.consumed_bytes.load(SeqCst) - consumed_bytes);
+        *space = Space { total_bytes, free_bytes, ..whole };
         self.sharers.store(sharers, SeqCst);
     }
 
     pub(super) fn consume_space(&self, bytes: u64) {
         let mut space = self.space.lock();
         space.free_bytes = space.free_bytes.saturating_sub(bytes);
+        self.consumed_bytes.fetch_add(bytes, SeqCst);
     }
 
     pub fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> bool {
@@ -256,7 +264,7 @@ impl Drive {
         match error.raw_os_error() {
             Some(libc::ENOSPC | libc::EDQUOT) => {
                 *self.refusal.lock() = Some((Instant::now(), space.free_bytes));
-                self.consume_space(u64::MAX);
+                self.space.lock().free_bytes = 0;
             }
             // One file is gone or short, or this process ran out of something.
             None | Some(libc::ENOENT) => {}

@@ -47,11 +47,10 @@ impl Shared {
         Ok(())
     }
 
-    fn redeem(&self, drive: &Drive, bytes: u64) -> u64 {
+    fn redeem(&self, drive: &Drive, bytes: u64) {
         let bytes = bytes.min(self.promised_bytes.load(SeqCst));
         self.promised_bytes.fetch_sub(bytes, SeqCst);
         drive.promised_bytes.fetch_sub(bytes, SeqCst);
-        bytes
     }
 }
 
@@ -82,7 +81,9 @@ impl Output {
         let (shared, drive, buffer) = (self.shared.clone(), self.drive.clone(), buffer.clone());
         self.drive.submit(self.lane, move |disk| {
             shared.with_file(disk, |file| file.write(offset, &buffer[part.clone()]))?;
-            drive.consume_space(shared.redeem(&drive, part.len() as u64));
+            // In this order, the bytes are never counted as free.
+            drive.consume_space(shared.promised_bytes.load(SeqCst).min(part.len() as u64));
+            shared.redeem(&drive, part.len() as u64);
             Ok(())
         })
     }
