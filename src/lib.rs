@@ -36,6 +36,9 @@ mod daemon;
 
 mod cli;
 
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 #[cfg(test)]
 mod sim;
 

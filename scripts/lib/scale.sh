@@ -1,0 +1,89 @@
+# shellcheck shell=bash disable=SC2154
+# The scale suite of scripts/bench: how time and memory grow with files and with bytes.
+
+daemon_pid() { "$ebbfs" status "$work/pool" --json | grep -o '"pid": *[0-9]*' | grep -o '[0-9]*$'; }
+
+row() { printf '  %-34s %s\n' "$@"; }
+
+# timed LABEL COMMAND...
+timed() {
+    local start=$EPOCHREALTIME
+    "${@:2}" &>"$scratch/output" || { cat "$scratch/output" >&2 && false; }
+    row "$1" "$(calc '%.2f s' "$EPOCHREALTIME - $start")"
+}
+
+# each LABEL JOB NUMBER...
+each() {
+    local rate
+    rate=$("$workload" "$2" "$dir" "${@:3}")
+    row "$1" "$(calc '%.0f us' "1e6 / $rate")"
+}
+
+peak_memory() { row "peak memory $1" "$(awk '/VmHWM/ { printf "%.0f MiB", $2 / 1024 }' "/proc/$(daemon_pid)/status")"; }
+
+# The daemon's processor time in nanoseconds, and the bytes that it has written.
+activity() {
+    awk '{ sum += $1 } END { printf "%.0f ", sum }' "/proc/$1"/task/*/schedstat
+    awk '/^wchar/ { print $2 }' "/proc/$1/io"
+}
+
+idle_cost() {
+    local pid before after
+    "$ebbfs" wait "$work/pool"
+    pid=$(daemon_pid)
+    sleep 12
+    read -ra before <<<"$(activity "$pid")"
+    sleep 10
+    read -ra after <<<"$(activity "$pid")"
+    row idle "$(calc '%.2f%% of a core' "(${after[0]} - ${before[0]}) / 1e8"), $((after[1] - before[1])) bytes written"
+}
+
+crash() {
+    local pid
+    pid=$(daemon_pid)
+    kill -9 "$pid"
+    retry test ! -e "/proc/$pid/fd/0"
+}
+
+restarts() {
+    ebbfs_unmount
+    row "index on disk" "$(du -sm "$work/pool/index" | cut -f1) MiB"
+    timed "clean mount" ebbfs_mount
+    "$workload" fsync "$dir" 100 >/dev/null
+    crash
+    timed "mount after kill -9" ebbfs_mount
+    ebbfs_unmount
+    rm -r "$work/pool"
+    timed recover "$ebbfs" recover "$work/pool" "$work"/disk*
+    ebbfs_mount
+}
+
+scale() {
+    local files gibs
+    ulimit -n 1024
+    for files in 100000 1000000; do
+        echo "$files files"
+        set_up ebbfs
+        "$workload" create "$dir" 0 $((files - 50000)) >/dev/null
+        each "create, the last 50,000" create $((files - 50000)) $files
+        peak_memory "while creating"
+        restarts
+        each "lookup, 40,000 at random" lookup $files 40000
+        each "delete, 40,000 at random" delete $files 40000
+        peak_memory "while deleting"
+        idle_cost
+        discard
+    done
+    for gibs in 2 20; do
+        echo "$gibs GiB"
+        set_up ebbfs
+        row write "$("$workload" write "$dir" $((gibs * 1024))) MiB/s"
+        "$ebbfs" afr "$work/pool" 0.5% >/dev/null
+        timed "merge to 24+3" "$ebbfs" wait "$work/pool"
+        peak_memory "while writing"
+        restarts
+        row read "$("$workload" read "$dir") MiB/s"
+        idle_cost
+        discard
+    done
+}
