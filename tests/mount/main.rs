@@ -13,4 +13,5 @@ mod rig;
 mod shell;
 mod site;
 mod space;
+mod stored_pool;
 mod tuning;
