@@ -9,6 +9,7 @@ mod index;
 mod index_dir;
 mod log;
 mod mirror;
+mod pages;
 mod recovery;
 pub mod schema;
 mod tables;

@@ -4,12 +4,14 @@
 //! records, and every full scan must arrive at that sum before anything is built on it.
 
 use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::index_dir::IndexDir;
+use super::pages::Pages;
 use super::schema::{Record, Tail};
 use super::{Bytes, Changes, Tables};
 use crate::encoding::{crc32c, decode, encode, mix};
@@ -39,8 +41,6 @@ struct Backlog {
 }
 
 struct Applied {
-    /// `None` once sealed.
-    db: Option<sled::Db>,
     position: Position,
     /// The last key that the scan under way has read, and the digest of all up to it.
     scan: Option<(Bytes, u64)>,
@@ -48,6 +48,7 @@ struct Applied {
 
 pub struct Index {
     dir: IndexDir,
+    pages: Arc<Pages>,
     backlog: Mutex<Backlog>,
     applied: Mutex<Applied>,
     generation: AtomicU64,
@@ -66,12 +67,14 @@ fn checkpoint_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
 
 impl Index {
     pub(super) fn new(dir: IndexDir, db: sled::Db) -> Result<Self> {
+        let pages = Arc::new(Pages::new(db));
         let position: Position =
-            db.get(POSITION_KEY)?.and_then(|bytes| decode(&bytes)).unwrap_or_default();
+            pages.get(&POSITION_KEY.into())?.and_then(|bytes| decode(&bytes)).unwrap_or_default();
         Ok(Index {
             dir,
+            pages,
             backlog: Mutex::default(),
-            applied: Mutex::new(Applied { db: Some(db), position, scan: None }),
+            applied: Mutex::new(Applied { position, scan: None }),
             generation: AtomicU64::new(0),
             applied_bytes: AtomicU64::new(position.bytes),
             suspect: AtomicBool::new(false),
@@ -83,7 +86,7 @@ impl Index {
     }
 
     pub(super) fn tables(&self) -> Tables {
-        Tables::new(self.applied.lock().db.as_deref().expect("a new index is open").clone())
+        Tables::new(self.pages.clone())
     }
 
     pub(super) fn position(&self) -> Position {
@@ -120,27 +123,21 @@ impl Index {
         let backlog = std::mem::take(&mut *self.backlog.lock());
         let Some((session, next_commit)) = backlog.reaches else { return Ok(()) };
         self.applied_bytes.fetch_add(backlog.bytes, SeqCst);
-        let Applied { db, position, scan } = &mut *applied;
-        let db = db.as_ref().ok_or(Error::Stopping)?;
+        let Applied { position, scan } = &mut *applied;
         let apply = || -> Result<()> {
-            for (key, new) in backlog.changes {
-                let old = match &new {
-                    Some(value) => db.insert(&key, value)?,
-                    None => db.remove(&key)?,
-                };
-                let (old, new) = (old.as_deref(), new.as_deref());
-                let delta = hash(&key, new).wrapping_sub(hash(&key, old));
+            self.pages.apply(backlog.changes, |key, old, new| {
+                let delta = hash(key, new).wrapping_sub(hash(key, old));
                 position.digest = position.digest.wrapping_add(delta);
-                position.bytes += checkpoint_bytes(&key, new);
-                position.bytes = position.bytes.saturating_sub(checkpoint_bytes(&key, old));
-                if let Some((_, digest)) = scan.as_mut().filter(|(last, _)| key <= *last) {
+                position.bytes += checkpoint_bytes(key, new);
+                position.bytes = position.bytes.saturating_sub(checkpoint_bytes(key, old));
+                if let Some((_, digest)) = scan.as_mut().filter(|(last, _)| *key <= **last) {
                     *digest = digest.wrapping_add(delta);
                 }
-            }
+            })?;
             (position.session, position.next_commit) = (session, next_commit);
-            db.insert(POSITION_KEY, encode(position))?;
-            db.flush()?;
-            Ok(())
+            let record = (POSITION_KEY.into(), Some(encode(position).into()));
+            self.pages.apply([record].into(), |_, _, _| {})?;
+            self.pages.flush()
         };
         apply().inspect_err(|_| self.distrust())?;
         self.applied_bytes.store(applied.position.bytes, SeqCst);
@@ -163,8 +160,7 @@ impl Index {
         self.check_trust()?;
         let (mut last, mut digest) = applied.scan.take().expect("one scan runs at a time");
         let (mut chunk, mut bytes) = (Vec::new(), 0);
-        let db = applied.db.as_ref().ok_or(Error::Stopping)?;
-        for entry in db.range::<Bytes, _>((Excluded(last.clone()), Unbounded)) {
+        for entry in self.pages.scan((Excluded(last.clone()), Unbounded), false) {
             let (key, value) = entry?;
             digest = digest.wrapping_add(hash(&key, Some(&value)));
             bytes += key.len() + value.len();
@@ -197,10 +193,10 @@ impl Index {
         }
     }
 
-    /// Closes sled and vouches for its files. The tables must be gone.
+    /// Closes sled and vouches for its files. Every later lookup fails.
     pub fn seal(&self) -> Result<()> {
-        self.flush()?;
-        self.applied.lock().db = None;
-        self.dir.seal()
+        let flushed = self.flush();
+        self.pages.close();
+        flushed.and_then(|()| self.dir.seal())
     }
 }

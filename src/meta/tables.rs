@@ -6,7 +6,9 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::Included;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
+use super::pages::Pages;
 use super::schema::{Key, Record};
 use super::{Bytes, Changes};
 use crate::encoding::{decode, encode};
@@ -21,8 +23,7 @@ struct Recent {
 }
 
 pub struct Tables {
-    /// `None` once the pool is closed.
-    tree: Option<sled::Tree>,
+    pages: Arc<Pages>,
     recent: BTreeMap<Bytes, Recent>,
     /// The keys changed in the open generation.
     dirty: Vec<Bytes>,
@@ -48,9 +49,9 @@ fn weight(key: &Bytes, value: &Option<Bytes>) -> usize {
 }
 
 impl Tables {
-    pub(super) fn new(tree: sled::Tree) -> Self {
+    pub(super) fn new(pages: Arc<Pages>) -> Self {
         Tables {
-            tree: Some(tree),
+            pages,
             recent: BTreeMap::new(),
             dirty: Vec::new(),
             generation: 1,
@@ -69,7 +70,7 @@ impl Tables {
         let key = key_bytes::<R>(key);
         let value = match self.recent.get(&key) {
             Some(recent) => recent.value.clone(),
-            None => self.tree.as_ref().ok_or(Error::Stopping)?.get(&key)?,
+            None => self.pages.get(&key)?,
         };
         value.map(|value| decode(&value).ok_or_else(malformed::<R>)).transpose()
     }
@@ -103,17 +104,10 @@ impl Tables {
     ) -> impl Iterator<Item = Result<(R::Key, R)>> {
         let (from, to) = (key_bytes::<R>(keys.start()), key_bytes::<R>(keys.end()));
         let mut recent = self.recent.range::<Bytes, _>((Included(&from), Included(&to)));
-        let closed = self.tree.is_none().then_some(Err(Error::Stopping));
-        let mut indexed =
-            self.tree.as_ref().map(|tree| tree.range(from..=to)).into_iter().flatten();
         let mut recent =
             std::iter::from_fn(move || if backwards { recent.next_back() } else { recent.next() })
                 .peekable();
-        let mut indexed =
-            std::iter::from_fn(
-                move || if backwards { indexed.next_back() } else { indexed.next() },
-            )
-            .peekable();
+        let mut indexed = self.pages.scan((Included(from), Included(to)), backwards).peekable();
         let merged = std::iter::from_fn(move || {
             let index_first = match (indexed.peek(), recent.peek()) {
                 (Some(Ok((old, _))), Some((new, _))) if old == *new => {
@@ -130,11 +124,10 @@ impl Tables {
                 Some(Ok(recent.value.clone().map(|value| (key.clone(), value))))
             }
         });
-        let records = merged.filter_map(|entry| entry.transpose()).map(|entry| {
+        merged.filter_map(|entry| entry.transpose()).map(|entry| {
             let (key, value) = entry?;
             R::Key::read(&mut &key[1..]).zip(decode(&value)).ok_or_else(malformed::<R>)
-        });
-        closed.into_iter().chain(records)
+        })
     }
 
     pub fn put<R: Record>(&mut self, key: &R::Key, value: &R) {
@@ -193,11 +186,6 @@ impl Tables {
     /// The generation that holds the latest change.
     pub fn latest_generation(&self) -> u64 {
         self.generation - u64::from(self.dirty.is_empty())
-    }
-
-    /// Lets go of sled. Every later lookup fails.
-    pub fn close(&mut self) {
-        self.tree = None;
     }
 
     /// Rises with every change.

@@ -26,6 +26,15 @@ impl Piece {
 }
 
 impl State {
+    /// The stripes in the slots from one piece to another.
+    fn stripes_under(&self, group: &Group, first: Piece, last: Piece) -> Vec<Stripe> {
+        let slots = first.slot..last.slots(&self.rungs).end;
+        let old = group.stripes.iter().filter(|stripe| slots.contains(&stripe.slot));
+        let old = Vec::from_iter(old.cloned());
+        assert!(old.iter().flat_map(Stripe::slots).eq(slots), "a conversion covers whole stripes");
+        old
+    }
+
     /// The stripes that `pieces` of `old` would be, with new parities. Unwanted ones get none.
     fn draft(
         &mut self,
@@ -116,17 +125,7 @@ impl Maintenance<'_> {
             pieces.iter().map(|(piece, wanted)| (piece.code, *wanted)).unzip();
         let (old, drafts) = self.store.update(|state| {
             let group = state.tables.require::<Group>(&id)?;
-            let slots = pieces[0].0.slot..pieces[pieces.len() - 1].0.slots(&state.rungs).end;
-            let old: Vec<_> = group
-                .stripes
-                .iter()
-                .filter(|stripe| slots.contains(&stripe.slot))
-                .cloned()
-                .collect();
-            assert!(
-                old.iter().flat_map(Stripe::slots).eq(slots),
-                "a conversion covers whole stripes"
-            );
+            let old = state.stripes_under(&group, pieces[0].0, pieces[pieces.len() - 1].0);
             let old_parities: usize =
                 old.iter().map(|stripe| state.rungs.rung(stripe.code).r).sum();
             let new_parities: usize = to.iter().map(|code| state.rungs.rung(*code).r).sum();
@@ -174,16 +173,37 @@ impl Maintenance<'_> {
         })?;
         let changed =
             || places.iter().copied().filter(|&place| new[0].shards[place] != old[0].shards[place]);
-        let subs =
-            |shard| (0..self.store.geometry.alpha).map(move |sub| Symbol { stripe: 0, shard, sub });
-        let symbols: Vec<_> = changed().flat_map(subs).collect();
-        if symbols.is_empty() {
+        if changed().next().is_none() {
             return Err(Error::NoSpace);
         }
-        let execution = Execution::new(self.store, &old, Goal::Recover(symbols));
+        let execution = Execution::new(self.store, &old, self.whole_shards(changed()));
         let (_, cost) = self.produce(execution, &new, changed().map(|place| (0, place)))?;
         self.replace(id, &old, &new, |_| Ok(()))?;
         Ok(cost)
+    }
+
+    fn whole_shards(&self, places: impl Iterator<Item = usize>) -> Goal {
+        let subs =
+            |shard| (0..self.store.geometry.alpha).map(move |sub| Symbol { stripe: 0, shard, sub });
+        Goal::Recover(places.flat_map(subs).collect())
+    }
+
+    /// Has the disks start on what [`Self::rebuild`] will read.
+    pub fn prepare_rebuild(&self, stripe: SegmentId, places: &[usize]) -> Result<()> {
+        let (_, old) = self.store.view(|state| state.stripe_of(stripe))?;
+        Execution::new(self.store, &[old], self.whole_shards(places.iter().copied())).prefetch();
+        Ok(())
+    }
+
+    /// Has the disks start on what [`Self::convert`] will read.
+    pub fn prepare_conversion(&self, id: GroupId, pieces: &[Piece]) -> Result<()> {
+        let old = self.store.view(|state| {
+            let group = state.tables.require::<Group>(&id)?;
+            Ok(state.stripes_under(&group, pieces[0], pieces[pieces.len() - 1]))
+        })?;
+        let (to, wanted) = pieces.iter().map(|piece| (piece.code, true)).unzip();
+        Execution::new(self.store, &old, Goal::Convert { to, wanted }).prefetch();
+        Ok(())
     }
 
     /// Gives a stripe the free slots from `slot` on in group `to`. No shard moves.

@@ -291,7 +291,6 @@ impl Store {
         let mut state = self.state.write();
         state.halted = Some(Halt::Closed);
         state.writer = Default::default();
-        state.tables.close();
         drop(state);
         self.array.close();
         if let Err(error) = self.index.seal() {

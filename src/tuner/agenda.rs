@@ -71,6 +71,10 @@ impl Agenda {
         self.queue.first().copied()
     }
 
+    pub fn first(&self, count: usize) -> Vec<GroupId> {
+        self.queue.iter().take(count).map(|(_, group)| *group).collect()
+    }
+
     /// Gives a group its place in the queue, or takes it out.
     pub fn set(&mut self, group: GroupId, urgency: Option<Urgency>) {
         if let Some(old) = self.queued.remove(&group) {

@@ -13,7 +13,7 @@ use crate::clock;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId};
 use crate::report::Progress;
-use crate::store::{Picker, State};
+use crate::store::{Maintenance, Picker, State};
 
 /// A command waits for this many rounds of the work that its own work gives rise to.
 const ROUNDS: usize = 16;
@@ -21,6 +21,8 @@ const ROUNDS: usize = 16;
 const BUSY_ROUNDS: usize = 5;
 /// More tasks than any group needs in one round.
 const TASKS_PER_GROUP: usize = 256;
+/// The task at hand is one of them.
+const TASKS_READ_AHEAD: usize = 3;
 /// Groups whose files one step of an audit checks.
 const AUDITED_PER_STEP: usize = 32;
 /// How long a busy pool puts off joining its groups.
@@ -194,19 +196,40 @@ impl Tuner {
         *self.progress.lock() = Some(Progress { activity: activity.into(), done, total });
     }
 
+    fn due_tasks(&self, agenda: &mut Agenda, scope: Scope, id: GroupId) -> Result<Vec<Task>> {
+        self.store.view(|state| {
+            let group = state.tables.get::<Group>(&id)?.unwrap_or_default();
+            self.enlist(agenda, scope, (state, &state.picker()), id, &group)
+        })
+    }
+
+    /// Has the disks read for the next tasks while this one writes.
+    fn read_ahead(&self, agenda: &mut Agenda, scope: Scope, work: &Maintenance) -> Result<()> {
+        let mut tasks_left = TASKS_READ_AHEAD;
+        for id in agenda.first(TASKS_READ_AHEAD) {
+            for task in self.due_tasks(agenda, scope, id)? {
+                match &task.action {
+                    _ if tasks_left == 0 => return Ok(()),
+                    Action::Rebuild { stripe, places, .. } => {
+                        work.prepare_rebuild(*stripe, places)?
+                    }
+                    Action::Convert(pieces) => work.prepare_conversion(id, pieces)?,
+                    Action::Abandon(_) | Action::Reclaim(_) => return Ok(()),
+                }
+                tasks_left -= 1;
+            }
+        }
+        Ok(())
+    }
+
     /// Does the first of a group's tasks that can be done.
     fn work_on(&self, agenda: &mut Agenda, scope: Scope, id: GroupId) -> Result<()> {
-        let enlist = |agenda: &mut Agenda| {
-            self.store.view(|state| {
-                let group = state.tables.get::<Group>(&id)?.unwrap_or_default();
-                self.enlist(agenda, scope, (state, &state.picker()), id, &group)
-            })
-        };
         let urgency = std::cell::Cell::new(None);
         let pace = |bytes| self.pace(urgency.get(), bytes);
         // Taken before the look, so that the stripes stay as they were seen.
         let mut maintenance = self.store.maintain(&pace);
-        for task in enlist(agenda)? {
+        self.read_ahead(agenda, scope, &maintenance)?;
+        for task in self.due_tasks(agenda, scope, id)? {
             urgency.set(Some(task.urgency));
             let result = match &task.action {
                 Action::Abandon(segment) => maintenance.abandon(*segment).map(|()| None),
@@ -221,7 +244,7 @@ impl Tuner {
                     cost.map(|cost| self.note(task.kind, task.what, task.reason, cost))
                         .transpose()?;
                     agenda.note_success();
-                    agenda.done += u64::from(enlist(agenda)?.is_empty());
+                    agenda.done += u64::from(self.due_tasks(agenda, scope, id)?.is_empty());
                     return Ok(());
                 }
                 Err(error @ (Error::Stopping | Error::Index(_))) => return Err(error),
