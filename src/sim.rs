@@ -7,6 +7,7 @@ mod decoders;
 mod disks;
 mod faults;
 mod history;
+mod journal;
 mod model;
 mod power;
 mod rig;

@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
 use super::{handler, with_socket_path};
 use crate::pool::{Context, OpenPool, RETRY_INTERVAL, Result, SOCKET_FILE};
@@ -26,7 +28,8 @@ pub type Unmount = Box<dyn Fn() -> Result<()> + Send + Sync>;
 pub struct Server {
     open: Arc<OpenPool>,
     mount_point: String,
-    unmount: Unmount,
+    /// Held while it runs, which takes seconds if the kernel has millions of files to forget.
+    unmount: Mutex<Unmount>,
     closing: AtomicBool,
     /// Connections being served, and those of them whose request has arrived.
     connections: AtomicUsize,
@@ -46,7 +49,7 @@ impl Server {
         let server = Arc::new(Server {
             open,
             mount_point,
-            unmount,
+            unmount: unmount.into(),
             closing: AtomicBool::new(false),
             connections: AtomicUsize::new(0),
             requests: AtomicUsize::new(0),
@@ -64,6 +67,7 @@ impl Server {
 
     /// Lets the requests under way send their replies.
     pub fn finish(&self) {
+        drop(self.unmount.lock());
         let deadline = Instant::now() + FAREWELL;
         while self.requests.load(Ordering::SeqCst) > 0 && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(1));
@@ -130,7 +134,7 @@ impl Server {
             log::info!("command: {}", serde_json::to_string(&request)?);
         }
         if request == Request::Unmount {
-            (self.unmount)()?;
+            (self.unmount.lock())()?;
             let warnings = Vec::new();
             return Ok(Reply::Done { warnings });
         }

@@ -35,6 +35,8 @@ struct Search {
     /// At most one look is under way at each place, however long it hangs.
     looks: BTreeMap<PathBuf, Receiver<Finding>>,
     hangs: BTreeMap<DiskId, u32>,
+    /// Places of disks that were mounted apart from ours, and have been reported.
+    parted: BTreeSet<PathBuf>,
 }
 
 pub struct Array {
@@ -43,6 +45,8 @@ pub struct Array {
     context: Arc<Context>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
     search: Mutex<Search>,
+    /// The newest epoch, and its map.
+    newest: Mutex<(u64, LogMap)>,
 }
 
 impl Array {
@@ -54,6 +58,7 @@ impl Array {
             context: Arc::new(context),
             drives: RwLock::default(),
             search: Mutex::default(),
+            newest: Mutex::default(),
         }
     }
 
@@ -80,6 +85,17 @@ impl Array {
             let causes: String = warnings.iter().map(|cause| format!("; {cause}")).collect();
             Error::Refused(format!("none of the pool's disks is there: are they mounted?{causes}"))
         })?;
+        let parted =
+            found.iter().filter(|found| newest.log.has_parted_from(newest.epoch, &found.2));
+        let parted = Vec::from_iter(parted.map(|(path, _, _)| format!("{path:?}")));
+        if !parted.is_empty() {
+            return Err(Error::Refused(format!(
+                "the disks {} were mounted apart from the others, and each set may hold changes \
+                 that the other lacks; take one set away and mount the other",
+                parted.join(", ")
+            )));
+        }
+        *self.newest.lock() = (newest.epoch, newest.log.clone());
         let mut behind = Vec::new();
         for (path, disk, label) in found {
             if let Some(twin) = self.get(label.disk) {
@@ -195,6 +211,13 @@ impl Array {
             if label.pool != self.pool || !is_member(id) || !vacant {
                 continue;
             }
+            let (epoch, log) = self.newest.lock().clone();
+            if log.has_parted_from(epoch, &label) {
+                if search.parted.insert(path.clone()) {
+                    log::warn!("{path:?} was mounted apart from these disks; it is left alone");
+                }
+                continue;
+            }
             if old.is_some_and(|old| old.condition() == DiskCondition::Unresponsive) {
                 let hangs = search.hangs.entry(id).or_default();
                 *hangs = HANG_LIMIT.min(*hangs + 1);
@@ -249,6 +272,7 @@ impl Array {
     /// Writes a label to every writable drive. One that does not take it goes out of service, so
     /// afterwards each writable drive that was asked has it. Returns how many do.
     pub fn publish(&self, epoch: u64, log: &LogMap) -> Result<usize> {
+        *self.newest.lock() = (epoch, log.clone());
         let mut writes = Vec::new();
         for drive in self.writable_drives() {
             let (disk, domain, log) = (drive.id, drive.domain.clone(), log.clone());

@@ -22,6 +22,7 @@ use crate::encoding::{Fields, crc32c, decode, encode};
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"ebbfs\0lb";
 const SLOT_BYTES: usize = 8192;
+const MOUNTS_KEPT: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolId(pub u128);
@@ -51,6 +52,10 @@ pub struct LogMap {
     pub journals: Vec<LogFile>,
     /// After a clean stop, the number that the next commit will have.
     pub closed_at: Option<u64>,
+    /// The first epoch and the session of each of the latest mounts, oldest first.
+    pub mounts: Vec<(u64, u64)>,
+    /// A release whose format version is lower may only read the pool.
+    pub least_writer_version: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,6 +70,26 @@ pub struct LogFile {
 impl LogMap {
     pub fn files(&self) -> impl Iterator<Item = &LogFile> {
         self.checkpoint.iter().chain(&self.journals)
+    }
+
+    /// Notes that `session` writes `epoch`.
+    pub fn note_mount(&mut self, epoch: u64, session: u64) {
+        if self.mounts.last().is_none_or(|(_, last)| *last != session) {
+            self.mounts.push((epoch, session));
+            self.mounts.drain(..self.mounts.len().saturating_sub(MOUNTS_KEPT));
+        }
+    }
+
+    fn session_at(&self, epoch: u64) -> Option<u64> {
+        self.mounts.iter().rfind(|(first, _)| *first <= epoch).map(|(_, session)| *session)
+    }
+
+    /// Whether `other` has a history that this map, of `epoch`, does not continue. Its last epoch
+    /// does not count: a crash can leave one on a single disk, with nothing acknowledged under it.
+    pub fn has_parted_from(&self, epoch: u64, other: &Label) -> bool {
+        let settled = other.epoch.saturating_sub(1);
+        let sessions = self.session_at(settled).zip(other.log.session_at(settled));
+        settled > epoch || sessions.is_some_and(|(ours, theirs)| ours != theirs)
     }
 }
 

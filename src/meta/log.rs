@@ -99,10 +99,12 @@ impl Log {
 
     /// Labels a new disk with the pool's present state.
     pub fn enrol(&self, path: &Path, disk: DiskId, domain: Option<String>) -> Result<()> {
+        // The disk has no time limit yet, so commits must not wait for this.
+        let blank = Label { pool: self.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
+        self.array.claim(path, blank)?;
         let head = self.head.lock();
-        let log = self.outline.lock().map.clone();
-        self.array
-            .claim(path, Label { pool: self.array.pool, disk, domain, epoch: head.epoch, log })
+        let map = self.outline.lock().map.clone();
+        self.array.publish(head.epoch, &map).map(drop)
     }
 
     /// Makes `changes`, the tables' `generation`, durable.
@@ -195,8 +197,9 @@ impl Log {
         Ok(chosen)
     }
 
-    fn publish(&self, head: &mut Head, map: LogMap) -> Result<()> {
+    fn publish(&self, head: &mut Head, mut map: LogMap) -> Result<()> {
         head.epoch += 1;
+        map.note_mount(head.epoch, head.session);
         let written = self.array.publish(head.epoch, &map)?;
         let mut outline = self.outline.lock();
         let old = std::mem::replace(&mut outline.map, map.clone());
@@ -218,20 +221,38 @@ impl Log {
     /// holds once no other is being written. Commits go on meanwhile.
     pub fn checkpoint(&self, index: &Index, is_due: impl Fn() -> bool) -> Result<()> {
         let _alone = self.checkpointing.lock();
+        // Only success drops a journal, so attempts that fail must not go on adding them.
+        if self.journal_count() > JOURNAL_LIMIT && is_due() {
+            self.replace_all_but_last_journal(index)?;
+        }
         if !is_due() {
             return Ok(());
         }
         let doubts = self.outline.lock().doubts;
-        let first_commit = {
-            let mut head = self.head.lock();
-            head.writer = None;
-            self.send(&mut head, index)?;
-            head.next_commit - 1
-        };
+        let mut head = self.head.lock();
+        head.writer = None;
+        self.send(&mut head, index)?;
+        drop(head);
+        self.replace_all_but_last_journal(index)?;
+        self.outline.lock().doubts -= doubts;
+        Ok(())
+    }
+
+    fn replace_all_but_last_journal(&self, index: &Index) -> Result<()> {
+        // With the head held, the index has been given every commit before this one.
+        let head = self.head.lock();
+        let first_commit =
+            self.outline.lock().map.journals.last().map_or(0, |last| last.first_commit);
+        drop(head);
         index.flush()?;
         let mut shunned = Vec::new();
         let writer = loop {
-            let mut writer = MirrorWriter::checkpoint(self.choose_drives(&shunned)?, first_commit);
+            let drives = self.choose_drives(&shunned)?;
+            let fewest = self.copies().iter().map(Vec::len).min().unwrap_or(0);
+            if drives.len() < fewest.min(self.outline.lock().copies_wanted) {
+                return Err(Error::Io("too few disks take a checkpoint; free some space".into()));
+            }
+            let mut writer = MirrorWriter::checkpoint(drives, first_commit);
             let before = shunned.len();
             match write_checkpoint(index, &mut writer, &mut shunned) {
                 Ok(()) => break writer,
@@ -248,9 +269,7 @@ impl Log {
         map.journals.retain(|journal| journal.first_commit >= first_commit);
         map.checkpoint = Some(writer.file.clone());
         self.outline.lock().file_bytes.insert(writer.file.id, writer.len);
-        self.publish(&mut head, map)?;
-        self.outline.lock().doubts -= doubts;
-        Ok(())
+        self.publish(&mut head, map)
     }
 
     /// Records a clean stop. Nothing may be committed afterwards.
@@ -336,9 +355,14 @@ impl Log {
         outline.map.journals.iter().map(|file| outline.bytes(file)).sum()
     }
 
-    pub fn is_long(&self) -> bool {
-        let journals = self.outline.lock().map.journals.len();
-        journals > JOURNAL_LIMIT || self.journal_bytes() > self.journal_limit_bytes()
+    fn journal_count(&self) -> usize {
+        self.outline.lock().map.journals.len()
+    }
+
+    /// Whether the journals are past `times` what calls for a checkpoint.
+    pub fn is_long(&self, times: usize) -> bool {
+        self.journal_count() > times * JOURNAL_LIMIT
+            || self.journal_bytes() > times as u64 * self.journal_limit_bytes()
     }
 
     /// Whether a checkpoint would leave the metadata safer than it is.

@@ -87,6 +87,8 @@ struct Replica {
     len: u64,
     window_start: u64,
     window: Vec<u8>,
+    /// The last read failed, so this copy may hold more than it showed.
+    is_silent: bool,
 }
 
 impl Replica {
@@ -95,7 +97,9 @@ impl Replica {
         if offset < self.window_start || end > self.window_start + self.window.len() as u64 {
             let wide = WINDOW_BYTES.min(self.len - offset).max(len as u64) as usize;
             // A bad sector further on must not take this frame with it.
-            self.window = self.fetch(offset, wide).or_else(|_| self.fetch(offset, len)).ok()?;
+            let window = self.fetch(offset, wide).or_else(|_| self.fetch(offset, len));
+            self.is_silent = window.is_err();
+            self.window = window.ok()?;
             self.window_start = offset;
         }
         Some(&self.window[(offset - self.window_start) as usize..][..len])
@@ -111,6 +115,7 @@ impl Replica {
     }
 
     fn frame(&mut self, offset: u64, place: Place) -> Option<(Header, Changes)> {
+        self.is_silent = false;
         let header = Header::decode(self.bytes(offset, HEADER_BYTES)?, place)?;
         let payload = self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)?;
         Some((header, header.decode_payload(payload)?))
@@ -141,10 +146,16 @@ impl MirrorReader {
                 len: len.wait().ok()?,
                 window_start: 0,
                 window: Vec::new(),
+                is_silent: false,
             })
         });
         let place = Place { file: file.id, number: first_number };
         MirrorReader { replicas: replicas.collect(), place, offset: 0, finished: false }
+    }
+
+    /// Once there is no next frame: whether a copy showed that, rather than all failing to answer.
+    pub fn has_seen_end(&self) -> bool {
+        self.replicas.iter().any(|replica| !replica.is_silent)
     }
 
     /// The size of each copy that exists.

@@ -128,13 +128,13 @@ fn replay(array: &Array, index: &Index, map: &LogMap) -> Result<Replayed> {
         if end.is_some_and(|end| end <= position.next_commit) {
             continue;
         }
-        let mut frames =
-            MirrorReader::new(array, journal, &journal.disks, journal.first_commit).peekable();
-        let mut number = journal.first_commit;
-        while let Some(changes) = frames.next_if(|_| Some(number) != end) {
-            if end.is_none() && frames.peek().is_none() {
+        let mut frames = MirrorReader::new(array, journal, &journal.disks, journal.first_commit);
+        let (mut number, mut next) = (journal.first_commit, frames.next());
+        while let Some(changes) = next.take_if(|_| Some(number) != end) {
+            next = frames.next();
+            if end.is_none() && next.is_none() {
                 // The index holds only commits that were acknowledged, so it cannot be ahead.
-                complete = number + 1 >= position.next_commit;
+                complete = number + 1 >= position.next_commit && frames.has_seen_end();
                 if complete {
                     (carried, next_commit) = (changes, number);
                 }

@@ -44,6 +44,8 @@ fn label() -> Label {
         checkpoint: Some(file(6)),
         journals: vec![file(7)],
         closed_at: Some(301),
+        mounts: vec![(3, 5)],
+        least_writer_version: 1,
     };
     Label { pool: PoolId(1 << 100), disk: DiskId(2), domain: Some("a".into()), epoch: 4, log }
 }
@@ -61,15 +63,15 @@ fn a_label_a_frame_and_a_block_have_the_bytes_of_format_1() {
     let mut block = [1; BLOCK_BYTES];
     Identity::new(PoolId(1 << 100 | 2), 3).seal(4, &mut block);
     let found = [
-        &label().to_slot().unwrap()[..63],
+        &label().to_slot().unwrap()[..67],
         &frame::encode(PLACE, true, &extent_change())[..92],
         &block[4092..],
     ];
     assert_eq!(
         found.map(hex),
         [
-            "6562626673006c62010000002b000000fe0000000000000000000000001000000002010161040501\
-             06fb2c010201020107fb2c0102010201fb2d014d0b9f4f",
+            "6562626673006c62010000002f000000fe0000000000000000000000001000000002010161040501\
+             06fb2c010201020107fb2c0102010201fb2d01010305015dc80221",
             "65626246010000000700000000000000090000000000000037000000d291b106615a792011000000\
              0d0000001500000000000000020000000000000003fd0000000001000000fafbfb0009000000ffff\
              ffff26000000000000000400",

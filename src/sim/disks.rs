@@ -38,6 +38,8 @@ pub enum Ailment {
     /// One sync fails, after this many have worked.
     FailingSync(u32),
     Hanging,
+    /// Journals and checkpoints can be neither read nor written past this offset.
+    LogsEndAt(u64),
 }
 
 #[derive(Clone, Default)]
@@ -115,6 +117,15 @@ impl Medium {
     fn free_bytes(&self) -> u64 {
         let used = self.files.values().map(|file| file.bytes.len() as u64).sum();
         self.total_bytes.saturating_sub(used)
+    }
+
+    fn check_reach(&self, name: FileName, end: u64, errno: i32) -> io::Result<()> {
+        match (self.ailment, name) {
+            (Ailment::LogsEndAt(limit), FileName::Log(_)) if end > limit => {
+                Err(io::Error::from_raw_os_error(errno))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn file(&mut self, name: FileName) -> io::Result<&mut File> {
@@ -220,6 +231,7 @@ impl Disk for Handle {
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.look(|medium| {
             let part = offset as usize..offset as usize + buffer.len();
+            medium.check_reach(name, part.end as u64, libc::EIO)?;
             buffer.copy_from_slice(
                 medium.file(name)?.bytes.get(part).ok_or(ErrorKind::UnexpectedEof)?,
             );
@@ -273,6 +285,7 @@ impl Disk for Handle {
 impl DiskFile for (Handle, FileName) {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.0.change(|medium| {
+            medium.check_reach(self.1, offset + bytes.len() as u64, libc::ENOSPC)?;
             let (free_bytes, file) = (medium.free_bytes(), medium.file(self.1)?);
             if offset + bytes.len() as u64 > file.bytes.len() as u64 + free_bytes {
                 return Err(io::Error::from_raw_os_error(libc::ENOSPC));

@@ -8,7 +8,6 @@ use super::disks::{Ailment, Medium};
 use super::rig::{ROOMY_BYTES, Rig, place};
 use crate::disk::FileName;
 use crate::engine::Engine;
-use crate::error::Error;
 use crate::fs::{NewInode, ROOT};
 use crate::meta::schema::Ino;
 use crate::report::{DiskCondition, Health};
@@ -45,11 +44,11 @@ pub fn inflict(medium: &mut Medium, rng: &mut Rng) {
     }
 }
 
-fn pool() -> Rig {
+pub fn pool() -> Rig {
     Rig::format(6, ROOMY_BYTES, &"2+2,4+2".parse().unwrap()).unwrap()
 }
 
-fn store(engine: &Engine, name: &str, len: usize) -> (Ino, Vec<u8>) {
+pub fn store(engine: &Engine, name: &str, len: usize) -> (Ino, Vec<u8>) {
     let (fs, mut bytes) = (engine.fs(), vec![0; len]);
     fastrand::fill(&mut bytes);
     let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
@@ -59,11 +58,11 @@ fn store(engine: &Engine, name: &str, len: usize) -> (Ino, Vec<u8>) {
     (ino, bytes)
 }
 
-fn is_intact(engine: &Engine, (ino, bytes): &(Ino, Vec<u8>)) -> bool {
+pub fn is_intact(engine: &Engine, (ino, bytes): &(Ino, Vec<u8>)) -> bool {
     *engine.fs().read(*ino, 0, bytes.len()).unwrap() == **bytes
 }
 
-fn set(rig: &Rig, numbers: impl IntoIterator<Item = usize>, ailment: Ailment) {
+pub fn set(rig: &Rig, numbers: impl IntoIterator<Item = usize>, ailment: Ailment) {
     for number in numbers {
         rig.disks.room().media.get_mut(&place(number)).unwrap().ailment = ailment;
     }
@@ -128,16 +127,4 @@ fn fsync_fails_while_every_disk_does_and_saves_the_data_once_they_are_back() {
         &Rig::new(rig.disks.clone(), rig.pool_id.clone()).open().unwrap(),
         &(ino, bytes)
     ));
-}
-
-#[test]
-fn a_mount_refuses_to_go_back_to_disks_that_missed_the_latest_changes() {
-    let rig = pool();
-    set(&rig, [0, 1], Ailment::Absent);
-    let engine = rig.open().unwrap();
-    store(&engine, "file", 100);
-    engine.close().unwrap();
-    set(&rig, [0, 1], Ailment::None);
-    set(&rig, 2..6, Ailment::Absent);
-    assert!(matches!(rig.open(), Err(Error::Refused(cause)) if cause.contains("older")));
 }

@@ -91,11 +91,11 @@ impl Store {
             }
             self.commit_now()?;
         }
-        let is_overlong = || self.log.journal_bytes() > 2 * self.log.journal_limit_bytes();
+        let is_overlong = || self.log.is_long(2);
         if is_overlong() {
             // The commit stands whether or not this works, and `tidy` tries again.
             self.checkpoint(is_overlong).ok();
-        } else if self.log.is_long() {
+        } else if self.log.is_long(1) {
             self.tidy_bell.ring();
         }
         Ok(())
@@ -161,7 +161,7 @@ impl Store {
         if self.peek(State::load).unindexed > 0 {
             self.flush_index()?;
         }
-        let is_due = || self.log.is_long() || self.log.needs_mending();
+        let is_due = || self.log.is_long(1) || self.log.needs_mending();
         if is_due() { self.checkpoint(is_due) } else { Ok(()) }
     }
 }

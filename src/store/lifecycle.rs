@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::state::Halt;
 use super::{Geometry, Rungs, State, Store};
 use crate::codes::{self, Code, Construction, Ladder};
-use crate::disk::label::{Label, LogMap, PoolId};
+use crate::disk::label::{FORMAT_VERSION, Label, LogMap, PoolId};
 use crate::disk::{Array, Backend, DiskId};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
@@ -109,7 +109,7 @@ impl Blueprint {
             disk: DiskId(0),
             domain: None,
             epoch: 0,
-            log: LogMap::default(),
+            log: LogMap { least_writer_version: FORMAT_VERSION, ..LogMap::default() },
         };
         let mut roster = Roster::default();
         for (path, domain) in disks {
@@ -159,6 +159,13 @@ impl Store {
                 "`ebbfs init` never finished on these disks; empty them and run it again".into(),
             ));
         }
+        let version = survey.newest.log.least_writer_version;
+        if options.writable && version > FORMAT_VERSION {
+            return Err(Error::Refused(format!(
+                "writing this pool needs format version {version}; use a newer ebbfs, or mount \
+                 with `-o ro`"
+            )));
+        }
         let writable = options.writable && array.drives().len() > 1;
         let recovered = meta::recover(&array, &survey.newest, options.index_dir, writable)?;
         let mut warnings = survey.warnings;
@@ -187,8 +194,8 @@ impl Store {
             warnings.push(format!("{absent} of {} disks are absent", roster.members.len()));
         }
         if writable {
-            if absent > 0 {
-                // An absent disk may have been given the next epoch just before a crash.
+            if absent > 0 || !survey.behind.is_empty() {
+                // A crash may have left an epoch on only some disks, absent ones among them.
                 store.log.rewrite_labels()?;
             }
             store.begin_session(survey.newest.log.closed_at.is_some(), &survey.behind)?;

@@ -229,6 +229,11 @@ impl Tuner {
         // Taken before the look, so that the stripes stay as they were seen.
         let mut maintenance = self.store.maintain(&pace);
         self.read_ahead(agenda, scope, &maintenance)?;
+        let stripes = || {
+            let group = self.store.view(|state| state.tables.get::<Group>(&id));
+            group.map(|group| group.unwrap_or_default().stripes)
+        };
+        let before = stripes()?;
         for task in self.due_tasks(agenda, scope, id)? {
             urgency.set(Some(task.urgency));
             let result = match &task.action {
@@ -254,6 +259,10 @@ impl Tuner {
                     let level = if is_news { log::Level::Warn } else { log::Level::Debug };
                     log::log!(level, "cannot {} {} for now: {error}", task.kind, task.what);
                     agenda.advances += u64::from(matches!(error, Error::Io(_)));
+                    if stripes()? != before {
+                        // The other tasks are out of date. The group stays on the agenda.
+                        return Ok(());
+                    }
                 }
             }
         }

@@ -1,0 +1,129 @@
+//! The metadata's files and labels, under faults that random histories do not reach.
+
+use super::disks::Ailment;
+use super::faults::{is_intact, pool, set, store};
+use super::rig::{ROOMY_BYTES, Rig, place};
+use crate::disk::label::{FORMAT_VERSION, Label};
+use crate::disk::{Backend, FileName};
+use crate::engine::Engine;
+use crate::error::Error;
+use crate::fs::{ROOT, XattrMode};
+use crate::report::DiskCondition;
+
+/// The same disks with a new pool directory.
+fn afresh(rig: &Rig) -> Rig {
+    Rig::new(rig.disks.clone(), rig.pool_id.clone())
+}
+
+#[track_caller]
+fn assert_refused(rig: &Rig, words: &str) {
+    assert!(matches!(rig.open(), Err(Error::Refused(cause)) if cause.contains(words)));
+}
+
+fn label(rig: &Rig, number: usize) -> Label {
+    Label::read(&*rig.disks.open(&place(number)).unwrap()).unwrap()
+}
+
+#[test]
+fn a_mount_refuses_to_go_back_to_disks_that_missed_the_latest_changes() {
+    let rig = pool();
+    set(&rig, [0, 1], Ailment::Absent);
+    let engine = rig.open().unwrap();
+    store(&engine, "file", 100);
+    engine.close().unwrap();
+    set(&rig, [0, 1], Ailment::None);
+    set(&rig, 2..6, Ailment::Absent);
+    assert_refused(&rig, "older");
+}
+
+#[test]
+fn a_read_error_is_not_taken_for_the_end_of_the_journal() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    let files = ["a", "b", "c", "d"].map(|name| store(&engine, name, 100));
+    set(&rig, 0..6, Ailment::LogsEndAt(3 * 4096));
+    let rig = afresh(&rig);
+    assert_refused(&rig, "latest journal");
+    set(&rig, 0..6, Ailment::None);
+    let engine = rig.open().unwrap();
+    assert!(files.iter().all(|file| is_intact(&engine, file)));
+}
+
+#[test]
+fn disks_that_were_mounted_apart_are_never_mixed() {
+    let rig = Rig::format(6, ROOMY_BYTES, &"1+5".parse().unwrap()).unwrap();
+    let [first, second] = [0..3, 3..6];
+    let keep = |kept: &std::ops::Range<usize>| {
+        set(&rig, 0..6, Ailment::Absent);
+        set(&rig, kept.clone(), Ailment::None);
+        afresh(&rig)
+    };
+    let files = [(&first, 5), (&second, 1)].map(|(half, mounts)| {
+        let rig = keep(half);
+        (1..mounts).for_each(|_| rig.open().unwrap().close().unwrap());
+        let engine = rig.open().unwrap();
+        let file = store(&engine, "file", 50_000);
+        engine.close().unwrap();
+        file
+    });
+    for (half, file) in [(&second, &files[1]), (&first, &files[0])] {
+        let rig = keep(half);
+        let engine = rig.open().unwrap();
+        set(&rig, 0..6, Ailment::None);
+        engine.wait().unwrap();
+        let disks = engine.status().unwrap().disks;
+        let online = (0..6).filter(|at| disks[*at].state == DiskCondition::Online);
+        assert!(online.eq(half.clone()) && is_intact(&engine, file));
+        engine.close().unwrap();
+        assert_refused(&rig, "mounted apart");
+    }
+}
+
+/// Commits enough for a checkpoint to be due, and to outgrow `LogsEndAt(100_000)`.
+fn make_checkpoint_due(engine: &Engine) {
+    for name in ["user.a", "user.b", "user.c"] {
+        engine.fs().set_xattr(ROOT, name.as_bytes(), &[7; 40_000], XattrMode::Set).unwrap();
+    }
+    engine.sync().unwrap();
+    engine.store.log.doubt();
+}
+
+#[test]
+fn checkpoints_that_fail_neither_pile_up_journals_nor_cost_copies() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    make_checkpoint_due(&engine);
+    set(&rig, 0..4, Ailment::LogsEndAt(100_000));
+    (0..30).for_each(|_| assert!(engine.store.tidy().is_err()));
+    assert!(label(&rig, 0).log.journals.len() < 10);
+    assert!(engine.store.log.copies().iter().all(|disks| disks.len() == 3));
+
+    set(&rig, 0..4, Ailment::None);
+    engine.wait().unwrap();
+    assert!(label(&rig, 0).log.journals.len() == 1 && !engine.store.log.needs_mending());
+    assert_eq!(afresh(&rig).open().unwrap().fs().xattr(ROOT, b"user.c").unwrap(), [7; 40_000]);
+}
+
+#[test]
+fn short_sessions_do_not_pile_up_journals() {
+    let rig = pool();
+    make_checkpoint_due(&rig.open().unwrap());
+    for _ in 0..30 {
+        rig.open().unwrap().close().unwrap();
+        assert!(label(&rig, 0).log.journals.len() <= 16);
+    }
+}
+
+#[test]
+fn a_pool_that_needs_a_later_writer_is_not_written() {
+    let rig = pool();
+    for number in 0..6 {
+        let mut label = label(&rig, number);
+        (label.epoch, label.log.least_writer_version) = (label.epoch + 1, FORMAT_VERSION + 1);
+        label.write(&*rig.disks.open(&place(number)).unwrap()).unwrap();
+    }
+    let labels = || rig.disks.room().media[&place(0)].files[&FileName::Label].bytes.clone();
+    let before = labels();
+    assert_refused(&rig, "-o ro");
+    assert!(labels() == before);
+}
