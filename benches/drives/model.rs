@@ -52,8 +52,9 @@ impl Backend for HardDrives {
 }
 
 impl HardDrive {
-    /// Sleeps until the drive has moved `len` bytes at a place, or visited its journal.
-    fn transfer(&self, place: Option<(FileName, u64)>, len: u64) {
+    /// Sleeps until the drive has moved `len` bytes at a place, or visited its journal. The real
+    /// `work` is done within that time.
+    fn transfer<T>(&self, place: Option<(FileName, u64)>, len: u64, work: impl FnOnce() -> T) -> T {
         let mut head = self.head.lock();
         let seek = if place.is_some() && head.at == place { Duration::ZERO } else { SEEK };
         let time = seek + Duration::from_secs_f64(len as f64 / BYTES_PER_SECOND);
@@ -64,7 +65,9 @@ impl HardDrive {
         *self.busy.lock() += time;
         let done_at = head.free_at;
         drop(head);
+        let result = work();
         std::thread::sleep(done_at.saturating_duration_since(Instant::now()));
+        result
     }
 
     fn is_cached(&self, name: FileName) -> bool {
@@ -82,10 +85,9 @@ impl Disk for HardDrive {
     }
 
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        if !self.is_cached(name) {
-            self.transfer(Some((name, offset)), buffer.len() as u64);
-        }
-        self.inner.read(name, offset, buffer)
+        let len = buffer.len() as u64;
+        let mut read = || self.inner.read(name, offset, buffer);
+        if self.is_cached(name) { read() } else { self.transfer(Some((name, offset)), len, read) }
     }
 
     fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> bool {
@@ -94,7 +96,7 @@ impl Disk for HardDrive {
 
     fn prefetch(&self, name: FileName) {
         if let Some(len) = self.inner.len(name).ok().filter(|_| !self.is_cached(name)) {
-            self.transfer(Some((name, 0)), len);
+            self.transfer(Some((name, 0)), len, || ());
             self.head.lock().cached.insert(name);
         }
     }
@@ -132,13 +134,11 @@ struct File {
 
 impl DiskFile for File {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.inner.write(offset, bytes)?;
-        self.drive.transfer(Some((self.name, offset)), bytes.len() as u64);
-        Ok(())
+        let write = || self.inner.write(offset, bytes);
+        self.drive.transfer(Some((self.name, offset)), bytes.len() as u64, write)
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.drive.transfer(None, 0);
-        self.inner.sync()
+        self.drive.transfer(None, 0, || self.inner.sync())
     }
 }

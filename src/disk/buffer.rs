@@ -17,6 +17,8 @@ static POOL: Mutex<Pool> = Mutex::new(Pool { spare: Vec::new(), bytes: 0 });
 pub struct Buffer {
     bytes: Vec<u8>,
     len: usize,
+    /// Only the sizes that `dirty` makes are ever asked for again.
+    is_pooled: bool,
 }
 
 impl Buffer {
@@ -34,19 +36,19 @@ impl Buffer {
             }
             None => vec![0; size],
         };
-        Buffer { bytes, len }
+        Buffer { bytes, len, is_pooled: true }
     }
 }
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
-        Buffer { len: bytes.len(), bytes }
+        Buffer { len: bytes.len(), bytes, is_pooled: false }
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if self.bytes.len() < SMALLEST_POOLED_BYTES {
+        if !self.is_pooled {
             return;
         }
         let mut pool = POOL.lock();

@@ -12,8 +12,7 @@ use std::time::{Duration, Instant};
 use crate::encoding::{crc32c, mix};
 use crate::error::{Error, Result};
 
-/// sled counts stored bytes, and holds somewhat more in memory.
-const CACHE_BYTES: u64 = 32 << 20;
+const CACHE_BYTES: u64 = 96 << 20;
 /// sled's threads can hold its lock for a moment after it is dropped.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
