@@ -7,6 +7,7 @@ pub use crate::meta::schema::Ino;
 
 use crate::error::Result;
 use crate::store::Piece;
+use crate::tuner::TASKS_READ_AHEAD;
 
 /// Turns each group that has two full stripes into one of the top rung.
 pub fn merge_everything(engine: &Engine, reencodes: bool) -> Result<()> {
@@ -19,12 +20,18 @@ pub fn merge_everything(engine: &Engine, reencodes: bool) -> Result<()> {
         Ok(())
     })?;
     let (mut maintenance, piece) = (store.maintain_unpaced(), Piece { slot: 0, code: rungs.top() });
-    for id in groups {
-        if reencodes {
-            maintenance.reencode(id, piece)
-        } else {
-            maintenance.convert(id, &[piece])
-        }?;
+    for (at, &id) in groups.iter().enumerate() {
+        // As the tuner does.
+        for &next in groups[at..].iter().take(TASKS_READ_AHEAD) {
+            match reencodes {
+                true => maintenance.prepare_reencoding(next, piece)?,
+                false => maintenance.prepare_conversion(next, &[piece])?,
+            }
+        }
+        match reencodes {
+            true => maintenance.reencode(id, piece)?,
+            false => maintenance.convert(id, &[piece])?,
+        };
     }
     maintenance.release()
 }

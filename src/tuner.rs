@@ -29,6 +29,8 @@ use parking_lot::{Mutex, RwLock};
 
 pub use outlook::Outlook;
 pub use scheduler::Scope;
+#[cfg(feature = "internals")]
+pub use scheduler::TASKS_READ_AHEAD;
 
 use crate::bell::Bell;
 use crate::error::{Error, Result};

@@ -79,14 +79,19 @@ fn write(engine: &Engine) -> Result<Ino> {
 }
 
 /// `job` returns the bytes that it moved.
-fn on_hard_drives(pool: &Pool, name: &str, job: impl FnOnce(&Engine) -> Result<u64>) -> Result {
-    let drives = Arc::new(HardDrives::default());
+fn on_hard_drives(
+    pool: &Pool,
+    name: &str,
+    drops_shards: bool,
+    job: impl FnOnce(&Engine) -> Result<u64>,
+) -> Result {
+    let drives = Arc::new(HardDrives { drops_shards, ..HardDrives::default() });
     let engine = pool.open(drives.clone())?;
-    let (start, busy_before) = (Instant::now(), *drives.0.lock());
+    let (start, busy_before) = (Instant::now(), *drives.busy.lock());
     let bytes = job(&engine)?;
     let seconds = start.elapsed().as_secs_f64();
     let (rate, busy) =
-        (bytes as f64 / seconds, (*drives.0.lock() - busy_before).as_secs_f64() / seconds);
+        (bytes as f64 / seconds, (*drives.busy.lock() - busy_before).as_secs_f64() / seconds);
     println!(
         "{name:<28}{:>6.0} MB/s, {:.1} times one drive, {busy:.1} drives busy",
         rate / 1e6,
@@ -97,18 +102,21 @@ fn on_hard_drives(pool: &Pool, name: &str, job: impl FnOnce(&Engine) -> Result<u
 
 /// The files lie in memory, so that only the model takes time.
 fn hard_drives() -> Result {
-    let (pool, mut ino) = (Pool::new(Path::new("/dev/shm"))?, ROOT);
-    on_hard_drives(&pool, "sequential write", |engine| {
-        ino = write(engine)?;
-        Ok((FILE_MIB * MIB) as u64)
+    let new_pool = || Pool::new(Path::new("/dev/shm"));
+    on_hard_drives(&new_pool()?, "sequential write", true, |engine| {
+        write(engine).map(|_| (FILE_MIB * MIB) as u64)
     })?;
-    on_hard_drives(&pool, "sequential read", |engine| {
+    let pool = new_pool()?;
+    let engine = pool.open(internals::directories())?;
+    let ino = write(&engine)?;
+    engine.close()?;
+    on_hard_drives(&pool, "sequential read", false, |engine| {
         (0..FILE_MIB)
             .map(|at| Ok(engine.fs().read(ino, (at * MIB) as u64, MIB)?.len() as u64))
             .sum()
     })?;
     std::fs::remove_dir_all(&pool.disks[0])?;
-    on_hard_drives(&pool, "rebuild, read and written", |engine| {
+    on_hard_drives(&pool, "rebuild, read and written", false, |engine| {
         engine.wait()?;
         let repairs = engine.history(1000)?.into_iter().filter(|event| event.kind == "repair");
         Ok(repairs.map(|event| event.read_bytes + event.written_bytes).sum())

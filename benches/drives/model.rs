@@ -17,9 +17,14 @@ pub const BYTES_PER_SECOND: f64 = 180e6;
 /// A thread that wakes this late has not left the drive idle: the kernel would have queued ahead.
 const WAKING: Duration = Duration::from_millis(2);
 
-/// The time that all the drives together have been busy.
-#[derive(Default)]
-pub struct HardDrives(pub Arc<Mutex<Duration>>);
+#[derive(Clone, Default)]
+pub struct HardDrives {
+    /// The time that all the drives together have been busy.
+    pub busy: Arc<Mutex<Duration>>,
+    /// New shards take their time and are not stored. Fresh memory for them can be slower than
+    /// the drives.
+    pub drops_shards: bool,
+}
 
 struct Head {
     at: Option<(FileName, u64)>,
@@ -31,13 +36,13 @@ struct Head {
 struct HardDrive {
     inner: Arc<dyn Disk>,
     head: Arc<Mutex<Head>>,
-    busy: Arc<Mutex<Duration>>,
+    all: HardDrives,
 }
 
 impl HardDrives {
     fn wrap(&self, inner: Arc<dyn Disk>) -> Arc<dyn Disk> {
         let head = Head { at: None, free_at: Instant::now(), cached: BTreeSet::new() };
-        Arc::new(HardDrive { inner, head: Arc::new(head.into()), busy: self.0.clone() })
+        Arc::new(HardDrive { inner, head: Arc::new(head.into()), all: self.clone() })
     }
 }
 
@@ -62,7 +67,7 @@ impl HardDrive {
         head.free_at =
             if is_streaming { head.free_at } else { head.free_at.max(Instant::now()) } + time;
         head.at = place.map(|(name, offset)| (name, offset + len));
-        *self.busy.lock() += time;
+        *self.all.busy.lock() += time;
         let done_at = head.free_at;
         drop(head);
         let result = work();
@@ -134,7 +139,8 @@ struct File {
 
 impl DiskFile for File {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let write = || self.inner.write(offset, bytes);
+        let is_dropped = self.drive.all.drops_shards && matches!(self.name, FileName::Shard(_));
+        let write = || if is_dropped { Ok(()) } else { self.inner.write(offset, bytes) };
         self.drive.transfer(Some((self.name, offset)), bytes.len() as u64, write)
     }
 

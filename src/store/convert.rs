@@ -197,12 +197,21 @@ impl Maintenance<'_> {
 
     /// Has the disks start on what [`Self::convert`] will read.
     pub fn prepare_conversion(&self, id: GroupId, pieces: &[Piece]) -> Result<()> {
+        let (to, wanted) = pieces.iter().map(|piece| (piece.code, true)).unzip();
+        self.prepare(id, pieces, Goal::Convert { to, wanted })
+    }
+
+    #[cfg(feature = "internals")]
+    pub fn prepare_reencoding(&self, id: GroupId, piece: Piece) -> Result<()> {
+        self.prepare(id, &[piece], Goal::Reencode(piece.code))
+    }
+
+    fn prepare(&self, id: GroupId, pieces: &[Piece], goal: Goal) -> Result<()> {
         let old = self.store.view(|state| {
             let group = state.tables.require::<Group>(&id)?;
             Ok(state.stripes_under(&group, pieces[0], pieces[pieces.len() - 1]))
         })?;
-        let (to, wanted) = pieces.iter().map(|piece| (piece.code, true)).unzip();
-        Execution::new(self.store, &old, Goal::Convert { to, wanted }).prefetch();
+        Execution::new(self.store, &old, goal).prefetch();
         Ok(())
     }
 

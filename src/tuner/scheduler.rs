@@ -22,7 +22,7 @@ const BUSY_ROUNDS: usize = 5;
 /// More tasks than any group needs in one round.
 const TASKS_PER_GROUP: usize = 256;
 /// The task at hand is one of them.
-const TASKS_READ_AHEAD: usize = 3;
+pub const TASKS_READ_AHEAD: usize = 3;
 /// Groups whose files one step of an audit checks.
 const AUDITED_PER_STEP: usize = 32;
 /// How long a busy pool puts off joining its groups.
