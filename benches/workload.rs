@@ -94,16 +94,16 @@ fn numbered(dir: &Path, number: usize) -> PathBuf {
     dir.join(format!("{folder}/file-{:08x}", (number as u32).wrapping_mul(0x9e37_79b1)))
 }
 
-fn create_numbered(dir: &Path, first: usize, end: usize) -> io::Result<f64> {
+fn create_numbered(dir: &Path, count: usize) -> io::Result<f64> {
     let bytes = random_bytes(100);
     let create = |at: usize| {
-        let path = numbered(dir, first + at);
-        if (first + at).is_multiple_of(LARGE_DIRECTORY / 100) {
+        let path = numbered(dir, at);
+        if at.is_multiple_of(LARGE_DIRECTORY / 100) {
             fs::create_dir_all(path.parent().unwrap_or(dir))?;
         }
         fs::write(path, &bytes)
     };
-    rate(end - first, create, || File::open(dir)?.sync_all())
+    rate(count, create, || File::open(dir)?.sync_all())
 }
 
 /// Looks up, or deletes, `count` of the first `files` numbered files, in random order.
@@ -132,7 +132,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         ("random-write", &[count]) => at_random(&large, count, true),
         ("fsync", &[count]) => append_and_sync(&dir.join("log"), count),
         ("small", &[count]) => small_files(dir, count),
-        ("create", &[first, end]) => create_numbered(dir, first, end),
+        ("create", &[count]) => create_numbered(dir, count),
         ("lookup", &[files, count]) => visit_numbered(dir, files, count, false),
         ("delete", &[files, count]) => visit_numbered(dir, files, count, true),
         _ => return Err(format!("no job {job} takes {} numbers", numbers.len()).into()),

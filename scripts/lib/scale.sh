@@ -64,10 +64,11 @@ scale() {
     for files in 100000 1000000; do
         echo "$files files"
         set_up ebbfs
-        "$workload" create "$dir" 0 $((files - 50000)) >/dev/null
-        each "create, the last 50,000" create $((files - 50000)) $files
+        each "create, all of them" create $files
         peak_memory "while creating"
         restarts
+        "$ebbfs" wait "$work/pool"
+        remount
         each "lookup, 40,000 at random" lookup $files 40000
         each "delete, 40,000 at random" delete $files 40000
         peak_memory "while deleting"

@@ -216,6 +216,7 @@ impl Fs {
 
     /// Works on a pool that is full, or has too few disks for new data.
     pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
+        self.store.note_foreground_call();
         let orphan = self.store.update(|state| {
             let slot = Slot::find(state, parent, name)?;
             slot.check_removable(state, is_directory)?;

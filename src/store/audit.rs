@@ -213,7 +213,7 @@ impl Maintenance<'_> {
             for &segment in &stripe.segments {
                 let mut offset = 0;
                 while let Some((owner, extent)) =
-                    self.store.view(|state| state.next_live(segment, offset))?
+                    self.store.view(|state| state.next_live(segment, 0, offset))?
                 {
                     offset = extent.offset + extent.len;
                     match self.store.read_extent(extent) {

@@ -51,12 +51,15 @@ impl State {
     }
 
     /// The first live bytes of `segment` from `offset` on, with the file offset that they have.
+    /// Their extent is known not to start before `floor`, which saves a walk over all that was
+    /// just deleted there.
     pub(super) fn next_live(
         &self,
         segment: SegmentId,
+        floor: u64,
         offset: u64,
     ) -> Result<Option<(Owner, Extent)>> {
-        let around = self.tables.scan::<Owner>((segment, 0)..=(segment, offset), true).take(1);
+        let around = self.tables.scan::<Owner>((segment, floor)..=(segment, offset), true).take(1);
         let after = self.tables.scan::<Owner>((segment, offset + 1)..=(segment, u64::MAX), false);
         for entry in around.chain(after) {
             let (_, Owner { ino, file_offset }) = entry?;
@@ -200,9 +203,9 @@ impl Maintenance<'_> {
     /// Goes on past what cannot be read, so that the rest is saved, and fails at the end.
     fn evacuate(&mut self, segment: SegmentId, cost: &mut Cost) -> Result<()> {
         let store = self.store;
-        let (mut offset, mut outcome) = (0, Ok(()));
+        let (mut floor, mut offset, mut outcome) = (0, 0, Ok(()));
         while let Some(part @ (owner, extent)) =
-            store.view(|state| state.next_live(segment, offset))?
+            store.view(|state| state.next_live(segment, floor, offset))?
         {
             let bytes = match store.read_extent(extent) {
                 Err(Error::Unreadable) => {
@@ -213,7 +216,7 @@ impl Maintenance<'_> {
             };
             let moved = store.update(|state| {
                 // If the file changed meanwhile, less is live here now, and it is read again.
-                if state.next_live(segment, offset)? != Some(part) {
+                if state.next_live(segment, floor, offset)? != Some(part) {
                     return Ok(false);
                 }
                 state.admit(extent.len, Reserve::Borrow)?;
@@ -222,6 +225,7 @@ impl Maintenance<'_> {
             cost.read_bytes += extent.len;
             if moved {
                 offset = extent.offset + extent.len;
+                floor = offset;
                 cost.written_bytes += extent.len * (store.geometry.k + store.geometry.r) as u64
                     / store.geometry.k as u64;
             }

@@ -24,6 +24,8 @@ pub(super) struct Pacer(Mutex<Account>);
 struct Account {
     last_step: Option<Instant>,
     foreground_calls: u64,
+    /// When that count was last seen to rise. Short steps can fall between two calls.
+    last_call: Option<Instant>,
     owed: Duration,
 }
 
@@ -47,11 +49,13 @@ impl Tuner {
         let worked = account.last_step.map_or(Duration::ZERO, |last| last.elapsed());
         let worked = if worked > LONGEST_STEP { Duration::ZERO } else { worked };
         let calls = self.store.foreground_calls();
-        let for_others =
-            if calls == account.foreground_calls { Duration::ZERO } else { worked * rest_factor };
+        if std::mem::replace(&mut account.foreground_calls, calls) != calls {
+            account.last_call = Some(Instant::now());
+        }
+        let is_in_use = account.last_call.is_some_and(|at| at.elapsed() < NAP);
+        let for_others = if is_in_use { worked * rest_factor } else { Duration::ZERO };
         let for_cap = cap.map_or(0.0, |cap| bytes as f64 / cap.max(1) as f64);
         account.owed += for_others.max(Duration::from_secs_f64(for_cap).saturating_sub(worked));
-        account.foreground_calls = calls;
         if account.owed >= NAP {
             self.rest(std::mem::take(&mut account.owed));
         }
