@@ -24,7 +24,7 @@ type Finding = Result<(Arc<dyn Disk>, Label), LabelError>;
 /// What the labels said when the array was opened.
 pub struct Survey {
     pub newest: Label,
-    /// Disks whose label is older than the newest, and which may lack files.
+    /// Disks whose label is not the newest, and which may lack files.
     pub behind: Vec<DiskId>,
     pub warnings: Vec<String>,
 }
@@ -105,7 +105,8 @@ impl Array {
                     "disk {path:?} is in use: the pool is mounted through another pool directory"
                 )));
             } else {
-                behind.extend((label.epoch < newest.epoch).then_some(label.disk));
+                let is_behind = label.epoch < newest.epoch || label.log != newest.log;
+                behind.extend(is_behind.then_some(label.disk));
                 self.attach(path, disk, label);
             }
         }

@@ -89,10 +89,11 @@ impl Log {
         (outline.copies_wanted, outline.draining) = (copies, draining);
     }
 
-    /// Writes both slots of every label, the second with a new epoch.
+    /// Writes both slots of every label, the second with a new epoch. A disk that was behind no
+    /// longer shows it afterwards, so the labels stop vouching for a clean stop.
     pub fn rewrite_labels(&self) -> Result<()> {
         let mut head = self.head.lock();
-        let map = self.outline.lock().map.clone();
+        let map = LogMap { closed_at: None, ..self.outline.lock().map.clone() };
         self.array.publish(head.epoch, &map)?;
         self.publish(&mut head, map)
     }

@@ -147,6 +147,13 @@ fn a_crash_in_each_of_many_histories_loses_nothing_that_was_synced() {
 }
 
 #[test]
+fn a_crash_while_a_mount_updates_a_stale_label_leaks_no_shard() {
+    for seed in [572, 3938] {
+        run(seed, 60, 1, None).unwrap();
+    }
+}
+
+#[test]
 fn crashes_in_long_histories_lose_nothing_that_was_synced() {
     run_seeds(0..12, 300, 30);
 }
