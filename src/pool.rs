@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use crate::codes::Ladder;
 use crate::engine::{self, Access, Description, Engine, NewDisk};
 use config::Config;
-use paths::shown;
+use paths::{shown, typed};
 
 /// Why a command failed. Its text names the cause and what to do next.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -98,7 +98,8 @@ impl Pool {
             }
             Err(_) if mounts::of(&self.dir).iter().any(|mount| !mount.is_stale()) => Err(format!(
                 "the pool directory {dir} is gone, though the pool is still mounted and its files \
-                 are safe; run `ebbfs unmount {dir}`, then `ebbfs recover {dir} DISK...`"
+                 are safe; run `ebbfs unmount {0}`, then `ebbfs recover {0} DISK...`",
+                typed(&self.dir)
             )
             .into()),
             Err(_) => Err(format!("{dir} is not a pool: {}", self.what_instead()).into()),
@@ -165,7 +166,7 @@ impl Pool {
                 "the pool {dir} is in use: it is already mounted on {}; run `ebbfs unmount {dir}` \
                  first",
                 shown(&mount.point),
-                dir = shown(&self.dir),
+                dir = typed(&self.dir),
             )
             .into()),
         }
@@ -262,8 +263,8 @@ impl OpenPool {
             return Err(format!(
                 "{0} is already a disk of this pool; if a new drive has taken its place, run \
                  `ebbfs disk replace {1} {0} {0}`",
-                shown(&disk.path),
-                shown(&self.pool.dir)
+                typed(&disk.path),
+                typed(&self.pool.dir)
             )
             .into());
         }
@@ -291,7 +292,7 @@ impl OpenPool {
     ) -> Result<Vec<String>> {
         let Description { pool_id, disks: mut others, .. } = self.engine.describe();
         if recover::holds(&new.path, &pool_id) {
-            let (path, dir) = (shown(&new.path), shown(&self.pool.dir));
+            let (path, dir) = (typed(&new.path), typed(&self.pool.dir));
             let advice = match others.contains(&new.path) {
                 true => "mount the new drive there first, or name another directory".to_owned(),
                 false => format!(

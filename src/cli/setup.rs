@@ -10,7 +10,7 @@ use crate::codes::Ladder;
 use crate::control::client;
 use crate::engine::Settings;
 use crate::pool::create::{self, NewPool};
-use crate::pool::paths::shown;
+use crate::pool::paths::{shown, typed};
 use crate::pool::{Result, recover};
 use crate::tuner::policy::{Policy, overhead};
 use crate::units::{format_rate, format_size};
@@ -37,7 +37,7 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
     )?;
     explain_ladder(&layout.ladder, out)?;
     writeln!(out, "\nSettings: {}", shown(&created.pool.config_path()))?;
-    Ok(writeln!(out, "Next:     ebbfs mount {dir} MNT")?)
+    Ok(writeln!(out, "Next:     ebbfs mount {} MNT", typed(created.pool.dir()))?)
 }
 
 /// What each rung costs and buys, at the default settings.
@@ -80,5 +80,5 @@ pub fn recover(dir: &Path, disks: &[PathBuf], out: &mut dyn Write) -> Result<()>
     let status = client::overview(pool, 0)?.status;
     writeln!(out, "Recovered the pool directory {}.\n", shown(pool.dir()))?;
     status::write_summary(pool.dir(), &status, false, out)?;
-    Ok(writeln!(out, "\nNext: ebbfs mount {} MNT", shown(pool.dir()))?)
+    Ok(writeln!(out, "\nNext: ebbfs mount {} MNT", typed(pool.dir()))?)
 }

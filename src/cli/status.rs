@@ -14,7 +14,7 @@ use crate::codes::Rung;
 use crate::control::client;
 use crate::pool::Result;
 use crate::pool::mounts::{self, Mount};
-use crate::pool::paths::shown;
+use crate::pool::paths::{shown, typed};
 use crate::report::{DiskCondition, DiskStatus, Health, Status};
 use crate::units::{format_duration, format_rate, format_size, printable};
 
@@ -52,9 +52,8 @@ pub fn write_summary(
     };
     let stale =
         mounts::of(dir).into_iter().find(|mount| status.mount_point.is_none() && mount.is_stale());
-    let dir = shown(dir);
     let mut lines = vec![
-        ("Pool", format!("{dir}, {place}")),
+        ("Pool", format!("{}, {place}", shown(dir))),
         ("Health", health(status)),
         ("Disks", disk_counts(status)),
         ("Data", data(status)),
@@ -64,7 +63,7 @@ pub fn write_summary(
     ];
     lines.extend(conversions(status).map(|text| ("Work", text)));
     lines.push(("Scrub", scrub(status)));
-    lines.extend(advice(&dir, status, stale).into_iter().map(|text| ("To do", text)));
+    lines.extend(advice(&typed(dir), status, stale).into_iter().map(|text| ("To do", text)));
     for (label, text) in lines {
         writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;
     }
@@ -195,7 +194,7 @@ fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
     let mut advice = Vec::new();
     let mut add = |applies: bool, text: String| advice.extend(applies.then_some(text));
     if let Some(mount) = stale {
-        let point = shown(&mount.point);
+        let point = typed(&mount.point);
         add(true, format!("the daemon has died; run `ebbfs mount {dir} {point}` again"));
     }
     let working = status.disks.iter().filter(|disk| !disk.is_lost()).count();

@@ -16,6 +16,13 @@ pub fn shown(path: &Path) -> String {
     printable(path.as_os_str().as_bytes())
 }
 
+/// A path for a command that the user is told to run.
+pub fn typed(path: &Path) -> String {
+    let text = shown(path);
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+:,@".contains(c));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
 /// The absolute path without links, `..` or a trailing slash. Unlike `canonicalize`, it accepts
 /// a path that is absent or that ends at the mount point of a dead daemon.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
@@ -95,6 +102,12 @@ mod tests {
     use std::os::unix::fs::symlink;
 
     use super::*;
+
+    #[test]
+    fn a_typed_path_is_one_word_to_a_shell() {
+        assert_eq!(typed(Path::new("/srv/pöol-1")), "/srv/pöol-1");
+        assert_eq!(typed(Path::new("/it's $a b")), r"'/it'\''s $a b'");
+    }
 
     #[test]
     fn links_and_dots_resolve_even_where_the_end_is_absent() {
