@@ -61,7 +61,6 @@ pub(super) struct Room {
     array_changes: u64,
     disks: usize,
     segments: Spare,
-    spare_shards: u64,
     takes_names: bool,
     takes_edits: bool,
     /// The room held for metadata is a noticeable part of what is left.
@@ -177,7 +176,6 @@ impl State {
             array_changes,
             disks,
             segments: Spare { kept, borrowed: stripes_that_fit(&shards(Reserve::Borrow), width) },
-            spare_shards: shards(Reserve::Keep).iter().sum(),
             takes_names: beyond_reserve.is_some(),
             takes_edits: roomy >= disks.min(self.rungs.journal_copies()),
             is_metadata_weighty: self.metadata_peak_bytes() > least_bytes / 16,
@@ -304,9 +302,15 @@ impl State {
     }
 
     /// File data to delete before all the rest would fit on the first rung.
+    ///
+    /// Room counts in whole stripes, because a parity cannot use the disks of its own stripe. The
+    /// last split needs a stripe more for each piece: it writes before it frees, and may find some
+    /// of the room on the disks of its data.
     pub fn free_to_narrow_bytes(&self) -> u64 {
-        let lacking = (self.saved_shards().max(0) as u64).saturating_sub(self.room().spare_shards);
-        lacking.div_ceil((self.geometry.k + self.geometry.r) as u64) * self.geometry.segment_bytes()
+        let Ok(shards @ 1..) = u64::try_from(self.saved_shards()) else { return 0 };
+        let needed = shards.div_ceil((self.geometry.k + self.geometry.r) as u64)
+            + self.rungs.width(self.rungs.top()) as u64;
+        needed.saturating_sub(self.room().segments.kept) * self.geometry.segment_bytes()
     }
 }
 
