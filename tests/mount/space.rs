@@ -76,9 +76,19 @@ impl Small {
     /// Like `fill` with large files, and checks that `df` foresaw how much went in.
     #[track_caller]
     fn fill_as_df_says(&mut self) -> u64 {
-        self.ok("wait pool");
-        let promised = self.available_bytes();
-        let taken = self.fill(MIB as usize);
+        self.fill_in_rounds(1, |pool| drop(pool.ok("wait pool")))
+    }
+
+    /// Like `fill_as_df_says`, with `settle` before each round. The rounds are judged together,
+    /// because in any one the new files' records may cost every disk its last whole shard.
+    #[track_caller]
+    fn fill_in_rounds(&mut self, rounds: usize, settle: impl Fn(&Small)) -> u64 {
+        let (mut promised, mut taken) = (0, 0);
+        for _ in 0..rounds {
+            settle(self);
+            promised += self.available_bytes();
+            taken += self.fill(MIB as usize);
+        }
         assert!(taken + MIB / 8 + promised / 25 >= promised, "{taken} of {promised}");
         taken
     }
@@ -200,10 +210,7 @@ fn a_full_pool_merges_takes_more_and_says_how_much_to_free_to_narrow_again() {
     let mut pool = Small::new(&[16; 10], 1, "--ladder 2+2,4+2,8+2");
     let narrow = pool.fill_as_df_says();
     assert_eq!(pool.status()["free_to_narrow_bytes"], 0);
-    for _ in 0..4 {
-        pool.settle_on("8+2");
-        pool.fill_as_df_says();
-    }
+    pool.fill_in_rounds(4, |pool| pool.settle_on("8+2"));
     assert!(pool.live_bytes() > narrow * 14 / 10, "{} after {narrow}", pool.live_bytes());
     pool.assert_intact_after_a_crash();
     let (wide_size, _) = pool.size_and_used_bytes();
