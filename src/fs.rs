@@ -121,8 +121,7 @@ impl Fs {
                 Err(Error::NoSpace) => self.await_cleaning(),
                 result => return result,
             }
-            self.store.make_room(|state| admit(state).is_ok())?;
-            self.store.view(&admit)?;
+            self.store.make_room(&admit)?;
         }
     }
 }

@@ -47,6 +47,8 @@ pub struct Array {
     search: Mutex<Search>,
     /// The newest epoch, and its map.
     newest: Mutex<(u64, LogMap)>,
+    /// When the measurement that the drives hold began.
+    measured_at: Mutex<Option<Instant>>,
 }
 
 impl Array {
@@ -58,6 +60,7 @@ impl Array {
             context: Arc::new(context),
             drives: RwLock::default(),
             search: Mutex::default(),
+            measured_at: Mutex::default(),
             newest: Mutex::default(),
         }
     }
@@ -171,6 +174,7 @@ impl Array {
 
     /// Checks that each drive is still there, and divides each filesystem among its drives.
     pub fn measure(&self) {
+        let began = Some(Instant::now());
         let drives = self.drives().into_iter().filter(|drive| drive.is_readable());
         let probes: Vec<_> =
             drives.map(|drive| (drive.consumed_bytes.load(SeqCst), drive.probe(), drive)).collect();
@@ -182,6 +186,12 @@ impl Array {
                 sharers.push((drive, consumed_bytes));
             }
         }
+        // One that was overtaken may have looked before a deletion.
+        let mut measured_at = self.measured_at.lock();
+        if *measured_at > began {
+            return;
+        }
+        *measured_at = began;
         for (space, sharers) in devices.into_values() {
             let shares =
                 sharers.iter().filter(|(drive, _)| drive.is_writable()).count().max(1) as u64;

@@ -105,7 +105,8 @@ impl Store {
     /// Checks that the disks are there, and how full they are.
     pub fn measure(&self) {
         self.array.measure();
-        self.peek(State::refresh_room);
+        // Alone, so that no summary of the older figures lands after this one.
+        self.state.write().refresh_room();
     }
 
     /// Like `measure`, and takes back the disks that have returned.

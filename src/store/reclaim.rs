@@ -286,10 +286,13 @@ impl Maintenance<'_> {
 }
 
 impl Store {
-    /// Reclaims until `fits`, or until nothing more can be won.
-    pub fn make_room(&self, fits: impl Fn(&State) -> bool) -> Result<()> {
+    /// Reclaims until `admit` agrees, or until nothing more can be won. Its last answer is taken
+    /// before background work can borrow the room.
+    pub fn make_room(&self, admit: impl Fn(&State) -> Result<()>) -> Result<()> {
         self.starved.fetch_add(1, Relaxed);
-        let result = self.maintain_unpaced().make_room(|| self.peek(&fits));
+        let mut maintenance = self.maintain_unpaced();
+        let made = maintenance.make_room(|| self.peek(|state| admit(state).is_ok()));
+        let result = made.and_then(|()| self.view(&admit));
         self.starved.fetch_sub(1, Relaxed);
         result
     }
