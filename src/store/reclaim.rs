@@ -249,7 +249,8 @@ impl Maintenance<'_> {
         Ok(best.into_sorted_vec().into_iter().map(|Reverse((_, victims))| victims).collect())
     }
 
-    fn make_room(&mut self, fits: impl Fn() -> bool) -> Result<()> {
+    /// Returns whether `fits` came true.
+    fn make_room(&mut self, fits: impl Fn() -> bool) -> Result<bool> {
         let store = self.store;
         self.release()?;
         // Space that is being written cannot be measured exactly.
@@ -258,8 +259,9 @@ impl Maintenance<'_> {
         store.measure();
         let garbage = || store.peek(State::garbage_bytes);
         let futile_at = *store.futile_at_garbage.lock();
-        if fits() || garbage() == 0 || futile_at == Some(garbage()) {
-            return Ok(());
+        let has_room = fits();
+        if has_room || garbage() == 0 || futile_at == Some(garbage()) {
+            return Ok(has_room);
         }
         loop {
             let before = garbage();
@@ -272,27 +274,27 @@ impl Maintenance<'_> {
             }
             for victims in victims {
                 match self.reclaim(&victims).and_then(|_| self.release()) {
-                    Ok(()) if fits() => return Ok(()),
+                    Ok(()) if fits() => return Ok(true),
                     Ok(()) | Err(Error::NoSpace | Error::Unreadable) => {}
                     Err(error) => return Err(error),
                 }
             }
             if garbage() >= before {
                 *store.futile_at_garbage.lock() = Some(garbage());
-                return Ok(());
+                return Ok(false);
             }
         }
     }
 }
 
 impl Store {
-    /// Reclaims until `admit` agrees, or until nothing more can be won. Its last answer is taken
-    /// before background work can borrow the room.
+    /// Reclaims until `admit` agrees, or until nothing more can be won. Background work or a new
+    /// measurement may take the room away again, and the caller then asks once more.
     pub fn make_room(&self, admit: impl Fn(&State) -> Result<()>) -> Result<()> {
         self.starved.fetch_add(1, Relaxed);
         let mut maintenance = self.maintain_unpaced();
         let made = maintenance.make_room(|| self.peek(|state| admit(state).is_ok()));
-        let result = made.and_then(|()| self.view(&admit));
+        let result = made.and_then(|has_room| if has_room { Ok(()) } else { self.view(&admit) });
         self.starved.fetch_sub(1, Relaxed);
         result
     }
