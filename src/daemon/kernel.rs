@@ -20,6 +20,8 @@ use crate::pool::{Context, Failure, RETRY_INTERVAL, Result};
 /// Enough to keep several disks busy for one reader.
 const READ_AHEAD_KIB: &str = "4096";
 const WRITE_BACK_PATIENCE: Duration = Duration::from_secs(60);
+/// A process that is starting or ending may hold a file for a moment after its user closed it.
+const BUSY_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Mounts and serves `filesystem`. The channel disconnects when the session has ended. From here
 /// on, a panic in any thread ends the process.
@@ -93,9 +95,15 @@ fn is_on_top(mount: &Mount) -> bool {
     mounts::at(&mount.point).as_ref() == Some(mount)
 }
 
-/// Unmounts, unless the mount is in use.
+/// Unmounts, unless the mount stays in use.
 pub fn unmount(mount: &Mount) -> Result<()> {
-    remove(mount, UnmountFlags::empty(), "-u")
+    let deadline = Instant::now() + BUSY_PATIENCE;
+    loop {
+        match remove(mount, UnmountFlags::empty(), "-u") {
+            Err(_) if Instant::now() < deadline => thread::sleep(RETRY_INTERVAL),
+            result => return result,
+        }
+    }
 }
 
 /// Takes the mount out of the tree, whether it is in use or not.
