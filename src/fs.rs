@@ -121,7 +121,9 @@ impl Fs {
                 Err(Error::NoSpace) => self.await_cleaning(),
                 result => return result,
             }
-            self.store.make_room(&admit)?;
+            if !self.store.make_room(|state| admit(state).is_ok())? {
+                self.store.view(&admit)?;
+            }
         }
     }
 }

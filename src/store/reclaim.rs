@@ -249,7 +249,6 @@ impl Maintenance<'_> {
         Ok(best.into_sorted_vec().into_iter().map(|Reverse((_, victims))| victims).collect())
     }
 
-    /// Returns whether `fits` came true.
     fn make_room(&mut self, fits: impl Fn() -> bool) -> Result<bool> {
         let store = self.store;
         self.release()?;
@@ -288,13 +287,11 @@ impl Maintenance<'_> {
 }
 
 impl Store {
-    /// Reclaims until `admit` agrees, or until nothing more can be won. Background work or a new
-    /// measurement may take the room away again, and the caller then asks once more.
-    pub fn make_room(&self, admit: impl Fn(&State) -> Result<()>) -> Result<()> {
+    /// Reclaims until `fits`, or until nothing more can be won, and returns whether it came true.
+    /// Background work or a new measurement may take the room away again.
+    pub fn make_room(&self, fits: impl Fn(&State) -> bool) -> Result<bool> {
         self.starved.fetch_add(1, Relaxed);
-        let mut maintenance = self.maintain_unpaced();
-        let made = maintenance.make_room(|| self.peek(|state| admit(state).is_ok()));
-        let result = made.and_then(|has_room| if has_room { Ok(()) } else { self.view(&admit) });
+        let result = self.maintain_unpaced().make_room(|| self.peek(&fits));
         self.starved.fetch_sub(1, Relaxed);
         result
     }
