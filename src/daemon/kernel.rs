@@ -97,13 +97,7 @@ fn is_on_top(mount: &Mount) -> bool {
 
 /// Unmounts, unless the mount stays in use.
 pub fn unmount(mount: &Mount) -> Result<()> {
-    let deadline = Instant::now() + BUSY_PATIENCE;
-    loop {
-        match remove(mount, UnmountFlags::empty(), "-u") {
-            Err(_) if Instant::now() < deadline => thread::sleep(RETRY_INTERVAL),
-            result => return result,
-        }
-    }
+    remove(mount, UnmountFlags::empty(), "-u")
 }
 
 /// Takes the mount out of the tree, whether it is in use or not.
@@ -112,36 +106,45 @@ pub fn detach(mount: &Mount) -> Result<()> {
 }
 
 fn remove(mount: &Mount, flags: UnmountFlags, fusermount_flags: &str) -> Result<()> {
+    let deadline = Instant::now() + BUSY_PATIENCE;
+    while !try_remove(mount, flags, fusermount_flags)? {
+        if Instant::now() > deadline {
+            return Err(format!(
+                "{0} is busy, so it stays mounted; close its files and leave its directories \
+                 (`fuser -vm {0}` lists who uses them), then try again",
+                shown(&mount.point)
+            )
+            .into());
+        }
+        thread::sleep(RETRY_INTERVAL);
+    }
+    Ok(())
+}
+
+/// False if the mount is busy.
+fn try_remove(mount: &Mount, flags: UnmountFlags, fusermount_flags: &str) -> Result<bool> {
     let point = &mount.point;
     if !mounts::of(&mount.pool_dir).contains(mount) {
-        return Ok(());
+        return Ok(true);
     }
     if !is_on_top(mount) {
         return Err("another filesystem is mounted over it; unmount that first")
             .cannot("unmount", point);
     }
     let cause = match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
-        Ok(()) => return Ok(()),
+        Ok(()) => return Ok(true),
         Err(Errno::PERM) => {
             let output = spawn_fusermount(fusermount_flags, point, Stdio::piped)
                 .and_then(|child| child.wait_with_output())
                 .cannot("run fusermount3 to unmount", point)?;
             if output.status.success() {
-                return Ok(());
+                return Ok(true);
             }
             String::from_utf8_lossy(&output.stderr).trim().to_owned()
         }
         Err(errno) => errno.to_string(),
     };
-    if !cause.contains("resource busy") {
-        return Err(cause).cannot("unmount", point);
-    }
-    Err(format!(
-        "{0} is busy, so it stays mounted; close its files and leave its directories (`fuser -vm \
-         {0}` lists who uses them), then try again",
-        shown(point)
-    )
-    .into())
+    if cause.contains("resource busy") { Ok(false) } else { Err(cause).cannot("unmount", point) }
 }
 
 fn spawn_fusermount(
