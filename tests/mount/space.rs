@@ -156,15 +156,16 @@ fn live_at_the_brim(mut pool: Small, nominal_mib: u64) {
     let last = pool.files.len() - 1;
     let deletions: [&dyn Fn(usize) -> bool; 3] =
         [&|at| at + 3 > last, &|at| at % 5 == 0, &|at| at % 2 == 0];
-    // Judged together, since the first may have to repay a shard of each disk's reserve.
-    let (mut freed, mut regained) = (0, 0);
-    for is_doomed in deletions {
-        freed += pool.delete(is_doomed);
-        let taken = pool.fill(MIB as usize);
-        assert!(taken > 0, "nothing fits after deleting {freed}");
-        regained += taken;
+    let (mut all_freed, mut all_regained) = (0, 0);
+    for (round, is_doomed) in deletions.into_iter().enumerate() {
+        let freed = pool.delete(is_doomed);
+        let regained = pool.fill(MIB as usize);
+        // The first is small, and may have to repay a shard of each disk's reserve.
+        let least = if round == 0 { 1 } else { freed * 3 / 4 };
+        assert!(regained >= least, "{regained} of {freed}");
+        (all_freed, all_regained) = (all_freed + freed, all_regained + regained);
     }
-    assert!(regained >= freed * 3 / 4, "{regained} of {freed}");
+    assert!(all_regained >= all_freed * 3 / 4, "{all_regained} of {all_freed}");
     pool.delete(|at| at % 3 == 0);
     eventually(|| pool.size_and_used_bytes().1.abs_diff(pool.live_bytes()) <= 4096);
     pool.fill_as_df_says();
