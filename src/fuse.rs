@@ -3,7 +3,9 @@
 //! Every change passes through the kernel, so it may cache names, attributes and data for long.
 //! Writes are not cached, so a full pool refuses the `write` itself. Opening a file takes no
 //! request. The kernel checks permissions, keeps locks, and copies ranges by reading and writing.
+//! [`Caching`] has the exception that `allow_root` needs.
 
+mod caching;
 mod convert;
 mod listings;
 
@@ -23,7 +25,8 @@ use fuser::{
 use crate::error::{Error, Result};
 use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, RenameMode, Seek, XattrMode};
 use crate::meta::schema::{Ino, Inode};
-use convert::{Answer, attr, errno, file_type, time, ttl};
+pub use caching::Caching;
+use convert::{Answer, attr, errno, file_type, time};
 use listings::Listings;
 
 const REQUEST_BYTES: u32 = 1 << 20;
@@ -33,17 +36,18 @@ const INODE_BYTES: u64 = 512;
 
 pub struct Adapter {
     fs: Arc<Fs>,
+    caching: Caching,
     opens_silently: bool,
     listings: Listings,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Self {
-        Adapter { fs, opens_silently: false, listings: Listings::default() }
+    pub fn new(fs: Arc<Fs>, caching: Caching) -> Self {
+        Adapter { fs, caching, opens_silently: false, listings: Listings::default() }
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode) -> Result<(Ino, Inode)> {
-        self.fs.create(Ino(parent.0), Some(name.as_bytes()), new)
+    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
+        self.caching.answer_entry(reply, self.fs.create(Ino(parent.0), Some(name.as_bytes()), new));
     }
 
     fn allocate(
@@ -100,8 +104,8 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
-            Err(Error::Posix(libc::ENOENT)) => convert::answer_absent(reply),
-            result => reply.answer(result),
+            Err(Error::Posix(libc::ENOENT)) => caching::answer_absent(reply),
+            result => self.caching.answer_entry(reply, result),
         }
     }
 
@@ -112,7 +116,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.answer(self.fs.attributes(Ino(ino.0)).map(|inode| (Ino(ino.0), inode)));
+        self.caching.answer_attributes(reply, Ino(ino.0), self.fs.attributes(Ino(ino.0)));
     }
 
     fn setattr(
@@ -137,7 +141,7 @@ impl Filesystem for Adapter {
         let (ino, atime, mtime) = (Ino(ino.0), atime.map(time), mtime.map(time));
         let change =
             AttributeChange { permissions, uid, gid, size, atime, mtime, drops_privileges };
-        reply.answer(self.fs.change_attributes(ino, change).map(|inode| (ino, inode)));
+        self.caching.answer_attributes(reply, ino, self.fs.change_attributes(ino, change));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -156,7 +160,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        reply.answer(self.make(parent, name, NewInode { rdev, ..owned(mode, owner) }));
+        self.make(parent, name, NewInode { rdev, ..owned(mode, owner) }, reply);
     }
 
     fn create(
@@ -206,7 +210,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        reply.answer(self.make(parent, name, owned(mode | libc::S_IFDIR, owner)));
+        self.make(parent, name, owned(mode | libc::S_IFDIR, owner), reply);
     }
 
     fn symlink(
@@ -219,15 +223,11 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let target = target.as_os_str().as_bytes();
-        reply.answer(self.make(
-            parent,
-            name,
-            NewInode { target, ..owned(libc::S_IFLNK | 0o777, owner) },
-        ));
+        self.make(parent, name, NewInode { target, ..owned(libc::S_IFLNK | 0o777, owner) }, reply);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
+        self.caching.answer_entry(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -393,8 +393,8 @@ impl Filesystem for Adapter {
         let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
             self.fs.list_with_attributes(Ino(ino.0), after, |position, entry, inode| {
                 let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, inode));
-                position <= end
-                    && !reply.add(attr.ino, position, name, &ttl(inode), &attr, Generation(0))
+                let ttl = self.caching.attribute_time(inode);
+                position <= end && !reply.add(attr.ino, position, name, &ttl, &attr, Generation(0))
             })
         });
         match listed {

@@ -61,7 +61,8 @@ fn explain(error: &io::Error, point: &Path) -> Failure {
              /dev/fuse`, which is its usual mode"
         }
         Ok(_) if cause.contains("user_allow_other") => {
-            "mount without allow_other, or have root add that line to /etc/fuse.conf"
+            "mount without allow_other and allow_root, or have root add that line to \
+             /etc/fuse.conf"
         }
         Ok(_) if error.kind() == ErrorKind::NotFound => {
             "install fusermount3, which is in the package fuse3"

@@ -4,6 +4,7 @@ use std::str::FromStr;
 
 use fuser::{MountOption, SessionACL};
 
+use crate::fuse::Caching;
 use crate::units::quoted;
 
 const WORKER_THREADS: usize = 8;
@@ -78,6 +79,13 @@ impl MountOptions {
 
     pub fn read_only(&self) -> bool {
         self.flags.contains(&MountOption::RO)
+    }
+
+    pub fn caching(&self) -> Caching {
+        match self.acl {
+            SessionACL::RootAndOwner => Caching::NoAttributes,
+            SessionACL::Owner | SessionACL::All => Caching::Everything,
+        }
     }
 
     pub fn fuser_config(&self, pool_dir: &str) -> fuser::Config {

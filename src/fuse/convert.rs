@@ -3,15 +3,11 @@
 use std::ops::Deref;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{
-    Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry,
-    ReplyXattr, TimeOrNow,
-};
+use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyData, ReplyEmpty, ReplyXattr, TimeOrNow};
 
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode, Time};
 
-const CACHE_TIME: Duration = Duration::from_secs(3600);
 /// Programs size their buffers by this, and each write is a request.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
@@ -24,11 +20,6 @@ pub fn errno(error: Error) -> Errno {
 
 pub fn has_privileges(inode: &Inode) -> bool {
     inode.kind() == libc::S_IFREG && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0
-}
-
-/// A write clears set-id bits without the kernel's knowing, so it must not cache them.
-pub fn ttl(inode: &Inode) -> Duration {
-    if has_privileges(inode) { Duration::ZERO } else { CACHE_TIME }
 }
 
 pub fn file_type(kind: u32) -> FileType {
@@ -80,11 +71,6 @@ pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
     }
 }
 
-/// Inode 0 lets the kernel remember that a name is not there.
-pub fn answer_absent(reply: ReplyEntry) {
-    reply.entry(&CACHE_TIME, &attr(Ino(0), &Inode::default()), Generation(0));
-}
-
 pub trait Answer<T> {
     fn answer(self, result: Result<T>);
 }
@@ -93,24 +79,6 @@ impl Answer<()> for ReplyEmpty {
     fn answer(self, result: Result<()>) {
         match result {
             Ok(()) => self.ok(),
-            Err(error) => self.error(errno(error)),
-        }
-    }
-}
-
-impl Answer<(Ino, Inode)> for ReplyEntry {
-    fn answer(self, result: Result<(Ino, Inode)>) {
-        match result {
-            Ok((ino, inode)) => self.entry(&ttl(&inode), &attr(ino, &inode), Generation(0)),
-            Err(error) => self.error(errno(error)),
-        }
-    }
-}
-
-impl Answer<(Ino, Inode)> for ReplyAttr {
-    fn answer(self, result: Result<(Ino, Inode)>) {
-        match result {
-            Ok((ino, inode)) => self.attr(&ttl(&inode), &attr(ino, &inode)),
             Err(error) => self.error(errno(error)),
         }
     }

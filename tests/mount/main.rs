@@ -1,5 +1,6 @@
 //! Tests on real mounts. They need root and /dev/fuse, and fail without them.
 
+mod allow_root;
 mod cli;
 mod contents;
 mod conversions;

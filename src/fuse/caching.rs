@@ -1,0 +1,56 @@
+//! How long the kernel may keep the names and attributes that it is told.
+//!
+//! The kernel has no `allow_root`. fuser mounts with `allow_other` and refuses the requests of
+//! other users, but whatever the kernel answers from its caches never becomes a request. What the
+//! kernel always does is check permission, before each step of a path and before each open, and
+//! for that it fetches any attributes that have expired. So where attributes are never cached,
+//! another user is refused before reaching a cached name, link or page.
+
+use std::time::Duration;
+
+use fuser::{Generation, ReplyAttr, ReplyEntry};
+
+use super::convert::{attr, errno, has_privileges};
+use crate::error::Result;
+use crate::meta::schema::{Ino, Inode};
+
+const CACHE_TIME: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Caching {
+    /// For a mount where the kernel alone decides who may enter.
+    Everything,
+    /// For a mount where the daemon decides. It covers every inode, since a working directory or
+    /// a bind mount starts a path below the root.
+    NoAttributes,
+}
+
+impl Caching {
+    pub fn attribute_time(self, inode: &Inode) -> Duration {
+        // A write clears set-id bits without the kernel's knowing, so it must not cache them.
+        let is_cached = self == Caching::Everything && !has_privileges(inode);
+        if is_cached { CACHE_TIME } else { Duration::ZERO }
+    }
+
+    pub fn answer_entry(self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
+        match result {
+            Ok((ino, inode)) => {
+                let (time, attr) = (self.attribute_time(&inode), attr(ino, &inode));
+                reply.entry_with_ttls(&time, &CACHE_TIME, &attr, Generation(0));
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn answer_attributes(self, reply: ReplyAttr, ino: Ino, result: Result<Inode>) {
+        match result {
+            Ok(inode) => reply.attr(&self.attribute_time(&inode), &attr(ino, &inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}
+
+/// Inode 0 lets the kernel remember that a name is not there.
+pub fn answer_absent(reply: ReplyEntry) {
+    reply.entry(&CACHE_TIME, &attr(Ino(0), &Inode::default()), Generation(0));
+}
