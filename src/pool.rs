@@ -5,10 +5,12 @@
 
 pub mod config;
 pub mod create;
+mod devices;
 pub mod ladder;
 pub mod mounts;
 pub mod paths;
 pub mod recover;
+mod rollback;
 
 use std::fmt::Display;
 use std::fs::{self, File, Permissions, TryLockError};

@@ -309,15 +309,18 @@ pub fn render(description: &Description) -> Result<String> {
 }
 
 pub fn write(path: &Path, text: &str) -> Result<()> {
+    fs::rename(write_draft(path, text)?, path).cannot("write", path)?;
+    paths::sync_parent(path)
+}
+
+/// Writes the file beside `path` that [`write`] renames into place, and returns where it is.
+pub fn write_draft(path: &Path, text: &str) -> Result<PathBuf> {
     let draft = path.with_extension("toml.new");
     let mut options = OpenOptions::new();
     options.write(true).create(true).truncate(true).mode(0o600);
     let mut file = options.open(&draft).cannot("create", &draft)?;
-    file.write_all(text.as_bytes())
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::rename(&draft, path))
-        .cannot("write", path)?;
-    paths::sync_parent(path)
+    file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).cannot("write", path)?;
+    Ok(draft)
 }
 
 pub fn set_layout(path: &Path, description: &Description) -> Result<()> {

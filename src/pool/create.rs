@@ -1,5 +1,5 @@
 //! Making a pool, and deciding which directories may become disks. Every check runs before
-//! anything is changed.
+//! anything is changed, and an `init` that fails later takes its changes back.
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -8,8 +8,10 @@ use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use super::devices::{self, Device};
 use super::paths::{self, NewDirs, shown};
-use super::{CONFIG_FILE, Context, Pool, Result, config, ladder, mounts};
+use super::rollback::Rollback;
+use super::{CONFIG_FILE, Context, Failure, Pool, Result, config, ladder, mounts};
 use crate::codes::{Construction, Ladder};
 use crate::engine::{self, Description, NewDisk};
 
@@ -55,24 +57,48 @@ pub fn init(new: &NewPool) -> Result<Created> {
     };
     engine::check_layout(disks.len(), &ladder, new.construction, new.shard_size_bytes)?;
     let new_disks = assign_domains(&disks, &new.domains)?;
-    let warnings = shared_devices(&places).into_values().collect();
+    let warnings = shared_devices(&disks).into_iter().map(|group| group.warning()).collect();
 
-    let made = NewDirs::create(disks.iter().chain([&dir]).map(PathBuf::as_path))?;
     let pool = Pool { dir };
+    let dirs = || disks.iter().map(PathBuf::as_path).chain([pool.dir()]);
+    let made = NewDirs::create(dirs())?;
     let _lock = pool.lock()?;
     // Another `init` may have held the lock.
     check_pool_dir(&pool.dir)?;
-    let description = engine::format(
-        engine::directories(),
-        &new_disks,
-        &ladder,
-        new.construction,
-        new.shard_size_bytes,
-    )?;
+    let mut rollback = Rollback::record(dirs())?;
+    let description = write_pool(&pool, new, &new_disks, &ladder, &mut rollback)
+        .map_err(|failure| rollback.undo(failure))?;
     made.keep();
-    pool.make_private()?;
-    config::write(&pool.config_path(), &config::render(&description)?)?;
     Ok(Created { pool, description, warnings })
+}
+
+/// Tries the pool directory first, so that a full or read-only one fails before any disk changes.
+fn write_pool(
+    pool: &Pool,
+    new: &NewPool,
+    disks: &[NewDisk],
+    ladder: &Ladder,
+    rollback: &mut Rollback,
+) -> Result<Description> {
+    let advised = |failure: Failure| -> Failure {
+        format!("{failure}; name a pool directory that is writable and has room").into()
+    };
+    pool.make_private().map_err(advised)?;
+    // Formatting picks the id and the shard size, so the draft has stand-ins that are no shorter.
+    let draft = Description {
+        pool_id: "0".repeat(64),
+        ladder: ladder.clone(),
+        construction: new.construction,
+        shard_size_bytes: u64::MAX,
+        disks: disks.iter().map(|disk| disk.path.clone()).collect(),
+    };
+    config::write_draft(&pool.config_path(), &config::render(&draft)?).map_err(advised)?;
+    let backend = engine::directories();
+    let description =
+        engine::format(backend, disks, ladder, new.construction, new.shard_size_bytes)?;
+    rollback.pool_id = Some(description.pool_id.clone());
+    config::write(&pool.config_path(), &config::render(&description)?).map_err(advised)?;
+    Ok(description)
 }
 
 /// Checks a disk that is to join `others`, and returns warnings about it.
@@ -83,15 +109,13 @@ pub fn check_added_disk(pool_dir: &Path, others: &[PathBuf], disk: &Path) -> Res
             format!("{disk} is inside the pool's own mount; name a directory on a drive").into()
         );
     }
-    let mut places: Vec<Place> = others.iter().map(|other| Place::of(other)).collect();
-    let place = Place::of(disk);
-    check_disk(pool_dir, &places, &place)?;
-    let device = place.device();
+    let places: Vec<Place> = others.iter().map(|other| Place::of(other)).collect();
+    check_disk(pool_dir, &places, &Place::of(disk))?;
     // A missing disk would be taken for the drive that holds its mount point.
-    places.retain(|other| other.path.exists());
-    places.push(place);
-    let warning = shared_devices(&places).remove(&device);
-    Ok(warning.into_iter().collect())
+    let mut disks: Vec<PathBuf> = others.iter().filter(|other| other.exists()).cloned().collect();
+    disks.push(disk.to_owned());
+    let groups = shared_devices(&disks).into_iter().filter(|group| group.disks.contains(&disk));
+    Ok(groups.map(|group| group.warning()).collect())
 }
 
 /// A directory that may not exist yet, known whichever link or bind mount leads to it.
@@ -117,10 +141,6 @@ impl<'a> Place<'a> {
             let mut others = other.anchors.iter();
             others.any(|(id, way)| id == anchor && way.starts_with(rest))
         })
-    }
-
-    fn device(&self) -> u64 {
-        self.anchors.first().map_or(0, |((device, _), _)| *device)
     }
 }
 
@@ -200,24 +220,46 @@ pub fn first_entry(dir: &Path) -> Result<Option<OsString>> {
     Ok(None)
 }
 
-/// A warning for each device that holds several of the disks.
-fn shared_devices(places: &[Place]) -> BTreeMap<u64, String> {
-    let mut by_device: BTreeMap<u64, Vec<&Path>> = BTreeMap::new();
-    for place in places {
-        let disks = by_device.entry(place.device()).or_default();
-        disks.push(place.path);
-    }
-    by_device.retain(|_, disks| disks.len() > 1);
-    let warning = |disks: Vec<&Path>| {
+/// Two or more disks on one device.
+struct Group<'a> {
+    device: Device,
+    disks: Vec<&'a Path>,
+}
+
+impl Group<'_> {
+    fn warning(&self) -> String {
+        let name = match &self.device {
+            Device::Drive(name) => format!(" ({name})"),
+            Device::Filesystem(_) => String::new(),
+        };
         format!(
-            "{} disks share a device, {} and {} among them, so they would fail together; that \
-             is fine for a trial, but real data needs a drive for each disk",
-            disks.len(),
-            shown(disks[0]),
-            shown(disks[disks.len() - 1])
+            "{} disks share a device{name}, {} and {} among them, so they would fail together; \
+             that is fine for a trial, but real data needs a drive for each disk",
+            self.disks.len(),
+            shown(self.disks[0]),
+            shown(self.disks[self.disks.len() - 1])
         )
-    };
-    by_device.into_iter().map(|(device, disks)| (device, warning(disks))).collect()
+    }
+}
+
+/// The disks that share a device, without the groups that another group includes.
+fn shared_devices(disks: &[PathBuf]) -> Vec<Group<'_>> {
+    let mut by_device: BTreeMap<Device, Vec<&Path>> = BTreeMap::new();
+    for disk in disks {
+        for device in devices::under(disk) {
+            by_device.entry(device).or_default().push(disk);
+        }
+    }
+    let mut largest_first: Vec<_> = by_device.into_iter().collect();
+    largest_first.sort_by_key(|(_, disks)| std::cmp::Reverse(disks.len()));
+    let mut groups: Vec<Group> = Vec::new();
+    for (device, disks) in largest_first {
+        let includes = |group: &Group| disks.iter().all(|disk| group.disks.contains(disk));
+        if disks.len() > 1 && !groups.iter().any(includes) {
+            groups.push(Group { device, disks });
+        }
+    }
+    groups
 }
 
 pub fn check_domain(name: &str) -> std::result::Result<&str, String> {

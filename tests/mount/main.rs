@@ -6,6 +6,7 @@ mod contents;
 mod conversions;
 mod fault_scripts;
 mod healing;
+mod init;
 mod lifecycle;
 mod media;
 mod names;
