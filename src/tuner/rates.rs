@@ -182,6 +182,12 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
                 disk.path
             ));
         }
+        if disk.device_type.is_some() && disk.smart_file.is_some() {
+            return Err(format!(
+                "[[rates.disk]] gives {:?} a device_type and a smart_file; keep one",
+                disk.path
+            ));
+        }
         for path in [&mut disk.device, &mut disk.smart_file].into_iter().flatten() {
             *path = base_dir.join(&path);
         }

@@ -5,6 +5,7 @@
 //! and they are not summed. NVMe and SCSI counters borrow the table of their ATA counterpart.
 
 pub mod probe;
+mod self_test;
 
 use serde_json::Value;
 
@@ -20,11 +21,61 @@ const UNCORRECTABLE: &Bands = &[(1, 0.34), (2, 0.5), (7, 0.84), (36, FAILING_AFR
 const PENDING: &Bands = &[(1, 0.34), (2, 0.68), (7, 0.96), (41, FAILING_AFR)];
 const OFFLINE_UNCORRECTABLE: &Bands = &[(1, 0.81), (3, FAILING_AFR)];
 
-const ATA_ATTRIBUTES: [(u64, &str, &Bands); 4] = [
-    (5, "reallocated sectors", REALLOCATED),
-    (187, "uncorrectable errors", UNCORRECTABLE),
-    (197, "pending sectors", PENDING),
-    (198, "offline uncorrectable sectors", OFFLINE_UNCORRECTABLE),
+/// An ATA counter. Vendors reuse ids: on some SSDs 198 counts the gibibytes read. So the name that
+/// smartctl's drive database gives the attribute must be one that means this counter.
+struct Attribute {
+    id: u64,
+    names: &'static [&'static str],
+    what: &'static str,
+    bands: &'static Bands,
+}
+
+const ATA_ATTRIBUTES: [Attribute; 4] = [
+    Attribute {
+        id: 5,
+        names: &[
+            "Reallocated_Sector_Ct",
+            "Reallocated_Block_Count",
+            "Reallocate_NAND_Blk_Cnt",
+            "Retired_Block_Count",
+            "Retried_Blk_Ct",
+            "Runtime_Bad_Block",
+            "Later_Bad_Block",
+            "New_Bad_Blk_Cnt",
+        ],
+        what: "reallocated sectors",
+        bands: REALLOCATED,
+    },
+    Attribute {
+        id: 187,
+        names: &[
+            "Reported_Uncorrect",
+            "Reported_UE_Counts",
+            "Uncorrectable_Error_Cnt",
+            "Uncorrectable_ECC_Ct",
+            "Total_Unc_NAND_Reads",
+        ],
+        what: "uncorrectable errors",
+        bands: UNCORRECTABLE,
+    },
+    Attribute {
+        id: 197,
+        names: &["Current_Pending_Sector", "Pending_Sector_Count", "Total_Pending_Sectors"],
+        what: "pending sectors",
+        bands: PENDING,
+    },
+    Attribute {
+        id: 198,
+        names: &[
+            "Offline_Uncorrectable",
+            "Offline_Scan_UNC_SectCt",
+            "Total_Offl_Uncorrectabl",
+            "Uncorrectable_Sector_Ct",
+            "Uncor_Read_Error_Ct",
+        ],
+        what: "offline uncorrectable sectors",
+        bands: OFFLINE_UNCORRECTABLE,
+    },
 ];
 
 /// Counters of NVMe and SCSI disks, by JSON pointer.
@@ -62,14 +113,14 @@ impl Reading {
             .map_err(|error| format!("it is not the output of smartctl --json: {error}"))?;
         let number = |pointer| json.pointer(pointer).and_then(Value::as_u64);
         let counters = counters(&json);
-        if counters.is_empty() && json.pointer("/smart_status/passed").is_none() {
+        let alarm = alarm(&json).map(|what| Sign { afr: FAILING_AFR, what: what.to_owned() });
+        if counters.is_empty() && alarm.is_none() && json["smart_status"]["passed"].is_null() {
             let message = json.pointer("/smartctl/messages/0/string").and_then(Value::as_str);
             return Err(printable(message.unwrap_or("it holds no health data").as_bytes()));
         }
         let counted = counters.iter().filter_map(|&(count, name, bands)| {
             Some(Sign { afr: band_afr(bands, count)?, what: format!("{count} {name}") })
         });
-        let alarm = alarm(&json).map(|what| Sign { afr: FAILING_AFR, what: what.to_owned() });
         Ok(Self {
             taken_s: number("/local_time/time_t").map_or(written_s, |s| written_s.min(s as f64)),
             power_on_hours: number("/power_on_time/hours")
@@ -90,12 +141,15 @@ fn ata_table(json: &Value) -> &[Value] {
 }
 
 fn counters(json: &Value) -> Vec<(u64, &'static str, &'static Bands)> {
-    let ata = ATA_ATTRIBUTES.iter().filter_map(|&(id, name, bands)| {
-        let raw = &ata_table(json).iter().find(|attribute| attribute["id"] == id)?["raw"];
+    let ata = ATA_ATTRIBUTES.iter().filter_map(|&Attribute { id, names, what, bands }| {
+        let is_counter = |row: &&Value| {
+            row["id"] == id && row["name"].as_str().is_none_or(|name| names.contains(&name))
+        };
+        let raw = &ata_table(json).iter().find(is_counter)?["raw"];
         // Some vendors pack more counters into the high bytes; the text starts with the real one.
         let shown =
             raw["string"].as_str().and_then(|text| text.split([' ', '/']).next()?.parse().ok());
-        Some((shown.or(raw["value"].as_u64())?, name, bands))
+        Some((shown.or(raw["value"].as_u64())?, what, bands))
     });
     let others = COUNTERS.iter().filter_map(|&(pointer, name, bands)| {
         // NVMe counters have 128 bits.
@@ -107,18 +161,23 @@ fn counters(json: &Value) -> Vec<(u64, &'static str, &'static Bands)> {
 fn alarm(json: &Value) -> Option<&'static str> {
     /// Bit 1 of an NVMe critical warning is only about temperature.
     const NVME_TEMPERATURE: u64 = 0b10;
+    /// The additional sense code and qualifier with which a SCSI drive says that it is hot.
+    const SCSI_TEMPERATURE: [u64; 2] = [0x0b, 0x01];
+    let status = &json["smart_status"];
     let nvme = |field: &str| json["nvme_smart_health_information_log"][field].as_u64();
+    let nvme_warning = nvme("critical_warning").or(status["nvme"]["value"].as_u64());
+    // smartctl fails the health check for any warning, but heat passes and is no damage.
+    let is_only_hot = nvme_warning == Some(NVME_TEMPERATURE)
+        || ["asc", "ascq"].map(|key| status["scsi"][key].as_u64()) == SCSI_TEMPERATURE.map(Some);
     let is_failing = |attribute: &Value| {
         attribute["when_failed"] == "now" && attribute["flags"]["prefailure"] != false
     };
     let alarms = [
-        (json["smart_status"]["passed"] == false, "health check failed"),
+        (status["passed"] == false && !is_only_hot, "health check failed"),
         (ata_table(json).iter().any(is_failing), "an attribute is failing"),
-        (
-            nvme("critical_warning").is_some_and(|bits| bits & !NVME_TEMPERATURE != 0),
-            "critical warning",
-        ),
+        (nvme_warning.is_some_and(|bits| bits & !NVME_TEMPERATURE != 0), "critical warning"),
         (nvme("percentage_used").is_some_and(|used| used >= 100), "worn out"),
+        (self_test::has_failed(json), "self-test failed"),
     ];
     alarms.into_iter().find(|alarm| alarm.0).map(|alarm| alarm.1)
 }
@@ -154,11 +213,28 @@ pub mod tests {
         for (name, afr, what) in [
             ("ata-pending", 0.68, "3 pending sectors"),
             ("ata-failing", 1.0, "health check failed"),
+            ("ata-self-test-failed", 1.0, "self-test failed"),
+            ("ata-vendor-attributes", 0.075, "6 reallocated sectors"),
             ("nvme-media-errors", 0.5, "4 media errors"),
             ("scsi-defects", 0.236, "21 grown defects"),
         ] {
             assert_eq!(read(name).unwrap().worst, Some(Sign { afr, what: what.to_owned() }));
         }
+    }
+
+    #[test]
+    fn heat_alone_is_no_sign_and_hides_no_other() {
+        let sign = |output: &str| {
+            Reading::parse(output.as_bytes(), TAKEN_S).unwrap().worst.map(|sign| sign.what)
+        };
+        let failed = Some("health check failed".to_owned());
+        let hot = std::fs::read_to_string(fixture("nvme-hot")).unwrap();
+        assert_eq!(sign(&hot), None);
+        assert_eq!(sign(&hot.replace("_warning\": 2", "_warning\": 6")), failed);
+        assert_eq!(sign(&hot.replace("_errors\": 0", "_errors\": 3")).unwrap(), "3 media errors");
+        assert_eq!(sign(r#"{"smart_status":{"passed":false,"nvme":{"value":2}}}"#), None);
+        assert_eq!(sign(r#"{"smart_status":{"passed":false,"scsi":{"asc":11,"ascq":1}}}"#), None);
+        assert_eq!(sign(r#"{"smart_status":{"passed":false,"scsi":{"asc":93,"ascq":1}}}"#), failed);
     }
 
     #[test]

@@ -45,6 +45,9 @@ pub struct DiskRateConfig {
     pub path: PathBuf,
     pub source: Option<Source>,
     pub device: Option<PathBuf>,
+    /// What smartctl's `-d` takes, such as `sat` or `megaraid,3`.
+    #[serde(default, deserialize_with = "device_type")]
+    pub device_type: Option<String>,
     pub smart_file: Option<PathBuf>,
     #[serde(default, deserialize_with = "duration")]
     pub age: Option<Duration>,
@@ -52,6 +55,18 @@ pub struct DiskRateConfig {
 
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     parse_duration(&String::deserialize(deserializer)?).map(Some).map_err(D::Error::custom)
+}
+
+fn device_type<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    if text.starts_with(char::is_alphanumeric) && !text.contains(char::is_whitespace) {
+        return Ok(Some(text));
+    }
+    Err(D::Error::custom(format!(
+        "{} is not a device type; write only the word after smartctl's -d, such as \"sat\" or \
+         \"megaraid,3\"",
+        quoted(&text)
+    )))
 }
 
 fn speed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {

@@ -132,16 +132,27 @@ impl Estimator {
 
 /// Where a disk's readings come from: its own entry first, then the directory, then the command.
 fn origin(config: &RateConfig, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<Origin> {
+    let entry = config.entry_of(disk);
+    let device_type = entry.and_then(|entry| entry.device_type.as_ref());
     let command = |device| {
         let default = || DEFAULT_COMMAND.map(str::to_owned).to_vec();
-        let mut words = config.smartctl.clone().unwrap_or_else(default).into_iter();
+        let mut words = config.smartctl.clone().unwrap_or_else(default);
+        if let Some(device_type) = device_type {
+            // smartctl refuses two types, but `-d auto` makes it forget those that came before.
+            if words.iter().any(|word| word.starts_with("-d") || word.starts_with("--dev")) {
+                words.extend(["-d", "auto"].map(str::to_owned));
+            }
+            words.extend(["-d".to_owned(), device_type.clone()]);
+        }
+        let mut words = words.into_iter();
         Some(Origin::Command { program: words.next()?.into(), arguments: words.collect(), device })
     };
-    let entry = config.entry_of(disk);
     if let Some(file) = entry.and_then(|entry| entry.smart_file.clone()) {
         Some(Origin::File(file))
     } else if let Some(device) = entry.and_then(|entry| entry.device.clone()) {
         command(Device::Named(device))
+    } else if device_type.is_some() {
+        command(Device::Under(disk.path.clone()))
     } else if let Some(directory) = &config.smart_dir {
         file_in(directory, disk, disks).map(Origin::File)
     } else {

@@ -145,6 +145,37 @@ fn a_command_gets_its_device_as_one_argument_and_may_exit_non_zero() {
 }
 
 #[test]
+fn disks_behind_one_controller_are_each_read_with_their_own_device_type() {
+    let bench = Bench::new();
+    bench.give_reading("bus -d megaraid,0", "scsi-defects");
+    bench.give_reading("bus -d megaraid,1", "ata-pending");
+    let config = r#"
+        source = "estimate"
+        smartctl = ["sh", "-c", "cat \"$2 $0 $1\""]
+        disk = [
+            { path = "d0", device = "bus", device_type = "megaraid,0" },
+            { path = "d1", device = "bus", device_type = "megaraid,1" },
+        ]
+    "#;
+    let rates = bench.rates(config).unwrap().sample(TAKEN_S, 0.0, &bench.disks[..2]);
+    let sources: Vec<&str> = rates.iter().map(|rate| rate.source.as_str()).collect();
+    assert_eq!(sources, ["SMART: 21 grown defects", "SMART: 3 pending sectors"]);
+}
+
+#[test]
+fn a_device_type_cancels_the_one_in_the_common_command() {
+    let bench = Bench::new();
+    bench.give_reading("bus --device=scsi -d auto -d sat", "ata-pending");
+    let config = r#"
+        source = "estimate"
+        smartctl = ["sh", "-c", "cat \"$5 $0 $1 $2 $3 $4\"", "--device=scsi"]
+        disk = [{ path = "d0", device = "bus", device_type = "sat" }]
+    "#;
+    let rate = bench.rates(config).unwrap().sample(TAKEN_S, 0.0, &bench.disks[..1]).remove(0);
+    assert_eq!(rate.source, "SMART: 3 pending sectors");
+}
+
+#[test]
 fn without_smart_the_estimate_follows_age_and_damage() {
     let mut bench = Bench::new();
     bench.disks[2].errors = 5;
@@ -166,6 +197,8 @@ fn a_wrong_config_is_refused_with_the_cause() {
         ("sped = 1", "unknown field"),
         ("[[disk]]\npath = 'd0'\n[[disk]]\npath = 'd0/'", "twice"),
         ("[[disk]]\npath = 'd0'\ndevice = 'a'\nsmart_file = 'b'", "keep one"),
+        ("[[disk]]\npath = 'd0'\ndevice_type = 'sat'\nsmart_file = 'b'", "keep one"),
+        ("[[disk]]\npath = 'd0'\ndevice_type = '-d sat'", "not a device type"),
     ] {
         let error = Bench::new().rates(config).err().unwrap();
         assert!(error.contains(cause), "{config}: {error}");
