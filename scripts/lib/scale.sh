@@ -1,8 +1,6 @@
 # shellcheck shell=bash disable=SC2154
 # The scale suite of scripts/bench: how time and memory grow with files and with bytes.
 
-daemon_pid() { "$ebbfs" status "$work/pool" --json | grep -o '"pid": *[0-9]*' | grep -o '[0-9]*$'; }
-
 row() { printf '  %-34s %s\n' "$@"; }
 
 # timed LABEL COMMAND...
@@ -15,11 +13,11 @@ timed() {
 # each LABEL JOB NUMBER...
 each() {
     local rate
-    rate=$("$workload" "$2" "$dir" "${@:3}")
+    rate=$(workload "$2" "$dir" "${@:3}")
     row "$1" "$(calc '%.0f us' "1e6 / $rate")"
 }
 
-peak_memory() { row "peak memory $1" "$(awk '/VmHWM/ { printf "%.0f MiB", $2 / 1024 }' "/proc/$(daemon_pid)/status")"; }
+peak_memory() { row "peak memory $1" "$(peak_mibs) MiB"; }
 
 # The daemon's processor time in nanoseconds, and the bytes that it has written.
 activity() {
@@ -28,33 +26,32 @@ activity() {
 }
 
 idle_cost() {
-    local pid before after
-    "$ebbfs" wait "$work/pool"
-    pid=$(daemon_pid)
+    local before after
+    ebbfs wait "$work/pool"
     sleep 12
-    read -ra before <<<"$(activity "$pid")"
+    read -ra before <<<"$(activity "$daemon_pid")"
     sleep 10
-    read -ra after <<<"$(activity "$pid")"
+    read -ra after <<<"$(activity "$daemon_pid")"
     row idle "$(calc '%.2f%% of a core' "(${after[0]} - ${before[0]}) / 1e8"), $((after[1] - before[1])) bytes written"
 }
 
 crash() {
-    local pid
-    pid=$(daemon_pid)
-    kill -9 "$pid"
-    retry test ! -e "/proc/$pid/fd/0"
+    kill -9 "$daemon_pid"
+    retry test ! -e "/proc/$daemon_pid/fd/0"
 }
 
 restarts() {
     ebbfs_unmount
     row "index on disk" "$(du -sm "$work/pool/index" | cut -f1) MiB"
-    timed "clean mount" ebbfs_mount
-    "$workload" fsync "$dir" 100 >/dev/null
+    timed "clean mount" ebbfs mount "$work/pool" "$mnt"
+    note_daemon
+    workload fsync "$dir" 100 >/dev/null
     crash
-    timed "mount after kill -9" ebbfs_mount
+    timed "mount after kill -9" ebbfs mount "$work/pool" "$mnt"
+    note_daemon
     ebbfs_unmount
     rm -r "$work/pool"
-    timed recover "$ebbfs" recover "$work/pool" "$work"/disk*
+    timed recover ebbfs recover "$work/pool" "$work"/disk*
     ebbfs_mount
 }
 
@@ -67,7 +64,7 @@ scale() {
         each "create, all of them" create $files
         peak_memory "while creating"
         restarts
-        "$ebbfs" wait "$work/pool"
+        ebbfs wait "$work/pool"
         remount
         each "lookup, 40,000 at random" lookup $files 40000
         each "delete, 40,000 at random" delete $files 40000
@@ -78,12 +75,12 @@ scale() {
     for gibs in 2 20; do
         echo "$gibs GiB"
         set_up ebbfs
-        row write "$("$workload" write "$dir" $((gibs * 1024))) MiB/s"
-        "$ebbfs" afr "$work/pool" 0.5% >/dev/null
-        timed "merge to 24+3" "$ebbfs" wait "$work/pool"
+        row write "$(workload write "$dir" $((gibs * 1024))) MiB/s"
+        ebbfs afr "$work/pool" 0.5% >/dev/null
+        timed "merge to 24+3" ebbfs wait "$work/pool"
         peak_memory "while writing"
         restarts
-        row read "$("$workload" read "$dir") MiB/s"
+        row read "$(workload read "$dir") MiB/s"
         idle_cost
         discard
     done

@@ -3,65 +3,105 @@
 # perhaps a _destroy. Its disks lie in $work, and jobs run in $dir.
 
 system=
+disks=("$work"/disk{00..26})
+loops=()
+daemon_pid=
 
 is_installed() {
     local program package
     case $1 in
-    ebbfs | backing) return ;;
+    ebbfs | ebbfs-noxattr | backing) return ;;
     gluster) program=glusterfs package=glusterfs-server ;;
     zfs) program=zfs-fuse package=zfs-fuse ;;
     btrfs) program=mkfs.btrfs package=btrfs-progs ;;
     mergerfs) program=mergerfs package=mergerfs ;;
-    *) echo "unknown system $1" >&2 && exit 2 ;;
+    *) misused "unknown system $1" ;;
     esac
     command -v $program >/dev/null && return
     echo "leaving out $1: install the package $package to include it" >&2
     false
 }
 
+# choose_systems SYSTEM...: sets $systems to those that are installed.
+choose_systems() {
+    local name
+    systems=()
+    for name; do
+        if is_installed "$name"; then systems+=("$name"); fi
+    done
+    ((${#systems[@]} > 0)) || fail "none of the systems is installed"
+}
+
 set_up() {
-    mkdir "$work"
+    mkdir -p "$work"
     system=$1
     # shellcheck disable=SC2034
     dir=$mnt
     "${system}_create"
     "${system}_mount"
-    sync
+    limited sync -f "$work"
+}
+
+set_up_on_drives() {
+    mkdir "$work"
+    start_drives
+    if [[ $1 != btrfs ]]; then format_drives; fi
+    set_up "$1"
+}
+
+remount() {
+    "${system}_unmount"
+    "${system}_mount"
 }
 
 discard() {
-    if mountpoint -q "$mnt"; then "${system}_unmount" || umount -l "$mnt"; fi
+    if [[ $drives_pid ]]; then set_factor 0; fi
+    if is_mounted "$mnt"; then "${system}_unmount" || umount -l "$mnt"; fi
     if declare -F "${system}_destroy" >/dev/null; then "${system}_destroy" || true; fi
+    stop_drives
     system=
     rm -rf --one-file-system "$work"
-    sync
-}
-
-# retry COMMAND...: for up to ten seconds.
-retry() {
-    local try
-    for ((try = 0; try < 500; try++)); do
-        "$@" 2>/dev/null && return
-        sleep 0.02
-    done
-    "$@"
+    limited sync -f "$scratch"
 }
 
 make_images() { truncate -s 1G "$work"/image{1..9}; }
 
-ebbfs_create() { "$ebbfs" init "$work/pool" "$work"/disk{01..27} &>/dev/null; }
-ebbfs_mount() { "$ebbfs" mount "$work/pool" "$mnt" "$@"; }
-ebbfs_unmount() { "$ebbfs" unmount "$work/pool"; }
+ebbfs_create() {
+    ebbfs init "$work/pool" "${disks[@]}" ${SHARD_SIZE:+--shard-size "$SHARD_SIZE"} &>"$work/log" ||
+        fail "$(<"$work/log")"
+}
+ebbfs_mount() {
+    ebbfs mount "$work/pool" "$mnt" "$@"
+    note_daemon
+}
+ebbfs_unmount() { ebbfs unmount "$work/pool" && daemon_pid=; }
+ebbfs_destroy() {
+    if [[ $daemon_pid ]]; then end_process "$daemon_pid"; fi
+    daemon_pid=
+}
+
+# status_field NAME: the first value of that name in the pool's status.
+status_field() {
+    ebbfs status "$work/pool" --json |
+        awk -v name="\"$1\":" '$1 == name && !found++ { gsub(/[",]/, "", $2); print $2 }'
+}
+note_daemon() { daemon_pid=$(status_field pid); }
+peak_mibs() { awk '/VmHWM/ { printf "%.0f", $2 / 1024 }' "/proc/$daemon_pid/status"; }
+
+ebbfs-noxattr_create() { ebbfs_create; }
+ebbfs-noxattr_mount() { ebbfs_mount -o noxattr "$@"; }
+ebbfs-noxattr_unmount() { ebbfs_unmount; }
+ebbfs-noxattr_destroy() { ebbfs_destroy; }
 
 backing_create() { mkdir "$work/files"; }
 backing_mount() { mount --bind "$work/files" "$mnt"; }
-backing_unmount() { umount "$mnt"; }
+backing_unmount() { limited umount "$mnt"; }
 
 mergerfs_create() { mkdir "$work"/disk{1..9}; }
 mergerfs_mount() {
     mergerfs -o allow_other,use_ino,cache.files=off,category.create=mfs,minfreespace=1M "$work/disk*" "$mnt"
 }
-mergerfs_unmount() { umount "$mnt"; }
+mergerfs_unmount() { limited umount "$mnt"; }
 
 # translator NAME TYPE SUBVOLUMES [OPTION...]: one entry of a GlusterFS volume file.
 translator() {
@@ -94,7 +134,8 @@ gluster_mount() {
     retry mountpoint -q "$mnt"
 }
 gluster_unmount() {
-    umount "$mnt"
+    limited umount "$mnt"
+    end_process "$gluster_pid"
     wait "$gluster_pid" || true
 }
 
@@ -102,24 +143,31 @@ zfs_create() {
     make_images
     zfs-fuse --no-daemon --no-kstat-mount --pidfile "$work/pid" &>"$work/log" &
     zfs_pid=$!
-    retry zpool create -m "$mnt" ebbfs-bench raidz3 "$work"/image?
+    retry limited zpool create -m "$mnt" ebbfs-bench raidz3 "$work"/image?
 }
-zfs_mount() { mountpoint -q "$mnt" || retry zfs mount ebbfs-bench; }
-zfs_unmount() { retry zfs unmount ebbfs-bench; }
+zfs_mount() { mountpoint -q "$mnt" || retry limited zfs mount ebbfs-bench; }
+zfs_unmount() { retry limited zfs unmount ebbfs-bench; }
 zfs_destroy() {
-    retry zpool destroy -f ebbfs-bench || true
+    retry limited zpool destroy -f ebbfs-bench || true
     kill "$zfs_pid"
+    end_process "$zfs_pid"
     wait "$zfs_pid"
     mkdir -p "$mnt"
 }
 
+# btrfs takes the slow drives if they are running, and nine images otherwise.
 btrfs_create() {
     local image
-    make_images
-    loops=()
-    for image in "$work"/image?; do loops+=("$(losetup --find --show "$image")"); done
-    mkfs.btrfs -q -d raid6 -m raid1c3 "${loops[@]}" &>"$work/log"
+    if [[ ! $drives_pid ]]; then
+        make_images
+        for image in "$work"/image?; do loops+=("$(losetup --find --show "$image")"); done
+    fi
+    limited mkfs.btrfs -q -K -d raid6 -m raid1c3 "${loops[@]}" &>"$work/log" || fail "$(<"$work/log")"
 }
-btrfs_mount() { mount -o "defaults$(printf ',device=%s' "${loops[@]}")" "${loops[0]}" "$mnt"; }
-btrfs_unmount() { umount "$mnt"; }
-btrfs_destroy() { losetup -d "${loops[@]}"; }
+btrfs_mount() { limited mount -o "defaults$(printf ',device=%s' "${loops[@]}")" "${loops[0]}" "$mnt"; }
+btrfs_unmount() { limited umount "$mnt"; }
+btrfs_destroy() {
+    if [[ $drives_pid ]]; then return; fi
+    losetup -d "${loops[@]}"
+    loops=()
+}
