@@ -28,11 +28,11 @@ end_process() {
     if ! retry has_ended "$1"; then kill -9 "$1" && retry has_ended "$1"; fi
 }
 
-# retry COMMAND...: for up to ten seconds.
+# retry COMMAND...: for up to ten seconds. In a trap, a bare `return` would give the script's status.
 retry() {
     local deadline=$((SECONDS + 10))
     while ((SECONDS < deadline)); do
-        "$@" 2>/dev/null && return
+        "$@" 2>/dev/null && return 0
         sleep 0.02
     done
     "$@"

@@ -167,7 +167,7 @@ btrfs_create() {
 btrfs_mount() { limited mount -o "defaults$(printf ',device=%s' "${loops[@]}")" "${loops[0]}" "$mnt"; }
 btrfs_unmount() { limited umount "$mnt"; }
 btrfs_destroy() {
-    if [[ $drives_pid ]]; then return; fi
+    if [[ $drives_pid ]]; then return 0; fi
     losetup -d "${loops[@]}"
     loops=()
 }
