@@ -87,8 +87,11 @@ drives_limping-write() {
     transfer limping-write "$mib" after-limping write 512
 }
 
+# The first calls after a mount also read the drives' allocation maps, and are not timed.
 drives_fsync() {
+    mkdir "$dir/first"
     start_cold
+    workload fsync "$dir/first" 5 >/dev/null
     latency fsync fsync 50
 }
 

@@ -60,11 +60,11 @@ upkeep_scrub() {
     background scrub "$(of_data 27)" "$(of_data 27)" 0 ebbfs scrub "$work/pool"
 }
 
-# Halving a stripe reads its parities and half of its data. The first step reads 15 shards and
-# writes 6, and the second reads 18 and writes 12. The rate counts only the wide stripes' own size.
+# The rate counts the size of the wide stripes. The first step reads 15 shards and writes 6. The
+# second reads 18 and writes 12, but only 6 of those 18 are not in the page cache by then.
 upkeep_split() {
     start_on 24+3
-    background split "$(of_data 27)" "$(of_data 33)" "$(of_data 18)" convert_to 12+3 6+3
+    background split "$(of_data 27)" "$(of_data 21)" "$(of_data 18)" convert_to 12+3 6+3
     expect 24+3 0
     expect 12+3 0
 }
