@@ -4,25 +4,33 @@
 //! condition in front of one, and the [`Array`] finds a pool's drives by their labels.
 
 mod array;
+mod ballast;
 pub mod block;
 mod buffer;
 mod directory;
 mod drive;
+mod fence;
+mod gauge;
 pub mod label;
+mod lanes;
 mod output;
+mod search;
 
 use std::hash::{BuildHasher, RandomState};
-use std::io;
-use std::path::Path;
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub use array::Array;
+pub use ballast::{Holding, Priority};
 pub use buffer::Buffer;
 pub use directory::Directories;
-pub use drive::{Drive, Lane, Ticket};
-pub use output::Output;
+pub use drive::{Drive, Ticket};
+pub use lanes::Lane;
+pub use output::{Output, Reservation};
 
 /// A disk's number in its pool. Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -40,6 +48,10 @@ pub struct ShardName {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum FileName {
     Label,
+    /// Says which mount may write the disk.
+    Owner,
+    /// Holds room for later.
+    Ballast(u8),
     /// A journal or a checkpoint.
     Log(u64),
     Shard(ShardName),
@@ -65,7 +77,7 @@ impl Folder {
 impl FileName {
     pub fn folder(self) -> Folder {
         match self {
-            FileName::Label => Folder::Root,
+            FileName::Label | FileName::Owner | FileName::Ballast(_) => Folder::Root,
             FileName::Log(_) => Folder::Log,
             FileName::Shard(shard) => Folder::Shards((shard.segment >> 12) as u8),
         }
@@ -75,6 +87,8 @@ impl FileName {
     pub fn path(self) -> String {
         match self {
             FileName::Label => "ebbfs.label".into(),
+            FileName::Owner => "ebbfs.owner".into(),
+            FileName::Ballast(piece) => format!("ebbfs.reserve.{piece}"),
             FileName::Log(id) => format!("log/{id:016x}.log"),
             FileName::Shard(ShardName { segment, id, parity }) => {
                 let kind = if parity { "parity" } else { "data" };
@@ -83,7 +97,7 @@ impl FileName {
         }
     }
 
-    /// The inverse of [`Self::path`]. `None` for a file that ebbfs did not name.
+    /// The inverse of [`Self::path`], for logs and shards. `None` for a file that ebbfs did not name.
     fn parse(folder: Folder, file: &str) -> Option<Self> {
         let hex = |digits| u64::from_str_radix(digits, 16).ok();
         let name = match file.split_once('.')? {
@@ -98,20 +112,33 @@ impl FileName {
     }
 }
 
-/// The filesystem that a disk is on.
+/// What a disk's filesystem says of itself. It may lag, or leave out a quota.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
     /// Disks with the same device share their space.
     pub device: u64,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// `None` if the filesystem has no limit on files.
+    pub free_files: Option<u64>,
+}
+
+/// What is at a disk's path, whether or not the disk is.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Trace {
+    /// Where the filesystem that now holds the path is mounted.
+    pub mount_point: PathBuf,
+    /// The path still has a pool's shards or logs below it.
+    pub has_remains: bool,
 }
 
 pub trait Disk: Send + Sync {
     /// Starts a file that does not exist yet.
-    fn create(&self, name: FileName) -> io::Result<Box<dyn DiskFile>>;
-    /// Opens an existing file for writing: the label, or a shard that is not sealed.
-    fn reopen(&self, name: FileName) -> io::Result<Box<dyn DiskFile>>;
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
+    /// Opens an existing file for writing: the label, the owner, or a shard that is not sealed.
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
+    /// Makes a file take exactly `bytes` of real room. It keeps its old size if that fails.
+    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()>;
     /// Fills all of `buffer`, or fails.
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn len(&self, name: FileName) -> io::Result<u64>;
@@ -124,25 +151,39 @@ pub trait Disk: Send + Sync {
     /// Fails once this is no longer the labelled disk that was opened.
     fn probe(&self) -> io::Result<Space>;
 
-    /// Keeps other processes from writing the disk. False if one already does.
-    fn lock(&self) -> bool {
-        true
+    /// Keeps other processes from writing the disk. Fails with `WouldBlock` if one already does.
+    fn lock(&self) -> io::Result<()> {
+        Ok(())
     }
-    fn unlock(&self) {}
-    /// Like `read`, but only if that cannot block.
-    fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> bool {
+    /// Closes every descriptor, and so drops the lock. Reads go on working, and keep none open.
+    fn release(&self) {}
+    /// Whether a disk that failed its probe still exists under another path.
+    fn has_moved(&self) -> bool {
         false
     }
-    /// A hint that the whole file is about to be read.
-    fn prefetch(&self, _name: FileName) {}
+    /// Reads as much as it can without blocking, and returns how much that is.
+    fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> usize {
+        0
+    }
+    /// A hint that these bytes of the file are about to be read.
+    fn prefetch(&self, _name: FileName, _bytes: Range<u64>) {}
     /// Makes the next read of the file come from the medium.
     fn uncache(&self, _name: FileName) {}
 }
 
-pub trait DiskFile: Send {
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+pub trait DiskFile: Send + Sync {
+    /// Sets room aside for the first `bytes` of the file, and leaves its length as it is. Returns
+    /// false if the filesystem cannot promise room.
+    fn reserve(&self, bytes: u64) -> io::Result<bool>;
+    /// Writes `parts` one after another.
+    fn write(&self, offset: u64, parts: &[IoSlice]) -> io::Result<()>;
+    /// Waits until the medium has been sent all that was written, which leaves `sync` only the
+    /// flush. An error counts as a failed sync.
+    fn write_out(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// Succeeds only if the bytes and the file's name are durable on the labelled disk.
-    fn sync(&mut self) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
 }
 
 /// Turns paths into disks.
@@ -151,6 +192,7 @@ pub trait Backend: Send + Sync {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
     /// Gives a place without a label an empty label file, and opens it.
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    fn trace(&self, path: &Path) -> io::Result<Trace>;
     /// False runs all I/O on the calling thread, which makes a simulation repeatable.
     fn threaded(&self) -> bool {
         true
@@ -160,4 +202,9 @@ pub trait Backend: Send + Sync {
         let [high, low] = [0, 1].map(|half| u128::from(RandomState::new().hash_one(half)));
         label::PoolId(high << 64 | low)
     }
+}
+
+/// Whether an error says that a disk, or a quota on it, is full.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT))
 }

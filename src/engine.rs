@@ -1,4 +1,4 @@
-//! One open pool: the store, the filesystem and the tuner together, with the threads that drive
+//! One open pool: the store, the filesystem and the upkeep together, with the threads that drive
 //! them. This is all that the daemon and the commands see of the layers below.
 
 mod background;
@@ -13,7 +13,7 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 pub use crate::disk::label::FORMAT_VERSION;
-pub use crate::tuner::Settings;
+pub use crate::upkeep::Settings;
 
 use crate::bell::Bell;
 use crate::codes::{Construction, Ladder};
@@ -22,7 +22,7 @@ use crate::disk::{Backend, Directories};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::store::{Blueprint, OpenOptions, Store};
-use crate::tuner::{self, Tuner};
+use crate::upkeep::{self, Upkeep};
 
 #[derive(Clone, Debug)]
 pub struct NewDisk {
@@ -49,7 +49,7 @@ pub enum Access {
 pub struct Engine {
     pub(crate) store: Arc<Store>,
     fs: Arc<Fs>,
-    tuner: Tuner,
+    pub(crate) upkeep: Upkeep,
     access: Access,
     warnings: Vec<String>,
     /// Held through each change of disks.
@@ -123,14 +123,14 @@ impl Engine {
         let pool = pool.map_err(|_| {
             Error::Refused(format!("{pool_id:?} is not a pool id; run `ebbfs recover`"))
         })?;
-        let rates = tuner::load_rates(&settings)?;
+        let rates = upkeep::load_rates(&settings)?;
         let (disk_timeout, writable) = (settings.disk_timeout, access == Access::ReadWrite);
         let (store, warnings) =
             Store::open(OpenOptions { pool, backend, places, index_dir, disk_timeout, writable })?;
         let store = Arc::new(store);
         Ok(Arc::new(Engine {
-            fs: Arc::new(Fs::open(store.clone())?),
-            tuner: Tuner::new(store.clone(), settings, rates)?,
+            fs: Arc::new(Fs::new(store.clone())),
+            upkeep: Upkeep::new(store.clone(), settings, rates)?,
             store,
             access,
             warnings,
@@ -157,16 +157,16 @@ impl Engine {
     pub fn describe(&self) -> Description {
         self.store.peek(|state| {
             let mut disks: Vec<PathBuf> = Vec::new();
-            for path in state.roster().members.values().map(|member| member.path()) {
+            for path in state.catalog().members().values().map(|member| member.path()) {
                 if !disks.iter().any(|listed| listed == path) {
                     disks.push(path.to_owned());
                 }
             }
             Description {
                 pool_id: self.store.array.pool.to_string(),
-                ladder: state.rungs.to_ladder(),
-                construction: state.rungs.construction,
-                shard_size_bytes: state.geometry.shard_bytes(),
+                ladder: state.catalog().rungs().to_ladder(),
+                construction: state.catalog().rungs().construction,
+                shard_size_bytes: self.store.geometry.shard_bytes(),
                 disks,
             }
         })
@@ -175,6 +175,7 @@ impl Engine {
     /// Ends all work, and makes everything durable.
     pub fn close(&self) -> Result<()> {
         self.stop_threads();
+        self.upkeep.join();
         self.store.close()
     }
 }

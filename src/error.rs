@@ -13,6 +13,14 @@ pub enum Error {
     NoSpace,
     #[error("the pool is read-only: {0}")]
     ReadOnly(String),
+    /// Unlike a read-only pool, one that has been overtaken cannot keep what it last accepted.
+    #[error("the pool takes no more changes: {0}")]
+    Overtaken(String),
+    #[error(
+        "the pool directory is full, and the index in {0:?} cannot grow; free some space on that \
+         filesystem"
+    )]
+    IndexFull(std::path::PathBuf),
     #[error("more of a stripe is lost than its parities can rebuild")]
     Unreadable,
     #[error("the index cannot be used ({0}); mount again to rebuild it from the disks")]
@@ -30,8 +38,8 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Error::Posix(errno) => *errno,
-            Error::NoSpace => libc::ENOSPC,
-            Error::ReadOnly(_) => libc::EROFS,
+            Error::NoSpace | Error::IndexFull(_) => libc::ENOSPC,
+            Error::ReadOnly(_) | Error::Overtaken(_) => libc::EROFS,
             Error::Refused(_) => libc::EINVAL,
             Error::Unreadable | Error::Index(_) | Error::Io(_) | Error::Stopping => libc::EIO,
         }
@@ -40,7 +48,12 @@ impl Error {
 
 impl From<sled::Error> for Error {
     fn from(error: sled::Error) -> Self {
-        Error::Index(error.to_string())
+        match &error {
+            sled::Error::Io(cause) if cause.kind() == io::ErrorKind::StorageFull => {
+                Error::Index("the pool directory filled up; free some space there first".into())
+            }
+            _ => Error::Index(error.to_string()),
+        }
     }
 }
 

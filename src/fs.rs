@@ -1,7 +1,8 @@
 //! POSIX semantics on the store. Knows nothing of FUSE.
 //!
 //! - Each call is one update of the store, so it survives a crash whole or not at all. Work that
-//!   has no bound (truncating, deleting, punching) takes effect at once and is tidied up in steps.
+//!   has no bound (truncating, deleting, punching) is done in steps. Truncating and deleting take
+//!   effect with the first, and leave the rest to the reaper.
 //! - A call that returns an inode hands out a reference to it. An inode lives while it has a name
 //!   or a reference.
 //! - Permissions are the caller's to check.
@@ -13,11 +14,7 @@ mod orphans;
 mod paths;
 mod xattrs;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
-
-use parking_lot::Mutex;
 
 pub use attributes::AttributeChange;
 pub use data::Seek;
@@ -26,9 +23,10 @@ pub use xattrs::XattrMode;
 
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::meta::schema::{Ino, Inode, Inodes, Time};
-use crate::meta::{Changes, Tables};
-use crate::store::{State, Store};
+use crate::meta::Changes;
+use crate::meta::schema::{Ino, Inode, Time};
+use crate::store::{Claim, Files, State, Store};
+use orphans::Orphans;
 
 pub const ROOT: Ino = Ino(1);
 pub const NAME_BYTES: usize = 255;
@@ -36,12 +34,7 @@ const DIRECTORY_BYTES: u64 = 4096;
 
 pub struct Fs {
     store: Arc<Store>,
-    /// Taken after the store's state.
-    references: Mutex<HashMap<Ino, u64>>,
-    /// Held while an orphan is cleaned up. Taken before the store's locks.
-    cleaning: Mutex<()>,
-    /// When a file that was still referred to last lost its last name.
-    orphaned_at: Mutex<Option<Instant>>,
+    pub orphans: Orphans,
 }
 
 /// In bytes of file data.
@@ -56,74 +49,53 @@ pub struct Usage {
 
 /// The records of an empty filesystem.
 pub fn empty(uid: u32, gid: u32) -> Changes {
-    let root = Inode::new(libc::S_IFDIR | 0o755, uid, gid, ROOT);
-    let inodes = Inodes { last: ROOT.0, count: 1 };
-    Changes::from([Tables::change(&ROOT, Some(&root)), Tables::change(&(), Some(&inodes))])
+    Files::first_records(ROOT, &Inode::new(libc::S_IFDIR | 0o755, uid, gid, ROOT))
 }
 
 impl Fs {
-    /// Finishes what the last mount left: nothing refers to its orphans any more.
-    pub fn open(store: Arc<Store>) -> Result<Fs> {
-        let (references, cleaning, orphaned_at) = Default::default();
-        let fs = Fs { store, references, cleaning, orphaned_at };
-        if fs.store.peek(State::is_running) {
-            fs.clean_all_orphans()?;
-        }
-        Ok(fs)
+    pub fn new(store: Arc<Store>) -> Fs {
+        Fs { orphans: Orphans::new(store.clone()), store }
     }
 
     /// Makes every call that has returned durable.
     pub fn sync(&self) -> Result<()> {
-        self.store.note_foreground_call();
+        let _call = self.store.activity.begin_call();
         self.store.commit()
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        if let Err(error) = self.store.shed_metadata() {
-            log::debug!("the free space may be understated: {error}");
-        }
         self.store.view(|state| {
+            let capacity = state.capacity();
             Ok(Usage {
-                total_bytes: state.capacity_bytes(),
-                free_bytes: state.capacity_bytes().saturating_sub(state.live_bytes()),
-                available_bytes: state.available_bytes(),
-                inodes: state.tables.require::<Inodes>(&())?.count,
+                total_bytes: capacity.total_bytes,
+                free_bytes: capacity.total_bytes.saturating_sub(capacity.live_bytes),
+                available_bytes: capacity.available_bytes,
+                inodes: state.files().inode_count()?,
             })
         })
     }
 
-    /// An update that takes space: records with `record_bytes` of names and values, and
-    /// `data_bytes` of file data.
-    fn grow<T>(
-        &self,
-        record_bytes: usize,
-        data_bytes: u64,
-        change: impl Fn(&mut State) -> Result<T>,
-    ) -> Result<T> {
-        self.update_if(|state| state.admit_data(data_bytes), record_bytes, change)
+    /// Gives back `count` references. An inode without a name goes with its last one.
+    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+        self.orphans.forget(ino, count)
     }
 
-    /// An update that `admit` may refuse for lack of space. Before it does, deleted data is
-    /// reclaimed.
-    fn update_if<T>(
+    /// An update that takes the room of `claim`, and adds `record_bytes` of names and values.
+    /// Deleted data is reclaimed before it is refused.
+    fn grow<T>(
         &self,
-        admit: impl Fn(&State) -> Result<()>,
+        claim: Claim,
         record_bytes: usize,
         change: impl Fn(&mut State) -> Result<T>,
     ) -> Result<T> {
-        self.store.note_foreground_call();
-        let admitted = |state: &mut State| {
-            admit(state)?;
-            change(state).inspect(|_| state.note_records(record_bytes))
-        };
+        let _call = self.store.activity.begin_call();
+        let mut may_gain = true;
         loop {
-            match self.store.update(admitted) {
-                Err(Error::NoSpace) => self.await_cleaning(),
+            match self.store.admit(claim, record_bytes, &change) {
+                Err(Error::NoSpace) if may_gain => self.orphans.await_forgetting(),
                 result => return result,
             }
-            if !self.store.make_room(|state| admit(state).is_ok())? {
-                self.store.view(&admit)?;
-            }
+            may_gain = self.store.make_room(claim)? || self.orphans.reap_for_room()?;
         }
     }
 }
@@ -133,7 +105,7 @@ fn refuse<T>(errno: i32) -> Result<T> {
 }
 
 fn inode(state: &State, ino: Ino) -> Result<Inode> {
-    state.tables.get(&ino)?.ok_or(Error::Posix(libc::ENOENT))
+    state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))
 }
 
 impl Time {

@@ -23,7 +23,11 @@ mod store;
 
 mod fs;
 
+mod risk;
+
 mod tuner;
+
+mod upkeep;
 
 mod engine;
 
@@ -36,9 +40,6 @@ mod daemon;
 
 mod cli;
 
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals;
 #[cfg(test)]
 mod sim;
 

@@ -7,8 +7,10 @@
 pub mod frame;
 mod index;
 mod index_dir;
+mod journal;
 mod log;
 mod mirror;
+mod outline;
 mod pages;
 mod recovery;
 pub mod schema;
@@ -18,7 +20,8 @@ use std::collections::BTreeMap;
 
 pub use self::log::Log;
 pub use index::Index;
-pub use recovery::recover;
+pub use outline::{Homes, Outline, Ranking, Role};
+pub use recovery::{Recovered, recover};
 pub use tables::Tables;
 
 pub type Bytes = sled::IVec;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub enum Health {
     #[default]
     Healthy,
-    /// Some stripe or the journal lacks a shard or a copy.
+    /// Some stripe or the journal lacks a shard or a copy, or the pool cannot commit.
     Degraded,
     /// Some data is unreadable.
     Damaged,
@@ -26,6 +26,12 @@ pub struct Status {
     pub tolerance: u32,
     /// The same for whole failure domains, when any disk has one.
     pub domain_tolerance: Option<u32>,
+    /// How many the `domain_tolerance` setting asks for, as far as the first rung can give them.
+    #[serde(default)]
+    pub domain_tolerance_wanted: u32,
+    /// Changes cannot be made durable. `read_only` says why.
+    #[serde(default)]
+    pub cannot_commit: bool,
     /// Why the pool takes no writes, if it takes none.
     pub read_only: Option<String>,
     pub ladder: Vec<String>,
@@ -37,7 +43,18 @@ pub struct Status {
     pub damaged_stripes: u64,
     /// Stripes whose mean time to data loss is under the target at today's rates.
     pub stripes_below_target: u64,
+    /// The same is true of the journal or the checkpoint.
+    #[serde(default)]
+    pub metadata_below_target: bool,
     pub journal_copies: u32,
+    #[serde(default)]
+    pub checkpoint_copies: u32,
+    /// The time to rebuild the fullest disk at the speed that the pool has measured, if it has.
+    #[serde(default)]
+    pub rebuild_seconds: Option<u64>,
+    /// What the durability model takes that time to be.
+    #[serde(default)]
+    pub assumed_rebuild_seconds: u64,
     /// Inodes of every kind.
     pub files: u64,
     /// Live file data.
@@ -48,6 +65,9 @@ pub struct Status {
     pub saved_bytes: i64,
     /// File data that still fits.
     pub available_bytes: u64,
+    /// File data that would fit besides, once rebalancing has evened out the disks.
+    #[serde(default)]
+    pub stranded_bytes: u64,
     /// File data to delete before every stripe could return to the first rung; 0 if there is room.
     pub free_to_narrow_bytes: u64,
     pub disks: Vec<DiskStatus>,
@@ -86,6 +106,14 @@ pub struct DiskStatus {
     /// Shards found damaged on it, ever.
     pub errors: u64,
     pub journal: bool,
+    #[serde(default)]
+    pub checkpoint: bool,
+    /// It works, but so much more slowly than the others that the pool avoids it.
+    #[serde(default)]
+    pub slow: bool,
+    /// For an absent disk that may come back, the time until it is rebuilt.
+    #[serde(default)]
+    pub repair_delay_seconds: Option<u64>,
 }
 
 impl DiskStatus {
@@ -113,17 +141,24 @@ pub struct TunerStatus {
     pub target_rung: String,
     /// Why that rung, as a clause: "the failure rate 0.5% is under 1.23%".
     pub reason: String,
+    /// The failure rates would allow a cheaper rung, and `domain_tolerance` does not.
+    #[serde(default)]
+    pub held_by_domains: bool,
     /// The work under way.
     pub work: Option<Progress>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
-    /// "repairing", "narrowing", "draining", "reclaiming", "merging", "scrubbing" or "checking".
+    /// "repairing", "narrowing", "draining", "reclaiming", "rebalancing", "merging", "scrubbing"
+    /// or "checking".
     pub activity: String,
     /// In groups.
     pub done: u64,
     pub total: u64,
+    /// An estimate, once some of it is done.
+    #[serde(default)]
+    pub seconds_left: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

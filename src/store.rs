@@ -1,80 +1,138 @@
-//! Stripes: file data is placed, appended, read, converted, repaired and reclaimed here.
+//! Stripes: file data is placed, appended, read, converted, repaired and reclaimed here. The parts
+//! each own their state and their records. [`Store`] is the front that orders work across them.
 //!
 //! - A shard is durable before a commit names it as complete, and is deleted only after the commit
 //!   that drops it. Shard ids are never reused, so a reader that loses a race finds nothing rather
 //!   than something else, and looks again.
 //! - Everything a commit refers to is durable with it: on the shards, or in the commit itself.
-//! - Only the holder of [`Maintenance`] changes or drops a stripe. Writers only add stripes.
+//! - Only the holder of a group's [`Lease`] rewrites or drops its stripes. Others may add a stripe,
+//!   drop one that never held data, or mark a shard as damaged.
 //!
-//! Lock order: maintenance, committing, settling, the log's locks, state. No disk is waited for
-//! while the state is locked.
+//! Lock order: making room, releasing, committing, settling, the log's locks, state. No disk is
+//! waited for while the state is locked.
 
-mod audit;
+mod accounts;
+mod activity;
+mod admission;
+mod catalog;
 mod census;
 mod commit;
-mod convert;
-mod execute;
 mod extents;
+mod files;
 mod geometry;
+mod inspect;
 mod lifecycle;
-mod maintenance;
 mod members;
+mod notes;
 mod placement;
 mod read;
 mod readahead;
 mod reclaim;
-mod rungs;
+mod retired;
+mod rewrite;
 mod space;
 mod state;
+mod stripes;
 mod writer;
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-pub use census::{Census, Losses};
-pub use convert::Piece;
+pub use activity::Activity;
+pub use admission::Claim;
+pub use catalog::{Catalog, Losses, Piece, Purpose, Rungs, Watcher};
+pub use census::Census;
+pub use files::Files;
 pub use geometry::Geometry;
+pub use inspect::{Inspection, StripeScrub};
 pub use lifecycle::{Blueprint, OpenOptions};
-pub use maintenance::{Cost, Maintenance};
-pub use placement::{Picker, Risk};
-pub use rungs::Rungs;
+pub use members::Members;
+pub use notes::{MERGE, Notes, SPLIT};
+pub use placement::{Domains, Picker, Risk};
+pub use reclaim::{Reclaim, is_worth_reclaiming};
+pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
 
 use crate::bell::Bell;
-use crate::disk::{Array, DiskId, FileName, ShardName};
+use crate::disk::{Array, Buffer, DiskId};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId};
-use crate::meta::{Index, Log};
+use crate::meta::schema::{Group, GroupId, Ino, SegmentId};
+use crate::meta::{Index, Log, Outline};
 
 pub struct Store {
     pub geometry: Geometry,
     pub array: Arc<Array>,
-    pub log: Arc<Log>,
+    log: Arc<Log>,
     index: Arc<Index>,
-    /// Holds the shards that are waiting for a commit before they can be deleted.
-    maintenance: Mutex<Vec<(DiskId, FileName)>>,
-    committing: Mutex<()>,
-    settling: Mutex<()>,
     state: RwLock<State>,
-    durable_generation: AtomicU64,
-    /// Rises before shards are deleted.
-    deletions: AtomicU64,
-    /// Shards that failed a read, until maintenance records it.
-    suspects: Mutex<BTreeSet<(DiskId, ShardName)>>,
-    plans: execute::Plans,
+    stripes: stripes::Stripes,
+    leases: catalog::Leases,
+    commits: commit::Commits,
+    retired: retired::Retired,
+    /// Held by whoever is making room for a write.
+    victims: Mutex<reclaim::Victims>,
     streams: readahead::Streams,
-    foreground_calls: AtomicU64,
-    /// Writers that are waiting for space.
-    starved: AtomicUsize,
-    /// How much garbage there was when a search for space last came up empty.
-    futile_at_garbage: Mutex<Option<u64>>,
+    pub activity: Activity,
     /// Rings when a commit is worth making early.
     pub commit_bell: Bell,
     /// Rings when `tidy` has work.
     pub tidy_bell: Bell,
+}
+
+/// Bytes moved at the disks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// What a conversion would have read by re-encoding.
+    pub reencode_read_bytes: u64,
+}
+
+pub enum Step {
+    /// There is more to do. The step read and wrote this many bytes.
+    Moved(u64),
+    Done(Cost),
+}
+
+/// Background work, done in short steps between which it holds no lock. Dropping it before it is
+/// done undoes whatever no record names yet.
+pub trait Work: Send {
+    fn step(&mut self) -> Result<Step>;
+}
+
+/// The right to rewrite or drop the stripes of one group.
+pub struct Lease {
+    store: Arc<Store>,
+    group: GroupId,
+}
+
+impl Lease {
+    pub fn group(&self) -> GroupId {
+        self.group
+    }
+
+    /// Gives a stripe of this group the free slots from `slot` on in another. No shard moves.
+    /// False if a writer took one of them first.
+    pub fn hand_over(&self, stripe: SegmentId, to: &Lease, slot: usize) -> Result<bool> {
+        self.store.update(|state| state.catalog_mut().regroup(stripe, to.group, slot))
+    }
+
+    /// Stops filling a segment of this group, so that it can be reclaimed.
+    pub fn abandon(&self, segment: SegmentId) -> Result<()> {
+        self.store.update(|state| {
+            state.writer_mut().close(segment);
+            Ok(())
+        })?;
+        self.store.commit()
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.store.leases.give_back(self.group);
+    }
 }
 
 impl Store {
@@ -97,15 +155,7 @@ impl Store {
     /// pool stops committing, and the next mount starts from the last whole state.
     pub fn update<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         let mut state = self.state.write();
-        state.check_running()?;
-        let edits = state.tables.edits();
-        let result = change(&mut state);
-        if let Err(error) = &result {
-            state.torn |= state.tables.edits() != edits;
-            if state.torn || matches!(error, Error::Index(_)) {
-                state.halt(error);
-            }
-        }
+        let result = state.apply(change);
         let load = state.load();
         drop(state);
         self.relieve(load);
@@ -119,26 +169,70 @@ impl Store {
     ) -> Result<()> {
         let mut next = Some(GroupId(0));
         while let Some(first) = next {
-            next = self.view(|state| {
-                let groups = state.tables.range::<Group>(first..=GroupId(u64::MAX), 32)?;
-                groups.iter().try_for_each(|(id, group)| visit(state, *id, group))?;
-                Ok(groups.last().map(|(id, _)| GroupId(id.0 + 1)))
-            })?;
+            next = self.visit_groups(first, &mut visit)?;
         }
         Ok(())
     }
 
-    pub fn note_foreground_call(&self) {
-        self.foreground_calls.fetch_add(1, Relaxed);
+    /// Visits a few groups from `first` on, and returns where to go on.
+    pub fn visit_groups(
+        &self,
+        first: GroupId,
+        mut visit: impl FnMut(&State, GroupId, &Group) -> Result<()>,
+    ) -> Result<Option<GroupId>> {
+        const GROUPS: usize = 32;
+        self.view(|state| {
+            let groups = state.catalog().groups_from(first, GROUPS)?;
+            groups.iter().try_for_each(|(id, group)| visit(state, *id, group))?;
+            Ok(groups.get(GROUPS - 1).map(|(id, _)| GroupId(id.0 + 1)))
+        })
     }
 
-    /// Rises while programs use the pool.
-    pub fn foreground_calls(&self) -> u64 {
-        self.foreground_calls.load(Relaxed)
+    /// `None` if someone else has the group, or work of this kind has to wait.
+    pub fn lease(self: &Arc<Self>, group: GroupId, purpose: Purpose) -> Option<Lease> {
+        self.leases.take(group, purpose).then(|| Lease { store: self.clone(), group })
     }
 
-    /// Whether a writer is waiting for maintenance to finish.
+    /// Where the metadata is.
+    pub fn outline(&self) -> &Outline {
+        &self.log.outline
+    }
+
+    pub fn members(&self) -> Members<'_> {
+        Members::of(self)
+    }
+
+    pub fn inspection(&self) -> Inspection<'_> {
+        Inspection::of(self)
+    }
+
+    /// Reads up to `len` bytes of a file, as they all were at one moment.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        read::file(self, ino, offset, len)
+    }
+
+    /// Commits, and deletes the shards that have been dropped from their stripes.
+    pub fn release(&self) -> Result<()> {
+        self.retired.release(self)
+    }
+
+    /// How many dropped shards are waiting for `release`.
+    pub fn retired_shards(&self) -> usize {
+        self.retired.len()
+    }
+
+    /// Tells placement each disk's risk and failure rate, and how many domains must be able to fail.
+    pub fn set_policy(&self, rates: BTreeMap<DiskId, (Risk, f64)>, domain_tolerance: u32) {
+        self.state.write().set_policy(rates, domain_tolerance);
+    }
+
+    /// The time on the pool's own clock.
+    pub fn now_s(&self) -> u64 {
+        self.peek(|state| state.notes().clock().now_s())
+    }
+
+    /// Whether a writer is waiting for background work to finish.
     pub fn is_starved(&self) -> bool {
-        self.starved.load(Relaxed) > 0
+        self.leases.is_starved()
     }
 }

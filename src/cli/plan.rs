@@ -13,10 +13,10 @@ use serde::Serialize;
 use crate::codes::{Construction, Ladder, build};
 use crate::gf::Gf256;
 use crate::pool;
-use crate::tuner::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
+use crate::risk::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
+use crate::risk::trace::Trace;
 use crate::tuner::forecast::{self, Forecast, Scenario};
 use crate::tuner::policy::Policy;
-use crate::tuner::trace::Trace;
 use crate::units::{parse_decimal, parse_duration, parse_rate, parse_size, printable};
 
 #[derive(clap::Args, Debug)]

@@ -1,25 +1,25 @@
 //! The drives of one pool: found by label, watched, and taken back when they return.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
 use parking_lot::{Mutex, RwLock};
 
 use super::drive::Context;
+use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
-use super::{Backend, Disk, DiskId, Drive, Lane, Space};
+use super::search::{Finding, Found, Search};
+use super::{Backend, Disk, DiskId, Drive, Lane, Priority, Space, Ticket, Trace};
 use crate::error::{Error, Result};
 use crate::report::DiskCondition;
 
 /// A disk that has hung this often stays out of service until the next mount.
 const HANG_LIMIT: u32 = 3;
-
-type Finding = Result<(Arc<dyn Disk>, Label), LabelError>;
+const RETURN_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What the labels said when the array was opened.
 pub struct Survey {
@@ -29,13 +29,11 @@ pub struct Survey {
     pub warnings: Vec<String>,
 }
 
+/// Reasons not to take a disk back.
 #[derive(Default)]
-struct Search {
-    places: BTreeSet<PathBuf>,
-    /// At most one look is under way at each place, however long it hangs.
-    looks: BTreeMap<PathBuf, Receiver<Finding>>,
+struct Grudges {
     hangs: BTreeMap<DiskId, u32>,
-    /// Places of disks that were mounted apart from ours, and have been reported.
+    /// Places of disks that another mount has written, and which have been reported.
     parted: BTreeSet<PathBuf>,
 }
 
@@ -44,35 +42,74 @@ pub struct Array {
     backend: Arc<dyn Backend>,
     context: Arc<Context>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
-    search: Mutex<Search>,
+    search: Mutex<(Search, Grudges)>,
+    /// What was last seen at each place.
+    traces: Mutex<BTreeMap<PathBuf, Trace>>,
+    /// This mount's claim, once it has taken the disks over.
+    claim: OnceLock<Claim>,
     /// The newest epoch, and its map.
     newest: Mutex<(u64, LogMap)>,
     /// When the measurement that the drives hold began.
     measured_at: Mutex<Option<Instant>>,
 }
 
+impl Survey {
+    /// Fails if there is no label, or if the labels show two histories.
+    fn of(labels: &[(&Path, &Label)], warnings: Vec<String>) -> Result<Survey> {
+        let newest = labels.iter().rev().map(|(_, label)| *label).max_by_key(|label| label.epoch);
+        let Some(newest) = newest.cloned() else {
+            let causes: String = warnings.iter().map(|cause| format!("; {cause}")).collect();
+            let problem = format!("none of the pool's disks is there: are they mounted?{causes}");
+            return Err(Error::Refused(problem));
+        };
+        let parted =
+            labels.iter().filter(|(_, label)| newest.log.has_parted_from(newest.epoch, label));
+        let parted = Vec::from_iter(parted.map(|(path, _)| format!("{path:?}")));
+        if !parted.is_empty() {
+            return Err(Error::Refused(format!(
+                "the disks {} were mounted apart from the others, and each set may hold changes \
+                 that the other lacks; take one set away and mount the other",
+                parted.join(", ")
+            )));
+        }
+        Ok(Survey { newest, behind: Vec::new(), warnings })
+    }
+
+    fn note(&mut self, label: &Label) {
+        let is_behind = label.epoch < self.newest.epoch || label.log != self.newest.log;
+        self.behind.extend(is_behind.then_some(label.disk));
+    }
+}
+
 impl Array {
     pub fn new(pool: PoolId, backend: Arc<dyn Backend>, timeout: Duration) -> Self {
-        let context = Context { timeout, threaded: backend.threaded(), changes: AtomicU64::new(0) };
+        let (changes, usurper) = (AtomicU64::new(0), OnceLock::new());
         Array {
             pool,
-            backend,
-            context: Arc::new(context),
+            context: Arc::new(Context { timeout, threaded: backend.threaded(), changes, usurper }),
             drives: RwLock::default(),
-            search: Mutex::default(),
+            search: Mutex::new((Search::new(backend.clone()), Grudges::default())),
+            backend,
+            traces: Mutex::default(),
+            claim: OnceLock::new(),
             measured_at: Mutex::default(),
             newest: Mutex::default(),
         }
     }
 
-    /// Takes every disk of the pool that is at one of `places`.
-    pub fn open(&self, places: &[PathBuf], exclusive: bool) -> Result<Survey> {
-        let mut search = self.search.lock();
-        search.places.extend(places.iter().cloned());
-        let (mut found, mut warnings) = (Vec::new(), Vec::new());
-        for (path, finding) in self.look(&mut search, self.context.timeout) {
-            match finding {
-                Ok((disk, label)) if label.pool == self.pool => found.push((path, disk, label)),
+    /// False if all I/O runs on the calling thread, as it does in a simulation.
+    pub fn is_threaded(&self) -> bool {
+        self.context.threaded
+    }
+
+    /// Takes every disk of the pool that is at one of `places`, and writes nothing.
+    pub fn open(&self, places: &[PathBuf]) -> Result<Survey> {
+        let search = &mut self.search.lock().0;
+        places.iter().for_each(|place| search.add_place(place));
+        let (mut ours, mut warnings) = (Vec::new(), Vec::new());
+        for Finding { path, found, .. } in self.look(search, self.context.timeout) {
+            match found {
+                Ok(found) if found.label.pool == self.pool => ours.push((path, found)),
                 Ok(_) => {
                     warnings.push(format!("{path:?} belongs to another pool; it is left alone"))
                 }
@@ -83,63 +120,117 @@ impl Array {
                 Err(error) => warnings.push(format!("cannot use disk {path:?}: {error}")),
             }
         }
-        found.sort_by_key(|(_, _, label)| std::cmp::Reverse(label.epoch));
-        let newest = found.first().map(|(_, _, label)| label.clone()).ok_or_else(|| {
-            let causes: String = warnings.iter().map(|cause| format!("; {cause}")).collect();
-            Error::Refused(format!("none of the pool's disks is there: are they mounted?{causes}"))
-        })?;
-        let parted =
-            found.iter().filter(|found| newest.log.has_parted_from(newest.epoch, &found.2));
-        let parted = Vec::from_iter(parted.map(|(path, _, _)| format!("{path:?}")));
-        if !parted.is_empty() {
-            return Err(Error::Refused(format!(
-                "the disks {} were mounted apart from the others, and each set may hold changes \
-                 that the other lacks; take one set away and mount the other",
-                parted.join(", ")
-            )));
-        }
-        *self.newest.lock() = (newest.epoch, newest.log.clone());
-        let mut behind = Vec::new();
-        for (path, disk, label) in found {
+        ours.sort_by_key(|(_, found)| std::cmp::Reverse(found.label.epoch));
+        let labels = Vec::from_iter(ours.iter().map(|(path, found)| (&**path, &found.label)));
+        let mut survey = Survey::of(&labels, warnings)?;
+        for (path, Found { disk, label, .. }) in ours {
             if let Some(twin) = self.get(label.disk) {
-                warnings.push(format!("{path:?} is a copy of {:?}; it is left alone", twin.path));
-            } else if exclusive && !disk.lock() {
-                return Err(Error::Refused(format!(
-                    "disk {path:?} is in use: the pool is mounted through another pool directory"
-                )));
+                let warning = format!("{path:?} is a copy of {:?}; it is left alone", twin.path);
+                survey.warnings.push(warning);
             } else {
-                let is_behind = label.epoch < newest.epoch || label.log != newest.log;
-                behind.extend(is_behind.then_some(label.disk));
+                survey.note(&label);
                 self.attach(path, disk, label);
             }
         }
-        drop(search);
+        *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
         self.measure();
-        Ok(Survey { newest, behind, warnings })
+        Ok(survey)
+    }
+
+    /// Locks and claims every drive, which ends the writes of any mount that the locks did not keep
+    /// out. That mount may have moved on meanwhile, so the labels are read again.
+    pub fn take_over(&self, mut warnings: Vec<String>) -> Result<Survey> {
+        let (mut unlocked, mut generation) = (Vec::new(), 0);
+        let lock = |disk: &dyn Disk| Ok((disk.lock(), Claim::read(disk)));
+        for (drive, answer) in self.ask_all(|drive| drive.submit(Lane::Urgent, lock)) {
+            let Ok((locked, claim)) = answer else { continue };
+            generation = generation.max(claim.map_or(0, |claim| claim.generation));
+            match locked {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    return Err(Error::Refused(format!(
+                        "disk {:?} is in use: the pool is mounted through another pool directory",
+                        drive.path
+                    )));
+                }
+                locked => unlocked.extend(locked.err().map(|error| (drive, error))),
+            }
+        }
+        if let Some((drive, error)) = unlocked.first() {
+            warnings.push(format!(
+                "{} of the disks cannot be locked ({:?}: {error}), so a second mount would not be \
+                 refused: it would take the pool over, and this one would stop writing",
+                unlocked.len(),
+                drive.path
+            ));
+        }
+        let claim = self.claim.get_or_init(|| Claim::new(generation.saturating_add(1)));
+        for (drive, claimed) in self.ask_all(|drive| drive.claim(claim.clone())) {
+            claimed.unwrap_or_else(|error| log::warn!("cannot claim {:?}: {error}", drive.path));
+        }
+        let read = |disk: &dyn Disk| Ok(Label::read(disk).ok());
+        let mut found = Vec::new();
+        for (drive, label) in self.ask_all(|drive| drive.submit(Lane::Read, read)) {
+            match label {
+                Ok(Some(label)) => found.push((drive, label)),
+                _ => drive.worsen(DiskCondition::Missing, &"its label cannot be read"),
+            }
+        }
+        let labels = Vec::from_iter(found.iter().map(|(drive, label)| (&*drive.path, label)));
+        let mut survey = Survey::of(&labels, warnings)?;
+        labels.iter().for_each(|(_, label)| survey.note(label));
+        *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
+        Ok(survey)
+    }
+
+    /// Starts a job on every drive, and waits for them all.
+    fn ask_all<T>(
+        &self,
+        ask: impl Fn(&Arc<Drive>) -> Ticket<T>,
+    ) -> Vec<(Arc<Drive>, io::Result<T>)> {
+        let tickets = Vec::from_iter(self.drives().iter().map(ask));
+        tickets.into_iter().map(|ticket| (ticket.drive().clone(), ticket.wait())).collect()
+    }
+
+    /// Why this mount may no longer write, if another has taken its disks over.
+    pub fn overtaken(&self) -> Option<String> {
+        self.context.usurper.get().map(|host| {
+            format!(
+                "another mount, on the host {host}, has taken it over; what was fsynced here is \
+                 safe, so unmount this one"
+            )
+        })
     }
 
     /// Labels a new disk and takes it into service.
-    pub fn claim(&self, path: &Path, label: Label) -> Result<()> {
+    pub fn enrol(&self, path: &Path, label: Label) -> Result<()> {
         let failed = |error| Error::Io(format!("cannot label {path:?}: {error}"));
         let disk = self.backend.claim(path).map_err(failed)?;
         if let Err(error) = label.write(&*disk) {
             disk.delete(super::FileName::Label).ok();
             return Err(failed(error));
         }
-        disk.lock();
+        disk.lock().unwrap_or_else(|error| log::warn!("cannot lock {path:?}: {error}"));
+        self.traces.lock().extend(self.backend.trace(path).map(|trace| (path.to_owned(), trace)));
         self.attach(path.to_owned(), disk, label);
-        self.search.lock().places.insert(path.to_owned());
+        self.search.lock().0.add_place(path);
         Ok(())
     }
 
     fn attach(&self, path: PathBuf, disk: Arc<dyn Disk>, label: Label) {
         let drive = Drive::new(label.disk, path, label.domain, disk, self.context.clone());
+        drive.weigh_ballast();
+        // Should it go missing, it counts as having left its files behind until a look shows otherwise.
+        self.traces.lock().entry(drive.path.clone()).and_modify(|trace| trace.has_remains = true);
+        if let Some(claim) = self.claim.get() {
+            drive.claim(claim.clone()).wait().ok();
+        }
         self.drives.write().insert(label.disk, drive);
         self.note_change();
     }
 
     pub fn detach(&self, id: DiskId) {
-        self.drives.write().remove(&id);
+        let drive = self.drives.write().remove(&id);
+        drive.inspect(|drive| drive.release());
         self.note_change();
     }
 
@@ -163,6 +254,11 @@ impl Array {
         self.drives.read().values().filter(|drive| drive.is_writable()).cloned().collect()
     }
 
+    /// What was last seen at `path`. `None` if it gave an error, or no answer.
+    pub fn trace(&self, path: &Path) -> Option<Trace> {
+        self.traces.lock().get(path).cloned()
+    }
+
     /// Differs from its last value if any drive came, went or changed.
     pub fn changes(&self) -> u64 {
         self.context.changes.load(SeqCst)
@@ -177,7 +273,7 @@ impl Array {
         let began = Some(Instant::now());
         let drives = self.drives().into_iter().filter(|drive| drive.is_readable());
         let probes: Vec<_> =
-            drives.map(|drive| (drive.consumed_bytes.load(SeqCst), drive.probe(), drive)).collect();
+            drives.map(|drive| (drive.gauge.consumed_bytes(), drive.probe(), drive)).collect();
         let mut devices: BTreeMap<u64, (Space, Vec<_>)> = BTreeMap::new();
         for (consumed_bytes, probe, drive) in probes {
             if let Ok(space) = probe.wait() {
@@ -186,7 +282,7 @@ impl Array {
                 sharers.push((drive, consumed_bytes));
             }
         }
-        // One that was overtaken may have looked before a deletion.
+        // A measurement that began before the one that the drives hold may have missed a deletion.
         let mut measured_at = self.measured_at.lock();
         if *measured_at > began {
             return;
@@ -195,7 +291,7 @@ impl Array {
         for (space, sharers) in devices.into_values() {
             let shares =
                 sharers.iter().filter(|(drive, _)| drive.is_writable()).count().max(1) as u64;
-            sharers.iter().for_each(|(drive, consumed)| drive.set_space(space, shares, *consumed));
+            sharers.iter().for_each(|(drive, consumed)| drive.gauge.set(space, shares, *consumed));
         }
     }
 
@@ -207,76 +303,63 @@ impl Array {
             .filter(|drive| drive.is_readable() && !drive.has_work(Lane::Urgent));
         let (probes, deadline) =
             (Vec::from_iter(drives.map(|drive| drive.probe())), Instant::now() + patience);
-        probes.into_iter().for_each(|probe| probe.abandon_at(deadline));
+        probes.into_iter().for_each(|probe| drop(probe.wait_until(deadline)));
     }
 
     /// Takes back the absent disks that have returned and that `is_member` accepts.
     pub fn find_returned(&self, is_member: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
-        let mut search = self.search.lock();
+        let (search, grudges) = &mut *self.search.lock();
         let mut returned = Vec::new();
-        for (path, finding) in self.look(&mut search, Duration::from_millis(500)) {
-            let Ok((disk, label)) = finding else { continue };
-            let id = label.disk;
-            let old = self.get(id);
-            let vacant = old.as_ref().is_none_or(|old| !old.is_readable() && old.is_idle());
-            if label.pool != self.pool || !is_member(id) || !vacant {
-                continue;
+        for Finding { path, found, .. } in self.look(search, RETURN_PATIENCE) {
+            let Ok(found) = found else { continue };
+            let id = found.label.disk;
+            let vacant = self.get(id).is_none_or(|old| !old.is_readable() && old.is_idle());
+            let is_ours = found.label.pool == self.pool && is_member(id);
+            if is_ours && vacant && self.may_return(&path, &found, grudges) {
+                log::info!("disk {path:?} is back");
+                self.attach(path, found.disk, found.label);
+                returned.push(id);
             }
-            let (epoch, log) = self.newest.lock().clone();
-            if log.has_parted_from(epoch, &label) {
-                if search.parted.insert(path.clone()) {
-                    log::warn!("{path:?} was mounted apart from these disks; it is left alone");
-                }
-                continue;
-            }
-            if old.is_some_and(|old| old.condition() == DiskCondition::Unresponsive) {
-                let hangs = search.hangs.entry(id).or_default();
-                *hangs = HANG_LIMIT.min(*hangs + 1);
-                if *hangs == HANG_LIMIT {
-                    continue;
-                }
-            }
-            log::info!("disk {path:?} is back");
-            self.get(id).inspect(|old| old.unlock());
-            disk.lock();
-            self.attach(path, disk, label);
-            returned.push(id);
         }
         returned
     }
 
-    /// Reads the label at each place that has no working drive.
-    fn look(&self, search: &mut Search, patience: Duration) -> Vec<(PathBuf, Finding)> {
-        let drives = self.drives();
-        let taken = |path| drives.iter().any(|drive| drive.path == path && drive.is_readable());
-        for path in &search.places {
-            if taken(path.as_path()) || search.looks.contains_key(path) {
-                continue;
+    /// Locks the disk if it may return.
+    fn may_return(&self, path: &Path, found: &Found, grudges: &mut Grudges) -> bool {
+        let (epoch, log) = self.newest.lock().clone();
+        let claims = self.claim.get().zip(found.claim.as_ref());
+        if log.has_parted_from(epoch, &found.label)
+            || claims.is_some_and(|(ours, theirs)| theirs.generation > ours.generation)
+        {
+            if grudges.parted.insert(path.to_owned()) {
+                log::warn!("{path:?} was mounted apart from these disks; it is left alone");
             }
-            let (reply, look) = crossbeam_channel::bounded(1);
-            let (backend, place) = (self.backend.clone(), path.clone());
-            let read = move || {
-                let disk = backend.open(&place).map_err(LabelError::Io);
-                reply
-                    .send(disk.and_then(|disk| Label::read(&*disk).map(|label| (disk, label))))
-                    .ok();
-            };
-            if self.context.threaded {
-                std::thread::Builder::new().name("disk-search".into()).spawn(read).ok();
-            } else {
-                read();
-            }
-            search.looks.insert(path.clone(), look);
+            return false;
         }
-        let deadline = Instant::now() + patience;
-        let mut findings = Vec::new();
-        search.looks.retain(|path, look| match look.recv_deadline(deadline) {
-            Ok(finding) => {
-                findings.push((path.clone(), finding));
-                false
-            }
-            Err(error) => error.is_timeout(),
-        });
+        let id = found.label.disk;
+        let has_hung =
+            self.get(id).is_some_and(|old| old.condition() == DiskCondition::Unresponsive);
+        let hangs = grudges.hangs.entry(id).or_default();
+        let is_in_use =
+            || found.disk.lock().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        if *hangs + u32::from(has_hung) >= HANG_LIMIT || self.claim.get().is_some() && is_in_use() {
+            return false;
+        }
+        *hangs += u32::from(has_hung);
+        true
+    }
+
+    /// Reads the label at each place that has no working drive.
+    fn look(&self, search: &mut Search, patience: Duration) -> Vec<Finding> {
+        let drives = self.drives();
+        let is_taken =
+            |path: &Path| drives.iter().any(|drive| drive.path == path && drive.is_readable());
+        let findings = search.look(is_taken, Instant::now() + patience);
+        let mut traces = self.traces.lock();
+        for Finding { path, trace, .. } in &findings {
+            traces.remove(path);
+            traces.extend(trace.clone().map(|trace| (path.clone(), trace)));
+        }
         findings
     }
 
@@ -289,32 +372,31 @@ impl Array {
             let (disk, domain, log) = (drive.id, drive.domain.clone(), log.clone());
             let label = Label { pool: self.pool, disk, domain, epoch, log };
             label.to_slot().map_err(|error| Error::Io(error.to_string()))?;
-            writes.push((drive.submit(Lane::Urgent, move |disk| label.write(disk)), drive));
+            writes.push(drive.enqueue(Lane::Urgent, move |drive| {
+                drive.check_owner()?;
+                let write =
+                    |disk: &dyn Disk| drive.drawing(Priority::Metadata, || label.write(disk));
+                let written = drive.run(Lane::Urgent, write);
+                drive.check_owner()?;
+                written.inspect_err(|error| drive.worsen(DiskCondition::Failed, error))
+            }));
         }
-        let mut written = 0;
-        for (write, drive) in writes {
-            match write.wait() {
-                Ok(()) => written += 1,
-                Err(error) => drive.worsen(DiskCondition::Failed, &error),
-            }
-        }
-        Ok(written)
+        let written = writes.into_iter().filter_map(|write| write.wait().ok()).count();
+        self.overtaken().map_or(Ok(written), |reason| Err(Error::Overtaken(reason)))
     }
 
     pub fn sync_deletions(&self) {
-        let sync = |drive: &Arc<Drive>| drive.submit(Lane::Write, |disk| disk.sync_deletions());
-        let syncs: Vec<_> = self.drives().iter().map(sync).collect();
-        syncs.into_iter().for_each(|sync| drop(sync.wait()));
+        self.ask_all(|drive| drive.submit(Lane::Write, |disk| disk.sync_deletions()));
     }
 
     /// Waits for queued work, and lets go of every disk.
     pub fn close(&self) {
         let drives = std::mem::take(&mut *self.drives.write());
-        let drain = |drive: &Arc<Drive>| {
-            Lane::ALL.map(|lane| drive.has_work(lane).then(|| drive.enqueue(lane, |_| Ok(()))))
-        };
-        let tickets: Vec<_> = drives.values().flat_map(drain).flatten().collect();
-        tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
-        drives.values().for_each(|drive| drive.unlock());
+        for lane in Lane::ALL {
+            let busy = drives.values().filter(|drive| drive.has_work(lane));
+            let tickets = Vec::from_iter(busy.map(|drive| drive.barrier(lane)));
+            tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+        }
+        drives.values().for_each(|drive| drive.release());
     }
 }

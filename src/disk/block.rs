@@ -8,6 +8,9 @@
 //! The identity covers the pool, the shard and the block's place in it, so a block that is stale
 //! or misplaced fails its check just as a damaged one does.
 
+use std::io::{self, IoSlice};
+
+use super::DiskFile;
 use super::label::PoolId;
 use crate::encoding::{crc32c, mix};
 
@@ -35,6 +38,15 @@ impl Identity {
         }
     }
 
+    /// Writes whole `payloads` to `file` as its blocks from block `first` on.
+    pub fn write(self, file: &dyn DiskFile, first: usize, payloads: &[u8]) -> io::Result<()> {
+        let payloads = payloads.chunks_exact(PAYLOAD_BYTES);
+        let checksum = |(index, payload)| self.checksum(index, payload);
+        let checksums = Vec::from_iter((first..).zip(payloads.clone()).map(checksum));
+        let blocks = payloads.zip(&checksums).flat_map(|(payload, checksum)| [payload, checksum]);
+        file.write((first * BLOCK_BYTES) as u64, &Vec::from_iter(blocks.map(IoSlice::new)))
+    }
+
     pub fn verify(self, first: usize, blocks: &[u8]) -> bool {
         (first..).zip(blocks.chunks(BLOCK_BYTES)).all(|(index, block)| {
             block
@@ -51,15 +63,6 @@ fn payload_ranges(offset: usize, len: usize) -> impl Iterator<Item = std::ops::R
         let gaps = block * (BLOCK_BYTES - PAYLOAD_BYTES);
         offset.max(block * PAYLOAD_BYTES) + gaps..end.min((block + 1) * PAYLOAD_BYTES) + gaps
     })
-}
-
-/// Copies `bytes` into the payloads of `blocks`, from payload byte `offset` on.
-pub fn copy_in(blocks: &mut [u8], offset: usize, mut bytes: &[u8]) {
-    for range in payload_ranges(offset, bytes.len()) {
-        let (now, later) = bytes.split_at(range.len());
-        blocks[range].copy_from_slice(now);
-        bytes = later;
-    }
 }
 
 /// Fills `out` from the payloads of `blocks`, from payload byte `offset` on.

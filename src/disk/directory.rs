@@ -4,28 +4,32 @@
 //! nothing about where the bytes are. Every creation and every sync therefore checks that the
 //! path still leads to the label that was opened, and a sync that the file still has its name.
 
+mod file;
+mod root;
+
 use std::collections::BTreeSet;
-use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, Permissions};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, fadvise};
+use rustix::fs::{Advice, AtFlags, CWD, StatxAttributes, StatxFlags, fadvise};
+use rustix::io::Errno;
 
-use super::{Backend, Disk, DiskFile, FileName, Folder, Space};
+use super::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
+use file::DirectoryFile;
+use root::{LOCK_FILE, Root, has_folders, sync_folder};
 
 /// Descriptors kept open for reading, over all disks. Half of the usual limit of 1,024 is left
 /// for labels, files being written and sockets.
 const READ_DESCRIPTORS: usize = 400;
-/// Writeback starts after this much, so that a sync finds little left to do.
-const WRITEBACK_BYTES: u64 = 1 << 20;
 /// The kernel cuts each hint down to the device's readahead window, 128 KiB by default.
 const PREFETCH_STEP_BYTES: u64 = 128 << 10;
-/// Past this much of a shard, the kernel's own readahead has taken over.
-const PREFETCH_LIMIT_BYTES: u64 = 16 << 20;
+/// What a filesystem that gives no size is taken to have, until it refuses a write.
+const UNKNOWN_SIZE_BYTES: u64 = 64 << 30;
 
 #[derive(Default)]
 pub struct Directories {
@@ -35,17 +39,10 @@ pub struct Directories {
 
 impl Backend for Directories {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        let label = File::open(path.join(FileName::Label.path()))?;
-        let root = Root {
-            path: path.to_owned(),
-            label_inode: inode(&label.metadata()?),
-            label,
-            durable_folders: Mutex::default(),
-        };
         Ok(Arc::new(Directory {
             had_shards: path.join("shards").is_dir().into(),
-            root: Arc::new(root),
-            readers: Mutex::default(),
+            root: Arc::new(Root::open(path)?),
+            readers: Mutex::new(Some(Vec::new())),
             deleted_from: Mutex::default(),
             siblings: self.open.clone(),
         }))
@@ -63,62 +60,43 @@ impl Backend for Directories {
         }
         self.open(path)
     }
-}
 
-struct Root {
-    path: PathBuf,
-    /// Held open so that no other file can take its inode number.
-    label: File,
-    label_inode: (u64, u64),
-    /// Folders whose own names are known to be durable.
-    durable_folders: Mutex<BTreeSet<Folder>>,
-}
-
-impl Root {
-    fn check_label(&self) -> io::Result<()> {
-        let found = fs::metadata(self.path.join(FileName::Label.path()))?;
-        if inode(&found) != self.label_inode || found.len() == 0 && self.has_folders() {
-            return Err(io::Error::new(ErrorKind::NotFound, "its label was replaced"));
-        }
-        Ok(())
-    }
-
-    /// Tells a label that was emptied from one that is about to be written for the first time.
-    fn has_folders(&self) -> bool {
-        ["log", "shards"].iter().any(|folder| self.path.join(folder).exists())
-    }
-
-    fn make_folder(&self, folder: Folder) -> io::Result<()> {
-        self.durable_folders.lock().remove(&folder);
-        let mut path = self.path.clone();
-        // One level at a time: the disk's own directory must never be created.
-        for part in folder.path().split('/') {
-            path.push(part);
-            match DirBuilder::new().mode(0o700).create(&path) {
-                Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
-                _ => {}
+    fn trace(&self, path: &Path) -> io::Result<Trace> {
+        let mut real = None;
+        for ancestor in path.ancestors() {
+            match fs::canonicalize(ancestor) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                found => {
+                    real = Some(found?);
+                    break;
+                }
             }
         }
-        Ok(())
-    }
-
-    fn sync_names_in(&self, folder: Folder) -> io::Result<()> {
-        let path = self.path.join(folder.path());
-        sync_folder(&path)?;
-        if !self.durable_folders.lock().contains(&folder) {
-            let depth = folder.path().split('/').count();
-            path.ancestors().skip(1).take(depth).try_for_each(sync_folder)?;
-            self.durable_folders.lock().insert(folder);
+        let real = real.ok_or(ErrorKind::NotFound)?;
+        // A filesystem that has shut itself down may still answer `stat` from its cache.
+        fs::read_dir(&real)?.next().transpose()?;
+        let mut mount_point = PathBuf::from("/");
+        for ancestor in real.ancestors() {
+            match rustix::fs::statx(CWD, ancestor, AtFlags::empty(), StatxFlags::empty()) {
+                Ok(found) if found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) => {
+                    mount_point = ancestor.to_owned();
+                    break;
+                }
+                Ok(_) | Err(Errno::NOSYS) => {}
+                Err(errno) => return Err(errno.into()),
+            }
         }
-        Ok(())
+        Ok(Trace { mount_point, has_remains: has_folders(path) })
     }
 }
+
+type Readers = Vec<(FileName, Arc<File>)>;
 
 struct Directory {
     root: Arc<Root>,
     had_shards: Mutex<bool>,
-    /// The most recently used comes last.
-    readers: Mutex<Vec<(FileName, Arc<File>)>>,
+    /// The most recently used comes last. `None` once the disk has been released.
+    readers: Mutex<Option<Readers>>,
     deleted_from: Mutex<BTreeSet<Folder>>,
     siblings: Arc<()>,
 }
@@ -130,47 +108,41 @@ impl Directory {
 
     fn open_reader(&self, name: FileName) -> Option<Arc<File>> {
         let mut readers = self.readers.lock();
+        let readers = readers.as_mut()?;
         let at = readers.iter().rposition(|(open, _)| *open == name)?;
         readers[at..].rotate_left(1);
         readers.last().map(|(_, file)| file.clone())
     }
 
+    /// Only shards are kept open. Opening the other files anew shows what another host wrote.
     fn reader(&self, name: FileName) -> io::Result<Arc<File>> {
         if let Some(file) = self.open_reader(name) {
             return Ok(file);
         }
-        let file = Arc::new(File::open(self.path(name))?);
+        let file = Arc::new(open_for_reading(&self.path(name))?);
         if let FileName::Shard(_) = name {
             let limit = (READ_DESCRIPTORS / Arc::strong_count(&self.siblings)).max(1);
-            let mut readers = self.readers.lock();
-            readers.push((name, file.clone()));
-            let excess = readers.len().saturating_sub(limit);
             // Closing can block, so it happens after the lock is gone.
-            let closing: Vec<_> = readers.drain(..excess).collect();
-            drop(readers);
-            drop(closing);
+            let _closing: Option<Readers> = self.readers.lock().as_mut().map(|readers| {
+                readers.push((name, file.clone()));
+                readers.drain(..readers.len().saturating_sub(limit)).collect()
+            });
         }
         Ok(file)
     }
 
     fn close_reader(&self, name: FileName) {
-        let _closing: Vec<_> = self.readers.lock().extract_if(.., |open| open.0 == name).collect();
+        let take = |readers: &mut Readers| readers.extract_if(.., |open| open.0 == name).collect();
+        let _closing: Option<Readers> = self.readers.lock().as_mut().map(take);
     }
 
-    fn writer(&self, name: FileName, file: File, is_new: bool) -> io::Result<Box<dyn DiskFile>> {
-        Ok(Box::new(DirectoryFile {
-            root: self.root.clone(),
-            path: self.path(name),
-            inode: inode(&file.metadata()?),
-            file,
-            unsynced_name_in: is_new.then_some(name.folder()),
-            idle_bytes: 0,
-        }))
+    fn writer(&self, name: FileName, file: File, is_new: bool) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(Arc::new(DirectoryFile::new(&self.root, name, file, is_new)?))
     }
 }
 
 impl Disk for Directory {
-    fn create(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         self.probe()?;
         let file = match create_private(&self.path(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -183,10 +155,16 @@ impl Disk for Directory {
         self.writer(name, file, true)
     }
 
-    fn reopen(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         let file = OpenOptions::new().write(true).open(self.path(name))?;
         self.root.check_label()?;
         self.writer(name, file, false)
+    }
+
+    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
+        self.root.check_label()?;
+        let mut options = OpenOptions::new();
+        file::hold(&options.write(true).create(true).mode(0o600).open(self.path(name))?, bytes)
     }
 
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -224,6 +202,8 @@ impl Disk for Directory {
         fs::remove_file(self.path(name))?;
         if name == FileName::Label {
             // Leaves an empty directory, if nothing else is in it, for another pool to take.
+            self.release();
+            fs::remove_file(self.root.path.join(LOCK_FILE)).ok();
             let buckets = (0..=u8::MAX).map(|bucket| Folder::Shards(bucket).path());
             for folder in buckets.chain(["shards".into(), "log".into()]) {
                 fs::remove_dir(self.root.path.join(folder)).ok();
@@ -244,39 +224,47 @@ impl Disk for Directory {
     }
 
     fn probe(&self) -> io::Result<Space> {
-        self.root.check_label()?;
+        // Opening fails on a filesystem that has shut itself down, where `stat` may not.
+        let label = File::open(self.path(FileName::Label))?;
+        self.root.check_is_label(&label.metadata()?)?;
         if *self.had_shards.lock() {
             fs::metadata(self.root.path.join("shards"))?;
         }
-        let stats = rustix::fs::fstatvfs(&self.root.label)?;
-        Ok(Space {
-            device: self.root.label_inode.0,
-            total_bytes: stats.f_blocks.saturating_mul(stats.f_frsize),
-            free_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
-        })
+        let (stats, device) = (rustix::fs::fstatvfs(&label)?, self.root.label_inode.0);
+        let [total_bytes, free_bytes] = match stats.f_blocks {
+            0 => [UNKNOWN_SIZE_BYTES; 2],
+            blocks => [blocks, stats.f_bavail].map(|blocks| blocks.saturating_mul(stats.f_frsize)),
+        };
+        let free_files = (stats.f_files > 0).then_some(stats.f_favail);
+        Ok(Space { device, total_bytes, free_bytes, free_files })
     }
 
-    fn lock(&self) -> bool {
-        // A filesystem without locks is no reason to refuse the disk.
-        !matches!(self.root.label.try_lock(), Err(fs::TryLockError::WouldBlock))
+    fn lock(&self) -> io::Result<()> {
+        self.root.lock()
     }
 
-    fn unlock(&self) {
-        self.root.label.unlock().ok();
+    fn release(&self) {
+        let _closing = self.readers.lock().take();
+        self.root.release();
     }
 
-    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> bool {
-        let (len, flags) = (buffer.len(), rustix::io::ReadWriteFlags::NOWAIT);
-        self.open_reader(name).is_some_and(|file| {
-            rustix::io::preadv2(&*file, &mut [IoSliceMut::new(buffer)], offset, flags) == Ok(len)
-        })
+    fn has_moved(&self) -> bool {
+        self.root.has_moved()
     }
 
-    fn prefetch(&self, name: FileName) {
+    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        let read = |file: Arc<File>| {
+            rustix::io::preadv2(&*file, &mut [IoSliceMut::new(buffer)], offset, flags).ok()
+        };
+        self.open_reader(name).and_then(read).unwrap_or(0)
+    }
+
+    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
         let Ok(file) = self.reader(name) else { return };
-        let len = file.metadata().map_or(0, |metadata| metadata.len());
-        for offset in (0..len.min(PREFETCH_LIMIT_BYTES)).step_by(PREFETCH_STEP_BYTES as usize) {
-            fadvise(&*file, offset, PREFETCH_STEP_BYTES.try_into().ok(), Advice::WillNeed).ok();
+        for offset in bytes.clone().step_by(PREFETCH_STEP_BYTES as usize) {
+            let len = PREFETCH_STEP_BYTES.min(bytes.end - offset);
+            fadvise(&*file, offset, len.try_into().ok(), Advice::WillNeed).ok();
         }
     }
 
@@ -288,52 +276,14 @@ impl Disk for Directory {
     }
 }
 
-struct DirectoryFile {
-    root: Arc<Root>,
-    path: PathBuf,
-    file: File,
-    inode: (u64, u64),
-    unsynced_name_in: Option<Folder>,
-    /// Written since writeback was last started.
-    idle_bytes: u64,
-}
-
-impl DiskFile for DirectoryFile {
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)?;
-        self.idle_bytes += bytes.len() as u64;
-        if self.idle_bytes >= WRITEBACK_BYTES {
-            self.idle_bytes = 0;
-            // SAFETY: the call takes no pointers, and the descriptor is open. It only starts
-            // writeback and consumes no error, so `sync` still reports any.
-            unsafe {
-                libc::sync_file_range(self.file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
-            };
-        }
-        Ok(())
-    }
-
-    fn sync(&mut self) -> io::Result<()> {
-        self.idle_bytes = 0;
-        self.file.sync_data()?;
-        if let Some(folder) = self.unsynced_name_in.take() {
-            self.root.sync_names_in(folder)?;
-        }
-        if inode(&fs::metadata(&self.path)?) != self.inode {
-            return Err(io::Error::new(ErrorKind::NotFound, "a file was replaced"));
-        }
-        self.root.check_label()
-    }
-}
-
-fn inode(metadata: &Metadata) -> (u64, u64) {
-    (metadata.dev(), metadata.ino())
-}
-
 fn create_private(path: &Path) -> io::Result<File> {
     OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
+/// Where it may, it leaves the access time alone, so that a read never makes the drive write.
+fn open_for_reading(path: &Path) -> io::Result<File> {
+    match OpenOptions::new().read(true).custom_flags(libc::O_NOATIME).open(path) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => File::open(path),
+        other => other,
+    }
 }

@@ -1,47 +1,30 @@
-//! A disk in service: its queues, its time limit, its condition and its free space.
+//! A disk in service: its queues, its time limit and its condition.
 //!
 //! No caller ever blocks inside a disk. Work runs on the drive's own threads and callers wait on a
 //! [`Ticket`], so a disk that hangs costs one timeout. A drive's condition only worsens: a disk
-//! that comes back gets a new drive.
+//! that comes back gets a new drive. A drive that is out of service keeps no descriptor open.
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
-use super::{Disk, DiskId, FileName, Folder, Space};
+use super::ballast::{self, Ballast, Priority};
+use super::fence::Claim;
+use super::gauge::Gauge;
+use super::lanes::{Lane, Lanes};
+use super::output::PendingSyncs;
+use super::{Disk, DiskId, FileName, Folder, Space, is_full};
 use crate::report::DiskCondition;
 
 /// A disk that reports this many I/O errors on reads is no longer trusted with writes.
 const READ_ERROR_LIMIT: u64 = 64;
-/// How long a disk that ran out of space counts as full, unless its filesystem gains some.
-const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
-
-/// Work in one lane runs in order. Callers bound what they queue.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Lane {
-    Read,
-    Write,
-    /// Journal commits, labels and probes, which must not wait behind bulk writes.
-    Urgent,
-}
-
-impl Lane {
-    pub(super) const ALL: [Lane; 3] = [Lane::Read, Lane::Write, Lane::Urgent];
-}
-
-type Job = Box<dyn FnOnce() + Send>;
-
-#[derive(Default)]
-struct Queue {
-    sender: OnceLock<Option<Sender<Job>>>,
-    waiting: AtomicU64,
-    last_progress: Mutex<Option<Instant>>,
-}
+/// Hints are dropped while this many jobs wait in their lane.
+const HINT_LIMIT: u64 = 256;
 
 /// What all the drives of an array share.
 pub(super) struct Context {
@@ -49,26 +32,27 @@ pub(super) struct Context {
     pub threaded: bool,
     /// Rises whenever a drive comes, goes or changes its condition.
     pub changes: AtomicU64,
+    /// The host of the mount that has taken the disks over, if one has.
+    pub usurper: OnceLock<String>,
 }
 
 pub struct Drive {
     pub id: DiskId,
     pub path: PathBuf,
     pub domain: Option<String>,
+    pub gauge: Gauge,
+    pub ballast: Ballast,
+    pub(super) pending_syncs: PendingSyncs,
     disk: Arc<dyn Disk>,
     context: Arc<Context>,
-    queues: [Queue; 3],
+    lanes: Lanes,
     condition: Mutex<DiskCondition>,
     read_errors: AtomicU64,
-    /// This disk's share of its filesystem, as of the last probe and our writes since.
-    space: Mutex<Space>,
-    sharers: AtomicU64,
-    /// All that was ever written. Changed with `space` locked.
-    pub(super) consumed_bytes: AtomicU64,
-    /// When it last refused a write for lack of space, and what its filesystem then called free.
-    refusal: Mutex<Option<(Instant, u64)>>,
-    /// Space that files being written are still going to take.
-    pub(super) promised_bytes: AtomicU64,
+    /// What the owner file held once this mount had tried to claim it. Unset if it only reads.
+    claim: OnceLock<Option<Claim>>,
+    /// False once its filesystem has been unable to set room aside.
+    reserves: AtomicBool,
+    has_moved: AtomicBool,
 }
 
 impl Drive {
@@ -83,16 +67,17 @@ impl Drive {
             id,
             path,
             domain,
+            gauge: Gauge::default(),
+            ballast: Ballast::default(),
+            pending_syncs: PendingSyncs::default(),
             disk,
+            lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0))),
             context,
-            queues: Default::default(),
             condition: Mutex::new(DiskCondition::Online),
             read_errors: AtomicU64::new(0),
-            space: Mutex::default(),
-            sharers: AtomicU64::new(1),
-            consumed_bytes: AtomicU64::new(0),
-            refusal: Mutex::default(),
-            promised_bytes: AtomicU64::new(0),
+            claim: OnceLock::new(),
+            reserves: AtomicBool::new(true),
+            has_moved: AtomicBool::new(false),
         })
     }
 
@@ -108,114 +93,195 @@ impl Drive {
         matches!(self.condition(), DiskCondition::Online | DiskCondition::Failed)
     }
 
+    /// Whether it went missing because its directory was renamed.
+    pub fn has_moved(&self) -> bool {
+        self.has_moved.load(SeqCst)
+    }
+
+    /// Whether the room for a shard can be set aside before its bytes are accepted.
+    pub fn reserves(&self) -> bool {
+        self.reserves.load(SeqCst)
+    }
+
+    pub(super) fn note_unable_to_reserve(&self) {
+        if self.reserves.swap(false, SeqCst) {
+            log::info!("{:?} cannot set room aside, so writes wait for it more often", self.path);
+        }
+    }
+
+    pub(super) fn is_threaded(&self) -> bool {
+        self.context.threaded
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         Lane::ALL.iter().all(|lane| !self.has_work(*lane))
     }
 
     pub(super) fn has_work(&self, lane: Lane) -> bool {
-        self.queues[lane as usize].waiting.load(SeqCst) > 0
+        self.lanes.waiting(lane) > 0
     }
 
-    pub(super) fn unlock(&self) {
-        if self.condition() != DiskCondition::Unresponsive {
-            self.disk.unlock();
+    /// Closes the disk's descriptors. Closing can block, so only a disk that works is waited for.
+    pub(super) fn release(&self) {
+        if self.is_writable() || !self.context.threaded {
+            return self.disk.release();
         }
+        let disk = self.disk.clone();
+        std::thread::Builder::new().name("disk-release".into()).spawn(move || disk.release()).ok();
     }
 
     pub(super) fn worsen(&self, to: DiskCondition, cause: &dyn std::fmt::Display) {
         let mut condition = self.condition.lock();
         if *condition != to && matches!(*condition, DiskCondition::Online | DiskCondition::Failed) {
             *condition = to;
+            drop(condition);
             self.context.changes.fetch_add(1, SeqCst);
             log::warn!("disk {:?} is {}: {cause}", self.path, format!("{to:?}").to_lowercase());
+            self.release();
         }
     }
 
-    pub fn free_bytes(&self) -> u64 {
-        self.space.lock().free_bytes.saturating_sub(self.promised_bytes.load(SeqCst))
+    pub fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        if self.is_readable() { self.disk.read_cached(name, offset, buffer) } else { 0 }
     }
 
-    pub fn total_bytes(&self) -> u64 {
-        self.space.lock().total_bytes
+    /// Has the disk start on bytes that will soon be read, unless it has too much to do.
+    pub fn prefetch(self: &Arc<Self>, name: FileName, bytes: std::ops::Range<u64>) {
+        if self.lanes.waiting(Lane::Scan) < HINT_LIMIT {
+            self.submit(Lane::Scan, move |disk| {
+                disk.prefetch(name, bytes);
+                Ok(())
+            });
+        }
     }
 
-    /// Drives with the same number share a filesystem.
-    pub fn device(&self) -> u64 {
-        self.space.lock().device
+    /// Makes the reads that follow in the scan lane come from the medium.
+    pub fn uncache(self: &Arc<Self>, name: FileName) {
+        self.submit(Lane::Scan, move |disk| {
+            disk.uncache(name);
+            Ok(())
+        });
     }
 
-    /// How many drives are on this one's filesystem, itself included.
-    pub fn sharers(&self) -> u64 {
-        self.sharers.load(SeqCst)
-    }
-
-    /// `whole` was measured after `consumed_bytes` had been written.
-    pub(super) fn set_space(&self, whole: Space, sharers: u64, consumed_bytes: u64) {
-        // A quota can refuse what the filesystem says is free.
-        let still_refuses = |(at, free_bytes): (Instant, u64)| {
-            at.elapsed() < REFUSAL_MEMORY && whole.free_bytes <= free_bytes
-        };
-        let free_bytes =
-            if self.refusal.lock().is_some_and(still_refuses) { 0 } else { whole.free_bytes };
-        let (total_bytes, free_bytes) = (whole.total_bytes / sharers, free_bytes / sharers);
-        let mut space = self.space.lock();
-        let free_bytes =
-            free_bytes.saturating_sub(self.consumed_bytes.load(SeqCst) - consumed_bytes);
-        *space = Space { total_bytes, free_bytes, ..whole };
-        self.sharers.store(sharers, SeqCst);
-    }
-
-    pub(super) fn consume_space(&self, bytes: u64) {
-        let mut space = self.space.lock();
-        space.free_bytes = space.free_bytes.saturating_sub(bytes);
-        self.consumed_bytes.fetch_add(bytes, SeqCst);
-    }
-
-    pub fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> bool {
-        self.is_readable() && self.disk.read_cached(name, offset, buffer)
-    }
-
-    /// Whether hints are still worth queueing.
-    pub fn has_short_queue(&self) -> bool {
-        self.queues[Lane::Read as usize].waiting.load(SeqCst) < 64
-    }
-
-    /// Queues `work`, which changes the disk unless it is in the read lane.
+    /// Queues `work`, which changes the disk unless its lane is one that only reads.
     pub fn submit<T: Send + 'static>(
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        self.enqueue(lane, move |drive| {
-            let allowed =
-                if lane == Lane::Read { drive.is_readable() } else { drive.is_writable() };
-            if !allowed {
-                return Err(offline());
+        self.enqueue(lane, move |drive| drive.run(lane, work))
+    }
+
+    /// Runs `work` now, if the drive's condition allows it. The caller is the thread of `lane`.
+    pub(super) fn run<T>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&dyn Disk) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let allowed = match lane.only_reads() {
+            true => self.is_readable(),
+            false => self.is_writable() && self.context.usurper.get().is_none(),
+        };
+        if !allowed {
+            return Err(offline());
+        }
+        work(&*self.disk).inspect_err(|error| self.judge(lane, error))
+    }
+
+    /// Runs `work` again for as long as the disk is full and `priority` has ballast to take.
+    pub(super) fn drawing<T>(
+        &self,
+        priority: Priority,
+        mut work: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        loop {
+            match work() {
+                Err(error) if is_full(&error) && self.ballast.draw(&*self.disk, priority) => {}
+                result => return result,
             }
-            work(&*drive.disk).inspect_err(|error| drive.judge(lane, error))
+        }
+    }
+
+    /// Answers once all that is now queued in `lane` has been done.
+    pub fn barrier(self: &Arc<Self>, lane: Lane) -> Ticket<()> {
+        self.enqueue(lane, |_| Ok(()))
+    }
+
+    /// Reads how much ballast the disk holds. The probe that follows in the same lane waits for it.
+    pub(super) fn weigh_ballast(self: &Arc<Self>) {
+        self.enqueue(Lane::Urgent, |drive| {
+            drive.ballast.weigh(&*drive.disk);
+            Ok(())
+        });
+    }
+
+    /// Whether `restore_ballast` has anything to try.
+    pub fn wants_ballast_changed(&self) -> bool {
+        if self.gauge.is_refusing() { self.ballast.has_excess() } else { !self.ballast.is_whole() }
+    }
+
+    /// Brings the ballast to its wanted size. A disk that is known to be full only sheds excess.
+    pub fn restore_ballast(self: &Arc<Self>) -> Ticket<()> {
+        let priority = if self.gauge.is_refusing() { Priority::Metadata } else { Priority::Growth };
+        self.enqueue(Lane::Reserve, move |drive| {
+            drive.run(Lane::Reserve, |disk| drive.ballast.restore(disk, &drive.gauge, priority))
         })
     }
 
+    /// Writes `claim` in the owner file. From then on, any other claim there ends this mount's writes.
+    pub(super) fn claim(self: &Arc<Self>, claim: Claim) -> Ticket<()> {
+        self.enqueue(Lane::Urgent, move |drive| {
+            let write = |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk));
+            let written = drive.run(Lane::Urgent, write);
+            let left = if written.is_ok() { Some(claim) } else { Claim::read(&*drive.disk) };
+            drive.claim.set(left).ok();
+            written
+        })
+    }
+
+    /// Fails if another mount has claimed the disk. The caller is one of the drive's threads.
+    pub(super) fn check_owner(&self) -> io::Result<()> {
+        let Some(left) = self.claim.get() else { return Ok(()) };
+        if let Some(found) = Claim::read(&*self.disk).filter(|found| Some(found) != left.as_ref())
+            && self.context.usurper.set(found.host.clone()).is_ok()
+        {
+            log::error!("a mount on {} has taken over {:?}", found.host, self.path);
+            self.context.changes.fetch_add(1, SeqCst);
+        }
+        if self.context.usurper.get().is_some() { Err(offline()) } else { Ok(()) }
+    }
+
     pub fn delete(self: &Arc<Self>, name: FileName) -> Ticket<()> {
-        self.submit(Lane::Write, move |disk| match disk.delete(name) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            other => other,
+        let drive = self.clone();
+        self.submit(Lane::Write, move |disk| {
+            drive.check_owner()?;
+            delete_if_present(disk, name)
         })
     }
 
     /// Deletes every file of ours, the label last.
     pub fn erase(self: &Arc<Self>) -> Ticket<()> {
-        self.submit(Lane::Write, |disk| {
+        self.ballast.want(ballast::Holding::default());
+        let drive = self.clone();
+        self.submit(Lane::Reserve, move |disk| {
+            drive.check_owner()?;
             for folder in disk.buckets()?.into_iter().chain([Folder::Log]) {
-                disk.list(folder)?.into_iter().try_for_each(|name| disk.delete(name))?;
+                disk.list(folder)?
+                    .into_iter()
+                    .try_for_each(|name| delete_if_present(disk, name))?;
             }
+            let ballast = (0..ballast::PIECES as u8).map(FileName::Ballast);
+            ballast.chain([FileName::Owner]).try_for_each(|name| delete_if_present(disk, name))?;
             disk.delete(FileName::Label)
         })
     }
 
     pub(super) fn probe(self: &Arc<Self>) -> Ticket<Space> {
         self.enqueue(Lane::Urgent, |drive| {
-            drive.disk.probe().inspect_err(|error| drive.lose(error))
+            let space = drive.disk.probe().inspect_err(|error| drive.lose(error))?;
+            // A mount that has been overtaken still reads, and still shows its disks.
+            drive.check_owner().ok();
+            Ok(space)
         })
     }
 
@@ -223,34 +289,22 @@ impl Drive {
     pub(super) fn enqueue<T: Send + 'static>(
         self: &Arc<Self>,
         lane: Lane,
-        work: impl FnOnce(&Drive) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&Arc<Drive>) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        let (reply, receiver) = crossbeam_channel::bounded(1);
-        let (drive, queue) = (self.clone(), &self.queues[lane as usize]);
-        queue.waiting.fetch_add(1, SeqCst);
-        let job = move || {
-            let result = work(&drive);
-            let queue = &drive.queues[lane as usize];
-            *queue.last_progress.lock() = Some(Instant::now());
-            queue.waiting.fetch_sub(1, SeqCst);
-            reply.send(result).ok();
-        };
-        match queue.sender.get_or_init(|| self.context.threaded.then(|| self.spawn_worker())?) {
-            Some(sender) => sender.send(Box::new(job)).expect("a worker outlives its drive"),
-            None => job(),
-        }
-        Ticket { drive: self.clone(), lane, receiver, issued: Instant::now() }
+        let ((reply, ticket), drive) = (self.ticket(), self.clone());
+        self.lanes.push(lane, move || work(&drive), move |result| drop(reply.send(result)));
+        ticket
     }
 
-    fn spawn_worker(&self) -> Option<Sender<Job>> {
-        let (sender, jobs) = crossbeam_channel::unbounded::<Job>();
-        let thread = std::thread::Builder::new().name(format!("disk-{}", self.id.0));
-        thread.spawn(move || jobs.into_iter().for_each(|job| job())).ok()?;
-        Some(sender)
+    /// A ticket for work that the caller queues and answers itself.
+    pub(super) fn ticket<T>(self: &Arc<Self>) -> (Sender<io::Result<T>>, Ticket<T>) {
+        let (reply, receiver) = crossbeam_channel::bounded(1);
+        (reply, Ticket { drive: self.clone(), receiver })
     }
 
     fn lose(&self, error: &io::Error) {
         if !is_our_shortage(error) {
+            self.has_moved.fetch_or(self.disk.has_moved(), SeqCst);
             self.worsen(DiskCondition::Missing, error);
         }
     }
@@ -262,17 +316,20 @@ impl Drive {
             Err(error) => return self.lose(&error),
         };
         match error.raw_os_error() {
-            Some(libc::ENOSPC | libc::EDQUOT) => {
-                *self.refusal.lock() = Some((Instant::now(), space.free_bytes));
-                self.space.lock().free_bytes = 0;
-            }
+            _ if is_full(error) => self.gauge.note_refusal(space.free_bytes),
             // One file is gone or short, or this process ran out of something.
             None | Some(libc::ENOENT) => {}
             _ if is_our_shortage(error) => {}
-            _ if lane == Lane::Read && self.read_errors.fetch_add(1, SeqCst) < READ_ERROR_LIMIT => {
-            }
+            _ if lane.only_reads() && self.read_errors.fetch_add(1, SeqCst) < READ_ERROR_LIMIT => {}
             _ => self.worsen(DiskCondition::Failed, error),
         }
+    }
+}
+
+fn delete_if_present(disk: &dyn Disk, name: FileName) -> io::Result<()> {
+    match disk.delete(name) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
     }
 }
 
@@ -287,21 +344,27 @@ pub(super) fn offline() -> io::Error {
 /// The result of queued work. Dropping it lets the work go on unwatched.
 pub struct Ticket<T> {
     drive: Arc<Drive>,
-    lane: Lane,
     receiver: Receiver<io::Result<T>>,
-    issued: Instant,
 }
 
 impl<T> Ticket<T> {
-    /// Waits until `deadline` at most, and does not hold that against the drive.
-    pub(super) fn abandon_at(self, deadline: Instant) {
-        self.receiver.recv_deadline(deadline).ok();
+    pub fn drive(&self) -> &Arc<Drive> {
+        &self.drive
     }
 
-    /// Gives up, and takes the drive out of service, once its lane has stood still for too long.
+    /// Whether `wait` would return the result at once.
+    pub fn is_ready(&self) -> bool {
+        !self.receiver.is_empty()
+    }
+
+    /// The result, if it comes by `deadline`. Missing that is not held against the drive.
+    pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
+        self.receiver.recv_deadline(deadline).ok()
+    }
+
+    /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.
     pub fn wait(self) -> io::Result<T> {
         let (drive, timeout) = (&self.drive, self.drive.context.timeout);
-        let queue = &drive.queues[self.lane as usize];
         // Counting polls, not only time, keeps a suspended process from blaming its disks.
         let mut overdue_polls = 0;
         while drive.condition() != DiskCondition::Unresponsive {
@@ -310,9 +373,10 @@ impl<T> Ticket<T> {
                 Err(RecvTimeoutError::Disconnected) => break,
                 Err(RecvTimeoutError::Timeout) => {}
             }
-            let since = queue.last_progress.lock().map_or(self.issued, |at| at.max(self.issued));
-            overdue_polls = if since.elapsed() > timeout { overdue_polls + 1 } else { 0 };
+            let is_overdue = Lane::ALL.iter().any(|lane| drive.lanes.running_for(*lane) > timeout);
+            overdue_polls = if is_overdue { overdue_polls + 1 } else { 0 };
             if overdue_polls > 1 {
+                // A drive that is already missing keeps that condition, and is given up all the same.
                 let cause = format!("no answer in {}", humantime::format_duration(timeout));
                 drive.worsen(DiskCondition::Unresponsive, &cause);
                 break;

@@ -12,14 +12,21 @@
 //! 16+n   u32   CRC32C of all before it
 //! ```
 
-use std::{fmt, io};
+use std::fmt;
+use std::io::{self, IoSlice};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, DiskId, FileName};
 use crate::encoding::{Fields, crc32c, decode, encode};
 
+/// The version in a label's envelope. It rises only for a pool that older releases would misread.
 pub const FORMAT_VERSION: u32 = 1;
+/// This release may write a pool whose `least_writer_version` is no higher. A release that learns a
+/// feature raises this alone, and raises a pool's figure only when that pool first uses the feature.
+pub const WRITER_VERSION: u32 = 1;
+/// The `least_writer_version` of a pool that uses no later feature.
+pub const FIRST_WRITER_VERSION: u32 = 1;
 const MAGIC: &[u8; 8] = b"ebbfs\0lb";
 const SLOT_BYTES: usize = 8192;
 const MOUNTS_KEPT: usize = 64;
@@ -54,7 +61,7 @@ pub struct LogMap {
     pub closed_at: Option<u64>,
     /// The first epoch and the session of each of the latest mounts, oldest first.
     pub mounts: Vec<(u64, u64)>,
-    /// A release whose format version is lower may only read the pool.
+    /// A release whose `WRITER_VERSION` is lower may only read the pool.
     pub least_writer_version: u32,
 }
 
@@ -150,10 +157,10 @@ impl Label {
         let epochs = read_slots(disk).map(|slot| slot.ok().map(|label| label.epoch));
         let older = usize::from(epochs[1] < epochs[0]);
         let bytes = self.to_slot()?;
-        let mut file = disk.reopen(FileName::Label)?;
+        let file = disk.reopen(FileName::Label)?;
         for slot in [0, 1] {
             if slot == older || epochs[slot].is_none() {
-                file.write((slot * SLOT_BYTES) as u64, &bytes)?;
+                file.write((slot * SLOT_BYTES) as u64, &[IoSlice::new(&bytes)])?;
             }
         }
         file.sync()

@@ -1,4 +1,4 @@
-//! The four threads of a mounted pool. None of them writes anything while the pool is idle.
+//! The five threads of a mounted pool. None of them writes anything while the pool is idle.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ type Waker = fn(&Engine) -> &Bell;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
-        let chores: [(&str, Duration, Waker, Chore); 4] = [
+        let chores: [(&str, Duration, Waker, Chore); 5] = [
             (
                 "commit",
                 COMMIT_INTERVAL,
@@ -27,7 +27,13 @@ impl Engine {
             ),
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
-            ("tune", TICK, |engine| &engine.tuner.bell, |engine| engine.tuner.step()),
+            (
+                "reap",
+                TICK,
+                |engine| &engine.fs.orphans.bell,
+                |engine| engine.fs.orphans.reap_a_little(),
+            ),
+            ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
         ];
         for (name, interval, bell, chore) in chores {
             let engine = self.clone();
@@ -38,8 +44,13 @@ impl Engine {
     }
 
     pub(super) fn stop_threads(&self) {
-        self.tuner.stop();
-        for bell in [&self.store.commit_bell, &self.store.tidy_bell, &self.probe_bell] {
+        self.upkeep.stop();
+        for bell in [
+            &self.store.commit_bell,
+            &self.store.tidy_bell,
+            &self.probe_bell,
+            &self.fs.orphans.bell,
+        ] {
             bell.ring();
         }
         for thread in self.threads.lock().drain(..) {
@@ -50,7 +61,7 @@ impl Engine {
     /// A chore that fails is tried ever more rarely, until it works or a disk comes or goes.
     fn repeat(&self, name: &str, interval: Duration, bell: &Bell, chore: Chore) {
         let mut backoff = TICK;
-        while !self.tuner.is_stopping() {
+        while !self.upkeep.is_stopping() {
             let (started, changes) = (Instant::now(), self.store.array.changes());
             match chore(self) {
                 Ok(has_more) => {
@@ -64,7 +75,7 @@ impl Engine {
                     log::warn!("cannot {name}: {error}");
                     let end = Instant::now() + backoff;
                     while Instant::now() < end
-                        && !self.tuner.is_stopping()
+                        && !self.upkeep.is_stopping()
                         && self.store.array.changes() == changes
                     {
                         bell.wait(TICK);
@@ -76,22 +87,29 @@ impl Engine {
     }
 
     fn tidy(&self) -> Result<bool> {
-        let changes = self.store.array.changes();
-        self.store.tidy()?;
+        let outline = self.store.outline();
+        let before = (self.store.array.changes(), outline.homes());
+        match self.store.tidy() {
+            // Trying again costs nothing, and work should resume as soon as there is room.
+            Err(Error::IndexFull(_)) => return Ok(false),
+            result => result?,
+        }
         let is_running = self.store.peek(|state| state.is_running());
-        if is_running && self.store.log.needs_mending() && self.store.array.changes() == changes {
+        let is_as_before = before == (self.store.array.changes(), outline.homes());
+        if is_running && outline.needs_mending() && is_as_before {
             return Err(Error::Io("too few disks take a copy of the metadata".into()));
         }
-        Ok(false)
+        self.store.shed_metadata_if_quiet()?;
+        self.store.rank_victims()
     }
 
     fn probe(&self) -> Result<bool> {
         let changes = self.store.array.changes();
-        self.store.probe();
+        self.store.members().probe()?;
         if self.store.array.changes() != changes {
-            self.tuner.bell.ring();
+            self.upkeep.bell.ring();
             self.store.tidy_bell.ring();
         }
-        self.tuner.refresh().map(|()| false)
+        self.upkeep.refresh().map(|()| false)
     }
 }

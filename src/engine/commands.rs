@@ -9,26 +9,27 @@ use crate::error::{Error, Result};
 use crate::meta::schema::{DiskRate, Tuning};
 use crate::report::ScrubReport;
 use crate::store::{Cost, State};
-use crate::tuner::Scope;
+use crate::units::printable;
+use crate::upkeep::Scope;
+
+/// An error names this many of the files that it is about.
+const FILES_NAMED: usize = 20;
 
 fn edit_tuning(state: &mut State, edit: impl FnOnce(&mut Tuning)) -> Result<()> {
-    let mut tuning = state.tables.get::<Tuning>(&())?.unwrap_or_default();
-    edit(&mut tuning);
-    state.tables.put(&(), &tuning);
-    Ok(())
+    state.notes_mut().edit(edit)
 }
 
 impl Engine {
     fn order(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
         self.store.update(change)?;
-        self.tuner.refresh()?;
+        self.upkeep.refresh()?;
         self.store.commit()
     }
 
     /// A lost disk and its replacement can share a path. The first is then the lost one.
     fn disks_at(&self, path: &Path) -> Result<Vec<DiskId>> {
         let found: Vec<DiskId> = self.store.peek(|state| {
-            let members = state.roster().members.iter();
+            let members = state.catalog().members().iter();
             members.filter(|(_, member)| member.path() == path).map(|(id, _)| *id).collect()
         });
         if found.is_empty() {
@@ -42,13 +43,14 @@ impl Engine {
         let chosen = disk.map(|path| self.disks_at(path)).transpose()?;
         let is_affected = |id: &DiskId| chosen.as_ref().is_none_or(|chosen| chosen.contains(id));
         self.order(|state| {
-            for id in Vec::from_iter(state.roster().members.keys().copied().filter(is_affected)) {
-                let stored = state.tables.get::<DiskRate>(&id.0.into())?.unwrap_or_default();
-                state.tables.put(&id.0.into(), &DiskRate { afr: disk.map(|_| afr), ..stored });
+            for id in Vec::from_iter(state.catalog().members().keys().copied().filter(is_affected))
+            {
+                let stored = state.notes().disk_rate(id)?;
+                state.notes_mut().put_disk_rate(id, &DiskRate { afr: disk.map(|_| afr), ..stored });
             }
             edit_tuning(state, |tuning| tuning.afr = disk.map_or(Some(afr), |_| tuning.afr))
         })?;
-        let outlook = self.tuner.outlook();
+        let outlook = self.upkeep.outlook();
         let deaf = outlook
             .rates
             .iter()
@@ -61,7 +63,7 @@ impl Engine {
 
     pub fn pin(&self, rung: Option<Rung>) -> Result<()> {
         self.order(|state| {
-            let rungs = &state.rungs;
+            let rungs = state.catalog().rungs();
             let find = |rung| {
                 let code = rungs.ladder.iter().copied().find(|code| rungs.rung(*code) == rung);
                 let ladder = rungs.to_ladder();
@@ -83,26 +85,25 @@ impl Engine {
     /// A pin stays if its rung does.
     pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
         let pinned = self.store.view(|state| {
-            Ok(state
-                .tables
-                .get::<Tuning>(&())?
-                .and_then(|tuning| tuning.pinned)
-                .map(|code| state.rungs.rung(code)))
+            Ok(state.notes().get::<Tuning>()?.pinned.map(|code| state.catalog().rungs().rung(code)))
         })?;
-        self.store.set_ladder(ladder)?;
+        self.store.members().set_ladder(ladder)?;
         self.pin(pinned.filter(|rung| ladder.rungs().contains(rung)))
     }
 
     pub fn wait(&self) -> Result<()> {
-        self.fs.await_cleaning();
-        self.tuner.settle(Scope::Everything)?;
+        self.fs.orphans.reap_all()?;
+        self.upkeep.settle(Scope::Everything)?;
+        if let Err(error) = self.store.renew_checkpoint() {
+            log::warn!("cannot write a checkpoint: {error}");
+        }
         self.forget_findings();
         Ok(())
     }
 
     pub fn scrub(&self) -> Result<ScrubReport> {
-        self.fs.await_cleaning();
-        let (mut report, lost) = self.tuner.scrub()?;
+        self.fs.orphans.reap_all()?;
+        let (mut report, lost) = self.upkeep.scrub()?;
         self.forget_findings();
         self.fs.find_paths(&lost, |path| {
             match report.lost_files.len() < lost.len().max(1 << 16) {
@@ -121,51 +122,73 @@ impl Engine {
     }
 
     fn admit(&self, path: &Path, domain: Option<String>) -> Result<()> {
-        self.store.add_disk(path, domain)?;
+        self.store.members().add(path, domain)?;
         self.note_disk(path, "it was added")
     }
 
     fn note_disk(&self, path: &Path, reason: &str) -> Result<()> {
-        self.tuner.note("disk", path.to_string_lossy().into(), reason.into(), Cost::default())?;
-        self.order(|_| Ok(()))
+        let what = path.to_string_lossy().into();
+        self.order(|state| state.notes_mut().record("disk", what, reason.into(), Cost::default()))
     }
 
     /// A lost disk that damaged stripes are waiting for stays on the list until they are deleted.
     pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<()> {
         let _alone = self.changing_disks.lock();
-        self.store.measure();
+        self.store.members().measure();
         let id = *self.disks_at(old)?.last().expect("it is not empty");
-        let domain = self.store.peek(|state| state.roster().members.get(&id)?.domain.clone());
+        let domain = self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone());
         self.admit(&new.path, new.domain.clone().or(domain))?;
-        self.store.set_draining(id, true)?;
-        match self.drain(id, old) {
-            Err(Error::Refused(_)) if self.store.array.readable(id).is_none() => Ok(()),
-            result => result,
-        }
+        self.store.members().set_draining(id, true)?;
+        self.drain(id, old).map_err(|error| match error {
+            Error::Refused(cause) => Error::Refused(format!(
+                "the replacement is not finished: {:?} was added, but {cause}",
+                new.path
+            )),
+            other => other,
+        })
     }
 
     pub fn remove_disk(&self, path: &Path) -> Result<()> {
         let _alone = self.changing_disks.lock();
         let id = self.disks_at(path)?[0];
-        self.store.measure();
-        self.store.view(|state| state.check_can_lose(id))?;
-        self.store.set_draining(id, true)?;
+        self.store.members().measure();
+        self.store.view(|state| self.store.members().check_can_lose(state, id))?;
+        self.store.members().set_draining(id, true)?;
         self.drain(id, path)
     }
 
     /// A working disk that cannot be emptied goes back into service.
     fn drain(&self, id: DiskId, path: &Path) -> Result<()> {
-        self.tuner.settle(Scope::Safety)?;
+        self.upkeep.settle(Scope::Safety)?;
         self.forget_findings();
-        if !self.store.peek(|state| state.roster().members.contains_key(&id)) {
+        if !self.store.peek(|state| state.catalog().members().contains_key(&id)) {
             return self.note_disk(path, "it was removed");
         }
         if self.store.array.writable(id).is_some() {
-            self.store.set_draining(id, false)?;
+            self.store.members().set_draining(id, false)?;
         }
-        Err(Error::Refused(format!(
-            "{path:?} stays in the pool, because not all that it holds could be moved; `ebbfs status` \
-             shows whether the pool is damaged or full"
-        )))
+        let cause = self.lost_files()?.unwrap_or_else(|| {
+            "the other disks have no room for all that it holds; delete files or add a disk".into()
+        });
+        Err(Error::Refused(format!("{path:?} stays in the pool, because {cause}")))
+    }
+
+    /// A clause that names the files with unreadable data, if there are any.
+    fn lost_files(&self) -> Result<Option<String>> {
+        let lost = self.upkeep.find_losses(&mut ScrubReport::default())?;
+        let mut names = Vec::new();
+        self.fs.find_paths(&lost.iter().copied().take(FILES_NAMED).collect(), |path| {
+            names.extend((names.len() < FILES_NAMED).then(|| printable(&path)));
+        })?;
+        names.sort();
+        let more =
+            if lost.len() > FILES_NAMED { ", and more that `ebbfs scrub` lists" } else { "" };
+        Ok((!lost.is_empty()).then(|| {
+            format!(
+                "parts of these files cannot be rebuilt: {}{more}; bring back a lost disk, or delete \
+                 the files and run `ebbfs wait`",
+                names.join(", ")
+            )
+        }))
     }
 }

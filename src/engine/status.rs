@@ -8,13 +8,15 @@ use std::time::{Duration, Instant};
 use super::{Access, Engine};
 use crate::disk::{DiskId, FileName};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Inodes, SegmentId, Traffic};
+use crate::meta::Role;
+use crate::meta::schema::{Happening, SegmentId, Traffic};
 use crate::report::{
     Conversions, DiskCondition, DiskStatus, Event, Health, Location, ShardLocation, Status,
     TunerStatus,
 };
 use crate::store::{Census, State};
 use crate::tuner::Outlook;
+use crate::upkeep::rebuild_forecast;
 
 /// A disk that takes longer to answer is left to the background probe.
 const PROBE_PATIENCE: Duration = Duration::from_millis(200);
@@ -34,46 +36,65 @@ pub(super) struct Findings {
 
 impl Engine {
     pub fn history(&self, limit: usize) -> Result<Vec<Event>> {
-        self.tuner.history(limit)
+        let event = |it: Happening| Event {
+            time: it.time_s,
+            kind: it.kind,
+            what: it.what,
+            reason: it.reason,
+            read_bytes: it.read_bytes,
+            written_bytes: it.written_bytes,
+            reencode_read_bytes: it.reencode_read_bytes,
+        };
+        Ok(self.store.view(|state| state.notes().history(limit))?.into_iter().map(event).collect())
     }
 
     pub fn status(&self) -> Result<Status> {
         self.store.array.glance(PROBE_PATIENCE);
-        let outlook = self.tuner.outlook();
+        let outlook = self.upkeep.outlook();
         let Findings { census, stripes_below_target, .. } = self.findings(&outlook)?;
-        let (description, scrub) = (self.describe(), self.tuner.scrub_status()?);
+        let (description, scrub) = (self.describe(), self.upkeep.scrub_status()?);
+        let (trouble, awaited) = (self.store.commit_trouble(), self.upkeep.awaited_disks()?);
         let health = match census {
             Census { damaged_stripes: 1.., .. } => Health::Damaged,
             Census { degraded_stripes: 1.., .. } | Census { journal_is_short: true, .. } => {
                 Health::Degraded
             }
+            _ if trouble.is_some() => Health::Degraded,
             _ => Health::Healthy,
         };
         self.store.view(|state| {
+            let (catalog, capacity, outline) =
+                (state.catalog(), state.capacity(), self.store.outline());
             let ladder: Vec<String> =
                 description.ladder.rungs().iter().map(ToString::to_string).collect();
             let mut stripes: BTreeMap<_, _> = ladder.iter().map(|rung| (rung.clone(), 0)).collect();
-            for (code, count) in state.stripe_counts()? {
-                *stripes.entry(state.rungs.rung(code).to_string()).or_default() += count;
+            for (code, count) in catalog.stripe_counts()? {
+                *stripes.entry(catalog.rungs().rung(code).to_string()).or_default() += count;
             }
             let writable = match self.access {
                 Access::ReadWrite => state.check_writable(),
                 Access::ReadOnly => state.check_redundant(),
             };
-            let (disks, (aim, reason)) = (self.disks(state, &outlook)?, outlook.aim(state));
+            let refusal = writable.err().map(|error| match error {
+                Error::ReadOnly(reason) | Error::Overtaken(reason) => reason,
+                other => other.to_string(),
+            });
+            let disks = self.disks(state, &outlook, &awaited)?;
+            let aim = outlook.aim(catalog, &state.domains());
             let Traffic { merges, splits, read_bytes, written_bytes, reencode_read_bytes, .. } =
-                state.tables.get(&())?.unwrap_or_default();
+                state.notes().get()?;
+            let rebuild = rebuild_forecast(state, self.upkeep.settings().repair_hours)?;
             let rung = |level: usize| outlook.policy.rungs()[level].to_string();
+            let is_in_service = |disk: &&DiskId| self.store.array.writable(**disk).is_some();
             Ok(Status {
                 pool_id: description.pool_id,
                 mount_point: None,
                 health,
                 tolerance: census.tolerance,
                 domain_tolerance: census.domain_tolerance,
-                read_only: writable.err().map(|error| match error {
-                    Error::ReadOnly(reason) => reason,
-                    other => other.to_string(),
-                }),
+                domain_tolerance_wanted: state.picker().required_domains(),
+                cannot_commit: trouble.is_some(),
+                read_only: refusal.or(trouble),
                 ladder,
                 construction: description.construction.to_string(),
                 shard_size_bytes: description.shard_size_bytes,
@@ -81,13 +102,25 @@ impl Engine {
                 degraded_stripes: census.degraded_stripes,
                 damaged_stripes: census.damaged_stripes,
                 stripes_below_target,
+                metadata_below_target: outline
+                    .copies()
+                    .iter()
+                    .any(|it| outlook.is_mirror_below_target(it)),
                 journal_copies: census.journal_copies,
-                files: state.tables.require::<Inodes>(&())?.count,
-                logical_bytes: state.live_bytes(),
+                checkpoint_copies: outline
+                    .holders(Role::Checkpoint)
+                    .iter()
+                    .filter(is_in_service)
+                    .count() as u32,
+                rebuild_seconds: rebuild.expected.map(|time| time.as_secs_f64().ceil() as u64),
+                assumed_rebuild_seconds: rebuild.assumed.as_secs(),
+                files: state.files().inode_count()?,
+                logical_bytes: capacity.live_bytes,
                 stored_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
-                saved_bytes: state.saved_shards() * description.shard_size_bytes as i64,
-                available_bytes: state.available_bytes(),
-                free_to_narrow_bytes: state.free_to_narrow_bytes(),
+                saved_bytes: capacity.saved_shards * description.shard_size_bytes as i64,
+                available_bytes: capacity.available_bytes,
+                stranded_bytes: capacity.stranded_bytes,
+                free_to_narrow_bytes: capacity.free_to_narrow_bytes,
                 disks,
                 conversions: Conversions {
                     merges,
@@ -99,42 +132,45 @@ impl Engine {
                 tuner: TunerStatus {
                     paused: outlook.paused,
                     pinned: outlook.pinned.map(rung),
-                    target_rung: rung(aim),
-                    reason,
-                    work: self.tuner.progress().or(scrub.running.clone()),
+                    target_rung: rung(aim.level),
+                    reason: aim.reason,
+                    held_by_domains: aim.is_held_by_domains,
+                    work: self.upkeep.progress().or(scrub.running.clone()),
                 },
                 scrub,
             })
         })
     }
 
-    fn disks(&self, state: &State, outlook: &Outlook) -> Result<Vec<DiskStatus>> {
-        let (used_bytes, journals) = (state.used_bytes()?, self.store.log.copies());
-        let disks = state.roster().members.iter().map(|(id, member)| {
-            let drive = self.store.array.get(*id);
+    fn disks(
+        &self,
+        state: &State,
+        outlook: &Outlook,
+        awaited: &BTreeMap<DiskId, Duration>,
+    ) -> Result<Vec<DiskStatus>> {
+        let used_bytes = Census::used_bytes(&self.store, state.catalog())?;
+        let [journal, checkpoint] =
+            [Role::Journal, Role::Checkpoint].map(|role| self.store.outline().holders(role));
+        let disks = state.catalog().members().iter().map(|(id, member)| {
+            let condition = self.store.array.get(*id).map(|drive| drive.condition());
+            let drive = self.store.array.writable(*id);
             DiskStatus {
                 id: id.0,
                 path: member.path().to_string_lossy().into_owned(),
-                state: match drive
-                    .as_ref()
-                    .map_or(DiskCondition::Missing, |drive| drive.condition())
-                {
+                state: match condition.unwrap_or(DiskCondition::Missing) {
                     DiskCondition::Online if member.draining => DiskCondition::Draining,
                     condition => condition,
                 },
                 afr: outlook.afr(*id),
-                afr_source: outlook
-                    .rates
-                    .get(id)
-                    .map(|rate| rate.source.clone())
-                    .unwrap_or_default(),
+                afr_source: outlook.rates.get(id).map(|it| it.source.clone()).unwrap_or_default(),
                 domain: member.domain.clone(),
                 used_bytes: used_bytes[id],
-                free_bytes: drive
-                    .filter(|drive| drive.is_writable())
-                    .map_or(0, |drive| drive.free_bytes()),
+                free_bytes: drive.as_ref().map_or(0, |drive| drive.gauge.space().free_bytes),
                 errors: member.errors,
-                journal: journals.iter().any(|holders| holders.contains(id)),
+                journal: drive.is_some() && journal.contains(id),
+                checkpoint: drive.is_some() && checkpoint.contains(id),
+                slow: false,
+                repair_delay_seconds: awaited.get(id).map(Duration::as_secs),
             }
         });
         Ok(disks.collect())
@@ -150,8 +186,8 @@ impl Engine {
         let started = Instant::now();
         let changes = (
             self.store.array.changes(),
-            self.store.peek(State::stripe_edits),
-            self.store.log.copies(),
+            self.store.peek(|state| state.catalog().stripe_edits()),
+            self.store.outline().copies(),
         );
         let holds = |old: &&Findings| {
             let is_unchanged = old.changes == changes && !old.outlook.differs_from(outlook);
@@ -160,14 +196,20 @@ impl Engine {
         if let Some(old) = kept.as_ref().filter(holds) {
             return Ok(old.clone());
         }
-        let (census, mut stripes_below_target) = (self.store.census()?, 0);
+        let (census, mut stripes_below_target) = (Census::take(&self.store)?, 0);
         let all_are_safe = |state: &State| {
-            state.totals().stripes.keys().all(|code| outlook.is_safe_anywhere(state, *code))
+            let (catalog, is_current) = (state.catalog(), outlook.is_for(state.catalog().rungs()));
+            // The outlook does not know the codes of a ladder that has only just been set.
+            !is_current
+                || catalog.totals().stripes.keys().all(|code| outlook.is_safe_anywhere(*code))
         };
         if !self.store.peek(all_are_safe) {
             self.store.each_group(|state, _, group| {
-                let below =
-                    group.stripes.iter().filter(|stripe| outlook.is_below_target(state, stripe));
+                let is_current = outlook.is_for(state.catalog().rungs());
+                let below = group
+                    .stripes
+                    .iter()
+                    .filter(|stripe| is_current && outlook.is_below_target(stripe));
                 stripes_below_target += below.count() as u64;
                 Ok(())
             })?;
@@ -194,7 +236,7 @@ impl Engine {
         let mut next = Some(0);
         while let Some(offset) = next.take() {
             self.store.view(|state| {
-                for mapping in state.extents_from(ino, offset).take(EXTENTS_PER_STEP) {
+                for mapping in state.extents().starting_from(ino, offset).take(EXTENTS_PER_STEP) {
                     let (start, extent) = mapping?;
                     next = Some(start + 1);
                     if !places.contains_key(&extent.segment) {
@@ -214,11 +256,12 @@ impl Engine {
 
 /// Also returns all the segments of the stripe.
 fn location(state: &State, segment: SegmentId) -> Result<(Location, Vec<SegmentId>)> {
-    let (group, stripe) = state.stripe_of(segment)?;
-    let unsound = state.losses(&stripe)?.unsound;
+    let (catalog, geometry) = (state.catalog(), state.catalog().geometry());
+    let (group, stripe) = catalog.stripe_of(segment)?;
+    let unsound = catalog.losses(&stripe)?.unsound;
     let shard = |place: usize| {
-        let name = state.geometry.shard_name(&stripe, place);
-        let member = stripe.shards[place].disk.and_then(|disk| state.roster().members.get(&disk));
+        let name = geometry.shard_name(&stripe, place);
+        let member = stripe.shards[place].disk.and_then(|disk| catalog.members().get(&disk));
         ShardLocation {
             parity: name.parity,
             disk: member.map(|member| member.path().to_string_lossy().into_owned()),
@@ -229,9 +272,9 @@ fn location(state: &State, segment: SegmentId) -> Result<(Location, Vec<SegmentI
     let location = Location {
         group: group.0,
         stripe: stripe.id().0,
-        rung: state.rungs.rung(stripe.code).to_string(),
+        rung: catalog.rungs().rung(stripe.code).to_string(),
         bytes: 0,
-        filling: state.rows(&stripe)? < state.geometry.rows as u64,
+        filling: catalog.rows(&stripe)? < geometry.rows as u64,
         shards: (0..stripe.shards.len()).map(shard).collect(),
     };
     Ok((location, stripe.segments))

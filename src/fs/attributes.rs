@@ -1,9 +1,9 @@
 //! Reading and changing an inode's attributes, its size among them.
 
-use super::data::{EXTENTS_PER_STEP, check_regular, checked_end};
+use super::data::{check_regular, checked_end};
 use super::{Fs, inode};
 use crate::error::Result;
-use crate::meta::schema::{Ino, Inode, Orphan, Time};
+use crate::meta::schema::{Ino, Inode, Time};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct AttributeChange {
@@ -24,24 +24,21 @@ impl Fs {
 
     /// Works on a full pool, since it takes no space.
     pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Inode> {
-        let (file, is_trimmed) = self.store.update(|state| {
-            let (mut file, mut is_trimmed) = (inode(state, ino)?, true);
+        if let Some(size) = change.size {
+            self.orphans.clear_before_growth(ino, size)?;
+        }
+        self.store.update(|state| {
+            let mut file = inode(state, ino)?;
             if change.size.is_none_or(|size| size > file.size) {
                 state.check_writable()?;
             }
             if let Some(size) = change.size {
                 check_regular(&file)?;
                 checked_end(size, 0)?;
-                if size < file.size {
-                    let cut_bytes;
-                    (cut_bytes, is_trimmed) = state.punch(ino, size..u64::MAX, EXTENTS_PER_STEP)?;
-                    file.data_bytes -= cut_bytes;
+                if size < std::mem::replace(&mut file.size, size) {
+                    self.orphans.trim(state, ino, &mut file)?;
                 }
-                file.size = size;
                 file.mark_modified();
-            }
-            if !is_trimmed {
-                state.tables.put(&ino, &Orphan);
             }
             if change.drops_privileges && !file.is_directory() {
                 file.drop_privileges();
@@ -54,13 +51,8 @@ impl Fs {
             file.atime = change.atime.unwrap_or(file.atime);
             file.mtime = change.mtime.unwrap_or(file.mtime);
             file.ctime = Time::now();
-            state.tables.put(&ino, &file);
-            Ok((file, is_trimmed))
-        })?;
-        if is_trimmed {
-            return Ok(file);
-        }
-        self.clean_orphan(ino)?;
-        self.attributes(ino)
+            state.files_mut().put_inode(ino, &file);
+            Ok(file)
+        })
     }
 }

@@ -2,14 +2,12 @@
 
 use std::ops::Range;
 
+use super::orphans::EXTENTS_PER_STEP;
 use super::{Fs, inode, refuse};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
-use crate::store::State;
-
-/// Extents that one update may drop, which bounds a commit and the time that others wait.
-pub(super) const EXTENTS_PER_STEP: usize = 1024;
+use crate::store::Claim;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seek {
@@ -32,8 +30,8 @@ pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
 
 impl Fs {
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-        self.store.note_foreground_call();
-        self.store.read(ino, offset, len, |state| Ok(inode(state, ino)?.size))
+        let _call = self.store.activity.begin_call();
+        self.store.read(ino, offset, len)
     }
 
     /// Writes all of `bytes` or none.
@@ -42,7 +40,8 @@ impl Fs {
         if len == 0 {
             return Ok(());
         }
-        self.grow(0, len, |state| {
+        self.orphans.clear_before_growth(ino, offset)?;
+        self.grow(Claim::Data(len), 0, |state| {
             let mut file = inode(state, ino)?;
             check_regular(&file)?;
             file.data_bytes += len - state.write(ino, offset, bytes, file.data_bytes == 0)?;
@@ -51,41 +50,51 @@ impl Fs {
                 file.drop_privileges();
             }
             file.mark_modified();
-            state.tables.put(&ino, &file);
+            state.files_mut().put_inode(ino, &file);
             Ok(())
         })
     }
 
     /// Fails unless the part of `range` past the file's data would fit now. Every write takes new
-    /// space, so none can be set aside.
+    /// space, so none can be set aside, and none is reclaimed for this call.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, extends: bool) -> Result<()> {
         let file = self.attributes(ino)?;
         check_regular(&file)?;
         let within_bytes = range.end.min(file.size).saturating_sub(range.start);
         let held_bytes = within_bytes.min(file.data_bytes);
-        self.grow(0, range.end - range.start - held_bytes, |state| {
+        let needed_bytes = range.end - range.start - held_bytes;
+        let fits = || self.store.peek(|state| state.capacity().available_bytes) >= needed_bytes;
+        if !fits() {
+            self.store.view(|state| state.check_writable())?;
+            self.orphans.await_forgetting();
+            fits().then_some(()).ok_or(Error::NoSpace)?;
+        }
+        if extends {
+            self.orphans.clear_before_growth(ino, range.end)?;
+        }
+        self.grow(Claim::Data(0), 0, |state| {
             let mut file = inode(state, ino)?;
             if extends && range.end > file.size {
                 file.size = checked_end(range.end, 0)?;
             }
             file.mark_modified();
-            state.tables.put(&ino, &file);
+            state.files_mut().put_inode(ino, &file);
             Ok(())
         })
     }
 
     /// Makes `range` read as zeros, and frees its space.
     pub fn punch_hole(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        let mut is_done = range.is_empty();
-        while !is_done {
-            is_done = self.update_if(State::admit_edit, 0, |state| {
+        let mut rest_end = Some(range.end).filter(|_| !range.is_empty());
+        while let Some(end) = rest_end {
+            rest_end = self.grow(Claim::Edit, 0, |state| {
                 let mut file = inode(state, ino)?;
                 check_regular(&file)?;
-                let (cut_bytes, is_done) = state.punch(ino, range.clone(), EXTENTS_PER_STEP)?;
-                file.data_bytes -= cut_bytes;
+                let cut = state.punch(ino, range.start..end, EXTENTS_PER_STEP)?;
+                file.data_bytes -= cut.bytes;
                 file.mark_modified();
-                state.tables.put(&ino, &file);
-                Ok(is_done)
+                state.files_mut().put_inode(ino, &file);
+                Ok(cut.rest_end)
             })?;
         }
         Ok(())
@@ -98,7 +107,7 @@ impl Fs {
             return refuse(libc::ENXIO);
         }
         loop {
-            let run = self.store.view(|state| state.next_data(ino, offset))?;
+            let run = self.store.view(|state| state.extents().next_data(ino, offset))?;
             match (goal, run.filter(|run| run.start < size)) {
                 (Seek::Data, Some(run)) => return Ok(run.start),
                 (Seek::Data, None) => return refuse(libc::ENXIO),

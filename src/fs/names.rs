@@ -5,8 +5,8 @@
 
 use super::{Fs, NAME_BYTES, ROOT, inode, refuse};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Entry, Ino, Inode, Inodes, Name, Orphan, Target, Time};
-use crate::store::State;
+use crate::meta::schema::{Entry, Ino, Inode, Name, Time};
+use crate::store::{Claim, State};
 
 /// `.` and `..` take the positions before this.
 const FIRST_POSITION: u64 = 3;
@@ -45,10 +45,10 @@ fn directory(state: &State, ino: Ino) -> Result<Inode> {
 }
 
 fn edit(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
-    let mut inode = state.tables.require::<Inode>(&ino)?;
+    let mut inode = state.files().inode(ino)?;
     inode.ctime = Time::now();
     change(&mut inode);
-    state.tables.put(&ino, &inode);
+    state.files_mut().put_inode(ino, &inode);
     Ok(inode)
 }
 
@@ -58,8 +58,8 @@ impl<'a> Slot<'a> {
         if name.len() > NAME_BYTES {
             return refuse(libc::ENAMETOOLONG);
         }
-        let with_inode = |name: Name| state.tables.require(&name.ino).map(|inode| (name, inode));
-        let found = state.tables.get(&(parent, name.to_vec()))?.map(with_inode).transpose()?;
+        let with_inode = |name: Name| state.files().inode(name.ino).map(|inode| (name, inode));
+        let found = state.files().name(parent, name)?.map(with_inode).transpose()?;
         Ok(Slot { directory: parent, name, found })
     }
 
@@ -79,7 +79,9 @@ impl<'a> Slot<'a> {
         match (expects_directory, occupant.is_directory()) {
             (true, false) => refuse(libc::ENOTDIR),
             (false, true) => refuse(libc::EISDIR),
-            (true, true) if !entries(state, ino, 0, 1)?.is_empty() => refuse(libc::ENOTEMPTY),
+            (true, true) if state.files().entries(ino, 0).next().transpose()?.is_some() => {
+                refuse(libc::ENOTEMPTY)
+            }
             _ => Ok(()),
         }
     }
@@ -96,14 +98,12 @@ impl<'a> Slot<'a> {
             holder.mark_modified();
         })?;
         let position = old.map_or(holder.last_position, |(name, _)| name.position);
-        let (by_name, by_position) =
-            ((self.directory, self.name.to_vec()), (self.directory, position));
-        if let Some((ino, inode)) = new {
-            state.tables.put(&by_name, &Name { ino, position });
-            state.tables.put(&by_position, &Entry { ino, kind: inode.kind(), name: by_name.1 });
-        } else {
-            state.tables.delete::<Name>(&by_name);
-            state.tables.delete::<Entry>(&by_position);
+        match new {
+            Some((ino, inode)) => {
+                let entry = Entry { ino, kind: inode.kind(), name: self.name.to_vec() };
+                state.files_mut().put_entry(self.directory, position, &entry);
+            }
+            None => state.files_mut().delete_entry(self.directory, position, self.name),
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl<'a> Slot<'a> {
         let unlink = |old: &mut Inode| old.links -= if old.is_directory() { 2 } else { 1 };
         let is_orphan = edit(state, ino, unlink)?.links == 0;
         if is_orphan {
-            state.tables.put(&ino, &Orphan);
+            state.files_mut().set_orphan(ino, true);
         }
         Ok(is_orphan.then_some(ino))
     }
@@ -139,21 +139,10 @@ impl<'a> Slot<'a> {
             if ancestor == moved {
                 return refuse(libc::EINVAL);
             }
-            ancestor = state.tables.require::<Inode>(&ancestor)?.parent;
+            ancestor = state.files().inode(ancestor)?.parent;
         }
         Ok(())
     }
-}
-
-/// Up to `limit` entries of a directory that come after position `after`.
-pub(super) fn entries(
-    state: &State,
-    ino: Ino,
-    after: u64,
-    limit: usize,
-) -> Result<Vec<(u64, Entry)>> {
-    let found = state.tables.range((ino, after.saturating_add(1))..=(ino, u64::MAX), limit)?;
-    Ok(found.into_iter().map(|((_, position), entry)| (position, entry)).collect())
 }
 
 impl Fs {
@@ -162,77 +151,70 @@ impl Fs {
         self.store.view(|state| {
             let slot = Slot::find(state, parent, name)?;
             let (ino, inode) = slot.occupant()?;
-            self.refer(ino);
+            self.orphans.refer(ino);
             Ok((ino, inode.clone()))
         })
     }
 
     /// Makes an inode of any kind, without a name if none is given, and hands out a reference.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
-        self.grow(2 * name.map_or(0, <[u8]>::len) + new.target.len(), 0, |state| {
+        self.grow(Claim::Data(0), 2 * name.map_or(0, <[u8]>::len) + new.target.len(), |state| {
             let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
-            let (holder, mut inodes) =
-                (directory(state, parent)?, state.tables.require::<Inodes>(&())?);
+            let holder = directory(state, parent)?;
             let mut inode =
                 Inode { rdev: new.rdev, ..Inode::new(new.mode, new.uid, new.gid, parent) };
             if holder.mode & libc::S_ISGID != 0 {
                 inode.gid = holder.gid;
                 inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
             }
-            (inodes.last, inodes.count) = (inodes.last + 1, inodes.count + 1);
-            let ino = Ino(inodes.last);
-            if inode.kind() == libc::S_IFLNK {
-                inode.size = new.target.len() as u64;
-                state.tables.put(&ino, &Target(new.target.to_vec()));
+            let is_link = inode.kind() == libc::S_IFLNK;
+            inode.size = if is_link { new.target.len() as u64 } else { inode.size };
+            inode.links = if slot.is_some() { inode.links } else { 0 };
+            let ino = state.files_mut().add_inode(&inode)?;
+            if is_link {
+                state.files_mut().put_target(ino, new.target);
             }
-            if let Some(slot) = slot {
-                slot.set(state, Some((ino, &inode)))?;
-            } else {
-                inode.links = 0;
-                state.tables.put(&ino, &Orphan);
+            match slot {
+                Some(slot) => slot.set(state, Some((ino, &inode)))?,
+                None => state.files_mut().set_orphan(ino, true),
             }
-            state.tables.put(&(), &inodes);
-            state.tables.put(&ino, &inode);
-            self.refer(ino);
+            self.orphans.refer(ino);
             Ok((ino, inode))
         })
     }
 
     /// Gives an inode another name, and hands out a reference.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.grow(2 * name.len(), 0, |state| {
+        self.grow(Claim::Data(0), 2 * name.len(), |state| {
             let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
             match linked.links {
                 _ if linked.is_directory() => return refuse(libc::EPERM),
                 u32::MAX => return refuse(libc::EMLINK),
-                0 => state.tables.delete::<Orphan>(&ino),
+                0 => self.orphans.adopt(state, ino),
                 _ => {}
             }
             slot.set(state, Some((ino, &linked)))?;
-            self.refer(ino);
+            self.orphans.refer(ino);
             Ok((ino, edit(state, ino, |linked| linked.links += 1)?))
         })
     }
 
     /// Works on a pool that is full, or has too few disks for new data.
     pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        self.store.note_foreground_call();
+        let _call = self.store.activity.begin_call();
         let orphan = self.store.update(|state| {
             let slot = Slot::find(state, parent, name)?;
             slot.check_removable(state, is_directory)?;
             slot.set(state, None)?;
             slot.disown(state)
         })?;
-        orphan.map_or(Ok(()), |ino| self.discard(ino))
+        orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
 
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         let added_bytes = 2 * to.1.len().saturating_sub(from.1.len());
-        let admit = |state: &State| {
+        let rename = |state: &mut State| {
             state.check_writable()?;
-            if added_bytes > 0 { state.admit_edit() } else { Ok(()) }
-        };
-        let orphan = self.update_if(admit, added_bytes, |state| {
             let (from, to) = (Slot::find(state, from.0, from.1)?, Slot::find(state, to.0, to.1)?);
             let (ino, moved) = from.occupant()?;
             match &to.found {
@@ -251,13 +233,17 @@ impl Fs {
             to.take(state, &from)?;
             from.set(state, None)?;
             to.disown(state)
-        })?;
-        orphan.map_or(Ok(()), |ino| self.discard(ino))
+        };
+        let _call = self.store.activity.begin_call();
+        let orphan = match added_bytes {
+            0 => self.store.update(rename)?,
+            _ => self.grow(Claim::Edit, added_bytes, rename)?,
+        };
+        orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let target = self.store.view(|state| state.tables.get::<Target>(&ino))?;
-        target.map(|Target(bytes)| bytes).ok_or(Error::Posix(libc::EINVAL))
+        self.store.view(|state| state.files().target(ino))?.ok_or(Error::Posix(libc::EINVAL))
     }
 
     /// No entry that the directory has now comes after this position.
@@ -283,9 +269,9 @@ impl Fs {
         mut take: impl FnMut(u64, &Entry, &Inode) -> bool,
     ) -> Result<()> {
         self.visit_entries(ino, after, |state, position, entry| {
-            let is_taken = take(position, entry, &state.tables.require(&entry.ino)?);
+            let is_taken = take(position, entry, &state.files().inode(entry.ino)?);
             if is_taken && position >= FIRST_POSITION {
-                self.refer(entry.ino);
+                self.orphans.refer(entry.ino);
             }
             Ok(is_taken)
         })
@@ -301,8 +287,7 @@ impl Fs {
             let dot = |ino, name: &str| Entry { ino, kind: libc::S_IFDIR, name: name.into() };
             let dots = [(1, dot(ino, ".")), (2, dot(directory(state, ino)?.parent, ".."))];
             let dots = dots.into_iter().filter(|(position, _)| *position > after).map(Ok);
-            let stored = state.tables.scan((ino, after.saturating_add(1))..=(ino, u64::MAX), false);
-            for found in dots.chain(stored.map(|found| found.map(|((_, at), entry)| (at, entry)))) {
+            for found in dots.chain(state.files().entries(ino, after)) {
                 let (position, entry) = found?;
                 if !visit(state, position, &entry)? {
                     break;

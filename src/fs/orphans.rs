@@ -1,25 +1,58 @@
 //! References to inodes, and cleaning up after deletions and truncations.
+//!
+//! A call drops at most one step's worth of extents. An inode that has more stays listed as an
+//! orphan, and the reaper goes through that list in the background, after a mount too. Until then
+//! a truncated file has extents past its end, which are dropped before the file grows over them.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use super::Fs;
-use super::data::EXTENTS_PER_STEP;
-use crate::error::Result;
-use crate::meta::schema::{Ino, Inode, Inodes, Orphan, Target};
-use crate::store::State;
+use parking_lot::Mutex;
 
+use crate::bell::Bell;
+use crate::error::Result;
+use crate::meta::schema::{Ino, Inode};
+use crate::store::{State, Store};
+
+/// Extents that one update may drop, which bounds a commit and the time that others wait. The
+/// simulator's files are small, so it takes small steps.
+pub(super) const EXTENTS_PER_STEP: usize = if cfg!(test) { 3 } else { 256 };
+/// A write that finds no room reaps this many steps before it looks for room again.
+const STEPS_FOR_ROOM: usize = 32;
 /// The kernel gives up its reference to a deleted file just after the deletion has returned.
 const FORGET_DELAY: Duration = Duration::from_millis(250);
 const FORGET_POLL: Duration = Duration::from_millis(2);
 
-impl Fs {
+pub struct Orphans {
+    store: Arc<Store>,
+    /// Taken after the store's state.
+    references: Mutex<HashMap<Ino, u64>>,
+    /// When a file that was still referred to last lost its last name.
+    orphaned_at: Mutex<Option<Instant>>,
+    /// Where the reaper's pass goes on: an inode, and the end of what is left of it. Taken before
+    /// the store's locks.
+    pass: Mutex<Option<(Ino, u64)>>,
+    is_passing: AtomicBool,
+    needs_pass: AtomicBool,
+    /// Rings when there is something to reap.
+    pub bell: Bell,
+}
+
+impl Orphans {
+    /// Nothing refers to the orphans of the last mount any more, so a pass is due.
+    pub(super) fn new(store: Arc<Store>) -> Self {
+        let (references, orphaned_at, pass, is_passing, bell) = Default::default();
+        Orphans { store, references, orphaned_at, pass, is_passing, needs_pass: true.into(), bell }
+    }
+
     /// The caller holds the state, so the inode cannot go before it is counted.
     pub(super) fn refer(&self, ino: Ino) {
         *self.references.lock().entry(ino).or_default() += 1;
     }
 
-    /// Gives back `count` references. An inode without a name goes with its last one.
-    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+    pub(super) fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         {
             let mut references = self.references.lock();
             if let Some(left) = references.get_mut(&ino).filter(|left| **left > count) {
@@ -28,9 +61,12 @@ impl Fs {
             }
             references.remove(&ino);
         }
-        let is_due =
-            |state: &State| Ok(state.is_running() && state.tables.get::<Orphan>(&ino)?.is_some());
-        if self.store.view(is_due)? { self.clean_orphan(ino) } else { Ok(()) }
+        if self.store.view(|state| Ok(state.is_running() && state.files().is_orphan(ino)?))?
+            && self.store.update(|state| self.clean_a_little(state, ino, u64::MAX))?.is_some()
+        {
+            self.request_pass();
+        }
+        Ok(())
     }
 
     /// Deletes an inode that has lost its last name, now or with its last reference.
@@ -41,59 +77,134 @@ impl Fs {
         self.forget(ino, 0)
     }
 
-    /// Returns once the data of the files that were just deleted counts as deleted.
-    pub fn await_cleaning(&self) {
-        let orphaned_at = *self.orphaned_at.lock();
-        let orphans = || self.store.view(|state| state.tables.first::<Orphan>(1));
-        while orphaned_at.is_some_and(|at| at.elapsed() < FORGET_DELAY)
-            && orphans().is_ok_and(|orphans| !orphans.is_empty())
-        {
-            std::thread::sleep(FORGET_POLL);
-        }
-        drop(self.cleaning.lock());
-    }
-
-    pub(super) fn clean_all_orphans(&self) -> Result<()> {
-        loop {
-            let orphans =
-                self.store.view(|state| state.tables.first::<Orphan>(EXTENTS_PER_STEP))?;
-            if orphans.is_empty() {
-                return Ok(());
-            }
-            orphans.into_iter().try_for_each(|(ino, _)| self.clean_orphan(ino))?;
+    /// An inode that had no name is getting one. It may still have extents past its end.
+    pub(super) fn adopt(&self, state: &mut State, ino: Ino) {
+        if self.has_backlog() {
+            self.request_pass()
+        } else {
+            state.files_mut().set_orphan(ino, false)
         }
     }
 
-    /// Drops the extents past an inode's end, or all of it if nothing leads to it.
-    pub(super) fn clean_orphan(&self, ino: Ino) -> Result<()> {
-        let _awaited = self.cleaning.lock();
-        while !self.store.update(|state| self.clean_a_little(state, ino))? {}
+    /// Starts dropping the extents past the end of a file that has just shrunk.
+    pub(super) fn trim(&self, state: &mut State, ino: Ino, file: &mut Inode) -> Result<()> {
+        let cut = state.punch(ino, file.size..u64::MAX, EXTENTS_PER_STEP)?;
+        file.data_bytes -= cut.bytes;
+        if cut.rest_end.is_some() {
+            state.files_mut().set_orphan(ino, true);
+            self.request_pass();
+        }
         Ok(())
     }
 
-    fn clean_a_little(&self, state: &mut State, ino: Ino) -> Result<bool> {
-        let Some(mut file) = state.tables.get::<Inode>(&ino)? else { return Ok(true) };
-        let is_dead = file.links == 0 && !self.references.lock().contains_key(&ino);
-        let mut is_done = true;
-        if file.data_bytes > 0 {
-            let end = if is_dead { 0 } else { file.size };
-            let cut_bytes;
-            (cut_bytes, is_done) = state.punch(ino, end..u64::MAX, EXTENTS_PER_STEP)?;
-            file.data_bytes -= cut_bytes;
-            state.tables.put(&ino, &file);
+    /// Drops what a truncation left between a file's end and `new_end`, so that it reads as zeros.
+    pub(super) fn clear_before_growth(&self, ino: Ino, new_end: u64) -> Result<()> {
+        let mut rest_end = self.has_backlog().then_some(new_end);
+        while let Some(end) = rest_end {
+            rest_end = self.store.update(|state| match state.files().find_inode(ino)? {
+                Some(mut file) if file.size < end && state.files().is_orphan(ino)? => {
+                    drop_extents(state, ino, &mut file, false, end)
+                }
+                _ => Ok(None),
+            })?;
         }
-        if is_done && is_dead {
-            super::xattrs::remove_all(state, ino, &file)?;
-            if file.kind() == libc::S_IFLNK {
-                state.tables.delete::<Target>(&ino);
-            }
-            state.tables.delete::<Inode>(&ino);
-            let inodes = state.tables.require::<Inodes>(&())?;
-            state.tables.put(&(), &Inodes { count: inodes.count - 1, ..inodes });
-        }
-        if is_done && (is_dead || file.links > 0) {
-            state.tables.delete::<Orphan>(&ino);
-        }
-        Ok(is_done)
+        Ok(())
     }
+
+    fn request_pass(&self) {
+        self.needs_pass.store(true, SeqCst);
+        self.bell.ring();
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.needs_pass.load(SeqCst) || self.is_passing.load(SeqCst)
+    }
+
+    /// Does one step of the reaper's work. False if there was none.
+    pub fn reap_a_little(&self) -> Result<bool> {
+        let mut pass = self.pass.lock();
+        if !self.has_backlog() || !self.store.peek(State::is_running) {
+            return Ok(false);
+        }
+        let (first, end) = *pass.get_or_insert_with(|| {
+            self.is_passing.store(true, SeqCst);
+            self.needs_pass.store(false, SeqCst);
+            (Ino(0), u64::MAX)
+        });
+        *pass = self.store.update(|state| {
+            let Some(ino) = state.files().next_orphan(first)? else { return Ok(None) };
+            let rest_end =
+                self.clean_a_little(state, ino, if ino == first { end } else { u64::MAX })?;
+            Ok(Some(rest_end.map_or((Ino(ino.0 + 1), u64::MAX), |end| (ino, end))))
+        })?;
+        self.is_passing.store(pass.is_some(), SeqCst);
+        Ok(true)
+    }
+
+    /// Reaps for a write that found no room, and returns whether there was anything to reap.
+    pub(super) fn reap_for_room(&self) -> Result<bool> {
+        (0..STEPS_FOR_ROOM).try_fold(false, |has_reaped, _| Ok(self.reap_a_little()? || has_reaped))
+    }
+
+    /// Gives the kernel a moment to let go of the files that were just deleted.
+    pub(super) fn await_forgetting(&self) {
+        let orphaned_at = *self.orphaned_at.lock();
+        let orphan = || self.store.view(|state| state.files().next_orphan(Ino(0)));
+        while orphaned_at.is_some_and(|at| at.elapsed() < FORGET_DELAY)
+            && orphan().is_ok_and(|orphan| orphan.is_some())
+        {
+            std::thread::sleep(FORGET_POLL);
+        }
+    }
+
+    /// Returns once the data of the files that were deleted so far counts as deleted.
+    pub fn reap_all(&self) -> Result<()> {
+        self.await_forgetting();
+        // The pass under way, and one whole pass after it, cover all that came before this call.
+        for _ in 0..2 {
+            while self.reap_a_little()? && self.is_passing.load(SeqCst) {}
+        }
+        Ok(())
+    }
+
+    /// Drops some of the extents before `end` that lie past an inode's own end, or some of all its
+    /// extents if nothing leads to it. Returns where those that may be left end.
+    fn clean_a_little(&self, state: &mut State, ino: Ino, end: u64) -> Result<Option<u64>> {
+        let Some(mut file) = state.files().find_inode(ino)? else { return Ok(None) };
+        let is_dead = file.links == 0 && !self.references.lock().contains_key(&ino);
+        match drop_extents(state, ino, &mut file, is_dead, end)? {
+            Some(end) => return Ok(Some(end)),
+            // The file may have grown and shrunk again since the earlier steps.
+            None if end < u64::MAX && file.data_bytes > 0 => return Ok(Some(u64::MAX)),
+            None => {}
+        }
+        if is_dead {
+            state.files_mut().delete_inode(ino, &file)?;
+        }
+        if is_dead || file.links > 0 {
+            state.files_mut().set_orphan(ino, false);
+        }
+        Ok(None)
+    }
+}
+
+/// Drops one step's worth of the extents before `end` that lie past the file's end, or of all of
+/// them. Returns where the rest of them end.
+fn drop_extents(
+    state: &mut State,
+    ino: Ino,
+    file: &mut Inode,
+    drops_all: bool,
+    end: u64,
+) -> Result<Option<u64>> {
+    let start = if drops_all { 0 } else { file.size };
+    if file.data_bytes == 0 || start >= end {
+        return Ok(None);
+    }
+    let cut = state.punch(ino, start..end, EXTENTS_PER_STEP)?;
+    if cut.bytes > 0 {
+        file.data_bytes -= cut.bytes;
+        state.files_mut().put_inode(ino, file);
+    }
+    Ok(cut.rest_end)
 }

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
-use super::names::entries;
 use super::{Fs, ROOT, inode, refuse};
 use crate::error::Result;
-use crate::meta::schema::{Ino, Name};
+use crate::meta::schema::Ino;
 
 /// Entries that a search reads while it holds the state.
 const ENTRIES_PER_STEP: usize = 256;
@@ -19,7 +18,7 @@ impl Fs {
             path.components().try_fold(ROOT, |ino, component| match component {
                 _ if !inode(state, ino)?.is_directory() => refuse(libc::ENOTDIR),
                 Component::Normal(name) => {
-                    let found = state.tables.get::<Name>(&(ino, name.as_bytes().to_vec()))?;
+                    let found = state.files().name(ino, name.as_bytes())?;
                     found.map_or(refuse(libc::ENOENT), |name| Ok(name.ino))
                 }
                 Component::ParentDir => Ok(inode(state, ino)?.parent),
@@ -33,8 +32,9 @@ impl Fs {
         // Each directory that is still to be read: its path, and how far it has been read.
         let mut pending = Vec::from_iter((!inos.is_empty()).then_some((ROOT, Vec::new(), 0)));
         while let Some((directory, prefix, after)) = pending.pop() {
-            let found =
-                self.store.view(|state| entries(state, directory, after, ENTRIES_PER_STEP))?;
+            let found: Vec<_> = self.store.view(|state| {
+                state.files().entries(directory, after).take(ENTRIES_PER_STEP).collect()
+            })?;
             pending
                 .extend(found.last().map(|(position, _)| (directory, prefix.clone(), *position)));
             for (_, entry) in found {

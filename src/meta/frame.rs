@@ -12,6 +12,11 @@
 //! ```
 //!
 //! Zeros pad it to a multiple of 4 KiB, so that a torn write cannot reach an earlier frame.
+//!
+//! A *receipt* is a header that starts with "ebbA" and has no payload. It says that the commit with
+//! its number was acknowledged, and lies where the next frame will overwrite it.
+
+use std::cmp::Ordering;
 
 use super::{Bytes, Changes};
 use crate::encoding::{Fields, crc32c};
@@ -19,6 +24,7 @@ use crate::encoding::{Fields, crc32c};
 pub const HEADER_BYTES: usize = 36;
 pub const ALIGNMENT_BYTES: usize = 4096;
 const MAGIC: &[u8; 4] = b"ebbF";
+const RECEIPT_MAGIC: &[u8; 4] = b"ebbA";
 const DELETED: u32 = u32::MAX;
 /// Far above what backpressure lets a commit grow to.
 const PAYLOAD_LIMIT_BYTES: usize = 1 << 30;
@@ -40,16 +46,38 @@ pub fn encode(place: Place, is_last: bool, changes: &Changes) -> Vec<u8> {
     }
     let payload = &frame[HEADER_BYTES..];
     assert!(payload.len() <= PAYLOAD_LIMIT_BYTES, "a commit outgrew its frame");
-    let mut header = MAGIC.to_vec();
+    let header = header(MAGIC, place, is_last, payload);
+    frame[..HEADER_BYTES].copy_from_slice(&header);
+    frame.resize(frame.len().next_multiple_of(ALIGNMENT_BYTES), 0);
+    frame
+}
+
+pub fn receipt(place: Place) -> Vec<u8> {
+    header(RECEIPT_MAGIC, place, false, &[])
+}
+
+fn header(magic: &[u8; 4], place: Place, is_last: bool, payload: &[u8]) -> Vec<u8> {
+    let mut header = magic.to_vec();
     header.extend(u32::from(is_last).to_le_bytes());
     header.extend(place.file.to_le_bytes());
     header.extend(place.number.to_le_bytes());
     header.extend((payload.len() as u32).to_le_bytes());
     header.extend(crc32c(payload).to_le_bytes());
     header.extend(crc32c(&header).to_le_bytes());
-    frame[..HEADER_BYTES].copy_from_slice(&header);
-    frame.resize(frame.len().next_multiple_of(ALIGNMENT_BYTES), 0);
-    frame
+    header
+}
+
+/// Whether `bytes` prove that the commit at `place` was acknowledged. A receipt for it does, and
+/// so does the header of any later frame, since a commit begins only when the last has succeeded.
+pub fn proves_acknowledged(bytes: &[u8], place: Place) -> bool {
+    let Some(number) = bytes.get(16..).and_then(|rest| Fields(rest).u64()) else { return false };
+    let found = Place { number, ..place };
+    match number.cmp(&place.number) {
+        Ordering::Less => false,
+        _ if bytes.starts_with(RECEIPT_MAGIC) => bytes.starts_with(&receipt(found)),
+        Ordering::Equal => false,
+        Ordering::Greater => Header::decode(bytes, found).is_some(),
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

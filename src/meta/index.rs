@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::index_dir::IndexDir;
 use super::pages::Pages;
-use super::schema::{Record, Tail};
+use super::schema::{Family, Record, Tail};
 use super::{Bytes, Changes, Tables};
 use crate::encoding::{crc32c, decode, encode, mix};
 use crate::error::{Error, Result};
@@ -54,6 +54,8 @@ pub struct Index {
     generation: AtomicU64,
     applied_bytes: AtomicU64,
     suspect: AtomicBool,
+    /// The last flush stopped short for lack of room in the pool directory.
+    is_full: AtomicBool,
 }
 
 fn hash(key: &[u8], value: Option<&[u8]>) -> u64 {
@@ -78,6 +80,7 @@ impl Index {
             generation: AtomicU64::new(0),
             applied_bytes: AtomicU64::new(position.bytes),
             suspect: AtomicBool::new(false),
+            is_full: AtomicBool::new(false),
         })
     }
 
@@ -85,8 +88,17 @@ impl Index {
         &self.dir
     }
 
-    pub(super) fn tables(&self) -> Tables {
-        Tables::new(self.pages.clone())
+    /// The records of one family, with its share of the `carried` changes not yet committed.
+    pub fn tables(&self, family: Family, carried: &Changes) -> Tables {
+        let mut tables = Tables::new(self.pages.clone(), family);
+        let own = carried.iter().filter(|(key, _)| Family::of(key) == family);
+        tables.extend(own.map(|(key, value)| (key.clone(), value.clone())));
+        tables
+    }
+
+    /// Fails while the pool directory is known to have no room for the index to grow.
+    pub fn check_room(&self) -> Result<()> {
+        if self.is_full.load(SeqCst) { Err(self.dir.full()) } else { Ok(()) }
     }
 
     pub(super) fn position(&self) -> Position {
@@ -117,6 +129,9 @@ impl Index {
     }
 
     /// Gives sled the backlog. This is the one function that applies a change, live or in replay.
+    ///
+    /// sled does not survive a full disk, so it is given only what there is room for. The rest stays
+    /// in the backlog, and the tables go on answering for all of it.
     pub fn flush(&self) -> Result<()> {
         let mut applied = self.applied.lock();
         self.check_trust()?;
@@ -124,8 +139,8 @@ impl Index {
         let Some((session, next_commit)) = backlog.reaches else { return Ok(()) };
         self.applied_bytes.fetch_add(backlog.bytes, SeqCst);
         let Applied { position, scan } = &mut *applied;
-        let apply = || -> Result<()> {
-            self.pages.apply(backlog.changes, |key, old, new| {
+        let apply = || -> Result<Option<Changes>> {
+            let observe = |key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>| {
                 let delta = hash(key, new).wrapping_sub(hash(key, old));
                 position.digest = position.digest.wrapping_add(delta);
                 position.bytes += checkpoint_bytes(key, new);
@@ -133,26 +148,40 @@ impl Index {
                 if let Some((_, digest)) = scan.as_mut().filter(|(last, _)| *key <= **last) {
                     *digest = digest.wrapping_add(delta);
                 }
-            })?;
-            (position.session, position.next_commit) = (session, next_commit);
-            let record = (POSITION_KEY.into(), Some(encode(position).into()));
-            self.pages.apply([record].into(), |_, _, _| {})?;
-            self.pages.flush()
+            };
+            let left = self.pages.apply(backlog.changes, observe, self.dir.room_check())?;
+            if left.is_empty() {
+                (position.session, position.next_commit) = (session, next_commit);
+                let record = (POSITION_KEY.into(), Some(encode(position).into()));
+                self.pages.apply([record].into(), |_, _, _| {}, |_| true)?;
+            }
+            self.pages.flush()?;
+            Ok(Some(left).filter(|left| !left.is_empty()))
         };
-        apply().inspect_err(|_| self.distrust())?;
+        let left = apply().inspect_err(|_| self.distrust())?;
         self.applied_bytes.store(applied.position.bytes, SeqCst);
-        self.generation.fetch_max(backlog.generation, SeqCst);
-        Ok(())
+        self.is_full.store(left.is_some(), SeqCst);
+        let Some(left) = left else {
+            self.generation.fetch_max(backlog.generation, SeqCst);
+            return Ok(());
+        };
+        let mut newer = self.backlog.lock();
+        newer.reaches = newer.reaches.or(backlog.reaches);
+        newer.generation = newer.generation.max(backlog.generation);
+        for (key, value) in left {
+            if !newer.changes.contains_key(&key) {
+                newer.bytes += checkpoint_bytes(&key, value.as_deref());
+                newer.changes.insert(key, value);
+            }
+        }
+        Err(self.dir.full())
     }
 
-    /// Hands every record to `visit`, a chunk at a time, while flushes go on. Each record is as of
-    /// some commit since the scan began. Fails at the end if sled lost or changed any.
-    pub(super) fn scan(&self, mut visit: impl FnMut(Changes) -> Result<()>) -> Result<()> {
+    /// Every record, a chunk at a time, while flushes go on. Each record is as of some commit since
+    /// the scan began. It ends with an error if sled lost or changed any.
+    pub(super) fn scan(&self) -> impl Iterator<Item = Result<Changes>> {
         self.applied.lock().scan = Some((POSITION_KEY.into(), 0));
-        while let Some(chunk) = self.next_chunk().inspect_err(|_| self.distrust())? {
-            visit(chunk)?;
-        }
-        Ok(())
+        std::iter::from_fn(|| self.next_chunk().inspect_err(|_| self.distrust()).transpose())
     }
 
     fn next_chunk(&self) -> Result<Option<Changes>> {

@@ -9,10 +9,18 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use rustix::fs::{FallocateFlags, fallocate};
+
+use crate::disk::is_full;
 use crate::encoding::{crc32c, mix};
 use crate::error::{Error, Result};
 
 const CACHE_BYTES: u64 = 96 << 20;
+/// The room that sled is left beyond what it is given. It rewrites whole nodes, in segments of
+/// half a mebibyte.
+const SLACK_BYTES: usize = 3 << 20;
+/// The room is checked again after sled has been given this much.
+const CHECKED_BYTES: usize = 256 << 10;
 /// sled's threads can hold its lock for a moment after it is dropped.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -37,7 +45,40 @@ impl IndexDir {
     }
 
     fn failed(&self, error: io::Error) -> Error {
-        Error::Io(format!("cannot use the index in {:?}: {error}", self.path))
+        match is_full(&error) {
+            true => self.full(),
+            false => Error::Io(format!("cannot use the index in {:?}: {error}", self.path)),
+        }
+    }
+
+    pub fn full(&self) -> Error {
+        Error::IndexFull(self.path.clone())
+    }
+
+    /// Returns a test of whether sled may be given so many bytes more.
+    pub fn room_check(&self) -> impl FnMut(usize) -> bool {
+        let mut allowed_bytes = 0;
+        move |bytes| {
+            if bytes > allowed_bytes && self.has_room(SLACK_BYTES + 2 * bytes) {
+                allowed_bytes = bytes.max(CHECKED_BYTES);
+            }
+            allowed_bytes.checked_sub(bytes).map(|left| allowed_bytes = left).is_some()
+        }
+    }
+
+    /// Takes the room for a moment, because `statvfs` leaves out quotas. It is believed only where
+    /// that cannot be done, and on tmpfs, where taking memory is slow.
+    fn has_room(&self, bytes: usize) -> bool {
+        let Ok(stats) = rustix::fs::statfs(&self.path) else { return true };
+        let free_bytes = stats.f_bavail.saturating_mul(stats.f_bsize as u64);
+        let is_said_to = stats.f_blocks == 0 || free_bytes >= bytes as u64;
+        let take = |file: File| Ok(fallocate(file, FallocateFlags::empty(), 0, bytes as u64)?);
+        match stats.f_type == libc::TMPFS_MAGIC {
+            true => is_said_to,
+            false => tempfile::tempfile_in(&self.path)
+                .and_then(take)
+                .map_or_else(|error| is_said_to && !is_full(&error), |()| true),
+        }
     }
 
     fn sled_path(&self) -> PathBuf {
@@ -68,7 +109,12 @@ impl IndexDir {
     pub fn open(&self) -> Result<sled::Db> {
         self.await_unlocked();
         let config = sled::Config::new().path(self.sled_path());
-        Ok(config.cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?)
+        config.cache_capacity(CACHE_BYTES).flush_every_ms(None).open().map_err(
+            |error| match error {
+                sled::Error::Io(error) if is_full(&error) => self.full(),
+                other => other.into(),
+            },
+        )
     }
 
     pub fn open_empty(&self) -> Result<sled::Db> {

@@ -4,9 +4,9 @@ use std::io;
 use std::sync::Arc;
 
 use super::Changes;
-use super::frame::{self, HEADER_BYTES, Header, Place};
+use super::frame::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place};
 use crate::disk::label::LogFile;
-use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Ticket};
+use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Priority, Ticket};
 
 /// The least that a reader fetches at a time.
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -34,7 +34,8 @@ impl MirrorWriter {
     fn new(drives: Vec<Arc<Drive>>, lane: Lane, first_commit: u64, lead_bytes: u64) -> Self {
         let disks = drives.iter().map(|drive| drive.id).collect();
         let file = LogFile { id: fastrand::u64(..), first_commit, disks };
-        let output = |drive| Output::new(drive, lane, FileName::Log(file.id), 0..0);
+        let name = FileName::Log(file.id);
+        let output = |drive| Output::new(drive, lane, name, 0..0, Priority::Metadata);
         let outputs = drives.into_iter().map(output).collect();
         MirrorWriter { file, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
     }
@@ -50,7 +51,7 @@ impl MirrorWriter {
         let offset = self.end;
         self.next_number += 1;
         self.end += bytes.len() as u64;
-        if self.end > self.len {
+        if self.end >= self.len {
             // The lead grows with the file, so a journal that is hardly used stays small.
             self.len = self.end + self.lead_bytes.min(self.end * 4);
             bytes.resize((self.len - offset) as usize, 0);
@@ -61,14 +62,24 @@ impl MirrorWriter {
         }
     }
 
-    /// Fails with the disks whose copy is not whole and durable.
-    pub fn sync(&self) -> Result<(), Vec<DiskId>> {
+    /// Notes after the last frame that every copy has it. Should that frame rot, the receipt keeps
+    /// it from passing for one that a crash tore. Nothing waits for the receipt or relies on it.
+    pub fn leave_receipt(&self) {
+        let place = Place { file: self.file.id, number: self.next_number - 1 };
+        let bytes = Arc::new(Buffer::from(frame::receipt(place)));
+        for output in self.outputs.iter().filter(|_| self.end < self.len) {
+            output.write(self.end, &bytes, 0..bytes.len());
+        }
+    }
+
+    /// Fails with the drives whose copy is not whole and durable.
+    pub fn sync(&self) -> Result<(), Vec<Arc<Drive>>> {
         let syncs: Vec<_> = self.outputs.iter().map(Output::sync).collect();
         let mut failed = Vec::new();
         for (sync, output) in syncs.into_iter().zip(&self.outputs) {
             if let Err(error) = sync.wait() {
                 log::warn!("cannot write metadata to {:?}: {error}", output.drive().path);
-                failed.push(output.drive().id);
+                failed.push(output.drive().clone());
             }
         }
         if failed.is_empty() { Ok(()) } else { Err(failed) }
@@ -107,11 +118,21 @@ impl Replica {
 
     fn fetch(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let name = self.name;
-        let read = self.drive.submit(Lane::Read, move |disk| {
+        let read = self.drive.submit(Lane::Scan, move |disk| {
             let mut bytes = vec![0; len];
             disk.read(name, offset, &mut bytes).map(|()| bytes)
         });
         read.wait()
+    }
+
+    /// Whether anything from `offset` on proves that the commit at `place` was acknowledged.
+    fn proves_acknowledged(&mut self, offset: u64, place: Place) -> bool {
+        let was_silent = self.is_silent;
+        let is_proved = (offset..self.len).step_by(ALIGNMENT_BYTES).any(|at| {
+            self.bytes(at, HEADER_BYTES).is_some_and(|it| frame::proves_acknowledged(it, place))
+        });
+        self.is_silent = was_silent;
+        is_proved
     }
 
     fn frame(&mut self, offset: u64, place: Place) -> Option<(Header, Changes)> {
@@ -135,7 +156,7 @@ impl MirrorReader {
     pub fn new(array: &Array, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
         let name = FileName::Log(file.id);
         let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
-            let len = drive.submit(Lane::Read, move |disk| disk.len(name));
+            let len = drive.submit(Lane::Scan, move |disk| disk.len(name));
             (len, drive)
         };
         let lens: Vec<_> = disks.iter().filter_map(|&id| array.readable(id)).map(measure).collect();
@@ -156,6 +177,11 @@ impl MirrorReader {
     /// Once there is no next frame: whether a copy showed that, rather than all failing to answer.
     pub fn has_seen_end(&self) -> bool {
         self.replicas.iter().any(|replica| !replica.is_silent)
+    }
+
+    /// Once there is no next frame: whether there was one, which every copy has since lost.
+    pub fn was_acknowledged(&mut self) -> bool {
+        self.replicas.iter_mut().any(|copy| copy.proves_acknowledged(self.offset, self.place))
     }
 
     /// The size of each copy that exists.

@@ -239,13 +239,15 @@ impl Pages {
         Ok((records, !has_earlier))
     }
 
-    /// Makes `changes`, telling `observe` each key with its old and new value. Only one call may
-    /// run at a time.
+    /// Makes `changes`, telling `observe` each key with its old and new value. It stops when
+    /// `has_room` denies it the bytes of the next pages, and returns the changes that are left. Only
+    /// one call may run at a time.
     pub fn apply(
         &self,
         changes: Changes,
         mut observe: impl FnMut(&[u8], Option<&[u8]>, Option<&[u8]>),
-    ) -> Result<()> {
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Changes> {
         let mut changes = changes.into_iter().peekable();
         while let Some((first, _)) = changes.peek() {
             let old = self.with_db(|db| Self::page_at(db, Included(first)))?;
@@ -253,6 +255,12 @@ impl Pages {
             let step = std::iter::from_fn(|| changes.next_if(belongs)).take(CHANGES_PER_STEP);
             let (step, (old_key, page)) = (Vec::from_iter(step), old.unzip());
             let page = page.unwrap_or_default();
+            let size = |(key, value): &(Bytes, Option<Bytes>)| {
+                key.len() + value.as_ref().map_or(0, |value| value.len())
+            };
+            if !has_room(page.len() + step.iter().map(size).sum::<usize>()) {
+                return Ok(step.into_iter().chain(changes).collect());
+            }
             let new = repack(&page, &step, &mut observe)?;
             if matches!(&new[..], [(_, same)] if *same == page) {
                 continue;
@@ -269,7 +277,7 @@ impl Pages {
                 db.insert(key, page)?;
             }
         }
-        Ok(())
+        Ok(Changes::new())
     }
 
     /// Hands what sled has buffered to the kernel.
@@ -317,7 +325,7 @@ mod tests {
                 assert_eq!(old, expected.as_deref());
                 observed += 1;
             };
-            pages.apply(changes.clone(), observe).unwrap();
+            pages.apply(changes.clone(), observe, |_| true).unwrap();
             assert_eq!(observed, changes.len());
             for _ in 0..20 {
                 let mut ends = [random_key(&mut rng), random_key(&mut rng)];
@@ -340,11 +348,13 @@ mod tests {
         let stays = |key: &Bytes| key.ends_with(&[0]);
         let keys = (0..3000).map(|_| random_key(&mut rng)).filter(stays);
         let kept: Changes = keys.map(|key| (key.clone(), Some(key))).collect();
-        pages.apply(kept.clone(), |_, _, _| {}).unwrap();
+        pages.apply(kept.clone(), |_, _, _| {}, |_| true).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 for _ in 0..60 {
-                    pages.apply(random_changes(&mut rng, |key| !stays(key)), |_, _, _| {}).unwrap();
+                    pages
+                        .apply(random_changes(&mut rng, |key| !stays(key)), |_, _, _| {}, |_| true)
+                        .unwrap();
                 }
                 done.store(true, SeqCst);
             });

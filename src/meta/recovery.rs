@@ -9,10 +9,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::index_dir::{IndexDir, Trust};
+use super::journal::{End, Entry, Journal};
 use super::mirror::MirrorReader;
-use super::{Changes, Index, Log, Tables};
+use super::{Changes, Index, Log};
 use crate::disk::Array;
-use crate::disk::label::{Label, LogMap};
+use crate::disk::label::{Label, LogFile, LogMap};
 use crate::error::{Error, Result};
 
 /// Replay hands sled its changes after about this many bytes.
@@ -21,7 +22,8 @@ const REPLAY_BATCH_BYTES: usize = 8 << 20;
 pub struct Recovered {
     pub log: Log,
     pub index: Index,
-    pub tables: Tables,
+    /// Changes that the tables are to start with.
+    pub carried: Changes,
     /// Set when a read-only mount had to settle for an older state.
     pub warning: Option<String>,
 }
@@ -30,8 +32,8 @@ pub struct Recovered {
 struct Replayed {
     next_commit: u64,
     carried: Changes,
-    /// Every commit that the labels or the index vouch for was found.
-    complete: bool,
+    /// Set unless every commit that was acknowledged has been found.
+    problem: Option<String>,
 }
 
 pub fn recover(
@@ -56,31 +58,18 @@ pub fn recover(
         }
     };
     let replayed = replay(array, &index, &label.log)?;
-    if replayed.complete || index.position().session == label.log.session {
+    if replayed.problem.is_none() || index.position().session == label.log.session {
         dir.mark_open();
     }
-    if !replayed.complete && writable {
+    if let Some(problem) = replayed.problem.as_ref().filter(|_| writable) {
         return Err(Error::Refused(format!(
-            "no copy of the latest journal can be read (it is on {}); bring one of those disks \
-             back, or mount with `-o ro` to copy out an older state",
-            holders(&label.log)
+            "{problem}; bring one of those disks back, or mount with `-o ro` to copy out an older \
+             state"
         )));
     }
-    let warning = (!replayed.complete).then(|| {
-        format!(
-            "the latest journal (on {}) is unreadable: this is an older state",
-            holders(&label.log)
-        )
-    });
-    let mut tables = index.tables();
-    tables.extend(replayed.carried);
+    let warning = replayed.problem.map(|problem| format!("{problem}: this is an older state"));
     let log = Log::new(array.clone(), label, replayed.next_commit);
-    Ok(Recovered { log, index, tables, warning })
-}
-
-fn holders(map: &LogMap) -> String {
-    let disks = map.journals.last().into_iter().flat_map(|journal| &journal.disks);
-    format!("disks {}", disks.map(|disk| disk.0.to_string()).collect::<Vec<_>>().join(", "))
+    Ok(Recovered { log, index, carried: replayed.carried, warning })
 }
 
 /// The existing index, if it is whole and the journals reach back to it.
@@ -91,7 +80,8 @@ fn reuse(dir: &IndexDir, map: &LogMap) -> Option<Index> {
         let position = index.position();
         let follows = position.session == map.session
             && position.next_commit >= map.journals.first()?.first_commit;
-        (follows && (trust == Trust::Sealed || index.scan(|_| Ok(())).is_ok())).then_some(index)
+        (follows && (trust == Trust::Sealed || index.scan().all(|chunk| chunk.is_ok())))
+            .then_some(index)
     };
     catch_unwind(AssertUnwindSafe(open)).ok()?
 }
@@ -116,57 +106,74 @@ fn rebuild(array: &Array, dir: &IndexDir, map: &LogMap) -> Result<Index> {
     Ok(index)
 }
 
+/// Applies to the index every acknowledged commit that it lacks, as far as the journals are whole.
 fn replay(array: &Array, index: &Index, map: &LogMap) -> Result<Replayed> {
     let position = index.position();
-    let mut session = position.session;
-    let mut next_commit = position.next_commit;
-    let mut carried = Changes::new();
-    let mut complete = true;
-    let mut batch_bytes = 0;
+    let mut replayed =
+        Replayed { next_commit: position.next_commit, carried: Changes::new(), problem: None };
     let ends = map.journals.iter().skip(1).map(|next| Some(next.first_commit));
-    for (journal, end) in map.journals.iter().zip(ends.chain([map.closed_at])) {
+    for (file, end) in map.journals.iter().zip(ends.chain([map.closed_at])) {
         if end.is_some_and(|end| end <= position.next_commit) {
             continue;
         }
-        let mut frames = MirrorReader::new(array, journal, &journal.disks, journal.first_commit);
-        let (mut number, mut next) = (journal.first_commit, frames.next());
-        while let Some(changes) = next.take_if(|_| Some(number) != end) {
-            next = frames.next();
-            if end.is_none() && next.is_none() {
-                // The index holds only commits that were acknowledged, so it cannot be ahead.
-                complete = number + 1 >= position.next_commit && frames.has_seen_end();
-                if complete {
-                    (carried, next_commit) = (changes, number);
-                }
-                number += 1;
-                break;
+        let mut journal = Journal::open(array, file, end);
+        let end = apply(&mut journal, index)?;
+        replayed.problem = judge(file, &end, journal.next_commit(), position.next_commit);
+        if replayed.problem.is_some() {
+            replayed.next_commit = replayed.next_commit.max(journal.next_commit());
+            break;
+        }
+        replayed.next_commit = journal.next_commit();
+        let covered_to = map.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.first_commit);
+        match end {
+            End::Torn { .. } if replayed.next_commit < covered_to => {
+                replayed.next_commit = covered_to
             }
-            number += 1;
-            if number > position.next_commit {
-                let size = |(key, value): (&super::Bytes, &Option<super::Bytes>)| {
-                    128 + key.len() + value.as_ref().map_or(0, |value| value.len())
-                };
-                batch_bytes += changes.iter().map(size).sum::<usize>();
-                next_commit = number;
-                index.accept(changes, session, next_commit, 0);
+            End::Torn { last } => replayed.carried = last,
+            _ => {}
+        }
+    }
+    let session = if replayed.problem.is_none() { map.session } else { position.session };
+    if (session, replayed.next_commit) != (position.session, position.next_commit) {
+        index.accept(Changes::new(), session, replayed.next_commit.max(position.next_commit), 0);
+    }
+    index.flush()?;
+    Ok(replayed)
+}
+
+fn apply(journal: &mut Journal, index: &Index) -> Result<End> {
+    let (position, mut batch_bytes) = (index.position(), 0);
+    loop {
+        match journal.read() {
+            Entry::End(end) => return Ok(end),
+            Entry::Commit(number, _) if number < position.next_commit => {}
+            Entry::Commit(number, changes) => {
+                for (key, value) in &changes {
+                    batch_bytes += 128 + key.len() + value.as_ref().map_or(0, |value| value.len());
+                }
+                index.accept(changes, position.session, number + 1, 0);
                 if batch_bytes > REPLAY_BATCH_BYTES {
                     batch_bytes = 0;
                     index.flush()?;
                 }
             }
         }
-        // A journal gets its first frame before a label names it.
-        complete &= end.map_or(number > journal.first_commit, |end| number == end);
-        if !complete {
-            break;
+    }
+}
+
+/// Why a journal that ended before commit `number` is not whole. The index holds only commits that
+/// were acknowledged, so the journal must reach `indexed_to`.
+fn judge(file: &LogFile, end: &End, number: u64, indexed_to: u64) -> Option<String> {
+    let disks = Vec::from_iter(file.disks.iter().map(|disk| disk.0.to_string())).join(", ");
+    match end {
+        End::Closed => None,
+        End::Torn { .. } if number + 1 >= indexed_to => None,
+        End::Torn { .. } | End::Gap => Some(format!(
+            "the latest journal has a gap at commit {number} in every copy that is present (it is \
+             on disks {disks})"
+        )),
+        End::Unreadable => {
+            Some(format!("no copy of the latest journal can be read (it is on disks {disks})"))
         }
     }
-    if complete {
-        session = map.session;
-    }
-    if (session, next_commit) != (position.session, position.next_commit) {
-        index.accept(Changes::new(), session, next_commit.max(position.next_commit), 0);
-    }
-    index.flush()?;
-    Ok(Replayed { next_commit, carried, complete })
 }

@@ -7,11 +7,35 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use crate::clock::Calendar;
 use crate::disk::DiskId;
 
 pub trait Record: Serialize + DeserializeOwned {
     const TAG: u8;
     type Key: Key;
+}
+
+/// The part of the store that owns a record. Each part has tables of its own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Family {
+    Catalog,
+    Tails,
+    Extents,
+    Files,
+    /// The tuner's and the upkeep's records, and those of tags that this release does not know.
+    Notes,
+}
+
+impl Family {
+    pub fn of(key: &[u8]) -> Family {
+        match key.first() {
+            Some(0x01..=0x13) => Family::Catalog,
+            Some(0x14) => Family::Tails,
+            Some(0x15..=0x16) => Family::Extents,
+            Some(0x20..=0x26) => Family::Files,
+            _ => Family::Notes,
+        }
+    }
 }
 
 pub trait Key: Sized {
@@ -114,6 +138,7 @@ records! {
     0x03 Roster: (),
     0x04 Totals: (),
     0x05 Startup: (),
+    0x06 Seat: u64,
     0x10 Group: GroupId,
     0x11 Vacancy: GroupId,
     0x12 Segment: SegmentId,
@@ -132,7 +157,9 @@ records! {
     0x31 DiskRate: u64,
     0x32 Traffic: (),
     0x33 Happening: u64,
-    0x34 Scrub: ()
+    0x34 Scrub: (),
+    0x35 Calendar: (),
+    0x36 Speeds: ()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -173,6 +200,11 @@ pub struct Member {
     pub errors: u64,
 }
 
+/// Where the filesystem that holds a disk is mounted, keyed by the disk's id. While nothing is
+/// mounted there, the disk is late rather than deleted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Seat(#[serde(with = "serde_bytes")] pub Vec<u8>);
+
 /// Sums over all groups and segments, kept in step so that nothing has to scan for them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Totals {
@@ -198,7 +230,7 @@ pub struct Startup {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Group {
-    /// Where the parities of its widest stripe belong.
+    /// Disks that an earlier release kept for the group's parities. New groups have none.
     pub parity_disks: Vec<DiskId>,
     pub written_s: u64,
     /// In the order of their slots.
@@ -367,4 +399,19 @@ pub struct Scrub {
     /// The first group that the scrub under way has yet to check, and how many it has.
     pub position: Option<(GroupId, u64)>,
     pub finished_s: Option<u64>,
+}
+
+/// Bytes that background work read and wrote, and the seconds that it took. Older work is
+/// forgotten by scaling both down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Speed {
+    pub bytes: f64,
+    pub seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Speeds {
+    pub repair: Speed,
+    /// Conversions, moves and scrubs.
+    pub other: Speed,
 }

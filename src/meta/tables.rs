@@ -1,4 +1,4 @@
-//! The current records: recent changes in memory, laid over the index.
+//! The current records of one family: recent changes in memory, laid over the index.
 //!
 //! Changes are grouped into generations, one for each commit. A change stays here until the index
 //! has its generation, so a reader never sees the index change under a key.
@@ -9,7 +9,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::pages::Pages;
-use super::schema::{Key, Record};
+use super::schema::{Family, Key, Record};
 use super::{Bytes, Changes};
 use crate::encoding::{decode, encode};
 use crate::error::{Error, Result};
@@ -24,6 +24,7 @@ struct Recent {
 
 pub struct Tables {
     pages: Arc<Pages>,
+    family: Family,
     recent: BTreeMap<Bytes, Recent>,
     /// The keys changed in the open generation.
     dirty: Vec<Bytes>,
@@ -49,9 +50,10 @@ fn weight(key: &Bytes, value: &Option<Bytes>) -> usize {
 }
 
 impl Tables {
-    pub(super) fn new(pages: Arc<Pages>) -> Self {
+    pub(super) fn new(pages: Arc<Pages>, family: Family) -> Self {
         Tables {
             pages,
+            family,
             recent: BTreeMap::new(),
             dirty: Vec::new(),
             generation: 1,
@@ -68,6 +70,7 @@ impl Tables {
 
     pub fn get<R: Record>(&self, key: &R::Key) -> Result<Option<R>> {
         let key = key_bytes::<R>(key);
+        debug_assert!(Family::of(&key) == self.family, "another part owns this record");
         let value = match self.recent.get(&key) {
             Some(recent) => recent.value.clone(),
             None => self.pages.get(&key)?,
@@ -140,8 +143,9 @@ impl Tables {
 
     pub(super) fn extend(&mut self, changes: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) {
         for (key, value) in changes {
+            debug_assert!(Family::of(&key) == self.family, "another part owns this record");
             self.edits += 1;
-            let bytes = weight(&key, &value);
+            let bytes = 8 + key.len() + value.as_ref().map_or(0, |value| value.len());
             if self.set(&key, value, self.generation) != Some(self.generation) {
                 self.dirty_bytes += bytes;
                 self.dirty.push(key);
@@ -171,6 +175,7 @@ impl Tables {
     /// keys since the cut.
     pub fn amend(&mut self, generation: u64, changes: &Changes) {
         for (key, value) in changes {
+            debug_assert!(Family::of(key) == self.family, "another part owns this record");
             let replaced = self.set(key, value.clone(), generation);
             assert!(replaced <= Some(generation), "an amendment overtook a newer change");
         }
@@ -183,9 +188,9 @@ impl Tables {
             self.recent.iter().map(|(key, recent)| weight(key, &recent.value)).sum();
     }
 
-    /// The generation that holds the latest change.
-    pub fn latest_generation(&self) -> u64 {
-        self.generation - u64::from(self.dirty.is_empty())
+    /// The generation that the next change will be in.
+    pub fn open_generation(&self) -> u64 {
+        self.generation
     }
 
     /// Rises with every change.
@@ -193,10 +198,12 @@ impl Tables {
         self.edits
     }
 
+    /// About what the open generation would take in the journal.
     pub fn dirty_bytes(&self) -> usize {
         self.dirty_bytes
     }
 
+    /// The memory that the changes take.
     pub fn recent_bytes(&self) -> usize {
         self.recent_bytes
     }

@@ -19,7 +19,7 @@ use super::paths::{self, shown};
 use super::{Context, Failure, Result};
 use crate::codes::{Construction, Ladder};
 use crate::engine::{Description, FORMAT_VERSION, Settings};
-use crate::tuner::rates::RateConfig;
+use crate::risk::rates::RateConfig;
 use crate::units::{self, printable};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -69,6 +69,8 @@ struct Written {
     rate_cap: Option<Spanned<Value>>,
     scrub_interval: Option<Spanned<Value>>,
     disk_timeout: Option<Spanned<Value>>,
+    domain_tolerance: Option<Spanned<Value>>,
+    repair_delay: Option<Spanned<Value>>,
     alert_command: Option<Spanned<Value>>,
     #[serde(default)]
     rates: RateConfig,
@@ -143,6 +145,8 @@ impl Source<'_> {
         self.set(&mut settings.rate_cap_bytes_per_s, &file.rate_cap, rate_cap)?;
         self.set(&mut settings.scrub_interval, &file.scrub_interval, interval)?;
         self.set(&mut settings.disk_timeout, &file.disk_timeout, period)?;
+        self.set(&mut settings.domain_tolerance, &file.domain_tolerance, domains)?;
+        self.set(&mut settings.repair_delay, &file.repair_delay, delay)?;
         Ok(Config {
             pool_id: file.pool_id,
             ladder: self.value(&file.ladder, str::parse)?,
@@ -241,6 +245,20 @@ fn hours(text: &str) -> std::result::Result<f64, String> {
     units::parse_decimal(text)
         .filter(|hours| (0.01..=8766.0).contains(hours))
         .ok_or_else(|| "repair_hours must be a number from 0.01 to 8766, such as 24".to_owned())
+}
+
+fn domains(text: &str) -> std::result::Result<u32, String> {
+    let advice =
+        "domain_tolerance must be a whole number of domains, such as 1, or 0 to ignore them";
+    text.trim().parse().map_err(|_| advice.to_owned())
+}
+
+/// "never" is left out, because it could mean never to wait or never to rebuild.
+fn delay(text: &str) -> std::result::Result<Duration, String> {
+    match text.trim().to_lowercase().as_str() {
+        "none" | "off" | "0" => Ok(Duration::ZERO),
+        _ => units::parse_duration(text),
+    }
 }
 
 fn is_off(text: &str) -> bool {

@@ -10,7 +10,11 @@ use crate::meta::schema::*;
 use crate::store::State;
 
 fn all<R: Record>(state: &State) -> Vec<(R::Key, R)> {
-    state.tables.first(usize::MAX).unwrap()
+    state.all().unwrap()
+}
+
+fn by_key<R: Record<Key: Ord>>(state: &State) -> BTreeMap<R::Key, R> {
+    all(state).into_iter().collect()
 }
 
 /// For a pool that has nothing left to do.
@@ -22,21 +26,21 @@ pub fn check(engine: &Engine, disks: &Disks) -> Outcome {
 fn check_extents(state: &State) -> Outcome {
     let (mut by_segment, mut by_file) =
         (BTreeMap::<SegmentId, u64>::new(), BTreeMap::<Ino, u64>::new());
-    let extents = all::<Extent>(state);
+    let (extents, owners) = (all::<Extent>(state), by_key::<Owner>(state));
     for &((ino, file_offset), extent) in &extents {
         *by_segment.entry(extent.segment).or_default() += extent.len;
         *by_file.entry(ino).or_default() += extent.len;
-        let owner = state.tables.get(&(extent.segment, extent.offset))?;
+        let owner = owners.get(&(extent.segment, extent.offset)).copied();
         require(owner == Some(Owner { ino, file_offset }), || {
             format!("{extent:?} has the wrong owner")
         })?;
-        let size = state.tables.require::<Inode>(&ino)?.size;
+        let size = state.files().inode(ino)?.size;
         require(file_offset + extent.len <= size, || {
             format!("{extent:?} lies past the end of its file")
         })?;
     }
-    require(all::<Owner>(state).len() == extents.len(), || "an owner has no extent".into())?;
-    require(state.totals().live_bytes == by_file.values().sum::<u64>(), || {
+    require(owners.len() == extents.len(), || "an owner has no extent".into())?;
+    require(state.catalog().totals().live_bytes == by_file.values().sum::<u64>(), || {
         "the live total is off".into()
     })?;
     for (id, segment) in all::<Segment>(state) {
@@ -50,20 +54,18 @@ fn check_extents(state: &State) -> Outcome {
         require(inode.data_bytes == by_file.get(ino).copied().unwrap_or(0), || {
             format!("{ino:?} miscounts")
         })?;
-        let is_orphan = state.tables.get::<Orphan>(ino)?.is_some();
+        let is_orphan = state.files().is_orphan(*ino)?;
         require(is_orphan == (inode.links == 0), || {
             format!("{ino:?} is wrongly listed as an orphan, or not")
         })?;
     }
-    require(state.tables.require::<Inodes>(&())?.count == inodes.len() as u64, || {
-        "inodes are miscounted".into()
-    })
+    require(state.files().inode_count()? == inodes.len() as u64, || "inodes are miscounted".into())
 }
 
 fn check_stripes(state: &State) -> Outcome {
     let mut totals = Totals {
-        next_id: state.totals().next_id,
-        live_bytes: state.totals().live_bytes,
+        next_id: state.catalog().totals().next_id,
+        live_bytes: state.catalog().totals().live_bytes,
         ..Totals::default()
     };
     for (id, group) in all::<Group>(state) {
@@ -82,19 +84,21 @@ fn check_stripes(state: &State) -> Outcome {
             totals.segments += stripe.segments.len() as u64;
             *totals.stripes.entry(stripe.code).or_default() += 1;
             for segment in &stripe.segments {
-                require(state.tables.require::<Segment>(segment)?.group == id, || {
+                require(state.catalog().segment(*segment)?.group == id, || {
                     format!("{segment:?} is astray")
                 })?;
             }
         }
     }
-    require(totals == *state.totals(), || format!("{:?} should be {totals:?}", state.totals()))?;
+    require(totals == *state.catalog().totals(), || {
+        format!("{:?} should be {totals:?}", state.catalog().totals())
+    })?;
     require(all::<Segment>(state).len() as u64 == totals.segments, || {
         "a segment has no stripe".into()
     })?;
+    let (fills, row_bytes) = (by_key::<Fill>(state), state.catalog().geometry().row_bytes());
     for ((segment, offset), _) in all::<Tail>(state) {
-        let sharded_bytes =
-            state.tables.get::<Fill>(&segment)?.map(|fill| fill.rows * state.geometry.row_bytes());
+        let sharded_bytes = fills.get(&segment).map(|fill| fill.rows * row_bytes);
         require(sharded_bytes.is_some_and(|bytes| bytes <= offset), || {
             format!("a tail of {segment:?} leaked")
         })?;
@@ -105,13 +109,13 @@ fn check_stripes(state: &State) -> Outcome {
 fn check_files(engine: &Engine, disks: &Disks) -> Outcome {
     let store = &engine.store;
     for drive in store.array.writable_drives() {
-        let mut names = BTreeSet::from([FileName::Label]);
-        store.each_group(|state, _, group| {
+        let mut names = BTreeSet::from([FileName::Label, FileName::Owner]);
+        store.each_group(|_, _, group| {
             for stripe in &group.stripes {
                 let here = (0..stripe.shards.len())
                     .filter(|place| stripe.shards[*place].disk == Some(drive.id));
                 names.extend(
-                    here.map(|place| FileName::Shard(state.geometry.shard_name(stripe, place))),
+                    here.map(|place| FileName::Shard(store.geometry.shard_name(stripe, place))),
                 );
             }
             Ok(())
@@ -119,9 +123,11 @@ fn check_files(engine: &Engine, disks: &Disks) -> Outcome {
         let files = Vec::from_iter(disks.room().media[&drive.path].files.keys().copied());
         let (logs, others): (Vec<_>, Vec<_>) =
             files.into_iter().partition(|name| matches!(name, FileName::Log(_)));
-        let leaked = others.iter().find(|name| !names.contains(name));
+        let leaked = others
+            .iter()
+            .find(|name| !names.contains(name) && !matches!(name, FileName::Ballast(_)));
         require(leaked.is_none(), || format!("{leaked:?} leaked on {:?}", drive.path))?;
-        let held = store.log.copies().iter().filter(|holders| holders.contains(&drive.id)).count();
+        let held = store.outline().files_on(drive.id);
         require(logs.len() <= held, || format!("a log file leaked on {:?}", drive.path))?;
     }
     Ok(())

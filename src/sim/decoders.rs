@@ -142,7 +142,7 @@ fn mutated_frames_are_refused_or_hold_no_more_than_their_bytes() {
 #[test]
 fn mutated_records_are_refused_or_hold_no_more_than_their_bytes() {
     fn fuzz<R: Record>(history: &History) {
-        let samples = history.engine.store.view(|state| state.tables.first::<R>(4)).unwrap();
+        let samples = history.engine.store.view(|state| state.all::<R>()).unwrap();
         let mut rng = Rng::with_seed(R::TAG.into());
         assert!(!samples.is_empty(), "no record has tag {:#x}", R::TAG);
         for _ in seeds(0..5000) {

@@ -3,10 +3,11 @@
 //! The fault model. Until a file is synced, each 512-byte sector written to it may arrive, not
 //! arrive or hold garbage, in any order, and a new file may have no name. Until deletions are
 //! synced, a deleted file may come back. A failed sync forgets the writes that it did not save, and
-//! the next one succeeds.
+//! the next one succeeds. A disk may overstate its free space, limit its number of files without
+//! saying so, or be unable to set room aside. No disk has locks.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::disk::label::PoolId;
-use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space};
+use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -24,6 +25,8 @@ pub struct File {
     /// `None` until the first sync, which also saves the name.
     pub durable: Option<Arc<Vec<u8>>>,
     unsynced: Vec<(usize, Arc<[u8]>)>,
+    /// The room that has been set aside for it, which may be more than its length.
+    reserved_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -50,6 +53,16 @@ pub struct Medium {
     pub total_bytes: u64,
     /// Differs between a disk and the one that replaces it at its path.
     pub serial: u64,
+    pub quirks: Quirks,
+}
+
+/// The ways in which a backing filesystem falls short of the ideal.
+#[derive(Clone, Copy, Default)]
+pub struct Quirks {
+    /// It reports this much more space than it has, as it would under a quota.
+    pub phantom_bytes: u64,
+    pub most_files: Option<usize>,
+    pub cannot_reserve: bool,
 }
 
 pub type Media = BTreeMap<PathBuf, Medium>;
@@ -83,6 +96,10 @@ impl File {
         (self.durable, self.unsynced) = (Some(self.bytes.clone()), Vec::new());
     }
 
+    fn taken_bytes(&self) -> u64 {
+        self.reserved_bytes.max(self.bytes.len() as u64)
+    }
+
     fn after_power_cut(&self, rng: &mut Rng) -> Option<File> {
         let mut bytes = self.durable.clone().or_else(|| rng.bool().then(Arc::default))?;
         let is_kind = rng.bool();
@@ -97,7 +114,7 @@ impl File {
                 }
             }
         }
-        Some(File { durable: Some(bytes.clone()), bytes, unsynced: Vec::new() })
+        Some(File { durable: Some(bytes.clone()), bytes, unsynced: Vec::new(), ..*self })
     }
 }
 
@@ -115,8 +132,19 @@ impl Medium {
     }
 
     fn free_bytes(&self) -> u64 {
-        let used = self.files.values().map(|file| file.bytes.len() as u64).sum();
+        let used = self.files.values().map(File::taken_bytes).sum();
         self.total_bytes.saturating_sub(used)
+    }
+
+    /// Fails unless the file, which may be new, can take `bytes` in all.
+    fn check_room(&self, name: FileName, bytes: u64) -> io::Result<()> {
+        let taken_bytes = self.files.get(&name).map(File::taken_bytes);
+        let has_inode = taken_bytes.is_some()
+            || self.quirks.most_files.is_none_or(|most| self.files.len() < most);
+        match has_inode && bytes <= taken_bytes.unwrap_or(0) + self.free_bytes() {
+            true => Ok(()),
+            false => Err(io::Error::from_raw_os_error(libc::ENOSPC)),
+        }
     }
 
     fn check_reach(&self, name: FileName, end: u64, errno: i32) -> io::Result<()> {
@@ -161,6 +189,15 @@ impl Backend for Disks {
             .files
             .insert(FileName::Label, label);
         self.open(path)
+    }
+
+    fn trace(&self, path: &Path) -> io::Result<Trace> {
+        let room = self.room();
+        let medium = room.media.get(path).filter(|medium| medium.ailment != Ailment::Absent);
+        Ok(Trace {
+            mount_point: medium.map_or("/".into(), |_| path.to_owned()),
+            has_remains: medium.is_some_and(|medium| !medium.files.is_empty()),
+        })
     }
 
     fn threaded(&self) -> bool {
@@ -217,15 +254,27 @@ impl Handle {
 }
 
 impl Disk for Handle {
-    fn create(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
-        let old = self.change(|medium| Ok(medium.files.insert(name, File::default())))?;
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        let old = self.change(|medium| {
+            medium.check_room(name, 0).map(|()| medium.files.insert(name, File::default()))
+        })?;
         assert!(old.is_none(), "{name:?} was created twice");
         self.reopen(name)
     }
 
-    fn reopen(&self, name: FileName) -> io::Result<Box<dyn DiskFile>> {
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         self.len(name)?;
-        Ok(Box::new((self.clone(), name)))
+        Ok(Arc::new((self.clone(), name)))
+    }
+
+    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
+        self.change(|medium| {
+            medium.check_room(name, bytes)?;
+            let file =
+                File { durable: Some(Arc::default()), reserved_bytes: bytes, ..File::default() };
+            medium.files.insert(name, file);
+            Ok(())
+        })
     }
 
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -240,7 +289,11 @@ impl Disk for Handle {
     }
 
     fn len(&self, name: FileName) -> io::Result<u64> {
-        self.look(|medium| Ok(medium.file(name)?.bytes.len() as u64))
+        self.look(|medium| match name {
+            // Ballast holds room, and no bytes that anyone reads.
+            FileName::Ballast(_) => Ok(medium.file(name)?.reserved_bytes),
+            _ => Ok(medium.file(name)?.bytes.len() as u64),
+        })
     }
 
     fn list(&self, folder: Folder) -> io::Result<Vec<FileName>> {
@@ -275,28 +328,38 @@ impl Disk for Handle {
         self.reach(|medium| {
             Ok(Space {
                 device: medium.serial,
-                total_bytes: medium.total_bytes,
-                free_bytes: medium.free_bytes(),
+                total_bytes: medium.total_bytes + medium.quirks.phantom_bytes,
+                free_bytes: medium.free_bytes() + medium.quirks.phantom_bytes,
+                free_files: None,
             })
         })
     }
 }
 
 impl DiskFile for (Handle, FileName) {
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn reserve(&self, bytes: u64) -> io::Result<bool> {
+        self.0.change(|medium| {
+            if !medium.quirks.cannot_reserve {
+                medium.check_room(self.1, bytes)?;
+                medium.file(self.1)?.reserved_bytes = bytes;
+            }
+            Ok(!medium.quirks.cannot_reserve)
+        })
+    }
+
+    fn write(&self, offset: u64, parts: &[IoSlice]) -> io::Result<()> {
+        let bytes = &Vec::from_iter(parts.iter().map(|part| &part[..])).concat()[..];
         self.0.change(|medium| {
             medium.check_reach(self.1, offset + bytes.len() as u64, libc::ENOSPC)?;
-            let (free_bytes, file) = (medium.free_bytes(), medium.file(self.1)?);
-            if offset + bytes.len() as u64 > file.bytes.len() as u64 + free_bytes {
-                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
-            }
+            medium.check_room(self.1, offset + bytes.len() as u64)?;
+            let file = medium.file(self.1)?;
             write_at(Arc::make_mut(&mut file.bytes), offset as usize, bytes);
             file.unsynced.push((offset as usize, bytes.into()));
             Ok(())
         })
     }
 
-    fn sync(&mut self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         let is_skipped = self.0.disks.room().skips_sync.is_some_and(|skips| skips(self.1));
         self.0.change(|medium| {
             if let Ailment::FailingSync(left) = medium.ailment {

@@ -121,7 +121,7 @@ fn fsync_fails_while_every_disk_does_and_saves_the_data_once_they_are_back() {
     assert!(engine.fs().sync().is_err() && engine.fs().sync().is_err());
 
     set(&rig, 0..6, Ailment::None);
-    engine.store.probe();
+    engine.store.members().probe().unwrap();
     engine.fs().sync().unwrap();
     assert!(is_intact(
         &Rig::new(rig.disks.clone(), rig.pool_id.clone()).open().unwrap(),

@@ -164,7 +164,7 @@ impl History {
         for path in self.hurt.clone() {
             let ailment =
                 std::mem::take(&mut self.rig.disks.room().media.get_mut(&path).unwrap().ailment);
-            self.engine.store.probe();
+            self.engine.store.members().probe().unwrap();
             let is_in_service =
                 self.engine.store.array.writable_drives().iter().any(|drive| drive.path == path);
             // A disk that said it was full is not believed for a while.

@@ -3,7 +3,7 @@
 use super::disks::Ailment;
 use super::faults::{is_intact, pool, set, store};
 use super::rig::{ROOMY_BYTES, Rig, place};
-use crate::disk::label::{FORMAT_VERSION, Label};
+use crate::disk::label::{Label, WRITER_VERSION};
 use crate::disk::{Backend, FileName};
 use crate::engine::Engine;
 use crate::error::Error;
@@ -85,7 +85,7 @@ fn make_checkpoint_due(engine: &Engine) {
         engine.fs().set_xattr(ROOT, name.as_bytes(), &[7; 40_000], XattrMode::Set).unwrap();
     }
     engine.sync().unwrap();
-    engine.store.log.doubt();
+    engine.store.outline().doubt();
 }
 
 #[test]
@@ -96,11 +96,11 @@ fn checkpoints_that_fail_neither_pile_up_journals_nor_cost_copies() {
     set(&rig, 0..4, Ailment::LogsEndAt(100_000));
     (0..30).for_each(|_| assert!(engine.store.tidy().is_err()));
     assert!(label(&rig, 0).log.journals.len() < 10);
-    assert!(engine.store.log.copies().iter().all(|disks| disks.len() == 3));
+    assert!(engine.store.outline().copies().iter().all(|disks| disks.len() >= 3));
 
     set(&rig, 0..4, Ailment::None);
     engine.wait().unwrap();
-    assert!(label(&rig, 0).log.journals.len() == 1 && !engine.store.log.needs_mending());
+    assert!(label(&rig, 0).log.journals.len() == 1 && !engine.store.outline().needs_mending());
     assert_eq!(afresh(&rig).open().unwrap().fs().xattr(ROOT, b"user.c").unwrap(), [7; 40_000]);
 }
 
@@ -119,7 +119,7 @@ fn a_pool_that_needs_a_later_writer_is_not_written() {
     let rig = pool();
     for number in 0..6 {
         let mut label = label(&rig, number);
-        (label.epoch, label.log.least_writer_version) = (label.epoch + 1, FORMAT_VERSION + 1);
+        (label.epoch, label.log.least_writer_version) = (label.epoch + 1, WRITER_VERSION + 1);
         label.write(&*rig.disks.open(&place(number)).unwrap()).unwrap();
     }
     let labels = || rig.disks.room().media[&place(0)].files[&FileName::Label].bytes.clone();

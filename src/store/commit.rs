@@ -1,67 +1,110 @@
-//! Commits, and the backpressure that keeps memory and the journal bounded.
+//! Commits, checkpoints, and the backpressure that keeps memory and the journal bounded.
 //!
 //! Background threads are rung when work builds up. If they fall behind, or there are none, the
 //! caller that adds to it does the work.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
+use parking_lot::Mutex;
+
+use super::accounts::Limits;
 use super::state::Halt;
 use super::{State, Store};
 use crate::error::{Error, Result};
-use crate::meta::schema::Totals;
+use crate::meta::Role;
 
-/// Rows that are not yet durable, parities included.
-const ROW_MEMORY_BYTES: usize = 160 << 20;
-/// Each keeps its shards open until a commit lets go of it.
+/// File data in rows that are not yet durable.
+const ROW_MEMORY_BYTES: u64 = 128 << 20;
+/// A full segment keeps its shards open until a commit lets go of it.
 const OPEN_SHARDS: usize = 256;
-const DIRTY_BYTES: usize = 8 << 20;
-const RECENT_BYTES: usize = 32 << 20;
+/// A checkpoint of up to this size is written at every clean stop and every `ebbfs wait`.
+const CHEAP_CHECKPOINT_BYTES: u64 = 4 << 20;
+/// While files change, the checkpoint is renewed at this age, or later if that would average more
+/// than `RENEWAL_BYTES_PER_S`. That bounds what only the journal's disks know.
+const RENEWAL_AGE: Duration = Duration::from_secs(3600);
+const RENEWAL_BYTES_PER_S: u64 = 32 << 10;
 
-/// How full each bound is, in halves: at 1 background threads start, at 2 callers must help.
-pub(super) struct Load {
-    rows: usize,
-    uncommitted: usize,
-    unindexed: usize,
+#[derive(Default)]
+pub(super) struct Commits {
+    committing: Mutex<()>,
+    settling: Mutex<()>,
+    durable_generation: AtomicU64,
+    /// Why the last commit failed, until one succeeds.
+    failure: Mutex<Option<String>>,
+    is_failing: AtomicBool,
+    /// The count of changes to files that the checkpoint has. `None` if it lacks some from before
+    /// this mount.
+    checkpointed_edits: Mutex<Option<u64>>,
+    is_renewal_due: AtomicBool,
+    /// The same count at the last look for a quiet moment, and at the last one that was found.
+    tidied_edits: AtomicU64,
+    shed_edits: AtomicU64,
 }
 
-impl State {
-    pub(super) fn load(&self) -> Load {
-        // On small disks a commit must also fit the room that is kept for the journal.
-        let dirty_limit = DIRTY_BYTES.min(2 * self.room.lock().journal_limit_bytes as usize).max(1);
-        let open_shards =
-            self.writer.segments_held().saturating_sub(1) * (self.geometry.k + self.geometry.r);
-        Load {
-            rows: 2 * self.writer.memory_bytes() / ROW_MEMORY_BYTES,
-            uncommitted: (2 * self.tables.dirty_bytes() / dirty_limit)
-                .max(2 * open_shards / OPEN_SHARDS),
-            unindexed: 2 * self.tables.recent_bytes() / RECENT_BYTES,
-        }
+impl Commits {
+    pub fn new(is_checkpoint_current: bool) -> Self {
+        Commits { checkpointed_edits: is_checkpoint_current.then_some(0).into(), ..Self::default() }
     }
 
-    /// The generation that a commit must reach to cover all that has been done.
-    fn pending_generation(&self) -> u64 {
-        let outside_tables = self.staging.bytes() > 0 || self.writer.closed_any;
-        self.tables.latest_generation()
-            + u64::from(outside_tables && self.tables.dirty_bytes() == 0)
+    pub fn is_failing(&self) -> bool {
+        self.is_failing.load(SeqCst)
+    }
+
+    fn note(&self, result: &Result<()>) {
+        *self.failure.lock() = result.as_ref().err().map(Error::to_string);
+        self.is_failing.store(result.is_err(), SeqCst);
+    }
+}
+
+/// How much is waiting, against its bounds. At half of a bound a background thread starts on it.
+/// At the bound, the caller that adds more does the work.
+pub(super) struct Load {
+    pub limits: Limits,
+    pub dirty_bytes: u64,
+    pub recent_bytes: u64,
+    pub row_bytes: u64,
+    pub open_shards: usize,
+    pub has_finished_batch: bool,
+}
+
+impl Load {
+    pub const MOST_RECENT_BYTES: u64 = 32 << 20;
+
+    /// In halves of the bound.
+    fn uncommitted(&self) -> u64 {
+        let shards = (2 * self.open_shards / OPEN_SHARDS) as u64;
+        (2 * self.dirty_bytes / self.limits.dirty_bytes).max(shards)
+    }
+
+    /// In halves of the bound.
+    fn unindexed(&self) -> u64 {
+        2 * self.recent_bytes / self.limits.recent_bytes
     }
 }
 
 impl Store {
     pub(super) fn relieve(&self, load: Load) {
         let relieve = || {
-            if load.rows >= 2 {
-                while self.peek(State::load).rows >= 2 && self.settle_oldest(u64::MAX) {}
+            if load.has_finished_batch {
+                self.settle_finished();
             }
-            let rows_are_stuck = load.rows >= 2 && self.peek(State::load).rows >= 2;
-            match load.uncommitted {
-                _ if rows_are_stuck => self.commit()?,
+            let has_too_many_rows = || self.peek(|it| it.writer().row_bytes()) >= ROW_MEMORY_BYTES;
+            if load.row_bytes >= ROW_MEMORY_BYTES {
+                while has_too_many_rows() && self.settle_oldest(u64::MAX) {}
+                if has_too_many_rows() {
+                    self.commit()?;
+                }
+            }
+            match load.uncommitted() {
                 0 => {}
                 1 => self.commit_bell.ring(),
                 _ => self.commit()?,
             }
-            match load.unindexed {
+            match load.unindexed() {
                 0 => {}
                 1 => self.tidy_bell.ring(),
+                _ if self.index.check_room().is_err() => {}
                 _ => self.commit().and_then(|()| self.flush_index())?,
             }
             Ok::<_, Error>(())
@@ -72,12 +115,22 @@ impl Store {
         }
     }
 
+    /// Frees the rows that have become durable, without waiting for anything.
+    fn settle_finished(&self) {
+        let Some(_in_order) = self.commits.settling.try_lock() else { return };
+        let mut state = self.state.write();
+        while state.writer().has_finished_batch() {
+            let batch = state.writer_mut().next_batch(u64::MAX).expect("a batch has finished");
+            state.writer_mut().settle(batch.wait());
+        }
+    }
+
     /// Waits for the oldest batch of rows, if it is among the first `count`.
     fn settle_oldest(&self, count: u64) -> bool {
-        let _in_order = self.settling.lock();
-        let Some(batch) = self.state.write().writer.next_batch(count) else { return false };
+        let _in_order = self.commits.settling.lock();
+        let Some(batch) = self.state.write().writer_mut().next_batch(count) else { return false };
         let settled = batch.wait();
-        self.state.write().settle(settled);
+        self.state.write().writer_mut().settle(settled);
         true
     }
 
@@ -85,83 +138,141 @@ impl Store {
     pub fn commit(&self) -> Result<()> {
         let wanted = self.peek(State::pending_generation);
         {
-            let _alone = self.committing.lock();
-            if self.durable_generation.load(SeqCst) >= wanted {
+            let _alone = self.commits.committing.lock();
+            let is_read_only = || self.peek(|it| matches!(it.halted(), Some(Halt::ReadOnly(_))));
+            if self.commits.durable_generation.load(SeqCst) >= wanted || is_read_only() {
                 return Ok(());
             }
-            self.commit_now()?;
+            let result = self.commit_now();
+            self.commits.note(&result);
+            result?;
         }
-        let is_overlong = || self.log.is_long(2);
+        let is_overlong = || self.outline().is_long(2);
         if is_overlong() {
             // The commit stands whether or not this works, and `tidy` tries again.
             self.checkpoint(is_overlong).ok();
-        } else if self.log.is_long(1) {
+        } else if self.outline().is_long(1) {
             self.tidy_bell.ring();
         }
+        let renewal = Duration::from_secs(self.index.bytes() / RENEWAL_BYTES_PER_S);
+        let is_old = self.outline().checkpoint_age() > RENEWAL_AGE.max(renewal);
+        self.commits.is_renewal_due.store(is_old, SeqCst);
         Ok(())
     }
 
     fn commit_now(&self) -> Result<()> {
         let mut state = self.state.write();
-        match &state.halted {
-            Some(Halt::ReadOnly(_)) => return Ok(()),
-            Some(Halt::Fault(_)) if !state.torn => {}
-            _ => state.check_running()?,
-        }
-        let tear = |state: &mut State, error: Error| {
-            state.torn = true;
-            state.halt(&error);
-            error
-        };
-        state.unstage_all().map_err(|error| tear(&mut state, error))?;
-        let totals = state.totals.clone();
-        state.tables.put::<Totals>(&(), &totals);
-        let (generation, mut changes) = state.tables.cut();
-        let (lengths, batches) = (state.writer.cut(), state.writer.batches_started);
+        state.check_committable()?;
+        let (generation, mut changes, mark) = state.cut()?;
         drop(state);
 
-        while self.settle_oldest(batches) {}
-        let settling = self.settling.lock();
-        let mut state = self.state.write();
-        let fill = state.record_fill(&lengths).map_err(|error| tear(&mut state, error))?;
-        state.tables.amend(generation, &fill);
-        drop((state, settling));
+        while self.settle_oldest(mark.batches) {}
+        let settling = self.commits.settling.lock();
+        changes.append(&mut self.state.write().amend(generation, &mark)?);
+        drop(settling);
 
-        changes.extend(fill);
         self.log.commit(&self.index, changes, generation)?;
-        self.durable_generation.store(generation, SeqCst);
+        self.commits.durable_generation.store(generation, SeqCst);
         Ok(())
     }
 
+    /// Why the pool cannot make changes durable, although it was opened for writing.
+    pub fn commit_trouble(&self) -> Option<String> {
+        let halt = self.peek(|state| state.halted().cloned());
+        match halt {
+            Some(Halt::Fault(cause)) => Some(cause),
+            Some(_) => None,
+            None => self.array.overtaken().or_else(|| {
+                let failure = self.commits.failure.lock().clone();
+                let failure = failure.map(|cause| format!("commits are failing: {cause}"));
+                failure.or_else(|| self.index.check_room().err().map(|full| full.to_string()))
+            }),
+        }
+    }
+
     pub(super) fn flush_index(&self) -> Result<()> {
-        let result = self.index.flush();
-        self.after_indexing(result)
+        self.after_indexing(self.index.flush())
     }
 
     fn checkpoint(&self, is_due: impl Fn() -> bool) -> Result<()> {
-        let result = self.log.checkpoint(&self.index, is_due);
-        self.after_indexing(result)
+        // This brings the log's ranking of the disks up to date.
+        self.peek(State::summary);
+        self.after_indexing(self.log.checkpoint(&self.index, is_due))
     }
 
     fn after_indexing(&self, result: Result<()>) -> Result<()> {
         let mut state = self.state.write();
-        state.tables.evict(self.index.generation());
+        state.evict();
         if let Err(error @ Error::Index(_)) = &result {
             state.halt(error);
         }
-        state.refresh_room();
         result
     }
 
-    /// Moves durable changes into the index, and writes a checkpoint, as far as either is due.
+    pub(super) fn is_checkpoint_cheap(&self) -> bool {
+        self.index.bytes() <= CHEAP_CHECKPOINT_BYTES
+    }
+
+    /// Gives the checkpoint's disks the latest names, if that costs little or is overdue.
+    pub fn renew_checkpoint(&self) -> Result<()> {
+        let is_due = self.commits.is_renewal_due.swap(false, SeqCst) || self.is_checkpoint_cheap();
+        let edits = Some(self.peek(|state| state.files().tables().edits()));
+        if is_due && *self.commits.checkpointed_edits.lock() != edits {
+            self.commit()?;
+            self.after_indexing(self.log.refresh_checkpoint(&self.index))?;
+            *self.commits.checkpointed_edits.lock() = edits;
+        }
+        Ok(())
+    }
+
+    /// Does whatever is due of the metadata's housekeeping: moving durable changes into the index,
+    /// writing a checkpoint, holding the ballast, and giving up segments that no writer needs.
     pub fn tidy(&self) -> Result<()> {
         if !self.peek(State::is_running) {
             return Ok(());
         }
-        if self.peek(State::load).unindexed > 0 {
+        self.drop_empty_segments(self.peek(|state| state.writer().burst_bytes()) == 0)?;
+        self.restore_ballast();
+        if self.peek(State::load).unindexed() > 0 || self.index.check_room().is_err() {
             self.flush_index()?;
         }
-        let is_due = || self.log.is_long(1) || self.log.needs_mending();
-        if is_due() { self.checkpoint(is_due) } else { Ok(()) }
+        let is_due = || self.outline().is_long(1) || self.outline().needs_mending();
+        if is_due() {
+            self.checkpoint(is_due)?;
+        }
+        if self.commits.is_renewal_due.load(SeqCst) { self.renew_checkpoint() } else { Ok(()) }
+    }
+
+    /// Like `shed_metadata`, once no record has changed since the last call, so that `df` catches up.
+    pub fn shed_metadata_if_quiet(&self) -> Result<()> {
+        let edits = self.peek(|state| state.files().tables().edits());
+        let is_quiet = self.commits.tidied_edits.swap(edits, SeqCst) == edits;
+        if is_quiet && self.commits.shed_edits.swap(edits, SeqCst) != edits {
+            self.shed_metadata()?;
+        }
+        Ok(())
+    }
+
+    /// Where it matters, gives up the room that is kept for records that have been deleted.
+    pub fn shed_metadata(&self) -> Result<()> {
+        if !self.peek(|state| state.is_running() && state.summary().is_metadata_weighty) {
+            return Ok(());
+        }
+        let is_bloated = || {
+            let wanted_bytes = self.index.bytes() + self.geometry.row_bytes();
+            self.outline().bytes(Role::Checkpoint) > wanted_bytes + wanted_bytes / 16 + (16 << 10)
+        };
+        if self.peek(State::recent_bytes) > 0 || is_bloated() {
+            self.commit()?;
+            self.flush_index()?;
+            if is_bloated() {
+                self.checkpoint(is_bloated)?;
+                // The files that a checkpoint replaces are deleted in the background.
+                self.array.sync_deletions();
+            }
+            self.restore_ballast();
+            self.members().measure();
+        }
+        Ok(())
     }
 }

@@ -8,6 +8,8 @@ use std::ops::Range;
 
 use crate::codes::Code;
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
+use crate::disk::{DiskId, ShardName};
+use crate::meta::schema::{Group, Stripe};
 
 const LARGEST_CELL_BLOCKS: usize = 64;
 /// Small shards get small cells, because up to a row of data waits in the journal.
@@ -69,6 +71,30 @@ impl Geometry {
     /// File data in a segment.
     pub fn segment_bytes(&self) -> u64 {
         self.rows as u64 * self.row_bytes()
+    }
+
+    /// Columns in a shard.
+    pub(super) fn columns(&self) -> usize {
+        self.rows * self.sub_blocks
+    }
+
+    pub fn data_shards(&self, stripe: &Stripe) -> usize {
+        stripe.segments.len() * self.k
+    }
+
+    pub fn shard_name(&self, stripe: &Stripe, index: usize) -> ShardName {
+        let segment = stripe.segments.get(index / self.k);
+        let id = stripe.shards[index].id;
+        ShardName { segment: segment.unwrap_or(&stripe.id()).0, id, parity: segment.is_none() }
+    }
+
+    /// The disks of the data shards in `slots`, which may be of several stripes.
+    pub fn data_disks(&self, group: &Group, slots: Range<usize>) -> Vec<DiskId> {
+        let shards = group.stripes.iter().flat_map(|stripe| {
+            let segments = stripe.slots().zip(stripe.shards.chunks(self.k));
+            segments.filter(|(slot, _)| slots.contains(slot)).flat_map(|(_, shards)| shards)
+        });
+        shards.filter_map(|shard| shard.disk).collect()
     }
 
     /// The blocks of a shard that hold `columns` of sub-symbol `sub`, as runs.

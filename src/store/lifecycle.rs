@@ -4,25 +4,30 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
-use super::{Geometry, Rungs, State, Store};
+use super::stripes::Stripes;
+use super::{Domains, Geometry, Risk, State, Store, commit};
+use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
-use crate::disk::label::{FORMAT_VERSION, Label, LogMap, PoolId};
-use crate::disk::{Array, Backend, DiskId};
+use crate::disk::label::{FIRST_WRITER_VERSION, Label, LogMap, PoolId, WRITER_VERSION};
+use crate::disk::{Array, Backend, DiskId, Drive, Lane};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
-use crate::meta::schema::{CodeId, Layout, Member, Roster, Startup, StoredCode, Totals};
-use crate::meta::{self, Changes, Log, Tables};
+use crate::meta::schema::{CodeId, Layout, Member, Roster, Seat, StoredCode, Totals};
+use crate::meta::{self, Changes, Homes, Log, Recovered, Tables};
 use crate::units::format_size;
 
-const DEFAULT_SHARD_BYTES: u64 = 4 << 20;
+const USUAL_SHARD_BYTES: u64 = 4 << 20;
+/// Larger shards speed up no repair, and make reclaim coarser.
+const LARGEST_DEFAULT_SHARD_BYTES: u64 = 64 << 20;
 const SHARD_BYTES: std::ops::RangeInclusive<u64> = 16 << 10..=1 << 30;
 /// The default shard size shrinks until the smallest disk holds this many.
 const LEAST_SHARDS_ON_A_DISK: u64 = 64;
+/// It grows for as long as the smallest disk still holds this many.
+const AMPLE_SHARDS_ON_A_DISK: u64 = 1 << 15;
 /// Beyond this the journal's copies would outgrow the label.
 const MOST_PARITIES: usize = 32;
-/// A crash can lose ids that are already in file names. Each mount skips more than it can lose.
-const ID_GAP: u64 = 1 << 32;
 const FORMAT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A layout that has been checked.
@@ -109,20 +114,21 @@ impl Blueprint {
             disk: DiskId(0),
             domain: None,
             epoch: 0,
-            log: LogMap { least_writer_version: FORMAT_VERSION, ..LogMap::default() },
+            log: LogMap { least_writer_version: FIRST_WRITER_VERSION, ..LogMap::default() },
         };
-        let mut roster = Roster::default();
+        let (mut roster, calendar) = (Roster::default(), PoolClock::new(None).now());
         for (path, domain) in disks {
             (label.disk, label.domain) = (DiskId(roster.next_id), domain.clone());
-            array.claim(path, label.clone())?;
-            roster.members.insert(label.disk, Member::new(path, domain.clone()));
+            array.enrol(path, label.clone())?;
+            let member = Member::new(path, domain.clone(), calendar.pool_s as u64);
+            roster.members.insert(label.disk, member);
+            let seat = array.trace(path).map(|trace| Seat::at(&trace.mount_point));
+            records.extend([Tables::change(&roster.next_id.into(), seat.as_ref())]);
             roster.next_id += 1;
         }
         array.measure();
-        let smallest = array.drives().iter().map(|drive| drive.total_bytes()).min().unwrap_or(0);
-        let fitted = (smallest / LEAST_SHARDS_ON_A_DISK + 1).next_power_of_two() / 2;
-        let shard_bytes =
-            self.shard_bytes.unwrap_or(fitted.clamp(*SHARD_BYTES.start(), DEFAULT_SHARD_BYTES));
+        let sizes = array.drives().into_iter().map(|drive| drive.gauge.space().total_bytes);
+        let shard_bytes = self.shard_bytes.unwrap_or(default_shard_bytes(sizes.min().unwrap_or(0)));
         let geometry = Geometry::fit(&self.codes[0], shard_bytes);
         let layout = Layout {
             construction: self.construction.to_string(),
@@ -136,10 +142,11 @@ impl Blueprint {
         records.extend([
             Tables::change(&(), Some(&layout)),
             Tables::change(&(), Some(&roster)),
+            Tables::change(&(), Some(&calendar)),
             Tables::change(&(), Some(&Totals::default())),
         ]);
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
-        Log::create(array.clone(), &label, copies, records)?;
+        Log::create(array.clone(), &label, first_homes(array, copies), records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {
             Some(drive) => {
                 Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path)))
@@ -149,155 +156,158 @@ impl Blueprint {
     }
 }
 
+/// A power of two: 4 MiB, less on tiny disks, and up to 64 MiB on drives of several terabytes.
+fn default_shard_bytes(smallest_disk_bytes: u64) -> u64 {
+    let largest_for = |shards: u64| (smallest_disk_bytes / shards + 1).next_power_of_two() / 2;
+    let most = largest_for(LEAST_SHARDS_ON_A_DISK).max(*SHARD_BYTES.start());
+    let ample = largest_for(AMPLE_SHARDS_ON_A_DISK);
+    ample.clamp(USUAL_SHARD_BYTES, LARGEST_DEFAULT_SHARD_BYTES).min(most)
+}
+
+/// Where the first journal goes, before anything is known of the disks but their domains.
+fn first_homes(array: &Array, copies: usize) -> Homes {
+    let drives = array.drives();
+    let candidate = |drive: &Arc<Drive>| Candidate {
+        id: drive.id,
+        is_draining: false,
+        is_slow: false,
+        risk: Risk::Usual,
+        afr: 0.0,
+        room_bytes: drive.gauge.space().free_bytes,
+    };
+    let domains = Domains::new(drives.iter().map(|drive| (drive.id, drive.domain.as_deref())));
+    let demand = || Demand { bytes: 0, present: &[] };
+    let request =
+        Request { copies, journal: demand(), checkpoint: demand(), salt: array.pool.0 as u64 };
+    metadata::homes(&Vec::from_iter(drives.iter().map(candidate)), &domains, &request)
+}
+
+fn check_openable(map: &LogMap, writable: bool) -> Result<()> {
+    if map.journals.is_empty() {
+        return Err(Error::Refused(
+            "`ebbfs init` never finished on these disks; empty them and run it again".into(),
+        ));
+    }
+    let version = map.least_writer_version;
+    if writable && version > WRITER_VERSION {
+        return Err(Error::Refused(format!(
+            "writing this pool needs format version {version}; use a newer ebbfs, or mount with \
+             `-o ro`"
+        )));
+    }
+    Ok(())
+}
+
 impl Store {
     /// Returns the store, and what whoever opened it should be told.
     pub fn open(options: OpenOptions) -> Result<(Store, Vec<String>)> {
         let array = Arc::new(Array::new(options.pool, options.backend, options.disk_timeout));
-        let survey = array.open(options.places, options.writable)?;
-        if survey.newest.log.journals.is_empty() {
-            return Err(Error::Refused(
-                "`ebbfs init` never finished on these disks; empty them and run it again".into(),
-            ));
-        }
-        let version = survey.newest.log.least_writer_version;
-        if options.writable && version > FORMAT_VERSION {
-            return Err(Error::Refused(format!(
-                "writing this pool needs format version {version}; use a newer ebbfs, or mount \
-                 with `-o ro`"
-            )));
-        }
+        let mut survey = array.open(options.places)?;
+        check_openable(&survey.newest.log, options.writable)?;
         let writable = options.writable && array.drives().len() > 1;
-        let recovered = meta::recover(&array, &survey.newest, options.index_dir, writable)?;
-        let mut warnings = survey.warnings;
-        warnings.extend(recovered.warning);
-        let store = Store::new(
-            array,
-            Arc::new(recovered.log),
-            Arc::new(recovered.index),
-            recovered.tables,
-        )?;
+        if writable {
+            survey = array.take_over(survey.warnings)?;
+            check_openable(&survey.newest.log, writable)?;
+        }
+        let (map, mut warnings) = (&survey.newest.log, survey.warnings);
+        let mut recovered = meta::recover(&array, &survey.newest, options.index_dir, writable)?;
+        warnings.extend(recovered.warning.take());
+        let store = Store::new(array, recovered, map)?;
 
-        let roster = store.peek(|state| state.roster.clone());
-        for drive in
-            store.array.drives().iter().filter(|drive| !roster.members.contains_key(&drive.id))
-        {
+        let members = store.peek(|state| state.catalog().members().clone());
+        for drive in store.array.drives().iter().filter(|drive| !members.contains_key(&drive.id)) {
             warnings.push(format!("{:?} was removed from the pool; it is left alone", drive.path));
             store.array.detach(drive.id);
         }
-        let absent = roster.members.len() - store.array.drives().len();
-        if absent >= store.peek(|state| state.rungs.journal_copies()) {
+        let absent = members.len() - store.array.drives().len();
+        if absent >= store.peek(|state| state.catalog().rungs().journal_copies()) {
             warnings.push(format!(
                 "{absent} of {} disks are absent, enough to hold a newer state than the others show",
-                roster.members.len()
+                members.len()
             ));
         } else if absent > 0 {
-            warnings.push(format!("{absent} of {} disks are absent", roster.members.len()));
+            warnings.push(format!("{absent} of {} disks are absent", members.len()));
+        }
+        for disk in members.keys() {
+            let is_behind = writable && survey.behind.contains(disk);
+            store.members().welcome(&mut store.state.write(), *disk, is_behind)?;
         }
         if writable {
             if absent > 0 || !survey.behind.is_empty() {
                 // A crash may have left an epoch on only some disks, absent ones among them.
                 store.log.rewrite_labels()?;
             }
-            store.begin_session(survey.newest.log.closed_at.is_some(), &survey.behind)?;
+            store.begin_session(map.closed_at.is_some())?;
         } else {
             let reason =
                 if options.writable { "only one disk is left" } else { "it was opened read-only" };
-            let mut state = store.state.write();
-            roster.members.keys().for_each(|disk| state.welcome(*disk, false));
-            state.halted = Some(Halt::ReadOnly(reason.into()));
+            store.state.write().set_halted(Halt::ReadOnly(reason.into()));
         }
         Ok((store, warnings))
     }
 
-    fn new(
-        array: Arc<Array>,
-        log: Arc<Log>,
-        index: Arc<meta::Index>,
-        tables: Tables,
-    ) -> Result<Self> {
-        let (layout, rungs) = (tables.require::<Layout>(&())?, Rungs::load(&tables)?);
-        let geometry = Geometry::new(
-            rungs.code(rungs.first()),
-            layout.sub_blocks as usize,
-            layout.rows as usize,
-        );
-        let state = State {
-            roster: tables.require(&())?,
-            totals: tables.require(&())?,
-            tables,
-            geometry,
-            rungs: Arc::new(rungs),
-            array: array.clone(),
-            log: log.clone(),
-            index: index.clone(),
-            writer: Default::default(),
-            staging: Default::default(),
-            room: Default::default(),
-            risks: Default::default(),
-            unaudited: Default::default(),
-            touched: Default::default(),
-            stripe_edits: 0,
-            halted: None,
-            torn: false,
-        };
-        state.configure_log();
-        state.refresh_room();
+    fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap) -> Result<Self> {
+        let (log, index) = (Arc::new(recovered.log), Arc::new(recovered.index));
+        let state = State::new(&array, &log, &index, &recovered.carried)?;
+        let geometry = state.catalog().geometry();
+        let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
             geometry,
+            stripes: Stripes::new(array.clone(), geometry),
             array,
             log,
             index,
             state: state.into(),
-            maintenance: Default::default(),
-            committing: Default::default(),
-            settling: Default::default(),
-            durable_generation: Default::default(),
-            deletions: Default::default(),
-            suspects: Default::default(),
-            plans: Default::default(),
+            leases: Default::default(),
+            commits: commit::Commits::new(
+                map.closed_at.is_some() && map.closed_at == checkpointed_to,
+            ),
+            retired: Default::default(),
+            victims: Default::default(),
             streams: Default::default(),
-            foreground_calls: Default::default(),
-            starved: Default::default(),
-            futile_at_garbage: Default::default(),
+            activity: Default::default(),
             commit_bell: Default::default(),
             tidy_bell: Default::default(),
         })
     }
 
     /// Commits the new range of ids, and withdraws the leave to resume, before any shard is written.
-    fn begin_session(&self, was_clean: bool, behind: &[DiskId]) -> Result<()> {
-        let mut state = self.state.write();
-        let startup = state.tables.get::<Startup>(&())?.unwrap_or_default();
-        state.tables.put(&(), &Startup::default());
-        state.totals.next_id += ID_GAP;
-        for disk in state.roster.members.keys().copied().collect::<Vec<_>>() {
-            state.welcome(disk, behind.contains(&disk));
-            if !was_clean || startup.unaudited.contains(&disk) {
-                state.unaudited.insert(disk);
-            }
-        }
-        drop(state);
+    fn begin_session(&self, was_clean: bool) -> Result<()> {
+        let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
+        self.peek(State::summary);
         self.commit()?;
-        self.flush_index()?;
-        // A mount that crashed before its first commit looks like a clean stop, and leaves a journal.
-        for drive in self.array.writable_drives() {
-            self.log.sweep(&drive).ok();
+        match self.flush_index() {
+            Err(Error::IndexFull(_)) => {}
+            flushed => flushed?,
         }
-        startup.resume.map_or(Ok(()), |segment| self.update(|state| state.resume(segment)))
+        // A mount that crashed before its first commit looks like a clean stop, and leaves a journal.
+        if !self.peek(|state| self.members().are_in_doubt(state)) {
+            self.log.sweep(&self.array.writable_drives());
+        }
+        self.restore_ballast();
+        if let Some(segment) = resume {
+            let drives = self
+                .update(|state| state.resume(segment).map(|()| state.writer().awaited_drives()))?;
+            let reserved = Vec::from_iter(drives.iter().map(|drive| drive.barrier(Lane::Reserve)));
+            reserved.into_iter().for_each(|barrier| drop(barrier.wait()));
+            self.members().measure();
+        }
+        Ok(())
     }
 
     /// Makes everything durable, and lets go of the disks and the index.
     pub fn close(&self) -> Result<()> {
-        let mut maintenance = self.maintain_unpaced();
-        let result = match self.peek(|state| state.halted.clone()) {
-            Some(Halt::Closed) => return Ok(()),
+        let result = match self.peek(|state| state.halted().cloned()) {
+            Some(Halt::Closing | Halt::Closed) => return Ok(()),
             Some(Halt::ReadOnly(_)) => Ok(()),
             Some(Halt::Fault(cause)) => self.commit().and(Err(Error::Io(cause))),
-            None => maintenance.release().and_then(|()| self.end_session()),
+            // It fails if anything was accepted that is not durable, and it writes nothing.
+            None if self.array.overtaken().is_some() => self.commit(),
+            None => self.end_session(),
         };
         let mut state = self.state.write();
-        state.halted = Some(Halt::Closed);
-        state.writer = Default::default();
+        state.set_halted(Halt::Closed);
+        state.writer_mut().shut();
         drop(state);
         self.array.close();
         if let Err(error) = self.index.seal() {
@@ -308,16 +318,32 @@ impl Store {
 
     fn end_session(&self) -> Result<()> {
         // From here on nothing is added, so the open segment is exactly what the commits say.
-        self.state.write().halted = Some(Halt::Fault("the pool is being unmounted".into()));
+        self.state.write().set_halted(Halt::Closing);
+        self.leases.await_none(|_| true);
         self.commit()?;
+        self.release()?;
         let mut state = self.state.write();
-        let unaudited = state.unaudited.iter().copied().collect();
-        let startup = Startup { resume: state.writer.open_segment(), unaudited };
-        state.tables.put(&(), &startup);
+        let mut deletions = state.drop_empty_segments(true)?;
+        let resume = state.writer().open_segment().map(|(segment, _)| segment);
+        state.catalog_mut().end_session(resume);
         drop(state);
         self.commit()?;
+        deletions.extend(self.state.write().writer_mut().discard_rowless());
         // What a clean stop leaves is never swept, so its deletions must be durable first.
+        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
         self.array.sync_deletions();
-        self.log.close(&self.index)
+        self.log.close(&self.index, self.is_checkpoint_cheap())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::default_shard_bytes;
+
+    #[test]
+    fn the_default_shard_grows_with_the_disks() {
+        const TB: u64 = 1_000_000_000_000;
+        let sizes = [0, 16 << 20, 1 << 30, TB / 4, TB, 4 * TB, 20 * TB].map(default_shard_bytes);
+        assert_eq!(sizes, [16 << 10, 256 << 10, 4 << 20, 4 << 20, 16 << 20, 64 << 20, 64 << 20]);
     }
 }

@@ -1,78 +1,102 @@
-//! Changing what a pool is made of: its disks and its ladder.
+//! What a pool is made of, its disks and its ladder: watching them, and changing them.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::collections::BTreeSet;
 use std::path::Path;
-use std::sync::Arc;
 
 use super::lifecycle::check_ladder_fits;
-use super::{Rungs, State, Store};
+use super::{State, Store};
 use crate::codes::{self, Ladder};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::meta::schema::{CodeId, Layout, Member, Roster, StoredCode};
-use crate::{clock, units};
+use crate::meta::schema::{CodeId, Member};
+use crate::report::DiskCondition;
+use crate::units;
 
-impl Member {
-    pub(super) fn new(path: &Path, domain: Option<String>) -> Self {
-        let path = path.as_os_str().as_bytes().to_vec();
-        Member { path, domain, added_s: clock::now_s(), draining: false, errors: 0 }
-    }
-
-    pub fn path(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.path))
-    }
+pub struct Members<'a> {
+    store: &'a Store,
 }
 
-impl State {
-    fn edit_roster(&mut self, edit: impl FnOnce(&mut Roster)) {
-        edit(&mut self.roster);
-        self.tables.put(&(), &self.roster);
-        self.configure_log();
+impl<'a> Members<'a> {
+    pub(super) fn of(store: &'a Store) -> Self {
+        Members { store }
     }
 
-    pub(super) fn edit_member(&mut self, disk: DiskId, edit: impl FnOnce(&mut Member)) {
-        self.edit_roster(|roster| {
-            if let Some(member) = roster.members.get_mut(&disk) {
-                edit(member);
-            }
-        });
+    /// Checks that the disks are there, and how full they are.
+    pub fn measure(&self) {
+        self.store.array.measure();
+        self.store.peek(|state| state.accounts().invalidate());
     }
 
-    pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.roster.members.get(&disk).is_some_and(|member| member.draining)
-    }
-
-    pub(super) fn configure_log(&self) {
-        let draining = self.roster.members.iter().filter(|(_, member)| member.draining);
-        self.log.configure(self.rungs.journal_copies(), draining.map(|(id, _)| *id).collect());
-    }
-
-    /// Takes note of disks that have just been found, whose files may be out of date.
-    pub(super) fn welcome(&mut self, disk: DiskId, is_behind: bool) {
-        let Some(drive) = self.array.get(disk) else { return };
-        if self.roster.members.get(&disk).is_some_and(|member| member.path() != drive.path) {
-            self.edit_member(disk, |member| {
-                member.path = drive.path.as_os_str().as_bytes().to_vec()
-            });
+    /// Like `measure`, and takes back the disks that have returned.
+    pub fn probe(&self) -> Result<()> {
+        let store = self.store;
+        self.measure();
+        if store.array.overtaken().is_some() {
+            return Ok(());
         }
+        let is_member = |disk| store.peek(|state| state.catalog().members().contains_key(&disk));
+        let returned = store.array.find_returned(is_member);
+        if !returned.is_empty() {
+            let mut state = store.state.write();
+            returned.into_iter().try_for_each(|disk| self.welcome(&mut state, disk, true))?;
+            drop(state);
+            self.measure();
+        }
+        Ok(())
+    }
+
+    /// Takes note of a disk that has just been found, whose files may be out of date.
+    pub(super) fn welcome(&self, state: &mut State, disk: DiskId, is_behind: bool) -> Result<()> {
+        let Some(drive) = self.store.array.get(disk) else { return Ok(()) };
         if is_behind {
-            self.unaudited.insert(disk);
-            if self.log.is_on(disk) {
-                self.log.doubt();
+            state.catalog_mut().require_audit(disk);
+            if self.store.outline().files_on(disk) > 0 {
+                self.store.outline().doubt();
             }
         }
+        state.catalog_mut().note_place(disk, &drive.path)
+    }
+
+    /// The members that are not there, leaving out those that have been given up.
+    pub fn absent(&self, state: &State) -> Vec<DiskId> {
+        let is_absent = |(id, member): &(&DiskId, &Member)| {
+            !member.draining && self.store.array.readable(**id).is_none()
+        };
+        state.catalog().members().iter().filter(is_absent).map(|(id, _)| *id).collect()
+    }
+
+    /// Whether so many disks are absent that they could hold a newer state than the others show.
+    /// Files that this state does not name are then left alone.
+    pub fn are_in_doubt(&self, state: &State) -> bool {
+        // A disk and its replacement at the same path cannot both come back.
+        let paths =
+            self.absent(state).into_iter().map(|disk| state.catalog().members()[&disk].path());
+        BTreeSet::from_iter(paths).len() >= state.catalog().rungs().journal_copies()
+    }
+
+    /// Whether an absent disk looks late or disconnected, rather than deleted or emptied: its
+    /// filesystem is not mounted or gives errors, its files are still there, or it was renamed.
+    pub fn may_return(&self, state: &State, disk: DiskId) -> Result<bool> {
+        let (array, catalog) = (&self.store.array, state.catalog());
+        let Some(member) = catalog.members().get(&disk) else { return Ok(false) };
+        match array.get(disk) {
+            Some(drive) if drive.condition() != DiskCondition::Missing => return Ok(false),
+            Some(drive) if drive.has_moved() => return Ok(true),
+            _ => {}
+        }
+        let Some(trace) = array.trace(member.path()) else { return Ok(true) };
+        Ok(trace.has_remains || catalog.seat(disk)?.is_some_and(|seat| seat != trace.mount_point))
     }
 
     /// Fails unless the other disks can take all that `disk` holds, at full tolerance.
-    pub fn check_can_lose(&self, disk: DiskId) -> Result<()> {
-        let held = self.totals.shards.get(&disk).copied().unwrap_or(0);
-        if held == 0 && !self.takes_shards(disk) {
+    pub fn check_can_lose(&self, state: &State, disk: DiskId) -> Result<()> {
+        let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
+        let held = catalog.shards_on(disk);
+        if held == 0 && !catalog.takes_shards(disk) {
             return Ok(());
         }
-        let spare = self.picker().without(disk).spare_shards();
-        let first = self.rungs.rung(self.rungs.first());
-        let needed = first.n().max(self.rungs.journal_copies());
+        let spare = state.picker().spare_shards_without(disk);
+        let needed = rungs.rung(rungs.first()).n().max(rungs.journal_copies());
         if spare.len() < needed {
             return Err(Error::Refused(format!(
                 "{} working disks would remain, and the pool needs {needed}; use `disk replace`, or \
@@ -81,135 +105,90 @@ impl State {
             )));
         }
         // Stripes too wide for the disks that remain have to split, which takes more parities.
-        let overhead =
-            |code: CodeId| self.rungs.rung(code).r as f64 / self.rungs.width(code) as f64;
-        let fits = |code: &&CodeId| self.rungs.rung(**code).n() <= spare.len();
-        let widest = *self.rungs.ladder.iter().rfind(fits).unwrap_or(&self.rungs.first());
-        let growth =
-            self.totals.stripes.iter().filter(|(code, _)| !fits(code)).map(|(code, count)| {
-                (overhead(widest) - overhead(*code)).max(0.0)
-                    * (self.rungs.width(*code) as u64 * count) as f64
-            });
+        let overhead = |code: CodeId| rungs.rung(code).r as f64 / rungs.width(code) as f64;
+        let fits = |code: &&CodeId| rungs.rung(**code).n() <= spare.len();
+        let widest = *rungs.ladder.iter().rfind(fits).unwrap_or(&rungs.first());
+        let too_wide = catalog.totals().stripes.iter().filter(|(code, _)| !fits(code));
+        let growth = too_wide.map(|(code, count)| {
+            (overhead(widest) - overhead(*code)).max(0.0)
+                * (rungs.width(*code) as u64 * count) as f64
+        });
         let lacking = (held + growth.sum::<f64>().ceil() as u64).saturating_sub(spare.iter().sum());
         if lacking > 0 {
             return Err(Error::Refused(format!(
                 "the other disks cannot hold this disk's data; free {} on them, or add a disk first",
-                units::format_size(lacking * self.geometry.shard_bytes())
+                units::format_size(lacking * self.store.geometry.shard_bytes())
             )));
         }
         Ok(())
     }
-}
 
-impl Store {
-    /// Checks that the disks are there, and how full they are.
-    pub fn measure(&self) {
-        self.array.measure();
-        // Alone, so that no summary of the older figures lands after this one.
-        self.state.write().refresh_room();
-    }
-
-    /// Like `measure`, and takes back the disks that have returned.
-    pub fn probe(&self) {
-        self.measure();
-        let returned = self
-            .array
-            .find_returned(|disk| self.peek(|state| state.roster.members.contains_key(&disk)));
-        if !returned.is_empty() {
-            let mut state = self.state.write();
-            returned.into_iter().for_each(|disk| state.welcome(disk, true));
-            drop(state);
-            self.measure();
-        }
-    }
-
-    pub fn add_disk(&self, path: &Path, domain: Option<String>) -> Result<DiskId> {
+    pub fn add(&self, path: &Path, domain: Option<String>) -> Result<DiskId> {
+        let store = self.store;
         // The roster comes first, so that no crash can leave two disks with one id.
-        let disk = self.update(|state| {
-            let disk = DiskId(state.roster.next_id);
-            state.edit_roster(|roster| {
-                roster.next_id += 1;
-                roster.members.insert(disk, Member::new(path, domain.clone()));
-            });
-            Ok(disk)
-        })?;
-        if let Err(error) = self.commit().and_then(|()| self.log.enrol(path, disk, domain)) {
-            self.drop_member(disk)?;
+        let member = Member::new(path, domain.clone(), store.now_s());
+        let disk = store.update(|state| Ok(state.catalog_mut().add_member(member)))?;
+        if let Err(error) = store.commit().and_then(|()| store.log.enrol(path, disk, domain)) {
+            self.remove(disk)?;
             return Err(error);
         }
+        store.update(|state| self.welcome(state, disk, false))?;
         self.measure();
         Ok(disk)
     }
 
     /// Starts or calls off moving everything away from a disk.
     pub fn set_draining(&self, disk: DiskId, draining: bool) -> Result<()> {
-        self.update(|state| {
-            state.edit_member(disk, |member| member.draining = draining);
+        self.change(|state| {
+            state.catalog_mut().edit_member(disk, |member| member.draining = draining);
             Ok(())
-        })?;
-        self.array.note_change();
-        self.commit()
+        })
     }
 
     /// Lets go of the disks that have been drained, and leaves their directories empty.
-    pub fn remove_drained_disks(&self) -> Result<()> {
-        let drained = |state: &State| -> Vec<DiskId> {
-            let is_empty =
-                |disk: &DiskId| !state.totals.shards.contains_key(disk) && !self.log.is_on(*disk);
-            state
-                .roster
-                .members
-                .keys()
-                .copied()
-                .filter(|disk| state.is_draining(*disk) && is_empty(disk))
-                .collect()
-        };
-        for disk in self.peek(drained) {
-            let mut maintenance = self.maintain_unpaced();
-            maintenance.release()?;
-            self.drop_member(disk)?;
-            if let Some(drive) = self.array.writable(disk) {
+    pub fn remove_drained(&self) -> Result<()> {
+        let store = self.store;
+        let drained = store.peek(|state| {
+            let catalog = state.catalog();
+            let is_empty = |disk: &DiskId| {
+                catalog.shards_on(*disk) + catalog.drafts_on(*disk) == 0
+                    && store.outline().files_on(*disk) == 0
+            };
+            let members = catalog.members().keys().copied();
+            Vec::from_iter(members.filter(|disk| catalog.is_draining(*disk) && is_empty(disk)))
+        });
+        for disk in drained {
+            store.release()?;
+            self.remove(disk)?;
+            if let Some(drive) = store.array.writable(disk) {
                 drive.erase().wait().ok();
             }
-            self.array.detach(disk);
+            store.array.detach(disk);
             self.measure();
         }
         Ok(())
     }
 
-    fn drop_member(&self, disk: DiskId) -> Result<()> {
-        self.update(|state| {
-            state.unaudited.remove(&disk);
-            state.edit_roster(|roster| drop(roster.members.remove(&disk)));
+    fn remove(&self, disk: DiskId) -> Result<()> {
+        self.change(|state| {
+            state.catalog_mut().remove_member(disk);
             Ok(())
-        })?;
-        self.commit()
+        })
     }
 
     /// Changes the rungs above the first. Stripes keep their codes until they are converted.
     pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
-        let _no_conversions = self.maintain_unpaced();
-        self.update(|state| {
-            let old = state.rungs.clone();
-            check_ladder_fits(ladder, state.roster.members.len())?;
+        self.change(|state| {
+            let (catalog, old) = (state.catalog(), state.catalog().rungs());
+            check_ladder_fits(ladder, catalog.members().len())?;
             let codes = codes::extend(old.construction, old.code(old.first()), ladder)?;
-            let mut layout = state.tables.require::<Layout>(&())?;
-            let mut next_id = old.codes().count() as u64;
-            layout.ladder.clear();
-            for code in &codes {
-                let known = old.codes().find(|(_, known)| *known == code).map(|(id, _)| id);
-                layout.ladder.push(known.unwrap_or(CodeId(next_id)));
-                if known.is_none() {
-                    state.tables.put(&CodeId(next_id), &StoredCode::new(code));
-                    next_id += 1;
-                }
-            }
-            state.tables.put(&(), &layout);
-            state.rungs = Arc::new(Rungs::load(&state.tables)?);
-            state.configure_log();
-            Ok(())
-        })?;
-        self.array.note_change();
-        self.commit()
+            state.catalog_mut().set_ladder(&codes)
+        })
+    }
+
+    /// Makes a change that may give every group work, durably.
+    fn change(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
+        self.store.update(|state| change(state).inspect(|()| self.store.array.note_change()))?;
+        self.store.commit()
     }
 }

@@ -1,24 +1,22 @@
-//! Which disks shards go on.
+//! Which disks shards go on. Pure: it decides from a snapshot of the disks.
 //!
-//! Placement looks ahead: a group's data shards sit on distinct disks, and its parities on a few
-//! more, so that the group can merge without moving anything. It yields to one thing: a stripe
-//! must not use up the room of two, as it would by leaving out a disk much larger than the rest.
+//! A group's data shards sit on distinct disks, so that the group can merge without moving any.
+//! Parities go on any disk outside their own stripe, which spreads their load. Keeping a group
+//! mergeable yields to two things. A stripe must be able to lose as many domains as a new group's
+//! could. And leaving out a disk that is much larger than the rest would strand its space, so such a
+//! disk is in every stripe.
 
-use std::collections::BTreeMap;
+mod domains;
+pub(super) mod metadata;
+
+use std::sync::Arc;
+
+pub use domains::Domains;
 
 use super::space::{Reserve, Spare, stripes_that_fit};
-use super::{Piece, State};
-use crate::clock;
+use crate::codes::Rung;
 use crate::disk::DiskId;
 use crate::encoding::mix;
-use crate::error::Result;
-use crate::meta::schema::{Fill, Group, GroupId, Segment, SegmentId, Shard, Stripe, Vacancy};
-
-/// Groups with a free slot that one placement tries before it starts a new group.
-const VACANCIES_TRIED: usize = 16;
-
-/// A group, and the disks of the shards of its next stripe.
-type Placement = (GroupId, Group, Vec<Option<DiskId>>);
 
 /// How a disk's failure rate compares with the others'.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,22 +29,27 @@ pub enum Risk {
     High,
 }
 
+/// A disk that takes shards.
 #[derive(Clone)]
-struct Site {
-    id: DiskId,
-    domain: Option<usize>,
-    risk: Risk,
-    shards: u64,
-    spare: Spare,
-    /// It has more room than the others can match, so a stripe without it wastes some.
-    is_abundant: bool,
+pub(super) struct Site {
+    pub id: DiskId,
+    pub risk: Risk,
+    pub is_slow: bool,
+    pub shards: u64,
+    /// Shards that background work is writing on it.
+    pub drafts: u64,
+    pub spare: Spare,
 }
 
 /// The disks that take shards, as they stood at one moment.
 #[derive(Clone)]
 pub struct Picker {
     sites: Vec<Site>,
-    domains: BTreeMap<DiskId, usize>,
+    domains: Arc<Domains>,
+    /// Every stripe should be able to lose this many domains.
+    required_domains: u32,
+    /// A disk with at least this much room has more than the others can match.
+    abundance: Option<(Reserve, u64)>,
     salt: u64,
 }
 
@@ -57,15 +60,69 @@ pub(super) struct Wish<'a> {
     pub stripe: &'a [DiskId],
     /// Disks that are ruled out for other reasons.
     pub barred: &'a [DiskId],
-    /// Disks of the same group, which are better avoided.
+    /// Disks with data of the same group, which a data shard had better avoid.
     pub group: &'a [DiskId],
+    /// The disk that the shard is on now, and may stay on.
     pub home: Option<DiskId>,
+    /// It is written at once, so it does best on a drive that is not being written already.
+    pub is_urgent: bool,
+}
+
+/// A group that has a free slot, with the disks of its data shards.
+pub(super) type Opening<Id> = (Id, usize, Vec<DiskId>);
+
+/// Where the next segment goes.
+pub(super) struct Placement<Id> {
+    /// `None` starts a new group.
+    pub group: Option<Id>,
+    /// `None` for the shards that no disk can take.
+    pub disks: Vec<Option<DiskId>>,
+    /// The openings that were tried and could not be used.
+    pub rejected: Vec<Id>,
 }
 
 impl Picker {
-    fn crowd(&self, site: &Site, disks: &[DiskId]) -> usize {
-        let shares = |disk: &&DiskId| self.domains.get(disk).copied() == site.domain;
-        site.domain.map_or(0, |_| disks.iter().filter(shares).count())
+    pub(super) fn new(
+        sites: Vec<Site>,
+        domains: Arc<Domains>,
+        required_domains: u32,
+        salt: u64,
+    ) -> Self {
+        Picker { sites, domains, required_domains, abundance: None, salt }
+    }
+
+    pub fn required_domains(&self) -> u32 {
+        self.required_domains
+    }
+
+    /// Whether a stripe on `disks` can lose as many domains as is required.
+    pub fn spreads_enough(&self, disks: &[DiskId], parities: usize) -> bool {
+        self.required_domains == 0
+            || self.domains.bearable(disks.iter().copied(), parities) >= self.required_domains
+    }
+
+    /// How many disks take shards.
+    pub fn disks(&self) -> usize {
+        self.sites.len()
+    }
+
+    fn site(&self, disk: DiskId) -> Option<&Site> {
+        self.sites.iter().find(|site| site.id == disk)
+    }
+
+    pub fn is_slow(&self, disk: DiskId) -> bool {
+        self.site(disk).is_some_and(|site| site.is_slow)
+    }
+
+    /// Whether any disk that takes shards, full or not, is outside `disks`.
+    pub fn has_disk_beyond(&self, disks: &[DiskId]) -> bool {
+        self.sites.iter().any(|site| !disks.contains(&site.id))
+    }
+
+    /// The room on each disk but `disk`, the reserve aside.
+    pub(super) fn spare_shards_without(&self, disk: DiskId) -> Vec<u64> {
+        let others = self.sites.iter().filter(|site| site.id != disk);
+        others.map(|site| site.spare.with(Reserve::Keep)).collect()
     }
 
     /// The best disk that has room, or with no `reserve` the best at all.
@@ -75,18 +132,19 @@ impl Picker {
             let can_keep = site.spare.with(Reserve::Keep) > 0;
             let may_borrow = is_home && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
+            let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at);
             // Filling the emptiest first fills disks in proportion to their sizes.
-            let size = site.shards + site.spare.with(Reserve::Borrow);
-            let fill = (site.shards + 1) as f64 / (size + 1) as f64;
+            let shards = site.shards + site.drafts;
+            let fill = (shards + 1) as f64 / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
             (
                 (shortage, site.risk == Risk::High, !is_home),
-                (self.crowd(site, wish.stripe), !site.is_abundant),
+                (self.domains.crowd(site.id, wish.stripe), site.is_slow, !is_abundant),
                 (wish.group.contains(&site.id), site.risk),
                 (
-                    self.crowd(site, wish.group),
-                    fill.to_bits(),
-                    mix(self.salt ^ u64::from(site.id.0)),
+                    self.domains.crowd(site.id, wish.group),
+                    if wish.is_urgent { site.drafts } else { 0 },
                 ),
+                (fill.to_bits(), mix(self.salt ^ u64::from(site.id.0))),
             )
         };
         let allowed = |site: &&Site| {
@@ -96,19 +154,49 @@ impl Picker {
         };
         let id = self.sites.iter().filter(allowed).min_by_key(|site| rank(site))?.id;
         let site = self.sites.iter_mut().find(|site| site.id == id)?;
-        site.shards += 1;
+        site.drafts += 1;
         site.spare.take_one();
         Some(id)
     }
 
-    /// Whether any disk that takes shards, full or not, is outside `disks`.
-    pub fn has_disk_beyond(&self, disks: &[DiskId]) -> bool {
-        self.sites.iter().any(|site| !disks.contains(&site.id))
+    /// Disks for the parities of a stripe whose data is on `data`.
+    pub(super) fn pick_parities(
+        &mut self,
+        data: &[DiskId],
+        parities: usize,
+        is_urgent: bool,
+        reserve: Option<Reserve>,
+    ) -> Vec<Option<DiskId>> {
+        let mut stripe = data.to_vec();
+        let pick = |_| {
+            let disk = self.pick(Wish { stripe: &stripe, is_urgent, ..Wish::default() }, reserve);
+            stripe.extend(disk);
+            disk
+        };
+        (0..parities).map(pick).collect()
     }
 
-    /// The room on each disk, the reserve aside.
-    pub(super) fn spare_shards(&self) -> Vec<u64> {
-        self.sites.iter().map(|site| site.spare.with(Reserve::Keep)).collect()
+    /// The disks that the parities of a stripe would go on if it were made now.
+    pub fn foresee_parities(&self, data: &[DiskId], parities: usize) -> Vec<DiskId> {
+        self.clone().pick_parities(data, parities, false, None).into_iter().flatten().collect()
+    }
+
+    /// The disks for a first-rung stripe whose data keeps off `siblings`.
+    fn stripe_disks(
+        &self,
+        first: Rung,
+        siblings: &[DiskId],
+        reserve: Option<Reserve>,
+    ) -> Vec<Option<DiskId>> {
+        let (mut picker, mut disks, mut data) = (self.clone(), Vec::new(), Vec::new());
+        for _ in 0..first.k {
+            let wish = Wish { stripe: &data, barred: siblings, group: siblings, ..Wish::default() };
+            let disk = picker.pick(wish, reserve);
+            disks.push(disk);
+            data.extend(disk);
+        }
+        disks.extend(picker.pick_parities(&data, first.r, false, reserve));
+        disks
     }
 
     /// How many stripes of `width` would fit after a shard on each of `disks`.
@@ -119,171 +207,172 @@ impl Picker {
         stripes_that_fit(&Vec::from_iter(self.sites.iter().map(left)), width.min(self.sites.len()))
     }
 
-    pub(super) fn without(mut self, disk: DiskId) -> Self {
-        self.sites.retain(|site| site.id != disk);
-        self
+    /// Places a segment in the first of `openings` that does as well as a new group would. An
+    /// opening is its id, its first free slot and the disks of its data.
+    pub(super) fn place_segment<Id>(
+        mut self,
+        ladder: &[Rung],
+        reserve: Reserve,
+        openings: impl IntoIterator<Item = Opening<Id>>,
+    ) -> Placement<Id> {
+        let first = ladder[0];
+        let fitting = self.stripes_after(&[], first.n(), reserve);
+        self.abundance = Some((reserve, fitting.max(1)));
+        let mut fresh = self.stripe_disks(first, &[], None);
+        if self.sites.len() <= first.k {
+            // The disks went away after the data was accepted. The journal holds it instead.
+            fresh.fill(None);
+        }
+        let is_good = |disk: DiskId| self.site(disk).is_some_and(|site| site.risk != Risk::High);
+        let good_disks = self.sites.iter().filter(|site| is_good(site.id)).count();
+        let widest = ladder.iter().rfind(|rung| rung.n() <= good_disks).unwrap_or(&first);
+        let left = |disks: &[Option<DiskId>]| self.stripes_after(disks, first.n(), reserve);
+        let bears = |disks: &[Option<DiskId>]| {
+            self.domains.bearable(disks.iter().flatten().copied(), first.r)
+        };
+        let slow = |disks: &[Option<DiskId>]| {
+            disks.iter().flatten().filter(|disk| self.is_slow(**disk)).count()
+        };
+        let mut rejected = Vec::new();
+        for (id, slot, siblings) in openings {
+            let disks = self.stripe_disks(first, &siblings, Some(reserve));
+            if slot < widest.k / first.k
+                && disks.iter().all(|disk| disk.is_some_and(is_good))
+                && left(&disks) >= left(&fresh).min(fitting.saturating_sub(1))
+                && bears(&disks) >= bears(&fresh).min(self.required_domains)
+                && slow(&disks) <= slow(&fresh)
+            {
+                return Placement { group: Some(id), disks, rejected };
+            }
+            rejected.push(id);
+        }
+        Placement { group: None, disks: fresh, rejected }
+    }
+
+    /// A shard of a stripe that spreads too little, and a disk in a less crowded domain for it.
+    pub fn spread(&self, stripe: &[DiskId], siblings: &[DiskId]) -> Option<(DiskId, DiskId)> {
+        // Parities come last, so one of them is taken where there is a choice.
+        let from = *stripe.iter().max_by_key(|disk| self.domains.crowd(**disk, stripe))?;
+        let wish = Wish { stripe, group: siblings, is_urgent: true, ..Wish::default() };
+        let to = self.clone().pick(wish, Some(Reserve::Keep))?;
+        (self.domains.crowd(to, stripe) + 1 < self.domains.crowd(from, stripe))
+            .then_some((from, to))
+    }
+
+    /// A shard of a stripe whose move frees stranded room, and the disk for it. The move goes from
+    /// a disk with fewer than `level` spare shards to one with more. The first `data_shards` of
+    /// `stripe` keep off `siblings`, so that the group can still merge.
+    pub fn level(
+        &self,
+        stripe: &[DiskId],
+        data_shards: usize,
+        siblings: &[DiskId],
+        level: u64,
+    ) -> Option<(DiskId, DiskId)> {
+        let spare = |site: &Site| site.spare.with(Reserve::Keep);
+        let parities = stripe.len() - data_shards;
+        let targets = self
+            .sites
+            .iter()
+            .filter(|site| spare(site) > level && site.takes_moves() && !stripe.contains(&site.id));
+        let sources =
+            stripe.iter().enumerate().filter_map(|(at, disk)| Some((at, self.site(*disk)?)));
+        let sources = Vec::from_iter(sources.filter(|(_, site)| spare(site) < level));
+        let moves = targets.flat_map(|to| sources.iter().map(move |(at, from)| (*at, *from, to)));
+        let is_allowed = |(at, _, to): &(usize, &Site, &Site)| {
+            let mut moved = stripe.to_vec();
+            moved[*at] = to.id;
+            (*at >= data_shards || !siblings.contains(&to.id))
+                && (self.spreads_enough(&moved, parities) || !self.spreads_enough(stripe, parities))
+        };
+        let best = moves.filter(is_allowed).max_by_key(|(_, from, to)| {
+            (spare(to) - spare(from), mix(self.salt ^ u64::from(from.id.0)))
+        });
+        best.map(|(_, from, to)| (from.id, to.id))
     }
 }
 
-impl State {
-    pub fn set_risks(&mut self, risks: BTreeMap<DiskId, Risk>) {
-        self.risks = risks;
+impl Site {
+    /// Whether shards may be moved here only to even out the room.
+    pub fn takes_moves(&self) -> bool {
+        self.risk != Risk::High && !self.is_slow
     }
+}
 
-    pub fn picker(&self) -> Picker {
-        let (mut names, mut domains) = (BTreeMap::new(), BTreeMap::new());
-        for (id, member) in &self.roster.members {
-            if let Some(name) = &member.domain {
-                let next = names.len();
-                domains.insert(*id, *names.entry(name).or_insert(next));
-            }
-        }
-        let site = |(id, spare)| Site {
-            id,
-            domain: domains.get(&id).copied(),
-            risk: self.risks.get(&id).copied().unwrap_or_default(),
-            shards: self.totals.shards.get(&id).copied().unwrap_or(0),
-            spare,
-            is_abundant: false,
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    const LADDER: [Rung; 3] = [Rung { k: 6, r: 3 }, Rung { k: 12, r: 3 }, Rung { k: 24, r: 3 }];
+
+    fn picker(spares: &[u64], names: &[Option<&str>]) -> Picker {
+        let site = |(id, spare): (u32, &u64)| Site {
+            id: DiskId(id),
+            risk: Risk::Usual,
+            is_slow: false,
+            shards: 0,
+            drafts: 0,
+            spare: Spare::new(*spare, spare + 2),
         };
-        let sites = self.spares().into_iter().map(site).collect();
-        Picker { sites, domains, salt: mix(self.totals.next_id) }
+        let domains = Domains::new((0..).map(DiskId).zip(names.iter().copied()));
+        let required = domains.required(1, LADDER[0]);
+        Picker::new((0..).zip(spares).map(site).collect(), Arc::new(domains), required, 1)
     }
 
-    /// The disks that the parities of `piece` would go on if it were made now.
-    pub fn foresee_parity_disks(
-        &self,
-        picker: &Picker,
-        group: &Group,
-        piece: Piece,
-    ) -> Vec<DiskId> {
-        let data = self.geometry.data_disks(group, piece.slots(&self.rungs));
-        let disks = self.parity_disks(&mut picker.clone(), group, piece, &data, None);
-        disks.into_iter().flatten().collect()
-    }
-
-    pub(super) fn parity_disks(
-        &self,
-        picker: &mut Picker,
-        group: &Group,
-        piece: Piece,
-        data: &[DiskId],
-        reserve: Option<Reserve>,
-    ) -> Vec<Option<DiskId>> {
-        let home =
-            |parity| group.parity_disks.get(self.rungs.home(piece.code, piece.slot, parity)?);
-        let mut stripe = data.to_vec();
-        let mut disks = vec![None; self.rungs.rung(piece.code).r];
-        // Those whose home is free choose first, so that no other takes it.
-        let mut order: Vec<usize> = (0..disks.len()).collect();
-        order.sort_by_key(|&parity| !home(parity).is_some_and(|disk| self.takes_shards(*disk)));
-        for parity in order {
-            let wish = Wish { stripe: &stripe, home: home(parity).copied(), ..Wish::default() };
-            disks[parity] = picker.pick(wish, reserve);
-            stripe.extend(disks[parity]);
-        }
-        disks
-    }
-
-    /// The disks for the next stripe of `group`: `None` for shards that no disk can take.
-    fn stripe_disks(
-        &self,
-        picker: &Picker,
-        group: &Group,
-        reserve: Option<Reserve>,
-    ) -> Vec<Option<DiskId>> {
-        let (mut picker, slot) = (picker.clone(), group.first_free_slot());
-        let siblings = self.geometry.data_disks(group, 0..usize::MAX);
-        let mut stripe = group.parity_disks.clone();
-        let mut data = Vec::new();
-        for _ in 0..self.geometry.k {
-            let wish = Wish { stripe: &stripe, barred: &siblings, group: &siblings, home: None };
-            data.push(picker.pick(wish, reserve));
-            stripe.extend(data.last().copied().flatten());
-        }
-        let (piece, taken) =
-            (Piece { slot, code: self.rungs.first() }, &stripe[group.parity_disks.len()..]);
-        data.extend(self.parity_disks(&mut picker, group, piece, taken, reserve));
-        data
-    }
-
-    /// A free slot in an existing group that good disks can fill, and that `is_thrifty` accepts.
-    fn refill(
-        &mut self,
-        picker: &Picker,
-        reserve: Reserve,
-        is_thrifty: impl Fn(&[Option<DiskId>]) -> bool,
-    ) -> Result<Option<Placement>> {
-        let is_good = |disk: &DiskId| self.risks.get(disk) != Some(&Risk::High);
-        let good_disks = picker.sites.iter().filter(|site| is_good(&site.id)).count();
-        let fitting =
-            self.rungs.ladder.iter().filter(|code| self.rungs.rung(**code).n() <= good_disks);
-        let width = fitting.map(|code| self.rungs.width(*code)).max().unwrap_or(1);
-        let (mut found, mut hopeless) = (None, Vec::new());
-        for (id, Vacancy) in self.tables.first::<Vacancy>(VACANCIES_TRIED)? {
-            let group = self.tables.require::<Group>(&id)?;
-            let disks = self.stripe_disks(picker, &group, Some(reserve));
-            if group.first_free_slot() < width
-                && disks.iter().all(|disk| disk.is_some_and(|d| is_good(&d)))
-                && is_thrifty(&disks)
-            {
-                found = Some((id, group, disks));
-                break;
+    /// Places segments as the store would, and returns the stripes of each group.
+    fn fill(picker: &mut Picker, segments: u64) -> Vec<Vec<Vec<DiskId>>> {
+        let mut groups: Vec<Vec<Vec<DiskId>>> = Vec::new();
+        for salt in 0..segments {
+            let opening = groups.last().map(|group| {
+                ((), group.len(), group.iter().flat_map(|stripe| stripe[..6].to_vec()).collect())
+            });
+            picker.salt = mix(salt);
+            let placed = picker.clone().place_segment(&LADDER, Reserve::Keep, opening);
+            let disks = Vec::from_iter(placed.disks.into_iter().flatten());
+            for site in picker.sites.iter_mut().filter(|site| disks.contains(&site.id)) {
+                site.shards += 1;
+                site.spare.take_one();
             }
-            hopeless.push(id);
+            groups.extend(placed.group.is_none().then(Vec::new));
+            groups.last_mut().unwrap().push(disks);
         }
-        hopeless.iter().for_each(|id| self.tables.delete::<Vacancy>(id));
-        Ok(found)
+        groups
     }
 
-    /// A new group, and the disks of its first stripe.
-    fn new_group(&self, picker: &Picker) -> (Group, Vec<Option<DiskId>>) {
-        let (mut parities, mut group) = (picker.clone(), Group::default());
-        let beyond_data = picker.sites.len().saturating_sub(self.geometry.k);
-        for _ in 0..self.geometry.r.min(self.rungs.rung(self.rungs.top()).r).min(beyond_data) {
-            let disk = parities.pick(Wish { stripe: &group.parity_disks, ..Wish::default() }, None);
-            group.parity_disks.extend(disk);
+    #[test]
+    fn groups_can_merge_in_place_and_no_disk_takes_more_than_its_share() {
+        let mut picker = picker(&[1000; 27], &[]);
+        for group in fill(&mut picker, 36) {
+            assert_eq!(BTreeSet::from_iter(group.iter().flat_map(|it| &it[..6])).len(), 24);
         }
-        let mut disks = self.stripe_disks(picker, &group, None);
-        if beyond_data == 0 {
-            // The disks went away after the data was accepted. The journal holds it instead.
-            disks.fill(None);
-        }
-        (group, disks)
+        assert!(picker.sites.iter().all(|site| site.shards.abs_diff(12) <= 1));
     }
 
-    fn choose_placement(&mut self) -> Result<Placement> {
-        let (mut picker, reserve) = (self.picker(), self.reserve_for_segment());
-        let width = self.geometry.k + self.geometry.r;
-        let fitting = picker.stripes_after(&[], width, reserve);
-        for site in &mut picker.sites {
-            site.is_abundant = site.spare.with(reserve) >= fitting.max(1);
-        }
-        let left = |disks: &[Option<DiskId>]| picker.stripes_after(disks, width, reserve);
-        let (group, disks) = self.new_group(&picker);
-        let found = self.refill(&picker, reserve, |other| {
-            left(other) >= left(&disks).min(fitting.saturating_sub(1))
-        })?;
-        Ok(found.unwrap_or_else(|| (GroupId(self.new_id()), group, disks)))
+    #[test]
+    fn a_slow_disk_gets_no_shard_and_the_groups_still_fill() {
+        let mut picker = picker(&[1000; 27], &[]);
+        picker.sites[5].is_slow = true;
+        assert_eq!(fill(&mut picker, 16).len(), 4);
+        assert_eq!(picker.sites[5].shards, 0);
     }
 
-    /// Records a new, empty first-rung stripe. Space was checked when the data was accepted.
-    pub(super) fn place_segment(&mut self) -> Result<Stripe> {
-        let (group_id, group, disks) = self.choose_placement()?;
-        let segment = SegmentId(self.new_id());
-        let shard = |disk| Shard { id: self.new_id(), disk, damaged: false };
-        let stripe = Stripe {
-            shards: disks.into_iter().map(shard).collect(),
-            slot: group.first_free_slot(),
-            code: self.rungs.first(),
-            segments: vec![segment],
-        };
-        self.edit_group(group_id, |stored| {
-            (stored.parity_disks, stored.written_s) = (group.parity_disks, clock::now_s());
-            stored.stripes.push(stripe.clone());
-        })?;
-        self.tables.put(&segment, &Segment { group: group_id, live_bytes: 0 });
-        self.tables.put(&segment, &Fill::default());
-        Ok(stripe)
+    #[test]
+    fn uneven_domains_end_a_group_before_a_stripe_would_crowd_into_one() {
+        let names = [vec![Some("a"); 19], vec![Some("b"); 4], vec![Some("c"); 4]].concat();
+        let mut picker = picker(&[1000; 27], &names);
+        for stripe in fill(&mut picker, 20).concat() {
+            assert!(picker.spreads_enough(&stripe, 3), "{stripe:?}");
+        }
+    }
+
+    #[test]
+    fn levelling_moves_from_the_fullest_disk_to_one_that_keeps_the_group_mergeable() {
+        let picker = picker(&[0, 4, 3, 30, 20], &[]);
+        let [a, b, c, d, e] = [0, 1, 2, 3, 4].map(DiskId);
+        assert_eq!(picker.level(&[a, b, c], 2, &[a, b], 10), Some((a, d)));
+        assert_eq!(picker.level(&[a, b], 2, &[a, b, d], 10), Some((a, e)));
+        assert_eq!(picker.level(&[a, b, c], 2, &[a, b], 30), None);
     }
 }

@@ -1,89 +1,287 @@
-//! Keeps many disks busy for one sequential reader, by hinting at the segments ahead of it.
+//! Keeps many drives busy for one reader, by hinting at what it will read next.
 //!
-//! The kernel's own readahead spans a cell or a few, which is one seek's worth of one drive.
+//! The kernel's own readahead spans a cell or a few, which is one seek's worth of one drive. Two
+//! patterns are followed here. A reader that goes through a file in order is led by that file's
+//! extents, wherever they are. A reader that goes through files in the order in which they were
+//! written is led through the log. A single small read sets off nothing, so it wakes no other drive.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::Store;
 use super::extents::clip;
-use crate::meta::schema::{Ino, SegmentId};
+use super::{State, Store};
+use crate::error::Result;
+use crate::meta::schema::{Extent, Ino, SegmentId};
 
 const STREAMS: usize = 16;
-/// Smaller reads are not the kernel's readahead, so they are not part of a stream.
+/// Smaller reads in the middle of a file are not the kernel's readahead, so they start no stream.
 const LEAST_READ_BYTES: u64 = 64 << 10;
 /// Requests are served in parallel, and arrive out of order by up to about this much.
 const JITTER_BYTES: u64 = 8 << 20;
-const LEAST_RUN_BYTES: u64 = 2 << 20;
-const WINDOW_BYTES: u64 = 128 << 20;
-const STEP_BYTES: u64 = 8 << 20;
-/// A file in finer pieces than this is not worth fetching whole shards for.
-const EXTENTS_PER_STEP: usize = 64;
+const LEAST_RUN_BYTES: u64 = 1 << 20;
+/// The hints run this many times as far ahead as the reader has come, up to the window.
+const RAMP: u64 = 32;
+const WINDOW_BYTES: u64 = 192 << 20;
+/// Large shards widen the window, up to this, so that it still spans every drive.
+const WIDEST_WINDOW_BYTES: u64 = 1 << 30;
+const WINDOW_SEGMENTS: u64 = 4;
+/// A hint covers this much of each shard of a segment, which makes its seek worth while.
+const CHUNK_SHARD_BYTES: u64 = 4 << 20;
+const EXTENTS_PER_STEP: usize = 512;
+/// A file of up to this size is expected to stay in the page cache while it is read.
+const CACHEABLE_BYTES: u64 = 1 << 30;
+/// Files that a reader has to take in the order of the log before it is led through the log.
+const FILES_IN_ORDER: u32 = 3;
 
-struct Stream {
+/// A place in the log.
+type Position = (SegmentId, u64);
+
+/// The chunks that a stream has hinted at lately, as a segment and a chunk's number in it.
+#[derive(Default)]
+struct Hinted(VecDeque<(SegmentId, u64)>);
+
+impl Hinted {
+    /// Hints at the chunks that hold `bytes` of a segment, unless it has done so already.
+    fn cover(
+        &mut self,
+        store: &Store,
+        state: &State,
+        id: SegmentId,
+        bytes: Range<u64>,
+    ) -> Result<()> {
+        let geometry = store.geometry;
+        let chunk_bytes =
+            (CHUNK_SHARD_BYTES / geometry.cell_bytes() as u64).max(1) * geometry.row_bytes();
+        for chunk in bytes.start / chunk_bytes..bytes.end.div_ceil(chunk_bytes) {
+            if !self.0.iter().rev().any(|hinted| *hinted == (id, chunk)) {
+                self.0.push_back((id, chunk));
+                self.0.drain(..self.0.len().saturating_sub(256));
+                hint(store, state, id, chunk * chunk_bytes..(chunk + 1) * chunk_bytes)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A reader going through one file.
+struct FileStream {
     ino: Ino,
     position: u64,
     run_bytes: u64,
     hinted_to: u64,
-    last_segment: Option<SegmentId>,
+    hinted: Hinted,
 }
 
-/// The most recently used comes last.
-#[derive(Default)]
-pub(super) struct Streams(Mutex<Vec<Stream>>);
+/// A reader going from file to file.
+struct LogStream {
+    /// Where the first extent of the last file began and ended.
+    start: Position,
+    end: Position,
+    files: u32,
+    run_bytes: u64,
+    hinted: Hinted,
+}
 
-impl Store {
-    pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: u64) {
-        if len < LEAST_READ_BYTES {
-            return;
+/// The most recently used come last.
+#[derive(Default)]
+pub(super) struct Streams {
+    files: Mutex<Vec<FileStream>>,
+    logs: Mutex<Vec<LogStream>>,
+}
+
+fn window_bytes(store: &Store, run_bytes: u64) -> u64 {
+    let widest = WINDOW_SEGMENTS * store.geometry.segment_bytes();
+    run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
+}
+
+fn push_latest<T>(streams: &mut Vec<T>, stream: T) {
+    streams.drain(..(streams.len() + 1).saturating_sub(STREAMS));
+    streams.push(stream);
+}
+
+impl Streams {
+    /// Hints are only hints, so their errors are left for the read itself to meet.
+    pub fn note_read(&self, store: &Store, ino: Ino, bytes: Range<u64>) {
+        if bytes.start == 0 {
+            store.view(|state| self.follow_log(store, state, ino)).ok();
         }
-        let mut streams = self.streams.0.lock();
+        if bytes.end - bytes.start >= LEAST_READ_BYTES {
+            self.follow_file(store, ino, bytes).ok();
+        }
+    }
+
+    fn follow_file(&self, store: &Store, ino: Ino, bytes: Range<u64>) -> Result<()> {
+        let mut streams = self.files.lock();
         let follows =
-            |stream: &Stream| stream.ino == ino && stream.position.abs_diff(offset) <= JITTER_BYTES;
+            |it: &FileStream| it.ino == ino && it.position.abs_diff(bytes.start) <= JITTER_BYTES;
         let mut stream = match streams.iter().position(follows) {
             Some(at) => streams.remove(at),
-            None => Stream {
+            None => FileStream {
                 ino,
-                position: offset,
+                position: 0,
                 run_bytes: 0,
-                hinted_to: offset,
-                last_segment: None,
+                hinted_to: 0,
+                hinted: Hinted::default(),
             },
         };
-        stream.position = stream.position.max(offset + len);
-        stream.run_bytes += len;
-        stream.hinted_to = stream.hinted_to.max(offset);
-        let window = stream.run_bytes.saturating_mul(16).min(WINDOW_BYTES);
-        while stream.run_bytes >= LEAST_RUN_BYTES && stream.hinted_to < stream.position + window {
-            self.hint_step(&mut stream);
+        // Reads at random within a small file are close together too, but do not move on.
+        let advance_bytes = bytes.end.saturating_sub(stream.position).min(bytes.end - bytes.start);
+        stream.run_bytes += advance_bytes;
+        stream.position = stream.position.max(bytes.end);
+        stream.hinted_to = stream.hinted_to.max(bytes.start);
+        let window_bytes = window_bytes(store, stream.run_bytes);
+        let end = stream.position.saturating_add(window_bytes);
+        let is_due = stream.hinted_to.saturating_add(window_bytes / 32) < end;
+        if stream.run_bytes >= LEAST_RUN_BYTES && is_due {
+            store.view(|state| stream.hint_to(store, state, end))?;
         }
-        if streams.len() == STREAMS {
-            streams.remove(0);
-        }
-        streams.push(stream);
+        push_latest(&mut streams, stream);
+        Ok(())
     }
 
-    fn hint_step(&self, stream: &mut Stream) {
-        let range = stream.hinted_to..stream.hinted_to + STEP_BYTES;
-        stream.hinted_to = range.end;
-        let state = self.state.read();
-        let mappings = state.mappings(stream.ino, range.clone()).take(EXTENTS_PER_STEP);
-        let mappings: Vec<_> = mappings.map_while(Result::ok).collect();
-        for mapping @ (_, extent) in mappings.into_iter().rev() {
-            let is_large = extent.len >= self.geometry.segment_bytes().min(STEP_BYTES) / 4;
-            if !is_large
-                || clip(mapping, &range).1.len == 0
-                || stream.last_segment == Some(extent.segment)
-            {
-                continue;
+    /// A reader has started on the file `ino`.
+    fn follow_log(&self, store: &Store, state: &State, ino: Ino) -> Result<()> {
+        let Some((_, first)) = state.extents().starting_from(ino, 0).next().transpose()? else {
+            return Ok(());
+        };
+        let Extent { segment, offset, len } = first;
+        let (start, mut streams) = ((segment, offset), self.logs.lock());
+        let mut found = None;
+        for (at, stream) in streams.iter().enumerate().rev() {
+            if stream.start == start {
+                return Ok(());
             }
-            stream.last_segment = Some(extent.segment);
-            let Ok((_, stripe)) = state.stripe_of(extent.segment) else { return };
-            let place = stripe.segments.iter().position(|id| *id == extent.segment).unwrap_or(0);
-            let own = place * self.geometry.k..(place + 1) * self.geometry.k;
-            let is_whole = own.clone().all(|shard| state.is_sound(&stripe.shards[shard]));
-            for shard in if is_whole { own } else { 0..stripe.shards.len() } {
-                self.prefetch(&stripe, shard);
+            if found.is_none() && stream.is_followed_by(store, state, start)? {
+                found = Some(at);
             }
         }
+        let mut stream = found.map_or_else(
+            || LogStream { start, end: start, files: 0, run_bytes: 0, hinted: Hinted::default() },
+            |at| streams.remove(at),
+        );
+        let size = state.files().find_inode(ino)?.map_or(len, |inode| inode.size);
+        let last =
+            state.extents().mappings(ino, 0..size).next().transpose()?.map_or(first, |it| it.1);
+        (stream.start, stream.end) = (start, (last.segment, last.offset + last.len));
+        (stream.files, stream.run_bytes) = (stream.files + 1, stream.run_bytes + size);
+        if stream.files >= FILES_IN_ORDER {
+            stream.hint(store, state)?;
+        }
+        push_latest(&mut streams, stream);
+        Ok(())
     }
+}
+
+impl FileStream {
+    /// Hints at the file's next extents, towards file offset `end`.
+    fn hint_to(&mut self, store: &Store, state: &State, end: u64) -> Result<()> {
+        let (ino, range, extents) = (self.ino, self.hinted_to..end, state.extents());
+        let size = state.files().find_inode(ino)?.map_or(0, |inode| inode.size);
+        let around = extents.mappings(ino, range.start..range.start + 1).take(1);
+        let later = extents.starting_from(ino, range.start + 1).take(EXTENTS_PER_STEP);
+        let (mut parts, mut order) = (BTreeMap::<SegmentId, Vec<Extent>>::new(), Vec::new());
+        self.hinted_to = end;
+        for (count, mapping) in around.chain(later).enumerate() {
+            let (start, extent) = clip(mapping?, &range);
+            if start >= end || count == EXTENTS_PER_STEP {
+                self.hinted_to = start.min(end);
+                break;
+            }
+            if extent.len > 0 {
+                order.extend((!parts.contains_key(&extent.segment)).then_some(extent.segment));
+                parts.entry(extent.segment).or_default().push(extent);
+            }
+        }
+        let row_bytes = store.geometry.row_bytes();
+        for segment in order {
+            let is_whole_worth_it =
+                size <= CACHEABLE_BYTES && self.owns_most(store, state, segment)?;
+            for Extent { offset, len, .. } in &parts[&segment] {
+                match is_whole_worth_it || *len >= row_bytes && size > 4 * row_bytes {
+                    true => self.hinted.cover(store, state, segment, *offset..offset + len)?,
+                    false => hint_exactly(store, state, segment, *offset..offset + len)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether samples show that the segment holds little but this file, whose other pieces the
+    /// reader will come to.
+    fn owns_most(&self, store: &Store, state: &State, segment: SegmentId) -> Result<bool> {
+        const SAMPLES: u64 = 4;
+        let mut owned = 0;
+        for sample in 0..SAMPLES {
+            let offset = sample * store.geometry.segment_bytes() / SAMPLES;
+            let found = state.extents().next_live(segment, 0, offset)?;
+            owned += u64::from(found.is_none_or(|(owner, _)| owner.ino == self.ino));
+        }
+        Ok(owned >= SAMPLES - 1)
+    }
+}
+
+impl LogStream {
+    /// Whether `start` lies just after the last file. A few files may have been skipped or deleted.
+    fn is_followed_by(&self, store: &Store, state: &State, start: Position) -> Result<bool> {
+        let (segment, end) = self.end;
+        let slack_bytes = (4 * self.run_bytes / u64::from(self.files)).min(JITTER_BYTES);
+        if start.0 == segment {
+            return Ok((end..=end + slack_bytes).contains(&start.1));
+        }
+        let gap_bytes = store.geometry.segment_bytes() - end + start.1;
+        Ok(gap_bytes <= slack_bytes && state.catalog().segment_after(segment)? == Some(start.0))
+    }
+
+    fn hint(&mut self, store: &Store, state: &State) -> Result<()> {
+        // Small files come slowly, so the hints start a few segments ahead whatever the run.
+        let segment_bytes = store.geometry.segment_bytes();
+        let least_bytes = (2 * segment_bytes).min(WINDOW_BYTES / 4);
+        let mut left_bytes = window_bytes(store, self.run_bytes).max(least_bytes);
+        let mut next = Some(self.start);
+        while let Some((segment, offset)) = next.filter(|_| left_bytes > 0) {
+            let end = segment_bytes.min(offset + left_bytes);
+            self.hinted.cover(store, state, segment, offset..end)?;
+            left_bytes -= end - offset;
+            next = state.catalog().segment_after(segment)?.map(|segment| (segment, 0));
+        }
+        Ok(())
+    }
+}
+
+/// Has the drives start on the whole rows that hold `bytes` of a segment. If one of its own shards
+/// is not to be read, they start on what decoding needs instead.
+pub(super) fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
+    let (geometry, catalog) = (store.geometry, state.catalog());
+    let Some((_, stripe)) = catalog.find_stripe(id)? else { return Ok(()) };
+    let end_row = bytes.end.div_ceil(geometry.row_bytes()).min(catalog.rows(&stripe)?);
+    let [start, end] =
+        [bytes.start / geometry.row_bytes(), end_row].map(|row| row as usize * geometry.sub_blocks);
+    let place = stripe.segments.iter().position(|it| *it == id).unwrap_or(0);
+    let own = place * geometry.k..(place + 1) * geometry.k;
+    let is_usable = |shard: &usize| store.stripes.is_prompt(&stripe, *shard);
+    let shards = match own.clone().all(|shard| is_usable(&shard)) {
+        true => Vec::from_iter(own),
+        false => {
+            (0..stripe.shards.len()).filter(is_usable).take(geometry.data_shards(&stripe)).collect()
+        }
+    };
+    for shard in shards.into_iter().filter(|_| start < end) {
+        store.stripes.prefetch(&stripe, shard, start..end);
+    }
+    Ok(())
+}
+
+/// Has the drives start on just the blocks that hold `bytes` of a segment.
+fn hint_exactly(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
+    let Some((_, stripe)) = state.catalog().find_stripe(id)? else { return Ok(()) };
+    let place = stripe.segments.iter().position(|it| *it == id).unwrap_or(0);
+    for span in store.geometry.spans(bytes) {
+        let shard = place * store.geometry.k + span.shard;
+        if store.stripes.is_prompt(&stripe, shard) {
+            store.stripes.prefetch_symbol(&stripe, (shard, span.sub), span.columns);
+        }
+    }
+    Ok(())
 }

@@ -1,126 +1,258 @@
-//! All that the store changes under its one lock, and the bookkeeping of groups.
+//! The parts that change under the store's one lock, and the changes that span several of them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use super::extents::Staging;
-use super::space::Room;
-use super::writer::Writer;
-use super::{Geometry, Risk, Rungs};
-use crate::disk::{Array, DiskId, ShardName};
+use super::accounts::{Accounts, Pending, Summary};
+use super::commit::Load;
+use super::extents::{Cut, Extents, Segments};
+use super::space::{self, Capacity, LEAST_GAIN, Reserve};
+use super::writer::{Mark, Writer};
+use super::{Catalog, Domains, Files, Notes, Picker, Risk};
+use crate::disk::{Array, DiskId, Priority, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Roster, Segment, SegmentId, Stripe, Totals, Vacancy};
-use crate::meta::{Index, Log, Tables};
+use crate::meta::schema::{Extent, Family, GroupId, Ino, SegmentId, Stripe};
+use crate::meta::{Changes, Index, Log, Tables};
 
-/// With more changed groups than this, the tuner is told to look at all of them.
-const TOUCHED_LIMIT: usize = 1 << 16;
+/// Groups with a free slot that one placement tries before it starts a new group.
+const VACANCIES_TRIED: usize = 16;
+/// The most that files may gather in memory. Their room is set aside, so small segments lower it.
+const STAGED_BYTES: u64 = 32 << 20;
+const STAGED_SEGMENTS: u64 = 8;
 
 pub struct State {
-    pub tables: Tables,
-    pub geometry: Geometry,
-    pub rungs: Arc<Rungs>,
-    pub(super) array: Arc<Array>,
-    pub(super) log: Arc<Log>,
-    pub(super) index: Arc<Index>,
-    pub(super) roster: Roster,
-    pub(super) totals: Totals,
-    pub(super) writer: Writer,
-    pub(super) staging: Staging,
-    pub(super) room: Mutex<Room>,
-    pub(super) risks: BTreeMap<DiskId, Risk>,
-    pub(super) unaudited: BTreeSet<DiskId>,
-    /// Groups that may have work for the tuner.
-    pub(super) touched: BTreeSet<GroupId>,
-    /// Rises whenever a stripe changes.
-    pub(super) stripe_edits: u64,
+    head: Head,
+    extents: Extents,
+    files: Files,
+    notes: Notes,
+    array: Arc<Array>,
+    index: Arc<Index>,
     /// Why no more changes are taken.
-    pub(super) halted: Option<Halt>,
+    halted: Option<Halt>,
     /// A change failed halfway, so the tables must not be committed.
-    pub(super) torn: bool,
+    is_torn: bool,
+}
+
+/// The parts that adding data to the log goes through.
+struct Head {
+    catalog: Catalog,
+    writer: Writer,
+    accounts: Accounts,
+    /// As of the start of the change under way.
+    recent_bytes: u64,
+    now_s: u64,
 }
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Halt {
     ReadOnly(String),
     Fault(String),
+    /// The pool is being closed, and makes its last commits.
+    Closing,
     Closed,
 }
 
-impl Stripe {
-    pub fn slots(&self) -> Range<usize> {
-        self.slot..self.slot + self.segments.len()
+impl Head {
+    fn summary(&self) -> Arc<Summary> {
+        self.accounts.summary(&self.catalog, || Pending {
+            recent_bytes: self.recent_bytes,
+            abandoned_tail_bytes: self.writer.abandoned_tail_bytes(),
+        })
     }
 
-    /// Names the stripe for as long as it lives.
-    pub fn id(&self) -> SegmentId {
-        self.segments[0]
+    fn picker(&self) -> Picker {
+        self.accounts.invalidate();
+        self.accounts.picker(&self.catalog, &self.summary())
     }
 
-    pub fn disks(&self) -> impl Iterator<Item = DiskId> {
-        self.shards.iter().filter_map(|shard| shard.disk)
+    /// Places a new segment behind those that the writer has.
+    fn add_segment(&mut self) -> Result<()> {
+        let (picker, rungs) = (self.picker(), self.catalog.rungs().to_ladder());
+        let (reserve, priority) = match self.summary().room.segments.with(Reserve::Keep) {
+            0 => (Reserve::Borrow, Priority::Recovery),
+            _ => (Reserve::Keep, Priority::Growth),
+        };
+        let opening = |id: GroupId| {
+            let group = self.catalog.group(id)?;
+            let data = self.catalog.geometry().data_disks(&group, 0..usize::MAX);
+            Ok((id, group.first_free_slot(), data))
+        };
+        let openings = self.catalog.vacancies(VACANCIES_TRIED)?.into_iter().map(opening);
+        let openings = openings.collect::<Result<Vec<_>>>()?;
+        let placement = picker.place_segment(rungs.rungs(), reserve, openings);
+        placement.rejected.into_iter().for_each(|id| self.catalog.withdraw_vacancy(id));
+        let stripe = self.catalog.add_segment(placement.group, &placement.disks, self.now_s)?;
+        self.writer.start(&stripe, priority);
+        self.accounts.invalidate();
+        Ok(())
     }
 }
 
-impl Group {
-    pub fn stripe_at(&self, slot: usize) -> Option<&Stripe> {
-        self.stripes.iter().find(|stripe| stripe.slots().contains(&slot))
+impl Segments for Head {
+    fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
+        self.writer.close_failed();
+        loop {
+            match self.writer.append(bytes, self.catalog.rungs()) {
+                Some(extent) => return Ok(extent),
+                // The segment that this data was admitted to has lost a disk since.
+                None => self.add_segment()?,
+            }
+        }
     }
 
-    pub fn first_free_slot(&self) -> usize {
-        self.stripes
-            .iter()
-            .fold(0, |free, stripe| if stripe.slot == free { stripe.slots().end } else { free })
-    }
-}
-
-impl Geometry {
-    pub fn data_shards(&self, stripe: &Stripe) -> usize {
-        stripe.segments.len() * self.k
-    }
-
-    pub fn shard_name(&self, stripe: &Stripe, index: usize) -> ShardName {
-        let segment = stripe.segments.get(index / self.k);
-        let id = stripe.shards[index].id;
-        ShardName { segment: segment.unwrap_or(&stripe.id()).0, id, parity: segment.is_none() }
-    }
-
-    /// The disks of the data shards in `slots`, which may be of several stripes.
-    pub fn data_disks(&self, group: &Group, slots: Range<usize>) -> Vec<DiskId> {
-        let shards = group.stripes.iter().flat_map(|stripe| {
-            let segments = stripe.slots().zip(stripe.shards.chunks(self.k));
-            segments.filter(|(slot, _)| slots.contains(slot)).flat_map(|(_, shards)| shards)
-        });
-        shards.filter_map(|shard| shard.disk).collect()
+    fn add_live(&mut self, segment: SegmentId, bytes: i64) -> Result<()> {
+        self.catalog.add_live(segment, bytes)
     }
 }
 
 impl State {
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub(super) fn new(
+        array: &Arc<Array>,
+        log: &Arc<Log>,
+        index: &Arc<Index>,
+        carried: &Changes,
+    ) -> Result<Self> {
+        let tables = |family| index.tables(family, carried);
+        let (catalog, notes) = (
+            Catalog::new(tables(Family::Catalog), array.clone())?,
+            Notes::new(tables(Family::Notes))?,
+        );
+        let geometry = catalog.geometry();
+        let staged_bytes = STAGED_BYTES.min(STAGED_SEGMENTS * geometry.segment_bytes());
+        Ok(State {
+            head: Head {
+                catalog,
+                writer: Writer::new(tables(Family::Tails), geometry, array.clone())?,
+                accounts: Accounts::new(array.clone(), log.clone(), index.clone()),
+                recent_bytes: 0,
+                now_s: notes.clock().now_s(),
+            },
+            extents: Extents::new(tables(Family::Extents), staged_bytes),
+            files: Files::new(tables(Family::Files)),
+            notes,
+            array: array.clone(),
+            index: index.clone(),
+            halted: None,
+            is_torn: false,
+        })
     }
 
-    pub fn totals(&self) -> &Totals {
-        &self.totals
+    // The parts.
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.head.catalog
     }
 
-    pub fn stripe_edits(&self) -> u64 {
-        self.stripe_edits
+    pub fn catalog_mut(&mut self) -> &mut Catalog {
+        &mut self.head.catalog
+    }
+
+    pub fn extents(&self) -> &Extents {
+        &self.extents
+    }
+
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    pub fn files_mut(&mut self) -> &mut Files {
+        &mut self.files
+    }
+
+    pub fn notes(&self) -> &Notes {
+        &self.notes
+    }
+
+    pub fn notes_mut(&mut self) -> &mut Notes {
+        &mut self.notes
+    }
+
+    pub(super) fn writer(&self) -> &Writer {
+        &self.head.writer
+    }
+
+    pub(super) fn writer_mut(&mut self) -> &mut Writer {
+        &mut self.head.writer
+    }
+
+    pub(super) fn accounts(&self) -> &Accounts {
+        &self.head.accounts
+    }
+
+    fn tables(&self) -> [&Tables; 5] {
+        let Head { catalog, writer, .. } = &self.head;
+        let (extents, files, notes) = (&self.extents, &self.files, &self.notes);
+        [catalog.tables(), writer.tables(), extents.tables(), files.tables(), notes.tables()]
+    }
+
+    fn tables_mut(&mut self) -> [&mut Tables; 5] {
+        [
+            self.head.catalog.tables_mut(),
+            self.head.writer.tables_mut(),
+            self.extents.tables_mut(),
+            self.files.tables_mut(),
+            self.notes.tables_mut(),
+        ]
+    }
+
+    /// Every record of a kind, for the simulator to check against the others.
+    #[cfg(test)]
+    pub fn all<R: crate::meta::schema::Record>(&self) -> Result<Vec<(R::Key, R)>> {
+        self.tables()[Family::of(&[R::TAG]) as usize].first(usize::MAX)
+    }
+
+    /// Rises with every change to a record.
+    pub fn edits(&self) -> u64 {
+        self.tables().into_iter().map(Tables::edits).sum()
+    }
+
+    // Whether changes are taken.
+
+    pub(super) fn apply<T>(&mut self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.check_running()?;
+        (self.head.recent_bytes, self.head.now_s) =
+            (self.recent_bytes(), self.notes.clock().now_s());
+        if self.head.recent_bytes > 2 * Load::MOST_RECENT_BYTES {
+            self.index.check_room()?;
+        }
+        let edits = self.edits();
+        let result = change(self);
+        match &result {
+            Err(error) if self.edits() != edits => self.tear(error),
+            Err(error @ Error::Index(_)) => self.halt(error),
+            _ => {}
+        }
+        result
     }
 
     pub(super) fn check_running(&self) -> Result<()> {
         match &self.halted {
-            None => Ok(()),
+            None => self.array.overtaken().map_or(Ok(()), |reason| Err(Error::Overtaken(reason))),
             Some(Halt::ReadOnly(reason)) => Err(Error::ReadOnly(reason.clone())),
             Some(Halt::Fault(cause)) => Err(Error::Io(cause.clone())),
-            Some(Halt::Closed) => Err(Error::Stopping),
+            Some(Halt::Closing | Halt::Closed) => Err(Error::Stopping),
+        }
+    }
+
+    /// Fails unless what has been accepted may still be committed.
+    pub(super) fn check_committable(&self) -> Result<()> {
+        match &self.halted {
+            Some(Halt::Fault(_) | Halt::Closing) if !self.is_torn => Ok(()),
+            _ => self.check_running(),
         }
     }
 
     pub fn is_running(&self) -> bool {
-        self.halted.is_none()
+        self.check_running().is_ok()
+    }
+
+    pub(super) fn halted(&self) -> Option<&Halt> {
+        self.halted.as_ref()
+    }
+
+    pub(super) fn set_halted(&mut self, halt: Halt) {
+        self.halted = Some(halt);
     }
 
     pub(super) fn halt(&mut self, cause: &Error) {
@@ -133,76 +265,247 @@ impl State {
         }
     }
 
-    pub(super) fn new_id(&mut self) -> u64 {
-        self.totals.next_id += 1;
-        self.totals.next_id - 1
+    fn tear(&mut self, cause: &Error) {
+        self.is_torn = true;
+        self.halt(cause);
     }
 
-    pub(super) fn touch(&mut self, group: GroupId) {
-        if self.touched.len() < TOUCHED_LIMIT {
-            self.touched.insert(group);
+    /// Fails if new data would have no redundancy, or the pool takes no changes at all.
+    pub fn check_writable(&self) -> Result<()> {
+        self.check_running().and_then(|()| self.check_redundant())
+    }
+
+    /// Fails if new data would have no redundancy.
+    pub fn check_redundant(&self) -> Result<()> {
+        let (disks, needed) = (self.summary().disks(), self.catalog().geometry().k + 1);
+        if disks < needed {
+            return Err(Error::ReadOnly(format!(
+                "{disks} disks work, and new data needs {needed} to have any redundancy; replace \
+                 the lost disks"
+            )));
         }
-    }
-
-    /// The groups that changed since the last call, or `None` if they were too many to list.
-    pub fn take_touched(&mut self) -> Option<BTreeSet<GroupId>> {
-        Some(std::mem::take(&mut self.touched)).filter(|groups| groups.len() < TOUCHED_LIMIT)
-    }
-
-    /// The stripe that holds `segment`, unless the segment is gone.
-    pub fn find_stripe(&self, segment: SegmentId) -> Result<Option<(GroupId, Stripe)>> {
-        let Some(Segment { group: id, .. }) = self.tables.get(&segment)? else { return Ok(None) };
-        let stripes = self.tables.require::<Group>(&id)?.stripes;
-        let stripe = stripes.into_iter().find(|stripe| stripe.segments.contains(&segment));
-        Ok(Some((id, stripe.ok_or_else(|| Error::Index("a segment has no stripe".into()))?)))
-    }
-
-    pub fn stripe_of(&self, segment: SegmentId) -> Result<(GroupId, Stripe)> {
-        self.find_stripe(segment)?.ok_or_else(|| Error::Index("a segment is missing".into()))
-    }
-
-    /// Changes a group, which is made if it is new and dropped if it ends up empty.
-    pub(super) fn edit_group(&mut self, id: GroupId, edit: impl FnOnce(&mut Group)) -> Result<()> {
-        let mut group = self.tables.get::<Group>(&id)?.unwrap_or_default();
-        self.count(&group, -1);
-        edit(&mut group);
-        group.stripes.sort_by_key(|stripe| stripe.slot);
-        self.count(&group, 1);
-        if group.stripes.is_empty() {
-            self.tables.delete::<Group>(&id);
-        } else {
-            self.tables.put(&id, &group);
-        }
-        if !group.stripes.is_empty() && group.first_free_slot() < self.rungs.width(self.rungs.top())
-        {
-            self.tables.put(&id, &Vacancy);
-        } else {
-            self.tables.delete::<Vacancy>(&id);
-        }
-        self.stripe_edits += 1;
-        self.touch(id);
         Ok(())
     }
 
-    fn count(&mut self, group: &Group, sign: i64) {
-        fn add<K: Ord + Copy>(counts: &mut BTreeMap<K, u64>, key: K, sign: i64) {
-            let count = counts.entry(key).or_default();
-            *count = count.wrapping_add_signed(sign);
-            if *count == 0 {
-                counts.remove(&key);
-            }
+    // File data.
+
+    /// Writes `bytes` at `offset`, and returns how many bytes of data they replace. `is_blank`
+    /// says that the file has no data, which saves looking.
+    pub fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8], is_blank: bool) -> Result<u64> {
+        self.extents.write(&mut self.head, (ino, offset), bytes, is_blank)
+    }
+
+    /// Puts `bytes` at the head of the log in place of the same bytes elsewhere.
+    pub(super) fn rewrite(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.extents.rewrite(&mut self.head, (ino, offset), bytes)
+    }
+
+    /// Makes a hole of `range`, working from its end through at most `limit` extents.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Cut> {
+        self.extents.punch(&mut self.head, ino, range, limit)
+    }
+
+    // Segments.
+
+    /// Whether the writer still has the segment. An incomplete one that it has not is abandoned.
+    pub fn is_filling(&self, segment: SegmentId) -> bool {
+        self.writer().holds(segment)
+    }
+
+    pub(super) fn add_segment(&mut self) -> Result<()> {
+        self.head.add_segment()
+    }
+
+    /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all
+    /// that hold nothing. Returns the deletions of their files.
+    pub(super) fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {
+        let mut deletions = Vec::new();
+        for (segment, files) in self.head.writer.discard_empty(spare_too) {
+            let (group, stripe) = self.catalog().stripe_of(segment)?;
+            self.replace(group, &[stripe], &[])?;
+            deletions.extend(files);
         }
-        let bump =
-            |total: &mut u64, by: usize| *total = total.wrapping_add_signed(sign * by as i64);
-        let totals = &mut self.totals;
-        bump(&mut totals.groups, usize::from(!group.stripes.is_empty()));
-        for stripe in &group.stripes {
-            let unsound =
-                stripe.shards.iter().filter(|shard| shard.damaged || shard.disk.is_none());
-            bump(&mut totals.unsound_shards, unsound.count());
-            bump(&mut totals.segments, stripe.segments.len());
-            add(&mut totals.stripes, stripe.code, sign);
-            stripe.disks().for_each(|disk| add(&mut totals.shards, disk, sign));
+        self.head.writer.close_failed();
+        Ok(deletions)
+    }
+
+    /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out are dropped.
+    pub(super) fn replace(&mut self, group: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
+        if new.is_empty() {
+            old.iter().try_for_each(|stripe| self.head.writer.forget(stripe.id()))?;
+        }
+        self.accounts().invalidate();
+        self.head.catalog.replace(group, old, new)
+    }
+
+    /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
+    /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
+    pub(super) fn resume(&mut self, segment: SegmentId) -> Result<()> {
+        let Head { catalog, writer, accounts, .. } = &mut self.head;
+        let (_, stripe) = catalog.stripe_of(segment)?;
+        let is_as_it_was =
+            |disk: DiskId| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
+        if let Some(fill) = catalog.fill(&stripe)?.filter(|_| stripe.disks().all(is_as_it_was)) {
+            writer.resume(&stripe, fill, catalog.rungs())?;
+            accounts.invalidate();
+        }
+        Ok(())
+    }
+
+    // Commits.
+
+    fn dirty_bytes(&self) -> u64 {
+        self.tables().into_iter().map(Tables::dirty_bytes).sum::<usize>() as u64
+    }
+
+    pub(super) fn recent_bytes(&self) -> u64 {
+        self.tables().into_iter().map(Tables::recent_bytes).sum::<usize>() as u64
+    }
+
+    pub(super) fn load(&self) -> Load {
+        let (geometry, writer) = (self.catalog().geometry(), self.writer());
+        Load {
+            limits: self.summary().limits,
+            dirty_bytes: self.dirty_bytes(),
+            recent_bytes: self.recent_bytes(),
+            row_bytes: writer.row_bytes(),
+            open_shards: writer.closed_segments() * (geometry.k + geometry.r),
+            has_finished_batch: writer.has_finished_batch(),
+        }
+    }
+
+    /// The generation that a commit must reach to cover all that has been done.
+    pub(super) fn pending_generation(&self) -> u64 {
+        let is_clean = self.dirty_bytes() == 0
+            && self.extents.staged_bytes() == 0
+            && !self.writer().has_closed_early();
+        self.files.tables().open_generation() - u64::from(is_clean)
+    }
+
+    /// Ends the open generation. Returns it with its changes, and the data that they rely on.
+    pub(super) fn cut(&mut self) -> Result<(u64, Changes, Mark)> {
+        self.extents.unstage_all(&mut self.head).inspect_err(|error| self.tear(error))?;
+        self.head.catalog.store_totals();
+        self.notes.store_calendar();
+        let (mut generation, mut changes) = (0, Changes::new());
+        for tables in self.tables_mut() {
+            let mut part;
+            (generation, part) = tables.cut();
+            changes.append(&mut part);
+        }
+        Ok((generation, changes, self.head.writer.mark()))
+    }
+
+    /// Adds to a generation that was cut the records that make its data durable, and returns them.
+    pub(super) fn amend(&mut self, generation: u64, mark: &Mark) -> Result<Changes> {
+        let mut recorded = self.head.writer.record(mark);
+        self.head.writer.tables_mut().amend(generation, &recorded.tails);
+        self.head.catalog.tables_mut().amend(generation, &recorded.fills);
+        for segment in recorded.changed {
+            let found = self.catalog().stripe_of(segment);
+            let (group, _) = found.inspect_err(|error| self.tear(error))?;
+            self.head.catalog.note_edit(group);
+        }
+        recorded.tails.append(&mut recorded.fills);
+        Ok(recorded.tails)
+    }
+
+    /// Forgets the changes that the index has.
+    pub(super) fn evict(&mut self) {
+        let generation = self.index.generation();
+        self.tables_mut().into_iter().for_each(|tables| tables.evict(generation));
+        self.head.recent_bytes = self.recent_bytes();
+        self.accounts().invalidate();
+    }
+
+    // Room.
+
+    pub(super) fn summary(&self) -> Arc<Summary> {
+        self.head.summary()
+    }
+
+    /// The disks that take shards, as they stand now.
+    pub fn picker(&self) -> Picker {
+        self.head.picker()
+    }
+
+    pub(super) fn set_policy(
+        &mut self,
+        rates: BTreeMap<DiskId, (Risk, f64)>,
+        domain_tolerance: u32,
+    ) {
+        self.head.accounts.set_policy(rates, domain_tolerance);
+    }
+
+    pub fn domains(&self) -> Arc<Domains> {
+        self.summary().domains.clone()
+    }
+
+    /// How many disks take shards.
+    pub fn usable_disks(&self) -> usize {
+        self.summary().disks()
+    }
+
+    /// Whether little enough fits that space should be won back without delay.
+    pub fn is_nearly_full(&self) -> bool {
+        self.summary().room.is_nearly_full
+    }
+
+    /// How many segments would fit if the disks were filled evenly, and how many of those do not now.
+    pub fn stranded_segments(&self) -> (u64, u64) {
+        let room = &self.summary().room;
+        (room.level, room.stranded_segments)
+    }
+
+    /// File data that fits without reclaiming any. `None` if not even the staged data does.
+    pub(super) fn fitting_bytes(&self, reserve: Reserve) -> Option<u64> {
+        let room = &self.summary().room;
+        // While the reserve is out on loan, the open segment is what it was lent for.
+        let may_use_open = reserve == Reserve::Borrow || room.has_reserve;
+        let open_bytes = if may_use_open { self.writer().room_bytes() } else { 0 };
+        let segment_bytes = self.catalog().geometry().segment_bytes();
+        let bytes = room.segments.with(reserve).saturating_mul(segment_bytes);
+        bytes.saturating_add(open_bytes).checked_sub(self.extents.staged_bytes())
+    }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.catalog().totals().live_bytes + self.extents.staged_bytes()
+    }
+
+    /// Deleted data that still takes space.
+    pub fn garbage_bytes(&self) -> u64 {
+        let (totals, geometry) = (self.catalog().totals(), self.catalog().geometry());
+        let held = totals.segments * geometry.segment_bytes();
+        held.saturating_sub(self.writer().room_bytes() + totals.live_bytes)
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        let (catalog, summary) = (self.catalog(), self.summary());
+        let (totals, geometry, rungs) = (catalog.totals(), catalog.geometry(), catalog.rungs());
+        let segment_bytes = geometry.segment_bytes();
+        // The least that reclaim can win is what writing all the data again would leave over.
+        let held = totals.shards.iter().filter(|(disk, _)| catalog.takes_shards(**disk));
+        let stripes = held.map(|(_, shards)| shards).sum::<u64>() / summary.shape.first.n() as u64;
+        let unfilled = self.writer().room_bytes().div_ceil(segment_bytes).max(1);
+        let bytes = stripes.saturating_sub(unfilled) * segment_bytes;
+        let reclaimable_bytes = (bytes - bytes / LEAST_GAIN).saturating_sub(totals.live_bytes);
+        let (fitting_bytes, reclaimable_bytes) = match self.fitting_bytes(Reserve::Keep) {
+            _ if summary.disks() <= geometry.k || !summary.takes_names() => (0, 0),
+            fitting_bytes => (fitting_bytes.unwrap_or(0), reclaimable_bytes),
+        };
+        let saved = |(code, count): (&_, &u64)| {
+            let narrow_parities = rungs.width(*code) * geometry.r;
+            (narrow_parities as i64 - rungs.rung(*code).r as i64) * *count as i64
+        };
+        let saved_shards = totals.stripes.iter().map(saved).sum();
+        let to_free = space::segments_to_free(&summary.room, &summary.shape, saved_shards);
+        Capacity {
+            total_bytes: (self.live_bytes() + self.garbage_bytes()).saturating_add(fitting_bytes),
+            live_bytes: self.live_bytes(),
+            available_bytes: fitting_bytes.saturating_add(reclaimable_bytes),
+            stranded_bytes: summary.room.stranded_segments * segment_bytes,
+            free_to_narrow_bytes: to_free * segment_bytes,
+            saved_shards,
         }
     }
 }

@@ -1,35 +1,47 @@
-//! The head of the log: segments that are being filled.
+//! The head of the log: the segments that are being filled, and those made ready to follow them.
 //!
-//! A full row is encoded once and queued for its shards. It stays in memory until a sync has shown
-//! it durable there, and whatever is still in memory at a commit goes into the journal instead. So
-//! no failure of a shard's disk can lose data that was accepted.
+//! - Data is accepted only into a segment whose shards have their room set aside, so no disk can
+//!   refuse it later. Where a filesystem cannot promise room, admission bounds what is at stake.
+//! - A full row stays in memory until a sync has shown it durable on its shards, and whatever is
+//!   still in memory at a commit goes into the journal instead. So no failure of a shard's disk can
+//!   lose data that was accepted.
+
+mod filling;
+mod row;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use super::{Geometry, State};
-use crate::codes::Plan;
-use crate::disk::block::{self, BLOCK_BYTES, Identity};
-use crate::disk::{Buffer, FileName, Lane, Output, Ticket};
-use crate::error::Result;
+use super::{Geometry, Rungs};
+use crate::disk::{Array, Drive, Priority, Reservation, Ticket};
+use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
+use filling::{Filling, TAIL_BYTES};
 
 /// Rows are synced at the end of their segment, or after this much if that comes first.
 const SYNC_BYTES: u64 = 24 << 20;
-/// A `Tail` record holds at most this much.
-pub(super) const TAIL_BYTES: u64 = 4096;
+/// A pause of this length ends a burst of writes.
+const BURST_GAP: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub(super) struct Writer {
-    /// Oldest first. Only the last can take more data.
+    /// The `Tail` records: bytes that are in the journal because they are not on their shards yet.
+    tables: Tables,
+    geometry: Geometry,
+    array: Arc<Array>,
+    /// Oldest first. The first that is not closed takes the data.
     segments: Vec<Filling>,
     batches: VecDeque<Batch>,
     /// How many batches were ever started.
-    pub batches_started: u64,
-    /// Segments that were closed early since the last commit.
-    pub closed_any: bool,
+    batches_started: u64,
+    /// A segment was closed early since the last commit.
+    has_closed_early: bool,
+    /// The tails of segments that will never be completed.
+    abandoned_tail_bytes: u64,
+    /// When data last came, and how much has since the last pause.
+    burst: Option<(Instant, u64)>,
 }
 
 /// Syncs that are under way, and the rows that they cover.
@@ -46,24 +58,19 @@ pub(super) struct Settled {
     durable: Vec<bool>,
 }
 
-struct Filling {
-    id: SegmentId,
-    /// `None` for a shard that has no disk, or lost it.
-    outputs: Vec<Option<Output>>,
-    identities: Vec<Identity>,
-    len: u64,
-    fill: Fill,
-    committed_fill: Fill,
-    /// The full rows after the durable ones, as their shards store them.
-    rows: VecDeque<Arc<Buffer>>,
-    open_row: Option<Buffer>,
-    /// Rows that a sync has been started for.
-    syncing_rows: u64,
-    /// Every byte before this is durable or in a `Tail`.
-    journaled: u64,
-    /// The offsets of its `Tail` records.
-    tails: VecDeque<u64>,
-    closed: bool,
+/// What a commit has to cover: how long each segment was, and how many batches had been started.
+pub(super) struct Mark {
+    lengths: Vec<(SegmentId, u64)>,
+    pub batches: u64,
+}
+
+/// The records that make a `Mark` durable.
+#[derive(Default)]
+pub(super) struct Recorded {
+    pub tails: Changes,
+    pub fills: Changes,
+    /// Segments whose fill changed, or which the writer has let go of.
+    pub changed: Vec<SegmentId>,
 }
 
 impl Batch {
@@ -74,137 +81,184 @@ impl Batch {
     }
 }
 
-impl Filling {
-    fn full_rows(&self) -> u64 {
-        self.fill.rows + self.rows.len() as u64
-    }
-
-    fn has_lost_a_disk(&self) -> bool {
-        self.outputs.iter().flatten().any(|output| !output.drive().is_writable())
-    }
-
-    /// Copies as much of `bytes` as the open row takes, and returns how much that is.
-    fn push(&mut self, geometry: &Geometry, encode: &Plan, bytes: &[u8]) -> usize {
-        let within = self.len % geometry.row_bytes();
-        let taken = bytes.len().min((geometry.row_bytes() - within) as usize);
-        let stored_bytes = self.outputs.len() * geometry.cell_bytes();
-        let row = self.open_row.get_or_insert_with(|| Buffer::dirty(stored_bytes));
-        block::copy_in(row, within as usize, &bytes[..taken]);
-        self.len += taken as u64;
-        if let Some(row) = self.open_row.take_if(|_| self.len.is_multiple_of(geometry.row_bytes()))
-        {
-            self.send_row(geometry, encode, row);
-        }
-        taken
-    }
-
-    fn send_row(&mut self, geometry: &Geometry, encode: &Plan, mut row: Buffer) {
-        let (cell_bytes, sub_bytes) = (geometry.cell_bytes(), geometry.sub_blocks * BLOCK_BYTES);
-        // The checksums' places are encoded along with the payloads, then overwritten.
-        let (data, parity) = row.split_at_mut(geometry.k * cell_bytes);
-        let mut parity: Vec<_> = parity.chunks_mut(sub_bytes).map(Some).collect();
-        for step in encode.steps() {
-            let at = |symbol: &crate::codes::Symbol| symbol.shard * geometry.alpha + symbol.sub;
-            let input = |symbol| &data[at(symbol) * sub_bytes..][..sub_bytes];
-            let output = |symbol| parity[at(symbol) - geometry.k * geometry.alpha].take();
-            let inputs: Vec<&[u8]> = step.reads().iter().map(input).collect();
-            step.apply(&inputs, &mut step.writes().iter().filter_map(output).collect::<Vec<_>>());
-        }
-        let number = self.full_rows() as usize;
-        for (cell, identity) in row.chunks_mut(cell_bytes).zip(&self.identities) {
-            identity.seal(number * geometry.cell_blocks(), cell);
-        }
-        let row = Arc::new(row);
-        for (shard, output) in self.outputs.iter().enumerate() {
-            if let Some(output) = output {
-                let cell = shard * cell_bytes..(shard + 1) * cell_bytes;
-                output.write((number * cell_bytes) as u64, &row, cell);
-            }
-        }
-        self.rows.push_back(row);
-    }
-
-    fn start_sync(&mut self) -> Option<Batch> {
-        let rows = self.full_rows();
-        (std::mem::replace(&mut self.syncing_rows, rows) < rows).then(|| {
-            let syncs = self.outputs.iter().map(|output| output.as_ref().map(Output::sync));
-            Batch { segment: self.id, rows, syncs: syncs.collect() }
+impl Writer {
+    pub fn new(tables: Tables, geometry: Geometry, array: Arc<Array>) -> Result<Self> {
+        let all = tables.scan::<Tail>((SegmentId(0), 0)..=(SegmentId(u64::MAX), u64::MAX), false);
+        let abandoned_tail_bytes =
+            all.map(|tail| tail.map(|(_, Tail(bytes))| bytes.len() as u64)).sum::<Result<_>>()?;
+        Ok(Writer {
+            tables,
+            geometry,
+            array,
+            segments: Vec::new(),
+            batches: VecDeque::new(),
+            batches_started: 0,
+            has_closed_early: false,
+            abandoned_tail_bytes,
+            burst: None,
         })
     }
 
-    /// Fills `out` from the rows in memory, from segment offset `offset` on.
-    fn copy_out(&self, geometry: &Geometry, mut offset: u64, mut out: &mut [u8]) {
-        while !out.is_empty() {
-            let (row, within) = (offset / geometry.row_bytes(), offset % geometry.row_bytes());
-            let (now, later) =
-                out.split_at_mut(out.len().min((geometry.row_bytes() - within) as usize));
-            let full = self.rows.get((row - self.fill.rows) as usize).map(|row| &**row);
-            let row =
-                full.or(self.open_row.as_ref()).expect("rows that are not durable are in memory");
-            block::copy_out(row, within as usize, now);
-            offset += now.len() as u64;
-            out = later;
-        }
+    pub fn tables(&self) -> &Tables {
+        &self.tables
     }
 
-    /// Adds the records that make the first `len` bytes durable.
-    fn record(&mut self, geometry: &Geometry, len: u64, changes: &mut Changes) {
-        let durable = self.fill.rows * geometry.row_bytes();
-        while let Some(offset) = self.tails.pop_front_if(|offset| *offset < durable) {
-            changes.extend([Tables::change::<Tail>(&(self.id, offset), None)]);
-        }
-        self.journaled = self.journaled.max(durable);
-        while self.journaled < len {
-            let offset = self.journaled;
-            let row_end = (offset + 1).next_multiple_of(geometry.row_bytes());
-            self.journaled = len.min(row_end).min(offset + TAIL_BYTES);
-            let mut bytes = vec![0; (self.journaled - offset) as usize];
-            self.copy_out(geometry, offset, &mut bytes);
-            changes.extend([Tables::change(&(self.id, offset), Some(&Tail(bytes)))]);
-            self.tails.push_back(offset);
-        }
-        if self.fill != self.committed_fill {
-            let complete = self.fill.rows == geometry.rows as u64 && self.fill.lost.is_empty();
-            changes.extend([Tables::change(&self.id, (!complete).then_some(&self.fill))]);
-            self.committed_fill = self.fill.clone();
-        }
-    }
-}
-
-impl Writer {
-    fn get(&self, segment: SegmentId) -> Option<&Filling> {
-        self.segments.iter().find(|filling| filling.id == segment)
+    pub fn tables_mut(&mut self) -> &mut Tables {
+        &mut self.tables
     }
 
-    fn open(&self) -> Option<&Filling> {
-        self.segments.last().filter(|filling| !filling.closed)
+    fn position(&self, segment: SegmentId) -> Option<usize> {
+        self.segments.iter().position(|filling| filling.id() == segment)
     }
 
-    pub fn open_segment(&self) -> Option<SegmentId> {
-        self.open().map(|filling| filling.id)
+    fn unclosed(&self) -> impl Iterator<Item = &Filling> {
+        self.segments.iter().filter(|filling| !filling.is_closed())
+    }
+
+    /// Whether the writer still has the segment. One with a `Fill` that it has not is abandoned.
+    pub fn holds(&self, segment: SegmentId) -> bool {
+        self.position(segment).is_some()
+    }
+
+    /// The segment that takes the next data, and the room that is left in it.
+    pub fn open_segment(&self) -> Option<(SegmentId, u64)> {
+        self.unclosed().next().map(|filling| (filling.id(), filling.room_bytes()))
+    }
+
+    /// The room in the segments that have been placed.
+    pub fn room_bytes(&self) -> u64 {
+        self.unclosed().map(Filling::room_bytes).sum()
+    }
+
+    /// The part of that room whose files have been made.
+    pub fn ready_bytes(&self) -> u64 {
+        let is_ready = |filling: &&Filling| {
+            matches!(filling.reservation(), Reservation::Held | Reservation::Unsupported)
+        };
+        self.unclosed().take_while(is_ready).map(Filling::room_bytes).sum()
+    }
+
+    /// Whether a disk could still refuse data that the writer has, or takes next.
+    pub fn lacks_promise(&self) -> bool {
+        self.segments.iter().any(|filling| filling.reservation() == Reservation::Unsupported)
+    }
+
+    /// The drives that the first segment which is not ready is waiting for.
+    pub fn awaited_drives(&self) -> Vec<Arc<Drive>> {
+        let pending = self.unclosed().find(|it| it.reservation() == Reservation::Pending);
+        pending.map_or(Vec::new(), Filling::drives)
+    }
+
+    /// The full rows that are not known to be durable yet, without their parities.
+    pub fn row_bytes(&self) -> u64 {
+        self.segments.iter().map(Filling::rows_in_memory).sum::<u64>() * self.geometry.row_bytes()
+    }
+
+    /// The segments that only wait for a commit. They keep their shards open until then.
+    pub fn closed_segments(&self) -> usize {
+        self.segments.len() - self.unclosed().count()
+    }
+
+    pub fn abandoned_tail_bytes(&self) -> u64 {
+        self.abandoned_tail_bytes
+    }
+
+    /// Whether a commit has work here that no record shows.
+    pub fn has_closed_early(&self) -> bool {
+        self.has_closed_early
+    }
+
+    /// How much has been written since the last pause, or 0 during one.
+    pub fn burst_bytes(&self) -> u64 {
+        self.burst.filter(|(at, _)| at.elapsed() < BURST_GAP).map_or(0, |(_, bytes)| bytes)
+    }
+
+    /// Adds a new stripe to those to be filled, and has its disks set its room aside.
+    pub fn start(&mut self, stripe: &Stripe, priority: Priority) {
+        let filling = Filling::new(&self.array, self.geometry, stripe, Fill::default(), priority);
+        self.segments.push(filling);
+    }
+
+    /// Goes on filling a segment that a clean stop left open.
+    pub fn resume(&mut self, stripe: &Stripe, fill: Fill, rungs: &Arc<Rungs>) -> Result<()> {
+        let id = stripe.id();
+        let mut filling =
+            Filling::new(&self.array, self.geometry, stripe, fill, Priority::Recovery);
+        for tail in self.tables.scan::<Tail>((id, 0)..=(id, u64::MAX), false) {
+            let ((_, offset), Tail(bytes)) = tail?;
+            filling.push_tail(rungs, offset, &bytes);
+            self.abandoned_tail_bytes -= bytes.len() as u64;
+        }
+        self.segments.push(filling);
+        Ok(())
+    }
+
+    /// Closes the segments that have lost a disk or could not get their room.
+    pub fn close_failed(&mut self) {
+        let failed = self.unclosed().filter(|it| it.reservation() == Reservation::Failed);
+        Vec::from_iter(failed.map(Filling::id)).into_iter().for_each(|id| self.close(id));
+    }
+
+    /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that
+    /// hold nothing. Their files are deleted, and the caller drops their records.
+    pub fn discard_empty(&mut self, spare_too: bool) -> Vec<(SegmentId, Vec<Ticket<()>>)> {
+        let is_unwanted = |filling: &mut Filling| {
+            filling.len() == 0 && (spare_too || filling.reservation() == Reservation::Failed)
+        };
+        let unwanted = self.segments.extract_if(.., is_unwanted);
+        unwanted.map(|filling| (filling.id(), filling.discard())).collect()
+    }
+
+    /// Appends as much of `bytes` as the open segment takes, and returns where it went. `None` if
+    /// no segment is open.
+    pub fn append(&mut self, bytes: &[u8], rungs: &Arc<Rungs>) -> Option<Extent> {
+        let at = self.segments.iter().position(|filling| !filling.is_closed())?;
+        let (segment, offset) = (self.segments[at].id(), self.segments[at].len());
+        let len = self.segments[at].room_bytes().min(bytes.len() as u64);
+        let mut rest = &bytes[..len as usize];
+        while !rest.is_empty() {
+            let filling = &mut self.segments[at];
+            rest = &rest[filling.push(rungs, rest)..];
+            if filling.is_closed() || filling.unsynced_bytes() >= SYNC_BYTES {
+                self.sync(at);
+            }
+        }
+        self.burst = Some((Instant::now(), self.burst_bytes() + len));
+        Some(Extent { segment, offset, len })
     }
 
     fn sync(&mut self, at: usize) {
-        if let Some(batch) = self.segments[at].start_sync() {
-            self.batches.push_back(batch);
+        if let Some((rows, syncs)) = self.segments[at].start_sync() {
+            self.batches.push_back(Batch { segment: self.segments[at].id(), rows, syncs });
             self.batches_started += 1;
         }
     }
 
+    /// Starts syncing every full row.
+    pub fn sync_all(&mut self) {
+        (0..self.segments.len()).for_each(|at| self.sync(at));
+    }
+
     /// Takes no more data into `segment`. The next commit lets go of it.
     pub fn close(&mut self, segment: SegmentId) {
-        if let Some(at) = self.segments.iter().position(|filling| filling.id == segment) {
-            self.segments[at].closed = true;
-            self.closed_any = true;
+        if let Some(at) = self.position(segment) {
+            self.segments[at].close();
+            self.has_closed_early = true;
             self.sync(at);
         }
     }
 
-    /// Starts syncing every full row, and returns how long each segment is.
-    pub fn cut(&mut self) -> Vec<(SegmentId, u64)> {
-        self.closed_any = false;
-        (0..self.segments.len()).for_each(|at| self.sync(at));
-        self.segments.iter().map(|filling| (filling.id, filling.len)).collect()
+    /// Starts syncing every full row, and returns what a commit of all data so far must cover.
+    pub fn mark(&mut self) -> Mark {
+        self.has_closed_early = false;
+        self.sync_all();
+        let lengths = self.segments.iter().map(|filling| (filling.id(), filling.len())).collect();
+        Mark { lengths, batches: self.batches_started }
+    }
+
+    /// Whether waiting for the oldest batch would return at once.
+    pub fn has_finished_batch(&self) -> bool {
+        self.batches.front().is_some_and(|it| it.syncs.iter().flatten().all(Ticket::is_ready))
     }
 
     /// The oldest batch, if it is among the first `count` that were started.
@@ -213,171 +267,72 @@ impl Writer {
         self.batches.pop_front_if(|_| taken < count)
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        let bytes = |filling: &Filling| {
-            filling.rows.len() * filling.rows.front().map_or(0, |row| row.len())
-        };
-        self.segments.iter().map(bytes).sum()
-    }
-
-    pub fn segments_held(&self) -> usize {
-        self.segments.len()
-    }
-}
-
-impl State {
-    /// Whether the writer still has the segment. One with a `Fill` that it has not is abandoned.
-    pub fn is_filling(&self, segment: SegmentId) -> bool {
-        self.writer.get(segment).is_some()
-    }
-
-    pub(super) fn open_room_bytes(&self) -> u64 {
-        self.writer.open().map_or(0, |filling| self.geometry.segment_bytes() - filling.len)
-    }
-
-    /// Appends as much of `bytes` as one segment takes, and returns where it went.
-    pub(super) fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
-        if let Some(open) = self.writer.open().filter(|open| open.has_lost_a_disk()) {
-            self.writer.close(open.id);
+    pub fn settle(&mut self, Settled { segment, rows, durable }: Settled) {
+        if self.position(segment).is_some_and(|at| !self.segments[at].settle(rows, &durable)) {
+            self.close(segment);
         }
-        if self.writer.open().is_none() {
-            let stripe = self.place_segment()?;
-            self.start_filling(&stripe, Fill::default());
-        }
-        let (geometry, at) = (self.geometry, self.writer.segments.len() - 1);
-        let offset = self.writer.segments[at].len;
-        let len = (bytes.len() as u64).min(geometry.segment_bytes() - offset);
-        let mut rest = &bytes[..len as usize];
-        while !rest.is_empty() {
-            let filling = &mut self.writer.segments[at];
-            rest = &rest[filling.push(&geometry, &self.rungs.encode, rest)..];
-            filling.closed = filling.len == geometry.segment_bytes();
-            let unsynced_bytes =
-                (filling.full_rows() - filling.syncing_rows) * geometry.row_bytes();
-            if filling.closed || unsynced_bytes >= SYNC_BYTES {
-                self.writer.sync(at);
+    }
+
+    /// The records that make `mark` durable. Lets go of the segments that are done.
+    pub fn record(&mut self, mark: &Mark) -> Recorded {
+        let mut recorded = Recorded::default();
+        for &(segment, len) in &mark.lengths {
+            // A segment that held nothing may have been discarded meanwhile.
+            let Some(at) = self.position(segment) else { continue };
+            let filling = &mut self.segments[at];
+            filling.record_tails(len, &mut recorded.tails);
+            let fill = filling.record_fill();
+            let is_busy = self.batches.iter().any(|batch| batch.segment == segment);
+            let is_done = filling.is_closed() && filling.is_recorded() && !is_busy;
+            recorded.changed.extend((is_done || fill.is_some()).then_some(segment));
+            recorded.fills.extend(fill);
+            if is_done {
+                self.abandoned_tail_bytes += self.segments.remove(at).tail_bytes();
             }
         }
-        Ok(Extent { segment: self.writer.segments[at].id, offset, len })
+        recorded
     }
 
-    fn start_filling(&mut self, stripe: &Stripe, fill: Fill) {
-        let geometry = self.geometry;
-        let span = fill.rows * geometry.cell_bytes() as u64..geometry.shard_bytes();
-        let output = |index: usize| {
-            let name = FileName::Shard(geometry.shard_name(stripe, index));
-            Some(Output::new(
-                self.array.get(stripe.shards[index].disk?)?,
-                Lane::Write,
-                name,
-                span.clone(),
-            ))
-        };
-        let len = fill.rows * geometry.row_bytes();
-        self.writer.segments.push(Filling {
-            id: stripe.id(),
-            outputs: (0..stripe.shards.len()).map(output).collect(),
-            identities: stripe
-                .shards
-                .iter()
-                .map(|shard| Identity::new(self.array.pool, shard.id))
-                .collect(),
-            len,
-            syncing_rows: fill.rows,
-            committed_fill: fill.clone(),
-            fill,
-            rows: VecDeque::new(),
-            open_row: None,
-            journaled: len,
-            tails: VecDeque::new(),
-            closed: false,
-        });
-        self.refresh_room();
-    }
-
-    /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
-    /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
-    pub(super) fn resume(&mut self, segment: SegmentId) -> Result<()> {
-        let (_, stripe) = self.stripe_of(segment)?;
-        let fill = self.tables.require::<Fill>(&segment)?;
-        if !stripe.disks().all(|disk| self.takes_shards(disk) && !self.unaudited.contains(&disk)) {
-            return Ok(());
-        }
+    /// Deletes the tail of a segment that is being dropped.
+    pub fn forget(&mut self, segment: SegmentId) -> Result<()> {
+        assert!(!self.holds(segment), "a segment that is being filled is never dropped");
         let tails = self.tables.range::<Tail>((segment, 0)..=(segment, u64::MAX), usize::MAX)?;
-        self.start_filling(&stripe, fill);
-        let filling = self.writer.segments.last_mut().expect("it was just added");
-        for ((_, offset), Tail(bytes)) in tails {
-            assert_eq!(offset, filling.len, "the tail of an open segment has no gaps");
-            filling.push(&self.geometry, &self.rungs.encode, &bytes);
-            filling.tails.push_back(offset);
+        for (key, Tail(bytes)) in tails {
+            self.tables.delete::<Tail>(&key);
+            self.abandoned_tail_bytes =
+                self.abandoned_tail_bytes.saturating_sub(bytes.len() as u64);
         }
-        filling.journaled = filling.len;
         Ok(())
     }
 
-    pub(super) fn settle(&mut self, Settled { segment, rows, durable }: Settled) {
-        let Some(filling) = self.writer.segments.iter_mut().find(|filling| filling.id == segment)
-        else {
-            return;
-        };
-        for (shard, output) in filling.outputs.iter_mut().enumerate() {
-            if output.take_if(|_| !durable[shard]).is_some() {
-                filling.fill.lost.push(shard);
-            }
-        }
-        // Rows that would have no redundancy on the shards stay in memory, for the journal.
-        let holders = filling.outputs.iter().flatten().count();
-        if holders > self.geometry.k {
-            filling.rows.drain(..(rows - filling.fill.rows) as usize);
-            filling.fill.rows = rows;
-        }
-        if !filling.fill.lost.is_empty() || holders <= self.geometry.k {
-            self.writer.close(segment);
-        }
+    /// Closes every shard. Nothing may be written afterwards.
+    pub fn shut(&mut self) {
+        self.batches.clear();
+        self.segments.clear();
     }
 
-    /// The records that make durable what `cut` measured. Lets go of the segments that are done.
-    pub(super) fn record_fill(&mut self, cut: &[(SegmentId, u64)]) -> Result<Changes> {
-        let mut changes = Changes::new();
-        for &(segment, len) in cut {
-            let Writer { segments, batches, .. } = &mut self.writer;
-            let at = segments.iter().position(|filling| filling.id == segment);
-            let at = at.expect("only a commit lets go of a segment");
-            let filling = &mut segments[at];
-            let changed = filling.fill != filling.committed_fill;
-            filling.record(&self.geometry, len, &mut changes);
-            let is_busy = batches.iter().any(|batch| batch.segment == segment);
-            let is_done = filling.closed && filling.journaled >= filling.len && !is_busy;
-            if is_done {
-                segments.remove(at);
-                self.touch(self.stripe_of(segment)?.0);
-            }
-            self.stripe_edits += u64::from(changed);
-        }
-        Ok(changes)
+    /// Deletes the shard files that hold no row yet, which resuming their segment expects to make.
+    pub fn discard_rowless(&mut self) -> Vec<Ticket<()>> {
+        let rowless = self.segments.extract_if(.., |filling| filling.durable_rows() == 0);
+        rowless.flat_map(Filling::discard).collect()
     }
 
-    /// Copies the part of `bytes` of `segment` that is not on its shards into the end of `out`.
-    /// Returns where that part begins.
-    pub(super) fn read_unsharded(
+    /// Copies the part of `bytes` of `segment` that is not on its shards into the end of `out`, and
+    /// returns where that part begins. `stored_rows` tells what the records say is on the shards.
+    pub fn read(
         &self,
         segment: SegmentId,
         bytes: Range<u64>,
         out: &mut [u8],
+        stored_rows: impl FnOnce() -> Result<u64>,
     ) -> Result<u64> {
-        let filling = self.writer.get(segment);
-        let rows = match filling {
-            Some(filling) => filling.fill.rows,
-            None => self
-                .tables
-                .get::<Fill>(&segment)?
-                .map_or(self.geometry.rows as u64, |fill| fill.rows),
-        };
+        let filling = self.position(segment).map(|at| &self.segments[at]);
+        let rows = filling.map_or_else(stored_rows, |filling| Ok(filling.durable_rows()))?;
         let start = (rows * self.geometry.row_bytes()).clamp(bytes.start, bytes.end);
         let out = &mut out[(start - bytes.start) as usize..];
         match filling {
             _ if out.is_empty() => {}
-            Some(filling) => filling.copy_out(&self.geometry, start, out),
+            Some(filling) => filling.copy_out(start, out),
             None => self.read_tail(segment, start, out)?,
         }
         Ok(start)
@@ -398,7 +353,7 @@ impl State {
         }
         match found == out.len() {
             true => Ok(()),
-            false => Err(crate::error::Error::Index("a segment's tail has a gap".into())),
+            false => Err(Error::Index("a segment's tail has a gap".into())),
         }
     }
 }

@@ -11,10 +11,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::durability::SECONDS_PER_DAY;
 use super::policy::{Policy, overhead};
-use super::trace::Trace;
 use crate::codes::{Code, Plan};
+use crate::risk::durability::SECONDS_PER_DAY;
+use crate::risk::trace::Trace;
 use groups::{Fleet, Group};
 pub use series::Series;
 

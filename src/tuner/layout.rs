@@ -7,11 +7,12 @@ use std::ops::Range;
 
 use super::Outlook;
 use super::outlook::describe_rates;
+use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
-use crate::store::{Picker, Piece, State};
+use crate::store::{Geometry, Picker, Piece};
 
-pub(super) struct Layout<'a> {
-    pub state: &'a State,
+pub struct Layout<'a> {
+    pub geometry: Geometry,
     pub outlook: &'a Outlook,
     pub picker: &'a Picker,
     pub group: &'a Group,
@@ -20,7 +21,7 @@ pub(super) struct Layout<'a> {
 }
 
 /// Stripes, and the others that their segments should form.
-pub(super) struct Change<'a> {
+pub struct Conversion<'a> {
     pub old: Vec<&'a Stripe>,
     pub new: Vec<Piece>,
 }
@@ -30,34 +31,39 @@ fn overlap(a: &Range<usize>, b: &Range<usize>) -> usize {
 }
 
 impl<'a> Layout<'a> {
-    pub fn changes(&self) -> Vec<Change<'a>> {
-        let rungs = &self.state.rungs;
+    pub fn changes(&self) -> Vec<Conversion<'a>> {
+        let rungs = &self.outlook.rungs;
         let end = self.stripes.last().map_or(0, |stripe| stripe.slots().end);
         let mut pieces = Vec::new();
         for slot in (0..end).step_by(rungs.width(rungs.top())) {
             self.choose(rungs.ladder.len() - 1, slot, &mut pieces);
         }
-        let mut changes: Vec<Change> = Vec::new();
+        let mut changes: Vec<Conversion> = Vec::new();
         for piece in pieces {
             let old: Vec<_> = self.within(piece.slots(rungs)).collect();
             match changes.last_mut() {
                 _ if old[0].code == piece.code => {}
                 Some(split) if split.old[0].slot == old[0].slot => split.new.push(piece),
-                _ => changes.push(Change { old, new: vec![piece] }),
+                _ => changes.push(Conversion { old, new: vec![piece] }),
             }
         }
         changes
     }
 
     /// Why the policy wants `piece`, as a clause.
-    pub fn reason(&self, change: &Change) -> String {
-        let (rungs, usable) = (&self.state.rungs, self.state.usable_disks());
+    pub fn reason(&self, change: &Conversion) -> String {
+        let (rungs, usable) = (&self.outlook.rungs, self.picker.disks());
         let old = rungs.rung(change.old[0].code);
         let disks = change.old.iter().flat_map(|stripe| stripe.disks());
         let afrs: Vec<f64> = disks.map(|disk| self.outlook.afr(disk)).collect();
         match rungs.level(change.new[0].code) {
             _ if old.n() > usable => format!("{old} needs {} disks, and {usable} work", old.n()),
             _ if self.outlook.pinned.is_some() => "the pool is pinned".into(),
+            _ if change.old.len() == 1 && !self.spreads_enough(change.old[0]) => {
+                format!(
+                    "{old} would not survive the loss of the domains that domain_tolerance asks for"
+                )
+            }
             Some(level) if afrs.iter().all(|afr| *afr == afrs[0]) => {
                 self.outlook.policy.explain(level, afrs[0])
             }
@@ -70,18 +76,18 @@ impl<'a> Layout<'a> {
     }
 
     fn piece(&self, level: usize, slot: usize) -> Piece {
-        Piece { slot, code: self.state.rungs.ladder[level] }
+        Piece { slot, code: self.outlook.rungs.ladder[level] }
     }
 
     /// The blocks of rung `level` that make up `slots`.
     fn parts(&self, level: usize, slots: Range<usize>) -> impl Iterator<Item = Piece> {
-        let rungs = &self.state.rungs;
+        let rungs = &self.outlook.rungs;
         slots.step_by(rungs.width(rungs.ladder[level])).map(move |slot| self.piece(level, slot))
     }
 
     fn choose(&self, level: usize, slot: usize, pieces: &mut Vec<Piece>) {
         let piece = self.piece(level, slot);
-        let slots = piece.slots(&self.state.rungs);
+        let slots = piece.slots(&self.outlook.rungs);
         let covered: usize =
             self.within(slots.clone()).map(|stripe| overlap(&stripe.slots(), &slots)).sum();
         if covered == slots.len() && (level == 0 || self.suits(level, piece)) {
@@ -92,9 +98,9 @@ impl<'a> Layout<'a> {
     }
 
     fn suits(&self, level: usize, piece: Piece) -> bool {
-        let rungs = &self.state.rungs;
+        let rungs = &self.outlook.rungs;
         let slots = piece.slots(rungs);
-        if rungs.rung(piece.code).n() > self.state.usable_disks() {
+        if rungs.rung(piece.code).n() > self.picker.disks() {
             return false;
         }
         if let Some(pinned) = self.outlook.pinned {
@@ -111,19 +117,31 @@ impl<'a> Layout<'a> {
         self.outlook.policy.choose(current, &Vec::from_iter((0..=level).map(weakest))) == level
     }
 
+    fn spreads_enough(&self, stripe: &Stripe) -> bool {
+        let parities = self.outlook.rungs.rung(stripe.code).r;
+        self.picker.spreads_enough(&Vec::from_iter(stripe.disks()), parities)
+    }
+
+    /// The disks that `piece` is on, or would be on if it were made now.
+    pub fn disks(&self, piece: Piece) -> Vec<DiskId> {
+        let rungs = &self.outlook.rungs;
+        match self.group.stripe_at(piece.slot).filter(|stripe| stripe.code == piece.code) {
+            Some(stripe) => stripe.disks().collect(),
+            None => {
+                let data = self.geometry.data_disks(self.group, piece.slots(rungs));
+                let parities = self.picker.foresee_parities(&data, rungs.rung(piece.code).r);
+                [data, parities].concat()
+            }
+        }
+    }
+
+    /// `None` if the piece is ruled out.
     fn mttdl_years(&self, level: usize, piece: Piece) -> Option<f64> {
-        let (state, policy) = (self.state, &self.outlook.policy);
-        let disks =
-            match self.group.stripe_at(piece.slot).filter(|stripe| stripe.code == piece.code) {
-                Some(stripe) => stripe.disks().collect(),
-                None => {
-                    let data = state.geometry.data_disks(self.group, piece.slots(&state.rungs));
-                    [data, state.foresee_parity_disks(self.picker, self.group, piece)].concat()
-                }
-            };
-        let afrs: Vec<f64> = disks.into_iter().map(|disk| self.outlook.afr(disk)).collect();
+        let (policy, rung) = (&self.outlook.policy, self.outlook.rungs.rung(piece.code));
+        let disks = self.disks(piece);
+        let afrs: Vec<f64> = disks.iter().map(|disk| self.outlook.afr(*disk)).collect();
         let worst = afrs.iter().copied().fold(0.0, f64::max);
-        (!policy.rules_out(level, worst))
-            .then(|| policy.mttdl_years(state.rungs.rung(piece.code), &afrs))
+        let keeps_domains = level == 0 || self.picker.spreads_enough(&disks, rung.r);
+        (keeps_domains && !policy.rules_out(level, worst)).then(|| policy.mttdl_years(rung, &afrs))
     }
 }

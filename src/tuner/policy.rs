@@ -5,8 +5,8 @@
 //! above 90%, so a wavering rate causes no churn, and a slowly rising one is met before the target
 //! is missed.
 
-use super::durability;
 use crate::codes::Rung;
+use crate::risk::durability;
 use crate::units::format_rate;
 
 /// Shares of a rung's critical rate.
@@ -45,6 +45,12 @@ impl Policy {
     pub fn mttdl_years(&self, rung: Rung, afrs: &[f64]) -> f64 {
         let repair_hours = self.repair_hours * rung.k as f64 / self.rungs[0].k as f64;
         durability::mttdl_years(rung.r, repair_hours, afrs)
+    }
+
+    /// The MTTDL of a file with a whole copy on each of some disks. Writing another copy is taken to
+    /// last as long as a first-rung repair, which errs on the safe side.
+    pub fn mirror_mttdl_years(&self, afrs: &[f64]) -> f64 {
+        durability::mttdl_years(afrs.len().saturating_sub(1), self.repair_hours, afrs)
     }
 
     pub fn meets_target(&self, mttdl_years: f64) -> bool {

@@ -1,7 +1,7 @@
 //! A forecast as an SVG chart: the failure rate above, the overhead below, on one time axis.
 
 use super::Report;
-use crate::tuner::durability::DAYS_PER_YEAR;
+use crate::risk::durability::DAYS_PER_YEAR;
 use crate::tuner::forecast::Series;
 use crate::tuner::policy::{Policy, overhead};
 use crate::units::{format_rate, three_digits};

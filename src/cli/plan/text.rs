@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::Report;
-use crate::tuner::durability::DAYS_PER_YEAR;
+use crate::risk::durability::DAYS_PER_YEAR;
 use crate::tuner::policy::{Policy, overhead};
 use crate::units::{format_rate, format_size, three_digits};
 

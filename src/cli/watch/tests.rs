@@ -26,7 +26,12 @@ fn status(disks: u32, stripes: [u64; 3]) -> Status {
         tuner: TunerStatus {
             target_rung: "24+3".to_owned(),
             reason: "the rate is low".to_owned(),
-            work: Some(Progress { activity: "merging".to_owned(), done: 5, total: 20 }),
+            work: Some(Progress {
+                activity: "merging".to_owned(),
+                done: 5,
+                total: 20,
+                seconds_left: None,
+            }),
             ..TunerStatus::default()
         },
         ..Status::default()

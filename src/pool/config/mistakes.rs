@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 
 use super::Written;
-use crate::tuner::rates::RateConfig;
+use crate::risk::rates::RateConfig;
 
 /// `line` is the line that `message` is about.
 pub fn explain(message: &str, line: &str) -> String {

@@ -3,9 +3,9 @@
 
 use super::{Scenario, Series};
 use crate::codes::Rung;
+use crate::risk::rates::DEFAULT_AFR;
+use crate::risk::trace::{Point, rate_at};
 use crate::tuner::policy::Policy;
-use crate::tuner::rates::DEFAULT_AFR;
-use crate::tuner::trace::{Point, rate_at};
 
 /// Up to this many disks, a group starts on every one. Beyond, groups overlap less and less.
 const FULL_ROTATION_DISKS: usize = 256;

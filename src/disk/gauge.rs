@@ -1,0 +1,83 @@
+//! An estimate of one drive's free space: its filesystem's last figure, less what the pool has
+//! written or promised since. It guides placement and `df`. Nothing that was accepted relies on it.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Space;
+
+/// How long a disk that ran out of space counts as full, unless it is seen to gain some.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Gauge(Mutex<Reading>);
+
+#[derive(Default)]
+struct Reading {
+    /// This disk's share of its filesystem.
+    space: Space,
+    /// All the room that the pool ever took here.
+    consumed_bytes: u64,
+    /// Room that files being written are still going to take.
+    promised_bytes: u64,
+    /// When it last refused a write for lack of space, and what its filesystem then called free.
+    refusal: Option<(Instant, u64)>,
+}
+
+impl Gauge {
+    /// This disk's share of its filesystem. A disk that refuses writes has nothing free.
+    pub fn space(&self) -> Space {
+        let reading = self.0.lock();
+        let free_bytes = match reading.refusal {
+            Some(_) => 0,
+            None => reading.space.free_bytes.saturating_sub(reading.promised_bytes),
+        };
+        Space { free_bytes, ..reading.space }
+    }
+
+    pub fn is_refusing(&self) -> bool {
+        self.0.lock().refusal.is_some()
+    }
+
+    pub(super) fn consumed_bytes(&self) -> u64 {
+        self.0.lock().consumed_bytes
+    }
+
+    /// `whole` is shared by `sharers` disks, and was measured after `consumed_bytes` were taken.
+    pub(super) fn set(&self, whole: Space, sharers: u64, consumed_bytes: u64) {
+        let mut reading = self.0.lock();
+        reading.refusal.take_if(|(at, free_bytes)| {
+            at.elapsed() >= REFUSAL_MEMORY || whole.free_bytes > *free_bytes
+        });
+        let since_bytes = reading.consumed_bytes - consumed_bytes;
+        reading.space = Space {
+            device: whole.device,
+            total_bytes: whole.total_bytes / sharers,
+            free_bytes: (whole.free_bytes / sharers).saturating_sub(since_bytes),
+            free_files: whole.free_files.map(|files| files / sharers),
+        };
+    }
+
+    pub(super) fn promise(&self, bytes: u64) {
+        self.0.lock().promised_bytes += bytes;
+    }
+
+    /// Ends a promise of `promised_bytes`, and counts `taken_bytes` as used.
+    pub(super) fn redeem(&self, promised_bytes: u64, taken_bytes: u64) {
+        let mut reading = self.0.lock();
+        reading.promised_bytes -= promised_bytes;
+        reading.consumed_bytes += taken_bytes;
+        reading.space.free_bytes = reading.space.free_bytes.saturating_sub(taken_bytes);
+    }
+
+    /// Notes that the disk is full, although its filesystem says that `free_bytes` are free.
+    pub(super) fn note_refusal(&self, free_bytes: u64) {
+        self.0.lock().refusal = Some((Instant::now(), free_bytes));
+    }
+
+    /// Files were deleted, here or on a disk that may share this one's space unseen.
+    pub fn forget_refusal(&self) {
+        self.0.lock().refusal = None;
+    }
+}

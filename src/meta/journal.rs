@@ -1,0 +1,65 @@
+//! Reading one journal: the commits that are known to have been acknowledged, and how it ends.
+
+use super::Changes;
+use super::mirror::MirrorReader;
+use crate::disk::Array;
+use crate::disk::label::LogFile;
+
+/// Why no more commits follow.
+pub(super) enum End {
+    /// It reached the commit at which the labels say that it ends.
+    Closed,
+    /// A crash ended it. Its last whole frame may be on only some of its disks.
+    Torn { last: Changes },
+    /// A commit that was acknowledged is damaged in every copy that is present.
+    Gap,
+    /// No copy is present, or each gave a read error where the next frame would be.
+    Unreadable,
+}
+
+pub(super) struct Journal {
+    frames: MirrorReader,
+    /// The number of the commit after its last, if the labels give it.
+    closed_at: Option<u64>,
+    /// The frame after those that have been handed out.
+    ahead: Option<Changes>,
+    number: u64,
+}
+
+pub(super) enum Entry {
+    /// A commit's number and its changes.
+    Commit(u64, Changes),
+    End(End),
+}
+
+impl Journal {
+    pub fn open(array: &Array, file: &LogFile, closed_at: Option<u64>) -> Self {
+        let mut frames = MirrorReader::new(array, file, &file.disks, file.first_commit);
+        Journal { ahead: frames.next(), frames, closed_at, number: file.first_commit }
+    }
+
+    /// The number of the first commit that has not been handed out.
+    pub fn next_commit(&self) -> u64 {
+        self.number
+    }
+
+    pub fn read(&mut self) -> Entry {
+        if Some(self.number) == self.closed_at {
+            return Entry::End(End::Closed);
+        }
+        // A journal gets its first frame before a label names it, so it is never empty.
+        let Some(changes) = self.ahead.take() else {
+            return Entry::End(if self.frames.has_seen_end() { End::Gap } else { End::Unreadable });
+        };
+        self.ahead = self.frames.next();
+        let is_last = self.ahead.is_none() && self.closed_at.is_none();
+        if is_last && self.frames.has_seen_end() && !self.frames.was_acknowledged() {
+            return Entry::End(End::Torn { last: changes });
+        }
+        if is_last && !self.frames.has_seen_end() {
+            return Entry::End(End::Unreadable);
+        }
+        self.number += 1;
+        Entry::Commit(self.number - 1, changes)
+    }
+}

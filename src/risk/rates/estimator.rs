@@ -1,0 +1,171 @@
+//! The `estimate` source: keeps each disk's SMART readings coming, and holds its rate up while
+//! they do not.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::config::{RateConfig, Source};
+use super::{DEFAULT_AFR, DiskFacts, Rate};
+use crate::risk::durability::{SECONDS_PER_DAY, SECONDS_PER_YEAR};
+use crate::risk::estimate::{Experience, Service};
+use crate::risk::smart::Reading;
+use crate::risk::smart::probe::{Device, Origin, Probe};
+
+const DEFAULT_COMMAND: [&str; 4] = ["smartctl", "--json", "--all", "--nocheck=standby"];
+const COMMAND_INTERVAL_S: f64 = 3600.0;
+const FILE_INTERVAL_S: f64 = 5.0;
+const MAX_AGE_S: f64 = 2.0 * SECONDS_PER_DAY;
+/// How long a sample waits for first readings, all disks together.
+const FIRST_READING_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Estimator {
+    pub wall_clock_lead_s: f64,
+    probes: HashMap<u32, Probe>,
+    /// Each disk's last measured rate in this run.
+    floors: HashMap<u32, f64>,
+}
+
+impl Estimator {
+    /// `None` for the disks that have another source.
+    pub fn sample(
+        &mut self,
+        config: &RateConfig,
+        now_s: f64,
+        disks: &[DiskFacts],
+    ) -> Vec<Option<Rate>> {
+        let wall_s = now_s + self.wall_clock_lead_s;
+        self.refresh(config, wall_s, disks);
+        let services: Vec<Service> =
+            disks.iter().map(|disk| self.service(config, now_s, disk)).collect();
+        let experience = Experience::of(&services);
+        let rate = |(disk, service): (&DiskFacts, &Service)| {
+            (config.source_of(disk) == Source::Estimate).then(|| {
+                let sign = self.reading(disk).and_then(|reading| reading.worst.as_ref());
+                let estimate = experience.estimate(service.age_years, sign, disk.errors);
+                self.held_up(config, wall_s, disk, estimate)
+            })
+        };
+        disks.iter().zip(&services).map(rate).collect()
+    }
+
+    fn refresh(&mut self, config: &RateConfig, now_s: f64, disks: &[DiskFacts]) {
+        let mut previous = std::mem::take(&mut self.probes);
+        let mut first_fetches = Vec::new();
+        for disk in disks.iter().filter(|disk| config.source_of(disk) == Source::Estimate) {
+            let Some(origin) = origin(config, disk, disks) else {
+                continue;
+            };
+            let default_s = if matches!(origin, Origin::File(_)) {
+                FILE_INTERVAL_S
+            } else {
+                COMMAND_INTERVAL_S
+            };
+            let interval_s =
+                config.smart_interval.map_or(default_s, |interval| interval.as_secs_f64());
+            let kept = previous.remove(&disk.id).filter(|probe| probe.origin == origin);
+            let mut probe = kept.unwrap_or_else(|| Probe::new(origin));
+            // A lost disk's directory may by now be on some other drive.
+            if disk.failed_s.is_none() && probe.start_if_due(now_s, interval_s) {
+                first_fetches.push(disk.id);
+            }
+            self.probes.insert(disk.id, probe);
+        }
+        let now = Instant::now();
+        for (id, probe) in &mut self.probes {
+            probe.collect(if first_fetches.contains(id) { now + FIRST_READING_WAIT } else { now });
+        }
+    }
+
+    fn reading(&self, disk: &DiskFacts) -> Option<&Reading> {
+        self.probes.get(&disk.id)?.latest.as_ref()?.as_ref().ok()
+    }
+
+    fn service(&self, config: &RateConfig, now_s: f64, disk: &DiskFacts) -> Service {
+        let years = |from_s: f64, to_s: f64| (to_s - from_s).max(0.0) / SECONDS_PER_YEAR;
+        let failed_s = disk.failed_s.map(|seconds| seconds as f64);
+        let served_years = years(disk.added_s as f64, failed_s.unwrap_or(now_s));
+        let joined_age = config.entry_of(disk).and_then(|entry| entry.age).or(config.age);
+        let joined_years = years(0.0, joined_age.unwrap_or_default().as_secs_f64());
+        let power_on_hours = self.reading(disk).and_then(|reading| reading.power_on_hours);
+        let powered_years = years(0.0, power_on_hours.unwrap_or(0) as f64 * 3600.0);
+        Service {
+            // Power-on counters wrap and can be reset, so they only ever add to the known age.
+            age_years: powered_years.max(joined_years + served_years),
+            served_years,
+            failed_years_ago: failed_s.map(|failed_s| years(failed_s, now_s)),
+        }
+    }
+
+    /// The estimate, raised to the last measured one unless a good reading backs it.
+    fn held_up(
+        &mut self,
+        config: &RateConfig,
+        now_s: f64,
+        disk: &DiskFacts,
+        estimate: (f64, String),
+    ) -> Rate {
+        let max_age_s = config.smart_max_age.map_or(MAX_AGE_S, |age| age.as_secs_f64());
+        let expects_reading = self.probes.contains_key(&disk.id) || config.smart_dir.is_some();
+        let reading = self.reading(disk);
+        let doubt = match reading {
+            None => Some("no SMART reading"),
+            Some(reading) if (now_s - reading.taken_s).abs() > max_age_s => {
+                Some("SMART reading is old")
+            }
+            Some(reading) if !reading.has_counters => Some("SMART reading is partial"),
+            Some(_) => None,
+        };
+        let measured = reading.is_some();
+        let floor = (self.floors.get(&disk.id).copied())
+            .or(disk.last_estimate)
+            .or(expects_reading.then_some(DEFAULT_AFR));
+        let (afr, source) = match (doubt, floor) {
+            (Some(doubt), Some(floor)) if floor > estimate.0 => (floor, doubt.to_owned()),
+            _ => estimate,
+        };
+        if measured {
+            self.floors.insert(disk.id, afr);
+        }
+        Rate { afr, source, follows_afr_command: false, measured }
+    }
+}
+
+/// Where a disk's readings come from: its own entry first, then the directory, then the command.
+fn origin(config: &RateConfig, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<Origin> {
+    let entry = config.entry_of(disk);
+    let device_type = entry.and_then(|entry| entry.device_type.as_ref());
+    let command = |device| {
+        let default = || DEFAULT_COMMAND.map(str::to_owned).to_vec();
+        let mut words = config.smartctl.clone().unwrap_or_else(default);
+        if let Some(device_type) = device_type {
+            // smartctl refuses two types, but `-d auto` makes it forget those that came before.
+            if words.iter().any(|word| word.starts_with("-d") || word.starts_with("--dev")) {
+                words.extend(["-d", "auto"].map(str::to_owned));
+            }
+            words.extend(["-d".to_owned(), device_type.clone()]);
+        }
+        let mut words = words.into_iter();
+        Some(Origin::Command { program: words.next()?.into(), arguments: words.collect(), device })
+    };
+    if let Some(file) = entry.and_then(|entry| entry.smart_file.clone()) {
+        Some(Origin::File(file))
+    } else if let Some(device) = entry.and_then(|entry| entry.device.clone()) {
+        command(Device::Named(device))
+    } else if device_type.is_some() {
+        command(Device::Under(disk.path.clone()))
+    } else if let Some(directory) = &config.smart_dir {
+        file_in(directory, disk, disks).map(Origin::File)
+    } else {
+        config.smartctl.as_ref().and_then(|_| command(Device::Under(disk.path.clone())))
+    }
+}
+
+/// `None` when another disk has the same name: its reading could pass for this one's.
+fn file_in(directory: &Path, disk: &DiskFacts, disks: &[DiskFacts]) -> Option<PathBuf> {
+    let name = disk.path.file_name()?;
+    let is_shared =
+        disks.iter().any(|other| other.path.file_name() == Some(name) && other.path != disk.path);
+    (!is_shared).then(|| directory.join(name).with_added_extension("json"))
+}

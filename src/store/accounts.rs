@@ -1,0 +1,353 @@
+//! The cached summary of the disks. It takes their snapshot, hands that to `space` and `placement`,
+//! and tells the log and the drives where the metadata belongs and how much ballast to hold.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Catalog;
+use super::placement::metadata::{self, Candidate, Demand, Request};
+use super::placement::{Domains, Picker, Risk, Site};
+use super::space::{DiskRoom, NAME_MARGIN, Room, Shape};
+use crate::disk::{Array, DiskId, Drive, Holding};
+use crate::encoding::mix;
+use crate::meta::{Homes, Index, Log, Role};
+
+/// About what the records of one call add to a checkpoint, names and values aside.
+const RECORD_BYTES: u64 = 160;
+/// Every disk holds this much for its label, which a copy-on-write filesystem needs room to rewrite.
+const LABEL_BALLAST_BYTES: u64 = 32 << 10;
+/// A disk holds one of its reserved shards as ballast for every so many that it stores. An empty
+/// pool so takes almost no room.
+const SHARDS_PER_BALLAST_SHARD: u64 = 32;
+
+/// Bounds on what may be accepted before it is durable. They shrink with the disks, because the
+/// ballast has to cover them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Limits {
+    /// Records that are not committed, as the journal would store them.
+    pub dirty_bytes: u64,
+    /// Records that are not in the index, as memory stores them.
+    pub recent_bytes: u64,
+    /// File data for which no disk has promised room.
+    pub unpromised_bytes: u64,
+}
+
+impl Limits {
+    fn for_disks_of(bytes: u64) -> Self {
+        Limits {
+            dirty_bytes: (bytes / 256).clamp(32 << 10, 1 << 20),
+            recent_bytes: (bytes / 16).clamp(1 << 20, 32 << 20),
+            unpromised_bytes: (bytes / 64).clamp(1 << 20, 8 << 20),
+        }
+    }
+}
+
+/// What the rest of the state adds to the metadata's size.
+#[derive(Clone, Copy)]
+pub(super) struct Pending {
+    /// The memory taken by records that the index lacks.
+    pub recent_bytes: u64,
+    pub abandoned_tail_bytes: u64,
+}
+
+pub(super) struct Summary {
+    array_changes: u64,
+    /// The summary holds until the records grow past this.
+    record_limit_bytes: u64,
+    /// The disks that take shards.
+    sites: Vec<Site>,
+    pub domains: Arc<Domains>,
+    pub shape: Shape,
+    pub room: Room,
+    pub limits: Limits,
+    /// The metadata's disks have room for it to grow, by their own account.
+    pub takes_edits: bool,
+    /// They hold that room as ballast.
+    pub has_ballast: bool,
+    /// The room kept for metadata is a noticeable part of what is left.
+    pub is_metadata_weighty: bool,
+}
+
+impl Summary {
+    pub fn disks(&self) -> usize {
+        self.sites.len()
+    }
+
+    pub fn takes_names(&self) -> bool {
+        self.takes_edits && self.room.has_reserve
+    }
+}
+
+/// The room that the metadata needs on each of its disks.
+struct Needs {
+    /// For the commit under way and the next, with the file data in them. It is held as ballast.
+    commit_bytes: u64,
+    /// For the next checkpoint. It is held as ballast.
+    checkpoint_bytes: u64,
+    /// For the checkpoint that is there while the next is written.
+    last_checkpoint_bytes: u64,
+    /// For journals at twice their limit, when commits start to wait for a checkpoint.
+    journal_bytes: u64,
+}
+
+/// The kinds of file that a disk holds, or is wanted for.
+#[derive(Clone, Copy)]
+struct Duties {
+    journal: bool,
+    checkpoint: bool,
+}
+
+impl Needs {
+    /// The ballast without which a commit or the next checkpoint might not fit.
+    fn least_ballast_bytes(&self, duties: Duties) -> u64 {
+        match duties {
+            Duties { checkpoint: true, .. } => self.commit_bytes + self.checkpoint_bytes,
+            Duties { journal: true, .. } => self.commit_bytes,
+            _ => LABEL_BALLAST_BYTES,
+        }
+    }
+
+    /// The ballast to hold, given what is wanted now. It moves in steps and ahead of the need, so
+    /// that no call has to wait for it.
+    fn ballast_bytes(&self, duties: Duties, present_bytes: u64) -> u64 {
+        let least = self.least_ballast_bytes(duties);
+        let is_growing = duties.checkpoint;
+        let range = least + if is_growing { least / 32 } else { 0 }..=least + least / 6;
+        if range.contains(&present_bytes) {
+            return present_bytes;
+        }
+        least + if is_growing { least / 10 } else { 0 }
+    }
+
+    /// The most that the metadata's files take on a disk, beside its ballast.
+    fn file_bytes(&self, duties: Duties) -> u64 {
+        u64::from(duties.journal) * self.journal_bytes
+            + u64::from(duties.checkpoint) * self.last_checkpoint_bytes
+    }
+
+    fn peak_bytes(&self, duties: Duties) -> u64 {
+        self.least_ballast_bytes(duties) + self.file_bytes(duties)
+    }
+}
+
+pub(super) struct Accounts {
+    array: Arc<Array>,
+    log: Arc<Log>,
+    index: Arc<Index>,
+    /// Each disk's risk and annual failure rate.
+    rates: BTreeMap<DiskId, (Risk, f64)>,
+    domain_tolerance: u32,
+    cache: Mutex<Cache>,
+}
+
+#[derive(Default)]
+struct Cache {
+    /// What a checkpoint would take, with the records that are not committed yet.
+    record_bytes: u64,
+    summary: Option<Arc<Summary>>,
+}
+
+impl Accounts {
+    pub fn new(array: Arc<Array>, log: Arc<Log>, index: Arc<Index>) -> Self {
+        let (rates, cache) = Default::default();
+        Accounts { array, log, index, rates, domain_tolerance: 0, cache }
+    }
+
+    pub fn set_policy(&mut self, rates: BTreeMap<DiskId, (Risk, f64)>, domain_tolerance: u32) {
+        if (&rates, domain_tolerance) != (&self.rates, self.domain_tolerance) {
+            (self.rates, self.domain_tolerance) = (rates, domain_tolerance);
+            self.invalidate();
+        }
+    }
+
+    pub fn invalidate(&self) {
+        self.cache.lock().summary = None;
+    }
+
+    /// Counts the records of a call, which hold `bytes` of names and values.
+    pub fn note_records(&self, bytes: usize) {
+        self.cache.lock().record_bytes += RECORD_BYTES + bytes as u64;
+    }
+
+    /// It is computed anew when the disks change or the records have grown, and not on every write.
+    pub fn summary(&self, catalog: &Catalog, pending: impl FnOnce() -> Pending) -> Arc<Summary> {
+        let cache = &mut *self.cache.lock();
+        cache.summary.take_if(|summary| {
+            summary.array_changes != self.array.changes()
+                || cache.record_bytes > summary.record_limit_bytes
+        });
+        let summarise = || {
+            let (pending, indexed_bytes) = (pending(), self.index.bytes());
+            cache.record_bytes =
+                cache.record_bytes.clamp(indexed_bytes, indexed_bytes + pending.recent_bytes);
+            Arc::new(self.summarise(catalog, cache.record_bytes, pending.abandoned_tail_bytes))
+        };
+        cache.summary.get_or_insert_with(summarise).clone()
+    }
+
+    pub fn picker(&self, catalog: &Catalog, summary: &Summary) -> Picker {
+        let mut sites = summary.sites.clone();
+        sites.iter_mut().for_each(|site| site.drafts = catalog.drafts_on(site.id));
+        let required = summary.domains.required(self.domain_tolerance, summary.shape.first);
+        Picker::new(sites, summary.domains.clone(), required, mix(catalog.totals().next_id))
+    }
+
+    fn summarise(&self, catalog: &Catalog, record_bytes: u64, tail_bytes: u64) -> Summary {
+        let (array_changes, outline) = (self.array.changes(), &self.log.outline);
+        let (geometry, shape) = (catalog.geometry(), shape(catalog));
+        let mut drives = self.array.writable_drives();
+        drives.retain(|drive| catalog.members().contains_key(&drive.id));
+
+        let limits = Limits::for_disks_of(outline.smallest_disk_bytes());
+        let all_reserve = drives.iter().all(|drive| drive.reserves());
+        let data_bytes =
+            geometry.row_bytes() + if all_reserve { 0 } else { limits.unpromised_bytes };
+        let step_bytes = (shape.shard_bytes / NAME_MARGIN).min(limits.dirty_bytes / 2).max(4096);
+        let record_limit_bytes = record_bytes + step_bytes;
+        let checkpoint_bytes = record_limit_bytes + tail_bytes;
+        let last_checkpoint_bytes =
+            outline.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
+        let needs = Needs {
+            commit_bytes: 2 * (limits.dirty_bytes + data_bytes),
+            checkpoint_bytes,
+            last_checkpoint_bytes,
+            journal_bytes: 2 * outline.journal_limit_bytes(last_checkpoint_bytes),
+        };
+
+        let members = catalog.members().iter();
+        let domains = Domains::new(members.map(|(id, member)| (*id, member.domain.as_deref())));
+        let homes = self.place_metadata(catalog, &drives, &domains, &needs);
+        let duties = |drive: &Drive| Duties {
+            journal: homes.journal.wanted.contains(&drive.id),
+            checkpoint: homes.checkpoint.wanted.contains(&drive.id),
+        };
+        for drive in &drives {
+            let earned = catalog.shards_on(drive.id) / SHARDS_PER_BALLAST_SHARD;
+            let present_bytes = drive.ballast.wanted().metadata_bytes;
+            drive.ballast.want(Holding {
+                metadata_bytes: needs.ballast_bytes(duties(drive), present_bytes),
+                shards: earned.min(shape.reserved_shards()),
+                shard_bytes: shape.shard_bytes,
+            });
+        }
+
+        drives.retain(|drive| !catalog.is_draining(drive.id));
+        let mut sites = Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive)));
+        let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
+            let (space, ballast) = (drive.gauge.space(), &drive.ballast);
+            let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(duties(drive));
+            let held_bytes = ballast.metadata_bytes() + outline.bytes_on(drive.id);
+            let held_shards = ballast.shard_bytes() / shape.shard_bytes;
+            DiskRoom {
+                device: (!drive.gauge.is_refusing()).then_some(space.device),
+                free_bytes: space.free_bytes.saturating_add(ballast.shard_bytes()),
+                free_files: space.free_files.map(|files| files + held_shards),
+                owed_bytes: peak_bytes.saturating_sub(held_bytes),
+                shards: site.shards,
+                takes_moves: site.takes_moves(),
+            }
+        };
+        let room = Room::of(&Vec::from_iter(drives.iter().zip(&sites).map(disk_room)), &shape);
+        sites.iter_mut().zip(&room.spares).for_each(|(site, spare)| site.spare = *spare);
+
+        // Each kind of file needs its full number of copies on disks that pass the test.
+        let are_enough = |test: &dyn Fn(usize, &Drive) -> bool| {
+            [&homes.journal.wanted, &homes.checkpoint.wanted].into_iter().all(|wanted| {
+                let passes = |(at, drive): &(usize, &Arc<Drive>)| {
+                    wanted.contains(&drive.id) && test(*at, drive)
+                };
+                drives.iter().enumerate().filter(passes).count() >= homes.copies.min(wanted.len())
+            })
+        };
+        let is_covered = |_, drive: &Drive| {
+            drive.ballast.metadata_bytes() >= needs.least_ballast_bytes(duties(drive))
+        };
+        let both = Duties { journal: true, checkpoint: true };
+        let summary = Summary {
+            array_changes,
+            record_limit_bytes,
+            takes_edits: are_enough(&|at, _| room.is_solvent[at]),
+            has_ballast: are_enough(&is_covered),
+            is_metadata_weighty: needs.peak_bytes(both) > room.least_bytes / 16,
+            sites,
+            domains: Arc::new(domains),
+            shape,
+            room,
+            limits,
+        };
+        outline.set_homes(homes);
+        summary
+    }
+
+    fn site(&self, catalog: &Catalog, drive: &Drive) -> Site {
+        Site {
+            id: drive.id,
+            risk: self.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
+            is_slow: false,
+            shards: catalog.shards_on(drive.id),
+            drafts: 0,
+            spare: Default::default(),
+        }
+    }
+
+    fn place_metadata(
+        &self,
+        catalog: &Catalog,
+        drives: &[Arc<Drive>],
+        domains: &Domains,
+        needs: &Needs,
+    ) -> Homes {
+        let outline = &self.log.outline;
+        let mut free_by_device = BTreeMap::<u64, u64>::new();
+        for space in drives.iter().map(|drive| drive.gauge.space()) {
+            let free_bytes = free_by_device.entry(space.device).or_default();
+            *free_bytes = free_bytes.saturating_add(space.free_bytes);
+        }
+        let candidate = |drive: &Arc<Drive>| {
+            let (risk, afr) = self.rates.get(&drive.id).copied().unwrap_or_default();
+            let free_bytes = match drive.gauge.is_refusing() {
+                true => 0,
+                false => free_by_device.get(&drive.gauge.space().device).copied().unwrap_or(0),
+            };
+            let held_bytes = drive.ballast.metadata_bytes()
+                + drive.ballast.shard_bytes()
+                + outline.bytes_on(drive.id);
+            Candidate {
+                id: drive.id,
+                is_draining: catalog.is_draining(drive.id),
+                is_slow: false,
+                risk,
+                afr,
+                room_bytes: free_bytes.saturating_add(held_bytes),
+            }
+        };
+        let (journal, mut checkpoint) =
+            (outline.holders(Role::Journal), outline.holders(Role::Checkpoint));
+        if checkpoint.is_empty() {
+            checkpoint = outline.homes().checkpoint.wanted;
+        }
+        let bytes = |journal, checkpoint| needs.peak_bytes(Duties { journal, checkpoint });
+        let request = Request {
+            copies: catalog.rungs().journal_copies(),
+            journal: Demand { bytes: bytes(true, false), present: &journal },
+            checkpoint: Demand { bytes: bytes(false, true), present: &checkpoint },
+            salt: self.array.pool.0 as u64,
+        };
+        metadata::homes(&Vec::from_iter(drives.iter().map(candidate)), domains, &request)
+    }
+}
+
+fn shape(catalog: &Catalog) -> Shape {
+    let (rungs, totals) = (catalog.rungs(), catalog.totals());
+    let homeless = totals.shards.iter().filter(|(disk, _)| !catalog.takes_shards(**disk));
+    Shape {
+        first: rungs.rung(rungs.first()),
+        top_width: rungs.width(rungs.top()) as u64,
+        shard_bytes: catalog.geometry().shard_bytes(),
+        stripes: totals.stripes.values().sum(),
+        segments: totals.segments,
+        homeless_shards: homeless.map(|(_, shards)| shards).sum::<u64>() + totals.unsound_shards,
+    }
+}

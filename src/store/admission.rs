@@ -1,0 +1,185 @@
+//! Accepted means kept: a change that takes room is made only once that room is really held.
+//!
+//! File data needs segments whose shards have been allocated, and new records need the ballast of
+//! the metadata's disks to cover them. Both are normally made ready ahead of time. If they are not,
+//! the caller waits for the disks, and gets `NoSpace` if they refuse.
+
+use std::sync::Arc;
+
+use super::space::Reserve;
+use super::{State, Store, reclaim};
+use crate::disk::{Lane, Ticket};
+use crate::error::{Error, Result};
+
+/// A stream of writes has at most this many segments made ready ahead of it.
+const SEGMENTS_AHEAD: u64 = 3;
+
+/// The room that a change needs.
+#[derive(Clone, Copy)]
+pub enum Claim {
+    /// A few more records, and this much file data.
+    Data(u64),
+    /// A longer name or a new hole, which are taken for as long as the journal is safe.
+    Edit,
+    /// File data that reclaim is moving, which may borrow the reserve.
+    Copy(u64),
+}
+
+/// What has to happen before a claim can be met.
+enum Lack {
+    /// Segments with room for this much more must be made ready.
+    Segments(u64),
+    Ballast,
+    Commit,
+}
+
+impl Store {
+    /// Like `update`, once `claim` is met. The change adds `record_bytes` of names and values. It
+    /// fails with `NoSpace` where `make_room` might help.
+    pub fn admit<T>(
+        &self,
+        claim: Claim,
+        record_bytes: usize,
+        change: impl Fn(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        let admitted = |state: &mut State| {
+            if self.lack(state, claim)?.is_some() {
+                return Ok(None);
+            }
+            let result = change(state)?;
+            if !matches!(claim, Claim::Copy(_)) {
+                state.accounts().note_records(record_bytes);
+            }
+            look_ahead(state).map(|()| Some(result))
+        };
+        loop {
+            match self.update(admitted)? {
+                Some(result) => return Ok(result),
+                None => self.prepare(claim)?,
+            }
+        }
+    }
+
+    /// Reclaims until `claim` can be met, or until nothing more can be won, and returns whether it
+    /// could. Background work or a new measurement may take the room away again.
+    pub fn make_room(self: &Arc<Self>, claim: Claim) -> Result<bool> {
+        reclaim::make_room(self, || match self.prepare(claim) {
+            Err(Error::NoSpace) => Ok(false),
+            other => other.map(|()| true),
+        })
+    }
+
+    /// Ranks the stripes of a nearly full pool ahead of time, so that a write does not have to.
+    /// Returns whether there is more to do.
+    pub fn rank_victims(&self) -> Result<bool> {
+        let is_due =
+            self.peek(|it| it.is_running() && it.is_nearly_full() && it.garbage_bytes() > 0);
+        let victims = self.victims.try_lock().filter(|_| is_due);
+        victims.map_or(Ok(false), |mut victims| victims.catch_up(self))
+    }
+
+    fn lack(&self, state: &State, claim: Claim) -> Result<Option<Lack>> {
+        state.check_running()?;
+        self.index.check_room()?;
+        let summary = state.summary();
+        let (bytes, has_room) = match claim {
+            Claim::Edit => (0, summary.takes_edits),
+            Claim::Data(bytes) => {
+                (bytes, summary.takes_names() && state.fitting_bytes(Reserve::Keep) >= Some(bytes))
+            }
+            Claim::Copy(bytes) => (bytes, state.fitting_bytes(Reserve::Borrow) >= Some(bytes)),
+        };
+        if !matches!(claim, Claim::Edit) {
+            state.check_redundant()?;
+        }
+        let (writer, staged_bytes) = (state.writer(), state.extents().staged_bytes());
+        let unsettled_bytes = staged_bytes + writer.row_bytes();
+        let is_overdrawn = bytes > 0
+            && unsettled_bytes > 0
+            && unsettled_bytes + bytes > summary.limits.unpromised_bytes
+            && writer.lacks_promise();
+        Ok(if self.commits.is_failing() || is_overdrawn {
+            Some(Lack::Commit)
+        } else if !has_room {
+            return Err(Error::NoSpace);
+        } else if !summary.has_ballast && !matches!(claim, Claim::Copy(_)) {
+            Some(Lack::Ballast)
+        } else {
+            let is_short = bytes > 0 && writer.ready_bytes() < staged_bytes + bytes;
+            is_short.then_some(Lack::Segments(bytes))
+        })
+    }
+
+    /// Returns once `claim` lacks nothing. A disk that refuses counts as full from then on, so each
+    /// further attempt uses others.
+    fn prepare(&self, claim: Claim) -> Result<()> {
+        let mut attempts_left = self.array.drives().len() + 2;
+        while let Some(lack) = self.view(|state| self.lack(state, claim))? {
+            let is_supplied = match lack {
+                Lack::Commit => self.commit().map(|()| true)?,
+                Lack::Ballast => self.restore_ballast(),
+                Lack::Segments(bytes) => self.make_segments_ready(bytes)?,
+            };
+            attempts_left -= usize::from(!is_supplied);
+            if attempts_left == 0 {
+                return Err(Error::NoSpace);
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings every drive's ballast to its wanted size, and returns whether the metadata is covered.
+    pub(super) fn restore_ballast(&self) -> bool {
+        let mut drives = self.array.writable_drives();
+        let covered_bytes = |drives: &[Arc<crate::disk::Drive>]| -> u64 {
+            drives.iter().map(|drive| drive.ballast.metadata_bytes()).sum()
+        };
+        self.peek(State::summary);
+        drives.retain(|drive| drive.wants_ballast_changed());
+        let before_bytes = covered_bytes(&drives);
+        await_all(drives.iter().map(|drive| drive.restore_ballast()).collect());
+        if !drives.is_empty() {
+            self.members().measure();
+        }
+        // A large ballast grows in several steps.
+        self.peek(|state| state.summary().has_ballast) || covered_bytes(&drives) > before_bytes
+    }
+
+    /// False if a disk refused its shard.
+    fn make_segments_ready(&self, bytes: u64) -> Result<bool> {
+        let awaited = self.update(|state| {
+            if state.writer().room_bytes() < state.extents().staged_bytes() + bytes {
+                state.add_segment()?;
+            }
+            Ok(state.writer().awaited_drives())
+        })?;
+        await_all(awaited.iter().map(|drive| drive.barrier(Lane::Reserve)).collect());
+        self.drop_empty_segments(false).map(|has_dropped| !has_dropped)
+    }
+
+    /// Gives back the room of the segments that failed before they held anything, or with
+    /// `spare_too` of all that hold nothing. Returns whether there were any.
+    pub fn drop_empty_segments(&self, spare_too: bool) -> Result<bool> {
+        let deletions = self.update(|state| {
+            state.drop_empty_segments(spare_too && state.extents().staged_bytes() == 0)
+        })?;
+        let has_dropped = !deletions.is_empty();
+        if has_dropped {
+            await_all(deletions);
+            self.members().measure();
+        }
+        Ok(has_dropped)
+    }
+}
+
+/// Places segments ahead of a stream of writes, so that their room is there when it reaches them.
+fn look_ahead(state: &mut State) -> Result<()> {
+    let segment_bytes = state.catalog().geometry().segment_bytes();
+    let ahead_bytes = state.writer().burst_bytes().min(SEGMENTS_AHEAD * segment_bytes);
+    let is_short = state.writer().room_bytes() < state.extents().staged_bytes() + ahead_bytes;
+    if is_short && !state.is_nearly_full() { state.add_segment() } else { Ok(()) }
+}
+
+fn await_all(tickets: Vec<Ticket<()>>) {
+    tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+}

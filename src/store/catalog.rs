@@ -1,0 +1,487 @@
+//! What the pool consists of: its disks, its codes, and its groups of stripes.
+//!
+//! - The totals are the sums over all groups and segments, so nothing has to scan for them.
+//! - Every segment is in exactly one stripe of the group that its record names.
+//! - Ids are never reused.
+
+mod leases;
+mod rungs;
+mod stripe;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(super) use leases::Leases;
+pub use leases::Purpose;
+pub use rungs::Rungs;
+pub use stripe::Piece;
+
+use super::Geometry;
+use crate::codes::Code;
+use crate::disk::{Array, DiskId, FileName, ShardName};
+use crate::error::{Error, Result};
+use crate::meta::Tables;
+use crate::meta::schema::{
+    CodeId, Fill, Group, GroupId, Layout, Member, Roster, Seat, Segment, SegmentId, Shard, Startup,
+    StoredCode, Stripe, Totals, Vacancy,
+};
+
+/// With more changed groups than this, a watcher is told to look at all of them.
+const CHANGED_LIMIT: usize = 1 << 16;
+/// A crash can lose ids that are already in file names. Each mount skips more than it can lose.
+const ID_GAP: u64 = 1 << 32;
+
+/// What a stripe lacks.
+#[derive(Default)]
+pub struct Losses {
+    /// The places of the shards that cannot be relied on.
+    pub unsound: Vec<usize>,
+    /// How many more may fail. Negative if there are already too many.
+    pub margin: i64,
+    /// More shards are gone or damaged than the code can make up for.
+    pub is_damaged: bool,
+}
+
+/// Those who are told which groups have changed.
+#[derive(Clone, Copy)]
+pub enum Watcher {
+    Upkeep,
+    Reclaim,
+}
+
+pub struct Catalog {
+    tables: Tables,
+    geometry: Geometry,
+    rungs: Arc<Rungs>,
+    array: Arc<Array>,
+    roster: Roster,
+    totals: Totals,
+    /// The shards that are being written for a lease and are in no stripe yet, by their ids.
+    drafts: BTreeMap<u64, DiskId>,
+    /// Disks whose files have yet to be compared with the records, each with a number that rises
+    /// whenever it must be compared anew.
+    unaudited: BTreeMap<DiskId, u64>,
+    changed: [BTreeSet<GroupId>; 2],
+    stripe_edits: u64,
+}
+
+impl Catalog {
+    pub(super) fn new(tables: Tables, array: Arc<Array>) -> Result<Self> {
+        let (layout, rungs) = (tables.require::<Layout>(&())?, Rungs::load(&tables)?);
+        let (sub_blocks, rows) = (layout.sub_blocks as usize, layout.rows as usize);
+        Ok(Catalog {
+            geometry: Geometry::new(rungs.code(rungs.first()), sub_blocks, rows),
+            rungs: Arc::new(rungs),
+            array,
+            roster: tables.require(&())?,
+            totals: tables.require(&())?,
+            tables,
+            drafts: BTreeMap::new(),
+            unaudited: BTreeMap::new(),
+            changed: Default::default(),
+            stripe_edits: 0,
+        })
+    }
+
+    pub(super) fn tables(&self) -> &Tables {
+        &self.tables
+    }
+
+    pub(super) fn tables_mut(&mut self) -> &mut Tables {
+        &mut self.tables
+    }
+
+    /// The totals change with almost every call, so they are stored once for each commit.
+    pub(super) fn store_totals(&mut self) {
+        self.tables.put(&(), &self.totals);
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    pub fn totals(&self) -> &Totals {
+        &self.totals
+    }
+
+    /// Rises whenever a stripe changes.
+    pub fn stripe_edits(&self) -> u64 {
+        self.stripe_edits
+    }
+
+    pub(super) fn new_id(&mut self) -> u64 {
+        self.totals.next_id += 1;
+        self.totals.next_id - 1
+    }
+
+    /// Starts a mount's range of ids, and returns the segment that a clean stop left open.
+    pub(super) fn begin_session(&mut self, was_clean: bool) -> Result<Option<SegmentId>> {
+        let startup = self.tables.get::<Startup>(&())?.unwrap_or_default();
+        self.tables.put(&(), &Startup::default());
+        self.totals.next_id += ID_GAP;
+        for disk in Vec::from_iter(self.roster.members.keys().copied()) {
+            if !was_clean || startup.unaudited.contains(&disk) {
+                self.require_audit(disk);
+            }
+        }
+        Ok(startup.resume)
+    }
+
+    pub(super) fn end_session(&mut self, resume: Option<SegmentId>) {
+        let unaudited = self.unaudited.keys().copied().collect();
+        self.tables.put(&(), &Startup { resume, unaudited });
+    }
+
+    // Codes.
+
+    pub fn rungs(&self) -> &Arc<Rungs> {
+        &self.rungs
+    }
+
+    /// Makes `codes` the ladder. Stripes keep their codes until they are converted.
+    pub(super) fn set_ladder(&mut self, codes: &[Code]) -> Result<()> {
+        let mut layout = self.tables.require::<Layout>(&())?;
+        let mut next_id = self.rungs.codes().count() as u64;
+        layout.ladder.clear();
+        for code in codes {
+            let known = self.rungs.codes().find(|(_, known)| *known == code).map(|(id, _)| id);
+            layout.ladder.push(known.unwrap_or(CodeId(next_id)));
+            if known.is_none() {
+                self.tables.put(&CodeId(next_id), &StoredCode::new(code));
+                next_id += 1;
+            }
+        }
+        self.tables.put(&(), &layout);
+        self.rungs = Arc::new(Rungs::load(&self.tables)?);
+        Ok(())
+    }
+
+    // Members.
+
+    pub fn members(&self) -> &BTreeMap<DiskId, Member> {
+        &self.roster.members
+    }
+
+    pub(super) fn add_member(&mut self, member: Member) -> DiskId {
+        let disk = DiskId(self.roster.next_id);
+        self.roster.next_id += 1;
+        self.roster.members.insert(disk, member);
+        self.tables.put(&(), &self.roster);
+        disk
+    }
+
+    pub fn edit_member(&mut self, disk: DiskId, edit: impl FnOnce(&mut Member)) {
+        if let Some(member) = self.roster.members.get_mut(&disk) {
+            edit(member);
+            self.tables.put(&(), &self.roster);
+        }
+    }
+
+    pub(super) fn remove_member(&mut self, disk: DiskId) {
+        self.unaudited.remove(&disk);
+        self.roster.members.remove(&disk);
+        self.tables.put(&(), &self.roster);
+        self.tables.delete::<Seat>(&disk.0.into());
+    }
+
+    /// Where the disk's filesystem was mounted when the disk was last seen.
+    pub fn seat(&self, disk: DiskId) -> Result<Option<PathBuf>> {
+        Ok(self.tables.get::<Seat>(&disk.0.into())?.map(|seat| seat.path().to_owned()))
+    }
+
+    /// Records where a disk that has just been found is.
+    pub(super) fn note_place(&mut self, disk: DiskId, path: &Path) -> Result<()> {
+        if self.members().get(&disk).is_some_and(|member| member.path() != path) {
+            self.edit_member(disk, |member| member.path = path.as_os_str().as_bytes().to_vec());
+        }
+        if let Some(seat) = self.array.trace(path).map(|trace| trace.mount_point)
+            && self.seat(disk)?.as_ref() != Some(&seat)
+        {
+            self.tables.put(&disk.0.into(), &Seat::at(&seat));
+        }
+        Ok(())
+    }
+
+    pub fn is_draining(&self, disk: DiskId) -> bool {
+        self.members().get(&disk).is_some_and(|member| member.draining)
+    }
+
+    /// Whether new shards may go on this disk.
+    pub fn takes_shards(&self, disk: DiskId) -> bool {
+        self.members().get(&disk).is_some_and(|member| !member.draining)
+            && self.array.writable(disk).is_some()
+    }
+
+    pub fn shards_on(&self, disk: DiskId) -> u64 {
+        self.totals.shards.get(&disk).copied().unwrap_or(0)
+    }
+
+    pub(super) fn require_audit(&mut self, disk: DiskId) {
+        self.stripe_edits += 1;
+        self.unaudited.insert(disk, self.stripe_edits);
+    }
+
+    pub fn unaudited(&self) -> &BTreeMap<DiskId, u64> {
+        &self.unaudited
+    }
+
+    /// A disk that was away again since its audit began still needs one.
+    pub fn finish_audit(&mut self, audited: &BTreeMap<DiskId, u64>) {
+        self.unaudited.retain(|disk, number| audited.get(disk) != Some(number));
+    }
+
+    // Groups and stripes.
+
+    /// A group that does not exist has no stripes.
+    pub fn group(&self, id: GroupId) -> Result<Group> {
+        Ok(self.tables.get(&id)?.unwrap_or_default())
+    }
+
+    /// The first `limit` groups from `first` on.
+    pub fn groups_from(&self, first: GroupId, limit: usize) -> Result<Vec<(GroupId, Group)>> {
+        self.tables.range(first..=GroupId(u64::MAX), limit)
+    }
+
+    /// The first `limit` groups that have a free slot.
+    pub(super) fn vacancies(&self, limit: usize) -> Result<Vec<GroupId>> {
+        Ok(self.tables.first::<Vacancy>(limit)?.into_iter().map(|(id, _)| id).collect())
+    }
+
+    /// Stops offering the group's free slot to new data, until the group next changes.
+    pub(super) fn withdraw_vacancy(&mut self, id: GroupId) {
+        self.tables.delete::<Vacancy>(&id);
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Result<Segment> {
+        self.tables.require(&id)
+    }
+
+    /// The segment that was begun next after `id`, of those that still exist.
+    pub(super) fn segment_after(&self, id: SegmentId) -> Result<Option<SegmentId>> {
+        let later = self.tables.range::<Segment>(SegmentId(id.0 + 1)..=SegmentId(u64::MAX), 1)?;
+        Ok(later.first().map(|(id, _)| *id))
+    }
+
+    /// The stripe that holds `segment`, unless the segment is gone.
+    pub fn find_stripe(&self, segment: SegmentId) -> Result<Option<(GroupId, Stripe)>> {
+        let Some(Segment { group: id, .. }) = self.tables.get(&segment)? else { return Ok(None) };
+        let stripes = self.tables.require::<Group>(&id)?.stripes;
+        let stripe = stripes.into_iter().find(|stripe| stripe.segments.contains(&segment));
+        Ok(Some((id, stripe.ok_or_else(|| Error::Index("a segment has no stripe".into()))?)))
+    }
+
+    pub fn stripe_of(&self, segment: SegmentId) -> Result<(GroupId, Stripe)> {
+        self.find_stripe(segment)?.ok_or_else(|| Error::Index("a segment is missing".into()))
+    }
+
+    /// The group whose stripe has the shard `name` on `disk`, and the shard's record.
+    fn find_shard(&self, disk: DiskId, name: ShardName) -> Result<Option<(GroupId, Shard)>> {
+        let is_it = |shard: &Shard| shard.id == name.id && shard.disk == Some(disk);
+        let found = self.find_stripe(SegmentId(name.segment))?;
+        Ok(found.and_then(|(group, stripe)| Some((group, stripe.shards.into_iter().find(is_it)?))))
+    }
+
+    /// Whether a shard file is in a stripe, or may yet be. Once false, it stays false.
+    pub(super) fn wants_shard(&self, disk: DiskId, name: ShardName) -> Result<bool> {
+        Ok(self.drafts.contains_key(&name.id) || self.find_shard(disk, name)?.is_some())
+    }
+
+    /// False if the shard is gone, or was known to be damaged.
+    pub(super) fn mark_damaged(&mut self, disk: DiskId, name: ShardName) -> Result<bool> {
+        let Some((group, shard)) = self.find_shard(disk, name)? else { return Ok(false) };
+        let Some(drive) = self.array.readable(disk).filter(|_| !shard.damaged) else {
+            return Ok(false);
+        };
+        log::warn!("{} on {:?} is damaged or missing", FileName::Shard(name).path(), drive.path);
+        self.edit_group(group, |group| {
+            let shards = group.stripes.iter_mut().flat_map(|stripe| &mut stripe.shards);
+            shards.filter(|shard| shard.id == name.id).for_each(|shard| shard.damaged = true);
+        })?;
+        self.edit_member(disk, |member| member.errors += 1);
+        Ok(true)
+    }
+
+    /// A new shard for a lease to write. `end_draft` must follow, whether it is used or not.
+    pub(super) fn draft_shard(&mut self, disk: Option<DiskId>) -> Shard {
+        let id = self.new_id();
+        self.drafts.extend(disk.map(|disk| (id, disk)));
+        Shard { id, disk, damaged: false }
+    }
+
+    pub(super) fn end_draft(&mut self, shard_id: u64) {
+        self.drafts.remove(&shard_id);
+    }
+
+    /// How many shards leases are writing on a disk.
+    pub(super) fn drafts_on(&self, disk: DiskId) -> u64 {
+        self.drafts.values().filter(|on| **on == disk).count() as u64
+    }
+
+    /// Records a new, empty first-rung stripe on `disks`, in a new group if none is given.
+    pub(super) fn add_segment(
+        &mut self,
+        group: Option<GroupId>,
+        disks: &[Option<DiskId>],
+        now_s: u64,
+    ) -> Result<Stripe> {
+        let group = group.unwrap_or_else(|| GroupId(self.new_id()));
+        let segment = SegmentId(self.new_id());
+        let shard =
+            |disk: &Option<DiskId>| Shard { id: self.new_id(), disk: *disk, damaged: false };
+        let stripe = Stripe {
+            shards: disks.iter().map(shard).collect(),
+            slot: self.group(group)?.first_free_slot(),
+            code: self.rungs.first(),
+            segments: vec![segment],
+        };
+        self.edit_group(group, |group| {
+            group.written_s = now_s;
+            group.stripes.push(stripe.clone());
+        })?;
+        self.tables.put(&segment, &Segment { group, live_bytes: 0 });
+        self.tables.put(&segment, &Fill::default());
+        Ok(stripe)
+    }
+
+    /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out must be dead,
+    /// and are dropped. Damage that was found since `old` was read stays on record.
+    pub(super) fn replace(&mut self, id: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
+        let is_kept = |id: &SegmentId| new.iter().any(|stripe| stripe.segments.contains(id));
+        for id in old.iter().flat_map(|stripe| &stripe.segments).filter(|id| !is_kept(id)) {
+            assert!(self.segment(*id)?.live_bytes == 0, "only a dead segment is dropped");
+            self.tables.delete::<Fill>(id);
+            self.tables.delete::<Segment>(id);
+        }
+        self.edit_group(id, |group| {
+            let shards = group.stripes.iter().flat_map(|stripe| &stripe.shards);
+            let damaged = Vec::from_iter(shards.filter(|it| it.damaged).map(|it| it.id));
+            group.stripes.retain(|stripe| old.iter().all(|old| old.id() != stripe.id()));
+            group.stripes.extend_from_slice(new);
+            let shards = group.stripes.iter_mut().flat_map(|stripe| &mut stripe.shards);
+            shards.for_each(|shard| shard.damaged |= damaged.contains(&shard.id));
+        })
+    }
+
+    /// Gives a stripe the free slots from `slot` on in group `to`. False if one of them is taken.
+    pub(super) fn regroup(&mut self, stripe: SegmentId, to: GroupId, slot: usize) -> Result<bool> {
+        let Some((from, old)) = self.find_stripe(stripe)? else { return Ok(false) };
+        let (new, target) = (Stripe { slot, ..old }, self.group(to)?);
+        if new.slots().any(|slot| target.stripe_at(slot).is_some()) {
+            return Ok(false);
+        }
+        for id in &new.segments {
+            let segment = self.segment(*id)?;
+            self.tables.put(id, &Segment { group: to, ..segment });
+        }
+        self.edit_group(from, |group| group.stripes.retain(|other| other.id() != stripe))?;
+        self.edit_group(to, |group| group.stripes.push(new))?;
+        Ok(true)
+    }
+
+    /// Changes a group, which is made if it is new and dropped if it ends up empty.
+    pub(crate) fn edit_group(&mut self, id: GroupId, edit: impl FnOnce(&mut Group)) -> Result<()> {
+        let mut group = self.group(id)?;
+        stripe::count(&mut self.totals, &group, -1);
+        edit(&mut group);
+        group.stripes.sort_by_key(|stripe| stripe.slot);
+        stripe::count(&mut self.totals, &group, 1);
+        if group.stripes.is_empty() {
+            self.tables.delete::<Group>(&id);
+        } else {
+            self.tables.put(&id, &group);
+        }
+        if !group.stripes.is_empty() && group.first_free_slot() < self.rungs.width(self.rungs.top())
+        {
+            self.tables.put(&id, &Vacancy);
+        } else {
+            self.tables.delete::<Vacancy>(&id);
+        }
+        self.note_edit(id);
+        Ok(())
+    }
+
+    /// Counts bytes of a segment that extents have come to cover, or no longer do.
+    pub(super) fn add_live(&mut self, id: SegmentId, bytes: i64) -> Result<()> {
+        let mut segment = self.segment(id)?;
+        segment.live_bytes = segment.live_bytes.strict_add_signed(bytes);
+        self.totals.live_bytes = self.totals.live_bytes.strict_add_signed(bytes);
+        self.tables.put(&id, &segment);
+        if bytes < 0 {
+            self.touch(segment.group);
+        }
+        Ok(())
+    }
+
+    pub(super) fn note_edit(&mut self, group: GroupId) {
+        self.stripe_edits += 1;
+        self.touch(group);
+    }
+
+    fn touch(&mut self, group: GroupId) {
+        for changed in self.changed.iter_mut().filter(|changed| changed.len() < CHANGED_LIMIT) {
+            changed.insert(group);
+        }
+    }
+
+    /// The groups that changed since `watcher` last asked, or `None` if they were too many to list.
+    pub fn take_changed(&mut self, watcher: Watcher) -> Option<BTreeSet<GroupId>> {
+        let changed = std::mem::take(&mut self.changed[watcher as usize]);
+        Some(changed).filter(|groups| groups.len() < CHANGED_LIMIT)
+    }
+
+    // How complete and how sound stripes are.
+
+    /// Present until every row of the segment is on all its shards.
+    pub(super) fn segment_fill(&self, id: SegmentId) -> Result<Option<Fill>> {
+        self.tables.get(&id)
+    }
+
+    /// Only a first-rung stripe can be incomplete.
+    pub fn fill(&self, stripe: &Stripe) -> Result<Option<Fill>> {
+        if stripe.segments.len() == 1 { self.segment_fill(stripe.id()) } else { Ok(None) }
+    }
+
+    /// How many rows the stripe's shards hold.
+    pub fn rows(&self, stripe: &Stripe) -> Result<u64> {
+        Ok(self.fill(stripe)?.map_or(self.geometry.rows as u64, |fill| fill.rows))
+    }
+
+    pub(super) fn incomplete(&self) -> Result<Vec<(Stripe, Fill)>> {
+        let with_stripe = |(id, fill)| Ok((self.stripe_of(id)?.1, fill));
+        self.tables.first::<Fill>(usize::MAX)?.into_iter().map(with_stripe).collect()
+    }
+
+    /// Stripes of each code, leaving out any whose shards hold nothing yet.
+    pub fn stripe_counts(&self) -> Result<BTreeMap<CodeId, u64>> {
+        let mut counts = self.totals.stripes.clone();
+        let unwritten = self.incomplete()?.iter().filter(|(_, fill)| fill.rows == 0).count() as u64;
+        let first = counts.entry(self.rungs.first());
+        first.and_modify(|count| *count = count.saturating_sub(unwritten));
+        Ok(counts)
+    }
+
+    pub fn is_sound(&self, shard: &Shard) -> bool {
+        !shard.damaged && shard.disk.is_some_and(|disk| self.array.writable(disk).is_some())
+    }
+
+    pub fn losses(&self, stripe: &Stripe) -> Result<Losses> {
+        let (fill, r) = (self.fill(stripe)?, self.rungs.rung(stripe.code).r);
+        if fill.as_ref().is_some_and(|fill| fill.rows == 0) {
+            return Ok(Losses { margin: r as i64, ..Losses::default() });
+        }
+        let lost = fill.map_or(Vec::new(), |fill| fill.lost);
+        let is_unsound =
+            |place: &usize| lost.contains(place) || !self.is_sound(&stripe.shards[*place]);
+        let unsound: Vec<usize> = (0..stripe.shards.len()).filter(is_unsound).collect();
+        let is_gone = |place: &&usize| {
+            let shard = &stripe.shards[**place];
+            shard.damaged
+                || lost.contains(place)
+                || shard.disk.and_then(|disk| self.array.readable(disk)).is_none()
+        };
+        let is_damaged = unsound.iter().filter(is_gone).count() > r;
+        Ok(Losses { margin: r as i64 - unsound.len() as i64, is_damaged, unsound })
+    }
+}

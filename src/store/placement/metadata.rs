@@ -1,0 +1,141 @@
+//! Which disks the journal and the checkpoint go on.
+//!
+//! The journal is on r+1 disks. The checkpoint is on r+2, and on other disks than the journal where
+//! there are enough, so losing all of the journal's disks leaves the names of all older data. Both
+//! follow failure rates and domains as stripes do, and stay where they are unless a move gains much.
+
+use super::{Domains, Risk};
+use crate::disk::DiskId;
+use crate::encoding::mix;
+use crate::meta::{Homes, Ranking, Role};
+
+/// A disk that holds a copy gives it up only to one whose failure rate is lower by this factor.
+const MOVE_FACTOR: f64 = 2.0;
+
+/// A disk that can be written.
+#[derive(Clone, Debug)]
+pub struct Candidate {
+    pub id: DiskId,
+    pub is_draining: bool,
+    pub is_slow: bool,
+    pub risk: Risk,
+    pub afr: f64,
+    /// The room that the metadata could have here, with what it holds already.
+    pub room_bytes: u64,
+}
+
+/// One kind of file to be placed.
+pub struct Demand<'a> {
+    /// The room that one copy needs.
+    pub bytes: u64,
+    /// Where it is now, or was last wanted.
+    pub present: &'a [DiskId],
+}
+
+pub struct Request<'a> {
+    /// One more than the most parities of any rung.
+    pub copies: usize,
+    pub journal: Demand<'a>,
+    pub checkpoint: Demand<'a>,
+    /// Breaks ties. Neighbours in the list of disks tend to share a cable, so that order is not used.
+    pub salt: u64,
+}
+
+pub fn homes(disks: &[Candidate], domains: &Domains, request: &Request) -> Homes {
+    let journal = rank(disks, domains, request, Role::Journal, &[]);
+    let checkpoint = rank(disks, domains, request, Role::Checkpoint, &journal.wanted);
+    Homes { copies: request.copies, journal, checkpoint }
+}
+
+fn rank(
+    disks: &[Candidate],
+    domains: &Domains,
+    request: &Request,
+    role: Role,
+    journal: &[DiskId],
+) -> Ranking {
+    let (demand, copies) = match role {
+        Role::Journal => (&request.journal, request.copies),
+        Role::Checkpoint => (&request.checkpoint, request.copies + 1),
+    };
+    let lacks_room = |disk: &Candidate| {
+        let beside_bytes = if journal.contains(&disk.id) { request.journal.bytes } else { 0 };
+        disk.room_bytes < demand.bytes + beside_bytes
+    };
+    let order = |disk: &Candidate, chosen: &[DiskId]| {
+        let is_present = demand.present.contains(&disk.id);
+        let afr = if is_present { disk.afr / MOVE_FACTOR } else { disk.afr };
+        (
+            (disk.is_draining, lacks_room(disk), disk.risk == Risk::High),
+            (domains.crowd(disk.id, chosen), disk.is_slow, journal.contains(&disk.id)),
+            (afr.to_bits(), !is_present, mix(request.salt ^ u64::from(disk.id.0))),
+        )
+    };
+    let (mut left, mut wanted) = (Vec::from_iter(disks), Vec::new());
+    while wanted.len() < copies {
+        let Some(best) = (0..left.len()).min_by_key(|at| order(left[*at], &wanted)) else { break };
+        let is_extra = wanted.len() >= request.copies;
+        if left[best].is_draining || is_extra && lacks_room(left[best]) {
+            break;
+        }
+        wanted.push(left.swap_remove(best).id);
+    }
+    left.sort_by_cached_key(|disk| order(disk, &wanted));
+    Ranking { wanted, standby: left.iter().map(|disk| disk.id).collect() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn disks(count: u32) -> Vec<Candidate> {
+        let disk = |id| Candidate {
+            id: DiskId(id),
+            is_draining: false,
+            is_slow: false,
+            risk: Risk::Usual,
+            afr: 0.01,
+            room_bytes: 100,
+        };
+        (0..count).map(disk).collect()
+    }
+
+    fn place(disks: &[Candidate], domains: &Domains, present: &[DiskId]) -> Homes {
+        let (journal, checkpoint) =
+            (Demand { bytes: 10, present }, Demand { bytes: 20, present: &[] });
+        homes(disks, domains, &Request { copies: 4, journal, checkpoint, salt: 7 })
+    }
+
+    #[test]
+    fn the_checkpoint_has_a_copy_more_than_the_journal_and_on_other_disks_where_it_can() {
+        for (count, shared) in [(27, 0), (9, 0), (6, 3), (5, 4)] {
+            let Homes { journal, checkpoint, .. } = place(&disks(count), &Domains::default(), &[]);
+            assert_eq!((journal.wanted.len(), checkpoint.wanted.len()), (4, 5));
+            let on_both = journal.wanted.iter().filter(|id| checkpoint.wanted.contains(id));
+            assert_eq!(on_both.count(), shared, "{count} disks");
+        }
+    }
+
+    #[test]
+    fn the_journal_leaves_a_disk_only_for_one_that_is_much_better() {
+        let present = [0, 1, 2, 3].map(DiskId);
+        let stays = |change: fn(&mut Candidate)| {
+            let mut disks = disks(12);
+            change(&mut disks[0]);
+            place(&disks, &Domains::default(), &present).journal.wanted.contains(&DiskId(0))
+        };
+        assert!(stays(|disk| disk.afr = 0.02));
+        assert!(!stays(|disk| disk.afr = 0.03));
+        assert!(!stays(|disk| disk.room_bytes = 9));
+        assert!(!stays(|disk| disk.is_slow = true));
+        assert!(!stays(|disk| disk.is_draining = true));
+    }
+
+    #[test]
+    fn a_journal_within_one_domain_spreads_over_them_all() {
+        let names = (0..12).map(|id| (DiskId(id), Some(["a", "b", "c"][id as usize / 4])));
+        let domains = Domains::new(names);
+        let wanted = place(&disks(12), &domains, &[0, 1, 2, 3].map(DiskId)).journal.wanted;
+        assert_eq!(domains.bearable(wanted, 3), 2);
+    }
+}

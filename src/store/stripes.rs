@@ -1,0 +1,203 @@
+//! Reading shards. Every block is checked, and a shard that fails is noted as a suspect until
+//! someone looks into it. All that needs more than one shard goes through an [`Execution`].
+
+mod execute;
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(super) use execute::{Execution, Goal, Symbols, apply};
+
+use super::Geometry;
+use crate::disk::block::{BLOCK_BYTES, Identity};
+use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, ShardName, Ticket};
+use crate::meta::schema::Stripe;
+
+const SUSPECTS_KEPT: usize = 4096;
+/// What one step of background work reads, unless a single column is more.
+const STEP_BYTES: usize = 2 << 20;
+/// Background work keeps at least this much of each shard on its way into the page cache.
+const PREFETCH_BYTES: usize = 4 << 20;
+
+pub(super) struct Stripes {
+    array: Arc<Array>,
+    geometry: Geometry,
+    plans: execute::Plans,
+    suspects: Mutex<BTreeSet<(DiskId, ShardName)>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Miss {
+    /// The disk or the file is not there.
+    Absent,
+    /// Some of these blocks are bad. Others may be good.
+    Damaged,
+}
+
+/// A read of part of one shard that has been started.
+pub(super) enum Fetch {
+    Done(Result<Buffer, Miss>),
+    Queued(Ticket<Option<Buffer>>, ShardName),
+}
+
+/// A walk through the columns of some shards, in steps, with hints that run ahead of it.
+pub(super) struct Sweep {
+    next: usize,
+    end: usize,
+    step: usize,
+    hinted_to: usize,
+    hint_step: usize,
+}
+
+impl Sweep {
+    /// Each column takes `symbols` blocks.
+    pub fn new(geometry: &Geometry, columns: usize, symbols: usize) -> Self {
+        let step = (STEP_BYTES / (symbols.max(1) * BLOCK_BYTES)).max(1);
+        let hint_step = (PREFETCH_BYTES / (geometry.alpha * BLOCK_BYTES)).max(step);
+        Sweep { next: 0, end: columns, step, hinted_to: 0, hint_step }
+    }
+
+    /// The next columns to read. `hint` is first told those that the disks should start on.
+    pub fn next(&mut self, mut hint: impl FnMut(Range<usize>)) -> Option<Range<usize>> {
+        while self.hinted_to < self.end.min(self.next + self.hint_step) {
+            let end = self.end.min(self.hinted_to + self.hint_step);
+            hint(std::mem::replace(&mut self.hinted_to, end)..end);
+        }
+        let end = self.end.min(self.next + self.step);
+        Some(std::mem::replace(&mut self.next, end)..end).filter(|columns| !columns.is_empty())
+    }
+}
+
+impl Stripes {
+    pub fn new(array: Arc<Array>, geometry: Geometry) -> Self {
+        Stripes { array, geometry, plans: Default::default(), suspects: Mutex::default() }
+    }
+
+    /// The drive that a shard can be read from.
+    pub fn drive(&self, stripe: &Stripe, shard: usize) -> Option<Arc<Drive>> {
+        self.array.readable(stripe.shards[shard].disk?)
+    }
+
+    /// Whether a shard is sound and on a drive that answers in good time.
+    pub fn is_prompt(&self, stripe: &Stripe, shard: usize) -> bool {
+        !stripe.shards[shard].damaged && self.drive(stripe, shard).is_some()
+    }
+
+    /// Starts reading `columns` of one sub-symbol of a shard.
+    pub fn fetch(
+        &self,
+        stripe: &Stripe,
+        (shard, sub): (usize, usize),
+        columns: Range<usize>,
+        lane: Lane,
+    ) -> Fetch {
+        let Some(drive) = self.drive(stripe, shard) else { return Fetch::Done(Err(Miss::Absent)) };
+        let shard_name = self.geometry.shard_name(stripe, shard);
+        let (name, identity) =
+            (FileName::Shard(shard_name), Identity::new(self.array.pool, shard_name.id));
+        let mut buffer = Buffer::dirty(columns.len() * BLOCK_BYTES);
+        let runs = self.geometry.runs(sub, columns);
+        // Only a single run is tried from the cache, so that nothing is read twice.
+        let cached_bytes = match &runs[..] {
+            [run] => drive.read_cached(name, (run.start * BLOCK_BYTES) as u64, &mut buffer),
+            _ => 0,
+        };
+        if cached_bytes == buffer.len() && identity.verify(runs[0].start, &buffer) {
+            return Fetch::Done(Ok(buffer));
+        }
+        let read = drive.submit(lane, move |disk| {
+            let mut rest = &mut buffer[..];
+            for run in runs {
+                let (blocks, later) = rest.split_at_mut(run.len() * BLOCK_BYTES);
+                let offset = (run.start * BLOCK_BYTES + cached_bytes) as u64;
+                disk.read(name, offset, &mut blocks[cached_bytes..])?;
+                if !identity.verify(run.start, blocks) {
+                    return Ok(None);
+                }
+                rest = later;
+            }
+            Ok(Some(buffer))
+        });
+        Fetch::Queued(read, shard_name)
+    }
+
+    pub fn finish(&self, fetch: Fetch) -> Result<Buffer, Miss> {
+        let (ticket, name) = match fetch {
+            Fetch::Done(result) => return result,
+            Fetch::Queued(ticket, name) => (ticket, name),
+        };
+        let disk = ticket.drive().id;
+        let miss = match ticket.wait() {
+            Ok(Some(buffer)) => return Ok(buffer),
+            Err(error) if error.kind() == ErrorKind::NotConnected => return Err(Miss::Absent),
+            Err(error) if error.kind() == ErrorKind::NotFound => Miss::Absent,
+            _ => Miss::Damaged,
+        };
+        self.suspect(disk, name);
+        Err(miss)
+    }
+
+    /// Has a shard's drive start on the rows that hold `columns`.
+    pub fn prefetch(&self, stripe: &Stripe, shard: usize, columns: Range<usize>) {
+        let Geometry { sub_blocks, .. } = self.geometry;
+        let [start, end] = [columns.start / sub_blocks, columns.end.div_ceil(sub_blocks)]
+            .map(|row| (row * self.geometry.cell_bytes()) as u64);
+        if let Some(drive) = self.drive(stripe, shard) {
+            drive.prefetch(FileName::Shard(self.geometry.shard_name(stripe, shard)), start..end);
+        }
+    }
+
+    /// Has a shard's drive start on `columns` of one sub-symbol alone.
+    pub fn prefetch_symbol(
+        &self,
+        stripe: &Stripe,
+        (shard, sub): (usize, usize),
+        columns: Range<usize>,
+    ) {
+        let Some(drive) = self.drive(stripe, shard) else { return };
+        let name = FileName::Shard(self.geometry.shard_name(stripe, shard));
+        for run in self.geometry.runs(sub, columns) {
+            drive.prefetch(name, (run.start * BLOCK_BYTES) as u64..(run.end * BLOCK_BYTES) as u64);
+        }
+    }
+
+    /// Counts the shards on `disks` that are in service and hold `rows` rows. The others become
+    /// suspects.
+    pub fn count_present(
+        &self,
+        stripe: &Stripe,
+        rows: u64,
+        disks: impl Fn(DiskId) -> bool,
+    ) -> usize {
+        let ask = |place: usize| {
+            let drive =
+                self.array.writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
+            let name = self.geometry.shard_name(stripe, place);
+            Some((drive.submit(Lane::Scan, move |disk| disk.len(FileName::Shard(name))), name))
+        };
+        let mut present = 0;
+        for (len, name) in Vec::from_iter((0..stripe.shards.len()).filter_map(ask)) {
+            let disk = len.drive().id;
+            match len.wait() {
+                Ok(len) if len >= rows * self.geometry.cell_bytes() as u64 => present += 1,
+                _ => self.suspect(disk, name),
+            }
+        }
+        present
+    }
+
+    pub fn suspect(&self, disk: DiskId, name: ShardName) {
+        let mut suspects = self.suspects.lock();
+        if suspects.len() < SUSPECTS_KEPT {
+            suspects.insert((disk, name));
+        }
+    }
+
+    pub fn take_suspects(&self) -> BTreeSet<(DiskId, ShardName)> {
+        std::mem::take(&mut *self.suspects.lock())
+    }
+}

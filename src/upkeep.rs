@@ -1,0 +1,267 @@
+//! All background work on stripes: repairing, converting, reclaiming, rebalancing, scrubbing and
+//! auditing.
+//!
+//! One dispatcher keeps the agenda, and starts a job for a group once it has the group's lease and
+//! the drives that the job reads have budget. Jobs run side by side, each on its own thread. Whoever
+//! wants work done takes turns at the dispatcher: the daemon's thread, or a command that is waiting.
+//!
+//! Lock order: settling or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
+
+mod agenda;
+mod audit;
+mod convert;
+mod crew;
+mod delay;
+mod dispatch;
+mod job;
+mod pace;
+mod rebalance;
+mod reclaim;
+mod regroup;
+mod repair;
+mod sampler;
+mod scrub;
+mod speed;
+mod survey;
+mod task;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use speed::rebuild_forecast;
+pub use survey::Scope;
+
+use crate::bell::Bell;
+use crate::disk::DiskId;
+use crate::error::{Error, Result};
+use crate::meta::schema::Ino;
+use crate::report::{Progress, ScrubReport, ScrubStatus};
+use crate::risk::rates::{RateConfig, Rates};
+use crate::store::{State, Store};
+use crate::tuner::Outlook;
+use dispatch::{Dispatcher, Turn};
+
+/// A command waits for this many rounds of the work that its own work gives rise to.
+const ROUNDS: usize = 16;
+/// Writers make new work in every round, and a command must not chase them.
+const BUSY_ROUNDS: usize = 5;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub design_afr: f64,
+    pub repair_hours: f64,
+    pub rates: RateConfig,
+    /// Where relative paths in `rates` start.
+    pub base_dir: PathBuf,
+    /// Data younger than this is neither merged nor copied.
+    pub min_age: Duration,
+    pub rate_cap_bytes_per_s: Option<u64>,
+    pub scrub_interval: Option<Duration>,
+    pub disk_timeout: Duration,
+    /// How many named domains must stay able to fail, as far as the first rung allows.
+    pub domain_tolerance: u32,
+    /// How long a disk that may come back is waited for before it is rebuilt.
+    pub repair_delay: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Settings {
+            design_afr: 0.16,
+            repair_hours: 24.0,
+            rates: RateConfig::default(),
+            base_dir: PathBuf::new(),
+            min_age: Duration::from_secs(10),
+            rate_cap_bytes_per_s: None,
+            scrub_interval: Some(Duration::from_secs(30 * 86_400)),
+            disk_timeout: Duration::from_secs(30),
+            domain_tolerance: 1,
+            repair_delay: Duration::from_secs(600),
+        }
+    }
+}
+
+/// What the dispatcher shares with the threads that ask about it or steer it.
+struct Shared {
+    store: Arc<Store>,
+    settings: Settings,
+    sampler: sampler::Sampler,
+    delay: delay::Delay,
+    pacer: Arc<pace::Pacer>,
+    progress: Mutex<Option<Progress>>,
+}
+
+pub struct Upkeep {
+    shared: Arc<Shared>,
+    dispatcher: Mutex<Dispatcher>,
+    /// Held by the command that is waiting for work, and by the one that is scrubbing.
+    settling: Mutex<()>,
+    scrubbing: Mutex<()>,
+    /// Rings when there may be new work.
+    pub bell: Bell,
+}
+
+/// Reads the rates' configuration, so that an error in it comes before the disks are touched.
+pub fn load_rates(settings: &Settings) -> Result<Rates> {
+    Rates::new(&settings.rates, &settings.base_dir).map_err(Error::Refused)
+}
+
+impl Upkeep {
+    pub fn new(store: Arc<Store>, settings: Settings, rates: Rates) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            sampler: sampler::Sampler::new(&store, &settings, rates)?,
+            delay: delay::Delay::new(settings.repair_delay),
+            pacer: Arc::new(pace::Pacer::new(store.clone(), settings.rate_cap_bytes_per_s)),
+            progress: Mutex::default(),
+            store,
+            settings,
+        });
+        let dispatcher = Dispatcher::new(shared.clone()).into();
+        let (settling, scrubbing, bell) = Default::default();
+        Ok(Upkeep { shared, dispatcher, settling, scrubbing, bell })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+
+    pub fn outlook(&self) -> Arc<Outlook> {
+        self.shared.sampler.outlook()
+    }
+
+    /// The work under way.
+    pub fn progress(&self) -> Option<Progress> {
+        self.shared.progress.lock().clone()
+    }
+
+    /// The absent disks whose repair is being put off, with the time that each has left.
+    pub fn awaited_disks(&self) -> Result<BTreeMap<DiskId, Duration>> {
+        self.shared.delay.awaited(&self.shared.store)
+    }
+
+    pub fn scrub_status(&self) -> Result<ScrubStatus> {
+        let progress = self.progress().filter(|work| work.activity == scrub::ACTIVITY);
+        scrub::status(&self.shared.store, progress.and_then(|work| work.seconds_left))
+    }
+
+    /// Takes in the present rates, ladder and orders.
+    pub fn refresh(&self) -> Result<()> {
+        if self.shared.sampler.refresh(&self.shared.store, &self.shared.settings)? {
+            self.bell.ring();
+        }
+        Ok(())
+    }
+
+    /// Does a little background work. False if there is none for now.
+    pub fn step(&self) -> Result<bool> {
+        if self.settling.is_locked() {
+            return Ok(false);
+        }
+        let mut dispatcher = self.dispatcher.lock();
+        if !self.shared.store.peek(State::is_running) {
+            dispatcher.dismiss();
+            return Ok(false);
+        }
+        dispatcher.run_in_background();
+        Ok(dispatcher.turn()? != Turn::Idle)
+    }
+
+    /// Returns when none of the work in `scope` is left that can be done. No disk is waited for.
+    pub fn settle(&self, scope: Scope) -> Result<()> {
+        let _alone = self.settling.lock();
+        let result = self.work_off(scope);
+        self.dispatcher.lock().end_command();
+        self.bell.ring();
+        result
+    }
+
+    fn work_off(&self, scope: Scope) -> Result<()> {
+        let store = &self.shared.store;
+        // A commit may need disks that have just come back.
+        store.members().probe()?;
+        store.commit()?;
+        store.drop_empty_segments(true)?;
+        if scope == Scope::Everything {
+            self.awaited_disks()?;
+            self.shared.delay.end();
+        }
+        self.dispatcher.lock().begin_command(scope);
+        let calls = store.activity.calls();
+        for round in 1.. {
+            self.refresh()?;
+            store.release()?;
+            store.tidy()?;
+            let advances = self.dispatcher.lock().begin_round()?;
+            while self.dispatcher.lock().turn()? == Turn::Busy {}
+            store.commit()?;
+            let limit = if store.activity.calls() == calls { ROUNDS } else { BUSY_ROUNDS };
+            if self.dispatcher.lock().advances() == advances || round == limit {
+                break;
+            }
+        }
+        store.drop_empty_segments(true)?;
+        store.shed_metadata()?;
+        store.commit()
+    }
+
+    /// Checks everything, repairs what can be, and returns the files that have unreadable data.
+    pub fn scrub(&self) -> Result<(ScrubReport, BTreeSet<Ino>)> {
+        let (_alone, store) = (self.scrubbing.lock(), &self.shared.store);
+        store.members().probe()?;
+        store.commit()?;
+        store.inspection().record_suspects()?;
+        let errors =
+            || store.peek(|it| it.catalog().members().values().map(|it| it.errors).sum::<u64>());
+        let errors_before = errors();
+        self.dispatcher.lock().request_scrub()?;
+        let checked_bytes = loop {
+            let mut dispatcher = self.dispatcher.lock();
+            dispatcher.turn().inspect_err(|_| dispatcher.withdraw_scrub())?;
+            if let Some(bytes) = dispatcher.take_scrubbed_bytes() {
+                break bytes;
+            }
+            parking_lot::MutexGuard::unlock_fair(dispatcher);
+        };
+        let damaged_shards = errors().saturating_sub(errors_before);
+        self.settle(Scope::Safety)?;
+        let mut report = ScrubReport { checked_bytes, damaged_shards, ..ScrubReport::default() };
+        let lost = self.find_losses(&mut report)?;
+        Ok((report, lost))
+    }
+
+    /// The files that have unreadable data in the stripes that are known to be damaged.
+    pub fn find_losses(&self, report: &mut ScrubReport) -> Result<BTreeSet<Ino>> {
+        scrub::find_losses(&self.shared.store, &self.shared.pacer, report)
+    }
+
+    /// Makes all work, now and later, end with [`Error::Stopping`].
+    pub fn stop(&self) {
+        self.shared.pacer.stop();
+        self.bell.ring();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.shared.pacer.check_going().is_err()
+    }
+
+    /// Waits for the jobs that `stop` has ended.
+    pub fn join(&self) {
+        self.dispatcher.lock().dismiss();
+    }
+
+    /// How many groups have been inspected, for tests of how that grows with the pool.
+    #[cfg(test)]
+    pub fn inspections(&self) -> u64 {
+        self.dispatcher.lock().inspections()
+    }
+
+    /// The most jobs that were ever under way at once.
+    #[cfg(test)]
+    pub fn most_jobs(&self) -> usize {
+        self.dispatcher.lock().most_jobs()
+    }
+}

@@ -1,0 +1,158 @@
+//! How fast background work goes. On an idle pool it takes every drive. While programs use the pool,
+//! fewer jobs run and each rests between its steps. All but repairs obey the rate cap.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::task::Urgency;
+use crate::error::{Error, Result};
+use crate::store::{State, Store};
+
+/// The pool counts as in use for this long after a call was seen.
+const AFTERGLOW: Duration = Duration::from_millis(30);
+/// Rests are saved up to this length, and taken in naps of it.
+const NAP: Duration = Duration::from_millis(10);
+const LONGEST_REST: Duration = Duration::from_secs(5);
+
+/// How much work of one urgency may do.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance {
+    pub jobs: usize,
+    /// How many shards jobs may be reading from one drive.
+    pub shards_per_drive: u32,
+    /// Each job rests this many times as long as it runs.
+    rest_factor: u32,
+}
+
+const UNHINDERED: Allowance = Allowance { jobs: 20, shards_per_drive: 5, rest_factor: 0 };
+
+pub(super) struct Pacer {
+    store: Arc<Store>,
+    cap_bytes_per_s: Option<u64>,
+    /// The count of foreground calls, and when one was last seen.
+    last_call: Mutex<(u64, Option<Instant>)>,
+    /// When the bytes that count against the cap will have been paid for.
+    capped_until: Mutex<Instant>,
+    jobs: AtomicUsize,
+    /// A repair is waiting, so no other job may dawdle.
+    is_hurrying: AtomicBool,
+    is_stopping: AtomicBool,
+    moved_bytes: AtomicU64,
+}
+
+impl Pacer {
+    pub fn new(store: Arc<Store>, cap_bytes_per_s: Option<u64>) -> Self {
+        let (last_call, jobs, is_hurrying, is_stopping, moved_bytes) = Default::default();
+        let capped_until = Instant::now().into();
+        Pacer {
+            store,
+            cap_bytes_per_s,
+            last_call,
+            capped_until,
+            jobs,
+            is_hurrying,
+            is_stopping,
+            moved_bytes,
+        }
+    }
+
+    pub fn stop(&self) {
+        self.is_stopping.store(true, SeqCst);
+    }
+
+    pub fn check_going(&self) -> Result<()> {
+        if self.is_stopping.load(SeqCst) { Err(Error::Stopping) } else { Ok(()) }
+    }
+
+    pub fn set_situation(&self, jobs: usize, is_hurrying: bool) {
+        self.jobs.store(jobs, SeqCst);
+        self.is_hurrying.store(is_hurrying, SeqCst);
+    }
+
+    /// The bytes that jobs have moved since the last call.
+    pub fn take_moved_bytes(&self) -> u64 {
+        self.moved_bytes.swap(0, SeqCst)
+    }
+
+    fn is_in_use(&self) -> bool {
+        let (activity, mut last_call) = (&self.store.activity, self.last_call.lock());
+        if last_call.0 != activity.calls() || activity.has_call_under_way() {
+            *last_call = (activity.calls(), Some(Instant::now()));
+        }
+        // A simulation must not depend on the time.
+        last_call.1.is_some_and(|at| at.elapsed() < AFTERGLOW) && self.store.array.is_threaded()
+    }
+
+    fn cap(&self, urgency: Option<Urgency>) -> Option<u64> {
+        self.cap_bytes_per_s.filter(|_| !urgency.is_some_and(Urgency::is_repair))
+    }
+
+    /// A scrub has no urgency.
+    pub fn allowance(&self, urgency: Option<Urgency>) -> Allowance {
+        let is_pressed =
+            |state: &State| state.is_nearly_full() || state.garbage_bytes() > state.live_bytes();
+        let beside = |jobs, rest_factor| Allowance { jobs, shards_per_drive: 1, rest_factor };
+        let allowance = match urgency {
+            _ if !self.is_in_use() => UNHINDERED,
+            Some(Urgency::Repair(..=0)) => UNHINDERED,
+            Some(Urgency::Reclaim) if self.store.peek(is_pressed) => beside(1, 0),
+            Some(Urgency::Repair(_) | Urgency::Salvage) => beside(3, 3),
+            Some(Urgency::Narrow | Urgency::Drain) => beside(2, 6),
+            _ => beside(1, 11),
+        };
+        Allowance {
+            jobs: if self.cap(urgency).is_some() { 1 } else { allowance.jobs },
+            ..allowance
+        }
+    }
+
+    /// Whether work of this urgency now runs as fast as a repair would.
+    pub fn is_representative(&self, urgency: Option<Urgency>) -> bool {
+        urgency.is_some_and(Urgency::is_repair) || self.allowance(urgency).jobs == UNHINDERED.jobs
+    }
+
+    /// Accounts for a step that took `worked` and moved `bytes`, and rests. `owed` is the job's own
+    /// account of rest.
+    pub fn pace(
+        &self,
+        urgency: Option<Urgency>,
+        worked: Duration,
+        bytes: u64,
+        owed: &mut Duration,
+    ) -> Result<()> {
+        self.moved_bytes.fetch_add(bytes, SeqCst);
+        let is_repair = urgency.is_some_and(Urgency::is_repair);
+        let is_wanted = || {
+            self.check_going().is_err()
+                || self.store.is_starved() && !is_repair
+                || self.is_hurrying.load(SeqCst) && !is_repair
+        };
+        let allowance = self.allowance(urgency);
+        // Jobs that started while the pool was idle share what fewer are now allowed.
+        let crowd = self.jobs.load(SeqCst).div_ceil(allowance.jobs).max(1) as u32;
+        *owed += worked * allowance.rest_factor * crowd;
+        if *owed >= NAP {
+            let end = Instant::now() + LONGEST_REST.min(std::mem::take(owed));
+            nap_until(end, || is_wanted() || !self.is_in_use());
+        }
+        if let Some(cap) = self.cap(urgency) {
+            let mut until = self.capped_until.lock();
+            let start =
+                Instant::now().checked_sub(worked).map_or(*until, |began| began.max(*until));
+            *until = start + Duration::from_secs_f64(bytes as f64 / cap.max(1) as f64);
+            let end = *until;
+            drop(until);
+            nap_until(end, is_wanted);
+        }
+        self.check_going()
+    }
+}
+
+fn nap_until(end: Instant, is_over: impl Fn() -> bool) {
+    while Instant::now() < end && !is_over() {
+        std::thread::sleep(NAP.min(end.saturating_duration_since(Instant::now())));
+    }
+}

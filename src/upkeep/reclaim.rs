@@ -1,0 +1,75 @@
+//! Tasks that copy the live data out of a stripe and drop what is then dead.
+
+use super::task::{Action, Situation, Task, Urgency};
+use crate::error::Result;
+use crate::meta::schema::{Segment, SegmentId, Stripe};
+use crate::store::{Losses, is_worth_reclaiming};
+
+fn task(
+    now: &Situation,
+    stripe: &Stripe,
+    segments: Vec<SegmentId>,
+    urgency: Urgency,
+    reason: &str,
+) -> Task {
+    let (count, name) = (segments.len(), now.name(stripe));
+    Task {
+        urgency,
+        what: format!("{count} of {} segments of {name}", stripe.segments.len()),
+        action: Action::Reclaim(segments),
+        can_wait: false,
+        kind: "reclaim",
+        reason: reason.into(),
+    }
+}
+
+fn segments_where(
+    now: &Situation,
+    stripe: &Stripe,
+    test: impl Fn(&Segment) -> bool,
+) -> Result<Vec<SegmentId>> {
+    let mut found = Vec::new();
+    for id in &stripe.segments {
+        found.extend(test(&now.state.catalog().segment(*id)?).then_some(*id));
+    }
+    Ok(found)
+}
+
+/// An incomplete stripe is never mended in place: its data is written again.
+pub(super) fn finish(now: &Situation, stripe: &Stripe, need: Option<Urgency>) -> Option<Task> {
+    let urgency = need.unwrap_or(Urgency::Reclaim);
+    let task = task(now, stripe, vec![stripe.id()], urgency, "the stripe could not be filled");
+    if !now.state.is_filling(stripe.id()) {
+        return Some(task);
+    }
+    let disks: Vec<_> = stripe.disks().collect();
+    let has_lost = stripe.shards.iter().any(|shard| shard.damaged)
+        || disks.iter().any(|disk| !now.state.catalog().takes_shards(*disk));
+    let could_gain = disks.len() < stripe.shards.len() && now.picker.disks() > disks.len();
+    (has_lost || could_gain && !disks.is_empty())
+        .then_some(Task { action: Action::Abandon(stripe.id()), ..task })
+}
+
+pub(super) fn drop_if_dead(
+    now: &Situation,
+    stripe: &Stripe,
+    need: Option<Urgency>,
+) -> Result<Option<Task>> {
+    let dead = segments_where(now, stripe, |segment| segment.live_bytes == 0)?;
+    let urgency = need.unwrap_or(Urgency::Reclaim);
+    Ok((dead == stripe.segments).then(|| task(now, stripe, dead, urgency, "its data was deleted")))
+}
+
+pub(super) fn copy_out(now: &Situation, stripe: &Stripe, losses: &Losses) -> Result<Option<Task>> {
+    if losses.is_damaged {
+        // This saves what is readable, and drops the stripe once nothing else lives in it.
+        let segments = stripe.segments.clone();
+        return Ok(Some(task(now, stripe, segments, Urgency::Salvage, "it cannot be rebuilt")));
+    }
+    let geometry = now.state.catalog().geometry();
+    let victims = segments_where(now, stripe, |it| is_worth_reclaiming(&geometry, it, false))?;
+    Ok((!victims.is_empty()).then(|| Task {
+        can_wait: !now.state.is_nearly_full(),
+        ..task(now, stripe, victims, Urgency::Reclaim, "much of its data was deleted")
+    }))
+}

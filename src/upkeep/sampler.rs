@@ -1,0 +1,150 @@
+//! Keeps the tuner's outlook current: it samples the failure rates, reads the user's orders, records
+//! what must outlast the mount, and tells placement which disks to avoid.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::Settings;
+use crate::clock::{Calendar, EARLIEST_S};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::meta::schema::{DiskRate, Scrub, Tuning};
+use crate::risk::rates::{DiskFacts, Rate, Rates};
+use crate::store::{Cost, State, Store};
+use crate::tuner::Outlook;
+use crate::tuner::policy::Policy;
+
+pub(super) struct Sampler {
+    rates: Mutex<Rates>,
+    outlook: RwLock<Arc<Outlook>>,
+}
+
+impl Sampler {
+    pub fn new(store: &Store, settings: &Settings, mut rates: Rates) -> Result<Self> {
+        if store.peek(State::is_running) {
+            store.update(correct_times)?;
+        }
+        let outlook = Arc::new(sample(store, settings, &mut rates)?).into();
+        Ok(Sampler { rates: rates.into(), outlook })
+    }
+
+    pub fn outlook(&self) -> Arc<Outlook> {
+        self.outlook.read().clone()
+    }
+
+    /// Returns whether the new outlook could lead to other decisions.
+    pub fn refresh(&self, store: &Store, settings: &Settings) -> Result<bool> {
+        let mut rates = self.rates.lock();
+        let new = Arc::new(sample(store, settings, &mut rates)?);
+        let old = std::mem::replace(&mut *self.outlook.write(), new.clone());
+        Ok(new.differs_from(&old))
+    }
+}
+
+/// A release without the pool's clock took its times from the wall clock. One that lies in the
+/// future, or before the first release, was taken while that was wrong, and becomes the present.
+fn correct_times(state: &mut State) -> Result<()> {
+    let now_s = state.notes().clock().now().pool_s;
+    let is_wrong = |time_s: u64| time_s < EARLIEST_S || time_s as f64 > now_s + 1.0;
+    for (disk, member) in state.catalog().members().clone() {
+        if is_wrong(member.added_s) {
+            state.catalog_mut().edit_member(disk, |member| member.added_s = now_s as u64);
+        }
+    }
+    let notes = state.notes_mut();
+    for (disk, rate) in notes.disk_rates()? {
+        if rate.failed_s.is_some_and(is_wrong) {
+            notes.put_disk_rate(disk, &DiskRate { failed_s: Some(now_s as u64), ..rate });
+        }
+    }
+    if notes.get::<Scrub>()?.finished_s.is_some_and(is_wrong) {
+        notes.edit(|scrub: &mut Scrub| scrub.finished_s = Some(now_s as u64))?;
+    }
+    if let Some((trace, _)) = notes.get::<Tuning>()?.trace.filter(|it| is_wrong(it.1 as u64)) {
+        notes.edit(|tuning: &mut Tuning| tuning.trace = Some((trace, now_s)))?;
+    }
+    Ok(())
+}
+
+fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Outlook> {
+    let (now, tuning, facts, departed, rungs) = store.view(|state| {
+        let (now, tuning) = (state.notes().clock().now(), state.notes().get::<Tuning>()?);
+        let facts = disk_facts(store, state, &tuning, now)?;
+        Ok((now, tuning, facts, departed_failures(state)?, state.catalog().rungs().clone()))
+    })?;
+    let trace = rates.trace_fingerprint().map(|fingerprint| {
+        let playing = tuning.trace.filter(|(playing, _)| *playing == fingerprint);
+        playing.unwrap_or((fingerprint, now.pool_s))
+    });
+    let trace_started_s = trace.map_or(now.pool_s, |(_, started_s)| started_s);
+    rates.set_wall_clock_lead(now.wall_s - now.pool_s);
+    let sampled = rates.sample(now.pool_s, trace_started_s, &[&facts[..], &departed].concat());
+    let outlook = Outlook {
+        policy: Policy::new(rungs.to_ladder().rungs(), settings.design_afr, settings.repair_hours),
+        rates: facts.iter().map(|disk| DiskId(disk.id)).zip(sampled).collect(),
+        pinned: tuning.pinned.and_then(|code| rungs.level(code)),
+        paused: tuning.paused,
+        domain_tolerance: settings.domain_tolerance,
+        rungs,
+    };
+    store.set_policy(outlook.risks(settings.design_afr), settings.domain_tolerance);
+    if store.peek(State::is_running) {
+        store.update(|state| {
+            if tuning.trace != trace {
+                state.notes_mut().edit(|tuning: &mut Tuning| tuning.trace = trace)?;
+            }
+            facts.iter().try_for_each(|it| remember(state, it, &outlook.rates[&DiskId(it.id)]))
+        })?;
+    }
+    Ok(outlook)
+}
+
+fn disk_facts(
+    store: &Store,
+    state: &State,
+    tuning: &Tuning,
+    now: Calendar,
+) -> Result<Vec<DiskFacts>> {
+    let mut facts = Vec::new();
+    for (id, member) in state.catalog().members() {
+        let stored = state.notes().disk_rate(*id)?;
+        let is_lost = store.array.writable(*id).is_none();
+        facts.push(DiskFacts {
+            id: id.0,
+            path: member.path().to_owned(),
+            set_afr: stored.afr.or(tuning.afr),
+            added_s: member.added_s,
+            errors: member.errors,
+            failed_s: is_lost.then(|| stored.failed_s.unwrap_or(now.pool_s as u64)),
+            last_estimate: stored.last_estimate,
+        });
+    }
+    Ok(facts)
+}
+
+/// Disks that failed and have left the pool. Replacing a disk must not make its failure unseen.
+fn departed_failures(state: &State) -> Result<Vec<DiskFacts>> {
+    let departed = |(id, DiskRate { failed_s, .. }): (DiskId, DiskRate)| {
+        let facts = DiskFacts { id: id.0, added_s: failed_s?, failed_s, ..DiskFacts::default() };
+        (!state.catalog().members().contains_key(&id)).then_some(facts)
+    };
+    Ok(state.notes().disk_rates()?.into_iter().filter_map(departed).collect())
+}
+
+fn remember(state: &mut State, disk: &DiskFacts, rate: &Rate) -> Result<()> {
+    let (notes, id) = (state.notes_mut(), DiskId(disk.id));
+    let old = notes.disk_rate(id)?;
+    let mut new = DiskRate { failed_s: disk.failed_s, ..old.clone() };
+    if rate.measured {
+        new.last_estimate = Some(rate.afr);
+    }
+    if new.failed_s.is_some() != old.failed_s.is_some() {
+        let reason = if new.failed_s.is_some() { "it is out of service" } else { "it is back" };
+        notes.record("disk", disk.path.to_string_lossy().into(), reason.into(), Cost::default())?;
+    }
+    if new != old {
+        notes.put_disk_rate(id, &new);
+    }
+    Ok(())
+}

@@ -1,0 +1,187 @@
+//! Scrubs: on a schedule and across restarts, or on request. Several groups are checked at once, and
+//! the stored position is the first group that is not done.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::pace::Pacer;
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::meta::schema::{GroupId, Ino, Scrub, Stripe};
+use crate::report::{Progress, ScrubReport, ScrubStatus};
+use crate::store::{Cost, Purpose, Step, Store, StripeScrub, Work};
+
+pub(super) const ACTIVITY: &str = "scrubbing";
+/// A report lists at most this many lost files.
+const LOST_FILES_LISTED: usize = 100_000;
+const LEASE_POLL: Duration = Duration::from_millis(10);
+
+/// One pass through all groups.
+pub(super) struct Pass {
+    pub is_requested: bool,
+    /// The first group that has not been started, and the last that the pass covers.
+    next: GroupId,
+    last: GroupId,
+    under_way: BTreeSet<GroupId>,
+    done: u64,
+    read_bytes: u64,
+}
+
+impl Pass {
+    fn starting_at(
+        store: &Store,
+        (next, done): (GroupId, u64),
+        is_requested: bool,
+    ) -> Result<Pass> {
+        let last = store.peek(|state| GroupId(state.catalog().totals().next_id));
+        let pass =
+            Pass { is_requested, next, last, under_way: BTreeSet::new(), done, read_bytes: 0 };
+        pass.store_position(store).map(|()| pass)
+    }
+
+    pub fn requested(store: &Store) -> Result<Pass> {
+        Pass::starting_at(store, (GroupId(0), 0), true)
+    }
+
+    /// The pass that an earlier mount left unfinished, or a new one if `interval` has gone by.
+    pub fn if_due(store: &Store, interval: Option<Duration>) -> Result<Option<Pass>> {
+        let position = store.view(|state| {
+            let scrub = state.notes().get::<Scrub>()?;
+            let made_s = state.catalog().members().values().map(|member| member.added_s).min();
+            let since_s = scrub.finished_s.or(made_s).unwrap_or(0);
+            let idle_s = state.notes().clock().now_s().saturating_sub(since_s);
+            let is_due = interval.is_some_and(|interval| idle_s >= interval.as_secs().max(1));
+            Ok(scrub.position.or(is_due.then_some((GroupId(0), 0))))
+        })?;
+        position.map(|position| Pass::starting_at(store, position, false)).transpose()
+    }
+
+    fn store_position(&self, store: &Store) -> Result<()> {
+        let position = Some((self.under_way.first().copied().unwrap_or(self.next), self.done));
+        store.update(|state| state.notes_mut().edit(|scrub: &mut Scrub| scrub.position = position))
+    }
+
+    pub fn done(&self) -> u64 {
+        self.done
+    }
+
+    /// The job for the next group, which `begin` then counts as started.
+    pub fn peek(&self, store: &Store) -> Result<Option<GroupScrub>> {
+        let found = store.view(|state| state.catalog().groups_from(self.next, 1))?;
+        let Some(&(group, _)) = found.first().filter(|(id, _)| *id <= self.last) else {
+            return Ok(None);
+        };
+        let stripes = store.inspection().stripes_with_rows(group)?;
+        Ok(Some(GroupScrub { group, stripes, work: None, read_bytes: 0 }))
+    }
+
+    pub fn begin(&mut self, job: &GroupScrub) {
+        self.next = GroupId(job.group.0 + 1);
+        self.under_way.insert(job.group);
+    }
+
+    pub fn end(&mut self, store: &Store, job: &GroupScrub) -> Result<()> {
+        self.done += u64::from(self.under_way.remove(&job.group));
+        self.read_bytes += job.read_bytes;
+        self.store_position(store)
+    }
+
+    /// Records the end, and returns the bytes that were checked.
+    pub fn finish(self, store: &Store) -> Result<u64> {
+        let reason = if self.is_requested { "it was asked for" } else { "it was due" };
+        let cost = Cost { read_bytes: self.read_bytes, ..Cost::default() };
+        store.update(|state| {
+            let notes = state.notes_mut();
+            let finished_s = Some(notes.clock().now_s());
+            notes.edit(|scrub| *scrub = Scrub { position: None, finished_s })?;
+            notes.record("scrub", "the whole pool".into(), reason.into(), cost)
+        })?;
+        Ok(self.read_bytes)
+    }
+}
+
+pub(super) struct GroupScrub {
+    group: GroupId,
+    /// Those that are still to be checked, each with the rows that its shards hold.
+    stripes: Vec<(Stripe, u64)>,
+    work: Option<StripeScrub>,
+    read_bytes: u64,
+}
+
+impl GroupScrub {
+    /// The disks that it reads.
+    pub fn sources(&self) -> Vec<DiskId> {
+        let disks = BTreeSet::from_iter(self.stripes.iter().flat_map(|(stripe, _)| stripe.disks()));
+        disks.into_iter().collect()
+    }
+
+    pub fn step(&mut self, store: &Arc<Store>) -> Result<Option<u64>> {
+        if self.work.is_none() {
+            self.work =
+                self.stripes.pop().map(|(stripe, rows)| StripeScrub::new(store, stripe, rows));
+        }
+        match self.work.as_mut().map(Work::step).transpose()? {
+            None => store.inspection().record_suspects().map(|_| None),
+            Some(Step::Moved(bytes)) => Ok(Some(bytes)),
+            Some(Step::Done(cost)) => {
+                self.read_bytes += cost.read_bytes;
+                self.work = None;
+                Ok(Some(0))
+            }
+        }
+    }
+}
+
+pub(super) fn status(store: &Store, seconds_left: Option<u64>) -> Result<ScrubStatus> {
+    store.view(|state| {
+        let (scrub, total) = (state.notes().get::<Scrub>()?, state.catalog().totals().groups);
+        let progress = |(_, done): (_, u64)| Progress {
+            activity: ACTIVITY.into(),
+            done: done.min(total),
+            total,
+            seconds_left,
+        };
+        let now = state.notes().clock().now();
+        let last_finished = scrub.finished_s.map(|pool_s| now.to_wall_s(pool_s as f64) as u64);
+        Ok(ScrubStatus { running: scrub.position.map(progress), last_finished })
+    })
+}
+
+/// Finds the files that have unreadable data, and counts in `report` the shards that were repaired.
+pub(super) fn find_losses(
+    store: &Arc<Store>,
+    pacer: &Pacer,
+    report: &mut ScrubReport,
+) -> Result<BTreeSet<Ino>> {
+    let (mut groups, mut unrepaired) = (Vec::new(), 0);
+    store.each_group(|state, id, group| {
+        for stripe in &group.stripes {
+            unrepaired += stripe.shards.iter().filter(|shard| shard.damaged).count() as u64;
+            if groups.last() != Some(&id) && state.catalog().losses(stripe)?.is_damaged {
+                groups.push(id);
+            }
+        }
+        Ok(())
+    })?;
+    report.repaired_shards = report.damaged_shards.saturating_sub(unrepaired);
+    let (mut lost, mut last_unlisted) = (BTreeSet::new(), None);
+    for id in groups {
+        let lease = loop {
+            pacer.check_going()?;
+            match store.lease(id, Purpose::Repair) {
+                Some(lease) => break lease,
+                None => std::thread::sleep(LEASE_POLL),
+            }
+        };
+        store.inspection().find_lost_files(&lease, |ino| {
+            if lost.len() < LOST_FILES_LISTED {
+                lost.insert(ino);
+            } else if !lost.contains(&ino) && last_unlisted.replace(ino) != Some(ino) {
+                report.more_lost_files += 1;
+            }
+            pacer.check_going()
+        })?;
+    }
+    Ok(lost)
+}
