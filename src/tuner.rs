@@ -6,4 +6,4 @@ pub mod layout;
 mod outlook;
 pub mod policy;
 
-pub use outlook::Outlook;
+pub use outlook::{Outlook, domain_hold};

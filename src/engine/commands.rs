@@ -137,7 +137,13 @@ impl Engine {
         self.store.members().measure();
         let id = *self.disks_at(old)?.last().expect("it is not empty");
         let domain = self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone());
-        self.admit(&new.path, new.domain.clone().or(domain))?;
+        // Repairs start on the new disk at once, and must know whose shards it is meant for.
+        let is_lost = self.store.array.writable(id).is_none();
+        self.store.members().set_draining(id, is_lost)?;
+        if let Err(error) = self.admit(&new.path, new.domain.clone().or(domain)) {
+            self.store.members().set_draining(id, false)?;
+            return Err(error);
+        }
         self.store.members().set_draining(id, true)?;
         self.drain(id, old).map_err(|error| match error {
             Error::Refused(cause) => Error::Refused(format!(
@@ -168,7 +174,9 @@ impl Engine {
             self.store.members().set_draining(id, false)?;
         }
         let cause = self.lost_files()?.unwrap_or_else(|| {
-            "the other disks have no room for all that it holds; delete files or add a disk".into()
+            "the other disks are too few or too full to take all that it holds; add a disk or \
+             delete files"
+                .into()
         });
         Err(Error::Refused(format!("{path:?} stays in the pool, because {cause}")))
     }

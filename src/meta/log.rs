@@ -213,12 +213,6 @@ impl Log {
         Ok(())
     }
 
-    /// Writes a checkpoint and keeps the journal, so that the checkpoint's disks have every name.
-    pub fn refresh_checkpoint(&self, index: &Index) -> Result<()> {
-        let _alone = self.checkpointing.lock();
-        self.replace_all_but_last_journal(index)
-    }
-
     fn replace_all_but_last_journal(&self, index: &Index) -> Result<()> {
         // With the head held, the index has been given every commit before this one.
         let head = self.head.lock();

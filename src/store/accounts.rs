@@ -113,12 +113,9 @@ impl Needs {
     /// that no call has to wait for it.
     fn ballast_bytes(&self, duties: Duties, present_bytes: u64) -> u64 {
         let least = self.least_ballast_bytes(duties);
-        let is_growing = duties.checkpoint;
-        let range = least + if is_growing { least / 32 } else { 0 }..=least + least / 6;
-        if range.contains(&present_bytes) {
-            return present_bytes;
-        }
-        least + if is_growing { least / 10 } else { 0 }
+        let growing = if duties.checkpoint { self.checkpoint_bytes } else { 0 };
+        let is_near = (least + growing / 32..=least + growing / 6).contains(&present_bytes);
+        if is_near { present_bytes } else { least + growing / 10 }
     }
 
     /// The most that the metadata's files take on a disk, beside its ballast.

@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 
 /// A stream of writes has at most this many segments made ready ahead of it.
 const SEGMENTS_AHEAD: u64 = 3;
+/// Less than this is no stream, and waits for each segment when it needs it.
+const LEAST_STREAM_BYTES: u64 = 8 << 20;
 
 /// The room that a change needs.
 #[derive(Clone, Copy)]
@@ -177,7 +179,8 @@ fn look_ahead(state: &mut State) -> Result<()> {
     let segment_bytes = state.catalog().geometry().segment_bytes();
     let ahead_bytes = state.writer().burst_bytes().min(SEGMENTS_AHEAD * segment_bytes);
     let is_short = state.writer().room_bytes() < state.extents().staged_bytes() + ahead_bytes;
-    if is_short && !state.is_nearly_full() { state.add_segment() } else { Ok(()) }
+    let is_stream = state.writer().burst_bytes() >= LEAST_STREAM_BYTES;
+    if is_short && is_stream && !state.is_nearly_full() { state.add_segment() } else { Ok(()) }
 }
 
 fn await_all(tickets: Vec<Ticket<()>>) {

@@ -219,7 +219,7 @@ impl Store {
         let edits = Some(self.peek(|state| state.files().tables().edits()));
         if is_due && *self.commits.checkpointed_edits.lock() != edits {
             self.commit()?;
-            self.after_indexing(self.log.refresh_checkpoint(&self.index))?;
+            self.checkpoint(|| true)?;
             *self.commits.checkpointed_edits.lock() = edits;
         }
         Ok(())

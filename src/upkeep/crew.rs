@@ -148,7 +148,7 @@ impl Crew {
 }
 
 fn run(job: &mut Job, kind: Kind, store: &Arc<Store>, pacer: &Pacer) -> Result<()> {
-    let mut owed = Duration::ZERO;
+    let mut account = pacer.open_account(kind.urgency());
     loop {
         let began = Instant::now();
         let step = job.step(store)?;
@@ -157,9 +157,9 @@ fn run(job: &mut Job, kind: Kind, store: &Arc<Store>, pacer: &Pacer) -> Result<(
             // The last step counts too, since it holds the syncs. The lease is not kept for the rest.
             None => {
                 job.end();
-                pacer.pace(kind.urgency(), began.elapsed(), 0, &mut owed).ok();
+                pacer.pace(&mut account, began.elapsed(), 0).ok();
             }
-            Some(bytes) => pacer.pace(kind.urgency(), began.elapsed(), bytes, &mut owed)?,
+            Some(bytes) => pacer.pace(&mut account, began.elapsed(), bytes)?,
         }
         if step.is_none() {
             return Ok(());

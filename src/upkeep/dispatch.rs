@@ -286,7 +286,12 @@ impl Dispatcher {
         let is_tight = !urgency.is_repair() && self.shared.store.peek(State::is_nearly_full);
         let others = self.crew.count(|kind| kind.urgency().is_some() || kind == Kind::Release);
         let allowance = self.shared.pacer.allowance(Some(urgency));
-        self.crew.has_place(Some(urgency), allowance) && (!is_tight || others == 0)
+        // The weakest stripes have the drives to themselves.
+        let is_weaker =
+            |kind: Kind| kind.urgency().is_some_and(|it| it.is_repair() && it < urgency);
+        self.crew.has_place(Some(urgency), allowance)
+            && self.crew.count(is_weaker) == 0
+            && (!is_tight || others == 0)
     }
 
     /// Returns whether the group left its place on the agenda.

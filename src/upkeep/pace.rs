@@ -29,6 +29,13 @@ pub(super) struct Allowance {
 
 const UNHINDERED: Allowance = Allowance { jobs: 20, shards_per_drive: 5, rest_factor: 0 };
 
+/// One job's account of work and rest.
+pub(super) struct Account {
+    urgency: Option<Urgency>,
+    array_changes: u64,
+    owed: Duration,
+}
+
 pub(super) struct Pacer {
     store: Arc<Store>,
     cap_bytes_per_s: Option<u64>,
@@ -114,22 +121,22 @@ impl Pacer {
         urgency.is_some_and(Urgency::is_repair) || self.allowance(urgency).jobs == UNHINDERED.jobs
     }
 
-    /// Accounts for a step that took `worked` and moved `bytes`, and rests. `owed` is the job's own
-    /// account of rest.
-    pub fn pace(
-        &self,
-        urgency: Option<Urgency>,
-        worked: Duration,
-        bytes: u64,
-        owed: &mut Duration,
-    ) -> Result<()> {
+    pub fn open_account(&self, urgency: Option<Urgency>) -> Account {
+        Account { urgency, array_changes: self.store.array.changes(), owed: Duration::ZERO }
+    }
+
+    /// Accounts for a step that took `worked` and moved `bytes`, and rests.
+    pub fn pace(&self, account: &mut Account, worked: Duration, bytes: u64) -> Result<()> {
+        let Account { urgency, array_changes, ref mut owed } = *account;
         self.moved_bytes.fetch_add(bytes, SeqCst);
         let is_repair = urgency.is_some_and(Urgency::is_repair);
-        let is_wanted = || {
-            self.check_going().is_err()
-                || self.store.is_starved() && !is_repair
-                || self.is_hurrying.load(SeqCst) && !is_repair
+        // A disk that has come or gone may have given this job's own group a repair.
+        let is_in_the_way = || {
+            self.store.is_starved()
+                || self.is_hurrying.load(SeqCst)
+                || self.store.array.changes() != array_changes
         };
+        let is_wanted = || self.check_going().is_err() || !is_repair && is_in_the_way();
         let allowance = self.allowance(urgency);
         // Jobs that started while the pool was idle share what fewer are now allowed.
         let crowd = self.jobs.load(SeqCst).div_ceil(allowance.jobs).max(1) as u32;
@@ -138,7 +145,7 @@ impl Pacer {
             let end = Instant::now() + LONGEST_REST.min(std::mem::take(owed));
             nap_until(end, || is_wanted() || !self.is_in_use());
         }
-        if let Some(cap) = self.cap(urgency) {
+        if let Some(cap) = self.cap(urgency).filter(|_| !is_wanted()) {
             let mut until = self.capped_until.lock();
             let start =
                 Instant::now().checked_sub(worked).map_or(*until, |began| began.max(*until));
@@ -146,6 +153,9 @@ impl Pacer {
             let end = *until;
             drop(until);
             nap_until(end, is_wanted);
+            if is_wanted() {
+                *self.capped_until.lock() = Instant::now();
+            }
         }
         self.check_going()
     }

@@ -375,7 +375,11 @@ fn small_files_share_wide_stripes_before_and_after_most_are_replaced() {
         (0..count).for_each(|_| assert_eq!(pool.add(20_000), Some(20_000)));
         pool.settle_on("24+3");
         let stats = statvfs(pool.path("d0")).unwrap();
-        ((stats.f_blocks - stats.f_bfree) * stats.f_frsize) as f64 / pool.live_bytes() as f64
+        // The reserve files hold room for the next checkpoint, and store nothing.
+        let reserved = pool.sh("cat d0/*/ebbfs.reserve.* | wc -c").trim().parse::<u64>().unwrap();
+        assert!(reserved < pool.live_bytes() / 7, "{reserved}");
+        let used = (stats.f_blocks - stats.f_bfree) * stats.f_frsize;
+        (used - reserved) as f64 / pool.live_bytes() as f64
     };
     let first = add(&mut pool, 3000);
     pool.delete(|at| at % 4 != 0);
