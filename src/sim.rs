@@ -6,11 +6,14 @@ mod audit;
 mod decoders;
 mod disks;
 mod faults;
+mod fencing;
 mod history;
 mod journal;
 mod model;
 mod power;
 mod rig;
+mod room;
+mod scale;
 
 use std::ops::Range;
 
@@ -22,9 +25,15 @@ fn seeds(usual: Range<u64>) -> Range<u64> {
 
 #[test]
 fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
+    let mut most_jobs = 0;
     for seed in seeds(0..30) {
         let mut history = history::History::new(seed);
-        let ran = (0..400).try_for_each(|_| history.step()).and_then(|()| history.finish());
+        let step = |_| {
+            most_jobs = most_jobs.max(history.engine.upkeep.most_jobs());
+            history.step()
+        };
+        let ran = (0..400).try_for_each(step).and_then(|()| history.finish());
         ran.unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
     }
+    assert!(most_jobs > 2, "no history interleaved its jobs");
 }

@@ -231,6 +231,12 @@ impl Store {
         self.peek(|state| state.notes().clock().now_s())
     }
 
+    /// How many groups the searches for room have judged.
+    #[cfg(test)]
+    pub fn victims_judged(&self) -> u64 {
+        self.victims.lock().judged
+    }
+
     /// Whether a writer is waiting for background work to finish.
     pub fn is_starved(&self) -> bool {
         self.leases.is_starved()

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::gauge::Gauge;
-use super::{Disk, FileName};
+use super::{Disk, FileName, is_full};
 
 /// A journal, the next one, a checkpoint and their folder each need an inode.
 const METADATA_PIECES: usize = 4;
@@ -148,7 +148,13 @@ impl Ballast {
                     true => GROWTH_STEP_BYTES.min(wanted_bytes - held_bytes),
                     false => wanted_bytes - held_bytes,
                 };
-                self.resize(disk, piece, held_bytes + growth_bytes)?;
+                while let Err(error) = self.resize(disk, piece, held_bytes + growth_bytes) {
+                    // The metadata's pieces come first, and may take the room of the shards' pieces.
+                    let may_take = is_full(&error) && piece < METADATA_PIECES;
+                    if !may_take || !self.drop_one(disk, Priority::Recovery) {
+                        return Err(error);
+                    }
+                }
                 gauge.redeem(0, growth_bytes);
             }
         }
@@ -158,6 +164,10 @@ impl Ballast {
     /// Deletes one piece that `priority` may take. False if none is left.
     pub(super) fn draw(&self, disk: &dyn Disk, priority: Priority) -> bool {
         let _changing = self.changing.lock();
+        self.drop_one(disk, priority)
+    }
+
+    fn drop_one(&self, disk: &dyn Disk, priority: Priority) -> bool {
         let is_held = |piece: &usize| self.piece_bytes[*piece].load(SeqCst) > 0;
         let piece = (priority.first_piece()..PIECES).find(is_held);
         let is_drawn = piece.is_some_and(|piece| self.resize(disk, piece, 0).is_ok());

@@ -51,6 +51,7 @@ impl Shared {
         let file = match &*stage {
             Stage::Open(file) => return Ok(file.clone()),
             Stage::Unopened { existing_bytes: 0 } => {
+                drive.check_owner()?;
                 drive.drawing(self.priority, || disk.create(self.name))?
             }
             Stage::Unopened { existing_bytes } if disk.len(self.name)? == *existing_bytes => {

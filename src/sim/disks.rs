@@ -14,6 +14,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::label::PoolId;
 use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
 
@@ -63,6 +64,9 @@ pub struct Quirks {
     pub phantom_bytes: u64,
     pub most_files: Option<usize>,
     pub cannot_reserve: bool,
+    /// It stores no shard, and every shard of this pool reads as zeros. That lets a test have more
+    /// stripes than would fit in memory.
+    pub is_hollow_for: Option<PoolId>,
 }
 
 pub type Media = BTreeMap<PathBuf, Medium>;
@@ -217,6 +221,13 @@ struct Handle {
 }
 
 impl Handle {
+    /// The identity of a shard that a hollow disk makes up.
+    fn hollow(&self, name: FileName) -> Option<Identity> {
+        let FileName::Shard(shard) = name else { return None };
+        let pool = self.reach(|medium| Ok(medium.quirks.is_hollow_for)).ok()??;
+        Some(Identity::new(pool, shard.id))
+    }
+
     fn reach<T>(&self, work: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
         loop {
             let mut room = self.disks.room();
@@ -255,6 +266,9 @@ impl Handle {
 
 impl Disk for Handle {
     fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        if self.hollow(name).is_some() {
+            return Ok(Arc::new(Void));
+        }
         let old = self.change(|medium| {
             medium.check_room(name, 0).map(|()| medium.files.insert(name, File::default()))
         })?;
@@ -278,6 +292,11 @@ impl Disk for Handle {
     }
 
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if let Some(identity) = self.hollow(name) {
+            buffer.fill(0);
+            identity.seal(offset as usize / BLOCK_BYTES, buffer);
+            return Ok(());
+        }
         self.look(|medium| {
             let part = offset as usize..offset as usize + buffer.len();
             medium.check_reach(name, part.end as u64, libc::EIO)?;
@@ -289,6 +308,9 @@ impl Disk for Handle {
     }
 
     fn len(&self, name: FileName) -> io::Result<u64> {
+        if self.hollow(name).is_some() {
+            return Ok(u64::MAX);
+        }
         self.look(|medium| match name {
             // Ballast holds room, and no bytes that anyone reads.
             FileName::Ballast(_) => Ok(medium.file(name)?.reserved_bytes),
@@ -378,5 +400,22 @@ impl DiskFile for (Handle, FileName) {
             }
             Ok(())
         })
+    }
+}
+
+/// A shard on a hollow disk.
+struct Void;
+
+impl DiskFile for Void {
+    fn reserve(&self, _: u64) -> io::Result<bool> {
+        Ok(true)
+    }
+
+    fn write(&self, _: u64, _: &[IoSlice]) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::disks::{Ailment, Medium};
+use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Model, Tree, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
 use super::{audit, faults};
@@ -26,6 +27,21 @@ const LAYOUTS: [(usize, &str, &str); 6] = [
     (7, "1+2,2+2,4+2", "1+2,4+2"),
 ];
 const TIGHT_BYTES: u64 = 440 << 10;
+
+/// Small disks take turns at hiding their limits. Some pools are on filesystems that cannot set room
+/// aside. These hold a mebibyte more as ballast for each copy of the data in flight, so they get more.
+fn give_quirks(medium: &mut Medium, seed: u64, is_tight: bool) {
+    let phantom_bytes = 4 << 20;
+    medium.quirks = match (is_tight, seed / 5 % 4) {
+        (true, 1) => Quirks { phantom_bytes, ..Quirks::default() },
+        (true, 2) => Quirks { most_files: Some(20), ..Quirks::default() },
+        (_, 3) => Quirks { phantom_bytes, cannot_reserve: true, ..Quirks::default() },
+        _ => Quirks::default(),
+    };
+    if medium.quirks.cannot_reserve {
+        medium.total_bytes += 2 << 20;
+    }
+}
 
 /// What a crash at this moment may leave.
 #[derive(Clone, Default)]
@@ -59,12 +75,16 @@ impl History {
         let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
         let (ladders, is_tight) =
             ([ladder, other].map(|text| text.parse().unwrap()), seed % 5 == 4);
-        let rig = Rig::format(
+        let mut rig = Rig::format(
             count + rng.usize(..2),
             if is_tight { TIGHT_BYTES } else { ROOMY_BYTES },
             &ladders[0],
         )
         .unwrap();
+        rig.settings.min_age = Duration::ZERO;
+        for medium in rig.disks.room().media.values_mut() {
+            give_quirks(medium, seed, is_tight);
+        }
         let (engine, model) = (rig.open().unwrap(), Model::new());
         let history = History {
             rig,
@@ -95,7 +115,8 @@ impl History {
 
     pub fn step(&mut self) -> Outcome {
         match self.rng.u8(..100) {
-            0..70 => return self.call(),
+            0..62 => return self.call(),
+            62..70 => return self.work_a_little(),
             70..82 => self.engine.fs().sync()?,
             82..87 => {
                 let rungs = self.engine.describe().ladder.rungs().to_vec();
@@ -113,7 +134,19 @@ impl History {
         Ok(())
     }
 
-    fn call(&mut self) -> Outcome {
+    /// Takes a few steps of background work, and leaves its jobs under way beside whatever follows.
+    pub fn work_a_little(&mut self) -> Outcome {
+        if self.rng.u8(..3) == 0 {
+            self.engine.pin(self.rng.choice(self.engine.describe().ladder.rungs().to_vec()))?;
+            self.note_sync();
+        }
+        for _ in 0..self.rng.usize(1..12) {
+            self.engine.upkeep.step()?;
+        }
+        Ok(self.engine.fs().orphans.reap_a_little().map(drop)?)
+    }
+
+    pub fn call(&mut self) -> Outcome {
         let (call, mut after) = (self.model.random_call(&mut self.rng), self.model.clone());
         let expected = after.apply(&call);
         self.promise.lock().trees.push(after.tree().into());
@@ -157,7 +190,7 @@ impl History {
     }
 
     /// Brings each hurt disk back as it was, or puts a new one in its place, and scrubs.
-    fn heal(&mut self) -> Outcome {
+    pub fn heal(&mut self) -> Outcome {
         if self.hurt.is_empty() && !self.is_tight {
             self.hurt_a_disk()?;
         }

@@ -1,17 +1,17 @@
 //! The metadata's files and labels, under faults that random histories do not reach.
 
-use super::disks::Ailment;
+use super::disks::{Ailment, Disks};
 use super::faults::{is_intact, pool, set, store};
 use super::rig::{ROOMY_BYTES, Rig, place};
-use crate::disk::label::{Label, WRITER_VERSION};
-use crate::disk::{Backend, FileName};
+use crate::disk::label::{Label, LogFile, WRITER_VERSION};
+use crate::disk::{Backend, FileName, ShardName};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::fs::{ROOT, XattrMode};
 use crate::report::DiskCondition;
 
 /// The same disks with a new pool directory.
-fn afresh(rig: &Rig) -> Rig {
+pub fn afresh(rig: &Rig) -> Rig {
     Rig::new(rig.disks.clone(), rig.pool_id.clone())
 }
 
@@ -47,6 +47,64 @@ fn a_read_error_is_not_taken_for_the_end_of_the_journal() {
     set(&rig, 0..6, Ailment::None);
     let engine = rig.open().unwrap();
     assert!(files.iter().all(|file| is_intact(&engine, file)));
+}
+
+fn holders(file: &LogFile) -> Vec<usize> {
+    file.disks.iter().map(|disk| disk.0 as usize).collect()
+}
+
+#[test]
+fn a_frame_that_rotted_in_the_one_copy_that_is_present_is_never_taken_for_the_end() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    let files = ["a", "b", "c", "d", "e"].map(|name| store(&engine, name, 20_000));
+    let (journal, media) =
+        (label(&rig, 0).log.journals.pop().unwrap(), rig.disks.room().media.clone());
+    let (holders, name) = (holders(&journal), FileName::Log(journal.id));
+    let bytes = media[&place(holders[0])].files[&name].bytes.clone();
+    let frames = (0..bytes.len()).step_by(4096).filter(|at| bytes[*at..].starts_with(b"ebbF"));
+    assert!(frames.clone().count() > files.len());
+    for (frame, within) in frames.flat_map(|frame| [(frame, 0), (frame, 17), (frame, 40)]) {
+        let rig = Rig::new(Disks::new(media.clone()), rig.pool_id.clone());
+        let mut room = rig.disks.room();
+        let copy = room.media.get_mut(&place(holders[0])).unwrap().files.get_mut(&name).unwrap();
+        copy.tamper(|bytes| bytes[frame + within] ^= 1);
+        drop(room);
+        set(&rig, holders[1..].iter().copied(), Ailment::Absent);
+        assert_refused(&rig, "gap");
+        set(&rig, 0..6, Ailment::None);
+        let engine = rig.open().unwrap();
+        assert!(files.iter().all(|file| is_intact(&engine, file)), "frame at {frame}");
+    }
+}
+
+#[test]
+fn nothing_is_swept_while_the_absent_disks_could_hold_a_newer_state() {
+    let rig = Rig::format(9, ROOMY_BYTES, &"2+2".parse().unwrap()).unwrap();
+    store(&rig.open().unwrap(), "file", 100);
+    let holders = holders(label(&rig, 0).log.journals.last().unwrap());
+    let others = Vec::from_iter((0..9).filter(|number| !holders.contains(number)));
+    let stray = FileName::Shard(ShardName { segment: 1 << 50, id: 1 << 50, parity: false });
+    let disk = rig.disks.open(&place(holders[0])).unwrap();
+    disk.create(stray).unwrap().sync().unwrap();
+    for (absent, is_kept) in [(3, true), (2, false)] {
+        set(&rig, 0..9, Ailment::None);
+        set(&rig, others[..absent].iter().copied(), Ailment::Absent);
+        let engine = rig.open().unwrap();
+        engine.wait().unwrap();
+        engine.close().unwrap();
+        assert_eq!(disk.len(stray).is_ok(), is_kept);
+    }
+}
+
+#[test]
+fn a_pool_at_rest_can_lose_every_disk_of_its_journal() {
+    let rig = Rig::format(9, ROOMY_BYTES, &"2+2".parse().unwrap()).unwrap();
+    let engine = rig.open().unwrap();
+    let file = store(&engine, "file", 100);
+    engine.close().unwrap();
+    set(&rig, holders(label(&rig, 0).log.journals.last().unwrap()), Ailment::Absent);
+    assert!(is_intact(&afresh(&rig).open().unwrap(), &file));
 }
 
 #[test]

@@ -330,6 +330,7 @@ impl Accounts {
             copies: catalog.rungs().journal_copies(),
             journal: Demand { bytes: bytes(true, false), present: &journal },
             checkpoint: Demand { bytes: bytes(false, true), present: &checkpoint },
+            margin_bytes: 2 * catalog.geometry().shard_bytes(),
             salt: self.array.pool.0 as u64,
         };
         metadata::homes(&Vec::from_iter(drives.iter().map(candidate)), domains, &request)

@@ -381,7 +381,7 @@ impl Catalog {
     }
 
     /// Changes a group, which is made if it is new and dropped if it ends up empty.
-    pub(crate) fn edit_group(&mut self, id: GroupId, edit: impl FnOnce(&mut Group)) -> Result<()> {
+    fn edit_group(&mut self, id: GroupId, edit: impl FnOnce(&mut Group)) -> Result<()> {
         let mut group = self.group(id)?;
         stripe::count(&mut self.totals, &group, -1);
         edit(&mut group);

@@ -177,8 +177,13 @@ fn first_homes(array: &Array, copies: usize) -> Homes {
     };
     let domains = Domains::new(drives.iter().map(|drive| (drive.id, drive.domain.as_deref())));
     let demand = || Demand { bytes: 0, present: &[] };
-    let request =
-        Request { copies, journal: demand(), checkpoint: demand(), salt: array.pool.0 as u64 };
+    let request = Request {
+        copies,
+        journal: demand(),
+        checkpoint: demand(),
+        margin_bytes: 0,
+        salt: array.pool.0 as u64,
+    };
     metadata::homes(&Vec::from_iter(drives.iter().map(candidate)), &domains, &request)
 }
 
@@ -275,6 +280,11 @@ impl Store {
     fn begin_session(&self, was_clean: bool) -> Result<()> {
         let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
         self.peek(State::summary);
+        // Mounts that crashed may have filled the reserve with journals that no label names. While
+        // a disk is absent its label might name one, so then they stay until after the commit.
+        if self.peek(|state| self.members().absent(state).is_empty()) {
+            self.log.sweep(&self.array.writable_drives());
+        }
         self.commit()?;
         match self.flush_index() {
             Err(Error::IndexFull(_)) => {}

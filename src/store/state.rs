@@ -202,6 +202,24 @@ impl State {
         self.tables()[Family::of(&[R::TAG]) as usize].first(usize::MAX)
     }
 
+    /// Records a full stripe on `disks` in a group of its own, as the bytes of a file from `offset`
+    /// on. No shard is written.
+    #[cfg(test)]
+    pub fn add_synthetic_stripe(
+        &mut self,
+        disks: &[Option<DiskId>],
+        ino: Ino,
+        offset: u64,
+    ) -> Result<()> {
+        use crate::meta::schema::{Fill, Owner};
+        let segment = self.head.catalog.add_segment(None, disks, 0)?.id();
+        let len = self.catalog().geometry().segment_bytes();
+        self.head.catalog.tables_mut().delete::<Fill>(&segment);
+        self.extents.tables_mut().put(&(ino, offset), &Extent { segment, offset: 0, len });
+        self.extents.tables_mut().put(&(segment, 0), &Owner { ino, file_offset: offset });
+        self.head.catalog.add_live(segment, len as i64)
+    }
+
     /// Rises with every change to a record.
     pub fn edits(&self) -> u64 {
         self.tables().into_iter().map(Tables::edits).sum()

@@ -128,7 +128,6 @@ impl Crew {
         let (id, job, result) = match self.interleaved.is_empty() {
             true if self.under_way.is_empty() => return None,
             true => self.ended.1.recv_timeout(patience).ok()?,
-            false if patience.is_zero() => return None,
             false => self.step_one()?,
         };
         self.under_way.remove(&id);

@@ -37,6 +37,8 @@ pub struct Request<'a> {
     pub copies: usize,
     pub journal: Demand<'a>,
     pub checkpoint: Demand<'a>,
+    /// A disk takes a copy from another only if it has this much room to spare.
+    pub margin_bytes: u64,
     /// Breaks ties. Neighbours in the list of disks tend to share a cable, so that order is not used.
     pub salt: u64,
 }
@@ -58,15 +60,24 @@ fn rank(
         Role::Journal => (&request.journal, request.copies),
         Role::Checkpoint => (&request.checkpoint, request.copies + 1),
     };
-    let lacks_room = |disk: &Candidate| {
-        let beside_bytes = if journal.contains(&disk.id) { request.journal.bytes } else { 0 };
-        disk.room_bytes < demand.bytes + beside_bytes
+    let needed_bytes = |disk: &Candidate| {
+        let (other, its_disks) = match role {
+            Role::Journal => (&request.checkpoint, request.checkpoint.present),
+            Role::Checkpoint => (&request.journal, journal),
+        };
+        let beside_bytes = if its_disks.contains(&disk.id) { other.bytes } else { 0 };
+        let is_present = demand.present.contains(&disk.id);
+        let margin_bytes = if is_present { 0 } else { demand.bytes / 4 + request.margin_bytes };
+        demand.bytes + beside_bytes + margin_bytes
     };
+    let lacks_room = |disk: &Candidate| disk.room_bytes < needed_bytes(disk);
     let order = |disk: &Candidate, chosen: &[DiskId]| {
         let is_present = demand.present.contains(&disk.id);
         let afr = if is_present { disk.afr / MOVE_FACTOR } else { disk.afr };
         (
-            (disk.is_draining, lacks_room(disk), disk.risk == Risk::High),
+            // Among disks that are all short of room, nothing moves.
+            (disk.is_draining, lacks_room(disk), lacks_room(disk) && !is_present),
+            disk.risk == Risk::High,
             (domains.crowd(disk.id, chosen), disk.is_slow, journal.contains(&disk.id)),
             (afr.to_bits(), !is_present, mix(request.salt ^ u64::from(disk.id.0))),
         )
@@ -75,7 +86,9 @@ fn rank(
     while wanted.len() < copies {
         let Some(best) = (0..left.len()).min_by_key(|at| order(left[*at], &wanted)) else { break };
         let is_extra = wanted.len() >= request.copies;
-        if left[best].is_draining || is_extra && lacks_room(left[best]) {
+        // The copy beyond the pool's tolerance is given up only on a disk that is far too full for it.
+        let is_far_too_full = left[best].room_bytes < demand.bytes * 3 / 4;
+        if left[best].is_draining || is_extra && is_far_too_full {
             break;
         }
         wanted.push(left.swap_remove(best).id);
@@ -103,7 +116,7 @@ mod tests {
     fn place(disks: &[Candidate], domains: &Domains, present: &[DiskId]) -> Homes {
         let (journal, checkpoint) =
             (Demand { bytes: 10, present }, Demand { bytes: 20, present: &[] });
-        homes(disks, domains, &Request { copies: 4, journal, checkpoint, salt: 7 })
+        homes(disks, domains, &Request { copies: 4, journal, checkpoint, margin_bytes: 0, salt: 7 })
     }
 
     #[test]

@@ -1,0 +1,73 @@
+//! Two mounts on the same disks, which no lock keeps apart.
+
+use super::audit;
+use super::disks::Ailment;
+use super::faults::{is_intact, pool, set, store};
+use super::history::History;
+use super::journal::afresh;
+use super::model::read_tree;
+use super::rig::Rig;
+use super::seeds;
+use crate::disk::FileName;
+use crate::report::Health;
+
+/// Every file that a mount relies on, with the bytes of the labels.
+fn inventory(rig: &Rig) -> Vec<(FileName, Option<Vec<u8>>)> {
+    let room = rig.disks.room();
+    let files = room.media.values().flat_map(|medium| &medium.files);
+    let relied_on = files.filter(|(name, _)| !matches!(name, FileName::Ballast(_)));
+    relied_on
+        .map(|(name, file)| (*name, (*name == FileName::Label).then(|| file.bytes.to_vec())))
+        .collect()
+}
+
+#[test]
+fn an_overtaken_mount_acknowledges_nothing_and_deletes_nothing_of_the_new_one() {
+    for seed in seeds(0..40).filter(|seed| seed % 5 != 4) {
+        let mut history = History::new(seed);
+        (0..40).for_each(|_| history.step().unwrap());
+        history.heal().unwrap();
+        (0..20).for_each(|_| history.work_a_little().and_then(|()| history.call()).unwrap());
+        let (old, rig) = (history.engine.clone(), afresh(&history.rig));
+        let new = rig.open().unwrap();
+        let tree = read_tree(&new.fs()).unwrap().unwrap();
+        assert!(history.promise.lock().trees.iter().any(|it| **it == tree), "seed {seed}");
+        let file = store(&new, "of the new mount", 90_000);
+        new.wait().unwrap();
+        let (tree, before) = (read_tree(&new.fs()).unwrap(), inventory(&rig));
+
+        // It may not have noticed yet, and then accepts a change that it can never make durable.
+        assert!(old.set_paused(seed % 2 == 0).is_err(), "seed {seed}");
+        let status = old.status().unwrap();
+        assert!(
+            status.health != Health::Healthy && status.read_only.unwrap().contains("taken it over")
+        );
+        assert!(old.wait().is_err() && old.scrub().is_err());
+        old.close().ok();
+        let after = inventory(&rig);
+        assert!(before.iter().all(|file| after.contains(file)), "seed {seed}");
+
+        audit::check(&new, &rig.disks)
+            .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        let again = afresh(&rig).open().unwrap();
+        assert!(is_intact(&again, &file) && read_tree(&again.fs()).unwrap() == tree, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_mount_that_was_cut_off_does_not_take_back_disks_that_another_has_claimed() {
+    let rig = pool();
+    let old = rig.open().unwrap();
+    let first = store(&old, "first", 50_000);
+    set(&rig, 0..6, Ailment::Absent);
+    // Each failed commit raises the epoch that it would write next.
+    (0..5).for_each(|round| assert!(old.set_paused(round % 2 == 0).is_err()));
+    set(&rig, 0..6, Ailment::None);
+    let other = afresh(&rig);
+    let second = store(&other.open().unwrap(), "second", 50_000);
+
+    old.store.members().probe().unwrap();
+    assert!(old.sync().is_err());
+    let again = afresh(&rig).open().unwrap();
+    assert!(is_intact(&again, &first) && is_intact(&again, &second));
+}

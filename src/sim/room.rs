@@ -1,0 +1,82 @@
+//! Disks that fill up without saying so.
+
+use super::disks::Quirks;
+use super::faults::is_intact;
+use super::journal::afresh;
+use super::rig::{ROOMY_BYTES, Rig, place};
+use crate::engine::{Engine, NewDisk};
+use crate::error::{Error, Result};
+use crate::fs::{AttributeChange, NewInode, ROOT};
+use crate::meta::schema::Ino;
+use crate::report::Health;
+
+const FILE_BYTES: usize = 70_000;
+
+fn name(number: usize) -> Vec<u8> {
+    format!("{number:0100}").into_bytes()
+}
+
+/// Adds files, with no sync, until one is refused.
+fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
+    let fs = engine.fs();
+    let add = |number: usize| -> Result<_> {
+        let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
+        let (ino, _) = fs.create(ROOT, Some(&name(number)), new)?;
+        let mut bytes = vec![0; len];
+        fastrand::fill(&mut bytes);
+        fs.forget(ino, 1).and_then(|()| fs.write(ino, 0, &bytes, false)).map(|()| (ino, bytes))
+    };
+    let is_full = |error: &Error| assert!(matches!(error, Error::NoSpace), "{error}");
+    (first..).map_while(|number| add(number).inspect_err(is_full).ok()).collect()
+}
+
+fn fill_up_and_go_on(disk_bytes: u64, quirks: Quirks, len: usize) {
+    fastrand::seed(1);
+    let rig = Rig::format(6, disk_bytes, &"2+2,4+2".parse().unwrap()).unwrap();
+    rig.disks.room().media.values_mut().for_each(|medium| medium.quirks = quirks);
+    let engine = rig.open().unwrap();
+    let files = fill(&engine, 0, len);
+    assert!(files.len() > 4, "{}", files.len());
+    // These write many times the ballast to the journal.
+    for round in 0..300 {
+        let change = AttributeChange { permissions: Some(round), ..AttributeChange::default() };
+        engine.fs().change_attributes(files[0].0, change).unwrap();
+        engine.sync().unwrap();
+    }
+
+    let rig = afresh(&rig);
+    for _ in 0..12 {
+        let engine = rig.open().unwrap();
+        assert!(files.iter().all(|file| is_intact(&engine, file)));
+    }
+    let engine = rig.open().unwrap();
+    rig.disks.room().media.insert(place(6), super::disks::Medium::new(ROOMY_BYTES));
+    engine.add_disk(&NewDisk { path: place(6), domain: None }).unwrap();
+    (0..files.len()).for_each(|number| engine.fs().remove(ROOT, &name(number), false).unwrap());
+    engine.wait().unwrap();
+    assert_eq!(engine.status().unwrap().health, Health::Healthy);
+    assert!(fill(&engine, files.len() + 1, len).len() > files.len() / 2);
+    engine.close().unwrap();
+}
+
+#[test]
+fn a_hidden_quota_ends_in_enospc_and_the_pool_goes_on() {
+    let quirks = Quirks { phantom_bytes: 8 << 20, ..Quirks::default() };
+    fill_up_and_go_on(1 << 20, quirks, FILE_BYTES);
+}
+
+#[test]
+fn a_hidden_quota_that_names_alone_fill_ends_in_enospc_and_the_pool_goes_on() {
+    fill_up_and_go_on(1 << 20, Quirks { phantom_bytes: 8 << 20, ..Quirks::default() }, 0);
+}
+
+#[test]
+fn a_hidden_limit_on_files_ends_in_enospc_and_the_pool_goes_on() {
+    fill_up_and_go_on(4 << 20, Quirks { most_files: Some(40), ..Quirks::default() }, FILE_BYTES);
+}
+
+#[test]
+fn a_quota_on_a_filesystem_that_promises_no_room_ends_in_enospc_and_the_pool_goes_on() {
+    let quirks = Quirks { phantom_bytes: 32 << 20, cannot_reserve: true, ..Quirks::default() };
+    fill_up_and_go_on(5 << 20, quirks, FILE_BYTES);
+}
