@@ -280,18 +280,24 @@ impl Store {
     fn begin_session(&self, was_clean: bool) -> Result<()> {
         let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
         self.peek(State::summary);
-        // Mounts that crashed may have filled the reserve with journals that no label names. While
-        // a disk is absent its label might name one, so then they stay until after the commit.
-        if self.peek(|state| self.members().absent(state).is_empty()) {
-            self.log.sweep(&self.array.writable_drives());
+        let may_sweep = !self.peek(|state| self.members().are_in_doubt(state));
+        match self.commit() {
+            // A crash may have left the reserve full of log files that no label here names. A
+            // further epoch outranks any label on an absent disk that still names one.
+            Err(Error::NoSpace) if may_sweep => {
+                self.log.rewrite_labels()?;
+                self.log.sweep(&self.array.writable_drives());
+                self.members().measure();
+                self.commit()?;
+            }
+            committed => committed?,
         }
-        self.commit()?;
         match self.flush_index() {
             Err(Error::IndexFull(_)) => {}
             flushed => flushed?,
         }
         // A mount that crashed before its first commit looks like a clean stop, and leaves a journal.
-        if !self.peek(|state| self.members().are_in_doubt(state)) {
+        if may_sweep {
             self.log.sweep(&self.array.writable_drives());
         }
         self.restore_ballast();
