@@ -158,7 +158,7 @@ impl Daemon {
         let signals = catch_signals()?;
         // Holding the caller's directory would keep its filesystem busy.
         std::env::set_current_dir("/").cannot("enter", Path::new("/"))?;
-        let adapter = Adapter::new(open.engine.fs(), options.caching());
+        let adapter = Adapter::new(open.engine.fs(), options.caching(), options.has_xattrs());
         let (mount, session_ended) = kernel::mount(adapter, open.pool.dir(), mount_point, options)?;
         let closed = Arc::new(OnceLock::new());
         let unmount = unmount_on_request(&mount, &session_ended, open, &closed);

@@ -14,6 +14,7 @@ mod gauge;
 pub mod label;
 mod lanes;
 mod output;
+mod pulse;
 mod search;
 
 use std::hash::{BuildHasher, RandomState};
@@ -31,6 +32,7 @@ pub use directory::Directories;
 pub use drive::{Drive, Ticket};
 pub use lanes::Lane;
 pub use output::{Output, Reservation};
+pub use pulse::{Pace, READING_FLOOR};
 
 /// A disk's number in its pool. Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -169,6 +171,10 @@ pub trait Disk: Send + Sync {
     fn prefetch(&self, _name: FileName, _bytes: Range<u64>) {}
     /// Makes the next read of the file come from the medium.
     fn uncache(&self, _name: FileName) {}
+    /// Reads a block from the medium, which shows how quickly that answers.
+    fn touch(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub trait DiskFile: Send + Sync {

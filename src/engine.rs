@@ -57,6 +57,7 @@ pub struct Engine {
     findings: Mutex<Option<status::Findings>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     probe_bell: Bell,
+    pulse_bell: Bell,
 }
 
 /// The pool that a directory is a disk of. `None` if it has no label.
@@ -138,6 +139,7 @@ impl Engine {
             findings: Mutex::default(),
             threads: Mutex::default(),
             probe_bell: Bell::default(),
+            pulse_bell: Bell::default(),
         }))
     }
 

@@ -8,6 +8,7 @@
 mod caching;
 mod convert;
 mod listings;
+mod waiters;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -28,6 +29,7 @@ use crate::meta::schema::{Ino, Inode};
 pub use caching::Caching;
 use convert::{Answer, attr, errno, file_type, time};
 use listings::Listings;
+use waiters::Waiters;
 
 const REQUEST_BYTES: u32 = 1 << 20;
 const BLOCK_BYTES: u64 = 4096;
@@ -38,12 +40,20 @@ pub struct Adapter {
     fs: Arc<Fs>,
     caching: Caching,
     opens_silently: bool,
+    has_xattrs: bool,
     listings: Listings,
+    waiters: Waiters,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, caching: Caching) -> Self {
-        Adapter { fs, caching, opens_silently: false, listings: Listings::default() }
+    pub fn new(fs: Arc<Fs>, caching: Caching, has_xattrs: bool) -> Self {
+        let (listings, waiters) = Default::default();
+        Adapter { fs, caching, opens_silently: false, has_xattrs, listings, waiters }
+    }
+
+    /// After one ENOSYS the kernel no longer asks, and tells programs that there is no support.
+    fn with_xattrs<T>(&self, call: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+        if self.has_xattrs { call(&self.fs) } else { Err(Error::Posix(libc::ENOSYS)) }
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
@@ -98,7 +108,7 @@ impl Filesystem for Adapter {
         // All three are matters of speed alone.
         config.add_capabilities(offered).ok();
         config.set_max_write(REQUEST_BYTES).ok();
-        config.set_max_background(64).ok();
+        config.set_max_background(256).ok();
         Ok(())
     }
 
@@ -282,7 +292,14 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        reply.answer(self.fs.read(Ino(ino.0), offset, len as usize));
+        match self.fs.start_read(Ino(ino.0), offset, len as usize) {
+            Ok(reading) if reading.is_done() => reply.answer(self.fs.finish_read(reading)),
+            Ok(reading) => {
+                let fs = self.fs.clone();
+                self.waiters.run(len as usize, move || reply.answer(fs.finish_read(reading)));
+            }
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn write(
@@ -346,19 +363,20 @@ impl Filesystem for Adapter {
         reply.answer(self.fs.sync());
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.listings.open(), FopenFlags::empty());
+    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (handle, flags) = self.listings.open(Ino(ino.0));
+        reply.opened(handle, flags);
     }
 
     fn releasedir(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.listings.close(handle);
+        self.listings.close(Ino(ino.0), handle);
         reply.ok();
     }
 
@@ -431,11 +449,12 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply.answer(self.fs.set_xattr(Ino(ino.0), name.as_bytes(), value, mode));
+        reply.answer(self.with_xattrs(|fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), value, mode)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        reply.answer(self.fs.xattr(Ino(ino.0), name.as_bytes()).map(|value| (value, room)));
+        let value = self.with_xattrs(|fs| fs.xattr(Ino(ino.0), name.as_bytes()));
+        reply.answer(value.map(|value| (value, room)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
@@ -447,10 +466,11 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect()
         };
-        reply.answer(self.fs.xattr_names(Ino(ino.0)).map(|names| (join(names), room)));
+        let names = self.with_xattrs(|fs| fs.xattr_names(Ino(ino.0)));
+        reply.answer(names.map(|names| (join(names), room)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        reply.answer(self.with_xattrs(|fs| fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 }

@@ -51,12 +51,13 @@ pub use lifecycle::{Blueprint, OpenOptions};
 pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use placement::{Domains, Picker, Risk};
+pub use read::Reading;
 pub use reclaim::{Reclaim, is_worth_reclaiming};
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
 
 use crate::bell::Bell;
-use crate::disk::{Array, Buffer, DiskId};
+use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Ino, SegmentId};
 use crate::meta::{Index, Log, Outline};
@@ -207,8 +208,8 @@ impl Store {
     }
 
     /// Reads up to `len` bytes of a file, as they all were at one moment.
-    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-        read::file(self, ino, offset, len)
+    pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
+        Reading::of_file(self, ino, offset, len)
     }
 
     /// Commits, and deletes the shards that have been dropped from their stripes.

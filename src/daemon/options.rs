@@ -28,6 +28,7 @@ const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
 pub struct MountOptions {
     flags: Vec<MountOption>,
     acl: SessionACL,
+    lacks_xattrs: bool,
     /// As typed, to pass on to the daemon.
     pub text: String,
 }
@@ -62,13 +63,15 @@ impl MountOptions {
             "" => {}
             "allow_other" => self.acl = SessionACL::All,
             "allow_root" => self.acl = SessionACL::RootAndOwner,
+            "xattr" | "noxattr" => self.lacks_xattrs = name == "noxattr",
             "remount" => return Err("ebbfs cannot remount; unmount, then mount again".into()),
             _ if IGNORED.split(' ').any(|known| known == name) => {}
             _ if IGNORED_PREFIXES.iter().any(|start| name.starts_with(start)) => {}
             _ => {
                 let flags: Vec<&str> = FLAGS.iter().flatten().map(|(name, _)| *name).collect();
                 return Err(format!(
-                    "unknown mount option {}; the options are allow_other, allow_root, {}",
+                    "unknown mount option {}; the options are allow_other, allow_root, xattr, \
+                     noxattr, {}",
                     quoted(name),
                     flags.join(", ")
                 ));
@@ -79,6 +82,10 @@ impl MountOptions {
 
     pub fn read_only(&self) -> bool {
         self.flags.contains(&MountOption::RO)
+    }
+
+    pub fn has_xattrs(&self) -> bool {
+        !self.lacks_xattrs
     }
 
     pub fn caching(&self) -> Caching {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
+use super::pulse::{self, Pace};
 use super::search::{Finding, Found, Search};
 use super::{Backend, Disk, DiskId, Drive, Lane, Priority, Space, Ticket, Trace};
 use crate::error::{Error, Result};
@@ -19,6 +20,8 @@ use crate::report::DiskCondition;
 
 /// A disk that has hung this often stays out of service until the next mount.
 const HANG_LIMIT: u32 = 3;
+/// A drive that lags may be this many labels behind.
+const TRAILING_LABELS: u64 = 8;
 const RETURN_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What the labels said when the array was opened.
@@ -83,10 +86,10 @@ impl Survey {
 
 impl Array {
     pub fn new(pool: PoolId, backend: Arc<dyn Backend>, timeout: Duration) -> Self {
-        let (changes, usurper) = (AtomicU64::new(0), OnceLock::new());
+        let (threaded, (changes, detours, usurper)) = (backend.threaded(), Default::default());
         Array {
             pool,
-            context: Arc::new(Context { timeout, threaded: backend.threaded(), changes, usurper }),
+            context: Arc::new(Context { timeout, threaded, changes, detours, usurper }),
             drives: RwLock::default(),
             search: Mutex::new((Search::new(backend.clone()), Grudges::default())),
             backend,
@@ -268,6 +271,43 @@ impl Array {
         self.context.changes.fetch_add(1, SeqCst);
     }
 
+    /// Differs from its last value if work has started or stopped steering around a drive.
+    pub fn detours(&self) -> u64 {
+        self.context.detours.load(SeqCst)
+    }
+
+    /// Whether work should steer around `drive`, which it should from now on if a job there is late.
+    pub fn is_lagging(&self, drive: &Drive) -> bool {
+        if pulse::check(drive, &self.drives()) {
+            log::debug!("disk {:?} is late", drive.path);
+            self.context.detours.fetch_add(1, SeqCst);
+        }
+        !drive.pulse.is_prompt()
+    }
+
+    /// Looks for drives that hang or lag, and times those that lag.
+    pub fn take_pulses(&self) {
+        let drives = self.drives();
+        for drive in drives.iter().filter(|drive| drive.is_readable()) {
+            drive.look_for_hang();
+            if !self.is_lagging(drive) {
+                continue;
+            }
+            let before = drive.pulse.pace();
+            pulse::race(drive, &drives);
+            let after = drive.pulse.pace();
+            match (before, after) {
+                (Pace::Suspect, Pace::Slow) => log::warn!("disk {:?} is slow", drive.path),
+                (Pace::Slow, Pace::Prompt) => log::info!("disk {:?} keeps up again", drive.path),
+                _ => {}
+            }
+            self.context.detours.fetch_add(u64::from(after == Pace::Prompt), SeqCst);
+            if (before == Pace::Slow) != (after == Pace::Slow) {
+                self.note_change();
+            }
+        }
+    }
+
     /// Checks that each drive is still there, and divides each filesystem among its drives.
     pub fn measure(&self) {
         let began = Some(Instant::now());
@@ -363,8 +403,8 @@ impl Array {
         findings
     }
 
-    /// Writes a label to every writable drive. One that does not take it goes out of service, so
-    /// afterwards each writable drive that was asked has it. Returns how many do.
+    /// Writes a label to every writable drive, and returns how many have it. One that does not take
+    /// it goes out of service. A drive that lags is not waited for if the label needs nothing from it.
     pub fn publish(&self, epoch: u64, log: &LogMap) -> Result<usize> {
         *self.newest.lock() = (epoch, log.clone());
         let mut writes = Vec::new();
@@ -381,6 +421,13 @@ impl Array {
                 written.inspect_err(|error| drive.worsen(DiskCondition::Failed, error))
             }));
         }
+        let may_trail = |drive: &Drive| {
+            !drive.pulse.is_prompt()
+                && drive.queued(Lane::Urgent) <= TRAILING_LABELS
+                && log.closed_at.is_none()
+                && log.journals.last().is_some_and(|last| !last.disks.contains(&drive.id))
+        };
+        writes.retain(|write| !may_trail(write.drive()));
         let written = writes.into_iter().filter_map(|write| write.wait().ok()).count();
         self.overtaken().map_or(Ok(written), |reason| Err(Error::Overtaken(reason)))
     }

@@ -16,9 +16,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, AtFlags, CWD, StatxAttributes, StatxFlags, fadvise};
+use rustix::fs::{Advice, AtFlags, CWD, OFlags, StatxAttributes, StatxFlags};
+use rustix::fs::{fadvise, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
+use super::block::BLOCK_BYTES;
 use super::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
 use file::DirectoryFile;
 use root::{LOCK_FILE, Root, has_folders, sync_folder};
@@ -274,6 +276,26 @@ impl Disk for Directory {
             fadvise(&file, 0, None, Advice::DontNeed).ok();
         }
     }
+
+    fn touch(&self) -> io::Result<()> {
+        // The drive's own cache is less likely to hold a random block of a shard than the label.
+        let open = self.readers.lock().iter().flatten().map(|(name, _)| *name).collect::<Vec<_>>();
+        let shard = fastrand::choice(open).and_then(|name| read_from_medium(&self.path(name)).ok());
+        shard.map_or_else(|| read_from_medium(&self.path(FileName::Label)), Ok)
+    }
+}
+
+/// Reads a random block of a file, past the page cache where its filesystem allows that.
+fn read_from_medium(path: &Path) -> io::Result<()> {
+    #[repr(align(4096))]
+    struct Block([u8; BLOCK_BYTES]);
+    let (file, mut block) = (open_for_reading(path)?, Block([0; BLOCK_BYTES]));
+    let blocks = (file.metadata()?.len() / BLOCK_BYTES as u64).max(1);
+    let offset = fastrand::u64(..blocks) * BLOCK_BYTES as u64;
+    if fcntl_setfl(&file, fcntl_getfl(&file)? | OFlags::DIRECT).is_err() {
+        fadvise(&file, 0, None, Advice::DontNeed).ok();
+    }
+    file.read_at(&mut block.0, offset).map(drop)
 }
 
 fn create_private(path: &Path) -> io::Result<File> {

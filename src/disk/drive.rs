@@ -18,6 +18,7 @@ use super::fence::Claim;
 use super::gauge::Gauge;
 use super::lanes::{Lane, Lanes};
 use super::output::PendingSyncs;
+use super::pulse::Pulse;
 use super::{Disk, DiskId, FileName, Folder, Space, is_full};
 use crate::report::DiskCondition;
 
@@ -32,6 +33,8 @@ pub(super) struct Context {
     pub threaded: bool,
     /// Rises whenever a drive comes, goes or changes its condition.
     pub changes: AtomicU64,
+    /// Rises whenever work starts or stops steering around a drive.
+    pub detours: AtomicU64,
     /// The host of the mount that has taken the disks over, if one has.
     pub usurper: OnceLock<String>,
 }
@@ -42,12 +45,14 @@ pub struct Drive {
     pub domain: Option<String>,
     pub gauge: Gauge,
     pub ballast: Ballast,
+    pub pulse: Pulse,
     pub(super) pending_syncs: PendingSyncs,
     disk: Arc<dyn Disk>,
     context: Arc<Context>,
     lanes: Lanes,
     condition: Mutex<DiskCondition>,
     read_errors: AtomicU64,
+    overdue_looks: AtomicU64,
     /// What the owner file held once this mount had tried to claim it. Unset if it only reads.
     claim: OnceLock<Option<Claim>>,
     /// False once its filesystem has been unable to set room aside.
@@ -69,6 +74,8 @@ impl Drive {
             domain,
             gauge: Gauge::default(),
             ballast: Ballast::default(),
+            pulse: Pulse::default(),
+            overdue_looks: AtomicU64::new(0),
             pending_syncs: PendingSyncs::default(),
             disk,
             lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0))),
@@ -118,7 +125,44 @@ impl Drive {
     }
 
     pub(super) fn has_work(&self, lane: Lane) -> bool {
-        self.lanes.waiting(lane) > 0
+        self.queued(lane) > 0
+    }
+
+    pub(super) fn queued(&self, lane: Lane) -> u64 {
+        self.lanes.waiting(lane)
+    }
+
+    pub(super) fn running_for(&self, lane: Lane) -> Duration {
+        self.lanes.running_for(lane)
+    }
+
+    /// Whether one of its jobs has run for longer than a disk is given.
+    pub fn is_overdue(&self) -> bool {
+        Lane::ALL.iter().any(|lane| self.running_for(*lane) > self.context.timeout)
+    }
+
+    /// A drive that is already missing keeps that condition.
+    fn give_up(&self) {
+        let cause = format!("no answer in {}", humantime::format_duration(self.context.timeout));
+        self.worsen(DiskCondition::Unresponsive, &cause);
+    }
+
+    /// Gives up on a drive that hangs in a job which nobody waits for. It takes two looks, so that a
+    /// process which was suspended does not blame its disks.
+    pub(super) fn look_for_hang(&self) {
+        if !self.is_overdue() {
+            self.overdue_looks.store(0, SeqCst);
+        } else if self.overdue_looks.fetch_add(1, SeqCst) > 0 {
+            self.give_up();
+        }
+    }
+
+    /// How long one small read from the medium takes. It does not count as work.
+    pub(super) fn time_read(self: &Arc<Self>) -> Ticket<Duration> {
+        self.enqueue(Lane::Race, |drive| {
+            let began = Instant::now();
+            drive.disk.touch().map(|()| began.elapsed())
+        })
     }
 
     /// Closes the disk's descriptors. Closing can block, so only a disk that works is waited for.
@@ -148,8 +192,12 @@ impl Drive {
     /// Has the disk start on bytes that will soon be read, unless it has too much to do.
     pub fn prefetch(self: &Arc<Self>, name: FileName, bytes: std::ops::Range<u64>) {
         if self.lanes.waiting(Lane::Scan) < HINT_LIMIT {
+            let (drive, was_prompt) = (self.clone(), self.pulse.is_prompt());
             self.submit(Lane::Scan, move |disk| {
-                disk.prefetch(name, bytes);
+                // If it has fallen behind since, the reader goes around it.
+                if drive.pulse.is_prompt() || !was_prompt {
+                    disk.prefetch(name, bytes);
+                }
                 Ok(())
             });
         }
@@ -185,7 +233,10 @@ impl Drive {
         if !allowed {
             return Err(offline());
         }
-        work(&*self.disk).inspect_err(|error| self.judge(lane, error))
+        let began = Instant::now();
+        let result = work(&*self.disk);
+        self.pulse.note(lane, began);
+        result.inspect_err(|error| self.judge(lane, error))
     }
 
     /// Runs `work` again for as long as the disk is full and `priority` has ballast to take.
@@ -357,6 +408,12 @@ impl<T> Ticket<T> {
         !self.receiver.is_empty()
     }
 
+    pub fn is_ready_within(&self, patience: Duration) -> bool {
+        let mut select = crossbeam_channel::Select::new();
+        select.recv(&self.receiver);
+        self.is_ready() || select.ready_timeout(patience).is_ok()
+    }
+
     /// The result, if it comes by `deadline`. Missing that is not held against the drive.
     pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
         self.receiver.recv_deadline(deadline).ok()
@@ -373,12 +430,9 @@ impl<T> Ticket<T> {
                 Err(RecvTimeoutError::Disconnected) => break,
                 Err(RecvTimeoutError::Timeout) => {}
             }
-            let is_overdue = Lane::ALL.iter().any(|lane| drive.lanes.running_for(*lane) > timeout);
-            overdue_polls = if is_overdue { overdue_polls + 1 } else { 0 };
+            overdue_polls = if drive.is_overdue() { overdue_polls + 1 } else { 0 };
             if overdue_polls > 1 {
-                // A drive that is already missing keeps that condition, and is given up all the same.
-                let cause = format!("no answer in {}", humantime::format_duration(timeout));
-                drive.worsen(DiskCondition::Unresponsive, &cause);
+                drive.give_up();
                 break;
             }
         }

@@ -21,15 +21,17 @@ pub enum Lane {
     Reserve,
     /// Journal commits, labels and probes, which must not wait behind bulk writes.
     Urgent,
+    /// Reads that time the drive.
+    Race,
 }
 
 impl Lane {
     /// A job that queues another does so in a later lane.
-    pub(super) const ALL: [Lane; 6] =
-        [Lane::Read, Lane::Scan, Lane::Write, Lane::Sync, Lane::Reserve, Lane::Urgent];
+    pub(super) const ALL: [Lane; 7] =
+        [Lane::Read, Lane::Scan, Lane::Write, Lane::Sync, Lane::Reserve, Lane::Urgent, Lane::Race];
 
     pub(super) fn only_reads(self) -> bool {
-        matches!(self, Lane::Read | Lane::Scan)
+        matches!(self, Lane::Read | Lane::Scan | Lane::Race)
     }
 }
 

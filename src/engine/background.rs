@@ -1,4 +1,4 @@
-//! The five threads of a mounted pool. None of them writes anything while the pool is idle.
+//! The six threads of a mounted pool. None of them writes anything while the pool is idle.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,7 +18,7 @@ type Waker = fn(&Engine) -> &Bell;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
-        let chores: [(&str, Duration, Waker, Chore); 5] = [
+        let chores: [(&str, Duration, Waker, Chore); 6] = [
             (
                 "commit",
                 COMMIT_INTERVAL,
@@ -26,6 +26,7 @@ impl Engine {
                 |engine| engine.sync().map(|()| false),
             ),
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
+            ("pulse", TICK / 8, |engine| &engine.pulse_bell, |engine| { engine.store.array.take_pulses(); Ok(false) }),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
             (
                 "reap",
@@ -49,6 +50,7 @@ impl Engine {
             &self.store.commit_bell,
             &self.store.tidy_bell,
             &self.probe_bell,
+            &self.pulse_bell,
             &self.fs.orphans.bell,
         ] {
             bell.ring();

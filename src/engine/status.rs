@@ -169,7 +169,7 @@ impl Engine {
                 errors: member.errors,
                 journal: drive.is_some() && journal.contains(id),
                 checkpoint: drive.is_some() && checkpoint.contains(id),
-                slow: false,
+                slow: drive.as_ref().is_some_and(|drive| drive.pulse.is_slow()),
                 repair_delay_seconds: awaited.get(id).map(Duration::as_secs),
             }
         });

@@ -7,7 +7,7 @@ use super::{Fs, inode, refuse};
 use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
-use crate::store::Claim;
+use crate::store::{Claim, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seek {
@@ -29,9 +29,20 @@ pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
 }
 
 impl Fs {
-    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+    /// Has the drives start on a read, and waits for none of them.
+    pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
         let _call = self.store.activity.begin_call();
-        self.store.read(ino, offset, len)
+        self.store.start_read(ino, offset, len)
+    }
+
+    pub fn finish_read(&self, reading: Reading) -> Result<Buffer> {
+        let _call = self.store.activity.begin_call();
+        reading.finish(&self.store)
+    }
+
+    #[cfg(test)]
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+        self.finish_read(self.start_read(ino, offset, len)?)
     }
 
     /// Writes all of `bytes` or none.

@@ -53,7 +53,8 @@ pub(super) struct Pending {
 }
 
 pub(super) struct Summary {
-    array_changes: u64,
+    /// The array's counts of changes and of detours.
+    array_changes: (u64, u64),
     /// The summary holds until the records grow past this.
     record_limit_bytes: u64,
     /// The disks that take shards.
@@ -172,7 +173,7 @@ impl Accounts {
     pub fn summary(&self, catalog: &Catalog, pending: impl FnOnce() -> Pending) -> Arc<Summary> {
         let cache = &mut *self.cache.lock();
         cache.summary.take_if(|summary| {
-            summary.array_changes != self.array.changes()
+            summary.array_changes != (self.array.changes(), self.array.detours())
                 || cache.record_bytes > summary.record_limit_bytes
         });
         let summarise = || {
@@ -192,7 +193,8 @@ impl Accounts {
     }
 
     fn summarise(&self, catalog: &Catalog, record_bytes: u64, tail_bytes: u64) -> Summary {
-        let (array_changes, outline) = (self.array.changes(), &self.log.outline);
+        let array_changes = (self.array.changes(), self.array.detours());
+        let outline = &self.log.outline;
         let (geometry, shape) = (catalog.geometry(), shape(catalog));
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
@@ -282,7 +284,7 @@ impl Accounts {
         Site {
             id: drive.id,
             risk: self.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
-            is_slow: false,
+            pace: drive.pulse.pace(),
             shards: catalog.shards_on(drive.id),
             drafts: 0,
             spare: Default::default(),
@@ -314,7 +316,7 @@ impl Accounts {
             Candidate {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
-                is_slow: false,
+                is_slow: drive.pulse.is_slow(),
                 risk,
                 afr,
                 room_bytes: free_bytes.saturating_add(held_bytes),

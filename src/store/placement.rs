@@ -15,7 +15,7 @@ pub use domains::Domains;
 
 use super::space::{Reserve, Spare, stripes_that_fit};
 use crate::codes::Rung;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Pace};
 use crate::encoding::mix;
 
 /// How a disk's failure rate compares with the others'.
@@ -34,7 +34,7 @@ pub enum Risk {
 pub(super) struct Site {
     pub id: DiskId,
     pub risk: Risk,
-    pub is_slow: bool,
+    pub pace: Pace,
     pub shards: u64,
     /// Shards that background work is writing on it.
     pub drafts: u64,
@@ -111,7 +111,7 @@ impl Picker {
     }
 
     pub fn is_slow(&self, disk: DiskId) -> bool {
-        self.site(disk).is_some_and(|site| site.is_slow)
+        self.site(disk).is_some_and(|site| site.pace == Pace::Slow)
     }
 
     /// Whether any disk that takes shards, full or not, is outside `disks`.
@@ -138,7 +138,7 @@ impl Picker {
             let fill = (shards + 1) as f64 / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
             (
                 (shortage, site.risk == Risk::High, !is_home),
-                (self.domains.crowd(site.id, wish.stripe), site.is_slow, !is_abundant),
+                (self.domains.crowd(site.id, wish.stripe), site.pace != Pace::Prompt, !is_abundant),
                 (wish.group.contains(&site.id), site.risk),
                 (
                     self.domains.crowd(site.id, wish.group),
@@ -295,7 +295,7 @@ impl Picker {
 impl Site {
     /// Whether shards may be moved here only to even out the room.
     pub fn takes_moves(&self) -> bool {
-        self.risk != Risk::High && !self.is_slow
+        self.risk != Risk::High && self.pace != Pace::Slow
     }
 }
 
@@ -311,7 +311,7 @@ mod tests {
         let site = |(id, spare): (u32, &u64)| Site {
             id: DiskId(id),
             risk: Risk::Usual,
-            is_slow: false,
+            pace: Pace::Prompt,
             shards: 0,
             drafts: 0,
             spare: Spare::new(*spare, spare + 2),
@@ -353,7 +353,7 @@ mod tests {
     #[test]
     fn a_slow_disk_gets_no_shard_and_the_groups_still_fill() {
         let mut picker = picker(&[1000; 27], &[]);
-        picker.sites[5].is_slow = true;
+        picker.sites[5].pace = Pace::Slow;
         assert_eq!(fill(&mut picker, 16).len(), 4);
         assert_eq!(picker.sites[5].shards, 0);
     }

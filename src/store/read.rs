@@ -70,28 +70,56 @@ impl ReadPlan {
         Ok(plan)
     }
 
-    fn run(self, store: &Store, lane: Lane) -> Result<Buffer> {
+    /// Takes what the page cache has, and has the drives start on the rest.
+    fn start(self, store: &Store, lane: Lane) -> Started {
         let (ReadPlan { mut out, stripes, spans }, io) = (self, &store.stripes);
-        let mut waiting = Vec::new();
-        for (segment, span, at) in &spans {
-            let stripe = &stripes[segment];
+        let mut parts = Vec::new();
+        for (segment, span, at) in spans {
+            let stripe = &stripes[&segment];
             let place =
-                stripe.segments.iter().position(|id| id == segment).expect("its own stripe");
+                stripe.segments.iter().position(|id| *id == segment).expect("its own stripe");
             let shard = place * store.geometry.k + span.shard;
-            let fetch = match stripe.shards[shard].damaged {
-                true => Fetch::Done(Err(Miss::Damaged)),
-                false => io.fetch(stripe, (shard, span.sub), span.columns.clone(), lane),
+            let fetch = if stripe.shards[shard].damaged {
+                Fetch::Done(Err(Miss::Damaged))
+            } else if io.is_worth_avoiding(stripe, shard) {
+                Fetch::Done(Err(Miss::Late))
+            } else {
+                io.fetch(stripe, (shard, span.sub), span.columns.clone(), lane)
             };
             match fetch {
                 // Copied at once, while it is in the processor's cache.
                 Fetch::Done(Ok(blocks)) => {
-                    block::copy_out(&blocks, span.skip, &mut out[*at..][..span.len])
+                    block::copy_out(&blocks, span.skip, &mut out[at..][..span.len])
                 }
-                fetch => waiting.push((fetch, stripe, shard, span, *at)),
+                fetch => parts.push(Part { fetch, segment, shard, span, at }),
             }
         }
-        for (fetch, stripe, shard, span, at) in waiting {
-            let blocks = match io.finish(fetch) {
+        Started { out, stripes, parts, lane }
+    }
+}
+
+/// Bytes of one shard that a read still lacks, and their place in its output.
+struct Part {
+    fetch: Fetch,
+    segment: SegmentId,
+    shard: usize,
+    span: Span,
+    at: usize,
+}
+
+struct Started {
+    out: Buffer,
+    stripes: BTreeMap<SegmentId, Stripe>,
+    parts: Vec<Part>,
+    lane: Lane,
+}
+
+impl Started {
+    fn finish(self, store: &Store) -> Result<Buffer> {
+        let (Started { mut out, stripes, parts, lane }, io) = (self, &store.stripes);
+        for Part { fetch, segment, shard, span, at } in parts {
+            let stripe = &stripes[&segment];
+            let blocks = match io.finish_unless_late(fetch, stripe, shard) {
                 Ok(blocks) => blocks,
                 Err(_) => {
                     let symbol = Symbol { stripe: 0, shard, sub: span.sub };
@@ -99,10 +127,7 @@ impl ReadPlan {
                     let goal = Goal::Recover(vec![symbol]);
                     let mut execution = Execution::new(io, rungs, vec![stripe.clone()], goal, lane);
                     execution.doubt((0, shard));
-                    execution
-                        .run(io, span.columns.clone())?
-                        .remove(&symbol)
-                        .expect("the plan's goal")
+                    execution.run(io, span.columns)?.remove(&symbol).expect("the plan's goal")
                 }
             };
             block::copy_out(&blocks, span.skip, &mut out[at..][..span.len]);
@@ -111,17 +136,60 @@ impl ReadPlan {
     }
 }
 
-pub(super) fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
-    store.streams.note_read(store, ino, offset..offset + len as u64);
-    run(store, Lane::Read, |state| ReadPlan::of_file(state, ino, offset, len))
+#[derive(Clone, Copy)]
+enum Source {
+    File { ino: Ino, offset: u64, len: usize },
+    Segment(Extent),
+}
+
+/// A read that the drives have been given.
+pub struct Reading {
+    source: Source,
+    /// The count of rounds of deletions before its shards were looked up.
+    deletions: u64,
+    started: Started,
+}
+
+impl Reading {
+    pub(super) fn of_file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Self> {
+        store.streams.note_read(store, ino, offset..offset + len as u64);
+        Self::start(store, Source::File { ino, offset, len })
+    }
+
+    fn start(store: &Store, source: Source) -> Result<Self> {
+        let deletions = store.retired.rounds();
+        let (plan, lane) = store.view(|state| match source {
+            Source::File { ino, offset, len } => {
+                Ok((ReadPlan::of_file(state, ino, offset, len)?, Lane::Read))
+            }
+            Source::Segment(extent) => {
+                let mut plan = ReadPlan::new(extent.len as usize);
+                plan.add(state, extent, 0).map(|()| (plan, Lane::Scan))
+            }
+        })?;
+        Ok(Reading { source, deletions, started: plan.start(store, lane) })
+    }
+
+    /// Whether `finish` has nothing to wait for.
+    pub fn is_done(&self) -> bool {
+        self.started.parts.is_empty()
+    }
+
+    pub fn finish(mut self, store: &Store) -> Result<Buffer> {
+        loop {
+            match self.started.finish(store) {
+                // The shards may have been replaced after they were looked up.
+                Err(Error::Unreadable) if store.retired.rounds() != self.deletions => {}
+                result => return result,
+            }
+            self = Self::start(store, self.source)?;
+        }
+    }
 }
 
 /// Reads bytes of a segment, which a lease must keep from going away.
 pub(super) fn extent(store: &Store, extent: Extent) -> Result<Buffer> {
-    run(store, Lane::Scan, |state| {
-        let mut plan = ReadPlan::new(extent.len as usize);
-        plan.add(state, extent, 0).map(|()| plan)
-    })
+    Reading::start(store, Source::Segment(extent))?.finish(store)
 }
 
 /// Has the drives start on a segment that is about to be copied out, if enough of it is live that
@@ -134,15 +202,4 @@ pub(super) fn prefetch_segment(store: &Store, id: SegmentId) -> Result<()> {
         }
         Ok(())
     })
-}
-
-fn run(store: &Store, lane: Lane, plan: impl Fn(&State) -> Result<ReadPlan>) -> Result<Buffer> {
-    loop {
-        let deletions = store.retired.rounds();
-        match store.view(&plan)?.run(store, lane) {
-            // The shards may have been replaced after they were looked up.
-            Err(Error::Unreadable) if store.retired.rounds() != deletions => {}
-            result => return result,
-        }
-    }
 }

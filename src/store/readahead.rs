@@ -40,9 +40,20 @@ type Position = (SegmentId, u64);
 
 /// The chunks that a stream has hinted at lately, as a segment and a chunk's number in it.
 #[derive(Default)]
-struct Hinted(VecDeque<(SegmentId, u64)>);
+struct Hinted {
+    chunks: VecDeque<(SegmentId, u64)>,
+    detours: u64,
+}
 
 impl Hinted {
+    /// Forgets the hints if other drives are to be read now, and returns whether it did.
+    fn forget_if_stale(&mut self, store: &Store) -> bool {
+        let detours = store.array.detours();
+        let is_stale = std::mem::replace(&mut self.detours, detours) != detours;
+        self.chunks.retain(|_| !is_stale);
+        is_stale
+    }
+
     /// Hints at the chunks that hold `bytes` of a segment, unless it has done so already.
     fn cover(
         &mut self,
@@ -55,9 +66,9 @@ impl Hinted {
         let chunk_bytes =
             (CHUNK_SHARD_BYTES / geometry.cell_bytes() as u64).max(1) * geometry.row_bytes();
         for chunk in bytes.start / chunk_bytes..bytes.end.div_ceil(chunk_bytes) {
-            if !self.0.iter().rev().any(|hinted| *hinted == (id, chunk)) {
-                self.0.push_back((id, chunk));
-                self.0.drain(..self.0.len().saturating_sub(256));
+            if !self.chunks.iter().rev().any(|hinted| *hinted == (id, chunk)) {
+                self.chunks.push_back((id, chunk));
+                self.chunks.drain(..self.chunks.len().saturating_sub(256));
                 hint(store, state, id, chunk * chunk_bytes..(chunk + 1) * chunk_bytes)?;
             }
         }
@@ -130,7 +141,10 @@ impl Streams {
         let advance_bytes = bytes.end.saturating_sub(stream.position).min(bytes.end - bytes.start);
         stream.run_bytes += advance_bytes;
         stream.position = stream.position.max(bytes.end);
-        stream.hinted_to = stream.hinted_to.max(bytes.start);
+        stream.hinted_to = match stream.hinted.forget_if_stale(store) {
+            true => bytes.start,
+            false => stream.hinted_to.max(bytes.start),
+        };
         let window_bytes = window_bytes(store, stream.run_bytes);
         let end = stream.position.saturating_add(window_bytes);
         let is_due = stream.hinted_to.saturating_add(window_bytes / 32) < end;
@@ -240,6 +254,7 @@ impl LogStream {
         let least_bytes = (2 * segment_bytes).min(WINDOW_BYTES / 4);
         let mut left_bytes = window_bytes(store, self.run_bytes).max(least_bytes);
         let mut next = Some(self.start);
+        self.hinted.forget_if_stale(store);
         while let Some((segment, offset)) = next.filter(|_| left_bytes > 0) {
             let end = segment_bytes.min(offset + left_bytes);
             self.hinted.cover(store, state, segment, offset..end)?;
@@ -261,7 +276,12 @@ pub(super) fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64
     let place = stripe.segments.iter().position(|it| *it == id).unwrap_or(0);
     let own = place * geometry.k..(place + 1) * geometry.k;
     let is_usable = |shard: &usize| store.stripes.is_prompt(&stripe, *shard);
-    let shards = match own.clone().all(|shard| is_usable(&shard)) {
+    let is_read_itself = |shard: usize| {
+        let is_there =
+            !stripe.shards[shard].damaged && store.stripes.drive(&stripe, shard).is_some();
+        is_there && !store.stripes.is_worth_avoiding(&stripe, shard)
+    };
+    let shards = match own.clone().all(is_read_itself) {
         true => Vec::from_iter(own),
         false => {
             (0..stripe.shards.len()).filter(is_usable).take(geometry.data_shards(&stripe)).collect()

@@ -14,7 +14,7 @@ pub(super) use execute::{Execution, Goal, Symbols, apply};
 
 use super::Geometry;
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, ShardName, Ticket};
+use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, ShardName, Ticket};
 use crate::meta::schema::Stripe;
 
 const SUSPECTS_KEPT: usize = 4096;
@@ -36,6 +36,8 @@ pub(super) enum Miss {
     Absent,
     /// Some of these blocks are bad. Others may be good.
     Damaged,
+    /// The drive lags, and others can stand in for it.
+    Late,
 }
 
 /// A read of part of one shard that has been started.
@@ -84,7 +86,19 @@ impl Stripes {
 
     /// Whether a shard is sound and on a drive that answers in good time.
     pub fn is_prompt(&self, stripe: &Stripe, shard: usize) -> bool {
-        !stripe.shards[shard].damaged && self.drive(stripe, shard).is_some()
+        !stripe.shards[shard].damaged
+            && self.drive(stripe, shard).is_some_and(|drive| drive.pulse.is_prompt())
+    }
+
+    /// Whether a shard's drive lags, and decoding around it would wake no other.
+    pub fn is_worth_avoiding(&self, stripe: &Stripe, shard: usize) -> bool {
+        let stands_in = |other: &usize| {
+            self.is_prompt(stripe, *other)
+                && self.drive(stripe, *other).is_some_and(|drive| drive.pulse.is_awake())
+        };
+        self.drive(stripe, shard).is_some_and(|drive| !drive.pulse.is_prompt())
+            && (0..stripe.shards.len()).filter(stands_in).count()
+                >= self.geometry.data_shards(stripe)
     }
 
     /// Starts reading `columns` of one sub-symbol of a shard.
@@ -123,6 +137,27 @@ impl Stripes {
             Ok(Some(buffer))
         });
         Fetch::Queued(read, shard_name)
+    }
+
+    /// Like `finish`, unless the shard becomes worth avoiding meanwhile.
+    pub fn finish_unless_late(
+        &self,
+        fetch: Fetch,
+        stripe: &Stripe,
+        shard: usize,
+    ) -> Result<Buffer, Miss> {
+        while let Fetch::Queued(ticket, _) = &fetch
+            && ticket.drive().is_readable()
+            && !ticket.is_ready_within(READING_FLOOR / 4)
+        {
+            if self.array.is_lagging(ticket.drive()) && self.is_worth_avoiding(stripe, shard) {
+                return Err(Miss::Late);
+            }
+            if ticket.drive().is_overdue() {
+                break;
+            }
+        }
+        self.finish(fetch)
     }
 
     pub fn finish(&self, fetch: Fetch) -> Result<Buffer, Miss> {

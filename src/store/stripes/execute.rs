@@ -81,9 +81,14 @@ impl Execution {
         goal: Goal,
         lane: Lane,
     ) -> Self {
-        let doubted = shards_where(&stripes, |shard| {
+        let mut doubted = shards_where(&stripes, |shard| {
             shard.damaged || shard.disk.and_then(|disk| io.array.writable(disk)).is_none()
         });
+        // A conversion reads the least that it can, even from a drive that lags.
+        if let (Goal::Recover(_), [stripe]) = (&goal, &stripes[..]) {
+            let lagging = (0..stripe.shards.len()).filter(|it| io.is_worth_avoiding(stripe, *it));
+            doubted.extend(lagging.map(|shard| (0, shard)));
+        }
         Execution { rungs, stripes, goal, lane, doubted, read_bytes: 0 }
     }
 
@@ -136,9 +141,13 @@ impl Execution {
             };
             let fetches: Vec<_> =
                 reads.filter(|read| !inputs.contains_key(read)).map(start).collect();
-            let failed_before = failed.len();
+            let mut missed = Vec::new();
             for (read, fetch) in fetches {
-                let result = io.finish(fetch);
+                let shard = (read.stripe, read.shard);
+                let result = match self.lane == Lane::Read && !self.doubted.contains(&shard) {
+                    true => io.finish_unless_late(fetch, &self.stripes[read.stripe], read.shard),
+                    false => io.finish(fetch),
+                };
                 if !matches!(result, Err(Miss::Absent)) {
                     self.read_bytes += (columns.len() * BLOCK_BYTES) as u64;
                 }
@@ -146,12 +155,13 @@ impl Execution {
                     Ok(buffer) => drop(inputs.insert(read, buffer)),
                     Err(miss) => {
                         partly_damaged |= miss == Miss::Damaged;
-                        failed.push((read.stripe, read.shard));
-                        self.doubt((read.stripe, read.shard));
+                        failed.extend((miss != Miss::Late).then_some(shard));
+                        missed.push(shard);
                     }
                 }
             }
-            if failed.len() == failed_before {
+            missed.iter().for_each(|shard| self.doubt(*shard));
+            if missed.is_empty() {
                 return Ok(apply(&plan, &inputs, columns.len() * BLOCK_BYTES));
             }
         }

@@ -1,0 +1,227 @@
+//! Whether a drive keeps up with its peers.
+//!
+//! A job that runs far longer than such jobs do on the other drives makes its drive suspect, and
+//! work steers around it from then on. That proves little, since the drive may only be busy or
+//! spinning up. So small reads are then timed on it and on a few peers at the same moment. It is
+//! called slow once it has lost several of those races, and is taken back when it keeps up.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Drive, Lane};
+
+/// A drive that has worked this recently is taken to be spinning.
+const AWAKE: Duration = Duration::from_secs(60);
+/// A read that is done sooner came from a cache, and says nothing about the drive.
+const CACHE_HIT: Duration = Duration::from_millis(2);
+/// A job is late after this many times what the median peer takes, but never before its floor.
+const LATE_FACTOR: u32 = 5;
+pub const READING_FLOOR: Duration = Duration::from_millis(100);
+const WRITING_FLOOR: Duration = Duration::from_millis(500);
+/// Any hard drive may take this long for one small read.
+const RACE_FLOOR: Duration = Duration::from_millis(50);
+/// A drive keeps up if it needs at most this many times as long as the quickest of its rivals.
+const KEEPING_UP_FACTOR: u32 = 2;
+const RIVALS: usize = 3;
+const LOSSES_TO_BLAME: u32 = 3;
+const WINS_TO_FORGIVE: u32 = 3;
+const SLOW_RACE_INTERVAL: Duration = Duration::from_secs(2);
+const RIVAL_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Pace {
+    #[default]
+    Prompt,
+    Suspect,
+    Slow,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Outcome {
+    KeptUp,
+    Unclear,
+    Lost,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Record {
+    pace: Pace,
+    worked_at: Option<Instant>,
+    /// The longest of its recent jobs of each kind.
+    reading: Option<Duration>,
+    writing: Option<Duration>,
+    raced_at: Option<Instant>,
+    /// The races that it has lost, or kept up in, since it last did the other.
+    losses: u32,
+    wins: u32,
+}
+
+#[derive(Default)]
+pub struct Pulse(Mutex<Record>);
+
+impl Pulse {
+    pub fn pace(&self) -> Pace {
+        self.0.lock().pace
+    }
+
+    pub fn is_prompt(&self) -> bool {
+        self.pace() == Pace::Prompt
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.pace() == Pace::Slow
+    }
+
+    pub fn is_awake(&self) -> bool {
+        self.0.lock().worked_at.is_some_and(|at| at.elapsed() < AWAKE)
+    }
+
+    /// Takes note of a job that has ended. One that may have waited for a spin-up is not timed.
+    pub(super) fn note(&self, lane: Lane, began: Instant) {
+        let (mut record, now) = (self.0.lock(), Instant::now());
+        let is_timed = record.worked_at.replace(now).is_none_or(|at| at + AWAKE > began);
+        let took = now - began;
+        let peak = match lane {
+            _ if !is_timed => return,
+            Lane::Read | Lane::Scan if took < CACHE_HIT => return,
+            Lane::Read | Lane::Scan => &mut record.reading,
+            _ if took < CACHE_HIT && record.writing.is_some() => return,
+            _ => &mut record.writing,
+        };
+        *peak = Some(took.max(peak.unwrap_or_default() * 7 / 8));
+    }
+
+    /// What a job of this kind takes here. Every mount writes, so that stands in for reading.
+    fn usual(&self, is_reading: bool) -> Option<Duration> {
+        let record = self.0.lock();
+        record.reading.filter(|_| is_reading).or(record.writing)
+    }
+
+    /// Returns whether it was prompt until now.
+    fn suspect(&self) -> bool {
+        let mut record = self.0.lock();
+        let was_prompt = record.pace == Pace::Prompt;
+        if was_prompt {
+            (record.pace, record.losses, record.wins) = (Pace::Suspect, 0, 0);
+        }
+        was_prompt
+    }
+
+    fn is_due_to_race(&self) -> bool {
+        let record = self.0.lock();
+        match record.pace {
+            Pace::Prompt => false,
+            Pace::Suspect => true,
+            Pace::Slow => record.raced_at.is_none_or(|at| at.elapsed() >= SLOW_RACE_INTERVAL),
+        }
+    }
+
+    fn score(&self, outcome: Outcome) {
+        let mut record = self.0.lock();
+        record.raced_at = Some(Instant::now());
+        match outcome {
+            Outcome::KeptUp => (record.losses, record.wins) = (0, record.wins + 1),
+            Outcome::Lost => (record.losses, record.wins) = (record.losses + 1, 0),
+            Outcome::Unclear => {}
+        }
+        record.pace = match record.pace {
+            Pace::Suspect if record.wins > 0 => Pace::Prompt,
+            Pace::Suspect if record.losses >= LOSSES_TO_BLAME => Pace::Slow,
+            Pace::Slow if record.wins >= WINS_TO_FORGIVE => Pace::Prompt,
+            pace => pace,
+        };
+    }
+}
+
+/// The longest that a job of one kind has been running on a drive.
+fn running(drive: &Drive, is_reading: bool) -> Duration {
+    let lanes = Lane::ALL.into_iter().filter(|lane| *lane != Lane::Race);
+    let lanes = lanes.filter(|lane| lane.only_reads() == is_reading);
+    lanes.map(|lane| drive.running_for(lane)).max().unwrap_or_default()
+}
+
+/// Makes `drive` suspect if one of its jobs is late. Returns whether that is news.
+pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
+    let is_late = |(is_reading, floor): (bool, Duration)| {
+        let waited = running(drive, is_reading);
+        if waited <= floor {
+            return false;
+        }
+        let peers = drives.iter().filter(|peer| peer.id != drive.id && peer.is_readable());
+        let usual = |peer: &Arc<Drive>| {
+            peer.pulse.usual(is_reading).map(|usual| usual.max(running(peer, is_reading)))
+        };
+        let mut times = Vec::from_iter(peers.filter_map(usual));
+        times.sort_unstable();
+        times.get(times.len() / 2).is_some_and(|median| waited > *median * LATE_FACTOR)
+    };
+    drive.pulse.is_awake()
+        && [(true, READING_FLOOR), (false, WRITING_FLOOR)].into_iter().any(is_late)
+        && drive.pulse.suspect()
+}
+
+/// Times a small read on `drive` and on some peers, if that is due. Races keep no drive awake, so
+/// they end when the pool falls idle.
+pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
+    let is_fit =
+        |peer: &&Arc<Drive>| peer.is_writable() && peer.pulse.is_prompt() && peer.pulse.is_awake();
+    if !drive.pulse.is_due_to_race() || drive.has_work(Lane::Race) {
+        return;
+    }
+    let rivals = drives.iter().filter(is_fit).filter(|peer| !peer.has_work(Lane::Race));
+    let rivals = fastrand::choose_multiple(rivals, RIVALS);
+    if rivals.is_empty() {
+        return;
+    }
+    // A drive that is being given a great deal to write has an excuse.
+    let is_loaded = || drive.has_work(Lane::Write) || drive.has_work(Lane::Sync);
+    let (was_loaded, began) = (is_loaded(), Instant::now());
+    let own = drive.time_read();
+    let others = Vec::from_iter(rivals.into_iter().map(Drive::time_read));
+    let times = others.iter().filter_map(|read| read.wait_until(began + RIVAL_PATIENCE)?.ok());
+    let Some(quickest) = times.min() else { return };
+    let limit = RACE_FLOOR.max(quickest * LATE_FACTOR);
+    // The limit counts from now, so that a pause of this process is not held against the drive.
+    let took = match own.wait_until(Instant::now() + limit) {
+        Some(Ok(took)) => took,
+        Some(Err(_)) => return drive.pulse.score(Outcome::Unclear),
+        None => Duration::MAX,
+    };
+    drive.pulse.score(match took {
+        _ if took <= RACE_FLOOR.max(quickest * KEEPING_UP_FACTOR) => Outcome::KeptUp,
+        _ if took <= limit || was_loaded || is_loaded() => Outcome::Unclear,
+        _ => Outcome::Lost,
+    });
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Outcome::*;
+    use super::*;
+
+    fn paces(outcomes: &[Outcome]) -> Vec<Pace> {
+        let pulse = Pulse::default();
+        assert!(pulse.suspect() && !pulse.suspect());
+        let score = |outcome: &Outcome| {
+            pulse.score(*outcome);
+            pulse.pace()
+        };
+        outcomes.iter().map(score).collect()
+    }
+
+    #[test]
+    fn a_drive_that_loses_one_race_while_it_spins_up_is_never_called_slow() {
+        assert_eq!(paces(&[Lost, KeptUp]), [Pace::Suspect, Pace::Prompt]);
+    }
+
+    #[test]
+    fn a_slow_drive_is_taken_back_only_after_several_good_races_in_a_row() {
+        let paces =
+            paces(&[Lost, Unclear, Lost, Lost, KeptUp, KeptUp, Lost, KeptUp, KeptUp, KeptUp]);
+        assert_eq!(paces[..3], [Pace::Suspect; 3]);
+        assert_eq!(paces[3..9], [Pace::Slow; 6]);
+        assert_eq!(paces[9], Pace::Prompt);
+    }
+}
