@@ -31,6 +31,7 @@ mod build;
 mod code;
 mod construction;
 mod extend;
+mod fit;
 mod grs;
 mod ladder;
 mod piggyback;

@@ -3,7 +3,7 @@
 
 use std::iter::successors;
 
-use super::build::check;
+use super::fit::check;
 use super::{Construction, Error, Ladder, Rung};
 use crate::gf::characteristic_of;
 

@@ -1,6 +1,7 @@
 //! From a ladder to its codes. The same arguments always give the same matrices.
 
 use super::code::MAX_ALPHA;
+use super::fit::{check, most_parities};
 use super::grs::{self, Point};
 use super::piggyback::{Run, common_alpha, runs};
 use super::{Code, Construction, Error, Ladder, Plan, Rung, advice};
@@ -73,24 +74,6 @@ pub fn build_grs<F: Field>(
     Ok(assemble(&runs, |run| grs::codes(&field, run, &points)))
 }
 
-/// The runs of a ladder that `construction` holds with every piggyback, or the broken condition.
-pub(super) fn check(
-    q: usize,
-    construction: Construction,
-    rungs: &[Rung],
-) -> Result<Vec<Run<'_>>, String> {
-    let runs = runs(rungs, &|_| true);
-    runs.iter().try_for_each(|run| construction.check(q, run))?;
-    let (r, alpha) = (most_parities(rungs), common_alpha(&runs));
-    if construction == Construction::GrsTriply && r != 3 {
-        return Err(format!("the largest r must be 3, and is {r}"));
-    }
-    if alpha > MAX_ALPHA {
-        return Err(format!("its piggybacks need alpha = {alpha}, above the limit of {MAX_ALPHA}"));
-    }
-    Ok(runs)
-}
-
 /// What `Auto` builds, with the piggybacks whose α `allows` accepts.
 pub(super) fn choose<F: Field>(
     field: &F,
@@ -124,10 +107,6 @@ pub(super) fn choose<F: Field>(
         codes.extend(top.into_iter().map(|code| code.repeated_to(alpha)));
         Ok((construction, codes))
     })
-}
-
-fn most_parities(rungs: &[Rung]) -> usize {
-    rungs.iter().fold(0, |r, rung| r.max(rung.r))
 }
 
 fn assemble<F: Field>(runs: &[Run], codes: impl Fn(&Run) -> Vec<Code<F>>) -> Vec<Code<F>> {
