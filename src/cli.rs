@@ -6,6 +6,7 @@
 mod args;
 mod codes;
 mod demo;
+mod domains;
 mod inspect;
 mod manual;
 mod mount_helper;
@@ -15,6 +16,7 @@ mod prometheus;
 mod setup;
 mod status;
 mod watch;
+mod wording;
 
 use std::io::{self, Write};
 use std::path::Path;

@@ -11,6 +11,7 @@ pub mod mounts;
 pub mod paths;
 pub mod recover;
 mod rollback;
+pub mod shortfall;
 
 use std::fmt::Display;
 use std::fs::{self, File, Permissions, TryLockError};

@@ -1,7 +1,7 @@
 //! The command line's grammar. `--help`, the completions and the man pages all come from here.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
@@ -146,7 +146,10 @@ pub enum Command {
         pool: PoolArg,
     },
 
-    /// Commit pending writes, and finish every merge, split, repair and reclaim that can be done
+    /// Commit pending writes, and finish every repair, merge, split, reclaim and rebalance that can
+    /// be done
+    ///
+    /// This also ends the repair_delay of any disk that is absent, so its rebuild starts at once.
     #[command(after_help = examples!("ebbfs afr pool 0.5% && ebbfs wait pool"))]
     Wait {
         #[command(flatten)]
@@ -199,6 +202,7 @@ pub enum Command {
     /// Forecast what the tuner would do over a trace of failure rates; needs no pool
     #[command(after_help = examples!(
         "ebbfs plan --disks 27 --trace bathtub.csv --svg chart.svg",
+        "ebbfs plan --disks 27 --domains 3 --trace bathtub.csv",
         "ebbfs plan --disks 10000 --trace fleet.csv --ladder 10+4,20+4,40+4 --json"
     ))]
     Plan(plan::Args),
@@ -240,6 +244,8 @@ pub enum DiskCommand {
     },
 
     /// Move or rebuild a disk's contents onto a new one
+    ///
+    /// If it cannot finish, it names the files that cannot be rebuilt and exits with status 1.
     #[command(after_help = examples!(
         "ebbfs disk replace pool /srv/d07 /srv/d27",
         "ebbfs disk replace pool /srv/d07 /srv/d07   # after swapping a dead drive"
@@ -277,6 +283,11 @@ pub struct PoolArg {
 }
 
 impl PoolArg {
+    /// As it was typed.
+    pub fn path(&self) -> &Path {
+        &self.pool
+    }
+
     pub fn find(&self) -> pool::Result<Pool> {
         Pool::find(&self.pool)
     }
@@ -296,7 +307,8 @@ pub struct InitArgs {
     /// The family of codes; `ebbfs codes` lists those that fit a ladder
     #[arg(long, value_name = "NAME", default_value = "auto")]
     pub construction: Construction,
-    /// The size of one shard file [default: 4MiB, or less on tiny disks]
+    /// The size of one shard file [default: 4MiB; less on tiny disks, and up to 64MiB on drives
+    /// of terabytes]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub shard_size: Option<u64>,
     /// Put the disks at or below PATH in the failure domain NAME; may be repeated
@@ -341,6 +353,9 @@ pub struct StatusArgs {
     #[arg(long, conflicts_with = "prometheus")]
     pub json: bool,
     /// Print metrics for node_exporter's textfile collector
+    ///
+    /// If the pool cannot be read, this prints "ebbfs_up 0" and gives the cause on standard error.
+    /// The exit status is still 0, so that the figure gets published.
     #[arg(long)]
     pub prometheus: bool,
 }

@@ -24,6 +24,7 @@ use crate::pool::create::{self, NewPool};
 use crate::pool::paths::shown;
 use crate::pool::{Context, Pool, Result};
 use crate::report::Status;
+use crate::store::Domains;
 use crate::units::{format_rate, format_size};
 use sample::Sample;
 
@@ -103,7 +104,7 @@ impl<'a> Demo<'a> {
         let mount_point = root.join("mnt");
         fs::create_dir(&mount_point).cannot("create", &mount_point)?;
         writeln!(out, "1. Make a pool of {DISKS} disks, here directories in {}\n", shown(&root))?;
-        setup::explain_ladder(&created.description.ladder, out)?;
+        setup::explain_ladder(&created.description.ladder, &Domains::default(), out)?;
         Ok(Demo {
             pool: created.pool,
             disks,

@@ -11,10 +11,12 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::codes::{Construction, Ladder, build};
+use crate::disk::DiskId;
 use crate::gf::Gf256;
 use crate::pool;
 use crate::risk::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
 use crate::risk::trace::Trace;
+use crate::store::Domains;
 use crate::tuner::forecast::{self, Forecast, Scenario};
 use crate::tuner::policy::Policy;
 use crate::units::{parse_decimal, parse_duration, parse_rate, parse_size, printable};
@@ -33,6 +35,12 @@ pub struct Args {
     /// The family of convertible codes; `ebbfs codes` lists them
     #[arg(long, value_name = "NAME", default_value = "auto")]
     construction: Construction,
+    /// Divide the disks equally among this many failure domains [default: none]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    domains: Option<u32>,
+    /// How many of the domains must be able to fail, as far as the first rung allows
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "domains")]
+    domain_tolerance: u32,
     /// How long to play [default: until the trace's last row]
     #[arg(long, value_parser = positive_duration)]
     duration: Option<Duration>,
@@ -60,6 +68,9 @@ pub struct Args {
 #[derive(Serialize)]
 struct Report {
     disks: u32,
+    domains: Option<u32>,
+    /// How many domains every stripe can lose: what was asked, as far as the first rung gives it.
+    domain_tolerance_wanted: u32,
     days: f64,
     ladder: Vec<String>,
     construction: String,
@@ -73,6 +84,7 @@ struct Report {
 }
 
 pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send + Sync>> {
+    let domains = equal_domains(args.disks, args.domains)?;
     let trace = Trace::load(&args.trace)?;
     let ladder = match &args.ladder {
         Some(ladder) => ladder.clone(),
@@ -90,12 +102,16 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         codes: &codes,
         trace: &trace,
         disks: args.disks as usize,
+        domains: &domains,
+        domain_tolerance: args.domain_tolerance,
         days,
         data_per_disk_bytes: args.data_per_disk,
         io_per_disk_bytes_per_s: args.io_per_disk,
     })?;
     let report = Report {
         disks: args.disks,
+        domains: args.domains,
+        domain_tolerance_wanted: domains.required(args.domain_tolerance, ladder.rungs()[0]),
         days,
         ladder: ladder.rungs().iter().map(ToString::to_string).collect(),
         construction: construction.to_string(),
@@ -121,8 +137,24 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
     } else {
         text::write(out, &report, &policy)?;
+        for paragraph in super::domains::explain(&domains, args.domain_tolerance, ladder.rungs()) {
+            writeln!(out, "\n{paragraph}")?;
+        }
     }
     Ok(())
+}
+
+/// Domains whose sizes differ by one disk at most.
+fn equal_domains(disks: u32, domains: Option<u32>) -> Result<Domains, String> {
+    let Some(domains) = domains else {
+        return Ok(Domains::default());
+    };
+    if domains > disks {
+        return Err(format!("{disks} disks cannot fill {domains} domains; lower --domains"));
+    }
+    let names: Vec<String> = (0..domains).map(|number| number.to_string()).collect();
+    let names = names.iter().cycle().map(|name| Some(name.as_str()));
+    Ok(Domains::new((0..disks).map(DiskId).zip(names)))
 }
 
 fn positive_duration(text: &str) -> Result<Duration, String> {

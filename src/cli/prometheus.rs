@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::status::DISK_STATES;
+use super::wording::DISK_STATES;
 use crate::report::{DiskStatus, Health, Status};
 
 struct Metrics {
@@ -35,12 +35,17 @@ fn label(name: &str, value: &str) -> String {
     format!(",{name}=\"{}\"", escape(value))
 }
 
-pub fn render(dir: &Path, status: &Status) -> String {
+/// `status` is `None` for a pool that cannot be read, which has no figure but `ebbfs_up`.
+pub fn render(dir: &Path, status: Option<&Status>) -> String {
     let mut metrics = Metrics { pool: escape(&dir.to_string_lossy()), text: String::new() };
-    safety(&mut metrics, status);
-    space(&mut metrics, status);
-    tuner(&mut metrics, status);
-    disks(&mut metrics, &status.disks);
+    metrics.single("up", "1 if the pool's status could be read.", status.is_some().into());
+    if let Some(status) = status {
+        safety(&mut metrics, status);
+        times(&mut metrics, status);
+        space(&mut metrics, status);
+        tuner(&mut metrics, status);
+        disks(&mut metrics, &status.disks);
+    }
     metrics.text
 }
 
@@ -56,8 +61,15 @@ fn safety(metrics: &mut Metrics, status: &Status) {
     for (name, help, value) in [
         ("mounted", "1 while the pool is mounted.", status.mount_point.is_some().into()),
         ("read_only", "1 while the pool takes no writes.", status.read_only.is_some().into()),
+        ("cannot_commit", "1 while changes cannot be made durable.", status.cannot_commit.into()),
         ("tolerance", "Disks that may fail with nothing lost.", status.tolerance.into()),
         ("journal_copies", "Copies of the journal.", status.journal_copies.into()),
+        ("checkpoint_copies", "Copies of the checkpoint.", status.checkpoint_copies.into()),
+        (
+            "metadata_below_target",
+            "1 while the metadata is under the durability target.",
+            status.metadata_below_target.into(),
+        ),
         ("degraded_stripes", "Stripes that lack a shard.", status.degraded_stripes),
         ("damaged_stripes", "Stripes with unreadable data.", status.damaged_stripes),
         (
@@ -70,6 +82,20 @@ fn safety(metrics: &mut Metrics, status: &Status) {
     }
     if let Some(domains) = status.domain_tolerance {
         metrics.single("domain_tolerance", "Failure domains that may fail.", domains.into());
+        let wanted = status.domain_tolerance_wanted.into();
+        metrics.single("domain_tolerance_wanted", "Domains that should be able to fail.", wanted);
+    }
+}
+
+/// A time that is not known has no sample.
+fn times(metrics: &mut Metrics, status: &Status) {
+    if let Some(seconds) = status.rebuild_seconds {
+        metrics.single("rebuild_seconds", "Estimated time to rebuild the fullest disk.", seconds);
+    }
+    let assumed = status.assumed_rebuild_seconds;
+    metrics.single("assumed_rebuild_seconds", "The rebuild time that the model assumes.", assumed);
+    if let Some(seconds) = status.tuner.work.as_ref().and_then(|work| work.seconds_left) {
+        metrics.single("work_left_seconds", "Estimated time left of the work under way.", seconds);
     }
     if let Some(time_s) = status.scrub.last_finished {
         metrics.single("last_scrub_timestamp_seconds", "When a scrub last finished.", time_s);
@@ -84,6 +110,11 @@ fn space(metrics: &mut Metrics, status: &Status) {
         ("logical_bytes", "Live file data.", status.logical_bytes),
         ("stored_bytes", "Space taken on the disks.", status.stored_bytes),
         ("available_bytes", "File data that still fits.", status.available_bytes),
+        (
+            "stranded_bytes",
+            "File data that would fit besides after rebalancing.",
+            status.stranded_bytes,
+        ),
         (
             "free_to_narrow_bytes",
             "Data to delete to make room to narrow.",
@@ -104,6 +135,11 @@ fn tuner(metrics: &mut Metrics, status: &Status) {
             "tuner_pinned",
             "1 while the pool is pinned to a rung.",
             status.tuner.pinned.is_some().into(),
+        ),
+        (
+            "tuner_held_by_domains",
+            "1 while domain_tolerance rules out a cheaper rung.",
+            status.tuner.held_by_domains.into(),
         ),
         ("tuner_busy", "1 while background work runs.", status.tuner.work.is_some().into()),
         ("merges_total", "Merges done.", done.merges),
@@ -137,11 +173,29 @@ fn disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
     each("disk_used_bytes", "Space taken on the disk.", |d| d.used_bytes as f64);
     each("disk_free_bytes", "Space free on the disk.", |d| d.free_bytes as f64);
     each("disk_errors_total", "Shards found damaged.", |d| d.errors as f64);
+    each("disk_slow", "1 while the pool avoids the disk for being slow.", |d| d.slow.into());
+    each("disk_journal", "1 if the disk holds the journal.", |d| d.journal.into());
+    each("disk_checkpoint", "1 if the disk holds the checkpoint.", |d| d.checkpoint.into());
+    let delay = |disk| Some((labels(disk), disk.repair_delay_seconds? as f64));
+    let help = "Time until an absent disk that may come back is rebuilt.";
+    metrics.family("disk_repair_delay_seconds", help, disks.iter().filter_map(delay));
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_time_has_a_sample_only_once_it_is_known() {
+        let times = |seconds| {
+            let disks = vec![DiskStatus { repair_delay_seconds: seconds, ..DiskStatus::default() }];
+            let status = Status { rebuild_seconds: seconds, disks, ..Status::default() };
+            let text = render(Path::new("/p"), Some(&status));
+            ["\nebbfs_rebuild_seconds{", "\nebbfs_disk_repair_delay_seconds{"]
+                .map(|it| text.contains(it))
+        };
+        assert_eq!([times(None), times(Some(7))], [[false; 2], [true; 2]]);
+    }
 
     #[test]
     fn an_awkward_path_stays_inside_its_label() {
@@ -153,7 +207,7 @@ mod tests {
             }],
             ..Status::default()
         };
-        let text = render(Path::new("/p"), &status);
+        let text = render(Path::new("/p"), Some(&status));
         let sample = r#"ebbfs_disk_afr{pool="/p",id="0",disk="/a\"} 1\n\\b"} 0.005"#;
         assert!(text.lines().any(|line| line == sample), "{text}");
         assert!(text.lines().all(|line| line.starts_with("# ") || line.starts_with("ebbfs_")));

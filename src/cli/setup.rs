@@ -12,18 +12,21 @@ use crate::engine::Settings;
 use crate::pool::create::{self, NewPool};
 use crate::pool::paths::{shown, typed};
 use crate::pool::{Result, recover};
+use crate::store::Domains;
+use crate::tuner::domain_hold;
 use crate::tuner::policy::{Policy, overhead};
 use crate::units::{format_rate, format_size};
 
 pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
-    let created = create::init(&NewPool {
+    let new = NewPool {
         dir: args.pool,
         disks: args.disks,
         domains: args.domains,
         ladder: args.ladder,
         construction: args.construction,
         shard_size_bytes: args.shard_size,
-    })?;
+    };
+    let created = create::init(&new)?;
     warn(&created.warnings);
     let layout = &created.description;
     let dir = shown(created.pool.dir());
@@ -35,13 +38,13 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         layout.construction,
         format_size(layout.shard_size_bytes)
     )?;
-    explain_ladder(&layout.ladder, out)?;
+    explain_ladder(&layout.ladder, &new.failure_domains()?, out)?;
     writeln!(out, "\nSettings: {}", shown(&created.pool.config_path()))?;
     Ok(writeln!(out, "Next:     ebbfs mount {} MNT", typed(created.pool.dir()))?)
 }
 
 /// What each rung costs and buys, at the default settings.
-pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
+pub fn explain_ladder(ladder: &Ladder, domains: &Domains, out: &mut dyn Write) -> Result<()> {
     let rungs = ladder.rungs();
     let settings = Settings::default();
     let policy = Policy::new(rungs, settings.design_afr, settings.repair_hours);
@@ -49,6 +52,9 @@ pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
     for (index, &rung) in rungs.iter().enumerate() {
         let used = match index {
             0 => "for new data, and when the risk is high".to_owned(),
+            _ if domain_hold(domains, settings.domain_tolerance, rungs, index).is_some() => {
+                "never, since it would not survive the loss of a domain".to_owned()
+            }
             _ => {
                 format!("once at most {} of disks fail a year", format_rate(policy.enter_afr(rung)))
             }
@@ -61,6 +67,9 @@ pub fn explain_ladder(ladder: &Ladder, out: &mut dyn Write) -> Result<()> {
             overhead(rung),
             100.0 * (1.0 - overhead(rung) / overhead(rungs[0]))
         )?;
+    }
+    for paragraph in super::domains::explain(domains, settings.domain_tolerance, rungs) {
+        writeln!(out, "\n{paragraph}")?;
     }
     let remark = match rungs {
         [only] => format!(

@@ -1,6 +1,8 @@
 //! Runs the configured command when the pool needs attention. No shell is involved: what it is
 //! told reaches it in its environment and on its standard input.
 
+mod changes;
+
 use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
@@ -9,13 +11,14 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
 use rustix::fs::{Access, MemfdFlags};
 
 use crate::pool::paths::shown;
 use crate::pool::{OpenPool, Pool, RETRY_INTERVAL, Result};
-use crate::report::{Health, Status};
+use crate::report::Status;
 use crate::units::printable;
+use changes::{Change, Changes, Reading};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
@@ -54,55 +57,35 @@ pub fn watch(
     }
     let (open, mount_point) = (Arc::clone(open), mount_point.to_owned());
     thread::Builder::new().name("alerts".into()).spawn(move || {
-        let mut before = Status::default();
+        let mut changes = Changes::new(open.writable);
         while stop.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-            let Ok(mut now) = open.engine.status() else {
-                continue;
-            };
-            now.mount_point = Some(mount_point.clone());
-            let changes = changes(&before, &now);
+            let now = open.engine.status().map_err(|error| error.to_string());
+            // A pool that is being closed refuses writes and questions, and that is no news.
+            if stop.try_recv() != Err(TryRecvError::Empty) {
+                break;
+            }
+            let now = now.map(|now| Status { mount_point: Some(mount_point.clone()), ..now });
+            let changes = changes.observe(&now);
             if !changes.is_empty()
                 && let Err(failure) = run(&command, &open.pool, &changes, &now)
             {
                 log::warn!("the alert command {} failed: {failure}", command[0]);
             }
-            before = now;
         }
     })?;
     Ok(())
 }
 
-/// Each change worth an alert, the gravest first: its event name and a clause about it.
-fn changes(before: &Status, now: &Status) -> Vec<(&'static str, String)> {
-    let mut changes = Vec::new();
-    if now.health != before.health {
-        let clause = match now.health {
-            Health::Healthy => "it is healthy again".to_owned(),
-            Health::Degraded => format!("it is degraded, with a tolerance of {}", now.tolerance),
-            Health::Damaged => "it is damaged, and some data is unreadable".to_owned(),
-        };
-        changes.push(("health", clause));
-    }
-    // A quick repair can come and go between two polls, and the disk still needs replacing.
-    for disk in now.disks.iter().filter(|disk| disk.is_lost()) {
-        if !before.disks.iter().any(|d| d.id == disk.id && d.is_lost()) {
-            let path = printable(disk.path.as_bytes());
-            changes.push(("disk", format!("the disk {path} is out of service")));
-        }
-    }
-    if now.stripes_below_target > 0 && before.stripes_below_target == 0 {
-        let count = now.stripes_below_target;
-        let clause = format!("durability is below target (stripes affected: {count})");
-        changes.push(("durability", clause));
-    }
-    changes
-}
-
-fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status) -> Result<()> {
+fn run(command: &[String], pool: &Pool, changes: &[Change], now: &Reading) -> Result<()> {
     let clauses: Vec<&str> = changes.iter().map(|(_, clause)| clause.as_str()).collect();
     let message = format!("ebbfs pool {}: {}", shown(pool.dir()), clauses.join("; "));
     log::info!("alert: {message}");
-    let status = serde_json::to_value(now)?;
+    let mut events: Vec<&str> = changes.iter().map(|(event, _)| *event).collect();
+    events.dedup();
+    let (status, tolerance) = match now {
+        Ok(now) => (serde_json::to_value(now)?, now.tolerance.to_string()),
+        Err(cause) => (serde_json::json!({ "error": cause }), String::new()),
+    };
     // With pipes, this thread and the command could each block the other.
     let in_memory = |name| rustix::fs::memfd_create(name, MemfdFlags::CLOEXEC).map(File::from);
     let (mut input, mut errors) = (in_memory("status")?, in_memory("errors")?);
@@ -110,11 +93,12 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
     input.rewind()?;
     let mut child = Command::new(program(&command[0], pool))
         .args(&command[1..])
-        .env("EBBFS_EVENT", changes[0].0)
+        .env("EBBFS_EVENT", events[0])
+        .env("EBBFS_EVENTS", events.join(" "))
         .env("EBBFS_MESSAGE", message)
         .env("EBBFS_POOL", pool.dir())
-        .env("EBBFS_HEALTH", status["health"].as_str().unwrap_or_default())
-        .env("EBBFS_TOLERANCE", now.tolerance.to_string())
+        .env("EBBFS_HEALTH", status["health"].as_str().unwrap_or("unknown"))
+        .env("EBBFS_TOLERANCE", tolerance)
         .env_remove("NOTIFY_SOCKET")
         .stdin(input)
         .stdout(Stdio::null())
@@ -136,27 +120,4 @@ fn run(command: &[String], pool: &Pool, changes: &[(&str, String)], now: &Status
     child.kill()?;
     child.wait()?;
     Err(format!("it was stopped after {} s", COMMAND_PATIENCE.as_secs()).into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::report::{DiskCondition, DiskStatus};
-
-    #[test]
-    fn each_change_alerts_once() {
-        let events = |before: &Status, now: &Status| -> Vec<&str> {
-            changes(before, now).iter().map(|change| change.0).collect()
-        };
-        let well = Status::default();
-        let unwell = Status {
-            health: Health::Degraded,
-            stripes_below_target: 2,
-            disks: vec![DiskStatus { state: DiskCondition::Missing, ..DiskStatus::default() }],
-            ..Status::default()
-        };
-        assert_eq!(events(&well, &unwell), ["health", "disk", "durability"]);
-        assert!(events(&unwell, &unwell).is_empty());
-        assert_eq!(events(&unwell, &well), ["health"]);
-    }
 }

@@ -13,7 +13,9 @@ use super::paths::{self, NewDirs, shown};
 use super::rollback::Rollback;
 use super::{CONFIG_FILE, Context, Failure, Pool, Result, config, ladder, mounts};
 use crate::codes::{Construction, Ladder};
+use crate::disk::DiskId;
 use crate::engine::{self, Description, NewDisk};
+use crate::store::Domains;
 
 const MIN_DISKS: usize = 3;
 
@@ -25,6 +27,17 @@ pub struct NewPool {
     pub ladder: Option<Ladder>,
     pub construction: Construction,
     pub shard_size_bytes: Option<u64>,
+}
+
+impl NewPool {
+    pub fn failure_domains(&self) -> Result<Domains> {
+        let disks = assign_domains(&self.resolved_disks()?, &self.domains)?;
+        Ok(Domains::new((0..).map(DiskId).zip(disks.iter().map(|disk| disk.domain.as_deref()))))
+    }
+
+    fn resolved_disks(&self) -> Result<Vec<PathBuf>> {
+        self.disks.iter().map(|disk| paths::resolve(disk)).collect()
+    }
 }
 
 /// A pool that `init` or `recover` has set up.
@@ -44,8 +57,7 @@ pub fn init(new: &NewPool) -> Result<Created> {
         .into());
     }
     let dir = paths::resolve(&new.dir)?;
-    let resolved = new.disks.iter().map(|disk| paths::resolve(disk));
-    let disks = resolved.collect::<Result<Vec<_>>>()?;
+    let disks = new.resolved_disks()?;
     check_pool_dir(&dir)?;
     let places: Vec<Place> = disks.iter().map(|disk| Place::of(disk)).collect();
     for (index, place) in places.iter().enumerate() {

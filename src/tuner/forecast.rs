@@ -11,10 +11,12 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::domain_hold;
 use super::policy::{Policy, overhead};
 use crate::codes::{Code, Plan};
 use crate::risk::durability::SECONDS_PER_DAY;
 use crate::risk::trace::Trace;
+use crate::store::Domains;
 use groups::{Fleet, Group};
 pub use series::Series;
 
@@ -27,6 +29,9 @@ pub struct Scenario<'a> {
     pub codes: &'a [Code],
     pub trace: &'a Trace,
     pub disks: usize,
+    pub domains: &'a Domains,
+    /// How many named domains must be able to fail, as far as the first rung allows.
+    pub domain_tolerance: u32,
     pub days: f64,
     pub data_per_disk_bytes: u64,
     /// What each disk gives to conversions.
@@ -61,6 +66,10 @@ pub struct Forecast {
     pub days_below_target: f64,
     /// The part of that time in which some group has no rung that would meet it.
     pub days_no_rung_meets_target: f64,
+    /// The rungs that would not keep `domain_tolerance`, and are therefore never used.
+    pub rungs_ruled_out_by_domains: Vec<String>,
+    /// Time during which the rates call for one of those rungs, averaged over the data.
+    pub days_held_by_domains: f64,
     /// How often a byte of data is merged and split, on average.
     pub merges_per_group: f64,
     pub splits_per_group: f64,
@@ -84,6 +93,8 @@ struct Totals {
     /// By the day's bits, which sort as days do, and then the two rungs.
     moves: BTreeMap<(u64, usize, usize), f64>,
     days_on_rung: Vec<f64>,
+    /// For each rung, whether it keeps `domain_tolerance`.
+    keeps_domains: Vec<bool>,
     overhead_steps: Vec<(f64, f64)>,
     below_steps: Vec<(f64, f64)>,
     hopeless_steps: Vec<(f64, f64)>,
@@ -92,7 +103,12 @@ struct Totals {
 pub fn run(scenario: &Scenario) -> Result<Forecast, String> {
     let rungs = scenario.policy.rungs();
     let fleet = Fleet::new(scenario)?;
-    let mut totals = Totals { days_on_rung: vec![0.0; rungs.len()], ..Totals::default() };
+    let hold = |level| domain_hold(scenario.domains, scenario.domain_tolerance, rungs, level);
+    let mut totals = Totals {
+        days_on_rung: vec![0.0; rungs.len()],
+        keeps_domains: (0..rungs.len()).map(|level| hold(level).is_none()).collect(),
+        ..Totals::default()
+    };
     for group in fleet.groups(scenario.days)? {
         totals.play(scenario, &fleet, &group)?;
     }
@@ -106,7 +122,9 @@ pub fn run(scenario: &Scenario) -> Result<Forecast, String> {
         to: rungs[to].to_string(),
         share_of_data,
     });
+    let ruled_out = rungs.iter().zip(&totals.keeps_domains).filter(|(_, keeps)| !**keeps);
     Ok(Forecast {
+        rungs_ruled_out_by_domains: ruled_out.map(|(rung, _)| rung.to_string()).collect(),
         mean_overhead,
         static_overhead: overhead(rungs[0]),
         // Rounded, so that a pool that never moves saves exactly nothing.
@@ -137,7 +155,13 @@ impl Totals {
             let years = fleet.mttdl_years(policy, &afrs);
             let worst_afr = afrs.iter().copied().fold(0.0, f64::max);
             let allowed = |index| (!policy.rules_out(index, worst_afr)).then_some(years[index]);
-            let allowed: Vec<_> = (0..years.len()).map(allowed).collect();
+            let mut allowed: Vec<_> = (0..years.len()).map(allowed).collect();
+            if !self.keeps_domains[policy.choose(Some(chosen), &allowed)] {
+                self.forecast.days_held_by_domains += (end - day) * group.share;
+            }
+            for (years, &keeps) in allowed.iter_mut().zip(&self.keeps_domains) {
+                *years = years.filter(|_| keeps);
+            }
             let choice = policy.choose(Some(chosen), &allowed);
             if choice != chosen {
                 let cost = self.count_move(scenario, day, (chosen, choice), group.share)?;
@@ -150,7 +174,8 @@ impl Totals {
                     series::add_span(&mut self.below_steps, from, to);
                 }
             }
-            if !years.iter().any(|&years| policy.meets_target(years)) {
+            let mut rungs = years.iter().zip(&self.keeps_domains);
+            if !rungs.any(|(&years, &keeps)| keeps && policy.meets_target(years)) {
                 series::add_span(&mut self.hopeless_steps, day, end);
             }
             if held != chosen && done_day <= end {

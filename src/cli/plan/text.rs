@@ -77,6 +77,14 @@ fn write_totals(out: &mut dyn Write, report: &Report) -> io::Result<()> {
         io.read, io.written
     )?;
     writeln!(out, "Re-encoding        {:.3} read and {:.3} written", io.reencode_read, io.written)?;
+    if forecast.days_held_by_domains > 0.0 {
+        writeln!(
+            out,
+            "Days held back     {} by domain_tolerance, which rules out {}",
+            three_digits(forecast.days_held_by_domains),
+            forecast.rungs_ruled_out_by_domains.join(" and ")
+        )?;
+    }
     write!(out, "Days below target  {}", three_digits(forecast.days_below_target))?;
     if forecast.days_below_target > 0.0 {
         let hopeless = forecast.days_no_rung_meets_target;

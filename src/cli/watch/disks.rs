@@ -5,8 +5,7 @@ use std::path::Path;
 use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span, Text};
 
-use super::screen::bar;
-use super::view::safe;
+use super::view::{bar, safe};
 use crate::report::{DiskCondition, DiskStatus};
 use crate::units::format_rate;
 
@@ -44,8 +43,8 @@ impl Grid {
             }
         }
         if disks.len() > room(&Self::new(&disks, Detail::Symbols, width)) {
-            let is_online = |disk: &DiskStatus| disk.state == DiskCondition::Online;
-            disks.sort_by(|a, b| is_online(a).cmp(&is_online(b)).then(b.afr.total_cmp(&a.afr)));
+            let rank = |disk: &DiskStatus| (disk.state == DiskCondition::Online, !disk.slow);
+            disks.sort_by(|a, b| rank(a).cmp(&rank(b)).then(b.afr.total_cmp(&a.afr)));
         }
         let mut grid = Self::new(&disks, Detail::Symbols, width);
         grid.cells.truncate(room(&grid));
@@ -64,7 +63,7 @@ impl Grid {
                 field.clone() + &" ".repeat(width - Span::from(field).width())
             };
             let text = row.iter().zip(&widths).map(pad).collect::<Vec<_>>().join(" ");
-            text.fg(appearance(disk.state).2)
+            text.fg(appearance(disk).2)
         };
         let cells: Vec<Span> = fields.iter().zip(disks).map(cell).collect();
         let cell_width = cells.first().map_or(0, Span::width);
@@ -85,7 +84,7 @@ impl Grid {
         }
         title
             + match self.detail {
-                Detail::Symbols => " (fill, or X gone ! failed ? hung < draining; rate)",
+                Detail::Symbols => " (fill, or X gone ! failed ? hung ~ slow < draining; rate)",
                 _ => " (state, fill, failure rate)",
             }
     }
@@ -102,8 +101,9 @@ impl Grid {
     }
 }
 
-fn appearance(state: DiskCondition) -> (&'static str, Option<char>, Color) {
-    match state {
+fn appearance(disk: &DiskStatus) -> (&'static str, Option<char>, Color) {
+    match disk.state {
+        DiskCondition::Online if disk.slow => ("SLOW", Some('~'), Color::Yellow),
         DiskCondition::Online => ("ok", None, Color::Reset),
         DiskCondition::Draining => ("drain", Some('<'), Color::Yellow),
         DiskCondition::Failed => ("FAIL", Some('!'), Color::Red),
@@ -113,7 +113,7 @@ fn appearance(state: DiskCondition) -> (&'static str, Option<char>, Color) {
 }
 
 fn fields(disk: &DiskStatus, detail: Detail) -> Vec<String> {
-    let (state, symbol, _) = appearance(disk.state);
+    let (state, symbol, _) = appearance(disk);
     let fill = disk.used_bytes as f64 / (disk.used_bytes as f64 + disk.free_bytes as f64).max(1.0);
     let (state, percent) = (state.to_owned(), format!("{:>2.0}%", fill * 100.0));
     let (id, rate) = (format!("{:>2}", disk.id), format_rate(disk.afr));

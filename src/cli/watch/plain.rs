@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::{Failure, Fetch, Options, now_s, view};
 use crate::cli::output::format_time;
+use crate::cli::wording::{format_seconds, time_left};
 use crate::report::{DiskCondition, Event, Status};
 use crate::units::{format_rate, format_size};
 
@@ -73,9 +74,25 @@ fn summary(status: &Status) -> String {
         format_size(status.conversions.reencode_read_bytes)
     ));
     parts.push(match status.tuner.work.as_ref().or(status.scrub.running.as_ref()) {
-        Some(work) => format!("{} {}/{}", view::safe(&work.activity), work.done, work.total),
+        Some(work) => format!(
+            "{} {}/{}{}",
+            view::safe(&work.activity),
+            work.done,
+            work.total,
+            time_left(work)
+        ),
         None if status.tuner.paused => "paused".to_owned(),
         None => "idle".to_owned(),
     });
+    parts.extend(view::refusal(status));
+    parts.extend(view::warnings(status));
+    if status.tuner.held_by_domains {
+        parts
+            .push(format!("held on {} by domain_tolerance", view::safe(&status.tuner.target_rung)));
+    }
+    if status.stranded_bytes > 0 {
+        parts.push(format!("{} stranded", format_size(status.stranded_bytes)));
+    }
+    parts.extend(status.rebuild_seconds.map(|it| format!("rebuild {}", format_seconds(it))));
     parts.join("; ")
 }

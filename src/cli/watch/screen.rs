@@ -6,25 +6,29 @@ use ratatui::style::{Color, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Block, Borders, Sparkline};
 
-use super::view::{self, View, safe};
+use super::view::{self, View, bar, safe};
 use super::{EVENTS, disks, stripes};
+use crate::cli::wording::{format_seconds, time_left};
 use crate::report::{Conversions, Health, Status};
 use crate::units::{format_duration, format_rate, format_size};
 
-const HEADER_ROWS: u16 = 3;
 /// The least that the stripes, the charts, the conversions and the events take, titles included.
 const PANEL_ROWS: [u16; 4] = [3, 3, 3, 3];
 
 pub fn draw(frame: &mut Frame, view: &View) {
     let area = frame.area();
     let status = &view.status;
-    let room = area.height.saturating_sub(HEADER_ROWS + PANEL_ROWS.iter().sum::<u16>() + 1);
+    let mut lines = vec![headline(view), reason(status), work(status, area.width)];
+    let warning = |text| Line::from(format!("Note   {text}")).yellow();
+    lines.extend(view::warnings(status).into_iter().map(warning));
+    let header_rows = lines.len() as u16;
+    let room = area.height.saturating_sub(header_rows + PANEL_ROWS.iter().sum::<u16>() + 1);
     let disk_rows = if room > 8 { 8.max(room * 3 / 5) } else { room.max(1) };
     let grid = disks::Grid::fit(&status.disks, area.width, disk_rows);
     let spare = room.saturating_sub(grid.rows());
     let [map, charts, conversions, events] = PANEL_ROWS;
     let heights = [
-        HEADER_ROWS,
+        header_rows,
         grid.rows() + 1,
         map + spare.div_ceil(3).min(6),
         charts + (spare / 4).min(6),
@@ -39,9 +43,9 @@ pub fn draw(frame: &mut Frame, view: &View) {
         panel
     });
 
-    let lines = [headline(view), reason(status), work(status, area.width)];
-    frame.render_widget(Text::from(lines.to_vec()), header);
-    let inner = panel(frame, disks, &grid.title());
+    frame.render_widget(Text::from(lines), header);
+    let rebuild = status.rebuild_seconds.map(|it| format!(", rebuild {}", format_seconds(it)));
+    let inner = panel(frame, disks, &(grid.title() + &rebuild.unwrap_or_default()));
     frame.render_widget(grid.text(), inner);
     let inner = panel(frame, map, &stripes::title(status));
     frame.render_widget(stripes::map(status, inner), inner);
@@ -59,11 +63,6 @@ fn panel(frame: &mut Frame, area: Rect, title: &str) -> Rect {
     inner
 }
 
-pub fn bar(share: f64, width: usize) -> String {
-    let filled = (share.clamp(0.0, 1.0) * width as f64).round() as usize;
-    "■".repeat(filled) + &"·".repeat(width - filled)
-}
-
 fn headline(view: &View) -> Line<'static> {
     let status = &view.status;
     if let Some(trouble) = &view.trouble {
@@ -72,8 +71,8 @@ fn headline(view: &View) -> Line<'static> {
             .bold();
     }
     let colour = match status.health {
-        Health::Healthy => Color::Green,
-        Health::Degraded => Color::Yellow,
+        Health::Healthy if !status.cannot_commit => Color::Green,
+        Health::Healthy | Health::Degraded => Color::Yellow,
         Health::Damaged => Color::Red,
     };
     let mut facts = vec![match (status.damaged_stripes, status.tolerance) {
@@ -82,7 +81,9 @@ fn headline(view: &View) -> Line<'static> {
         (_, 1) => "1 more disk may fail".to_owned(),
         (_, disks) => format!("{disks} more disks may fail"),
     }];
-    facts.extend(status.read_only.as_ref().map(|why| format!("read-only: {}", safe(why))));
+    if let Some(refusal) = view::refusal(status) {
+        facts.insert(usize::from(!status.cannot_commit), refusal);
+    }
     if status.stripes_below_target > 0 {
         facts.push(format!("stripes below target: {}", status.stripes_below_target));
     }
@@ -95,6 +96,9 @@ fn reason(status: &Status) -> Line<'static> {
     let tuner = &status.tuner;
     Line::from(safe(&match &tuner.pinned {
         Some(rung) => format!("Pinned to {rung}"),
+        None if tuner.held_by_domains => {
+            format!("Held on {} by domain_tolerance: {}", tuner.target_rung, tuner.reason)
+        }
         None => format!("Target {}: {}", tuner.target_rung, tuner.reason),
     }))
 }
@@ -104,7 +108,7 @@ fn work(status: &Status, width: u16) -> Line<'static> {
         return Line::from(if status.tuner.paused { "Work   paused" } else { "Work   none" });
     };
     let label = format!("Work   {} ", safe(&work.activity));
-    let count = format!(" {}/{} groups", work.done, work.total);
+    let count = format!(" {}/{} groups{}", work.done, work.total, time_left(work));
     let width = usize::from(width).saturating_sub(label.len() + count.len());
     let share = work.done as f64 / work.total.max(1) as f64;
     Line::from(vec![label.into(), bar(share, width).cyan(), count.into()])

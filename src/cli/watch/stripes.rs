@@ -16,7 +16,11 @@ pub fn title(status: &Status) -> String {
     let (data, stored) = (format_size(status.logical_bytes), format_size(status.stored_bytes));
     let verb = if status.saved_bytes < 0 { "added" } else { "saved" };
     let saved = format_size(status.saved_bytes.unsigned_abs());
-    format!("Stripes: {data} of data in {stored}, {saved} {verb}")
+    let stranded = match status.stranded_bytes {
+        0 => String::new(),
+        bytes => format!(", {} stranded", format_size(bytes)),
+    };
+    format!("Stripes: {data} of data in {stored}, {saved} {verb}{stranded}")
 }
 
 /// The map, with its legend on the last row.

@@ -128,6 +128,38 @@ fn the_health_comes_first_on_any_screen_with_room_for_it() {
 }
 
 #[test]
+fn the_screen_and_the_plain_lines_both_show_every_trouble() {
+    let mut status = status(27, [4, 0, 1]);
+    (status.cannot_commit, status.read_only) = (true, Some("the index is full".to_owned()));
+    (status.domain_tolerance, status.domain_tolerance_wanted) = (Some(0), 1);
+    (status.rebuild_seconds, status.assumed_rebuild_seconds) = (Some(7200), 3600);
+    (status.metadata_below_target, status.tuner.held_by_domains) = (true, true);
+    (status.stranded_bytes, status.disks[3].slow) = (5 << 20, true);
+    status.disks[4].repair_delay_seconds = Some(540);
+    status.tuner.work.as_mut().unwrap().seconds_left = Some(60);
+    let mut lines = Vec::new();
+    plain::run(&options(1), &mut || Ok((status.clone(), Vec::new())), &mut lines).unwrap();
+    let screen = screen(&[status], 80, 24);
+    assert!(screen.contains("3 ~"), "{screen}");
+    for text in [screen, String::from_utf8(lines).unwrap()] {
+        assert!(!text.to_lowercase().contains("healthy"), "{text}");
+        for part in [
+            "cannot commit: the index is full",
+            "on 24+3 by domain_tolerance",
+            "about 1m left",
+            "repair waits 9m for 1 disk",
+            "metadata below target",
+            "domain_tolerance asks for 1",
+            "a rebuild takes 2h, and the model assumes 1h",
+            "1 slow disk",
+            "5 MiB stranded",
+        ] {
+            assert!(text.contains(part), "{part:?} is not in\n{text}");
+        }
+    }
+}
+
+#[test]
 fn like_events_in_a_row_share_a_line() {
     let mut view = View::new(Duration::from_secs(1));
     let lost = Event { time: 90, kind: "disk".to_owned(), ..Event::default() };

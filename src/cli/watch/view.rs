@@ -4,7 +4,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::cli::output::count;
+use crate::cli::wording::{awaited_disks, format_seconds, slow_disks};
 use crate::codes::Rung;
+use crate::pool::shortfall;
 use crate::report::{DiskCondition, Event, Health, Status};
 use crate::units::{format_size, printable};
 
@@ -71,10 +74,41 @@ pub fn overhead(status: &Status) -> Option<f64> {
     (data > 0.0).then(|| 1.0 + parity / data)
 }
 
+pub fn bar(share: f64, width: usize) -> String {
+    let filled = (share.clamp(0.0, 1.0) * width as f64).round() as usize;
+    "■".repeat(filled) + &"·".repeat(width - filled)
+}
+
+/// Why the pool takes no writes, if it takes none.
+pub fn refusal(status: &Status) -> Option<String> {
+    let state = if status.cannot_commit { "cannot commit" } else { "read-only" };
+    status.read_only.as_ref().map(|why| format!("{state}: {}", safe(why)))
+}
+
+/// What needs attention besides the health, in a few words each.
+pub fn warnings(status: &Status) -> Vec<String> {
+    let (wanted, slow) = (status.domain_tolerance_wanted, slow_disks(status));
+    let warnings = [
+        awaited_disks(status).map(|(disks, delay)| {
+            format!("repair waits {delay} for {}, or until `ebbfs wait`", count(disks, "disk"))
+        }),
+        status.metadata_below_target.then(|| "metadata below target".to_owned()),
+        shortfall::domains(status).map(|domains| {
+            format!("{} may fail, and domain_tolerance asks for {wanted}", count(domains, "domain"))
+        }),
+        shortfall::rebuild_seconds(status).map(|seconds| {
+            let [measured, assumed] = [seconds, status.assumed_rebuild_seconds].map(format_seconds);
+            format!("a rebuild takes {measured}, and the model assumes {assumed}")
+        }),
+        (slow > 0).then(|| count(slow, "slow disk")),
+    ];
+    warnings.into_iter().flatten().collect()
+}
+
 pub fn health(status: &Status) -> &'static str {
     match status.health {
-        Health::Healthy => "healthy",
-        Health::Degraded => "degraded",
+        Health::Healthy if !status.cannot_commit => "healthy",
+        Health::Healthy | Health::Degraded => "degraded",
         Health::Damaged => "damaged",
     }
 }

@@ -1,0 +1,226 @@
+//! The status as people read it: a line for each subject, and a table of disks.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::SystemTime;
+
+use super::advice::advice;
+use crate::cli::output::count;
+use crate::cli::wording::{DISK_STATES, format_seconds, slow_disks, time_left};
+use crate::pool::mounts;
+use crate::pool::paths::{shown, typed};
+use crate::report::{DiskCondition, DiskStatus, Health, Progress, Status};
+use crate::units::{format_rate, format_size, printable};
+
+pub fn write_summary(
+    dir: &Path,
+    status: &Status,
+    every_disk: bool,
+    out: &mut dyn Write,
+) -> io::Result<()> {
+    let place = match &status.mount_point {
+        Some(point) => format!("mounted on {point}"),
+        None => "not mounted".to_owned(),
+    };
+    let stale =
+        mounts::of(dir).into_iter().find(|mount| status.mount_point.is_none() && mount.is_stale());
+    let mut lines = vec![
+        ("Pool", format!("{}, {place}", shown(dir))),
+        ("Health", health(status)),
+        ("Disks", disk_counts(status)),
+        ("Data", data(status)),
+        ("Stripes", stripes(status)),
+        ("Metadata", metadata(status)),
+        ("Tuner", tuner(status)),
+        ("Saved", saved(status)),
+    ];
+    lines.extend(conversions(status).map(|text| ("Work", text)));
+    lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
+    lines.push(("Scrub", scrub(status)));
+    lines.extend(advice(&typed(dir), status, stale).into_iter().map(|text| ("To do", text)));
+    for (label, text) in lines {
+        writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;
+    }
+    let notable =
+        |disk: &&DiskStatus| disk.state != DiskCondition::Online || disk.errors > 0 || disk.slow;
+    let disks = status.disks.iter().filter(|disk| every_disk || notable(disk));
+    write_disks(&disks.collect::<Vec<_>>(), out)
+}
+
+fn health(status: &Status) -> String {
+    let margin = match status.tolerance {
+        0 => "one more lost disk may lose data".to_owned(),
+        disks => format!("any {} may fail with nothing lost", count(disks, "disk")),
+    };
+    let domains = status
+        .domain_tolerance
+        .map_or(String::new(), |domains| format!("; {} may fail whole", count(domains, "domain")));
+    let stall = status.cannot_commit.then(|| {
+        let cause = status.read_only.as_deref().unwrap_or("see the log");
+        format!("changes cannot be made durable ({cause})")
+    });
+    let lacking = (status.degraded_stripes > 0).then(|| count(status.degraded_stripes, "stripe"));
+    match (status.health, stall) {
+        (Health::Damaged, stall) => format!(
+            "damaged: some data is unreadable, in {}{}",
+            count(status.damaged_stripes, "stripe"),
+            stall.map_or(String::new(), |stall| format!("; {stall}"))
+        ),
+        (_, Some(stall)) => {
+            let repair = lacking.map_or(String::new(), |lacking| format!("; {lacking} to repair"));
+            format!("degraded: {stall}{repair}; {margin}{domains}")
+        }
+        (Health::Degraded, None) => {
+            let lacking = lacking.as_deref().unwrap_or("the journal");
+            format!("degraded: all data is readable, with {lacking} to repair; {margin}{domains}")
+        }
+        (Health::Healthy, None) => format!("healthy: {margin}{domains}"),
+    }
+}
+
+fn disk_counts(status: &Status) -> String {
+    let counts = DISK_STATES.iter().filter_map(|(state, name)| {
+        let disks = status.disks.iter().filter(|d| d.state == *state).count();
+        (disks > 0).then(|| format!("{disks} {name}"))
+    });
+    let counts = counts.collect::<Vec<_>>().join(", ");
+    match slow_disks(status) {
+        0 => counts,
+        slow => format!("{counts}; {slow} slow"),
+    }
+}
+
+fn data(status: &Status) -> String {
+    // Under a stripe of data, the journal's fixed size would make a ratio meaningless.
+    // So would fresh writes that have not reached the disks.
+    let meaningful = status.shard_size_bytes.saturating_mul(4)..status.stored_bytes;
+    let ratio = match meaningful.contains(&status.logical_bytes) {
+        true => format!(" ({:.2}x)", status.stored_bytes as f64 / status.logical_bytes as f64),
+        false => String::new(),
+    };
+    let stranded = match status.stranded_bytes {
+        0 => String::new(),
+        bytes => format!(", and {} stranded until the disks are rebalanced", format_size(bytes)),
+    };
+    format!(
+        "{} in {}, taking {}{ratio}; room for {} more{stranded}",
+        format_size(status.logical_bytes),
+        count(status.files, "inode"),
+        format_size(status.stored_bytes),
+        format_size(status.available_bytes)
+    )
+}
+
+pub fn stripes(status: &Status) -> String {
+    let on_rung = |rung| format!("{} on {rung}", status.stripes.get(rung).unwrap_or(&0));
+    let rungs: Vec<String> = status.ladder.iter().map(on_rung).collect();
+    rungs.join(", ")
+}
+
+fn metadata(status: &Status) -> String {
+    let checkpoint = match status.checkpoint_copies {
+        0 => "no checkpoint".to_owned(),
+        copies => format!("checkpoint on {}", count(copies, "disk")),
+    };
+    let verdict = if status.metadata_below_target { "; below the durability target" } else { "" };
+    // After a clean stop no journal is needed, and `journal_copies` counts the checkpoint's.
+    let journal = status.disks.iter().filter(|disk| disk.journal).count();
+    format!("journal on {}, {checkpoint}{verdict}", count(journal, "disk"))
+}
+
+fn progress(work: &Progress) -> String {
+    format!("{} of {} done{}", work.done, work.total, time_left(work))
+}
+
+fn tuner(status: &Status) -> String {
+    let tuner = &status.tuner;
+    let activity = match &tuner.work {
+        Some(work) => format!("{}, {}", work.activity, progress(work)),
+        None if tuner.paused => "paused".to_owned(),
+        None if status.mount_point.is_none() => "stopped".to_owned(),
+        None => "idle".to_owned(),
+    };
+    match &tuner.pinned {
+        Some(rung) => format!("{activity}; pinned to {rung}"),
+        None if tuner.held_by_domains => {
+            format!("{activity}; held on {} because {}", tuner.target_rung, tuner.reason)
+        }
+        None => format!("{activity}; aims for {} because {}", tuner.target_rung, tuner.reason),
+    }
+}
+
+fn saved(status: &Status) -> String {
+    let first = status.ladder.first().map_or("", String::as_str);
+    let size = format_size(status.saved_bytes.unsigned_abs());
+    match status.saved_bytes {
+        0 => format!("nothing yet, against keeping everything on {first}"),
+        ..0 => format!("nothing: the stripes take {size} more than they would on {first}"),
+        saved => {
+            let share = 100.0 * saved as f64 / (saved as f64 + status.stored_bytes as f64);
+            format!("{size} ({share:.0}%), against keeping everything on {first}")
+        }
+    }
+}
+
+fn conversions(status: &Status) -> Option<String> {
+    let done = &status.conversions;
+    (done.merges + done.splits > 0).then(|| {
+        format!(
+            "{} and {} read {} and wrote {}; re-encoding would read {}",
+            count(done.merges, "merge"),
+            count(done.splits, "split"),
+            format_size(done.read_bytes),
+            format_size(done.written_bytes),
+            format_size(done.reencode_read_bytes)
+        )
+    })
+}
+
+/// `None` for a daemon of an older release, which reports neither time.
+fn rebuild(status: &Status) -> Option<String> {
+    let measured = status.rebuild_seconds.map_or("not measured yet".to_owned(), |seconds| {
+        format!("about {} for the fullest disk", format_seconds(seconds))
+    });
+    let assumed = status.assumed_rebuild_seconds;
+    (assumed > 0).then(|| format!("{measured}; the model assumes {}", format_seconds(assumed)))
+}
+
+fn scrub(status: &Status) -> String {
+    match (&status.scrub.running, status.scrub.last_finished) {
+        (Some(work), _) => format!("running, {}", progress(work)),
+        (None, None) => "none yet".to_owned(),
+        (None, Some(finished_s)) => {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            format!("finished {} ago", format_seconds(now.as_secs().saturating_sub(finished_s)))
+        }
+    }
+}
+
+fn write_disks(disks: &[&DiskStatus], out: &mut dyn Write) -> io::Result<()> {
+    if disks.is_empty() {
+        return Ok(());
+    }
+    writeln!(out, "\ndisk  state              used       free  errors    rate  path")?;
+    for disk in disks {
+        let state = DISK_STATES.iter().find(|(state, _)| *state == disk.state);
+        let mut remarks = vec![format!("rate: {}", disk.afr_source)];
+        remarks.extend(disk.domain.as_ref().map(|name| format!("domain: {name}")));
+        remarks.extend(disk.journal.then(|| "journal".to_owned()));
+        remarks.extend(disk.checkpoint.then(|| "checkpoint".to_owned()));
+        remarks.extend(disk.slow.then(|| "slow".to_owned()));
+        let delay = disk.repair_delay_seconds.map(format_seconds);
+        remarks.extend(delay.map(|delay| format!("repair delayed by {delay}")));
+        writeln!(
+            out,
+            "{:>4}  {:<12} {:>10} {:>10} {:>7} {:>7}  {}",
+            disk.id,
+            state.map_or("", |(_, name)| name),
+            format_size(disk.used_bytes),
+            format_size(disk.free_bytes),
+            disk.errors,
+            format_rate(disk.afr),
+            printable(format!("{} ({})", disk.path, remarks.join(", ")).as_bytes())
+        )?;
+    }
+    Ok(())
+}
