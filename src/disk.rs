@@ -148,7 +148,7 @@ pub trait Disk: Send + Sync {
     /// The folders that may hold shards.
     fn buckets(&self) -> io::Result<Vec<Folder>>;
     fn delete(&self, name: FileName) -> io::Result<()>;
-    /// Makes earlier deletions durable.
+    /// Makes earlier deletions durable, and their room free.
     fn sync_deletions(&self) -> io::Result<()>;
     /// Fails once this is no longer the labelled disk that was opened.
     fn probe(&self) -> io::Result<Space>;

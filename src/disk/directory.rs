@@ -216,6 +216,13 @@ impl Disk for Directory {
 
     fn sync_deletions(&self) -> io::Result<()> {
         let folders = std::mem::take(&mut *self.deleted_from.lock());
+        if !folders.is_empty() {
+            // btrfs answers an fsync from its log, and frees room only when it commits in full.
+            let root = File::open(&self.root.path)?;
+            if rustix::fs::fstatfs(&root)?.f_type as u32 == libc::BTRFS_SUPER_MAGIC as u32 {
+                rustix::fs::syncfs(root)?;
+            }
+        }
         for folder in folders {
             match sync_folder(&self.root.path.join(folder.path())) {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),

@@ -26,7 +26,15 @@ impl Engine {
                 |engine| engine.sync().map(|()| false),
             ),
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
-            ("pulse", TICK / 8, |engine| &engine.pulse_bell, |engine| { engine.store.array.take_pulses(); Ok(false) }),
+            (
+                "pulse",
+                TICK / 8,
+                |engine| &engine.pulse_bell,
+                |engine| {
+                    engine.store.array.take_pulses();
+                    Ok(false)
+                },
+            ),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
             (
                 "reap",

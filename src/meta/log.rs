@@ -213,6 +213,12 @@ impl Log {
         Ok(())
     }
 
+    /// The id of the checkpoint, once none is being written.
+    pub fn await_checkpoint(&self) -> Option<u64> {
+        let _none_is_written = self.checkpointing.lock();
+        self.outline.map().checkpoint.map(|file| file.id)
+    }
+
     fn replace_all_but_last_journal(&self, index: &Index) -> Result<()> {
         // With the head held, the index has been given every commit before this one.
         let head = self.head.lock();

@@ -217,7 +217,8 @@ fn check_disk(pool_dir: &Path, others: &[Place], disk: &Place) -> Result<()> {
     .into())
 }
 
-/// Some name in `dir` other than `lost+found`. An absent directory has none.
+/// Some name in `dir`, other than `lost+found` and the files without data that stay behind when a
+/// disk's label, logs and shards are deleted. An absent directory has none.
 pub fn first_entry(dir: &Path) -> Result<Option<OsString>> {
     let entries = match fs::read_dir(dir) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -225,7 +226,10 @@ pub fn first_entry(dir: &Path) -> Result<Option<OsString>> {
     };
     for entry in entries {
         let name = entry.cannot("list", dir)?.file_name();
-        if name != "lost+found" {
+        let text = name.to_string_lossy();
+        let is_left_over =
+            ["ebbfs.lock", "ebbfs.owner"].contains(&&*text) || text.starts_with("ebbfs.reserve.");
+        if name != "lost+found" && !is_left_over {
             return Ok(Some(name));
         }
     }

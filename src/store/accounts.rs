@@ -244,6 +244,7 @@ impl Accounts {
                 free_bytes: space.free_bytes.saturating_add(ballast.shard_bytes()),
                 free_files: space.free_files.map(|files| files + held_shards),
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),
+                keeps_metadata: needs.file_bytes(duties(drive)) > 0,
                 shards: site.shards,
                 takes_moves: site.takes_moves(),
             }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::{Catalog, Domains, Store};
 use crate::disk::DiskId;
 use crate::error::Result;
+use crate::meta::Role;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Census {
@@ -22,7 +23,9 @@ impl Census {
         let (mut census, domains, is_whole) = store.view(|state| {
             let (catalog, domains) = (state.catalog(), state.summary().domains.clone());
             let copies = store.outline().copies();
-            let journal_copies = copies.iter().map(Vec::len).min().unwrap_or(0);
+            let fewest = copies.iter().map(Vec::len).min().unwrap_or(0);
+            // A pool at rest may depend on its checkpoint alone, which has a copy more.
+            let journal_copies = fewest.min(store.outline().holders(Role::Journal).len());
             let parities =
                 catalog.totals().stripes.keys().map(|code| catalog.rungs().rung(*code).r);
             let tolerance = parities.min().unwrap_or(store.geometry.r) as u32;

@@ -209,6 +209,15 @@ impl Store {
         result
     }
 
+    /// Measures the disks once no checkpoint is being written or deleted. Returns a number that
+    /// differs for each checkpoint.
+    pub(super) fn await_checkpoint(&self) -> Option<u64> {
+        let id = self.log.await_checkpoint();
+        self.array.sync_deletions();
+        self.members().measure();
+        id
+    }
+
     pub(super) fn is_checkpoint_cheap(&self) -> bool {
         self.index.bytes() <= CHEAP_CHECKPOINT_BYTES
     }

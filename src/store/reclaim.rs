@@ -20,6 +20,8 @@ const STEP_BYTES: u64 = 1 << 20;
 const STEP_EXTENTS: usize = 64;
 /// A search for room gives up after this many stripes that could not be reclaimed.
 const FAILURES_PER_SEARCH: usize = 64;
+/// A search that a checkpoint has disturbed is repeated, up to this many in all.
+const SEARCHES: usize = 8;
 
 /// Copies out what lives in some segments of one stripe, as far as there is room, and then drops
 /// every dead segment of that stripe. It goes on past what cannot be read, so that the rest is saved.
@@ -166,17 +168,25 @@ pub(super) fn make_room(store: &Arc<Store>, fits: impl Fn() -> Result<bool>) -> 
         // Space that is being written cannot be measured exactly.
         store.commit()?;
         store.shed_metadata()?;
-        store.members().measure();
         let garbage = || store.peek(State::garbage_bytes);
-        let has_room = fits()?;
-        if has_room || garbage() == 0 || victims.futile_at_garbage == Some(garbage()) {
-            return Ok(has_room);
+        let mut checkpoint = store.await_checkpoint();
+        for _ in 0..SEARCHES {
+            let has_room = fits()?;
+            if has_room || garbage() == 0 || victims.futile_at_garbage == Some(garbage()) {
+                return Ok(has_room);
+            }
+            let mut failed = Vec::new();
+            let result = search(store, &mut victims, &mut failed, &fits);
+            victims.put_back(failed);
+            if result? {
+                return Ok(true);
+            }
+            // While a checkpoint is being replaced, its disks look fuller than they are.
+            if std::mem::replace(&mut checkpoint, store.await_checkpoint()) == checkpoint {
+                victims.futile_at_garbage = Some(garbage());
+            }
         }
-        let mut failed = Vec::new();
-        let result = search(store, &mut victims, &mut failed, fits);
-        victims.put_back(failed);
-        victims.futile_at_garbage = matches!(result, Ok(false)).then(garbage);
-        result
+        Ok(false)
     })
 }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::{Geometry, Store};
+use super::{Geometry, State, Store};
 use crate::disk::{DiskId, FileName};
 use crate::error::Result;
 use crate::meta::schema::Stripe;
@@ -57,6 +57,10 @@ impl Retired {
         let delete = |(disk, name)| Some(store.array.writable(disk)?.delete(name));
         let deletions = Vec::from_iter(shards.into_iter().filter_map(delete));
         deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        if store.peek(State::is_nearly_full) {
+            // Some filesystems free a file's room only once its deletion is durable.
+            store.array.sync_deletions();
+        }
         store.array.drives().iter().for_each(|drive| drive.gauge.forget_refusal());
         store.members().measure();
     }

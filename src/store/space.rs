@@ -60,6 +60,7 @@ pub(super) struct DiskRoom {
     pub free_files: Option<u64>,
     /// What the metadata may yet take here, beyond its files and its ballast.
     pub owed_bytes: u64,
+    pub keeps_metadata: bool,
     pub shards: u64,
     /// Shards may be moved here to even out the room.
     pub takes_moves: bool,
@@ -149,11 +150,12 @@ impl Room {
         let beside_names = whole_shards(disks, shard_bytes, shard_bytes / NAME_MARGIN);
         let beyond_reserve = stripes_that_fit(&beside_names, width).checked_sub(needed);
         let fitting = stripes_that_fit(&kept, width);
-        // New data must not take the room that repairs are waiting for. That room is doubled,
-        // because a shard can use only the disks that its stripe is not on.
+        // New data must not take the room that repairs are waiting for, nor that of the shards
+        // which growing metadata is pushing off its disks. That room is doubled, because a shard can
+        // use only the disks that its stripe is not on.
         let owed = match disks.len() < shape.first.n() {
             true => 0,
-            false => 2 * shape.homeless_shards.div_ceil(width as u64),
+            false => 2 * (shape.homeless_shards + crowded_out(disks, shape)).div_ceil(width as u64),
         };
         let segments = Spare {
             kept: fitting.min(beyond_reserve.unwrap_or(0)).saturating_sub(owed),
@@ -178,6 +180,22 @@ impl Room {
             stranded_segments: level.saturating_sub(fitting),
         }
     }
+}
+
+/// The shards that have to leave the metadata's disks before those have their reserve again.
+fn crowded_out(disks: &[DiskRoom], shape: &Shape) -> u64 {
+    let on_filesystem = |sharers: Vec<usize>| {
+        let sum = |part: fn(&DiskRoom) -> u64| {
+            sharers.iter().map(|at| part(&disks[*at])).fold(0, u64::saturating_add)
+        };
+        let keepers = sum(|disk| disk.keeps_metadata.into());
+        let reserve_bytes = keepers * shape.reserved_shards() * shape.shard_bytes;
+        let lacking_bytes = (sum(|disk| disk.owed_bytes) + reserve_bytes)
+            .saturating_sub(sum(|disk| disk.free_bytes));
+        let lacking_shards = lacking_bytes.div_ceil(shape.shard_bytes).min(sum(|disk| disk.shards));
+        if keepers > 0 { lacking_shards } else { 0 }
+    };
+    filesystems(disks).into_iter().map(on_filesystem).sum()
 }
 
 /// How many new stripes would fit after the best moves. Besides a shard of each new stripe, a disk
