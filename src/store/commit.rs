@@ -40,6 +40,8 @@ pub(super) struct Commits {
     /// The same count at the last look for a quiet moment, and at the last one that was found.
     tidied_edits: AtomicU64,
     shed_edits: AtomicU64,
+    /// A disk may have refused a shard only because a later checkpoint than this was being written.
+    awaited_checkpoint: AtomicU64,
 }
 
 impl Commits {
@@ -211,9 +213,12 @@ impl Store {
 
     /// Measures the disks once no checkpoint is being written or deleted. Returns a number that
     /// differs for each checkpoint.
-    pub(super) fn await_checkpoint(&self) -> Option<u64> {
-        let id = self.log.await_checkpoint();
+    pub(super) fn await_checkpoint(&self) -> u64 {
+        let id = self.log.await_checkpoint().unwrap_or(0);
         self.array.sync_deletions();
+        if self.commits.awaited_checkpoint.swap(id, SeqCst) != id {
+            self.array.drives().iter().for_each(|drive| drive.gauge.forget_refusal());
+        }
         self.members().measure();
         id
     }

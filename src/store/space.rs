@@ -147,15 +147,16 @@ impl Room {
 
         let width = disks.len().min(shape.first.n());
         let needed = (reserved * disks.len() as u64 / width.max(1) as u64).min(shape.top_width);
+        let crowded_out = crowded_out(disks, shape).div_ceil(width.max(1) as u64);
         let beside_names = whole_shards(disks, shard_bytes, shard_bytes / NAME_MARGIN);
-        let beyond_reserve = stripes_that_fit(&beside_names, width).checked_sub(needed);
+        let beyond_reserve =
+            stripes_that_fit(&beside_names, width).checked_sub(needed + crowded_out);
         let fitting = stripes_that_fit(&kept, width);
-        // New data must not take the room that repairs are waiting for, nor that of the shards
-        // which growing metadata is pushing off its disks. That room is doubled, because a shard can
-        // use only the disks that its stripe is not on.
+        // New data must not take the room that repairs are waiting for. That room is doubled,
+        // because a shard can use only the disks that its stripe is not on.
         let owed = match disks.len() < shape.first.n() {
             true => 0,
-            false => 2 * (shape.homeless_shards + crowded_out(disks, shape)).div_ceil(width as u64),
+            false => 2 * shape.homeless_shards.div_ceil(width as u64),
         };
         let segments = Spare {
             kept: fitting.min(beyond_reserve.unwrap_or(0)).saturating_sub(owed),
@@ -182,7 +183,8 @@ impl Room {
     }
 }
 
-/// The shards that have to leave the metadata's disks before those have their reserve again.
+/// The shards that have to leave the metadata's disks before those have their reserve again. New
+/// data must leave them room, or metadata that grows would use up the reserve that reclaim needs.
 fn crowded_out(disks: &[DiskRoom], shape: &Shape) -> u64 {
     let on_filesystem = |sharers: Vec<usize>| {
         let sum = |part: fn(&DiskRoom) -> u64| {
