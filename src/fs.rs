@@ -60,7 +60,7 @@ impl Fs {
     /// Makes every call that has returned durable.
     pub fn sync(&self) -> Result<()> {
         let _call = self.store.activity.begin_call();
-        self.store.commit()
+        self.store.sync()
     }
 
     pub fn usage(&self) -> Result<Usage> {

@@ -33,6 +33,7 @@ mod rewrite;
 mod space;
 mod state;
 mod stripes;
+mod window;
 mod writer;
 
 use std::collections::BTreeMap;

@@ -293,7 +293,7 @@ impl Array {
             if !self.is_lagging(drive) {
                 continue;
             }
-            let before = drive.pulse.pace();
+            let (before, was_behind) = (drive.pulse.pace(), drive.pulse.is_behind());
             pulse::race(drive, &drives);
             let after = drive.pulse.pace();
             match (before, after) {
@@ -301,7 +301,8 @@ impl Array {
                 (Pace::Slow, Pace::Prompt) => log::info!("disk {:?} keeps up again", drive.path),
                 _ => {}
             }
-            self.context.detours.fetch_add(u64::from(after == Pace::Prompt), SeqCst);
+            let is_news = after == Pace::Prompt || was_behind != drive.pulse.is_behind();
+            self.context.detours.fetch_add(u64::from(is_news), SeqCst);
             if (before == Pace::Slow) != (after == Pace::Slow) {
                 self.note_change();
             }
@@ -312,13 +313,27 @@ impl Array {
     pub fn measure(&self) {
         let began = Some(Instant::now());
         let drives = self.drives().into_iter().filter(|drive| drive.is_readable());
-        let probes: Vec<_> =
-            drives.map(|drive| (drive.gauge.consumed_bytes(), drive.probe(), drive)).collect();
+        let probe = |drive: Arc<Drive>| {
+            // A drive that lags keeps its last figure while it is busy, and holds up nobody.
+            let is_skipped = !drive.pulse.is_prompt() && drive.has_work(Lane::Urgent);
+            (drive.gauge.consumed_bytes(), (!is_skipped).then(|| drive.probe()), drive)
+        };
         let mut devices: BTreeMap<u64, (Space, Vec<_>)> = BTreeMap::new();
-        for (consumed_bytes, probe, drive) in probes {
-            if let Ok(space) = probe.wait() {
-                let (least, sharers) = devices.entry(space.device).or_insert((space, Vec::new()));
-                least.free_bytes = least.free_bytes.min(space.free_bytes);
+        let mut skipped = Vec::new();
+        for (consumed_bytes, probe, drive) in Vec::from_iter(drives.map(probe)) {
+            match probe.map(Ticket::wait) {
+                Some(Ok(space)) => {
+                    let (least, sharers) =
+                        devices.entry(space.device).or_insert((space, Vec::new()));
+                    least.free_bytes = least.free_bytes.min(space.free_bytes);
+                    sharers.push((drive, consumed_bytes));
+                }
+                Some(Err(_)) => {}
+                None => skipped.push((drive, consumed_bytes)),
+            }
+        }
+        for (drive, consumed_bytes) in skipped {
+            if let Some((_, sharers)) = devices.get_mut(&drive.gauge.space().device) {
                 sharers.push((drive, consumed_bytes));
             }
         }

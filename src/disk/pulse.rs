@@ -74,6 +74,12 @@ impl Pulse {
         self.pace() == Pace::Slow
     }
 
+    /// Whether it has lost a race, which is reason enough to move work that is under way.
+    pub fn is_behind(&self) -> bool {
+        let record = self.0.lock();
+        record.pace == Pace::Slow || record.pace == Pace::Suspect && record.losses > 0
+    }
+
     pub fn is_awake(&self) -> bool {
         self.0.lock().worked_at.is_some_and(|at| at.elapsed() < AWAKE)
     }

@@ -26,15 +26,7 @@ impl Engine {
                 |engine| engine.sync().map(|()| false),
             ),
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
-            (
-                "pulse",
-                TICK / 8,
-                |engine| &engine.pulse_bell,
-                |engine| {
-                    engine.store.array.take_pulses();
-                    Ok(false)
-                },
-            ),
+            ("pulse", TICK / 8, |engine| &engine.pulse_bell, Engine::take_pulses),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
             (
                 "reap",
@@ -111,6 +103,16 @@ impl Engine {
         }
         self.store.shed_metadata_if_quiet()?;
         self.store.rank_victims()
+    }
+
+    fn take_pulses(&self) -> Result<bool> {
+        let detours = self.store.array.detours();
+        self.store.array.take_pulses();
+        if self.store.array.detours() != detours {
+            // The metadata may have to move.
+            self.store.tidy_bell.ring();
+        }
+        Ok(false)
     }
 
     fn probe(&self) -> Result<bool> {

@@ -168,7 +168,7 @@ impl Outline {
 
     /// The size below which a journal is never worth a checkpoint. Small disks get less.
     pub(super) fn least_journal_bytes(&self) -> u64 {
-        (self.smallest_disk_bytes() / 128).clamp(64 << 10, 4 << 20)
+        (self.smallest_disk_bytes() / 128).clamp(64 << 10, 16 << 20)
     }
 
     /// How large the journals may grow beside a checkpoint of this size. Letting them match it

@@ -317,7 +317,7 @@ impl Accounts {
             Candidate {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
-                is_slow: drive.pulse.is_slow(),
+                is_slow: drive.pulse.is_behind(),
                 risk,
                 afr,
                 room_bytes: free_bytes.saturating_add(held_bytes),

@@ -11,8 +11,12 @@ use super::{State, Store, reclaim};
 use crate::disk::{Lane, Ticket};
 use crate::error::{Error, Result};
 
-/// A stream of writes has at most this many segments made ready ahead of it.
-const SEGMENTS_AHEAD: u64 = 3;
+/// Room is made ready this many times as far ahead as a stream of writes has come. The limit is
+/// `AHEAD_BYTES`, or `SEGMENTS_AHEAD` if those are more, or `MOST_SEGMENTS_AHEAD` if those are less.
+const AHEAD_RAMP: u64 = 8;
+const AHEAD_BYTES: u64 = 192 << 20;
+const SEGMENTS_AHEAD: u64 = 2;
+const MOST_SEGMENTS_AHEAD: u64 = 8;
 /// Less than this is no stream, and waits for each segment when it needs it.
 const LEAST_STREAM_BYTES: u64 = 8 << 20;
 
@@ -139,8 +143,16 @@ impl Store {
         self.peek(State::summary);
         drives.retain(|drive| drive.wants_ballast_changed());
         let before_bytes = covered_bytes(&drives);
-        await_all(drives.iter().map(|drive| drive.restore_ballast()).collect());
+        let restores = drives.iter().map(|drive| drive.restore_ballast());
+        // A drive that lags is waited for only if the metadata needs it.
+        let (prompt, lagging): (Vec<_>, Vec<_>) =
+            restores.partition(|it| it.drive().pulse.is_prompt());
+        await_all(prompt);
         if !drives.is_empty() {
+            self.members().measure();
+        }
+        if !self.peek(|state| state.summary().has_ballast) && !lagging.is_empty() {
+            await_all(lagging);
             self.members().measure();
         }
         // A large ballast grows in several steps.
@@ -177,10 +189,16 @@ impl Store {
 /// Places segments ahead of a stream of writes, so that their room is there when it reaches them.
 fn look_ahead(state: &mut State) -> Result<()> {
     let segment_bytes = state.catalog().geometry().segment_bytes();
-    let ahead_bytes = state.writer().burst_bytes().min(SEGMENTS_AHEAD * segment_bytes);
+    if state.is_nearly_full() {
+        return Ok(());
+    }
+    state.writer_mut().close_hindered();
+    let most_bytes =
+        AHEAD_BYTES.clamp(SEGMENTS_AHEAD * segment_bytes, MOST_SEGMENTS_AHEAD * segment_bytes);
+    let ahead_bytes = most_bytes.min(AHEAD_RAMP * state.writer().burst_bytes());
     let is_short = state.writer().room_bytes() < state.extents().staged_bytes() + ahead_bytes;
     let is_stream = state.writer().burst_bytes() >= LEAST_STREAM_BYTES;
-    if is_short && is_stream && !state.is_nearly_full() { state.add_segment() } else { Ok(()) }
+    if is_short && is_stream { state.add_segment() } else { Ok(()) }
 }
 
 fn await_all(tickets: Vec<Ticket<()>>) {

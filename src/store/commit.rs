@@ -4,19 +4,18 @@
 //! caller that adds to it does the work.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::accounts::Limits;
 use super::state::Halt;
+use super::window::Window;
 use super::{State, Store};
 use crate::error::{Error, Result};
 use crate::meta::Role;
 
-/// File data in rows that are not yet durable.
-const ROW_MEMORY_BYTES: u64 = 128 << 20;
-/// A full segment keeps its shards open until a commit lets go of it.
+/// A full segment keeps its shards open until they are durable, which a commit brings about.
 const OPEN_SHARDS: usize = 256;
 /// A checkpoint of up to this size is written at every clean stop and every `ebbfs wait`.
 const CHEAP_CHECKPOINT_BYTES: u64 = 4 << 20;
@@ -29,6 +28,7 @@ const RENEWAL_BYTES_PER_S: u64 = 32 << 10;
 pub(super) struct Commits {
     committing: Mutex<()>,
     settling: Mutex<()>,
+    window: Window,
     durable_generation: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
@@ -91,12 +91,8 @@ impl Store {
             if load.has_finished_batch {
                 self.settle_finished();
             }
-            let has_too_many_rows = || self.peek(|it| it.writer().row_bytes()) >= ROW_MEMORY_BYTES;
-            if load.row_bytes >= ROW_MEMORY_BYTES {
-                while has_too_many_rows() && self.settle_oldest(u64::MAX) {}
-                if has_too_many_rows() {
-                    self.commit()?;
-                }
+            if load.row_bytes > 0 {
+                self.await_window(load.row_bytes)?;
             }
             match load.uncommitted() {
                 0 => {}
@@ -115,6 +111,34 @@ impl Store {
         if let Err(error) = relieve() {
             log::debug!("cannot commit: {error}");
         }
+    }
+
+    /// Returns once the rows in memory fit in the window.
+    fn await_window(&self, row_bytes: u64) -> Result<()> {
+        let window_bytes = self.commits.window.bytes(self.index.bytes());
+        let is_full = || self.peek(|state| state.writer().row_bytes()) >= window_bytes;
+        if row_bytes < window_bytes {
+            return Ok(());
+        }
+        while is_full() && self.settle_oldest(u64::MAX) {}
+        if is_full() {
+            self.state.write().writer_mut().sync_all();
+            while is_full() && self.settle_oldest(u64::MAX) {}
+        }
+        // Rows that too few shards have taken go into the journal.
+        if is_full() { self.commit() } else { Ok(()) }
+    }
+
+    /// A commit that a program is waiting for.
+    pub fn sync(&self) -> Result<()> {
+        let appended_bytes = || self.peek(|state| state.writer().appended_bytes());
+        let (began, before_bytes) = (Instant::now(), appended_bytes());
+        self.commit()?;
+        // A simulation must not depend on the time.
+        if self.array.is_threaded() {
+            self.commits.window.note_sync(began.elapsed(), appended_bytes() - before_bytes);
+        }
+        Ok(())
     }
 
     /// Frees the rows that have become durable, without waiting for anything.

@@ -32,6 +32,8 @@ const CHUNK_SHARD_BYTES: u64 = 4 << 20;
 const EXTENTS_PER_STEP: usize = 512;
 /// A file of up to this size is expected to stay in the page cache while it is read.
 const CACHEABLE_BYTES: u64 = 1 << 30;
+/// Seeking to this many extents of one segment takes longer than reading it.
+const SCATTERED_EXTENTS: usize = 16;
 /// Files that a reader has to take in the order of the log before it is led through the log.
 const FILES_IN_ORDER: u32 = 3;
 
@@ -210,8 +212,9 @@ impl FileStream {
         }
         let row_bytes = store.geometry.row_bytes();
         for segment in order {
-            let is_whole_worth_it =
-                size <= CACHEABLE_BYTES && self.owns_most(store, state, segment)?;
+            let is_whole_worth_it = size <= CACHEABLE_BYTES
+                && (parts[&segment].len() >= SCATTERED_EXTENTS
+                    || self.owns_most(store, state, segment)?);
             for Extent { offset, len, .. } in &parts[&segment] {
                 match is_whole_worth_it || *len >= row_bytes && size > 4 * row_bytes {
                     true => self.hinted.cover(store, state, segment, *offset..offset + len)?,

@@ -42,6 +42,7 @@ pub(super) struct Writer {
     abandoned_tail_bytes: u64,
     /// When data last came, and how much has since the last pause.
     burst: Option<(Instant, u64)>,
+    appended_bytes: u64,
 }
 
 /// Syncs that are under way, and the rows that they cover.
@@ -96,6 +97,7 @@ impl Writer {
             has_closed_early: false,
             abandoned_tail_bytes,
             burst: None,
+            appended_bytes: 0,
         })
     }
 
@@ -113,6 +115,10 @@ impl Writer {
 
     fn unclosed(&self) -> impl Iterator<Item = &Filling> {
         self.segments.iter().filter(|filling| !filling.is_closed())
+    }
+
+    fn incomplete(&self) -> impl Iterator<Item = &Filling> {
+        self.segments.iter().filter(|filling| !filling.is_complete())
     }
 
     /// Whether the writer still has the segment. One with a `Fill` that it has not is abandoned.
@@ -140,7 +146,7 @@ impl Writer {
 
     /// Whether a disk could still refuse data that the writer has, or takes next.
     pub fn lacks_promise(&self) -> bool {
-        self.segments.iter().any(|filling| filling.reservation() == Reservation::Unsupported)
+        self.incomplete().any(|filling| filling.reservation() == Reservation::Unsupported)
     }
 
     /// The drives that the first segment which is not ready is waiting for.
@@ -154,9 +160,9 @@ impl Writer {
         self.segments.iter().map(Filling::rows_in_memory).sum::<u64>() * self.geometry.row_bytes()
     }
 
-    /// The segments that only wait for a commit. They keep their shards open until then.
+    /// The segments that take no more data, and still have their shards open.
     pub fn closed_segments(&self) -> usize {
-        self.segments.len() - self.unclosed().count()
+        self.incomplete().filter(|filling| filling.is_closed()).count()
     }
 
     pub fn abandoned_tail_bytes(&self) -> u64 {
@@ -171,6 +177,11 @@ impl Writer {
     /// How much has been written since the last pause, or 0 during one.
     pub fn burst_bytes(&self) -> u64 {
         self.burst.filter(|(at, _)| at.elapsed() < BURST_GAP).map_or(0, |(_, bytes)| bytes)
+    }
+
+    /// How much has been written since the mount.
+    pub fn appended_bytes(&self) -> u64 {
+        self.appended_bytes
     }
 
     /// Adds a new stripe to those to be filled, and has its disks set its room aside.
@@ -199,6 +210,12 @@ impl Writer {
         Vec::from_iter(failed.map(Filling::id)).into_iter().for_each(|id| self.close(id));
     }
 
+    /// Closes the segments that have a drive which has fallen behind since they were placed.
+    pub fn close_hindered(&mut self) {
+        let hindered = self.unclosed().filter(|filling| filling.is_hindered());
+        Vec::from_iter(hindered.map(Filling::id)).into_iter().for_each(|id| self.close(id));
+    }
+
     /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that
     /// hold nothing. Their files are deleted, and the caller drops their records.
     pub fn discard_empty(&mut self, spare_too: bool) -> Vec<(SegmentId, Vec<Ticket<()>>)> {
@@ -223,6 +240,7 @@ impl Writer {
                 self.sync(at);
             }
         }
+        self.appended_bytes += len;
         self.burst = Some((Instant::now(), self.burst_bytes() + len));
         Some(Extent { segment, offset, len })
     }

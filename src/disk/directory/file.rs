@@ -88,9 +88,10 @@ impl DiskFile for DirectoryFile {
 
     fn sync(&self) -> io::Result<()> {
         self.idle_bytes.store(0, SeqCst);
-        self.file.get()?.sync_data()?;
-        if let Some((folder, number)) = self.new_name {
-            self.root.sync_name(folder, number)?;
+        let sync_data = || self.file.get()?.sync_data();
+        match self.new_name {
+            Some((folder, number)) => self.root.sync_name_beside(folder, number, sync_data)?,
+            None => sync_data()?,
         }
         if inode(&fs::metadata(&self.path)?) != self.inode {
             return Err(io::Error::new(ErrorKind::NotFound, "a file was replaced"));

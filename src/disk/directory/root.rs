@@ -145,15 +145,32 @@ impl Root {
         names.made
     }
 
-    /// Makes the name with this number durable. One sync covers all that were made before it.
-    pub fn sync_name(&self, folder: Folder, number: u64) -> io::Result<()> {
+    /// Makes the name with this number durable while `sync_data` runs, so that one commit of the
+    /// filesystem serves both. One sync covers all the names that were made before it.
+    pub fn sync_name_beside(
+        &self,
+        folder: Folder,
+        number: u64,
+        sync_data: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<()> {
         let Names { made, synced } = *self.folders.lock().entry(folder).or_default();
         if synced >= number {
-            return Ok(());
+            return sync_data();
         }
         let parents = if synced == 0 { folder.path().split('/').count() } else { 0 };
         let parents = if folder == Folder::Root { 0 } else { parents };
-        self.path.join(folder.path()).ancestors().take(1 + parents).try_for_each(sync_folder)?;
+        let path = self.path.join(folder.path());
+        std::thread::scope(|scope| {
+            let start = |path| {
+                (path, std::thread::Builder::new().spawn_scoped(scope, move || sync_folder(path)))
+            };
+            let syncs = Vec::from_iter(path.ancestors().take(1 + parents).map(start));
+            sync_data()?;
+            syncs.into_iter().try_for_each(|(path, sync)| match sync {
+                Ok(thread) => thread.join().expect("a panic ends the process"),
+                Err(_) => sync_folder(path),
+            })
+        })?;
         self.folders.lock().entry(folder).and_modify(|names| names.synced = names.synced.max(made));
         Ok(())
     }

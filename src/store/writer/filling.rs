@@ -33,6 +33,8 @@ pub struct Filling {
     /// The offsets of its `Tail` records.
     tails: VecDeque<u64>,
     closed: bool,
+    /// It was placed on a drive that was already behind, for lack of a better one.
+    was_hindered: bool,
 }
 
 impl Filling {
@@ -53,7 +55,9 @@ impl Filling {
             Some(output)
         };
         let len = fill.rows * geometry.row_bytes();
+        let is_behind = |disk| array.get(disk).is_some_and(|drive| drive.pulse.is_behind());
         Filling {
+            was_hindered: stripe.disks().any(is_behind),
             id: stripe.id(),
             geometry,
             outputs: (0..stripe.shards.len()).map(output).collect(),
@@ -119,6 +123,11 @@ impl Filling {
 
     pub fn drives(&self) -> Vec<Arc<Drive>> {
         self.outputs.iter().flatten().map(|output| output.drive().clone()).collect()
+    }
+
+    /// Whether one of its drives has fallen behind since it was placed.
+    pub fn is_hindered(&self) -> bool {
+        !self.was_hindered && self.outputs.iter().flatten().any(|it| it.drive().pulse.is_behind())
     }
 
     /// The weakest of its shards' reservations.
@@ -190,7 +199,15 @@ impl Filling {
             self.rows.drain(..(rows - self.fill.rows) as usize);
             self.fill.rows = rows;
         }
+        if self.is_complete() {
+            self.outputs.clear();
+        }
         is_redundant && self.fill.lost.is_empty()
+    }
+
+    /// Whether all its rows are durable on all its shards, which are then closed.
+    pub fn is_complete(&self) -> bool {
+        self.fill.rows == self.geometry.rows as u64 && self.fill.lost.is_empty()
     }
 
     /// Fills `out` from the rows in memory, from segment offset `offset` on.
@@ -233,7 +250,6 @@ impl Filling {
             return None;
         }
         self.committed_fill = self.fill.clone();
-        let is_complete = self.fill.rows == self.geometry.rows as u64 && self.fill.lost.is_empty();
-        Some(Tables::change(&self.id, (!is_complete).then_some(&self.fill)))
+        Some(Tables::change(&self.id, (!self.is_complete()).then_some(&self.fill)))
     }
 }

@@ -1,0 +1,52 @@
+//! How much file data may wait in memory for its drives.
+//!
+//! A wide window keeps every drive busy and lets shards share flushes. But an fsync has to wait for
+//! all that is in it, so it narrows while one program syncs beside another that streams.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+/// The index's cache takes from the same memory, so a large index leaves the window half of this.
+const WIDEST_BYTES: u64 = 256 << 20;
+const NARROW_BYTES: u64 = 4 << 20;
+/// The window stays narrow for this long after such an fsync.
+const NARROW_TIME: Duration = Duration::from_secs(2);
+/// An fsync that is done sooner has nothing to gain.
+const QUICK_SYNC: Duration = Duration::from_millis(20);
+
+#[derive(Default)]
+pub(super) struct Window {
+    narrowed_at: Mutex<Option<Instant>>,
+}
+
+impl Window {
+    pub fn bytes(&self, index_bytes: u64) -> u64 {
+        match self.narrowed_at.lock().is_some_and(|at| at.elapsed() < NARROW_TIME) {
+            true => NARROW_BYTES,
+            false => WIDEST_BYTES - (4 * index_bytes).min(WIDEST_BYTES / 2),
+        }
+    }
+
+    /// Notes an fsync that took `waited`, during which others wrote `written_bytes`.
+    pub fn note_sync(&self, waited: Duration, written_bytes: u64) {
+        if waited > QUICK_SYNC && written_bytes >= NARROW_BYTES / 4 {
+            *self.narrowed_at.lock() = Some(Instant::now());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_slow_fsync_beside_a_stream_narrows_the_window() {
+        let (window, slow) = (Window::default(), Duration::from_secs(1));
+        window.note_sync(slow, 4096);
+        window.note_sync(QUICK_SYNC / 2, 1 << 30);
+        assert_eq!([0, 1 << 30].map(|index| window.bytes(index)), [WIDEST_BYTES, WIDEST_BYTES / 2]);
+        window.note_sync(slow, 1 << 30);
+        assert_eq!(window.bytes(0), NARROW_BYTES);
+    }
+}
