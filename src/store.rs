@@ -20,6 +20,7 @@ mod commit;
 mod extents;
 mod files;
 mod geometry;
+mod head;
 mod inspect;
 mod lifecycle;
 mod members;

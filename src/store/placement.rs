@@ -133,9 +133,12 @@ impl Picker {
             let may_borrow = is_home && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
             let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at);
-            // Filling the emptiest first fills disks in proportion to their sizes.
-            let shards = site.shards + site.drafts;
-            let fill = (shards + 1) as f64 / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
+            // Filling the emptiest first fills disks in proportion to their sizes. Chance counts for
+            // less than a shard, and keeps the same disks from always sharing stripes, which would
+            // leave a rebuild to those few.
+            let (shards, luck) = (site.shards + site.drafts, mix(self.salt ^ u64::from(site.id.0)));
+            let fill = (shards as f64 + 0.5 + (luck >> 32) as f64 / 2f64.powi(32))
+                / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
             (
                 (shortage, site.risk == Risk::High, !is_home),
                 (self.domains.crowd(site.id, wish.stripe), site.pace != Pace::Prompt, !is_abundant),
@@ -144,7 +147,7 @@ impl Picker {
                     self.domains.crowd(site.id, wish.group),
                     if wish.is_urgent { site.drafts } else { 0 },
                 ),
-                (fill.to_bits(), mix(self.salt ^ u64::from(site.id.0))),
+                fill.to_bits(),
             )
         };
         let allowed = |site: &&Site| {

@@ -4,19 +4,18 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::accounts::{Accounts, Pending, Summary};
+use super::accounts::{Accounts, Summary};
 use super::commit::Load;
-use super::extents::{Cut, Extents, Segments};
+use super::extents::{Cut, Extents};
+use super::head::Head;
 use super::space::{self, Capacity, LEAST_GAIN, Reserve};
 use super::writer::{Mark, Writer};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
-use crate::disk::{Array, DiskId, Priority, Ticket};
+use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Extent, Family, GroupId, Ino, SegmentId, Stripe};
+use crate::meta::schema::{Family, GroupId, Ino, SegmentId, Stripe};
 use crate::meta::{Changes, Index, Log, Tables};
 
-/// Groups with a free slot that one placement tries before it starts a new group.
-const VACANCIES_TRIED: usize = 16;
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
 const STAGED_BYTES: u64 = 32 << 20;
 const STAGED_SEGMENTS: u64 = 8;
@@ -34,16 +33,6 @@ pub struct State {
     is_torn: bool,
 }
 
-/// The parts that adding data to the log goes through.
-struct Head {
-    catalog: Catalog,
-    writer: Writer,
-    accounts: Accounts,
-    /// As of the start of the change under way.
-    recent_bytes: u64,
-    now_s: u64,
-}
-
 #[derive(Clone, PartialEq)]
 pub(super) enum Halt {
     ReadOnly(String),
@@ -51,59 +40,6 @@ pub(super) enum Halt {
     /// The pool is being closed, and makes its last commits.
     Closing,
     Closed,
-}
-
-impl Head {
-    fn summary(&self) -> Arc<Summary> {
-        self.accounts.summary(&self.catalog, || Pending {
-            recent_bytes: self.recent_bytes,
-            abandoned_tail_bytes: self.writer.abandoned_tail_bytes(),
-        })
-    }
-
-    fn picker(&self) -> Picker {
-        self.accounts.invalidate();
-        self.accounts.picker(&self.catalog, &self.summary())
-    }
-
-    /// Places a new segment behind those that the writer has.
-    fn add_segment(&mut self) -> Result<()> {
-        let (picker, rungs) = (self.picker(), self.catalog.rungs().to_ladder());
-        let (reserve, priority) = match self.summary().room.segments.with(Reserve::Keep) {
-            0 => (Reserve::Borrow, Priority::Recovery),
-            _ => (Reserve::Keep, Priority::Growth),
-        };
-        let opening = |id: GroupId| {
-            let group = self.catalog.group(id)?;
-            let data = self.catalog.geometry().data_disks(&group, 0..usize::MAX);
-            Ok((id, group.first_free_slot(), data))
-        };
-        let openings = self.catalog.vacancies(VACANCIES_TRIED)?.into_iter().map(opening);
-        let openings = openings.collect::<Result<Vec<_>>>()?;
-        let placement = picker.place_segment(rungs.rungs(), reserve, openings);
-        placement.rejected.into_iter().for_each(|id| self.catalog.withdraw_vacancy(id));
-        let stripe = self.catalog.add_segment(placement.group, &placement.disks, self.now_s)?;
-        self.writer.start(&stripe, priority);
-        self.accounts.invalidate();
-        Ok(())
-    }
-}
-
-impl Segments for Head {
-    fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
-        self.writer.close_failed();
-        loop {
-            match self.writer.append(bytes, self.catalog.rungs()) {
-                Some(extent) => return Ok(extent),
-                // The segment that this data was admitted to has lost a disk since.
-                None => self.add_segment()?,
-            }
-        }
-    }
-
-    fn add_live(&mut self, segment: SegmentId, bytes: i64) -> Result<()> {
-        self.catalog.add_live(segment, bytes)
-    }
 }
 
 impl State {

@@ -11,6 +11,7 @@ mod healing;
 mod init;
 mod large_calls;
 mod lifecycle;
+mod limping;
 mod machine;
 mod media;
 mod metadata;

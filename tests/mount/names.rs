@@ -213,6 +213,35 @@ fn a_listing_shows_each_name_once_and_ends_while_the_directory_changes() {
 }
 
 #[test]
+fn a_listing_that_began_before_a_name_was_added_does_not_hide_it_from_later_ones() {
+    let site = Site::mounted();
+    site.sh("cd mnt; seq 3000 | xargs touch");
+    let open = || Dir::new(File::open(site.path("mnt")).unwrap()).unwrap();
+    let mut old = open();
+    old.next().unwrap().unwrap();
+    assert_eq!(open().count(), 3002);
+    fs::write(site.path("mnt/new"), "").unwrap();
+    let mut new = open();
+    assert_eq!(new.by_ref().take(1500).count(), 1500);
+    assert_eq!(old.count(), 3001);
+    assert_eq!([new.count() + 1500, open().count(), open().count()], [3003; 3]);
+}
+
+#[test]
+fn noxattr_hides_extended_attributes_and_keeps_them() {
+    let site = Site::mounted();
+    site.sh("touch mnt/file; setfattr -n user.a -v b mnt/file");
+    let get = || getxattr(site.path("mnt/file"), "user.a", &mut [0; 8]);
+    site.ok("unmount pool");
+    site.ok("mount pool mnt -o noxattr");
+    assert_eq!(get(), Err(Errno::OPNOTSUPP));
+    let set = setxattr(site.path("mnt/file"), "user.a", b"new", XattrFlags::empty());
+    assert_eq!(set, Err(Errno::OPNOTSUPP));
+    site.remount();
+    assert_eq!(get(), Ok(1));
+}
+
+#[test]
 fn listing_and_stat_need_none_of_the_disks() {
     let site = Site::mounted();
     site.sh("cd mnt; mkdir a; seq 100000 > a/file; ln -s a soft; setfattr -n user.a -v b a/file");

@@ -29,6 +29,7 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
         slow_rebuild(status),
         slow_drives(dir, status),
         no_room_to_narrow(status),
+        no_room(dir, status),
         status.tuner.paused.then(|| format!("run `ebbfs resume {dir}` to let the tuner work")),
     ];
     let mut advice: Vec<String> = candidates.into_iter().flatten().collect();
@@ -44,6 +45,12 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
 fn refused_writes(status: &Status) -> Option<String> {
     let reason = status.read_only.as_deref().or(status.cannot_commit.then_some("see the log"))?;
     Some(format!("the pool takes no writes: {reason}"))
+}
+
+fn no_room(dir: &str, status: &Status) -> Option<String> {
+    let is_full = status.available_bytes == 0 && status.read_only.is_none();
+    (is_full && too_few_disks(status).is_none())
+        .then(|| format!("the pool is full; delete files, or run `ebbfs disk add {dir} DISK`"))
 }
 
 fn lost_disks(dir: &str, status: &Status) -> Option<String> {

@@ -1,0 +1,77 @@
+//! The head of the log: the parts that adding data goes through, and the placing of new segments.
+
+use std::sync::Arc;
+
+use super::accounts::{Accounts, Pending, Summary};
+use super::extents::Segments;
+use super::space::Reserve;
+use super::writer::Writer;
+use super::{Catalog, Picker};
+use crate::disk::Priority;
+use crate::error::Result;
+use crate::meta::schema::{Extent, GroupId, SegmentId};
+
+/// Groups with a free slot that one placement tries before it starts a new group.
+const VACANCIES_TRIED: usize = 16;
+
+pub(super) struct Head {
+    pub catalog: Catalog,
+    pub writer: Writer,
+    pub accounts: Accounts,
+    /// As of the start of the change under way.
+    pub recent_bytes: u64,
+    pub now_s: u64,
+}
+
+impl Head {
+    pub fn summary(&self) -> Arc<Summary> {
+        self.accounts.summary(&self.catalog, || Pending {
+            recent_bytes: self.recent_bytes,
+            abandoned_tail_bytes: self.writer.abandoned_tail_bytes(),
+        })
+    }
+
+    pub fn picker(&self) -> Picker {
+        self.accounts.invalidate();
+        self.accounts.picker(&self.catalog, &self.summary())
+    }
+
+    /// Places a new segment behind those that the writer has.
+    pub fn add_segment(&mut self) -> Result<()> {
+        let (picker, rungs) = (self.picker(), self.catalog.rungs().to_ladder());
+        let (reserve, priority) = match self.summary().room.segments.with(Reserve::Keep) {
+            0 => (Reserve::Borrow, Priority::Recovery),
+            _ => (Reserve::Keep, Priority::Growth),
+        };
+        let opening = |id: GroupId| {
+            let group = self.catalog.group(id)?;
+            let data = self.catalog.geometry().data_disks(&group, 0..usize::MAX);
+            Ok((id, group.first_free_slot(), data))
+        };
+        let openings = self.catalog.vacancies(VACANCIES_TRIED)?.into_iter().map(opening);
+        let openings = openings.collect::<Result<Vec<_>>>()?;
+        let placement = picker.place_segment(rungs.rungs(), reserve, openings);
+        placement.rejected.into_iter().for_each(|id| self.catalog.withdraw_vacancy(id));
+        let stripe = self.catalog.add_segment(placement.group, &placement.disks, self.now_s)?;
+        self.writer.start(&stripe, priority);
+        self.accounts.invalidate();
+        Ok(())
+    }
+}
+
+impl Segments for Head {
+    fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
+        self.writer.close_failed();
+        loop {
+            match self.writer.append(bytes, self.catalog.rungs()) {
+                Some(extent) => return Ok(extent),
+                // The segment that this data was admitted to has lost a disk since.
+                None => self.add_segment()?,
+            }
+        }
+    }
+
+    fn add_live(&mut self, segment: SegmentId, bytes: i64) -> Result<()> {
+        self.catalog.add_live(segment, bytes)
+    }
+}
