@@ -151,7 +151,9 @@ impl State {
         let segment = self.head.catalog.add_segment(None, disks, 0)?.id();
         let len = self.catalog().geometry().segment_bytes();
         self.head.catalog.tables_mut().delete::<Fill>(&segment);
-        self.extents.tables_mut().put(&(ino, offset), &Extent { segment, offset: 0, len });
+        self.extents
+            .tables_mut()
+            .put(&(ino, offset), &crate::meta::schema::Extent { segment, offset: 0, len });
         self.extents.tables_mut().put(&(segment, 0), &Owner { ino, file_offset: offset });
         self.head.catalog.add_live(segment, len as i64)
     }

@@ -27,7 +27,7 @@ pub(super) struct Allowance {
     rest_factor: u32,
 }
 
-const UNHINDERED: Allowance = Allowance { jobs: 20, shards_per_drive: 5, rest_factor: 0 };
+const UNHINDERED: Allowance = Allowance { jobs: 32, shards_per_drive: 10, rest_factor: 0 };
 
 /// One job's account of work and rest.
 pub(super) struct Account {
