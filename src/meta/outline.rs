@@ -166,9 +166,14 @@ impl Outline {
         drives.iter().map(|drive| drive.gauge.space().total_bytes).min().unwrap_or(0)
     }
 
-    /// The size below which a journal is never worth a checkpoint. Small disks get less.
+    /// The size below which a journal is never worth a checkpoint. Small disks get less, and so do
+    /// those that are nearly full, since twice this is kept free for it.
     pub(super) fn least_journal_bytes(&self) -> u64 {
-        (self.smallest_disk_bytes() / 128).clamp(64 << 10, 16 << 20)
+        let drives = self.array.writable_drives();
+        let mut free = Vec::from_iter(drives.iter().map(|drive| drive.gauge.space().free_bytes));
+        free.sort_unstable();
+        let most_bytes = free.get(free.len() / 2).map_or(0, |it| it / 64).clamp(1 << 20, 16 << 20);
+        (self.smallest_disk_bytes() / 128).clamp(64 << 10, most_bytes)
     }
 
     /// How large the journals may grow beside a checkpoint of this size. Letting them match it

@@ -119,12 +119,13 @@ fn a_full_pool_directory_gives_enospc_and_advice_and_work_resumes_without_a_remo
 }
 
 #[test]
-fn a_file_of_80_percent_of_the_pool_takes_random_overwrites_of_twice_its_size() {
+fn a_file_of_80_percent_of_the_free_room_takes_random_overwrites_of_twice_its_size() {
     const BLOCK: usize = 4096;
-    let site = Machine::with_tmpfs(9, "size=8M");
-    site.ok(&format!("init pool {} --ladder 6+3", disk_names(0..9)));
+    let site = Machine::with_tmpfs(15, "size=12M");
+    site.ok(&format!("init pool {}", disk_names(0..15)));
     site.ok("mount pool mnt");
-    let blocks = 6 * 8 * MIB * 8 / 10 / BLOCK;
+    let blocks = number(&site.status()["available_bytes"]) as usize * 8 / 10 / BLOCK;
+    assert!(blocks * BLOCK > 80 * MIB);
     let mut expected = random_bytes(1, blocks * BLOCK);
     let (file, mut random) = (site.open("image", OFlags::empty()), fastrand::Rng::with_seed(1));
     file.write_all_at(&expected, 0).unwrap();

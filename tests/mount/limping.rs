@@ -39,7 +39,7 @@ impl Drives {
             fs::create_dir(&real).unwrap();
             site.mount(&name, "true");
             let mut bindfs = Command::new("bindfs");
-            bindfs.args(["-f", "--direct-io", &real]).arg(site.path(&name));
+            bindfs.args(["-f", "-o", "direct_io", &real]).arg(site.path(&name));
             drives.processes.push(bindfs.spawn().unwrap());
             eventually(|| site.sh(&format!("mountpoint {name} || true")).contains("is a mount"));
         }

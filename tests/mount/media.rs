@@ -97,7 +97,7 @@ fn a_disk_that_hangs_is_left_behind_after_the_timeout_and_taken_back_when_it_ans
 }
 
 #[test]
-fn a_read_that_hangs_is_served_from_parity_after_the_timeout() {
+fn a_read_that_hangs_is_served_from_parity_and_its_disk_is_given_up() {
     let site = Site::configured(7, "--ladder 4+2", "disk_timeout = '5s'");
     let file = site.put(1, 8 * SHARD);
     let shard = site.shards_of(file).remove(0).remove(0);
@@ -107,7 +107,7 @@ fn a_read_that_hangs_is_served_from_parity_after_the_timeout() {
     rustix::fs::mkfifoat(rustix::fs::CWD, &shard, rustix::fs::Mode::RUSR).unwrap();
     site.ok("mount pool mnt");
     site.assert_holds(&[file]);
-    assert_eq!(site.disk_status(disk_of(&shard))["state"], "unresponsive");
+    eventually(|| site.disk_status(disk_of(&shard))["state"] == "unresponsive");
     site.assert_heals(2);
 }
 

@@ -48,7 +48,8 @@ fn refused_writes(status: &Status) -> Option<String> {
 }
 
 fn no_room(dir: &str, status: &Status) -> Option<String> {
-    let is_full = status.available_bytes == 0 && status.read_only.is_none();
+    let is_full =
+        status.available_bytes == 0 && status.logical_bytes > 0 && status.read_only.is_none();
     (is_full && too_few_disks(status).is_none())
         .then(|| format!("the pool is full; delete files, or run `ebbfs disk add {dir} DISK`"))
 }
