@@ -111,7 +111,7 @@ impl Store {
         } else if !summary.has_ballast && !matches!(claim, Claim::Copy(_)) {
             Some(Lack::Ballast)
         } else {
-            let is_short = bytes > 0 && writer.ready_bytes() < staged_bytes + bytes;
+            let is_short = bytes > 0 && !writer.is_ready_for(staged_bytes + bytes);
             is_short.then_some(Lack::Segments(bytes))
         })
     }

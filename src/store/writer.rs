@@ -43,6 +43,8 @@ pub(super) struct Writer {
     /// When data last came, and how much has since the last pause.
     burst: Option<(Instant, u64)>,
     appended_bytes: u64,
+    /// The array's count of detours when the segments were last checked for drives that lag.
+    detours: u64,
 }
 
 /// Syncs that are under way, and the rows that they cover.
@@ -98,6 +100,7 @@ impl Writer {
             abandoned_tail_bytes,
             burst: None,
             appended_bytes: 0,
+            detours: 0,
         })
     }
 
@@ -136,17 +139,21 @@ impl Writer {
         self.unclosed().map(Filling::room_bytes).sum()
     }
 
-    /// The part of that room whose files have been made.
-    pub fn ready_bytes(&self) -> u64 {
+    /// Whether the files for the next `bytes` have been made.
+    pub fn is_ready_for(&self, bytes: u64) -> bool {
         let is_ready = |filling: &&Filling| {
             matches!(filling.reservation(), Reservation::Held | Reservation::Unsupported)
         };
-        self.unclosed().take_while(is_ready).map(Filling::room_bytes).sum()
+        let mut ready_bytes = 0;
+        self.unclosed().take_while(is_ready).any(|filling| {
+            ready_bytes += filling.room_bytes();
+            ready_bytes >= bytes
+        })
     }
 
     /// Whether a disk could still refuse data that the writer has, or takes next.
     pub fn lacks_promise(&self) -> bool {
-        self.incomplete().any(|filling| filling.reservation() == Reservation::Unsupported)
+        self.incomplete().any(Filling::lacks_promise)
     }
 
     /// The drives that the first segment which is not ready is waiting for.
@@ -204,16 +211,19 @@ impl Writer {
         Ok(())
     }
 
-    /// Closes the segments that have lost a disk or could not get their room.
+    /// Closes the open segment if it has lost a disk or could not get its room, and likewise the next.
     pub fn close_failed(&mut self) {
-        let failed = self.unclosed().filter(|it| it.reservation() == Reservation::Failed);
+        let failed = self.unclosed().take_while(|it| it.reservation() == Reservation::Failed);
         Vec::from_iter(failed.map(Filling::id)).into_iter().for_each(|id| self.close(id));
     }
 
     /// Closes the segments that have a drive which has fallen behind since they were placed.
     pub fn close_hindered(&mut self) {
-        let hindered = self.unclosed().filter(|filling| filling.is_hindered());
-        Vec::from_iter(hindered.map(Filling::id)).into_iter().for_each(|id| self.close(id));
+        let detours = self.array.detours();
+        if std::mem::replace(&mut self.detours, detours) != detours {
+            let hindered = self.unclosed().filter(|filling| filling.is_hindered());
+            Vec::from_iter(hindered.map(Filling::id)).into_iter().for_each(|id| self.close(id));
+        }
     }
 
     /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that

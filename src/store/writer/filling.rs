@@ -136,6 +136,12 @@ impl Filling {
         reservations.min().unwrap_or(Reservation::Unsupported)
     }
 
+    /// Whether one of its disks could still refuse its data.
+    pub fn lacks_promise(&self) -> bool {
+        !self.outputs.iter().flatten().all(|output| output.drive().reserves())
+            && self.reservation() == Reservation::Unsupported
+    }
+
     /// Deletes the shard files of a segment that has no row on them.
     pub fn discard(self) -> Vec<Ticket<()>> {
         self.outputs.into_iter().flatten().map(Output::discard).collect()
