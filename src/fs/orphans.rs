@@ -162,7 +162,10 @@ impl Orphans {
         self.await_forgetting();
         // The pass under way, and one whole pass after it, cover all that came before this call.
         for _ in 0..2 {
-            while self.reap_a_little()? && self.is_passing.load(SeqCst) {}
+            let mut is_passing = true;
+            while is_passing {
+                is_passing = self.reap_a_little()? && self.is_passing.load(SeqCst);
+            }
         }
         Ok(())
     }
