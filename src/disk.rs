@@ -22,6 +22,7 @@ use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
@@ -162,6 +163,10 @@ pub trait Disk: Send + Sync {
     /// Whether a disk that failed its probe still exists under another path.
     fn has_moved(&self) -> bool {
         false
+    }
+    /// When a file last changed, if that can be told without reading it.
+    fn stamp(&self, _name: FileName) -> Option<SystemTime> {
+        None
     }
     /// Reads as much as it can without blocking, and returns how much that is.
     fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> usize {

@@ -257,6 +257,14 @@ impl Array {
         self.drives.read().values().filter(|drive| drive.is_writable()).cloned().collect()
     }
 
+    /// The free room of the median drive that can be written.
+    pub fn usual_free_bytes(&self) -> u64 {
+        let drives = self.writable_drives();
+        let mut free = Vec::from_iter(drives.iter().map(|drive| drive.gauge.space().free_bytes));
+        free.sort_unstable();
+        free.get(free.len() / 2).copied().unwrap_or(0)
+    }
+
     /// What was last seen at `path`. `None` if it gave an error, or no answer.
     pub fn trace(&self, path: &Path) -> Option<Trace> {
         self.traces.lock().get(path).cloned()
@@ -442,8 +450,13 @@ impl Array {
                 && log.closed_at.is_none()
                 && log.journals.last().is_some_and(|last| !last.disks.contains(&drive.id))
         };
-        writes.retain(|write| !may_trail(write.drive()));
-        let written = writes.into_iter().filter_map(|write| write.wait().ok()).count();
+        let (trailing, awaited) = writes.into_iter().partition(|write| may_trail(write.drive()));
+        let count =
+            |writes: Vec<Ticket<()>>| writes.into_iter().filter_map(|it| it.wait().ok()).count();
+        let mut written = count(awaited);
+        if written < log.journals.last().map_or(0, |last| last.disks.len()) {
+            written += count(trailing);
+        }
         self.overtaken().map_or(Ok(written), |reason| Err(Error::Overtaken(reason)))
     }
 

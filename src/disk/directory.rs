@@ -14,6 +14,7 @@ use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, CWD, OFlags, StatxAttributes, StatxFlags};
@@ -259,6 +260,10 @@ impl Disk for Directory {
 
     fn has_moved(&self) -> bool {
         self.root.has_moved()
+    }
+
+    fn stamp(&self, name: FileName) -> Option<SystemTime> {
+        fs::metadata(self.path(name)).and_then(|about| about.modified()).ok()
     }
 
     fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {

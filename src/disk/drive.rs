@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
@@ -55,6 +55,8 @@ pub struct Drive {
     overdue_looks: AtomicU64,
     /// What the owner file held once this mount had tried to claim it. Unset if it only reads.
     claim: OnceLock<Option<Claim>>,
+    /// When the owner file had last changed, as of the last probe.
+    owner_stamp: Mutex<Option<SystemTime>>,
     /// False once its filesystem has been unable to set room aside.
     reserves: AtomicBool,
     has_moved: AtomicBool,
@@ -83,6 +85,7 @@ impl Drive {
             condition: Mutex::new(DiskCondition::Online),
             read_errors: AtomicU64::new(0),
             claim: OnceLock::new(),
+            owner_stamp: Mutex::default(),
             reserves: AtomicBool::new(true),
             has_moved: AtomicBool::new(false),
         })
@@ -330,8 +333,13 @@ impl Drive {
     pub(super) fn probe(self: &Arc<Self>) -> Ticket<Space> {
         self.enqueue(Lane::Urgent, |drive| {
             let space = drive.disk.probe().inspect_err(|error| drive.lose(error))?;
-            // A mount that has been overtaken still reads, and still shows its disks.
-            drive.check_owner().ok();
+            // Reading the file each time would wake an idle drive once its page had been evicted.
+            let stamp = drive.disk.stamp(FileName::Owner);
+            if std::mem::replace(&mut *drive.owner_stamp.lock(), stamp) != stamp || stamp.is_none()
+            {
+                // A mount that has been overtaken still reads, and still shows its disks.
+                drive.check_owner().ok();
+            }
             Ok(space)
         })
     }

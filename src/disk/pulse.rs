@@ -171,8 +171,9 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
 /// Times a small read on `drive` and on some peers, if that is due. Races keep no drive awake, so
 /// they end when the pool falls idle.
 pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
-    let is_fit =
-        |peer: &&Arc<Drive>| peer.is_writable() && peer.pulse.is_prompt() && peer.pulse.is_awake();
+    let is_fit = |peer: &&Arc<Drive>| {
+        peer.id != drive.id && peer.is_writable() && !peer.pulse.is_slow() && peer.pulse.is_awake()
+    };
     if !drive.pulse.is_due_to_race() || drive.has_work(Lane::Race) {
         return;
     }

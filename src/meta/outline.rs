@@ -169,10 +169,7 @@ impl Outline {
     /// The size below which a journal is never worth a checkpoint. Small disks get less, and so do
     /// those that are nearly full, since twice this is kept free for it.
     pub(super) fn least_journal_bytes(&self) -> u64 {
-        let drives = self.array.writable_drives();
-        let mut free = Vec::from_iter(drives.iter().map(|drive| drive.gauge.space().free_bytes));
-        free.sort_unstable();
-        let most_bytes = free.get(free.len() / 2).map_or(0, |it| it / 64).clamp(1 << 20, 16 << 20);
+        let most_bytes = (self.array.usual_free_bytes() / 64).clamp(1 << 20, 16 << 20);
         (self.smallest_disk_bytes() / 128).clamp(64 << 10, most_bytes)
     }
 

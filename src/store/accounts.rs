@@ -32,14 +32,17 @@ pub(super) struct Limits {
     pub recent_bytes: u64,
     /// File data for which no disk has promised room.
     pub unpromised_bytes: u64,
+    /// File data in rows that are not durable. The journal takes them if their disks fail.
+    pub row_bytes: u64,
 }
 
 impl Limits {
-    fn for_disks_of(bytes: u64) -> Self {
+    fn for_disks_of(bytes: u64, free_bytes: u64, row_bytes: u64) -> Self {
         Limits {
             dirty_bytes: (bytes / 256).clamp(32 << 10, 1 << 20),
             recent_bytes: (bytes / 16).clamp(1 << 20, 32 << 20),
             unpromised_bytes: (bytes / 64).clamp(1 << 20, 8 << 20),
+            row_bytes: (free_bytes / 4).max(row_bytes),
         }
     }
 }
@@ -199,7 +202,11 @@ impl Accounts {
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
 
-        let limits = Limits::for_disks_of(outline.smallest_disk_bytes());
+        let limits = Limits::for_disks_of(
+            outline.smallest_disk_bytes(),
+            self.array.usual_free_bytes(),
+            geometry.row_bytes(),
+        );
         let all_reserve = drives.iter().all(|drive| drive.reserves());
         let data_bytes =
             geometry.row_bytes() + if all_reserve { 0 } else { limits.unpromised_bytes };

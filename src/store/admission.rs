@@ -192,7 +192,7 @@ fn look_ahead(state: &mut State) -> Result<()> {
     if state.is_nearly_full() {
         return Ok(());
     }
-    state.writer_mut().close_hindered();
+    state.close_hindered()?;
     let most_bytes =
         AHEAD_BYTES.clamp(SEGMENTS_AHEAD * segment_bytes, MOST_SEGMENTS_AHEAD * segment_bytes);
     let ahead_bytes = most_bytes.min(AHEAD_RAMP * state.writer().burst_bytes());

@@ -92,7 +92,7 @@ impl Store {
                 self.settle_finished();
             }
             if load.row_bytes > 0 {
-                self.await_window(load.row_bytes)?;
+                self.await_window(&load)?;
             }
             match load.uncommitted() {
                 0 => {}
@@ -114,10 +114,10 @@ impl Store {
     }
 
     /// Returns once the rows in memory fit in the window.
-    fn await_window(&self, row_bytes: u64) -> Result<()> {
-        let window_bytes = self.commits.window.bytes(self.index.bytes());
+    fn await_window(&self, load: &Load) -> Result<()> {
+        let window_bytes = self.commits.window.bytes(self.index.bytes()).min(load.limits.row_bytes);
         let is_full = || self.peek(|state| state.writer().row_bytes()) >= window_bytes;
-        if row_bytes < window_bytes {
+        if load.row_bytes < window_bytes {
             return Ok(());
         }
         while is_full() && self.settle_oldest(u64::MAX) {}

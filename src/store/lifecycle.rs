@@ -287,6 +287,7 @@ impl Store {
             Err(Error::NoSpace) if may_sweep => {
                 self.log.rewrite_labels()?;
                 self.log.sweep(&self.array.writable_drives());
+                self.array.sync_deletions();
                 self.members().measure();
                 self.commit()?;
             }

@@ -272,6 +272,16 @@ impl State {
         self.head.add_segment()
     }
 
+    /// Takes no more data into segments whose drives have fallen behind. What has been staged goes
+    /// in first, since its room is there.
+    pub(super) fn close_hindered(&mut self) -> Result<()> {
+        for segment in self.head.writer.newly_hindered() {
+            self.extents.unstage_all(&mut self.head)?;
+            self.head.writer.close(segment);
+        }
+        Ok(())
+    }
+
     /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all
     /// that hold nothing. Returns the deletions of their files.
     pub(super) fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {

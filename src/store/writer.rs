@@ -217,13 +217,11 @@ impl Writer {
         Vec::from_iter(failed.map(Filling::id)).into_iter().for_each(|id| self.close(id));
     }
 
-    /// Closes the segments that have a drive which has fallen behind since they were placed.
-    pub fn close_hindered(&mut self) {
+    /// The segments with a drive that has fallen behind since they were placed, if that is news.
+    pub fn newly_hindered(&mut self) -> Vec<SegmentId> {
         let detours = self.array.detours();
-        if std::mem::replace(&mut self.detours, detours) != detours {
-            let hindered = self.unclosed().filter(|filling| filling.is_hindered());
-            Vec::from_iter(hindered.map(Filling::id)).into_iter().for_each(|id| self.close(id));
-        }
+        let is_news = std::mem::replace(&mut self.detours, detours) != detours;
+        self.unclosed().filter(|it| is_news && it.is_hindered()).map(Filling::id).collect()
     }
 
     /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that
