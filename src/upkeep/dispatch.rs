@@ -100,6 +100,7 @@ impl Dispatcher {
 
     pub fn begin_command(&mut self, scope: Scope) {
         self.command = Some(Command { scope, jobs_in_round: 0 });
+        self.shared.pacer.set_awaited(true);
         self.survey.void();
     }
 
@@ -113,6 +114,7 @@ impl Dispatcher {
 
     pub fn end_command(&mut self) {
         self.command = None;
+        self.shared.pacer.set_awaited(false);
     }
 
     pub fn advances(&self) -> u64 {

@@ -28,6 +28,8 @@ pub(super) struct Allowance {
 }
 
 const UNHINDERED: Allowance = Allowance { jobs: 32, shards_per_drive: 10, rest_factor: 0 };
+/// Merges that nobody waits for queue less, since a program that arrives has to wait behind that.
+const UNHURRIED: Allowance = Allowance { shards_per_drive: 4, ..UNHINDERED };
 
 /// One job's account of work and rest.
 pub(super) struct Account {
@@ -46,6 +48,8 @@ pub(super) struct Pacer {
     jobs: AtomicUsize,
     /// A repair is waiting, so no other job may dawdle.
     is_hurrying: AtomicBool,
+    /// A command is waiting for the work.
+    is_awaited: AtomicBool,
     is_stopping: AtomicBool,
     moved_bytes: AtomicU64,
 }
@@ -61,6 +65,7 @@ impl Pacer {
             capped_until,
             jobs,
             is_hurrying,
+            is_awaited: AtomicBool::new(false),
             is_stopping,
             moved_bytes,
         }
@@ -72,6 +77,10 @@ impl Pacer {
 
     pub fn check_going(&self) -> Result<()> {
         if self.is_stopping.load(SeqCst) { Err(Error::Stopping) } else { Ok(()) }
+    }
+
+    pub fn set_awaited(&self, is_awaited: bool) {
+        self.is_awaited.store(is_awaited, SeqCst);
     }
 
     pub fn set_situation(&self, jobs: usize, is_hurrying: bool) {
@@ -102,8 +111,10 @@ impl Pacer {
         let is_pressed =
             |state: &State| state.is_nearly_full() || state.garbage_bytes() > state.live_bytes();
         let beside = |jobs, rest_factor| Allowance { jobs, shards_per_drive: 1, rest_factor };
+        let is_in_use = self.is_in_use();
         let allowance = match urgency {
-            _ if !self.is_in_use() => UNHINDERED,
+            Some(Urgency::Merge) if !is_in_use && !self.is_awaited.load(SeqCst) => UNHURRIED,
+            _ if !is_in_use => UNHINDERED,
             Some(Urgency::Repair(..=0)) => UNHINDERED,
             Some(Urgency::Reclaim) if self.store.peek(is_pressed) => beside(1, 0),
             Some(Urgency::Repair(_) | Urgency::Salvage) => beside(3, 3),
