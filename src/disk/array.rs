@@ -470,7 +470,7 @@ impl Array {
         for lane in Lane::ALL {
             let busy = drives.values().filter(|drive| drive.has_work(lane));
             let tickets = Vec::from_iter(busy.map(|drive| drive.barrier(lane)));
-            tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+            Ticket::outwait(tickets);
         }
         drives.values().for_each(|drive| drive.release());
     }

@@ -427,6 +427,11 @@ impl<T> Ticket<T> {
         self.receiver.recv_deadline(deadline).ok()
     }
 
+    /// Waits until all the work has ended, however it ends. The drives judge their own errors.
+    pub fn outwait(tickets: Vec<Self>) {
+        tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+    }
+
     /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.
     pub fn wait(self) -> io::Result<T> {
         let (drive, timeout) = (&self.drive, self.drive.context.timeout);

@@ -15,7 +15,7 @@ use super::mirror::{MirrorReader, MirrorWriter};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
 use super::{Changes, Index};
 use crate::disk::label::{Label, LogFile, LogMap};
-use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane};
+use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 
 /// A checkpoint waits for its disks after this many frames.
@@ -327,7 +327,7 @@ impl Log {
             let strays = names.unwrap_or_default().into_iter().filter(|name| !is_held(name));
             deletions.extend(strays.map(|name| drive.delete(name)));
         }
-        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        Ticket::outwait(deletions);
     }
 }
 

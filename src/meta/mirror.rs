@@ -87,7 +87,7 @@ impl MirrorWriter {
 
     pub fn discard(self) {
         let deletions: Vec<_> = self.outputs.into_iter().map(Output::discard).collect();
-        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        Ticket::outwait(deletions);
     }
 }
 

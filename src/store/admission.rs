@@ -147,12 +147,12 @@ impl Store {
         // A drive that lags is waited for only if the metadata needs it.
         let (prompt, lagging): (Vec<_>, Vec<_>) =
             restores.partition(|it| it.drive().pulse.is_prompt());
-        await_all(prompt);
+        Ticket::outwait(prompt);
         if !drives.is_empty() {
             self.members().measure();
         }
         if !self.peek(|state| state.summary().has_ballast) && !lagging.is_empty() {
-            await_all(lagging);
+            Ticket::outwait(lagging);
             self.members().measure();
         }
         // A large ballast grows in several steps.
@@ -167,7 +167,7 @@ impl Store {
             }
             Ok(state.writer().awaited_drives())
         })?;
-        await_all(awaited.iter().map(|drive| drive.barrier(Lane::Reserve)).collect());
+        Ticket::outwait(awaited.iter().map(|drive| drive.barrier(Lane::Reserve)).collect());
         self.drop_empty_segments(false).map(|has_dropped| !has_dropped)
     }
 
@@ -179,7 +179,7 @@ impl Store {
         })?;
         let has_dropped = !deletions.is_empty();
         if has_dropped {
-            await_all(deletions);
+            Ticket::outwait(deletions);
             self.members().measure();
         }
         Ok(has_dropped)
@@ -199,8 +199,4 @@ fn look_ahead(state: &mut State) -> Result<()> {
     let is_short = state.writer().room_bytes() < state.extents().staged_bytes() + ahead_bytes;
     let is_stream = state.writer().burst_bytes() >= LEAST_STREAM_BYTES;
     if is_short && is_stream { state.add_segment() } else { Ok(()) }
-}
-
-fn await_all(tickets: Vec<Ticket<()>>) {
-    tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
 }

@@ -9,7 +9,7 @@ use super::stripes::{Sweep, Symbols, apply};
 use super::{Cost, Lease, Step, Store, Work, read};
 use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
-use crate::disk::{DiskId, Drive, FileName, Folder, Lane};
+use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{GroupId, Ino, Stripe};
 
@@ -183,7 +183,7 @@ impl Work for StripeScrub {
             // A read may be answered from the cache at once, so the old pages must be gone first.
             let drives = (0..stripe.shards.len()).filter_map(|shard| io.drive(stripe, shard));
             let barriers = Vec::from_iter(drives.map(|drive| drive.barrier(Lane::Scan)));
-            barriers.into_iter().for_each(|barrier| drop(barrier.wait()));
+            Ticket::outwait(barriers);
         }
         let start = |symbol: &Symbol| {
             (*symbol, io.fetch(stripe, (symbol.shard, symbol.sub), columns.clone(), Lane::Scan))

@@ -11,7 +11,7 @@ use super::{Domains, Geometry, Risk, State, Store, commit};
 use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::disk::label::{FIRST_WRITER_VERSION, Label, LogMap, PoolId, WRITER_VERSION};
-use crate::disk::{Array, Backend, DiskId, Drive, Lane};
+use crate::disk::{Array, Backend, DiskId, Drive, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::schema::{CodeId, Layout, Member, Roster, Seat, StoredCode, Totals};
@@ -306,7 +306,7 @@ impl Store {
             let drives = self
                 .update(|state| state.resume(segment).map(|()| state.writer().awaited_drives()))?;
             let reserved = Vec::from_iter(drives.iter().map(|drive| drive.barrier(Lane::Reserve)));
-            reserved.into_iter().for_each(|barrier| drop(barrier.wait()));
+            Ticket::outwait(reserved);
             self.members().measure();
         }
         Ok(())
@@ -347,7 +347,7 @@ impl Store {
         self.commit()?;
         deletions.extend(self.state.write().writer_mut().discard_rowless());
         // What a clean stop leaves is never swept, so its deletions must be durable first.
-        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        Ticket::outwait(deletions);
         self.array.sync_deletions();
         self.log.close(&self.index, self.is_checkpoint_cheap())
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::{Geometry, State, Store};
-use crate::disk::{DiskId, FileName};
+use crate::disk::{DiskId, FileName, Ticket};
 use crate::error::Result;
 use crate::meta::schema::Stripe;
 
@@ -56,7 +56,7 @@ impl Retired {
         // A disk that misses a deletion is audited when it is back in service.
         let delete = |(disk, name)| Some(store.array.writable(disk)?.delete(name));
         let deletions = Vec::from_iter(shards.into_iter().filter_map(delete));
-        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        Ticket::outwait(deletions);
         if store.peek(State::is_nearly_full) {
             // Some filesystems free a file's room only once its deletion is durable.
             store.array.sync_deletions();

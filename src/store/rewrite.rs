@@ -305,7 +305,7 @@ impl Drop for Rewrite {
         let shards = std::mem::take(&mut self.shards).into_values();
         let (ids, deletions): (Vec<_>, Vec<_>) =
             shards.map(|it| (it.id, it.output.discard())).unzip();
-        deletions.into_iter().for_each(|deletion| drop(deletion.wait()));
+        Ticket::outwait(deletions);
         let mut state = self.store.state.write();
         ids.into_iter().for_each(|id| state.catalog_mut().end_draft(id));
         drop(state);
