@@ -88,17 +88,16 @@ impl Engine {
         }
     }
 
-    fn tidy(&self) -> Result<bool> {
+    pub(crate) fn tidy(&self) -> Result<bool> {
         let outline = self.store.outline();
-        let before = (self.store.array.changes(), outline.homes());
+        let refusals = outline.refusals();
         match self.store.tidy() {
             // Trying again costs nothing, and work should resume as soon as there is room.
             Err(Error::IndexFull(_)) => return Ok(false),
             result => result?,
         }
-        let is_running = self.store.peek(|state| state.is_running());
-        let is_as_before = before == (self.store.array.changes(), outline.homes());
-        if is_running && outline.needs_mending() && is_as_before {
+        // Without a refusal, the need for mending arose meanwhile, and the next round sees to it.
+        if outline.refusals() != refusals && outline.needs_mending() {
             return Err(Error::Io("too few disks take a copy of the metadata".into()));
         }
         self.store.shed_metadata_if_quiet()?;

@@ -133,7 +133,7 @@ impl Log {
             let mut writer = MirrorWriter::journal(drives, head.next_commit, lead_bytes);
             writer.append(changes, false);
             if let Err(failed) = writer.sync() {
-                refusals.note(failed);
+                refusals.note(&self.outline, failed);
                 writer.discard();
                 continue;
             }
@@ -244,7 +244,7 @@ impl Log {
                     return Ok(writer.file.clone());
                 }
                 Ok(Err(failed)) => {
-                    refusals.note(failed);
+                    refusals.note(&self.outline, failed);
                     writer.discard();
                 }
                 Err(error) => {
@@ -342,7 +342,8 @@ struct Refusals {
 
 impl Refusals {
     /// A disk that has given up ballast meanwhile has more room now, and gets another attempt.
-    fn note(&mut self, failed: Vec<Arc<Drive>>) {
+    fn note(&mut self, outline: &Outline, failed: Vec<Arc<Drive>>) {
+        outline.note_refusal();
         for drive in failed {
             self.is_for_lack_of_room |= drive.is_writable() && drive.gauge.is_refusing();
             if self.draws.contains(&(drive.id, drive.ballast.draws())) {

@@ -57,6 +57,8 @@ struct Facts {
     file_bytes: BTreeMap<u64, u64>,
     /// Counts the reasons to doubt a copy since the last checkpoint began.
     doubts: u64,
+    /// Counts the attempts to write a file that some disk has refused.
+    refusals: u64,
     /// How much ballast each drive had given up when the journals were last replaced.
     draws: BTreeMap<DiskId, u64>,
     /// When the checkpoint was written, or else when the pool was opened.
@@ -90,8 +92,9 @@ impl Facts {
 impl Outline {
     pub(super) fn new(array: Arc<Array>, map: LogMap) -> Self {
         let (homes, file_bytes, draws) = Default::default();
+        let checkpointed_at = Instant::now();
         let facts =
-            Facts { map, homes, file_bytes, doubts: 0, draws, checkpointed_at: Instant::now() };
+            Facts { map, homes, file_bytes, doubts: 0, refusals: 0, draws, checkpointed_at };
         Outline { array, facts: facts.into() }
     }
 
@@ -150,6 +153,15 @@ impl Outline {
 
     pub(super) fn doubts(&self) -> u64 {
         self.facts.lock().doubts
+    }
+
+    pub(super) fn note_refusal(&self) {
+        self.facts.lock().refusals += 1;
+    }
+
+    /// Rises whenever a disk refuses its copy of a new journal or checkpoint.
+    pub fn refusals(&self) -> u64 {
+        self.facts.lock().refusals
     }
 
     /// Every file has been written anew since there were `doubts`.

@@ -128,3 +128,20 @@ fn fsync_fails_while_every_disk_does_and_saves_the_data_once_they_are_back() {
         &(ino, bytes)
     ));
 }
+
+#[test]
+fn a_doubt_that_arises_during_a_checkpoint_is_no_failure_but_a_disk_that_refuses_one_is() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    store(&engine, "file", 100_000);
+    engine.wait().unwrap();
+    let (doubter, outline) = (engine.store.clone(), engine.store.outline());
+    outline.doubt();
+    rig.disks.room().witness = Some(Box::new(move |_| doubter.outline().doubt()));
+    engine.tidy().unwrap();
+    assert!(outline.needs_mending());
+
+    set(&rig, 0..6, Ailment::LogsEndAt(0));
+    assert!(engine.tidy().is_err());
+    rig.disks.room().witness = None;
+}
