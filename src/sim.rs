@@ -3,6 +3,7 @@
 //! `EBBFS_SEEDS=100..200` runs the seeded tests on other seeds than their few usual ones.
 
 mod audit;
+mod buckets;
 mod decoders;
 mod disks;
 mod faults;

@@ -1,6 +1,8 @@
 //! Tests on real mounts. They need root and /dev/fuse, and fail without them.
 
 mod allow_root;
+mod boot;
+mod buckets;
 mod cli;
 mod contents;
 mod conversions;
@@ -22,6 +24,8 @@ mod rebalancing;
 mod repair_delay;
 mod reporting;
 mod rig;
+mod serve;
+mod sharing;
 mod shell;
 mod site;
 mod space;

@@ -1,0 +1,1 @@
+//! Pools whose disks are buckets.

@@ -1,0 +1,1 @@
+//! Mounting at boot, and unmounting at shutdown.

@@ -1,0 +1,1 @@
+//! `ebbfs serve`.

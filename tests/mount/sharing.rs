@@ -1,0 +1,1 @@
+//! A pool that is shared over NFS and SMB.
