@@ -13,12 +13,14 @@ mod mount_helper;
 mod output;
 mod plan;
 mod prometheus;
+mod serve;
 mod setup;
 mod status;
 mod watch;
 mod wording;
 
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -28,28 +30,34 @@ use crate::control::client;
 use crate::control::protocol::{DiskName, Reply, Request};
 use crate::daemon::{self, background};
 use crate::pool::paths::{self, shown};
-use crate::pool::{Pool, Result};
+use crate::pool::{Failure, Pool, Result};
 use crate::units::{format_rate, printable};
 use args::{Cli, Command, DiskCommand, MountArgs};
 use output::{ask, note, warn};
 
 /// Runs the `ebbfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let arguments = mount_helper::translate(std::env::args_os().collect());
+    let arguments = match mount_helper::intercept(std::env::args_os().collect()) {
+        Ok(ControlFlow::Continue(arguments)) => arguments,
+        Ok(ControlFlow::Break(status)) => return status,
+        Err(failure) => return fail(&failure),
+    };
     let cli = Cli::parse_from(args::join_percent_signs(arguments));
     // The demo has a mount to clean up as it unwinds.
-    if !matches!(cli.command, Command::Demo { .. }) {
+    if !matches!(cli.command, Command::Demo(_)) {
         exit_on_panic();
     }
     let out = &mut io::stdout();
     match run(cli.command, out).and_then(|()| Ok(out.flush()?)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if output::is_closed_pipe(&failure) => ExitCode::SUCCESS,
-        Err(failure) => {
-            note(&format!("error: {failure}"));
-            ExitCode::FAILURE
-        }
+        Err(failure) => fail(&failure),
     }
+}
+
+fn fail(failure: &Failure) -> ExitCode {
+    note(&format!("error: {failure}"));
+    ExitCode::FAILURE
 }
 
 /// The command would wait for ever on a thread that has died.
@@ -79,6 +87,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
                 Ok((overview.status, overview.events))
             })
         }
+        Command::Serve { pool, options } => serve::run(&pool.find()?, &options, out),
         Command::History { pool, limit, json } => inspect::history(&pool.find()?, limit, json, out),
         Command::Locate { pool, path, json } => inspect::locate(&pool.find()?, &path, json, out),
         Command::Scrub { pool } => inspect::scrub(&pool.find()?, out),
@@ -105,7 +114,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
             order(&pool.find()?, &Request::SetLadder { ladder }, &done, out)
         }
         Command::Disk(command) => change_disks(command, out),
-        Command::Demo { folder } => demo::run(folder.as_deref(), out),
+        Command::Demo(args) => demo::run(&args, out),
         Command::Plan(args) => plan::run(&args, out),
         Command::Codes(args) => codes::run(&args, out),
         Command::Completions { shell } => manual::completions(shell, out),

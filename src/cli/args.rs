@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::{codes, plan, watch};
+use super::{codes, demo, plan, serve, watch};
 use crate::codes::{Construction, Ladder, Rung};
 use crate::daemon::options::MountOptions;
 use crate::pool::{self, Pool};
@@ -78,6 +78,21 @@ pub enum Command {
         pool: PoolArg,
         #[command(flatten)]
         options: watch::Options,
+    },
+
+    /// Serve a live page, /metrics and /status.json over HTTP
+    ///
+    /// The server only reads, and shows no file's name. It keeps running while the pool is not
+    /// mounted, and says so.
+    #[command(after_help = examples!(
+        "ebbfs serve /mnt/files                   # then open http://127.0.0.1:9633/",
+        "ebbfs serve pool --listen 0.0.0.0:9633   # for the whole network, with no password"
+    ))]
+    Serve {
+        #[command(flatten)]
+        pool: PoolArg,
+        #[command(flatten)]
+        options: serve::Options,
     },
 
     /// List recent merges, splits and repairs, with their reasons and costs
@@ -192,12 +207,8 @@ pub enum Command {
     },
 
     /// Copy real files into a temporary pool, merge them, delete disks and read everything back
-    #[command(after_help = examples!("ebbfs demo", "ebbfs demo ~/Pictures"))]
-    Demo {
-        /// The files to copy, which are only read [default: some from /usr]
-        #[arg(value_hint = ValueHint::DirPath)]
-        folder: Option<PathBuf>,
-    },
+    #[command(after_help = examples!("ebbfs demo", "ebbfs demo ~/Pictures", "ebbfs demo --serve"))]
+    Demo(demo::Args),
 
     /// Forecast what the tuner would do over a trace of failure rates; needs no pool
     #[command(after_help = examples!(

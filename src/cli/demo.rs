@@ -2,18 +2,21 @@
 //! is unmounted and deleted however the demo ends.
 
 mod sample;
+mod show;
 
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use clap::ValueHint;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tempfile::TempDir;
 
 use super::output::{ask, count, note, progress_bar};
+use super::serve::{self, Server};
 use super::{setup, status};
 use crate::codes::Construction;
 use crate::control::client;
@@ -25,8 +28,9 @@ use crate::pool::paths::shown;
 use crate::pool::{Context, Pool, Result};
 use crate::report::Status;
 use crate::store::Domains;
-use crate::units::{format_rate, format_size};
+use crate::units::{format_rate, format_size, parse_duration};
 use sample::Sample;
+use show::Show;
 
 const DISKS: usize = 27;
 const DELETED_DISKS: usize = 3;
@@ -35,6 +39,30 @@ const LOW_AFR: f64 = 0.005;
 const DATA_SHARDS: u64 = 20 * 24;
 const MIN_SHARD_BYTES: u64 = 64 << 10;
 
+#[derive(clap::Args, Debug)]
+#[command(mut_group("http", |group| group.requires("serve")))]
+pub struct Args {
+    /// The files to copy, which are only read [default: some from /usr]
+    #[arg(value_hint = ValueHint::DirPath)]
+    folder: Option<PathBuf>,
+    /// Play it slowly on the live page of `ebbfs serve`, which stays up until Ctrl-C
+    #[arg(long)]
+    serve: bool,
+    /// How long to rest after each scene
+    #[arg(long, value_name = "DURATION", default_value = "6s", requires = "serve", value_parser = parse_pause)]
+    pause: Duration,
+    #[command(flatten)]
+    http: serve::Options,
+}
+
+fn parse_pause(text: &str) -> std::result::Result<Duration, String> {
+    let pause = parse_duration(text)?;
+    match (Duration::from_millis(10)..=Duration::from_secs(60)).contains(&pause) {
+        true => Ok(pause),
+        false => Err("a pause lasts from 10ms to 1m".to_owned()),
+    }
+}
+
 struct Demo<'a> {
     pool: Pool,
     disks: Vec<PathBuf>,
@@ -42,24 +70,31 @@ struct Demo<'a> {
     sample: Sample,
     interrupted: Arc<AtomicBool>,
     out: &'a mut dyn Write,
+    /// How many steps have been announced.
+    steps: u32,
     /// Deleted after `drop` has unmounted the pool.
     _folder: TempDir,
 }
 
-pub fn run(folder: Option<&Path>, out: &mut dyn Write) -> Result<()> {
+pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     let started = Instant::now();
-    let sample = Sample::gather(folder)?;
+    let sample = Sample::gather(args.folder.as_deref())?;
     let interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         signal_hook::flag::register(signal, Arc::clone(&interrupted))?;
     }
-    let mut demo = Demo::create(sample, interrupted, out)?;
+    let mut demo = Demo::create(sample, args.serve, interrupted, out)?;
+    if args.serve {
+        let server = Server::start(&demo.pool, &args.http)?;
+        return Show::new(&mut demo, &server, args.pause).play();
+    }
     demo.mount("rw")?;
     let narrow = demo.copy_in()?;
     demo.merge(&narrow)?;
     demo.delete_disks()?;
     demo.compare()?;
     demo.heal()?;
+    demo.settle()?;
     drop(demo);
     let seconds = started.elapsed().as_secs_f64();
     writeln!(
@@ -86,6 +121,7 @@ fn temporary_folder(needed_bytes: u64) -> Result<TempDir> {
 impl<'a> Demo<'a> {
     fn create(
         sample: Sample,
+        has_shelves: bool,
         interrupted: Arc<AtomicBool>,
         out: &'a mut dyn Write,
     ) -> Result<Self> {
@@ -96,7 +132,7 @@ impl<'a> Demo<'a> {
         let created = create::init(&NewPool {
             dir: root.join("pool"),
             disks: disks.clone(),
-            domains: Vec::new(),
+            domains: if has_shelves { show::shelves(&disks) } else { Vec::new() },
             ladder: None,
             construction: Construction::Auto,
             shard_size_bytes: Some(shard_size_bytes),
@@ -112,6 +148,7 @@ impl<'a> Demo<'a> {
             sample,
             interrupted,
             out,
+            steps: 1,
             _folder: folder,
         })
     }
@@ -125,7 +162,8 @@ impl<'a> Demo<'a> {
 
     fn step(&mut self, title: &str) -> Result<()> {
         self.go_on()?;
-        Ok(writeln!(self.out, "\n{title}")?)
+        self.steps += 1;
+        Ok(writeln!(self.out, "\n{}. {title}", self.steps)?)
     }
 
     fn say(&mut self, line: &str) -> Result<()> {
@@ -167,7 +205,7 @@ impl<'a> Demo<'a> {
     fn copy_in(&mut self) -> Result<Status> {
         let files = count(self.sample.files.len(), "file");
         let folders = self.sample.folders.join(" and ");
-        self.step(&format!("2. Mount it, and copy in {files} from {folders}"))?;
+        self.step(&format!("Mount it, and copy in {files} from {folders}"))?;
         self.each_file("copying", |path, contents| {
             fs::create_dir_all(path.parent().unwrap_or(path))
                 .and_then(|()| fs::write(path, contents))
@@ -178,7 +216,7 @@ impl<'a> Demo<'a> {
 
     fn merge(&mut self, narrow: &Status) -> Result<()> {
         let rate = format_rate(LOW_AFR);
-        self.step(&format!("3. Lower the failure rate to {rate}, so that the stripes merge"))?;
+        self.step(&format!("Lower the failure rate to {rate}, so that the stripes merge"))?;
         let request = Request::SetAfr { afr: LOW_AFR, disk: None };
         ask(&self.pool, &request)?;
         let wide = self.settle()?;
@@ -199,7 +237,7 @@ impl<'a> Demo<'a> {
     }
 
     fn delete_disks(&mut self) -> Result<()> {
-        self.step(&format!("4. Delete {DELETED_DISKS} disks, chosen at random, under the mount"))?;
+        self.step(&format!("Delete {DELETED_DISKS} disks, chosen at random, under the mount"))?;
         // A fresh mount has nothing cached, and a read-only one repairs nothing behind our back,
         // so the comparison has to decode.
         self.mount("ro")?;
@@ -211,7 +249,7 @@ impl<'a> Demo<'a> {
     }
 
     fn compare(&mut self) -> Result<()> {
-        self.step("5. Read every file back before any repair, and compare it with the original")?;
+        self.step("Read every file back before any repair, and compare it with the original")?;
         self.each_file("comparing", |path, contents| {
             match fs::read(path).cannot("read", path)? == contents {
                 true => Ok(()),
@@ -227,9 +265,8 @@ impl<'a> Demo<'a> {
 
     fn heal(&mut self) -> Result<()> {
         let left = DISKS - DELETED_DISKS;
-        self.step(&format!("6. Let the pool heal itself on the {left} disks that are left"))?;
-        self.mount("rw")?;
-        self.settle().map(drop)
+        self.step(&format!("Let the pool heal itself on the {left} disks that are left"))?;
+        self.mount("rw")
     }
 }
 

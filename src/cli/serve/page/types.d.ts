@@ -1,0 +1,109 @@
+// The parts of view.json that the page reads. They follow src/report.rs and ../board.rs.
+
+interface View {
+  pool_dir: string;
+  time: number;
+  outage: Outage | null;
+  reading: Reading | null;
+  samples: Sample[];
+  caption: Caption | null;
+}
+
+interface Outage {
+  /** "disconnected" is the page's own, for a server that does not answer. */
+  kind: "unmounted" | "crashed" | "unresponsive" | "unreadable" | "disconnected";
+  message: string;
+}
+
+interface Reading {
+  time: number;
+  status: Status;
+  events: PoolEvent[];
+  advice: string[];
+}
+
+interface Sample {
+  time: number;
+  afr: number | null;
+  highest_afr: number | null;
+  overhead: number | null;
+}
+
+interface Caption {
+  step: number;
+  steps: number;
+  title: string;
+  text: string;
+}
+
+interface Status {
+  mount_point: string | null;
+  health: "healthy" | "degraded" | "damaged";
+  tolerance: number;
+  domain_tolerance: number | null;
+  cannot_commit: boolean;
+  ladder: string[];
+  stripes: Record<string, number>;
+  degraded_stripes: number;
+  damaged_stripes: number;
+  logical_bytes: number;
+  stored_bytes: number;
+  saved_bytes: number;
+  available_bytes: number;
+  disks: Disk[];
+  conversions: Conversions;
+  tuner: Tuner;
+}
+
+interface Disk {
+  id: number;
+  path: string;
+  state: "online" | "draining" | "failed" | "unresponsive" | "missing";
+  afr: number;
+  afr_source: string;
+  domain: string | null;
+  used_bytes: number;
+  free_bytes: number;
+  errors: number;
+  journal: boolean;
+  checkpoint: boolean;
+  slow: boolean;
+}
+
+interface Conversions {
+  merges: number;
+  splits: number;
+  read_bytes: number;
+  written_bytes: number;
+  reencode_read_bytes: number;
+}
+
+interface Tuner {
+  paused: boolean;
+  pinned: string | null;
+  target_rung: string;
+  reason: string;
+  work: Work | null;
+}
+
+interface Work {
+  activity: string;
+  done: number;
+  total: number;
+  seconds_left: number | null;
+}
+
+interface PoolEvent {
+  time: number;
+  kind: string;
+  what: string;
+  reason: string;
+  read_bytes: number;
+  reencode_read_bytes: number;
+}
+
+/** Each has a shape of its own, as well as a colour. */
+type Tone = "good" | "warning" | "bad" | "unknown";
+
+/** What may go inside an element. Null and false stand for nothing. */
+type Child = Node | string | null | false;
