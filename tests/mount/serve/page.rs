@@ -18,11 +18,13 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     init.arg(format!("c/{MARKUP}")).args(["--domain", "left=a", "--domain", "middle=b"]);
     crate::shell::succeed(init.args(["--domain", "right=c"]));
     site.ok("mount pool mnt");
-    site.put(1, 16 * SHARD);
-    site.ok("wait pool");
     let mut server = Server::of(&site, "mnt");
     let mut browser = Browser::open(&server.address);
 
+    browser.await_text("#verdict h2", "Your data is safe");
+    browser.await_text("#scale", "no stripes yet");
+    site.put(1, 16 * SHARD);
+    site.ok("wait pool");
     browser.await_text("#verdict", "Any 2 disks, or 1 whole domain, may fail");
     assert_eq!(browser.text("#domains h3"), "left|middle|right");
     browser.await_text("#rungs .held", "8 stripes|0 stripes");
@@ -40,7 +42,6 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     browser.await_text("#overhead-now", "1.5×");
     browser.await_text("#events", "2 × 2+2 → 4+2");
     browser.await_text("#cost", "4 merges and 0 splits");
-    browser.await_text("#verdict h2", "Your data is safe");
     let heights = "new Set([...document.querySelectorAll('#overhead-chart polyline')]\
                    .flatMap(line => [...line.points].map(it => it.y))).size";
     assert!(browser.eval(heights).as_u64() >= Some(2));
@@ -48,7 +49,7 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     let marked = site.path(&format!("c/{MARKUP}"));
     fs::rename(&marked, site.path("away")).unwrap();
     browser.await_text("#disk-troubles", "missing");
-    assert_eq!(browser.text("#disk-troubles code"), marked.to_str().unwrap());
+    assert_eq!(browser.text("#disk-troubles li:has(.bad) code"), marked.to_str().unwrap());
     browser.await_text("#verdict li", "Reconnect each lost disk");
     assert_eq!(browser.eval("document.querySelectorAll('main img').length"), 0);
 
@@ -87,8 +88,7 @@ fn the_served_demo_merges_splits_and_heals_and_cleans_up_when_it_is_stopped() {
     fs::create_dir(site.path("private-folder")).unwrap();
     fs::create_dir(site.path("tmp")).unwrap();
     fs::write(site.path("private-folder/sample"), sample().repeat(5)).unwrap();
-    let mut demo = site.command(EBBFS, "demo private-folder --serve --pause 10ms");
-    let mut server = Server::start(&site, demo.env("TMPDIR", site.path("tmp")));
+    let mut server = Server::start(&site, "demo private-folder --serve --pause 10ms");
     for step in 1..=8 {
         eventually(|| server.json("/view.json")["caption"]["step"].as_u64() >= Some(step));
     }
@@ -96,8 +96,8 @@ fn the_served_demo_merges_splits_and_heals_and_cleans_up_when_it_is_stopped() {
     browser.await_text("#caption", "scene 8 of 8");
     browser.await_text("#disk-counts", "3 missing");
     browser.await_text("#verdict", "Any 3 disks");
-    browser.await_text("#events em", "split");
-    assert!(server.json("/status.json")["conversions"]["merges"].as_u64() > Some(0));
+    let done = &server.json("/status.json")["conversions"];
+    assert!(done["merges"].as_u64() > Some(0) && done["splits"].as_u64() > Some(0), "{done}");
     assert!(!server.get("/view.json").body.contains("private-folder"));
 
     assert!(server.stop().success());

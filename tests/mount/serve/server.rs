@@ -25,11 +25,16 @@ pub struct Answer {
 
 impl Server {
     pub fn of(site: &Site, arguments: &str) -> Server {
-        Server::start(site, &mut site.command(EBBFS, &format!("serve {arguments}")))
+        Server::start(site, &format!("serve {arguments}"))
     }
 
-    /// The command's standard output goes to the site's file `served`.
-    pub fn start(site: &Site, command: &mut Command) -> Server {
+    /// The command's standard output goes to the site's file `served`, and its temporary files to
+    /// the site's `tmp`.
+    pub fn start(site: &Site, line: &str) -> Server {
+        // The demo needs longer to clean up after a signal than `Site::command` allows.
+        let mut command = Command::new("timeout");
+        command.args(["-k", "60", "200", EBBFS]).args(line.split(' '));
+        command.current_dir(&site.root).env("TMPDIR", site.path("tmp"));
         let output = File::create(site.path("served")).unwrap();
         let child = command.args(["--listen", "127.0.0.1:0"]).stdout(output).spawn().unwrap();
         let mut server = Server { child, address: String::new() };

@@ -48,17 +48,20 @@ export function drawCost(done, events) {
 }
 
 /**
- * Newest first. Alike events are one run until one of another kind or reason comes between.
+ * Newest first. Alike events are one run, until the pool converts for another reason or a disk
+ * changes. Repairs and moves go on beside conversions, and so end no run.
  * @param {PoolEvent[]} events Oldest first.
  */
 function runsOf(events) {
   /** @type {Run[]} */
   const runs = [];
-  let since = 0;
+  let [since, cause] = [0, ""];
   for (const event of events) {
-    const last = runs.at(-1);
-    if (last && (last.kind !== event.kind || last.reason !== event.reason)) since = runs.length;
-    const run = runs.slice(since).find((it) => it.what === event.what);
+    const { kind, what, reason } = event;
+    if (["merge", "split", "disk"].includes(kind) && cause !== kind + reason) {
+      [since, cause] = [runs.length, kind + reason];
+    }
+    const run = runs.slice(since).find((it) => it.kind === kind && it.what === what && it.reason === reason);
     if (run) {
       run.repeats++;
       run.time = event.time;
@@ -67,7 +70,7 @@ function runsOf(events) {
       runs.push({ ...event, repeats: 1 });
     }
   }
-  return runs.reverse();
+  return runs.reverse().sort((a, b) => b.time - a.time);
 }
 
 /**
@@ -78,6 +81,7 @@ export function drawEvents(events, now) {
   const rows = runsOf(events).slice(0, MAX_EVENT_ROWS).map((run) => {
     const converts = run.kind === "merge" || run.kind === "split";
     const what = converts ? run.what.replaceAll(" x ", " × ").replace("->", "→") : run.what;
+    const ago = now - run.time < 2 ? "just now" : `${duration(now - run.time)} ago`;
     const facts = [
       run.repeats > 1 && `${run.repeats} times`,
       run.read_bytes > 0 && `read ${size(run.read_bytes)}`,
@@ -88,7 +92,7 @@ export function drawEvents(events, now) {
       {},
       html("em", { "data-kind": run.kind }, run.kind),
       html("b", {}, what),
-      html("time", { datetime: new Date(1000 * run.time).toISOString() }, `${duration(now - run.time)} ago`),
+      html("time", { datetime: new Date(1000 * run.time).toISOString() }, ago),
       html("small", {}, capital(facts.filter(Boolean).join(" · "))),
     );
   });

@@ -3,6 +3,9 @@
 import { bar, fill, html, icon } from "./dom.js";
 import { count, percent, rate, size } from "./format.js";
 
+/** A longer name loses its start, since serial numbers differ at their ends. */
+const MAX_NAME_LENGTH = 6;
+
 /**
  * What is wrong with a disk, in a word or two.
  * @param {Disk} disk
@@ -38,7 +41,7 @@ function tile(disk, name) {
   return html(
     "li",
     { class: `disk ${wrong?.tone ?? ""}`, title },
-    html("b", {}, name),
+    html("b", {}, name.length > MAX_NAME_LENGTH ? `…${name.slice(2 - MAX_NAME_LENGTH)}` : name),
     html("small", {}, wrong?.word ?? size(disk.used_bytes)),
     wrong?.tone !== "bad" && bar(full),
     wrong && icon(wrong.tone),
@@ -69,14 +72,16 @@ export function drawDisks(disks) {
     domains.set(disk.domain, [...(domains.get(disk.domain) ?? []), tile(disk, names[index] ?? "")]);
   });
   const areNamed = disks.some((disk) => disk.domain !== null);
-  const groups = [...domains].map(([name, tiles]) =>
-    html(
+  const groups = [...domains].map(([name, tiles]) => {
+    const group = html(
       "section",
       { class: areNamed ? "domain" : "" },
       areNamed && html("h3", {}, name ?? "no domain"),
       html("ul", {}, ...tiles),
-    ),
-  );
+    );
+    group.style.setProperty("--disks", String(tiles.length));
+    return group;
+  });
   fill("domains", ...groups);
 
   const states = [...new Set(disks.map((disk) => disk.state))];

@@ -6,7 +6,7 @@ import { capital, count, duration, percent, rung, times } from "./format.js";
 
 /** @typedef {{ name: string, k: number, r: number, stripes: number }} Rung */
 
-const MAX_TILES = 15;
+const MAX_TILES = 18;
 /** A tile's drawing, in the units of its view box. */
 const WIDTH = 240;
 const HEIGHT = 42;
