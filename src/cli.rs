@@ -8,6 +8,7 @@ mod codes;
 mod demo;
 mod domains;
 mod inspect;
+mod key;
 mod manual;
 mod mount_helper;
 mod output;
@@ -15,6 +16,7 @@ mod plan;
 mod prometheus;
 mod serve;
 mod setup;
+mod snapshot;
 mod status;
 mod watch;
 mod wording;
@@ -72,7 +74,7 @@ fn exit_on_panic() {
 fn run(command: Command, out: &mut dyn Write) -> Result<()> {
     match command {
         Command::Init(args) => setup::init(args, out),
-        Command::Recover { pool, disks } => setup::recover(&pool, &disks, out),
+        Command::Recover { pool, disks, key } => setup::recover(&pool, &disks, key, out),
         Command::Mount(args) => mount(&args),
         Command::Unmount { pool } => {
             let remark = daemon::unmount::unmount(&pool.find()?)?;
@@ -113,6 +115,8 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
             let ladder = ladder.to_string();
             order(&pool.find()?, &Request::SetLadder { ladder }, &done, out)
         }
+        Command::Snapshot(command) => snapshot::run(command, out),
+        Command::Key(command) => key::run(command, out),
         Command::Disk(command) => change_disks(command, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Plan(args) => plan::run(&args, out),
@@ -123,8 +127,8 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
 }
 
 fn mount(args: &MountArgs) -> Result<()> {
-    let pool = args.pool.find()?;
     let options = args.options()?;
+    let pool = args.pool.find_with(options.key_file.clone())?;
     if args.detached {
         background::run(&pool, &args.mount_point, &options)
     } else if args.foreground {

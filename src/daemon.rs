@@ -48,11 +48,12 @@ pub fn run(
     let mount_point = paths::resolve(mount_point)?;
     let config = pool.config()?;
     check_placement(pool, &config.disks, &mount_point)?;
+    pool.passphrase(&config)?;
     let lock = pool.lock()?;
     // The command that held the lock may have changed the disks.
     let config = pool.config()?;
     let mut warnings = prepare_mount_point(pool, &mount_point)?;
-    logging::start(pool.log_path(), log_to_stderr);
+    logging::start(pool.log_path(), log_to_stderr, config.is_encrypted);
     let alert_command = config.alert_command.clone();
     warnings.extend(config.warnings());
     warnings.extend(alert::check(&alert_command, pool));
@@ -158,8 +159,17 @@ impl Daemon {
         let signals = catch_signals()?;
         // Holding the caller's directory would keep its filesystem busy.
         std::env::set_current_dir("/").cannot("enter", Path::new("/"))?;
+        if !options.has_xattrs() && open.engine.fs().has_acls()? {
+            return Err(
+                "files in this pool have access control lists, which `noxattr` would leave \
+                        unenforced; mount without it"
+                    .into(),
+            );
+        }
         let adapter = Adapter::new(open.engine.fs(), options.caching(), options.has_xattrs());
-        let (mount, session_ended) = kernel::mount(adapter, open.pool.dir(), mount_point, options)?;
+        let notifier = adapter.notifier.clone();
+        let (mount, session_ended) =
+            kernel::mount((adapter, &notifier), open.pool.dir(), mount_point, options)?;
         let closed = Arc::new(OnceLock::new());
         let unmount = unmount_on_request(&mount, &session_ended, open, &closed);
         let point = mount_point.to_string_lossy().into_owned();

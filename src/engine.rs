@@ -12,11 +12,11 @@ use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 
-pub use crate::disk::label::FORMAT_VERSION;
 pub use crate::upkeep::Settings;
 
 use crate::bell::Bell;
 use crate::codes::{Construction, Ladder};
+use crate::crypto::Passphrase;
 use crate::disk::label::{Label, LabelError, PoolId};
 use crate::disk::{Backend, Directories};
 use crate::error::{Error, Result};
@@ -38,6 +38,7 @@ pub struct Description {
     pub construction: Construction,
     pub shard_size_bytes: u64,
     pub disks: Vec<PathBuf>,
+    pub is_encrypted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,13 +59,30 @@ pub struct Engine {
     threads: Mutex<Vec<JoinHandle<()>>>,
     probe_bell: Bell,
     pulse_bell: Bell,
+    snapshot_bell: Bell,
 }
 
 /// The pool that a directory is a disk of. `None` if it has no label.
 pub fn pool_id_of(disk: &Path) -> Result<Option<String>> {
+    Ok(label_of(disk)?.map(|label| label.pool.to_string()))
+}
+
+/// Whether a directory is a disk of an encrypted pool.
+pub fn is_encrypted(disk: &Path) -> bool {
+    matches!(label_of(disk), Ok(Some(label)) if label.log.key.is_some())
+}
+
+/// Fails unless the passphrase opens the pool of these disks. It changes nothing.
+pub fn check_passphrase(disks: &[PathBuf], passphrase: &Passphrase) -> Result<()> {
+    let newest =
+        disks.iter().filter_map(|disk| label_of(disk).ok()?).max_by_key(|label| label.epoch);
+    newest.map_or(Ok(()), |label| crate::store::unlock(&label.log, Some(passphrase)).map(drop))
+}
+
+fn label_of(disk: &Path) -> Result<Option<Label>> {
     let opened = Directories::default().open(disk).map_err(LabelError::Io);
     match opened.and_then(|disk| Label::read(&*disk)) {
-        Ok(label) => Ok(Some(label.pool.to_string())),
+        Ok(label) => Ok(Some(label)),
         Err(LabelError::Io(error))
             if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
         {
@@ -90,18 +108,20 @@ pub fn format(
     ladder: &Ladder,
     construction: Construction,
     shard_bytes: Option<u64>,
+    passphrase: Option<&Passphrase>,
 ) -> Result<Description> {
     let blueprint = Blueprint::new(disks.len(), ladder, construction, shard_bytes)?;
     let places: Vec<_> =
         disks.iter().map(|disk| (disk.path.clone(), disk.domain.clone())).collect();
     let root = fs::empty(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let (pool, geometry) = blueprint.format(backend, &places, root)?;
+    let (pool, geometry) = blueprint.format(backend, &places, root, passphrase)?;
     Ok(Description {
         pool_id: pool.to_string(),
         ladder: ladder.clone(),
         construction: blueprint.construction(),
         shard_size_bytes: geometry.shard_bytes(),
         disks: places.into_iter().map(|(path, _)| path).collect(),
+        is_encrypted: passphrase.is_some(),
     })
 }
 
@@ -114,7 +134,7 @@ impl Engine {
     /// Opens the pool whose disks are among `places`. Nothing runs by itself until `start`.
     pub fn open(
         backend: Arc<dyn Backend>,
-        pool_id: &str,
+        (pool_id, passphrase): (&str, Option<&Passphrase>),
         index_dir: &Path,
         places: &[PathBuf],
         settings: Settings,
@@ -126,8 +146,16 @@ impl Engine {
         })?;
         let rates = upkeep::load_rates(&settings)?;
         let (disk_timeout, writable) = (settings.disk_timeout, access == Access::ReadWrite);
-        let (store, warnings) =
-            Store::open(OpenOptions { pool, backend, places, index_dir, disk_timeout, writable })?;
+        let (store, warnings) = Store::open(OpenOptions {
+            pool,
+            backend,
+            places,
+            index_dir,
+            disk_timeout,
+            writable,
+            compresses: settings.compresses,
+            passphrase,
+        })?;
         let store = Arc::new(store);
         Ok(Arc::new(Engine {
             fs: Arc::new(Fs::new(store.clone())),
@@ -140,6 +168,7 @@ impl Engine {
             threads: Mutex::default(),
             probe_bell: Bell::default(),
             pulse_bell: Bell::default(),
+            snapshot_bell: Bell::default(),
         }))
     }
 
@@ -170,6 +199,7 @@ impl Engine {
                 construction: state.catalog().rungs().construction,
                 shard_size_bytes: self.store.geometry.shard_bytes(),
                 disks,
+                is_encrypted: self.store.is_encrypted(),
             }
         })
     }

@@ -23,6 +23,8 @@ pub enum Error {
     IndexFull(std::path::PathBuf),
     #[error("more of a stripe is lost than its parities can rebuild")]
     Unreadable,
+    #[error("a frame does not decode or is not authentic, although its blocks pass their checks")]
+    Corrupt,
     #[error("the index cannot be used ({0}); mount again to rebuild it from the disks")]
     Index(String),
     #[error("{0}")]
@@ -41,7 +43,8 @@ impl Error {
             Error::NoSpace | Error::IndexFull(_) => libc::ENOSPC,
             Error::ReadOnly(_) | Error::Overtaken(_) => libc::EROFS,
             Error::Refused(_) => libc::EINVAL,
-            Error::Unreadable | Error::Index(_) | Error::Io(_) | Error::Stopping => libc::EIO,
+            Error::Unreadable | Error::Corrupt => libc::EIO,
+            Error::Index(_) | Error::Io(_) | Error::Stopping => libc::EIO,
         }
     }
 }

@@ -5,20 +5,26 @@
 //!   effect with the first, and leave the rest to the reaper.
 //! - A call that returns an inode hands out a reference to it. An inode lives while it has a name
 //!   or a reference.
+//! - Calls that read take the inodes of snapshots too. Calls that change refuse them.
 //! - Permissions are the caller's to check.
 
+mod acl;
 mod attributes;
 mod data;
 mod names;
 mod orphans;
 mod paths;
+mod retention;
+mod snapshots;
 mod xattrs;
 
 use std::sync::Arc;
 
 pub use attributes::AttributeChange;
 pub use data::Seek;
-pub use names::{NewInode, RenameMode};
+pub use names::{NewInode, RenameMode, Whiteout};
+pub use retention::Retention;
+pub use snapshots::{SNAPSHOTS_NAME, Snapshots, may_lead_to_snapshots};
 pub use xattrs::XattrMode;
 
 use crate::clock;
@@ -28,9 +34,11 @@ use crate::meta::schema::{Ino, Inode, Time};
 use crate::store::{Claim, Files, State, Store};
 use orphans::Orphans;
 
-pub const ROOT: Ino = Ino(1);
+pub const ROOT: Ino = Ino::ROOT;
 pub const NAME_BYTES: usize = 255;
 const DIRECTORY_BYTES: u64 = 4096;
+/// A write that finds no room cleans this many steps before it looks for room again.
+const STEPS_FOR_ROOM: usize = 32;
 
 pub struct Fs {
     store: Arc<Store>,
@@ -49,7 +57,7 @@ pub struct Usage {
 
 /// The records of an empty filesystem.
 pub fn empty(uid: u32, gid: u32) -> Changes {
-    Files::first_records(ROOT, &Inode::new(libc::S_IFDIR | 0o755, uid, gid, ROOT))
+    Files::first_records(&Inode::new(libc::S_IFDIR | 0o755, uid, gid, ROOT))
 }
 
 impl Fs {
@@ -75,6 +83,27 @@ impl Fs {
         })
     }
 
+    pub fn snapshots(&self) -> Snapshots<'_> {
+        Snapshots { fs: self }
+    }
+
+    /// Does one step of freeing what deletions have left behind. False if there was none.
+    pub fn clean_a_little(&self) -> Result<bool> {
+        Ok(self.orphans.reap_a_little()?
+            | self.store.sweep_snapshots()?
+            | self.store.compact_frame()?)
+    }
+
+    /// Returns once all that has been deleted so far counts as deleted.
+    pub fn clean_all(&self) -> Result<()> {
+        self.orphans.reap_all()?;
+        while self.store.sweep_snapshots()? {}
+        // Writers make frames sparse all the time, and must not be chased.
+        let calls = self.store.activity.calls();
+        while self.store.compact_frame()? && self.store.activity.calls() == calls {}
+        Ok(())
+    }
+
     /// Gives back `count` references. An inode without a name goes with its last one.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         self.orphans.forget(ino, count)
@@ -95,8 +124,14 @@ impl Fs {
                 Err(Error::NoSpace) if may_gain => self.orphans.await_forgetting(),
                 result => return result,
             }
-            may_gain = self.store.make_room(claim)? || self.orphans.reap_for_room()?;
+            may_gain = self.store.make_room(claim)? || self.clean_for_room()?;
         }
+    }
+
+    /// Cleans for a write that found no room, and returns whether there was anything to clean.
+    fn clean_for_room(&self) -> Result<bool> {
+        (0..STEPS_FOR_ROOM)
+            .try_fold(false, |has_cleaned, _| Ok(self.clean_a_little()? || has_cleaned))
     }
 }
 
@@ -106,6 +141,19 @@ fn refuse<T>(errno: i32) -> Result<T> {
 
 fn inode(state: &State, ino: Ino) -> Result<Inode> {
     state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))
+}
+
+fn check_live(ino: Ino) -> Result<()> {
+    if ino.is_live() { Ok(()) } else { refuse(libc::EROFS) }
+}
+
+/// An inode that is about to be changed. That takes room if a snapshot has it, even to delete it.
+fn changeable(state: &State, ino: Ino) -> Result<Inode> {
+    check_live(ino)?;
+    if state.files().is_in_snapshot(ino) && !state.can_keep() {
+        return Err(Error::NoSpace);
+    }
+    inode(state, ino)
 }
 
 impl Time {

@@ -1,11 +1,16 @@
 //! The kernel's requests, translated into calls on [`Fs`].
 //!
 //! Every change passes through the kernel, so it may cache names, attributes and data for long.
-//! Writes are not cached, so a full pool refuses the `write` itself. Opening a file takes no
-//! request. The kernel checks permissions, keeps locks, and copies ranges by reading and writing.
-//! [`Caching`] has the exception that `allow_root` needs.
+//! Writes are not cached, so a full pool refuses the `write` itself. The kernel checks permissions
+//! and keeps locks. [`Caching`] has the exceptions that `allow_root` and snapshots need.
+//!
+//! In a pool without snapshots, opening a file takes no request. The kernel cannot be told to ask
+//! again, so until the next mount a file in the first snapshots can be opened for writing, and only
+//! the writes are refused.
 
 mod caching;
+mod caller;
+mod contents;
 mod convert;
 mod listings;
 mod waiters;
@@ -13,21 +18,22 @@ mod waiters;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use crate::error::{Error, Result};
-use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, RenameMode, Seek, XattrMode};
+use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, RenameMode, Seek, Whiteout, XattrMode};
 use crate::meta::schema::{Ino, Inode};
 pub use caching::Caching;
-use convert::{Answer, attr, errno, file_type, time};
+use caller::{is_in_group, is_root};
+use convert::{Answer, attr, errno, file_type, generation, time};
 use listings::Listings;
 use waiters::Waiters;
 
@@ -43,12 +49,14 @@ pub struct Adapter {
     has_xattrs: bool,
     listings: Listings,
     waiters: Waiters,
+    /// Set once the filesystem is mounted.
+    pub notifier: Arc<OnceLock<Notifier>>,
 }
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, caching: Caching, has_xattrs: bool) -> Self {
-        let (listings, waiters) = Default::default();
-        Adapter { fs, caching, opens_silently: false, has_xattrs, listings, waiters }
+        let (listings, waiters, notifier) = Default::default();
+        Adapter { fs, caching, opens_silently: false, has_xattrs, listings, waiters, notifier }
     }
 
     /// After one ENOSYS the kernel no longer asks, and tells programs that there is no support.
@@ -57,65 +65,76 @@ impl Adapter {
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
-        self.caching.answer_entry(reply, self.fs.create(Ino(parent.0), Some(name.as_bytes()), new));
+        let (parent, name) = (Ino(parent.0), name.as_bytes());
+        let made = self.fs.create(parent, Some(name), new);
+        self.caching.answer_entry(reply, caching::name_time(parent, name), made);
     }
 
-    fn allocate(
-        &self,
-        request: &Request,
-        ino: Ino,
-        range: std::ops::Range<u64>,
-        mode: i32,
-    ) -> Result<()> {
-        let extends = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => self.fs.allocate(ino, range, extends)?,
-            libc::FALLOC_FL_PUNCH_HOLE => self.fs.punch_hole(ino, range)?,
-            libc::FALLOC_FL_ZERO_RANGE => {
-                self.fs.allocate(ino, range.clone(), extends)?;
-                self.fs.punch_hole(ino, range)?;
+    fn make_open(&self, parent: INodeNo, name: Option<&[u8]>, new: NewInode, reply: ReplyCreate) {
+        match self.fs.create(
+            Ino(parent.0),
+            name,
+            NewInode { mode: new.mode | libc::S_IFREG, ..new },
+        ) {
+            Ok((ino, inode)) => {
+                let ttl =
+                    name.map(|_| self.caching.attribute_time(ino, &inode)).unwrap_or_default();
+                // The kernel counts one link off a new unnamed file.
+                let (generation, attr) =
+                    (generation(ino, &inode), attr(ino, &Inode { links: 1, ..inode }));
+                reply.created(&ttl, &attr, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
             }
-            _ => return Err(Error::Posix(libc::EOPNOTSUPP)),
+            Err(error) => reply.error(errno(error)),
         }
-        // This is the one change of contents for which the kernel does not say when to.
-        if !is_root(request) && convert::has_privileges(&self.fs.attributes(ino)?) {
-            let change = AttributeChange { drops_privileges: true, ..AttributeChange::default() };
-            self.fs.change_attributes(ino, change)?;
+    }
+
+    /// After one ENOSYS the kernel opens files by itself.
+    fn leaves_opening_to_kernel(&self) -> bool {
+        self.opens_silently && !self.fs.snapshots().have_been_used()
+    }
+
+    /// Has the kernel forget pages of a snapshot that were changed through a mapping. That waits for
+    /// the write which is being refused, so another thread asks.
+    fn forget_pages(&self, ino: INodeNo) {
+        if let Some(notifier) = self.notifier.get().cloned() {
+            std::thread::Builder::new().spawn(move || notifier.inval_inode(ino, 0, 0)).ok();
         }
-        Ok(())
     }
 }
 
-fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-fn owned(mode: u32, Owner { uid, gid }: Owner) -> NewInode<'static> {
-    NewInode { mode, uid, gid, ..NewInode::default() }
+fn owned(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewInode<'static> {
+    NewInode { mode, umask, uid, gid, ..NewInode::default() }
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         // Without KILLPRIV_V2, the kernel asks for a file's capabilities before every write.
-        let wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        let mut wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_NO_OPEN_SUPPORT
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS;
+        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.has_xattrs);
         let offered = wanted & config.capabilities();
         self.opens_silently = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
-        // All three are matters of speed alone.
-        config.add_capabilities(offered).ok();
+        config
+            .add_capabilities(offered)
+            .map_err(|flags| std::io::Error::other(format!("{flags:?} is refused")))?;
+        // These two are matters of speed alone.
         config.set_max_write(REQUEST_BYTES).ok();
         config.set_max_background(256).ok();
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let time = caching::name_time(Ino(parent.0), name.as_bytes());
         match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
-            Err(Error::Posix(libc::ENOENT)) => caching::answer_absent(reply),
-            result => self.caching.answer_entry(reply, result),
+            Err(Error::Posix(libc::ENOENT)) if name != "." && name != ".." => {
+                caching::answer_absent(reply, time)
+            }
+            result => self.caching.answer_entry(reply, time, result),
         }
     }
 
@@ -158,34 +177,39 @@ impl Filesystem for Adapter {
         reply.answer(self.fs.read_link(Ino(ino.0)));
     }
 
-    /// Regular files come this way too: `create` would cost a `release` as well.
+    /// Where the kernel opens files by itself, regular files come this way too, which saves a `release`.
     fn mknod(
         &self,
         _: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         rdev: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, NewInode { rdev, ..owned(mode, owner) }, reply);
+        self.make(parent, name, NewInode { rdev, ..owned(mode, umask, owner) }, reply);
     }
 
     fn create(
         &self,
         _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
         _: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        reply.error(Errno::ENOSYS);
+        match self.leaves_opening_to_kernel() {
+            true => reply.error(Errno::ENOSYS),
+            false => {
+                self.make_open(parent, Some(name.as_bytes()), owned(mode, umask, owner), reply)
+            }
+        }
     }
 
     fn tmpfile(
@@ -193,21 +217,13 @@ impl Filesystem for Adapter {
         _: &Request,
         parent: INodeNo,
         mode: u32,
-        _: u32,
+        umask: u32,
         _: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        match self.fs.create(Ino(parent.0), None, owned(mode | libc::S_IFREG, owner)) {
-            Ok((ino, inode)) => {
-                // The kernel counts one link off a new unnamed file.
-                let attr = attr(ino, &Inode { links: 1, ..inode });
-                let (ttl, flags) = (std::time::Duration::ZERO, FopenFlags::FOPEN_KEEP_CACHE);
-                reply.created(&ttl, &attr, Generation(0), FileHandle(0), flags);
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        self.make_open(parent, None, owned(mode, umask, owner), reply);
     }
 
     fn mkdir(
@@ -216,11 +232,11 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, owned(mode | libc::S_IFDIR, owner), reply);
+        self.make(parent, name, owned(mode | libc::S_IFDIR, umask, owner), reply);
     }
 
     fn symlink(
@@ -233,11 +249,18 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let target = target.as_os_str().as_bytes();
-        self.make(parent, name, NewInode { target, ..owned(libc::S_IFLNK | 0o777, owner) }, reply);
+        self.make(
+            parent,
+            name,
+            NewInode { target, ..owned(libc::S_IFLNK | 0o777, 0, owner) },
+            reply,
+        );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.caching.answer_entry(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
+        let (parent, name) = (Ino(parent.0), name.as_bytes());
+        let linked = self.fs.link(Ino(ino.0), parent, name);
+        self.caching.answer_entry(reply, caching::name_time(parent, name), linked);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -256,10 +279,14 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
+        let leaves_whiteout = flags.bits() & libc::RENAME_WHITEOUT != 0;
+        let whiteout =
+            owner.filter(|_| leaves_whiteout).map(|Owner { uid, gid }| Whiteout { uid, gid });
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
+            _ if leaves_whiteout && whiteout.is_none() => return reply.error(Errno::EINVAL),
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
@@ -267,13 +294,16 @@ impl Filesystem for Adapter {
         };
         let (from, to) =
             ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
-        reply.answer(self.fs.rename(from, to, mode));
+        reply.answer(self.fs.rename(from, to, mode, whiteout));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.opens_silently {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.leaves_opening_to_kernel() {
+            reply.error(Errno::ENOSYS);
+        } else if !Ino(ino.0).is_live() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            reply.error(Errno::EROFS);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
         }
     }
 
@@ -324,6 +354,28 @@ impl Filesystem for Adapter {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
+        if !Ino(ino.0).is_live() && write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.forget_pages(ino);
+        }
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        match contents::copy(&self.fs, request, [(Ino(source.0), from), (Ino(target.0), to)], len) {
+            Ok(copied) => reply.written(copied),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn fallocate(
@@ -336,7 +388,8 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        reply.answer(self.allocate(request, Ino(ino.0), offset..offset.saturating_add(len), mode));
+        let range = offset..offset.saturating_add(len);
+        reply.answer(contents::allocate(&self.fs, request, Ino(ino.0), range, mode));
     }
 
     fn lseek(
@@ -411,8 +464,10 @@ impl Filesystem for Adapter {
         let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
             self.fs.list_with_attributes(Ino(ino.0), after, |position, entry, inode| {
                 let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, inode));
-                let ttl = self.caching.attribute_time(inode);
-                position <= end && !reply.add(attr.ino, position, name, &ttl, &attr, Generation(0))
+                let ttl = self.caching.attribute_time(entry.ino, inode);
+                let ttl = ttl.min(caching::name_time(Ino(ino.0), &entry.name));
+                let generation = generation(entry.ino, inode);
+                position <= end && !reply.add(attr.ino, position, name, &ttl, &attr, generation)
             })
         });
         match listed {
@@ -435,7 +490,7 @@ impl Filesystem for Adapter {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -449,7 +504,8 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        reply.answer(self.with_xattrs(|fs| fs.set_xattr(Ino(ino.0), name.as_bytes(), value, mode)));
+        let (place, is_in_group) = ((Ino(ino.0), name.as_bytes()), |gid| is_in_group(request, gid));
+        reply.answer(self.with_xattrs(|fs| fs.set_xattr(place, value, mode, is_in_group)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -11,6 +11,8 @@ mod error;
 mod report;
 mod units;
 
+mod crypto;
+
 pub mod gf;
 
 pub mod codes;

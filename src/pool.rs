@@ -6,6 +6,7 @@
 pub mod config;
 pub mod create;
 mod devices;
+pub mod key;
 pub mod ladder;
 pub mod mounts;
 pub mod paths;
@@ -23,8 +24,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use crate::codes::Ladder;
+use crate::crypto::Passphrase;
 use crate::engine::{self, Access, Description, Engine, NewDisk};
 use config::Config;
+use key::KeySource;
 use paths::{shown, typed};
 
 /// Why a command failed. Its text names the cause and what to do next.
@@ -54,9 +57,10 @@ pub const LOCK_PATIENCE: Duration = Duration::from_secs(30);
 pub const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Where a pool directory is. It may have been deleted.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Pool {
     dir: PathBuf,
+    key: KeySource,
 }
 
 /// The right to open a pool's engine.
@@ -69,7 +73,16 @@ impl Pool {
     pub fn find(path: &Path) -> Result<Pool> {
         let path = paths::resolve(path)?;
         let dir = mounts::at(&path).map_or(path, |mount| mount.pool_dir);
-        Ok(Pool { dir })
+        Ok(Pool { dir, key: KeySource::default() })
+    }
+
+    pub fn with_key(self, key: KeySource) -> Pool {
+        Pool { key, ..self }
+    }
+
+    /// `None` if the pool is not encrypted. The first call may ask for it on the terminal.
+    pub fn passphrase(&self, config: &Config) -> Result<Option<&Passphrase>> {
+        config.is_encrypted.then(|| self.key.passphrase(&self.dir)).transpose()
     }
 
     pub fn dir(&self) -> &Path {
@@ -197,7 +210,7 @@ impl Pool {
         let open = OpenPool {
             engine: Engine::open(
                 engine::directories(),
-                &config.pool_id,
+                (&config.pool_id, self.passphrase(&config)?),
                 &index_dir,
                 &config.disks,
                 settings,

@@ -57,8 +57,21 @@ pub struct Status {
     pub assumed_rebuild_seconds: u64,
     /// Inodes of every kind.
     pub files: u64,
-    /// Live file data.
+    /// Live file data before compression, with that of snapshots. What is shared counts once.
     pub logical_bytes: u64,
+    /// How new data is compressed: "zstd" or "none".
+    #[serde(default)]
+    pub compression: String,
+    /// How much less the file data takes for being compressed, parities aside.
+    #[serde(default)]
+    pub compression_saved_bytes: u64,
+    #[serde(default)]
+    pub encrypted: bool,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// The part of `logical_bytes` that only snapshots have.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     /// Shards, journals and checkpoints on the disks.
     pub stored_bytes: u64,
     /// How much more the same stripes would take on the first rung.
@@ -192,6 +205,20 @@ pub struct ScrubReport {
     pub lost_files: Vec<Vec<u8>>,
     /// Lost files beyond those listed.
     pub more_lost_files: u64,
+}
+
+/// One line of `ebbfs snapshot list`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SnapshotStatus {
+    pub name: String,
+    /// Below the mount point.
+    pub path: String,
+    /// Seconds since the Unix epoch.
+    pub time: u64,
+    /// It was taken for the `[snapshots]` table, which may also delete it.
+    pub automatic: bool,
+    /// The room for file data that deleting it alone would give back.
+    pub reclaimable_bytes: u64,
 }
 
 /// A stripe that holds part of a file.

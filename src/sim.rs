@@ -15,10 +15,14 @@ mod power;
 mod rig;
 mod room;
 mod scale;
+mod secrecy;
+mod snapshots;
 
 use std::ops::Range;
 
-fn seeds(usual: Range<u64>) -> Range<u64> {
+pub use decoders::mutate;
+
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
     let Ok(text) = std::env::var("EBBFS_SEEDS") else { return usual };
     let (first, end) = text.split_once("..").expect("EBBFS_SEEDS is FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
@@ -27,8 +31,9 @@ fn seeds(usual: Range<u64>) -> Range<u64> {
 #[test]
 fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
     let mut most_jobs = 0;
-    for seed in seeds(0..30) {
-        let mut history = history::History::new(seed);
+    for seed in seeds(0..48) {
+        let mut history =
+            history::History::with(seed, history::Features::ALL[(seed / 6 % 4) as usize]);
         let step = |_| {
             most_jobs = most_jobs.max(history.engine.upkeep.most_jobs());
             history.step()

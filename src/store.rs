@@ -17,10 +17,11 @@ mod admission;
 mod catalog;
 mod census;
 mod commit;
-mod extents;
+mod contents;
 mod files;
 mod geometry;
 mod head;
+mod holders;
 mod inspect;
 mod lifecycle;
 mod members;
@@ -34,6 +35,7 @@ mod rewrite;
 mod space;
 mod state;
 mod stripes;
+mod sweep;
 mod window;
 mod writer;
 
@@ -46,14 +48,16 @@ pub use activity::Activity;
 pub use admission::Claim;
 pub use catalog::{Catalog, Losses, Piece, Purpose, Rungs, Watcher};
 pub use census::Census;
-pub use files::Files;
+pub use contents::Payload;
+pub use files::{ACL_NAMES, Files};
 pub use geometry::Geometry;
+pub use holders::LostFiles;
 pub use inspect::{Inspection, StripeScrub};
-pub use lifecycle::{Blueprint, OpenOptions};
+pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use placement::{Domains, Picker, Risk};
-pub use read::Reading;
+pub use read::{Bytes, Reading};
 pub use reclaim::{Reclaim, is_worth_reclaiming};
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
@@ -61,7 +65,7 @@ pub use state::State;
 use crate::bell::Bell;
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Ino, SegmentId};
+use crate::meta::schema::{Group, GroupId, Ino, SegmentId, SnapshotId};
 use crate::meta::{Index, Log, Outline};
 
 pub struct Store {
@@ -77,6 +81,8 @@ pub struct Store {
     /// Held by whoever is making room for a write.
     victims: Mutex<reclaim::Victims>,
     streams: readahead::Streams,
+    codec: contents::Codec,
+    sweeper: sweep::Sweeper,
     pub activity: Activity,
     /// Rings when a commit is worth making early.
     pub commit_bell: Bell,
@@ -209,9 +215,38 @@ impl Store {
         Inspection::of(self)
     }
 
-    /// Reads up to `len` bytes of a file, as they all were at one moment.
+    /// Reads up to `len` bytes of a file.
     pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
         Reading::of_file(self, ino, offset, len)
+    }
+
+    /// Does as much of a write as needs no lock.
+    pub fn encode<'a>(&self, offset: u64, bytes: &'a [u8]) -> Payload<'a> {
+        self.codec.prepare(offset, bytes)
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.codec.key.is_some()
+    }
+
+    /// Whether new data is compressed.
+    pub fn compresses(&self) -> bool {
+        self.codec.compresses
+    }
+
+    /// Frees a little of what deleted snapshots kept. False if there was nothing to do.
+    pub fn sweep_snapshots(&self) -> Result<bool> {
+        self.sweeper.sweep_snapshots(self)
+    }
+
+    /// Frees the dead part of one frame. False if there is none, or no room to do it.
+    pub fn compact_frame(&self) -> Result<bool> {
+        self.sweeper.compact_frame(self)
+    }
+
+    /// The room that deleting each snapshot would give back.
+    pub fn private_bytes(&self) -> Result<BTreeMap<SnapshotId, u64>> {
+        holders::private_bytes(self)
     }
 
     /// Commits, and deletes the shards that have been dropped from their stripes.

@@ -38,6 +38,7 @@ pub use survey::Scope;
 use crate::bell::Bell;
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
+use crate::fs::Retention;
 use crate::meta::schema::Ino;
 use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
@@ -66,6 +67,9 @@ pub struct Settings {
     pub domain_tolerance: u32,
     /// How long a disk that may come back is waited for before it is rebuilt.
     pub repair_delay: Duration,
+    /// Whether new data is compressed.
+    pub compresses: bool,
+    pub snapshots: Retention,
 }
 
 impl Default for Settings {
@@ -81,6 +85,8 @@ impl Default for Settings {
             disk_timeout: Duration::from_secs(30),
             domain_tolerance: 1,
             repair_delay: Duration::from_secs(600),
+            compresses: false,
+            snapshots: Retention::default(),
         }
     }
 }

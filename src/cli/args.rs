@@ -6,9 +6,11 @@ use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::{codes, demo, plan, serve, watch};
+use super::{codes, demo, key, plan, serve, snapshot, watch};
 use crate::codes::{Construction, Ladder, Rung};
 use crate::daemon::options::MountOptions;
+use crate::pool::config::values::compression;
+use crate::pool::key::KeySource;
 use crate::pool::{self, Pool};
 use crate::units::{parse_decimal, parse_rate, parse_size};
 
@@ -16,6 +18,7 @@ use crate::units::{parse_decimal, parse_rate, parse_size};
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  ", $line),+) };
 }
+pub(super) use examples;
 
 /// An erasure-coded filesystem whose redundancy ebbs and flows with the risk
 ///
@@ -43,6 +46,7 @@ pub enum Command {
     #[command(after_help = examples!(
         "ebbfs init /var/lib/ebbfs/tank /srv/d{00..26}",
         "ebbfs init pool /srv/d{00..11} --ladder 4+2,8+2 --shard-size 16MiB",
+        "ebbfs init pool /srv/d{00..11} --compression zstd --encrypt --key-file /etc/pool.key",
         "ebbfs init pool /net/{a,b,c}/d{0..2} --domain a=/net/a --domain b=/net/b --domain c=/net/c"
     ))]
     Init(InitArgs),
@@ -180,6 +184,14 @@ pub enum Command {
         pool: PoolArg,
     },
 
+    /// Take, list or delete snapshots
+    #[command(subcommand, after_help = examples!("ebbfs snapshot create /mnt/files"))]
+    Snapshot(snapshot::Command),
+
+    /// Change the passphrase of an encrypted pool
+    #[command(subcommand, after_help = examples!("ebbfs key change pool"))]
+    Key(key::Command),
+
     /// Add, replace or remove a disk
     #[command(subcommand, after_help = examples!("ebbfs disk replace pool /srv/d07 /srv/d27"))]
     Disk(DiskCommand),
@@ -204,6 +216,8 @@ pub enum Command {
         /// The surviving disks, in any order
         #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
         disks: Vec<PathBuf>,
+        #[command(flatten)]
+        key: KeyArg,
     },
 
     /// Copy real files into a temporary pool, merge them, delete disks and read everything back
@@ -291,6 +305,16 @@ pub struct PoolArg {
     /// The pool directory, or the place where the pool is mounted
     #[arg(value_hint = ValueHint::DirPath)]
     pool: PathBuf,
+    #[command(flatten)]
+    key: KeyArg,
+}
+
+#[derive(Args)]
+pub struct KeyArg {
+    /// For an encrypted pool, the file that holds the passphrase [default: $EBBFS_KEY_FILE, or ask
+    /// on the terminal]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
 }
 
 impl PoolArg {
@@ -300,7 +324,12 @@ impl PoolArg {
     }
 
     pub fn find(&self) -> pool::Result<Pool> {
-        Pool::find(&self.pool)
+        self.find_with(None)
+    }
+
+    /// `key_file` counts if `--key-file` is not given.
+    pub fn find_with(&self, key_file: Option<PathBuf>) -> pool::Result<Pool> {
+        Ok(Pool::find(&self.pool)?.with_key(KeySource::new(self.key.key_file.clone().or(key_file))))
     }
 }
 
@@ -325,6 +354,15 @@ pub struct InitArgs {
     /// Put the disks at or below PATH in the failure domain NAME; may be repeated
     #[arg(long = "domain", value_name = "NAME=PATH", value_parser = parse_domain)]
     pub domains: Vec<(String, PathBuf)>,
+    /// Compress new data with "zstd", or "none"; ebbfs.toml can change it later
+    #[arg(long, value_name = "NAME", default_value = "none", value_parser = compression, action = clap::ArgAction::Set)]
+    pub compression: bool,
+    /// Encrypt contents, names and attributes; this cannot be changed later
+    #[arg(long)]
+    pub encrypt: bool,
+    /// The file that holds the passphrase [default: $EBBFS_KEY_FILE, or ask on the terminal]
+    #[arg(long, value_name = "FILE", requires = "encrypt", value_hint = ValueHint::FilePath)]
+    pub key_file: Option<PathBuf>,
 }
 
 #[derive(Args)]
@@ -337,7 +375,8 @@ pub struct MountArgs {
     /// Stay in the foreground, and log to standard error too
     #[arg(short, long)]
     pub foreground: bool,
-    /// Comma-separated: allow_other, allow_root, ro, noatime, nosuid, nodev, noexec, sync
+    /// Comma-separated: allow_other, allow_root, ro, noatime, nosuid, nodev, noexec, sync,
+    /// noxattr, keyfile=FILE
     #[arg(short, long)]
     options: Vec<MountOptions>,
     /// This process is the daemon that a background mount started.

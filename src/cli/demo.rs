@@ -136,6 +136,7 @@ impl<'a> Demo<'a> {
             ladder: None,
             construction: Construction::Auto,
             shard_size_bytes: Some(shard_size_bytes),
+            ..NewPool::default()
         })?;
         let mount_point = root.join("mnt");
         fs::create_dir(&mount_point).cannot("create", &mount_point)?;

@@ -108,6 +108,13 @@ fn space(metrics: &mut Metrics, status: &Status) {
     for (name, help, value) in [
         ("files", "Inodes of every kind.", status.files),
         ("logical_bytes", "Live file data.", status.logical_bytes),
+        (
+            "compression_saved_bytes",
+            "File data saved by compression.",
+            status.compression_saved_bytes,
+        ),
+        ("snapshots", "Snapshots of the pool.", status.snapshots),
+        ("snapshot_bytes", "File data that only snapshots have.", status.snapshot_bytes),
         ("stored_bytes", "Space taken on the disks.", status.stored_bytes),
         ("available_bytes", "File data that still fits.", status.available_bytes),
         (

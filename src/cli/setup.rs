@@ -3,13 +3,14 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::args::InitArgs;
+use super::args::{InitArgs, KeyArg};
 use super::output::{count, warn};
 use super::status;
 use crate::codes::Ladder;
 use crate::control::client;
 use crate::engine::Settings;
 use crate::pool::create::{self, NewPool};
+use crate::pool::key::KeySource;
 use crate::pool::paths::{shown, typed};
 use crate::pool::{Result, recover};
 use crate::store::Domains;
@@ -25,6 +26,8 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         ladder: args.ladder,
         construction: args.construction,
         shard_size_bytes: args.shard_size,
+        compresses: args.compression,
+        key: args.encrypt.then(|| KeySource::new(args.key_file)),
     };
     let created = create::init(&new)?;
     warn(&created.warnings);
@@ -39,6 +42,12 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         format_size(layout.shard_size_bytes)
     )?;
     explain_ladder(&layout.ladder, &new.failure_domains()?, out)?;
+    if layout.is_encrypted {
+        writeln!(
+            out,
+            "\nThe pool is encrypted. Keep its passphrase safe: nothing else can open it."
+        )?;
+    }
     writeln!(out, "\nSettings: {}", shown(&created.pool.config_path()))?;
     Ok(writeln!(out, "Next:     ebbfs mount {} MNT", typed(created.pool.dir()))?)
 }
@@ -82,8 +91,8 @@ pub fn explain_ladder(ladder: &Ladder, domains: &Domains, out: &mut dyn Write) -
     Ok(writeln!(out, "\n{remark}")?)
 }
 
-pub fn recover(dir: &Path, disks: &[PathBuf], out: &mut dyn Write) -> Result<()> {
-    let recovered = recover::recover(dir, disks)?;
+pub fn recover(dir: &Path, disks: &[PathBuf], key: KeyArg, out: &mut dyn Write) -> Result<()> {
+    let recovered = recover::recover(dir, disks, KeySource::new(key.key_file))?;
     warn(&recovered.warnings);
     let pool = &recovered.pool;
     let status = client::overview(pool, 0)?.status;

@@ -34,6 +34,8 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
             }
         } else {
             pool.check_usable()?;
+            // Nobody has to wait for the lock while a person types.
+            pool.passphrase(&pool.config()?)?;
             if let Some(lock) = pool.try_lock()? {
                 return answer_here(pool, lock, request, observer);
             }

@@ -48,6 +48,14 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         }
         Request::RemoveDisk { disk } => open.remove_disk(&find_disk(open, &disk)?)?,
         Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?)?,
+        Request::CreateSnapshot { name } => {
+            return Ok(Reply::Snapshotted {
+                path: engine.fs().snapshots().create(name.as_deref())?,
+            });
+        }
+        Request::ListSnapshots => return Ok(Reply::Snapshots(engine.fs().snapshots().list()?)),
+        Request::DeleteSnapshot { name } => engine.fs().snapshots().delete(&name)?,
+        Request::ChangeKey { old, new } => warnings = engine.change_passphrase(&old.0, &new.0)?,
         Request::Unmount => return Err("the pool is not mounted".into()),
     }
     Ok(Reply::Done { warnings })

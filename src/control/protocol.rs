@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::report::{Event, Location, ScrubReport, Status};
+use crate::crypto::Passphrase;
+use crate::report::{Event, Location, ScrubReport, SnapshotStatus, Status};
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub const MAX_REPLY_BYTES: u64 = 1 << 30;
@@ -49,7 +50,41 @@ pub enum Request {
     SetLadder {
         ladder: String,
     },
+    CreateSnapshot {
+        name: Option<String>,
+    },
+    ListSnapshots,
+    DeleteSnapshot {
+        name: String,
+    },
+    ChangeKey {
+        old: Secret,
+        new: Secret,
+    },
     Unmount,
+}
+
+/// A passphrase, which no message shows.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Vec<u8>", into = "Vec<u8>")]
+pub struct Secret(pub Passphrase);
+
+impl From<Vec<u8>> for Secret {
+    fn from(bytes: Vec<u8>) -> Self {
+        Secret(bytes.into())
+    }
+}
+
+impl From<Secret> for Vec<u8> {
+    fn from(secret: Secret) -> Self {
+        secret.0.to_vec()
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a passphrase")
+    }
 }
 
 /// One of the pool's disks, as someone named it.
@@ -70,6 +105,11 @@ pub enum Reply {
     Status(Box<Overview>),
     Located(Vec<Location>),
     Scrubbed(ScrubReport),
+    /// With its path below the mount point.
+    Snapshotted {
+        path: String,
+    },
+    Snapshots(Vec<SnapshotStatus>),
     Failed(String),
     /// The daemon is ending and did nothing: ask again.
     Closing,
@@ -85,7 +125,17 @@ pub struct Overview {
 
 impl Request {
     pub fn only_reads(&self) -> bool {
-        matches!(self, Request::Status { .. } | Request::Locate { .. })
+        matches!(self, Request::Status { .. } | Request::Locate { .. } | Request::ListSnapshots)
+    }
+
+    /// The request as the log has it, which is without names and passphrases.
+    pub fn for_log(&self) -> serde_json::Result<String> {
+        match self {
+            Request::CreateSnapshot { .. } => serde_json::to_string("create_snapshot"),
+            Request::DeleteSnapshot { .. } => serde_json::to_string("delete_snapshot"),
+            Request::ChangeKey { .. } => serde_json::to_string("change_key"),
+            other => serde_json::to_string(other),
+        }
     }
 }
 

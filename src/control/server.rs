@@ -131,7 +131,7 @@ impl Server {
 
     fn answer(&self, request: Request) -> Result<Reply> {
         if !request.only_reads() {
-            log::info!("command: {}", serde_json::to_string(&request)?);
+            log::info!("command: {}", request.for_log()?);
         }
         if request == Request::Unmount {
             (self.unmount.lock())()?;

@@ -2,6 +2,7 @@
 //! standard output, and then lets go of that too, so the caller's pipes are never held open.
 
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -21,8 +22,15 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
     if !options.text.is_empty() {
         command.arg(format!("--options={}", options.text));
     }
-    command.stdin(Stdio::null()).stderr(Stdio::null());
+    pool.check_usable()?;
+    let passphrase = pool.passphrase(&pool.config()?)?;
+    // The daemon has no terminal, and the key file may be a pipe that has now been read.
+    command.arg("--key-file=/dev/stdin").stdin(Stdio::piped()).stderr(Stdio::null());
     let mut child = command.stdout(Stdio::piped()).spawn().cannot("run", &program)?;
+    if let Some((mut input, passphrase)) = child.stdin.take().zip(passphrase) {
+        // A daemon that has ended without reading it says why below.
+        input.write_all(passphrase).ok();
+    }
     let report = child.stdout.take().ok_or("the daemon has no output")?;
     let reply = protocol::receive(report, MAX_REPLY_BYTES);
     if let Ok(Reply::Done { warnings }) = reply {

@@ -4,11 +4,12 @@
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use fuser::{Filesystem, Session};
+use fuser::{Filesystem, Notifier, Session};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -26,7 +27,7 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(1);
 /// Mounts and serves `filesystem`. The channel disconnects when the session has ended. From here
 /// on, a panic in any thread ends the process.
 pub fn mount(
-    filesystem: impl Filesystem,
+    (filesystem, notifier): (impl Filesystem, &OnceLock<Notifier>),
     pool_dir: &Path,
     point: &Path,
     options: &MountOptions,
@@ -34,6 +35,7 @@ pub fn mount(
     let config = options.fuser_config(paths::as_text(pool_dir)?);
     let session = Session::new(filesystem, point, &config).map_err(|e| explain(&e, point))?;
     let mount = mounts::at(point).ok_or("the new mount is not in /proc/self/mountinfo")?;
+    notifier.get_or_init(|| session.notifier());
     exit_on_panic(mount.clone());
     // Only root may, and reads work without it.
     let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
@@ -206,7 +208,9 @@ mod tests {
     fn a_panic_ends_the_daemon_frees_its_caller_and_leaves_no_mount() {
         if let Some(point) = std::env::var_os(MOUNT_POINT_VARIABLE) {
             let point = Path::new(&point);
-            let (_, ended) = mount(PanicsOnStatfs, point, point, &Default::default()).unwrap();
+            let (_, ended) =
+                mount((PanicsOnStatfs, &OnceLock::new()), point, point, &Default::default())
+                    .unwrap();
             let _ = ended.recv_timeout(Duration::from_secs(60));
             return;
         }

@@ -14,11 +14,15 @@ const DEFAULT_FILTER: &str = "info,fuser=error,sled=error";
 /// The log target of a message that the command also prints itself.
 pub const FILE_ONLY: &str = "ebbfs::file_only";
 
-/// Starts logging at the level in `EBBFS_LOG`.
-pub fn start(path: PathBuf, also_to_stderr: bool) {
+/// Starts logging at the level in `EBBFS_LOG`. Other crates may log the names of files, so
+/// `hides_names` leaves their messages out.
+pub fn start(path: PathBuf, also_to_stderr: bool, hides_names: bool) {
     let environment = env_logger::Env::new().filter_or("EBBFS_LOG", DEFAULT_FILTER);
     let _ = env_logger::Builder::from_env(environment)
         .format(move |out, record| {
+            if hides_names && !record.target().starts_with("ebbfs") {
+                return Ok(());
+            }
             // A file name cannot forge a line or drive the reader's terminal.
             let message = printable(record.args().to_string().as_bytes());
             let line = format!("{} {:5} {message}\n", out.timestamp_seconds(), record.level());

@@ -1,5 +1,6 @@
 //! The options of `-o` and /etc/fstab. Where two contradict each other, the later one counts.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use fuser::{MountOption, SessionACL};
@@ -29,6 +30,7 @@ pub struct MountOptions {
     flags: Vec<MountOption>,
     acl: SessionACL,
     lacks_xattrs: bool,
+    pub key_file: Option<PathBuf>,
     /// As typed, to pass on to the daemon.
     pub text: String,
 }
@@ -64,6 +66,9 @@ impl MountOptions {
             "allow_other" => self.acl = SessionACL::All,
             "allow_root" => self.acl = SessionACL::RootAndOwner,
             "xattr" | "noxattr" => self.lacks_xattrs = name == "noxattr",
+            _ if name.starts_with("keyfile=") => {
+                self.key_file = Some(name["keyfile=".len()..].into())
+            }
             "remount" => return Err("ebbfs cannot remount; unmount, then mount again".into()),
             _ if IGNORED.split(' ').any(|known| known == name) => {}
             _ if IGNORED_PREFIXES.iter().any(|start| name.starts_with(start)) => {}
@@ -71,7 +76,7 @@ impl MountOptions {
                 let flags: Vec<&str> = FLAGS.iter().flatten().map(|(name, _)| *name).collect();
                 return Err(format!(
                     "unknown mount option {}; the options are allow_other, allow_root, xattr, \
-                     noxattr, {}",
+                     noxattr, keyfile=FILE, {}",
                     quoted(name),
                     flags.join(", ")
                 ));

@@ -1,6 +1,7 @@
 //! `ebbfs unmount`: whatever state the daemon is in, success means that it is gone.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -86,11 +87,21 @@ fn daemons_of(pool_dir: &Path) -> Vec<i32> {
                 && fs::read_to_string(info).is_ok_and(|info| info.contains("FLOCK"))
         })
     };
+    // The daemon of an encrypted pool shows its descriptors to root alone.
+    let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
+    let inode = fs::metadata(pool_dir).map(|dir| format!(":{} ", dir.ino()));
+    let is_listed = |pid: &i32| {
+        let is_its = |line: &str| {
+            line.contains(&format!(" WRITE {pid} "))
+                && inode.as_ref().is_ok_and(|it| line.contains(it))
+        };
+        fs::read_dir(format!("/proc/{pid}/fd")).is_err() && locks.lines().any(is_its)
+    };
     let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
     entries
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
         .filter(mounts)
-        .filter(holds_lock)
+        .filter(|pid| holds_lock(pid) || is_listed(pid))
         .collect()
 }
 

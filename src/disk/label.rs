@@ -8,7 +8,7 @@
 //! 0      "ebbfs\0lb"
 //! 8      u32   format version
 //! 12     u32   n
-//! 16     n     the encoded `Label`
+//! 16     n     the encoded `Label`, and from version 2 on the wrapped key
 //! 16+n   u32   CRC32C of all before it
 //! ```
 
@@ -18,18 +18,36 @@ use std::io::{self, IoSlice};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, DiskId, FileName};
+use crate::crypto::WrappedKey;
 use crate::encoding::{Fields, crc32c, decode, encode};
 
-/// The version in a label's envelope. It rises only for a pool that older releases would misread.
-pub const FORMAT_VERSION: u32 = 1;
-/// This release may write a pool whose `least_writer_version` is no higher. A release that learns a
-/// feature raises this alone, and raises a pool's figure only when that pool first uses the feature.
-pub const WRITER_VERSION: u32 = 1;
-/// The `least_writer_version` of a pool that uses no later feature.
-pub const FIRST_WRITER_VERSION: u32 = 1;
+/// The latest format that this release can read, and the latest that it can write.
+pub const LATEST: Versions = Versions { reader: 2, writer: 2 };
 const MAGIC: &[u8; 8] = b"ebbfs\0lb";
 const SLOT_BYTES: usize = 8192;
 const MOUNTS_KEPT: usize = 64;
+
+/// The least versions of the format that a program must know to read a pool, and to write it. They
+/// rise only when the pool first uses a feature that needs them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Versions {
+    /// It is stored in the label's envelope, which every release can open.
+    #[serde(skip)]
+    pub reader: u32,
+    pub writer: u32,
+}
+
+impl Default for Versions {
+    fn default() -> Self {
+        Versions { reader: 1, writer: 1 }
+    }
+}
+
+impl Versions {
+    pub fn max(self, other: Versions) -> Versions {
+        Versions { reader: self.reader.max(other.reader), writer: self.writer.max(other.writer) }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PoolId(pub u128);
@@ -61,8 +79,10 @@ pub struct LogMap {
     pub closed_at: Option<u64>,
     /// The first epoch and the session of each of the latest mounts, oldest first.
     pub mounts: Vec<(u64, u64)>,
-    /// A release whose `WRITER_VERSION` is lower may only read the pool.
-    pub least_writer_version: u32,
+    pub least: Versions,
+    /// Present if the pool is encrypted. It is stored after the rest, from version 2 on.
+    #[serde(skip)]
+    pub key: Option<WrappedKey>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -105,8 +125,8 @@ pub enum LabelError {
     #[error("its label is damaged")]
     Damaged,
     #[error(
-        "it has format version {0}, and this ebbfs knows only version {FORMAT_VERSION}; \
-         use a newer ebbfs"
+        "it has format version {0}, and this ebbfs knows only those up to {latest}; use a newer ebbfs",
+        latest = LATEST.reader
     )]
     UnknownVersion(u32),
     #[error(transparent)]
@@ -115,9 +135,10 @@ pub enum LabelError {
 
 impl Label {
     pub fn to_slot(&self) -> io::Result<Vec<u8>> {
-        let body = encode(self);
+        let version = self.log.least.reader;
+        let body = if version == 1 { encode(self) } else { encode(&(self, &self.log.key)) };
         let mut slot = MAGIC.to_vec();
-        slot.extend(FORMAT_VERSION.to_le_bytes());
+        slot.extend(version.to_le_bytes());
         slot.extend((body.len() as u32).to_le_bytes());
         slot.extend(body);
         slot.extend(crc32c(&slot).to_le_bytes());
@@ -135,10 +156,15 @@ impl Label {
             let (body, checksum) = (fields.bytes(len)?, fields.u32()?);
             (magic == MAGIC && checksum == crc32c(&slot[..16 + len])).then_some((version, body))
         };
-        match open_envelope().ok_or(LabelError::Damaged)? {
-            (FORMAT_VERSION, body) => decode(body).ok_or(LabelError::Damaged),
-            (version, _) => Err(LabelError::UnknownVersion(version)),
-        }
+        let (version, body) = open_envelope().ok_or(LabelError::Damaged)?;
+        let decoded: Option<(Label, _)> = match version {
+            1 => decode(body).map(|label| (label, None)),
+            2 => decode(body),
+            _ => return Err(LabelError::UnknownVersion(version)),
+        };
+        let (mut label, key) = decoded.ok_or(LabelError::Damaged)?;
+        (label.log.least.reader, label.log.key) = (version, key);
+        Ok(label)
     }
 
     pub fn read(disk: &dyn Disk) -> Result<Self, LabelError> {
@@ -152,18 +178,22 @@ impl Label {
         }
     }
 
-    /// Replaces the older slot, and the other too if that one is not valid.
+    /// Replaces the older slot, and the other too if that one is not valid. If the other holds a key
+    /// that is wrapped under an earlier passphrase, it is replaced once the first is durable.
     pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
-        let epochs = read_slots(disk).map(|slot| slot.ok().map(|label| label.epoch));
+        let slots = read_slots(disk).map(Result::ok);
+        let epochs = slots.each_ref().map(|slot| slot.as_ref().map(|label| label.epoch));
         let older = usize::from(epochs[1] < epochs[0]);
-        let bytes = self.to_slot()?;
-        let file = disk.reopen(FileName::Label)?;
-        for slot in [0, 1] {
-            if slot == older || epochs[slot].is_none() {
-                file.write((slot * SLOT_BYTES) as u64, &[IoSlice::new(&bytes)])?;
+        let (bytes, file) = (self.to_slot()?, disk.reopen(FileName::Label)?);
+        let write = |slot: usize| file.write((slot * SLOT_BYTES) as u64, &[IoSlice::new(&bytes)]);
+        (0..2).filter(|slot| *slot == older || epochs[*slot].is_none()).try_for_each(write)?;
+        file.sync()?;
+        match &slots[1 - older] {
+            Some(other) if other.log.key != self.log.key => {
+                write(1 - older).and_then(|()| file.sync())
             }
+            _ => Ok(()),
         }
-        file.sync()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The six threads of a mounted pool. None of them writes anything while the pool is idle.
+//! The seven threads of a mounted pool. None of them writes anything while the pool is idle.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::Engine;
 use crate::bell::Bell;
 use crate::error::{Error, Result};
+use crate::meta::schema::Time;
 
 /// Leaves a second for the commit itself, out of the five that are promised.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
@@ -18,7 +19,9 @@ type Waker = fn(&Engine) -> &Bell;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
-        let chores: [(&str, Duration, Waker, Chore); 6] = [
+        // The first automatic snapshot comes before any file is opened. Its thread reports a failure.
+        self.take_snapshots().ok();
+        let chores: [(&str, Duration, Waker, Chore); 7] = [
             (
                 "commit",
                 COMMIT_INTERVAL,
@@ -28,12 +31,8 @@ impl Engine {
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
             ("pulse", TICK / 8, |engine| &engine.pulse_bell, Engine::take_pulses),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
-            (
-                "reap",
-                TICK,
-                |engine| &engine.fs.orphans.bell,
-                |engine| engine.fs.orphans.reap_a_little(),
-            ),
+            ("reap", TICK, |engine| &engine.fs.orphans.bell, |engine| engine.fs.clean_a_little()),
+            ("snapshot", TICK, |engine| &engine.snapshot_bell, Engine::take_snapshots),
             ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
         ];
         for (name, interval, bell, chore) in chores {
@@ -51,6 +50,7 @@ impl Engine {
             &self.store.tidy_bell,
             &self.probe_bell,
             &self.pulse_bell,
+            &self.snapshot_bell,
             &self.fs.orphans.bell,
         ] {
             bell.ring();
@@ -102,6 +102,10 @@ impl Engine {
         }
         self.store.shed_metadata_if_quiet()?;
         self.store.rank_victims()
+    }
+
+    fn take_snapshots(&self) -> Result<bool> {
+        self.fs.snapshots().follow(&self.upkeep.settings().snapshots, Time::now()).map(|()| false)
     }
 
     fn take_pulses(&self) -> Result<bool> {

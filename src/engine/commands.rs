@@ -92,7 +92,7 @@ impl Engine {
     }
 
     pub fn wait(&self) -> Result<()> {
-        self.fs.orphans.reap_all()?;
+        self.fs.clean_all()?;
         self.upkeep.settle(Scope::Everything)?;
         if let Err(error) = self.store.renew_checkpoint() {
             log::warn!("cannot write a checkpoint: {error}");
@@ -102,7 +102,7 @@ impl Engine {
     }
 
     pub fn scrub(&self) -> Result<ScrubReport> {
-        self.fs.orphans.reap_all()?;
+        self.fs.clean_all()?;
         let (mut report, lost) = self.upkeep.scrub()?;
         self.forget_findings();
         self.fs.find_paths(&lost, |path| {
@@ -114,6 +114,18 @@ impl Engine {
         report.lost_files.sort();
         self.store.commit()?;
         Ok(report)
+    }
+
+    /// Returns a warning for each disk that still has the key under the old passphrase.
+    pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<Vec<String>> {
+        let _alone = self.changing_disks.lock();
+        let warning = |path| {
+            format!(
+                "{path:?} is absent or cannot be written, so it still holds the pool's key under the \
+                 old passphrase, until it is back in service; whoever has both can read the pool"
+            )
+        };
+        Ok(self.store.members().change_passphrase(old, new)?.into_iter().map(warning).collect())
     }
 
     pub fn add_disk(&self, disk: &NewDisk) -> Result<()> {

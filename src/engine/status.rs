@@ -84,6 +84,7 @@ impl Engine {
             let Traffic { merges, splits, read_bytes, written_bytes, reencode_read_bytes, .. } =
                 state.notes().get()?;
             let rebuild = rebuild_forecast(state, self.upkeep.settings().repair_hours)?;
+            let shared = state.contents().totals();
             let rung = |level: usize| outlook.policy.rungs()[level].to_string();
             let is_in_service = |disk: &&DiskId| self.store.array.writable(**disk).is_some();
             Ok(Status {
@@ -115,7 +116,12 @@ impl Engine {
                 rebuild_seconds: rebuild.expected.map(|time| time.as_secs_f64().ceil() as u64),
                 assumed_rebuild_seconds: rebuild.assumed.as_secs(),
                 files: state.files().inode_count()?,
-                logical_bytes: capacity.live_bytes,
+                logical_bytes: capacity.live_bytes + shared.framed_bytes - shared.frame_bytes,
+                compression: if self.store.compresses() { "zstd" } else { "none" }.into(),
+                compression_saved_bytes: shared.framed_bytes.saturating_sub(shared.frame_bytes),
+                encrypted: self.store.is_encrypted(),
+                snapshots: state.files().snapshots().list().len() as u64,
+                snapshot_bytes: shared.snapshot_only_bytes,
                 stored_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
                 saved_bytes: capacity.saved_shards * description.shard_size_bytes as i64,
                 available_bytes: capacity.available_bytes,
@@ -233,12 +239,13 @@ impl Engine {
         self.store.commit()?;
         let (mut locations, mut places) =
             (Vec::<Location>::new(), BTreeMap::<SegmentId, usize>::new());
-        let mut next = Some(0);
-        while let Some(offset) = next.take() {
+        let (mut offset, size) = (0, self.fs.attributes(ino)?.size);
+        while offset < size {
             self.store.view(|state| {
-                for mapping in state.extents().starting_from(ino, offset).take(EXTENTS_PER_STEP) {
-                    let (start, extent) = mapping?;
-                    next = Some(start + 1);
+                let mut range = offset..size;
+                let stored = state.resolver().stored(ino, &mut range, EXTENTS_PER_STEP)?;
+                offset = range.end;
+                for (_, extent) in stored {
                     if !places.contains_key(&extent.segment) {
                         let (location, segments) = location(state, extent.segment)?;
                         places

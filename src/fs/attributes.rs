@@ -1,7 +1,7 @@
 //! Reading and changing an inode's attributes, its size among them.
 
 use super::data::{check_regular, checked_end};
-use super::{Fs, inode};
+use super::{Fs, acl, changeable, inode};
 use crate::error::Result;
 use crate::meta::schema::{Ino, Inode, Time};
 
@@ -22,13 +22,13 @@ impl Fs {
         self.store.view(|state| inode(state, ino))
     }
 
-    /// Works on a full pool, since it takes no space.
+    /// Works on a full pool, since it takes next to no space.
     pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Inode> {
         if let Some(size) = change.size {
             self.orphans.clear_before_growth(ino, size)?;
         }
         self.store.update(|state| {
-            let mut file = inode(state, ino)?;
+            let mut file = changeable(state, ino)?;
             if change.size.is_none_or(|size| size > file.size) {
                 state.check_writable()?;
             }
@@ -45,13 +45,14 @@ impl Fs {
             }
             if let Some(permissions) = change.permissions {
                 file.mode = file.kind() | permissions & !libc::S_IFMT;
+                acl::follow_mode(state, ino, &mut file)?;
             }
             file.uid = change.uid.unwrap_or(file.uid);
             file.gid = change.gid.unwrap_or(file.gid);
             file.atime = change.atime.unwrap_or(file.atime);
             file.mtime = change.mtime.unwrap_or(file.mtime);
             file.ctime = Time::now();
-            state.files_mut().put_inode(ino, &file);
+            state.files_mut().put_inode(ino, &file)?;
             Ok(file)
         })
     }

@@ -3,11 +3,10 @@
 use std::ops::Range;
 
 use super::orphans::EXTENTS_PER_STEP;
-use super::{Fs, inode, refuse};
-use crate::disk::Buffer;
+use super::{Fs, changeable, check_live, inode, refuse};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
-use crate::store::{Claim, Reading};
+use crate::store::{Bytes, Claim, Reading};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seek {
@@ -35,13 +34,13 @@ impl Fs {
         self.store.start_read(ino, offset, len)
     }
 
-    pub fn finish_read(&self, reading: Reading) -> Result<Buffer> {
+    pub fn finish_read(&self, reading: Reading) -> Result<Bytes> {
         let _call = self.store.activity.begin_call();
         reading.finish(&self.store)
     }
 
     #[cfg(test)]
-    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Buffer> {
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
         self.finish_read(self.start_read(ino, offset, len)?)
     }
 
@@ -51,24 +50,52 @@ impl Fs {
         if len == 0 {
             return Ok(());
         }
+        check_live(ino)?;
         self.orphans.clear_before_growth(ino, offset)?;
-        self.grow(Claim::Data(len), 0, |state| {
-            let mut file = inode(state, ino)?;
+        let payload = self.store.encode(offset, bytes);
+        self.grow(Claim::Data(payload.room_bytes()), 0, |state| {
+            let mut file = changeable(state, ino)?;
             check_regular(&file)?;
-            file.data_bytes += len - state.write(ino, offset, bytes, file.data_bytes == 0)?;
+            file.data_bytes += len - state.write(ino, &payload, file.data_bytes == 0)?;
             file.size = file.size.max(end);
             if drops_privileges {
                 file.drop_privileges();
             }
             file.mark_modified();
-            state.files_mut().put_inode(ino, &file);
-            Ok(())
+            state.files_mut().put_inode(ino, &file)
+        })
+    }
+
+    /// Has `target` share up to `len` bytes of `source`, each given with its offset. Returns how many,
+    /// which is 0 only at the end of the source. One call shares a bounded part, whole or not at all.
+    pub fn copy(
+        &self,
+        (source, from): (Ino, u64),
+        (target, to): (Ino, u64),
+        len: u64,
+    ) -> Result<u64> {
+        check_live(target)?;
+        self.orphans.clear_before_growth(target, to)?;
+        self.grow(Claim::Data(0), 0, |state| {
+            let (original, mut file) = (inode(state, source)?, changeable(state, target)?);
+            check_regular(&original).and_then(|()| check_regular(&file))?;
+            let len = len.min(original.size.saturating_sub(from));
+            if len == 0 {
+                return Ok(0);
+            }
+            checked_end(to, len)?;
+            let copied = state.copy((source, from..from + len), (target, to), EXTENTS_PER_STEP)?;
+            file.data_bytes = file.data_bytes + copied.added_bytes - copied.replaced_bytes;
+            file.size = file.size.max(to + copied.len);
+            file.mark_modified();
+            state.files_mut().put_inode(target, &file).map(|()| copied.len)
         })
     }
 
     /// Fails unless the part of `range` past the file's data would fit now. Every write takes new
     /// space, so none can be set aside, and none is reclaimed for this call.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, extends: bool) -> Result<()> {
+        check_live(ino)?;
         let file = self.attributes(ino)?;
         check_regular(&file)?;
         let within_bytes = range.end.min(file.size).saturating_sub(range.start);
@@ -84,13 +111,12 @@ impl Fs {
             self.orphans.clear_before_growth(ino, range.end)?;
         }
         self.grow(Claim::Data(0), 0, |state| {
-            let mut file = inode(state, ino)?;
+            let mut file = changeable(state, ino)?;
             if extends && range.end > file.size {
                 file.size = checked_end(range.end, 0)?;
             }
             file.mark_modified();
-            state.files_mut().put_inode(ino, &file);
-            Ok(())
+            state.files_mut().put_inode(ino, &file)
         })
     }
 
@@ -99,12 +125,12 @@ impl Fs {
         let mut rest_end = Some(range.end).filter(|_| !range.is_empty());
         while let Some(end) = rest_end {
             rest_end = self.grow(Claim::Edit, 0, |state| {
-                let mut file = inode(state, ino)?;
+                let mut file = changeable(state, ino)?;
                 check_regular(&file)?;
                 let cut = state.punch(ino, range.start..end, EXTENTS_PER_STEP)?;
                 file.data_bytes -= cut.bytes;
                 file.mark_modified();
-                state.files_mut().put_inode(ino, &file);
+                state.files_mut().put_inode(ino, &file)?;
                 Ok(cut.rest_end)
             })?;
         }
@@ -118,8 +144,10 @@ impl Fs {
             return refuse(libc::ENXIO);
         }
         loop {
-            let run = self.store.view(|state| state.extents().next_data(ino, offset))?;
+            let (run, seen_to) =
+                self.store.view(|state| state.resolver().next_data(ino, offset))?;
             match (goal, run.filter(|run| run.start < size)) {
+                (Seek::Data, None) if seen_to < size => offset = seen_to,
                 (Seek::Data, Some(run)) => return Ok(run.start),
                 (Seek::Data, None) => return refuse(libc::ENXIO),
                 (Seek::Hole, Some(run)) if run.start == offset => offset = run.end.min(size),

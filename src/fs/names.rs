@@ -3,7 +3,7 @@
 //! An entry is stored twice, by name and by position. Positions only rise and are never reused, so
 //! a listing that is under way sees each entry that stays exactly once.
 
-use super::{Fs, NAME_BYTES, ROOT, inode, refuse};
+use super::{Fs, NAME_BYTES, ROOT, acl, changeable, check_live, inode, refuse, snapshots};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Entry, Ino, Inode, Name, Time};
 use crate::store::{Claim, State};
@@ -18,6 +18,8 @@ pub struct NewInode<'a> {
     pub uid: u32,
     pub gid: u32,
     pub rdev: u32,
+    /// Ignored where the directory has a default access control list.
+    pub umask: u32,
     /// For a symbolic link.
     pub target: &'a [u8],
 }
@@ -27,6 +29,13 @@ pub enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
+}
+
+/// What overlayfs leaves in the place of a name that it moves: a character device 0:0.
+#[derive(Clone, Copy, Debug)]
+pub struct Whiteout {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 /// A name in a directory that exists, and what it leads to.
@@ -48,17 +57,68 @@ fn edit(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<
     let mut inode = state.files().inode(ino)?;
     inode.ctime = Time::now();
     change(&mut inode);
-    state.files_mut().put_inode(ino, &inode);
-    Ok(inode)
+    state.files_mut().put_inode(ino, &inode).map(|()| inode)
+}
+
+/// What a name leads to, in a directory that may be in a snapshot.
+pub(super) fn find(state: &State, parent: Ino, name: &[u8]) -> Result<Ino> {
+    match name {
+        b"." => return Ok(parent),
+        b".." => return Ok(directory(state, parent)?.parent),
+        _ => directory(state, parent)?,
+    };
+    match state.files().name(parent, name)? {
+        Some(found) => Ok(found.ino),
+        None if name.len() > NAME_BYTES => refuse(libc::ENAMETOOLONG),
+        None if snapshots::is_directory_name(state, parent, name)? => Ok(Ino::SNAPSHOTS),
+        None => refuse(libc::ENOENT),
+    }
+}
+
+/// Makes an inode in the directory `parent`, with a name if `slot` is one there.
+fn make(
+    state: &mut State,
+    parent: Ino,
+    slot: Option<&Slot>,
+    new: NewInode,
+) -> Result<(Ino, Inode)> {
+    let holder = directory(state, parent)?;
+    let mut inode = Inode { rdev: new.rdev, ..Inode::new(new.mode, new.uid, new.gid, parent) };
+    if holder.mode & libc::S_ISGID != 0 {
+        inode.gid = holder.gid;
+        inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+    }
+    let is_link = inode.kind() == libc::S_IFLNK;
+    let inheritance = if is_link { None } else { acl::inheritance(state, (parent, &holder))? };
+    inode.mode &= if inheritance.is_some() { !0 } else { !(new.umask & 0o777) };
+    inode.size = if is_link { new.target.len() as u64 } else { inode.size };
+    inode.links = if slot.is_some() { inode.links } else { 0 };
+    let ino = state.files_mut().add_inode(&inode)?;
+    if is_link {
+        state.files_mut().put_target(ino, new.target)?;
+    }
+    if let Some(list) = inheritance {
+        acl::inherit(state, list, ino, &mut inode)?;
+    }
+    match slot {
+        Some(slot) => slot.set(state, Some((ino, &inode)))?,
+        None => state.files_mut().set_orphan(ino, true),
+    }
+    Ok((ino, inode))
 }
 
 impl<'a> Slot<'a> {
+    /// A name that is about to be changed.
     fn find(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
+        check_live(parent)?;
         directory(state, parent)?;
         if name.len() > NAME_BYTES {
             return refuse(libc::ENAMETOOLONG);
         }
-        let with_inode = |name: Name| state.files().inode(name.ino).map(|inode| (name, inode));
+        if snapshots::is_directory_name(state, parent, name)? {
+            return refuse(libc::EROFS);
+        }
+        let with_inode = |name: Name| changeable(state, name.ino).map(|inode| (name, inode));
         let found = state.files().name(parent, name)?.map(with_inode).transpose()?;
         Ok(Slot { directory: parent, name, found })
     }
@@ -79,7 +139,9 @@ impl<'a> Slot<'a> {
         match (expects_directory, occupant.is_directory()) {
             (true, false) => refuse(libc::ENOTDIR),
             (false, true) => refuse(libc::EISDIR),
-            (true, true) if state.files().entries(ino, 0).next().transpose()?.is_some() => {
+            (true, true)
+                if state.files().entries(ino, 0..=u64::MAX).next().transpose()?.is_some() =>
+            {
                 refuse(libc::ENOTEMPTY)
             }
             _ => Ok(()),
@@ -101,11 +163,10 @@ impl<'a> Slot<'a> {
         match new {
             Some((ino, inode)) => {
                 let entry = Entry { ino, kind: inode.kind(), name: self.name.to_vec() };
-                state.files_mut().put_entry(self.directory, position, &entry);
+                state.files_mut().put_entry(self.directory, position, &entry)
             }
             None => state.files_mut().delete_entry(self.directory, position, self.name),
         }
-        Ok(())
     }
 
     /// Takes the occupant of `from`, which must then be given another or none.
@@ -146,40 +207,25 @@ impl<'a> Slot<'a> {
 }
 
 impl Fs {
-    /// Hands out a reference.
+    /// Hands out a reference. `.` leads to any inode that has a name, as an NFS server needs it to.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
         self.store.view(|state| {
-            let slot = Slot::find(state, parent, name)?;
-            let (ino, inode) = slot.occupant()?;
+            let ino = find(state, parent, name)?;
+            let found = inode(state, ino)?;
+            if found.links == 0 {
+                return refuse(libc::ENOENT);
+            }
             self.orphans.refer(ino);
-            Ok((ino, inode.clone()))
+            Ok((ino, found))
         })
     }
 
     /// Makes an inode of any kind, without a name if none is given, and hands out a reference.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
+        check_live(parent)?;
         self.grow(Claim::Data(0), 2 * name.map_or(0, <[u8]>::len) + new.target.len(), |state| {
             let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
-            let holder = directory(state, parent)?;
-            let mut inode =
-                Inode { rdev: new.rdev, ..Inode::new(new.mode, new.uid, new.gid, parent) };
-            if holder.mode & libc::S_ISGID != 0 {
-                inode.gid = holder.gid;
-                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
-            }
-            let is_link = inode.kind() == libc::S_IFLNK;
-            inode.size = if is_link { new.target.len() as u64 } else { inode.size };
-            inode.links = if slot.is_some() { inode.links } else { 0 };
-            let ino = state.files_mut().add_inode(&inode)?;
-            if is_link {
-                state.files_mut().put_target(ino, new.target);
-            }
-            match slot {
-                Some(slot) => slot.set(state, Some((ino, &inode)))?,
-                None => state.files_mut().set_orphan(ino, true),
-            }
-            self.orphans.refer(ino);
-            Ok((ino, inode))
+            make(state, parent, slot.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
         })
     }
 
@@ -188,6 +234,7 @@ impl Fs {
         self.grow(Claim::Data(0), 2 * name.len(), |state| {
             let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
             match linked.links {
+                _ if !ino.is_live() => return refuse(libc::EXDEV),
                 _ if linked.is_directory() => return refuse(libc::EPERM),
                 u32::MAX => return refuse(libc::EMLINK),
                 0 => self.orphans.adopt(state, ino),
@@ -211,7 +258,13 @@ impl Fs {
         orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+    pub fn rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        whiteout: Option<Whiteout>,
+    ) -> Result<()> {
         let added_bytes = 2 * to.1.len().saturating_sub(from.1.len());
         let rename = |state: &mut State| {
             state.check_writable()?;
@@ -231,11 +284,18 @@ impl Fs {
                 to.check_removable(state, moved.is_directory())?;
             }
             to.take(state, &from)?;
-            from.set(state, None)?;
+            match whiteout {
+                None => from.set(state, None)?,
+                Some(Whiteout { uid, gid }) => {
+                    let new = NewInode { mode: libc::S_IFCHR, uid, gid, ..NewInode::default() };
+                    make(state, from.directory, Some(&from), new)?;
+                }
+            }
             to.disown(state)
         };
         let _call = self.store.activity.begin_call();
         let orphan = match added_bytes {
+            _ if whiteout.is_some() => self.grow(Claim::Data(0), 2 * to.1.len(), rename)?,
             0 => self.store.update(rename)?,
             _ => self.grow(Claim::Edit, added_bytes, rename)?,
         };
@@ -285,9 +345,12 @@ impl Fs {
     ) -> Result<()> {
         self.store.view(|state| {
             let dot = |ino, name: &str| Entry { ino, kind: libc::S_IFDIR, name: name.into() };
-            let dots = [(1, dot(ino, ".")), (2, dot(directory(state, ino)?.parent, ".."))];
+            let holder = directory(state, ino)?;
+            let dots = [(1, dot(ino, ".")), (2, dot(holder.parent, ".."))];
             let dots = dots.into_iter().filter(|(position, _)| *position > after).map(Ok);
-            for found in dots.chain(state.files().entries(ino, after)) {
+            for found in dots
+                .chain(state.files().entries(ino, after.saturating_add(1)..=holder.last_position))
+            {
                 let (position, entry) = found?;
                 if !visit(state, position, &entry)? {
                     break;

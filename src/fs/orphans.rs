@@ -19,8 +19,6 @@ use crate::store::{State, Store};
 /// Extents that one update may drop, which bounds a commit and the time that others wait. The
 /// simulator's files are small, so it takes small steps.
 pub(super) const EXTENTS_PER_STEP: usize = if cfg!(test) { 3 } else { 256 };
-/// A write that finds no room reaps this many steps before it looks for room again.
-const STEPS_FOR_ROOM: usize = 32;
 /// The kernel gives up its reference to a deleted file just after the deletion has returned.
 const FORGET_DELAY: Duration = Duration::from_millis(250);
 const FORGET_POLL: Duration = Duration::from_millis(2);
@@ -36,6 +34,8 @@ pub struct Orphans {
     pass: Mutex<Option<(Ino, u64)>>,
     is_passing: AtomicBool,
     needs_pass: AtomicBool,
+    /// A pass has left out an orphan that a snapshot has, for lack of room to keep its records.
+    has_skipped: AtomicBool,
     /// Rings when there is something to reap.
     pub bell: Bell,
 }
@@ -43,8 +43,9 @@ pub struct Orphans {
 impl Orphans {
     /// Nothing refers to the orphans of the last mount any more, so a pass is due.
     pub(super) fn new(store: Arc<Store>) -> Self {
-        let (references, orphaned_at, pass, is_passing, bell) = Default::default();
-        Orphans { store, references, orphaned_at, pass, is_passing, needs_pass: true.into(), bell }
+        let (references, orphaned_at, pass, is_passing, has_skipped, bell) = Default::default();
+        let needs_pass = true.into();
+        Orphans { store, references, orphaned_at, pass, is_passing, needs_pass, has_skipped, bell }
     }
 
     /// The caller holds the state, so the inode cannot go before it is counted.
@@ -103,6 +104,7 @@ impl Orphans {
         while let Some(end) = rest_end {
             rest_end = self.store.update(|state| match state.files().find_inode(ino)? {
                 Some(mut file) if file.size < end && state.files().is_orphan(ino)? => {
+                    super::changeable(state, ino)?;
                     drop_extents(state, ino, &mut file, false, end)
                 }
                 _ => Ok(None),
@@ -116,14 +118,32 @@ impl Orphans {
         self.bell.ring();
     }
 
+    /// Has the reaper look again at the orphans that it had no room for.
+    pub(super) fn retry_skipped(&self) {
+        // The state is held so that no pass skips another meanwhile.
+        self.store.peek(|_| {
+            if self.has_skipped.load(SeqCst) {
+                self.request_pass();
+                self.has_skipped.store(false, SeqCst);
+            }
+        });
+    }
+
     fn has_backlog(&self) -> bool {
+        self.has_skipped.load(SeqCst) || self.is_due()
+    }
+
+    fn is_due(&self) -> bool {
         self.needs_pass.load(SeqCst) || self.is_passing.load(SeqCst)
     }
 
     /// Does one step of the reaper's work. False if there was none.
     pub fn reap_a_little(&self) -> Result<bool> {
         let mut pass = self.pass.lock();
-        if !self.has_backlog() || !self.store.peek(State::is_running) {
+        if self.has_skipped.load(SeqCst) && !self.is_due() && self.store.peek(State::can_keep) {
+            self.retry_skipped();
+        }
+        if !self.is_due() || !self.store.peek(State::is_running) {
             return Ok(false);
         }
         let (first, end) = *pass.get_or_insert_with(|| {
@@ -139,11 +159,6 @@ impl Orphans {
         })?;
         self.is_passing.store(pass.is_some(), SeqCst);
         Ok(true)
-    }
-
-    /// Reaps for a write that found no room, and returns whether there was anything to reap.
-    pub(super) fn reap_for_room(&self) -> Result<bool> {
-        (0..STEPS_FOR_ROOM).try_fold(false, |has_reaped, _| Ok(self.reap_a_little()? || has_reaped))
     }
 
     /// Gives the kernel a moment to let go of the files that were just deleted.
@@ -174,6 +189,10 @@ impl Orphans {
     /// extents if nothing leads to it. Returns where those that may be left end.
     fn clean_a_little(&self, state: &mut State, ino: Ino, end: u64) -> Result<Option<u64>> {
         let Some(mut file) = state.files().find_inode(ino)? else { return Ok(None) };
+        if state.files().is_in_snapshot(ino) && !state.can_keep() {
+            self.has_skipped.store(true, SeqCst);
+            return Ok(None);
+        }
         let is_dead = file.links == 0 && !self.references.lock().contains_key(&ino);
         match drop_extents(state, ino, &mut file, is_dead, end)? {
             Some(end) => return Ok(Some(end)),
@@ -207,7 +226,7 @@ fn drop_extents(
     let cut = state.punch(ino, start..end, EXTENTS_PER_STEP)?;
     if cut.bytes > 0 {
         file.data_bytes -= cut.bytes;
-        state.files_mut().put_inode(ino, file);
+        state.files_mut().put_inode(ino, file)?;
     }
     Ok(cut.rest_end)
 }

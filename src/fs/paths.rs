@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
-use super::{Fs, ROOT, inode, refuse};
+use super::{Fs, ROOT, inode, names, refuse};
 use crate::error::Result;
 use crate::meta::schema::Ino;
 
@@ -17,23 +17,31 @@ impl Fs {
         self.store.view(|state| {
             path.components().try_fold(ROOT, |ino, component| match component {
                 _ if !inode(state, ino)?.is_directory() => refuse(libc::ENOTDIR),
-                Component::Normal(name) => {
-                    let found = state.files().name(ino, name.as_bytes())?;
-                    found.map_or(refuse(libc::ENOENT), |name| Ok(name.ino))
-                }
+                Component::Normal(name) => names::find(state, ino, name.as_bytes()),
                 Component::ParentDir => Ok(inode(state, ino)?.parent),
                 _ => Ok(ino),
             })
         })
     }
 
-    /// Tells `visit` every path of each of `inos`, by searching the whole tree.
+    /// Tells `visit` every path of each of `inos`, by searching the whole tree, and that of each
+    /// snapshot which has one of them.
     pub fn find_paths(&self, inos: &BTreeSet<Ino>, mut visit: impl FnMut(Vec<u8>)) -> Result<()> {
         // Each directory that is still to be read: its path, and how far it has been read.
-        let mut pending = Vec::from_iter((!inos.is_empty()).then_some((ROOT, Vec::new(), 0)));
+        let mut roots = self.snapshots().roots()?;
+        roots.push((ROOT, Vec::new()));
+        let has_some = |root: &Ino| {
+            inos.range(root..).next().is_some_and(|it| it.snapshot() == root.snapshot())
+        };
+        let roots = roots.into_iter().filter(|(root, _)| has_some(root));
+        let mut pending = Vec::from_iter(roots.map(|(root, path)| (root, path, 0)));
         while let Some((directory, prefix, after)) = pending.pop() {
             let found: Vec<_> = self.store.view(|state| {
-                state.files().entries(directory, after).take(ENTRIES_PER_STEP).collect()
+                state
+                    .files()
+                    .entries(directory, after + 1..=u64::MAX)
+                    .take(ENTRIES_PER_STEP)
+                    .collect()
             })?;
             pending
                 .extend(found.last().map(|(position, _)| (directory, prefix.clone(), *position)));

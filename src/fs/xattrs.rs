@@ -1,9 +1,10 @@
 //! Extended attributes.
 
-use super::{Fs, NAME_BYTES, inode, refuse};
+use super::acl::{self, Acl};
+use super::{Fs, NAME_BYTES, changeable, inode, refuse};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode, Time};
-use crate::store::Claim;
+use crate::store::{ACL_NAMES, Claim, State};
 
 /// With names of any length, this many still fit the kernel's 64 KiB list.
 const XATTRS_PER_INODE: u32 = 256;
@@ -18,14 +19,30 @@ pub enum XattrMode {
 
 fn check_name(name: &[u8]) -> Result<()> {
     match name {
-        // An access control list that is stored and not enforced would be a false promise.
-        _ if name.starts_with(b"system.") => refuse(libc::EOPNOTSUPP),
+        // A list of another kind would be stored and not enforced, which is a false promise.
+        _ if name.starts_with(b"system.") && !ACL_NAMES.contains(&name) => refuse(libc::EOPNOTSUPP),
         _ if name.is_empty() || name.len() > NAME_BYTES => refuse(libc::ERANGE),
         _ => Ok(()),
     }
 }
 
+/// Sets or deletes an attribute, and counts it in `holder`, which the caller has to store.
+pub(super) fn store_xattr(
+    state: &mut State,
+    (ino, holder): (Ino, &mut Inode),
+    name: &[u8],
+    value: Option<&[u8]>,
+) -> Result<()> {
+    let had = holder.xattrs > 0 && state.files().xattr(ino, name)?.is_some();
+    holder.xattrs = holder.xattrs + u32::from(value.is_some()) - u32::from(had);
+    if had || value.is_some() { state.files_mut().put_xattr(ino, name, value) } else { Ok(()) }
+}
+
 impl Fs {
+    pub fn has_acls(&self) -> Result<bool> {
+        self.store.view(|state| state.files().has_acls())
+    }
+
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
         let found = self.store.view(|state| match inode(state, ino)?.xattrs {
@@ -39,36 +56,52 @@ impl Fs {
         self.store.view(|state| state.files().xattr_names(ino, &inode(state, ino)?))
     }
 
-    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
+    /// An access control list changes the mode too, and clears the set-group-id bit unless
+    /// `is_in_group` says that the caller is in the file's group.
+    pub fn set_xattr(
+        &self,
+        (ino, name): (Ino, &[u8]),
+        value: &[u8],
+        mode: XattrMode,
+        is_in_group: impl Fn(u32) -> bool,
+    ) -> Result<()> {
         check_name(name)?;
-        self.grow(Claim::Data(0), name.len() + value.len(), |state| {
-            let mut holder = inode(state, ino)?;
+        let list = ACL_NAMES.contains(&name).then(|| Acl::parse(value.to_vec())).transpose()?;
+        let change = |state: &mut State| {
+            let mut holder = changeable(state, ino)?;
             match (state.files().xattr(ino, name)?, mode) {
                 _ if value.len() > VALUE_BYTES => return refuse(libc::E2BIG),
                 (Some(_), XattrMode::Create) => return refuse(libc::EEXIST),
                 (None, XattrMode::Replace) => return refuse(libc::ENODATA),
-                (None, _) if holder.xattrs == XATTRS_PER_INODE => return refuse(libc::ENOSPC),
-                (None, _) => holder.xattrs += 1,
-                (Some(_), _) => {}
+                (None, _) if holder.xattrs >= XATTRS_PER_INODE => return refuse(libc::ENOSPC),
+                _ => {}
+            }
+            match list.as_ref().filter(|_| name == acl::ACCESS) {
+                Some(list) => {
+                    if holder.mode & libc::S_ISGID != 0 && !is_in_group(holder.gid) {
+                        holder.mode &= !libc::S_ISGID;
+                    }
+                    list.apply(state, ino, &mut holder)?;
+                }
+                None => store_xattr(state, (ino, &mut holder), name, Some(value))?,
             }
             holder.ctime = Time::now();
-            state.files_mut().put_xattr(ino, name, Some(value));
-            state.files_mut().put_inode(ino, &holder);
-            Ok(())
-        })
+            state.files_mut().put_inode(ino, &holder)
+        };
+        self.grow(Claim::Data(0), name.len() + value.len(), change)
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
         self.store.update(|state| {
-            let holder = inode(state, ino)?;
-            if state.files().xattr(ino, name)?.is_none() {
-                return refuse(libc::ENODATA);
+            let mut holder = changeable(state, ino)?;
+            match state.files().xattr(ino, name)? {
+                None if ACL_NAMES.contains(&name) => return Ok(()),
+                None => return refuse(libc::ENODATA),
+                Some(_) => store_xattr(state, (ino, &mut holder), name, None)?,
             }
-            state.files_mut().put_xattr(ino, name, None);
-            let holder = Inode { xattrs: holder.xattrs - 1, ctime: Time::now(), ..holder };
-            state.files_mut().put_inode(ino, &holder);
-            Ok(())
+            holder.ctime = Time::now();
+            state.files_mut().put_inode(ino, &holder)
         })
     }
 }

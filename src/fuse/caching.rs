@@ -8,10 +8,11 @@
 
 use std::time::Duration;
 
-use fuser::{Generation, ReplyAttr, ReplyEntry};
+use fuser::{ReplyAttr, ReplyEntry};
 
-use super::convert::{attr, errno, has_privileges};
+use super::convert::{attr, errno, generation, has_privileges};
 use crate::error::Result;
+use crate::fs::may_lead_to_snapshots;
 use crate::meta::schema::{Ino, Inode};
 
 const CACHE_TIME: Duration = Duration::from_secs(3600);
@@ -26,17 +27,24 @@ pub enum Caching {
 }
 
 impl Caching {
-    pub fn attribute_time(self, inode: &Inode) -> Duration {
+    pub fn attribute_time(self, ino: Ino, inode: &Inode) -> Duration {
         // A write clears set-id bits without the kernel's knowing, so it must not cache them.
-        let is_cached = self == Caching::Everything && !has_privileges(inode);
+        let is_cached =
+            self == Caching::Everything && !has_privileges(inode) && ino != Ino::SNAPSHOTS;
         if is_cached { CACHE_TIME } else { Duration::ZERO }
     }
 
-    pub fn answer_entry(self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
+    /// `name_time` is how long the name may be kept.
+    pub fn answer_entry(
+        self,
+        reply: ReplyEntry,
+        name_time: Duration,
+        result: Result<(Ino, Inode)>,
+    ) {
         match result {
             Ok((ino, inode)) => {
-                let (time, attr) = (self.attribute_time(&inode), attr(ino, &inode));
-                reply.entry_with_ttls(&time, &CACHE_TIME, &attr, Generation(0));
+                let (time, attr) = (self.attribute_time(ino, &inode), attr(ino, &inode));
+                reply.entry_with_ttls(&time, &name_time, &attr, generation(ino, &inode));
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -44,13 +52,18 @@ impl Caching {
 
     pub fn answer_attributes(self, reply: ReplyAttr, ino: Ino, result: Result<Inode>) {
         match result {
-            Ok(inode) => reply.attr(&self.attribute_time(&inode), &attr(ino, &inode)),
+            Ok(inode) => reply.attr(&self.attribute_time(ino, &inode), &attr(ino, &inode)),
             Err(error) => reply.error(errno(error)),
         }
     }
 }
 
+/// Snapshots come and go without the kernel's knowing, so it must not keep their names.
+pub fn name_time(parent: Ino, name: &[u8]) -> Duration {
+    if may_lead_to_snapshots(parent, name) { Duration::ZERO } else { CACHE_TIME }
+}
+
 /// Inode 0 lets the kernel remember that a name is not there.
-pub fn answer_absent(reply: ReplyEntry) {
-    reply.entry(&CACHE_TIME, &attr(Ino(0), &Inode::default()), Generation(0));
+pub fn answer_absent(reply: ReplyEntry, time: Duration) {
+    reply.entry(&time, &attr(Ino(0), &Inode::default()), fuser::Generation(0));
 }

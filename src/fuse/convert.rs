@@ -3,7 +3,9 @@
 use std::ops::Deref;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, ReplyData, ReplyEmpty, ReplyXattr, TimeOrNow};
+use fuser::{
+    Errno, FileAttr, FileType, Generation, INodeNo, ReplyData, ReplyEmpty, ReplyXattr, TimeOrNow,
+};
 
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode, Time};
@@ -12,7 +14,7 @@ use crate::meta::schema::{Ino, Inode, Time};
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub fn errno(error: Error) -> Errno {
-    if let Error::Unreadable | Error::Index(_) | Error::Io(_) = error {
+    if let Error::Unreadable | Error::Corrupt | Error::Index(_) | Error::Io(_) = error {
         log::warn!("a request failed: {error}");
     }
     Errno::from_i32(error.errno())
@@ -49,6 +51,12 @@ fn system_time(Time { seconds, nanos }: Time) -> SystemTime {
     let time =
         if seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
     time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(UNIX_EPOCH)
+}
+
+/// A crash can forget an inode and give its number to another. An NFS handle tells them apart by this.
+pub fn generation(ino: Ino, inode: &Inode) -> Generation {
+    let Time { seconds, nanos } = inode.btime;
+    Generation(if ino == Ino::ROOT { 0 } else { (nanos ^ seconds as u32).into() })
 }
 
 pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {

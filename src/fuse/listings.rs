@@ -29,7 +29,7 @@ impl Listings {
         let handle = self.opened.fetch_add(1, Relaxed);
         let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
         let is_only = *self.caching.lock().entry(directory).or_insert(handle) == handle;
-        flags.set(FopenFlags::FOPEN_CACHE_DIR, is_only);
+        flags.set(FopenFlags::FOPEN_CACHE_DIR, is_only && directory != Ino::SNAPSHOTS);
         (FileHandle(handle), flags)
     }
 

@@ -11,14 +11,17 @@
 //! 36   n    changes: u32 key length, u32 value length (all ones deletes), key, value
 //! ```
 //!
+//! In an encrypted pool the payload is those changes, sealed together with the frame's place.
 //! Zeros pad it to a multiple of 4 KiB, so that a torn write cannot reach an earlier frame.
 //!
 //! A *receipt* is a header that starts with "ebbA" and has no payload. It says that the commit with
 //! its number was acknowledged, and lies where the next frame will overwrite it.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use super::{Bytes, Changes};
+use crate::crypto::{Key, Purpose};
 use crate::encoding::{Fields, crc32c};
 
 pub const HEADER_BYTES: usize = 36;
@@ -36,13 +39,32 @@ pub struct Place {
     pub number: u64,
 }
 
-pub fn encode(place: Place, is_last: bool, changes: &Changes) -> Vec<u8> {
+/// What seals the frames of one file of an encrypted pool.
+#[derive(Clone)]
+pub struct Seal {
+    pub key: Arc<Key>,
+    /// The label says which commits follow a checkpoint, and nothing vouches for a label.
+    pub first_commit: u64,
+}
+
+impl Seal {
+    fn context(&self, place: Place, is_last: bool) -> Vec<u8> {
+        [place.file, self.first_commit, place.number, is_last.into()].map(u64::to_le_bytes).concat()
+    }
+}
+
+pub fn encode(place: Place, is_last: bool, changes: &Changes, seal: Option<&Seal>) -> Vec<u8> {
     let mut frame = vec![0; HEADER_BYTES];
     for (key, value) in changes {
         frame.extend((key.len() as u32).to_le_bytes());
         frame.extend(value.as_ref().map_or(DELETED, |value| value.len() as u32).to_le_bytes());
         frame.extend_from_slice(key);
         frame.extend_from_slice(value.as_deref().unwrap_or_default());
+    }
+    if let Some(seal) = seal {
+        let sealed =
+            seal.key.seal(Purpose::Log, &seal.context(place, is_last), &frame[HEADER_BYTES..]);
+        frame.splice(HEADER_BYTES.., sealed);
     }
     let payload = &frame[HEADER_BYTES..];
     assert!(payload.len() <= PAYLOAD_LIMIT_BYTES, "a commit outgrew its frame");
@@ -82,6 +104,7 @@ pub fn proves_acknowledged(bytes: &[u8], place: Place) -> bool {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
+    place: Place,
     pub is_last: bool,
     pub payload_bytes: usize,
     checksum: u32,
@@ -96,18 +119,26 @@ impl Header {
         let (payload_bytes, checksum) = (fields.u32()? as usize, fields.u32()?);
         let intact = fields.u32()? == crc32c(&bytes[..HEADER_BYTES - 4]);
         (intact && magic == MAGIC && found == place && payload_bytes <= PAYLOAD_LIMIT_BYTES)
-            .then_some(Header { is_last: flags == 1, payload_bytes, checksum })
+            .then_some(Header { place, is_last: flags == 1, payload_bytes, checksum })
     }
 
     pub fn frame_bytes(&self) -> u64 {
         (HEADER_BYTES + self.payload_bytes).next_multiple_of(ALIGNMENT_BYTES) as u64
     }
 
-    pub fn decode_payload(&self, payload: &[u8]) -> Option<Changes> {
+    pub fn decode_payload(&self, payload: &[u8], seal: Option<&Seal>) -> Option<Changes> {
         if crc32c(payload) != self.checksum {
             return None;
         }
-        let (mut fields, mut changes) = (Fields(payload), Vec::new());
+        let opened = match seal {
+            Some(seal) => Some(seal.key.open(
+                Purpose::Log,
+                &seal.context(self.place, self.is_last),
+                payload,
+            )?),
+            None => None,
+        };
+        let (mut fields, mut changes) = (Fields(opened.as_deref().unwrap_or(payload)), Vec::new());
         while !fields.0.is_empty() {
             let (key_len, value_len) = (fields.u32()?, fields.u32()?);
             let key = Bytes::from(fields.bytes(key_len as usize)?);

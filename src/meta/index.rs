@@ -14,6 +14,7 @@ use super::index_dir::IndexDir;
 use super::pages::Pages;
 use super::schema::{Family, Record, Tail};
 use super::{Bytes, Changes, Tables};
+use crate::crypto::Key;
 use crate::encoding::{crc32c, decode, encode, mix};
 use crate::error::{Error, Result};
 
@@ -68,8 +69,8 @@ fn checkpoint_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
 }
 
 impl Index {
-    pub(super) fn new(dir: IndexDir, db: sled::Db) -> Result<Self> {
-        let pages = Arc::new(Pages::new(db));
+    pub(super) fn new(dir: IndexDir, db: sled::Db, key: Option<Arc<Key>>) -> Result<Self> {
+        let pages = Arc::new(Pages::new(db, key));
         let position: Position =
             pages.get(&POSITION_KEY.into())?.and_then(|bytes| decode(&bytes)).unwrap_or_default();
         Ok(Index {

@@ -1,8 +1,7 @@
 //! Reading one journal: the commits that are known to have been acknowledged, and how it ends.
 
 use super::Changes;
-use super::mirror::MirrorReader;
-use crate::disk::Array;
+use super::mirror::{MirrorReader, Shelf};
 use crate::disk::label::LogFile;
 
 /// Why no more commits follow.
@@ -33,8 +32,8 @@ pub(super) enum Entry {
 }
 
 impl Journal {
-    pub fn open(array: &Array, file: &LogFile, closed_at: Option<u64>) -> Self {
-        let mut frames = MirrorReader::new(array, file, &file.disks, file.first_commit);
+    pub fn open(shelf: &Shelf, file: &LogFile, closed_at: Option<u64>) -> Self {
+        let mut frames = MirrorReader::new(shelf, file, &file.disks, file.first_commit);
         Journal { ahead: frames.next(), frames, closed_at, number: file.first_commit }
     }
 

@@ -11,10 +11,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::mirror::{MirrorReader, MirrorWriter};
+use super::mirror::{MirrorReader, MirrorWriter, Shelf};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
-use super::{Changes, Index};
-use crate::disk::label::{Label, LogFile, LogMap};
+use super::schema::{TAGS_FOR_READER_2, TAGS_FOR_WRITER_2};
+use super::{Bytes, Changes, Index};
+use crate::crypto::Key;
+use crate::disk::label::{Label, LogFile, LogMap, Versions};
 use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 
@@ -33,17 +35,18 @@ struct Head {
 }
 
 pub struct Log {
-    array: Arc<Array>,
+    shelf: Shelf,
     checkpointing: Mutex<()>,
     head: Mutex<Head>,
     pub outline: Outline,
 }
 
 impl Log {
-    pub(super) fn new(array: Arc<Array>, label: &Label, next_commit: u64) -> Self {
+    pub(super) fn new(shelf: Shelf, label: &Label, next_commit: u64) -> Self {
+        let array = &shelf.array;
         let outline = Outline::new(array.clone(), label.log.clone());
         for file in label.log.files() {
-            let lens: Vec<_> = MirrorReader::new(&array, file, &file.disks, 0).lens().collect();
+            let lens: Vec<_> = MirrorReader::new(&shelf, file, &file.disks, 0).lens().collect();
             let present = file.disks.iter().filter_map(|&id| array.readable(id)).count();
             if lens.len() < present || lens.windows(2).any(|pair| pair[0] != pair[1]) {
                 outline.doubt();
@@ -58,12 +61,17 @@ impl Log {
             unsent: Changes::new(),
             generation: 0,
         };
-        Log { array, checkpointing: Mutex::new(()), head: head.into(), outline }
+        Log { shelf, checkpointing: Mutex::new(()), head: head.into(), outline }
     }
 
     /// Starts the log of a new pool, whose first commit is `changes`.
-    pub fn create(array: Arc<Array>, label: &Label, homes: Homes, changes: Changes) -> Result<()> {
-        let log = Log::new(array, label, 0);
+    pub fn create(
+        array: Arc<Array>,
+        (label, key): (&Label, Option<Arc<Key>>),
+        homes: Homes,
+        changes: Changes,
+    ) -> Result<()> {
+        let log = Log::new(Shelf { array, key }, label, 0);
         log.outline.set_homes(homes);
         let mut head = log.head.lock();
         log.roll(&mut head, &changes)?;
@@ -78,17 +86,26 @@ impl Log {
     pub fn rewrite_labels(&self) -> Result<()> {
         let mut head = self.head.lock();
         let map = LogMap { closed_at: None, ..self.outline.map() };
-        self.array.publish(head.epoch, &map)?;
+        self.shelf.array.publish(head.epoch, &map)?;
         self.publish(&mut head, map)
+    }
+
+    /// Gives every disk in service the pool key, wrapped under another passphrase.
+    pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<()> {
+        let not_encrypted = || Error::Refused("the pool is not encrypted, so it has no key".into());
+        let key = Some(self.outline.map().key.ok_or_else(not_encrypted)?.unwrap(old)?.wrap(new));
+        let mut head = self.head.lock();
+        self.publish(&mut head, LogMap { key, ..self.outline.map() })
     }
 
     /// Labels a new disk with the pool's present state.
     pub fn enrol(&self, path: &Path, disk: DiskId, domain: Option<String>) -> Result<()> {
         // The disk has no time limit yet, so commits must not wait for this.
-        let blank = Label { pool: self.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
-        self.array.enrol(path, blank)?;
+        let blank =
+            Label { pool: self.shelf.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
+        self.shelf.array.enrol(path, blank)?;
         let head = self.head.lock();
-        self.array.publish(head.epoch, &self.outline.map()).map(drop)
+        self.shelf.array.publish(head.epoch, &self.outline.map()).map(drop)
     }
 
     /// Makes `changes`, the tables' `generation`, durable.
@@ -104,6 +121,9 @@ impl Log {
 
     fn send(&self, head: &mut Head, index: &Index) -> Result<()> {
         let changes = std::mem::take(&mut head.unsent);
+        // A commit that needs a later version starts a journal, so one label brings in both.
+        let least = self.outline.versions();
+        head.writer.take_if(|_| least.max(versions_for(&changes)) != least);
         let appended =
             head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
                 writer.append(&changes, false);
@@ -115,7 +135,7 @@ impl Log {
                 head.unsent = changes;
                 return Err(error);
             }
-            index.dir().set_epoch(self.array.pool, head.epoch);
+            index.dir().set_epoch(self.shelf.array.pool, head.epoch);
         }
         head.writer.iter().for_each(MirrorWriter::leave_receipt);
         head.next_commit += 1;
@@ -130,7 +150,8 @@ impl Log {
         loop {
             let lead_bytes = self.outline.least_journal_bytes() / 16 / 4096 * 4096;
             let drives = self.choose_drives(Role::Journal, &mut refusals)?;
-            let mut writer = MirrorWriter::journal(drives, head.next_commit, lead_bytes);
+            let mut writer =
+                MirrorWriter::journal(&self.shelf, drives, head.next_commit, lead_bytes);
             writer.append(changes, false);
             if let Err(failed) = writer.sync() {
                 refusals.note(&self.outline, failed);
@@ -141,6 +162,7 @@ impl Log {
             map.journals.retain(|journal| journal.first_commit < head.next_commit);
             map.journals.push(writer.file.clone());
             (map.session, map.closed_at) = (head.session, None);
+            map.least = map.least.max(versions_for(changes));
             self.outline.set_bytes(&writer.file, writer.len);
             self.publish(head, map)?;
             // Then the label is on at least the disks that the journal is on.
@@ -153,7 +175,7 @@ impl Log {
 
     /// The disks for a new file. Fails if too few are left.
     fn choose_drives(&self, role: Role, refusals: &mut Refusals) -> Result<Vec<Arc<Drive>>> {
-        if let Some(reason) = self.array.overtaken() {
+        if let Some(reason) = self.shelf.array.overtaken() {
             return Err(Error::Overtaken(reason));
         }
         let drives = self.outline.choose_drives(role, &refusals.shunned);
@@ -175,13 +197,13 @@ impl Log {
     fn publish(&self, head: &mut Head, mut map: LogMap) -> Result<()> {
         head.epoch += 1;
         map.note_mount(head.epoch, head.session);
-        let written = self.array.publish(head.epoch, &map)?;
+        let written = self.shelf.array.publish(head.epoch, &map)?;
         let dropped = self.outline.set_map(map);
         if written < 2 {
             return Err(Error::Io("fewer than two disks accept a label; check the disks".into()));
         }
         for file in dropped {
-            for drive in file.disks.iter().filter_map(|&id| self.array.writable(id)) {
+            for drive in file.disks.iter().filter_map(|&id| self.shelf.array.writable(id)) {
                 drive.delete(FileName::Log(file.id));
             }
         }
@@ -237,7 +259,7 @@ impl Log {
         let mut refusals = Refusals::default();
         loop {
             let drives = self.choose_drives(Role::Checkpoint, &mut refusals)?;
-            let mut writer = MirrorWriter::checkpoint(drives, first_commit);
+            let mut writer = MirrorWriter::checkpoint(&self.shelf, drives, first_commit);
             match write_records(index, &mut writer) {
                 Ok(Ok(())) => {
                     self.outline.set_bytes(&writer.file, writer.len);
@@ -278,7 +300,7 @@ impl Log {
             None => {}
         }
         self.publish(&mut head, map)?;
-        index.dir().set_epoch(self.array.pool, head.epoch);
+        index.dir().set_epoch(self.shelf.array.pool, head.epoch);
         Ok(())
     }
 
@@ -291,10 +313,10 @@ impl Log {
         };
         let mut damaged = 0;
         let mut check = |file: &LogFile, numbers: Option<std::ops::Range<u64>>| {
-            for drive in file.disks.iter().filter_map(|&id| self.array.readable(id)) {
+            for drive in file.disks.iter().filter_map(|&id| self.shelf.array.readable(id)) {
                 drive.uncache(FileName::Log(file.id));
                 let first = numbers.as_ref().map_or(0, |numbers| numbers.start);
-                let mut reader = MirrorReader::new(&self.array, file, &[drive.id], first);
+                let mut reader = MirrorReader::new(&self.shelf, file, &[drive.id], first);
                 reader.by_ref().for_each(drop);
                 let reached = |numbers: &std::ops::Range<u64>| reader.place.number >= numbers.end;
                 damaged += u64::from(!numbers.as_ref().map_or(reader.finished, reached));
@@ -351,6 +373,16 @@ impl Refusals {
             }
         }
     }
+}
+
+/// The versions that a program needs for a pool with these records.
+fn versions_for(changes: &Changes) -> Versions {
+    let has = |tag: &u8| {
+        let first = changes.range(Bytes::from(&[*tag])..).next();
+        first.is_some_and(|(key, _)| key.starts_with(&[*tag]))
+    };
+    let reader = 1 + u32::from(TAGS_FOR_READER_2.iter().any(has));
+    Versions { reader, writer: reader.max(1 + u32::from(TAGS_FOR_WRITER_2.iter().any(has))) }
 }
 
 /// The inner error lists the drives that failed.

@@ -4,15 +4,30 @@ use std::io;
 use std::sync::Arc;
 
 use super::Changes;
-use super::frame::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place};
+use super::frame::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place, Seal};
+use crate::crypto::Key;
 use crate::disk::label::LogFile;
 use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Priority, Ticket};
 
 /// The least that a reader fetches at a time.
 const WINDOW_BYTES: u64 = 1 << 20;
 
+/// The disks that hold a pool's log files, and the key if those are encrypted.
+#[derive(Clone)]
+pub(super) struct Shelf {
+    pub array: Arc<Array>,
+    pub key: Option<Arc<Key>>,
+}
+
+impl Shelf {
+    fn seal(&self, first_commit: u64) -> Option<Seal> {
+        self.key.clone().map(|key| Seal { key, first_commit })
+    }
+}
+
 pub(super) struct MirrorWriter {
     pub file: LogFile,
+    seal: Option<Seal>,
     outputs: Vec<Output>,
     next_number: u64,
     end: u64,
@@ -23,21 +38,33 @@ pub(super) struct MirrorWriter {
 }
 
 impl MirrorWriter {
-    pub fn journal(drives: Vec<Arc<Drive>>, first_commit: u64, lead_bytes: u64) -> Self {
-        Self::new(drives, Lane::Urgent, first_commit, lead_bytes)
+    pub fn journal(
+        shelf: &Shelf,
+        drives: Vec<Arc<Drive>>,
+        first_commit: u64,
+        lead_bytes: u64,
+    ) -> Self {
+        Self::new(shelf, drives, Lane::Urgent, first_commit, lead_bytes)
     }
 
-    pub fn checkpoint(drives: Vec<Arc<Drive>>, first_commit: u64) -> Self {
-        MirrorWriter { next_number: 0, ..Self::new(drives, Lane::Write, first_commit, 0) }
+    pub fn checkpoint(shelf: &Shelf, drives: Vec<Arc<Drive>>, first_commit: u64) -> Self {
+        MirrorWriter { next_number: 0, ..Self::new(shelf, drives, Lane::Write, first_commit, 0) }
     }
 
-    fn new(drives: Vec<Arc<Drive>>, lane: Lane, first_commit: u64, lead_bytes: u64) -> Self {
+    fn new(
+        shelf: &Shelf,
+        drives: Vec<Arc<Drive>>,
+        lane: Lane,
+        first_commit: u64,
+        lead_bytes: u64,
+    ) -> Self {
         let disks = drives.iter().map(|drive| drive.id).collect();
         let file = LogFile { id: fastrand::u64(..), first_commit, disks };
         let name = FileName::Log(file.id);
         let output = |drive| Output::new(drive, lane, name, 0..0, Priority::Metadata);
         let outputs = drives.into_iter().map(output).collect();
-        MirrorWriter { file, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
+        let seal = shelf.seal(first_commit);
+        MirrorWriter { file, seal, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
     }
 
     pub fn is_writable(&self) -> bool {
@@ -47,7 +74,7 @@ impl MirrorWriter {
     /// Queues a frame. `sync` tells whether it was written.
     pub fn append(&mut self, changes: &Changes, is_last: bool) {
         let place = Place { file: self.file.id, number: self.next_number };
-        let mut bytes = frame::encode(place, is_last, changes);
+        let mut bytes = frame::encode(place, is_last, changes, self.seal.as_ref());
         let offset = self.end;
         self.next_number += 1;
         self.end += bytes.len() as u64;
@@ -135,17 +162,23 @@ impl Replica {
         is_proved
     }
 
-    fn frame(&mut self, offset: u64, place: Place) -> Option<(Header, Changes)> {
+    fn frame(
+        &mut self,
+        offset: u64,
+        place: Place,
+        seal: Option<&Seal>,
+    ) -> Option<(Header, Changes)> {
         self.is_silent = false;
         let header = Header::decode(self.bytes(offset, HEADER_BYTES)?, place)?;
         let payload = self.bytes(offset + HEADER_BYTES as u64, header.payload_bytes)?;
-        Some((header, header.decode_payload(payload)?))
+        Some((header, header.decode_payload(payload, seal)?))
     }
 }
 
 /// Reads each frame from whichever copy has it whole.
 pub(super) struct MirrorReader {
     replicas: Vec<Replica>,
+    seal: Option<Seal>,
     pub place: Place,
     offset: u64,
     /// The last frame read ended a checkpoint.
@@ -153,13 +186,14 @@ pub(super) struct MirrorReader {
 }
 
 impl MirrorReader {
-    pub fn new(array: &Array, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
+    pub fn new(shelf: &Shelf, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
         let name = FileName::Log(file.id);
         let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
             let len = drive.submit(Lane::Scan, move |disk| disk.len(name));
             (len, drive)
         };
-        let lens: Vec<_> = disks.iter().filter_map(|&id| array.readable(id)).map(measure).collect();
+        let lens: Vec<_> =
+            disks.iter().filter_map(|&id| shelf.array.readable(id)).map(measure).collect();
         let replicas = lens.into_iter().filter_map(|(len, drive)| {
             Some(Replica {
                 drive,
@@ -171,7 +205,8 @@ impl MirrorReader {
             })
         });
         let place = Place { file: file.id, number: first_number };
-        MirrorReader { replicas: replicas.collect(), place, offset: 0, finished: false }
+        let seal = shelf.seal(file.first_commit);
+        MirrorReader { replicas: replicas.collect(), seal, place, offset: 0, finished: false }
     }
 
     /// Once there is no next frame: whether a copy showed that, rather than all failing to answer.
@@ -194,8 +229,10 @@ impl Iterator for MirrorReader {
     type Item = Changes;
 
     fn next(&mut self) -> Option<Changes> {
-        let (header, changes) =
-            self.replicas.iter_mut().find_map(|replica| replica.frame(self.offset, self.place))?;
+        let (header, changes) = self
+            .replicas
+            .iter_mut()
+            .find_map(|replica| replica.frame(self.offset, self.place, self.seal.as_ref()))?;
         self.offset += header.frame_bytes();
         self.place.number += 1;
         self.finished = header.is_last;

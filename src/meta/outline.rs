@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::disk::label::{LogFile, LogMap};
+use crate::disk::label::{LogFile, LogMap, Versions};
 use crate::disk::{Array, DiskId, Drive};
 
 /// More journals than this call for a checkpoint, which keeps the label small.
@@ -100,6 +100,10 @@ impl Outline {
 
     pub(super) fn map(&self) -> LogMap {
         self.facts.lock().map.clone()
+    }
+
+    pub fn versions(&self) -> Versions {
+        self.facts.lock().map.least
     }
 
     /// Returns the files that the new map no longer names.

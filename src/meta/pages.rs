@@ -3,15 +3,17 @@
 //! sled spends more on a key than a record is worth, in memory, on disk and in time. A page holds
 //! neighbouring records under the key of its last, and is never empty. Each record in it is three
 //! lengths (the start of the key that it shares with the record before, the rest of the key, the
-//! value) and then those bytes.
+//! value) and then those bytes. In an encrypted pool each page is sealed together with its key.
 
 use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::{Range, RangeBounds};
+use std::sync::Arc;
 
 use parking_lot::RwLock;
 
 use super::{Bytes, Changes};
+use crate::crypto::{Key, Purpose};
 use crate::error::{Error, Result};
 
 /// A page is cut in two at twice this. Larger pages make scattered changes dearer.
@@ -24,6 +26,7 @@ type Records = Vec<(Bytes, Bytes)>;
 pub(super) struct Pages {
     /// Written while records move between pages. `None` once closed.
     db: RwLock<Option<sled::Db>>,
+    key: Option<Arc<Key>>,
 }
 
 struct Cursor<'a> {
@@ -147,8 +150,8 @@ fn repack(
 }
 
 impl Pages {
-    pub fn new(db: sled::Db) -> Self {
-        Pages { db: RwLock::new(Some(db)) }
+    pub fn new(db: sled::Db, key: Option<Arc<Key>>) -> Self {
+        Pages { db: RwLock::new(Some(db)), key }
     }
 
     /// Lets go of sled. Every later call fails.
@@ -161,12 +164,24 @@ impl Pages {
     }
 
     /// The first page that reaches `from`, with its key.
-    fn page_at(db: &sled::Db, from: Bound<&Bytes>) -> Result<Option<(Bytes, Bytes)>> {
-        Ok(db.range::<&Bytes, _>((from, Unbounded)).next().transpose()?)
+    fn page_at(&self, db: &sled::Db, from: Bound<&Bytes>) -> Result<Option<(Bytes, Bytes)>> {
+        self.open(db.range::<&Bytes, _>((from, Unbounded)).next().transpose()?)
+    }
+
+    fn open(&self, stored: Option<(Bytes, Bytes)>) -> Result<Option<(Bytes, Bytes)>> {
+        let (Some(key), Some((last, sealed))) = (&self.key, &stored) else { return Ok(stored) };
+        let page = key.open(Purpose::Index, last, sealed);
+        let page = page.ok_or_else(|| Error::Index("a page is not authentic".into()))?;
+        Ok(Some((last.clone(), page.into())))
+    }
+
+    fn seal(&self, (last, page): (Bytes, Bytes)) -> (Bytes, Bytes) {
+        let sealed = self.key.as_ref().map(|key| key.seal(Purpose::Index, &last, &page).into());
+        (last, sealed.unwrap_or(page))
     }
 
     pub fn get(&self, key: &Bytes) -> Result<Option<Bytes>> {
-        let found = self.with_db(|db| Self::page_at(db, Included(key)))?;
+        let found = self.with_db(|db| self.page_at(db, Included(key)))?;
         let (_, page) = found.unwrap_or_default();
         let mut cursor = Cursor::new(&page);
         while cursor.advance()? {
@@ -188,7 +203,7 @@ impl Pages {
         std::iter::from_fn(move || {
             if ready.len() == 0 && std::mem::take(&mut has_more) {
                 let records;
-                (records, has_more) = match self.with_db(|db| Self::edge(db, &keys, backwards)) {
+                (records, has_more) = match self.with_db(|db| self.edge(db, &keys, backwards)) {
                     Ok(edge) => edge,
                     Err(error) => return Some(Err(error)),
                 };
@@ -204,6 +219,7 @@ impl Pages {
 
     /// The first or the last page's worth of the records in `keys`, and whether there may be more.
     fn edge(
+        &self,
         db: &sled::Db,
         keys: &(Bound<Bytes>, Bound<Bytes>),
         backwards: bool,
@@ -226,15 +242,15 @@ impl Pages {
             Ok((records, has_earlier, false))
         };
         if !backwards {
-            let (records, _, has_later) = within(Self::page_at(db, keys.0.as_ref())?)?;
+            let (records, _, has_later) = within(self.page_at(db, keys.0.as_ref())?)?;
             return Ok((records, !has_later));
         }
         let (Included(last) | Excluded(last)) = &keys.1 else {
             unreachable!("a backward scan has an end");
         };
-        let (mut records, mut has_earlier, _) = within(Self::page_at(db, Included(last))?)?;
+        let (mut records, mut has_earlier, _) = within(self.page_at(db, Included(last))?)?;
         if records.is_empty() && !has_earlier {
-            (records, has_earlier, _) = within(db.get_lt(last)?)?;
+            (records, has_earlier, _) = within(self.open(db.get_lt(last)?)?)?;
         }
         Ok((records, !has_earlier))
     }
@@ -250,7 +266,7 @@ impl Pages {
     ) -> Result<Changes> {
         let mut changes = changes.into_iter().peekable();
         while let Some((first, _)) = changes.peek() {
-            let old = self.with_db(|db| Self::page_at(db, Included(first)))?;
+            let old = self.with_db(|db| self.page_at(db, Included(first)))?;
             let belongs = |(key, _): &(Bytes, _)| old.as_ref().is_none_or(|(last, _)| key <= last);
             let step = std::iter::from_fn(|| changes.next_if(belongs)).take(CHANGES_PER_STEP);
             let (step, (old_key, page)) = (Vec::from_iter(step), old.unzip());
@@ -265,6 +281,7 @@ impl Pages {
             if matches!(&new[..], [(_, same)] if *same == page) {
                 continue;
             }
+            let new = Vec::from_iter(new.into_iter().map(|page| self.seal(page)));
             // The old page goes first. A crash between the steps then loses records, which the
             // index's digest shows, and never leaves a second copy, which it would not.
             let db = self.db.write();
@@ -296,7 +313,7 @@ mod tests {
     use super::*;
 
     fn empty() -> Pages {
-        Pages::new(sled::Config::new().temporary(true).open().unwrap())
+        Pages::new(sled::Config::new().temporary(true).open().unwrap(), None)
     }
 
     fn random_key(rng: &mut Rng) -> Bytes {

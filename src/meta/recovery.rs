@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use super::index_dir::{IndexDir, Trust};
 use super::journal::{End, Entry, Journal};
-use super::mirror::MirrorReader;
+use super::mirror::{MirrorReader, Shelf};
 use super::{Changes, Index, Log};
+use crate::crypto::Key;
 use crate::disk::Array;
 use crate::disk::label::{Label, LogFile, LogMap};
 use crate::error::{Error, Result};
@@ -38,11 +39,12 @@ struct Replayed {
 
 pub fn recover(
     array: &Arc<Array>,
-    label: &Label,
+    (label, key): (&Label, Option<Arc<Key>>),
     path: &Path,
     writable: bool,
 ) -> Result<Recovered> {
     let dir = IndexDir::new(path)?;
+    let shelf = Shelf { array: array.clone(), key };
     if dir.epoch(array.pool).is_some_and(|seen| seen > label.epoch) {
         return Err(Error::Refused(
             "the disks that are present are older than the pool was when it was last used; bring \
@@ -50,14 +52,14 @@ pub fn recover(
                 .into(),
         ));
     }
-    let index = match reuse(&dir, &label.log) {
+    let index = match reuse(&shelf, &dir, &label.log) {
         Some(index) => index,
         None => {
             log::info!("rebuilding the index from the disks");
-            rebuild(array, &dir, &label.log)?
+            rebuild(&shelf, &dir, &label.log)?
         }
     };
-    let replayed = replay(array, &index, &label.log)?;
+    let replayed = replay(&shelf, &index, &label.log)?;
     if replayed.problem.is_none() || index.position().session == label.log.session {
         dir.mark_open();
     }
@@ -68,15 +70,15 @@ pub fn recover(
         )));
     }
     let warning = replayed.problem.map(|problem| format!("{problem}: this is an older state"));
-    let log = Log::new(array.clone(), label, replayed.next_commit);
+    let log = Log::new(shelf, label, replayed.next_commit);
     Ok(Recovered { log, index, carried: replayed.carried, warning })
 }
 
 /// The existing index, if it is whole and the journals reach back to it.
-fn reuse(dir: &IndexDir, map: &LogMap) -> Option<Index> {
+fn reuse(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Option<Index> {
     let trust = dir.take_trust()?;
     let open = || {
-        let index = Index::new(dir.clone(), dir.open().ok()?).ok()?;
+        let index = Index::new(dir.clone(), dir.open().ok()?, shelf.key.clone()).ok()?;
         let position = index.position();
         let follows = position.session == map.session
             && position.next_commit >= map.journals.first()?.first_commit;
@@ -86,10 +88,10 @@ fn reuse(dir: &IndexDir, map: &LogMap) -> Option<Index> {
     catch_unwind(AssertUnwindSafe(open)).ok()?
 }
 
-fn rebuild(array: &Array, dir: &IndexDir, map: &LogMap) -> Result<Index> {
-    let index = Index::new(dir.clone(), dir.open_empty()?)?;
+fn rebuild(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Result<Index> {
+    let index = Index::new(dir.clone(), dir.open_empty()?, shelf.key.clone())?;
     let Some(checkpoint) = &map.checkpoint else { return Ok(index) };
-    let mut reader = MirrorReader::new(array, checkpoint, &checkpoint.disks, 0);
+    let mut reader = MirrorReader::new(shelf, checkpoint, &checkpoint.disks, 0);
     for changes in reader.by_ref() {
         // No session: until the journals are replayed too, this is not a state of the pool.
         index.accept(changes, 0, checkpoint.first_commit, 0);
@@ -107,7 +109,7 @@ fn rebuild(array: &Array, dir: &IndexDir, map: &LogMap) -> Result<Index> {
 }
 
 /// Applies to the index every acknowledged commit that it lacks, as far as the journals are whole.
-fn replay(array: &Array, index: &Index, map: &LogMap) -> Result<Replayed> {
+fn replay(shelf: &Shelf, index: &Index, map: &LogMap) -> Result<Replayed> {
     let position = index.position();
     let mut replayed =
         Replayed { next_commit: position.next_commit, carried: Changes::new(), problem: None };
@@ -116,7 +118,7 @@ fn replay(array: &Array, index: &Index, map: &LogMap) -> Result<Replayed> {
         if end.is_some_and(|end| end <= position.next_commit) {
             continue;
         }
-        let mut journal = Journal::open(array, file, end);
+        let mut journal = Journal::open(shelf, file, end);
         let end = apply(&mut journal, index)?;
         replayed.problem = judge(file, &end, journal.next_commit(), position.next_commit);
         if replayed.problem.is_some() {

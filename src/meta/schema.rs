@@ -1,11 +1,15 @@
-//! Every kind of record. This file is the stored format: docs/format.md spells it out.
+//! Every kind of record. This module is the stored format: docs/format.md spells it out.
 //!
 //! A key is the record's tag followed by its fields, integers in big-endian order. A released
 //! record never changes; new facts get a new tag, and tags that a release does not know are kept.
 
+mod version_2;
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+pub use version_2::*;
 
 use crate::clock::Calendar;
 use crate::disk::DiskId;
@@ -21,7 +25,12 @@ pub enum Family {
     Catalog,
     Tails,
     Extents,
+    References,
+    Shared,
+    Layers,
     Files,
+    Versions,
+    Snapshots,
     /// The tuner's and the upkeep's records, and those of tags that this release does not know.
     Notes,
 }
@@ -32,11 +41,21 @@ impl Family {
             Some(0x01..=0x13) => Family::Catalog,
             Some(0x14) => Family::Tails,
             Some(0x15..=0x16) => Family::Extents,
-            Some(0x20..=0x26) => Family::Files,
+            Some(0x17) => Family::References,
+            Some(0x18..=0x1b) => Family::Shared,
+            Some(0x20..=0x28) => Family::Files,
+            Some(0x40..=0x41) => Family::Snapshots,
+            Some(0x42) => Family::Versions,
+            Some(0x43) => Family::Layers,
             _ => Family::Notes,
         }
     }
 }
+
+/// The tags of the records that version 1 would misread a pool without: references and ACLs.
+pub const TAGS_FOR_READER_2: [u8; 2] = [Reference::TAG, Acl::TAG];
+/// The tags of the records that it would only break by writing. Every pool with a snapshot has this.
+pub const TAGS_FOR_WRITER_2: [u8; 1] = [SnapshotTotals::TAG];
 
 pub trait Key: Sized {
     fn write(&self, out: &mut Vec<u8>);
@@ -120,7 +139,9 @@ ids! {
     /// The data of one first-rung stripe. It keeps this id through every merge and split.
     SegmentId,
     GroupId,
-    CodeId
+    CodeId,
+    /// Rises with each snapshot, from 1.
+    SnapshotId
 }
 
 macro_rules! records {
@@ -146,6 +167,11 @@ records! {
     0x14 Tail: (SegmentId, u64),
     0x15 Extent: (Ino, u64),
     0x16 Owner: (SegmentId, u64),
+    0x17 Reference: (Ino, u64),
+    0x18 Share: ((), u64),
+    0x19 Frame: u64,
+    0x1a Sparse: u64,
+    0x1b SharedTotals: (),
     0x20 Inodes: (),
     0x21 Inode: Ino,
     0x22 Name: (Ino, Vec<u8>),
@@ -153,13 +179,19 @@ records! {
     0x24 Target: Ino,
     0x25 Xattr: (Ino, Vec<u8>),
     0x26 Orphan: Ino,
+    0x27 Acl: (Ino, u64),
+    0x28 NamedXattr: (Ino, Vec<u8>),
     0x30 Tuning: (),
     0x31 DiskRate: u64,
     0x32 Traffic: (),
     0x33 Happening: u64,
     0x34 Scrub: (),
     0x35 Calendar: (),
-    0x36 Speeds: ()
+    0x36 Speeds: (),
+    0x40 Snapshot: SnapshotId,
+    0x41 SnapshotTotals: (),
+    0x42 Kept: Vec<u8>,
+    0x43 Past: ((Ino, SnapshotId), u64)
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

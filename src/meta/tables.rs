@@ -34,13 +34,6 @@ pub struct Tables {
     recent_bytes: usize,
 }
 
-fn key_bytes<R: Record>(key: &R::Key) -> Bytes {
-    let mut bytes = Vec::with_capacity(32);
-    bytes.push(R::TAG);
-    key.write(&mut bytes);
-    Bytes::from(bytes.as_slice())
-}
-
 fn malformed<R: Record>() -> Error {
     Error::Index(format!("a record with tag {:#04x} is malformed", R::TAG))
 }
@@ -63,19 +56,33 @@ impl Tables {
         }
     }
 
+    /// A record's key as it is stored.
+    pub fn key<R: Record>(key: &R::Key) -> Bytes {
+        let mut bytes = Vec::with_capacity(32);
+        bytes.push(R::TAG);
+        key.write(&mut bytes);
+        Bytes::from(bytes.as_slice())
+    }
+
+    pub fn decode<R: Record>(value: &[u8]) -> Result<R> {
+        decode(value).ok_or_else(malformed::<R>)
+    }
+
     /// One entry of a set of changes.
     pub fn change<R: Record>(key: &R::Key, value: Option<&R>) -> (Bytes, Option<Bytes>) {
-        (key_bytes::<R>(key), value.map(|value| Bytes::from(encode(value).as_slice())))
+        (Self::key::<R>(key), value.map(|value| Bytes::from(encode(value).as_slice())))
     }
 
     pub fn get<R: Record>(&self, key: &R::Key) -> Result<Option<R>> {
-        let key = key_bytes::<R>(key);
-        debug_assert!(Family::of(&key) == self.family, "another part owns this record");
-        let value = match self.recent.get(&key) {
-            Some(recent) => recent.value.clone(),
-            None => self.pages.get(&key)?,
-        };
-        value.map(|value| decode(&value).ok_or_else(malformed::<R>)).transpose()
+        self.get_encoded(&Self::key::<R>(key))?.map(|value| Self::decode(&value)).transpose()
+    }
+
+    pub fn get_encoded(&self, key: &Bytes) -> Result<Option<Bytes>> {
+        debug_assert!(Family::of(key) == self.family, "another part owns this record");
+        match self.recent.get(key) {
+            Some(recent) => Ok(recent.value.clone()),
+            None => self.pages.get(key),
+        }
     }
 
     /// A record that another one refers to.
@@ -104,8 +111,8 @@ impl Tables {
         &self,
         keys: RangeInclusive<R::Key>,
         backwards: bool,
-    ) -> impl Iterator<Item = Result<(R::Key, R)>> {
-        let (from, to) = (key_bytes::<R>(keys.start()), key_bytes::<R>(keys.end()));
+    ) -> impl Iterator<Item = Result<(R::Key, R)>> + use<'_, R> {
+        let (from, to) = (Self::key::<R>(keys.start()), Self::key::<R>(keys.end()));
         let mut recent = self.recent.range::<Bytes, _>((Included(&from), Included(&to)));
         let mut recent =
             std::iter::from_fn(move || if backwards { recent.next_back() } else { recent.next() })
@@ -186,6 +193,11 @@ impl Tables {
         self.recent.retain(|_, recent| recent.generation > generation);
         self.recent_bytes =
             self.recent.iter().map(|(key, recent)| weight(key, &recent.value)).sum();
+    }
+
+    #[cfg(test)]
+    pub fn family(&self) -> Family {
+        self.family
     }
 
     /// The generation that the next change will be in.

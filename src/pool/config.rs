@@ -3,13 +3,13 @@
 //! Every rewrite is atomic and durable. The layout keys only repeat what the disks say.
 
 mod mistakes;
+pub mod values;
 
 use std::fmt::Display;
 use std::fs::{self, File, OpenOptions};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use serde::Deserialize;
 use toml::{Spanned, Value};
@@ -18,10 +18,14 @@ use toml_edit::{Array, DocumentMut};
 use super::paths::{self, shown};
 use super::{Context, Failure, Result};
 use crate::codes::{Construction, Ladder};
-use crate::engine::{Description, FORMAT_VERSION, Settings};
+use crate::engine::{Description, Settings};
+use crate::fs::Retention;
 use crate::risk::rates::RateConfig;
 use crate::units::{self, printable};
+use values::{compression, delay, design_afr, domains, hours, interval, period, rate_cap};
 
+/// The version of this file. The labels say which version the disks need.
+const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 const LAYOUT_TEMPLATE: &str = "\
@@ -47,6 +51,7 @@ pub struct Config {
     pub construction: Construction,
     pub shard_size_bytes: u64,
     pub disks: Vec<PathBuf>,
+    pub is_encrypted: bool,
     pub settings: Settings,
     /// A program and its arguments; empty for none.
     pub alert_command: Vec<String>,
@@ -63,6 +68,9 @@ struct Written {
     construction: Spanned<Value>,
     shard_size: Spanned<Value>,
     disks: Vec<PathBuf>,
+    #[serde(default)]
+    encrypted: bool,
+    compression: Option<Spanned<Value>>,
     design_afr: Option<Spanned<Value>>,
     repair_hours: Option<Spanned<Value>>,
     min_age: Option<Spanned<Value>>,
@@ -74,6 +82,8 @@ struct Written {
     alert_command: Option<Spanned<Value>>,
     #[serde(default)]
     rates: RateConfig,
+    #[serde(default)]
+    snapshots: Retention,
 }
 
 /// The text of a configuration and where it came from.
@@ -137,6 +147,7 @@ impl Source<'_> {
         let mut settings = Settings {
             rates: std::mem::take(&mut file.rates),
             base_dir: dir.to_owned(),
+            snapshots: file.snapshots,
             ..Settings::default()
         };
         self.set(&mut settings.design_afr, &file.design_afr, design_afr)?;
@@ -147,7 +158,9 @@ impl Source<'_> {
         self.set(&mut settings.disk_timeout, &file.disk_timeout, period)?;
         self.set(&mut settings.domain_tolerance, &file.domain_tolerance, domains)?;
         self.set(&mut settings.repair_delay, &file.repair_delay, delay)?;
+        self.set(&mut settings.compresses, &file.compression, compression)?;
         Ok(Config {
+            is_encrypted: file.encrypted,
             pool_id: file.pool_id,
             ladder: self.value(&file.ladder, str::parse)?,
             construction: self.value(&file.construction, str::parse)?,
@@ -234,56 +247,6 @@ impl Source<'_> {
     }
 }
 
-fn design_afr(text: &str) -> std::result::Result<f64, String> {
-    match units::parse_rate(text)? {
-        0.0 => Err("no code meets a design_afr of 0%; the default is \"16%\"".to_owned()),
-        rate => Ok(rate),
-    }
-}
-
-fn hours(text: &str) -> std::result::Result<f64, String> {
-    units::parse_decimal(text)
-        .filter(|hours| (0.01..=8766.0).contains(hours))
-        .ok_or_else(|| "repair_hours must be a number from 0.01 to 8766, such as 24".to_owned())
-}
-
-fn domains(text: &str) -> std::result::Result<u32, String> {
-    let advice =
-        "domain_tolerance must be a whole number of domains, such as 1, or 0 to ignore them";
-    text.trim().parse().map_err(|_| advice.to_owned())
-}
-
-/// "never" is left out, because it could mean never to wait or never to rebuild.
-fn delay(text: &str) -> std::result::Result<Duration, String> {
-    match text.trim().to_lowercase().as_str() {
-        "none" | "off" | "0" => Ok(Duration::ZERO),
-        _ => units::parse_duration(text),
-    }
-}
-
-fn is_off(text: &str) -> bool {
-    ["none", "never", "off", "false", "0"].contains(&text.trim().to_lowercase().as_str())
-}
-
-fn rate_cap(text: &str) -> std::result::Result<Option<u64>, String> {
-    if is_off(text) {
-        return Ok(None);
-    }
-    let bytes = units::parse_size(text.trim().trim_end_matches("/s"))?;
-    Ok(Some(bytes).filter(|&bytes| bytes > 0))
-}
-
-fn interval(text: &str) -> std::result::Result<Option<Duration>, String> {
-    (!is_off(text)).then(|| period(text)).transpose()
-}
-
-fn period(text: &str) -> std::result::Result<Duration, String> {
-    match units::parse_duration(text)? {
-        Duration::ZERO => Err("this time must be longer than zero, such as \"30s\"".to_owned()),
-        duration => Ok(duration),
-    }
-}
-
 /// A size that reads back as exactly `bytes`.
 fn exact_size(bytes: u64) -> String {
     [(20, "MiB"), (10, "KiB")]
@@ -320,10 +283,14 @@ fn read_text(path: &Path) -> Result<String> {
 }
 
 /// A new pool's file, with every setting explained.
-pub fn render(description: &Description) -> Result<String> {
+pub fn render(description: &Description, compresses: bool) -> Result<String> {
     let mut document: DocumentMut = LAYOUT_TEMPLATE.parse()?;
     put_layout(&mut document, description)?;
-    Ok(format!("{document}{}", include_str!("settings.toml")))
+    let mut settings = include_str!("settings.toml").to_owned();
+    if compresses {
+        settings = settings.replace("#compression = \"none\"", "compression = \"zstd\"");
+    }
+    Ok(format!("{document}{settings}"))
 }
 
 pub fn write(path: &Path, text: &str) -> Result<()> {
@@ -398,6 +365,10 @@ fn put_layout(document: &mut DocumentMut, description: &Description) -> Result<(
         push_disk(&mut disks, disk)?;
     }
     put(document, "disks", disks);
+    match description.is_encrypted {
+        true => put(document, "encrypted", true),
+        false => _ = document.remove("encrypted"),
+    }
     Ok(())
 }
 

@@ -9,16 +9,19 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::devices::{self, Device};
+use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::rollback::Rollback;
 use super::{CONFIG_FILE, Context, Failure, Pool, Result, config, ladder, mounts};
 use crate::codes::{Construction, Ladder};
+use crate::crypto::Passphrase;
 use crate::disk::DiskId;
 use crate::engine::{self, Description, NewDisk};
 use crate::store::Domains;
 
 const MIN_DISKS: usize = 3;
 
+#[derive(Default)]
 pub struct NewPool {
     pub dir: PathBuf,
     pub disks: Vec<PathBuf>,
@@ -27,6 +30,9 @@ pub struct NewPool {
     pub ladder: Option<Ladder>,
     pub construction: Construction,
     pub shard_size_bytes: Option<u64>,
+    pub compresses: bool,
+    /// Given for a pool that is to be encrypted.
+    pub key: Option<KeySource>,
 }
 
 impl NewPool {
@@ -71,15 +77,18 @@ pub fn init(new: &NewPool) -> Result<Created> {
     let new_disks = assign_domains(&disks, &new.domains)?;
     let warnings = shared_devices(&disks).into_iter().map(|group| group.warning()).collect();
 
-    let pool = Pool { dir };
+    let passphrase = new.key.as_ref().map(KeySource::choose).transpose()?;
+
+    let pool = Pool { dir, key: KeySource::default() };
     let dirs = || disks.iter().map(PathBuf::as_path).chain([pool.dir()]);
     let made = NewDirs::create(dirs())?;
     let _lock = pool.lock()?;
     // Another `init` may have held the lock.
     check_pool_dir(&pool.dir)?;
     let mut rollback = Rollback::record(dirs())?;
-    let description = write_pool(&pool, new, &new_disks, &ladder, &mut rollback)
-        .map_err(|failure| rollback.undo(failure))?;
+    let description =
+        write_pool(&pool, (new, passphrase.as_ref()), &new_disks, &ladder, &mut rollback)
+            .map_err(|failure| rollback.undo(failure))?;
     made.keep();
     Ok(Created { pool, description, warnings })
 }
@@ -87,7 +96,7 @@ pub fn init(new: &NewPool) -> Result<Created> {
 /// Tries the pool directory first, so that a full or read-only one fails before any disk changes.
 fn write_pool(
     pool: &Pool,
-    new: &NewPool,
+    (new, passphrase): (&NewPool, Option<&Passphrase>),
     disks: &[NewDisk],
     ladder: &Ladder,
     rollback: &mut Rollback,
@@ -103,13 +112,16 @@ fn write_pool(
         construction: new.construction,
         shard_size_bytes: u64::MAX,
         disks: disks.iter().map(|disk| disk.path.clone()).collect(),
+        is_encrypted: passphrase.is_some(),
     };
-    config::write_draft(&pool.config_path(), &config::render(&draft)?).map_err(advised)?;
+    config::write_draft(&pool.config_path(), &config::render(&draft, new.compresses)?)
+        .map_err(advised)?;
     let backend = engine::directories();
     let description =
-        engine::format(backend, disks, ladder, new.construction, new.shard_size_bytes)?;
+        engine::format(backend, disks, ladder, new.construction, new.shard_size_bytes, passphrase)?;
     rollback.pool_id = Some(description.pool_id.clone());
-    config::write(&pool.config_path(), &config::render(&description)?).map_err(advised)?;
+    config::write(&pool.config_path(), &config::render(&description, new.compresses)?)
+        .map_err(advised)?;
     Ok(description)
 }
 

@@ -6,14 +6,16 @@ use std::path::{Path, PathBuf};
 
 use super::config::{self, Config};
 use super::create::{self, Created};
+use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::{CONFIG_FILE, Context, INDEX_DIR, Pool, Result};
+use crate::crypto::Passphrase;
 use crate::engine::{self, Access, Description, Engine, Settings};
 
 /// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
 /// can be read.
-pub fn recover(dir: &Path, given: &[PathBuf]) -> Result<Created> {
-    let pool = Pool::find(dir)?;
+pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created> {
+    let pool = Pool::find(dir)?.with_key(key);
     paths::as_text(&pool.dir)?;
     pool.check_not_mounted()?;
     let mut warnings = Vec::new();
@@ -38,10 +40,16 @@ pub fn recover(dir: &Path, given: &[PathBuf]) -> Result<Created> {
         let still_there = old.disks.iter().filter(|disk| holds(disk, &pool_id));
         add_new(&mut disks, still_there);
     }
+    let was_encrypted = matches!(&old, Some(Ok(old)) if old.is_encrypted && old.pool_id == pool_id);
+    let needs_key =
+        was_encrypted || pool.key.has_file() || disks.iter().any(|it| engine::is_encrypted(it));
+    let passphrase = needs_key.then(|| pool.key.passphrase(&pool.dir)).transpose()?;
+    passphrase.map(|passphrase| engine::check_passphrase(&disks, passphrase)).transpose()?;
     pool.make_private()?;
 
     let index_dir = pool.dir.join(INDEX_DIR);
-    let description = match rebuild_index(&index_dir, &pool_id, disks, &mut warnings) {
+    let description = match rebuild_index(&index_dir, (&pool_id, passphrase), disks, &mut warnings)
+    {
         Ok(description) => description,
         Err(failure) => {
             let _ = remove_index(&index_dir);
@@ -143,7 +151,7 @@ fn remove_index(index_dir: &Path) -> Result<()> {
 /// Opens the pool on a fresh index. The description lists every place to look for disks.
 fn rebuild_index(
     index_dir: &Path,
-    pool_id: &str,
+    (pool_id, passphrase): (&str, Option<&Passphrase>),
     mut disks: Vec<PathBuf>,
     warnings: &mut Vec<String>,
 ) -> Result<Description> {
@@ -152,7 +160,7 @@ fn rebuild_index(
         let settings = Settings::default();
         let engine = Engine::open(
             engine::directories(),
-            pool_id,
+            (pool_id, passphrase),
             index_dir,
             &disks,
             settings,
@@ -190,5 +198,5 @@ fn write_config(
         }
         None => {}
     }
-    config::write(path, &config::render(description)?)
+    config::write(path, &config::render(description, false)?)
 }

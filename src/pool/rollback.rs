@@ -88,7 +88,8 @@ mod tests {
         let new: Vec<_> =
             disks.iter().map(|path| NewDisk { path: path.clone(), domain: None }).collect();
         let ladder = "2+1".parse().unwrap();
-        let pool = engine::format(engine::directories(), &new, &ladder, Construction::Auto, None);
+        let pool =
+            engine::format(engine::directories(), &new, &ladder, Construction::Auto, None, None);
         (disks, rollback, pool.unwrap().pool_id)
     }
 

@@ -1,5 +1,7 @@
 //! Checks that the records agree with each other, and with the files on the disks.
 
+mod shared;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::disks::Disks;
@@ -20,6 +22,7 @@ fn by_key<R: Record<Key: Ord>>(state: &State) -> BTreeMap<R::Key, R> {
 /// For a pool that has nothing left to do.
 pub fn check(engine: &Engine, disks: &Disks) -> Outcome {
     engine.store.peek(|state| check_extents(state).and_then(|()| check_stripes(state)))?;
+    engine.store.peek(shared::check)?;
     check_files(engine, disks)
 }
 
@@ -34,7 +37,7 @@ fn check_extents(state: &State) -> Outcome {
         require(owner == Some(Owner { ino, file_offset }), || {
             format!("{extent:?} has the wrong owner")
         })?;
-        let size = state.files().inode(ino)?.size;
+        let size = if ino.is_live() { state.files().inode(ino)?.size } else { u64::MAX };
         require(file_offset + extent.len <= size, || {
             format!("{extent:?} lies past the end of its file")
         })?;
@@ -49,6 +52,12 @@ fn check_extents(state: &State) -> Outcome {
         })?;
     }
     require(by_segment.is_empty(), || "an extent has no segment".into())?;
+    for ((ino, file_offset), reference) in all::<Reference>(state) {
+        *by_file.entry(ino).or_default() += reference.len;
+        require(file_offset + reference.len <= state.files().inode(ino)?.size, || {
+            format!("{reference:?} lies past the end of its file")
+        })?;
+    }
     let inodes = all::<Inode>(state);
     for (ino, inode) in &inodes {
         require(inode.data_bytes == by_file.get(ino).copied().unwrap_or(0), || {

@@ -4,12 +4,12 @@
 
 use fastrand::Rng;
 
-use super::history::History;
+use super::history::{Features, History};
 use super::model::read_tree;
 use super::rig::Rig;
 use super::seeds;
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::label::{Label, LabelError, LogFile, LogMap, PoolId};
+use crate::disk::label::{LATEST, Label, LabelError, LogFile, LogMap, PoolId};
 use crate::disk::{DiskId, FileName};
 use crate::encoding::{crc32c, decode};
 use crate::meta::frame::{self, HEADER_BYTES, Header, Place};
@@ -18,7 +18,7 @@ use crate::meta::{Changes, Tables};
 
 const PLACE: Place = Place { file: 7, number: 9 };
 
-fn mutate(bytes: &mut Vec<u8>, rng: &mut Rng) {
+pub fn mutate(bytes: &mut Vec<u8>, rng: &mut Rng) {
     for _ in 0..rng.usize(1..4) {
         let at = rng.usize(..=bytes.len());
         let end = bytes.len().min(at + rng.usize(..9));
@@ -45,7 +45,7 @@ fn label() -> Label {
         journals: vec![file(7)],
         closed_at: Some(301),
         mounts: vec![(3, 5)],
-        least_writer_version: 1,
+        ..LogMap::default()
     };
     Label { pool: PoolId(1 << 100), disk: DiskId(2), domain: Some("a".into()), epoch: 4, log }
 }
@@ -64,7 +64,7 @@ fn a_label_a_frame_and_a_block_have_the_bytes_of_format_1() {
     Identity::new(PoolId(1 << 100 | 2), 3).seal(4, &mut block);
     let found = [
         &label().to_slot().unwrap()[..67],
-        &frame::encode(PLACE, true, &extent_change())[..92],
+        &frame::encode(PLACE, true, &extent_change(), None)[..92],
         &block[4092..],
     ];
     assert_eq!(
@@ -84,17 +84,22 @@ fn a_label_a_frame_and_a_block_have_the_bytes_of_format_1() {
 fn a_label_of_a_later_version_is_refused_as_such() {
     let mut slot = label().to_slot().unwrap();
     let end = 16 + usize::from(slot[12]);
-    slot[8] = 2;
+    slot[8] = 3;
     assert!(matches!(Label::from_slot(&slot), Err(LabelError::Damaged)));
     let checksum = crc32c(&slot[..end]).to_le_bytes();
     slot[end..][..4].copy_from_slice(&checksum);
-    assert!(matches!(Label::from_slot(&slot), Err(LabelError::UnknownVersion(2))));
+    assert!(matches!(Label::from_slot(&slot), Err(LabelError::UnknownVersion(3))));
 }
 
 #[test]
 fn mutated_labels_are_refused_or_hold_no_more_than_their_bytes() {
-    let (slot, mut rng, mut accepted) = (label().to_slot().unwrap(), Rng::with_seed(1), 0);
+    let mut encrypted = label();
+    (encrypted.log.least, encrypted.log.key) =
+        (LATEST, Some(crate::crypto::Key::generate().wrap(b"a")));
+    let slots = [label(), encrypted].map(|label| label.to_slot().unwrap());
+    let (mut rng, mut accepted) = (Rng::with_seed(1), 0);
     for _ in seeds(0..100_000) {
+        let slot = &slots[rng.usize(..2)];
         let mut body = slot[16..16 + usize::from(slot[12])].to_vec();
         mutate(&mut body, &mut rng);
         let mut slot = [&slot[..12], &(body.len() as u32).to_le_bytes(), &body].concat();
@@ -115,7 +120,7 @@ fn mutated_labels_are_refused_or_hold_no_more_than_their_bytes() {
 #[test]
 fn mutated_frames_are_refused_or_hold_no_more_than_their_bytes() {
     let (frame, mut rng, mut accepted) =
-        (frame::encode(PLACE, false, &extent_change()), Rng::with_seed(2), 0);
+        (frame::encode(PLACE, false, &extent_change(), None), Rng::with_seed(2), 0);
     for _ in seeds(0..100_000) {
         let mut payload = frame[HEADER_BYTES..][..usize::from(frame[24])].to_vec();
         mutate(&mut payload, &mut rng);
@@ -127,7 +132,7 @@ fn mutated_frames_are_refused_or_hold_no_more_than_their_bytes() {
             mutate(&mut header, &mut rng);
         }
         if let Some(changes) =
-            Header::decode(&header, PLACE).and_then(|header| header.decode_payload(&payload))
+            Header::decode(&header, PLACE).and_then(|header| header.decode_payload(&payload, None))
         {
             let sizes = changes
                 .iter()
@@ -174,6 +179,23 @@ fn mutated_records_are_refused_or_hold_no_more_than_their_bytes() {
         fuzz::<Happening>,
     ];
     kinds.into_iter().chain(more).for_each(|fuzz| fuzz(&history));
+
+    let mut history = History::with(2, Features::Encryption);
+    let has_all = |state: &crate::store::State| {
+        Ok(!state.all::<Past>()?.is_empty() && !state.all::<Reference>()?.is_empty())
+    };
+    while !history.engine.store.view(has_all).unwrap() {
+        history.step().unwrap();
+    }
+    let kinds = [
+        fuzz::<Reference>,
+        fuzz::<Share>,
+        fuzz::<Frame>,
+        fuzz::<Snapshot>,
+        fuzz::<Kept>,
+        fuzz::<Past>,
+    ];
+    kinds.into_iter().for_each(|fuzz| fuzz(&history));
 }
 
 /// Far beyond r, a pool may refuse to open or to read.

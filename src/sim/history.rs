@@ -2,19 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::disks::{Ailment, Medium, Quirks};
-use super::model::{Model, Tree, read_tree};
+use super::model::{Call, Model, Tree, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
 use super::{audit, faults};
 use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
+use crate::meta::schema::Ino;
 use crate::report::Health;
 
 /// Disks, the ladder, and another with the same first rung.
@@ -43,15 +44,43 @@ fn give_quirks(medium: &mut Medium, seed: u64, is_tight: bool) {
     }
 }
 
+/// What a history uses. Each level has those before it too.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Features {
+    None,
+    /// Snapshots and shared copies.
+    Sharing,
+    Compression,
+    Encryption,
+}
+
+impl Features {
+    pub const ALL: [Features; 4] =
+        [Features::None, Features::Sharing, Features::Compression, Features::Encryption];
+}
+
 /// What a crash at this moment may leave.
 #[derive(Clone, Default)]
 pub struct Promise {
     /// Every state since the last sync returned, the one being made included.
     pub trees: Vec<Arc<Tree>>,
+    /// Further states, each known only once the call that made it has said how far it came.
+    late_trees: Vec<Arc<OnceLock<Tree>>>,
     /// How many more disks may be lost.
     pub spare_disks: usize,
     /// The index as the last clean stop left it.
     pub sealed_index: Arc<FolderCopy>,
+}
+
+impl Promise {
+    pub fn allows(&self, tree: &Tree) -> bool {
+        self.trees.iter().any(|it| **it == *tree)
+            || self.late_trees.iter().any(|it| it.get() == Some(tree))
+    }
+
+    pub fn settle_on(&mut self, tree: Tree) {
+        (self.trees, self.late_trees) = (vec![tree.into()], Vec::new());
+    }
 }
 
 pub struct History {
@@ -65,23 +94,30 @@ pub struct History {
     hurt: BTreeSet<PathBuf>,
     /// The disks are so small that they fill up, and have no room for repairs.
     is_tight: bool,
+    features: Features,
 }
 
 impl History {
     pub fn new(seed: u64) -> Self {
+        History::with(seed, Features::None)
+    }
+
+    pub fn with(seed: u64, features: Features) -> Self {
         // The engine draws its ids from this.
         fastrand::seed(seed);
         let mut rng = Rng::with_seed(!seed);
         let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
         let (ladders, is_tight) =
             ([ladder, other].map(|text| text.parse().unwrap()), seed % 5 == 4);
-        let mut rig = Rig::format(
+        let mut rig = Rig::format_with(
             count + rng.usize(..2),
             if is_tight { TIGHT_BYTES } else { ROOMY_BYTES },
             &ladders[0],
+            (features == Features::Encryption).then_some("a passphrase"),
         )
         .unwrap();
         rig.settings.min_age = Duration::ZERO;
+        rig.settings.compresses = features >= Features::Compression;
         for medium in rig.disks.room().media.values_mut() {
             give_quirks(medium, seed, is_tight);
         }
@@ -95,6 +131,7 @@ impl History {
             ladders,
             hurt: BTreeSet::new(),
             is_tight,
+            features,
         };
         history.note_sync();
         history.note_hurt();
@@ -106,7 +143,7 @@ impl History {
     }
 
     fn note_sync(&self) {
-        self.promise.lock().trees = vec![self.model.tree().into()];
+        self.promise.lock().settle_on(self.model.tree());
     }
 
     fn note_hurt(&self) {
@@ -143,11 +180,16 @@ impl History {
         for _ in 0..self.rng.usize(1..12) {
             self.engine.upkeep.step()?;
         }
-        Ok(self.engine.fs().orphans.reap_a_little().map(drop)?)
+        Ok(self.engine.fs().clean_a_little().map(drop)?)
     }
 
     pub fn call(&mut self) -> Outcome {
-        let (call, mut after) = (self.model.random_call(&mut self.rng), self.model.clone());
+        let shares = self.features >= Features::Sharing && self.rng.u8(..4) == 0;
+        let call = match shares.then(|| self.model.random_sharing(&mut self.rng)).flatten() {
+            Some(Call::Copy { from, to, len }) => return self.copy(from, to, len),
+            call => call.unwrap_or_else(|| self.model.random_call(&mut self.rng)),
+        };
+        let mut after = self.model.clone();
         let expected = after.apply(&call);
         self.promise.lock().trees.push(after.tree().into());
         match call.run(&self.engine.fs()) {
@@ -158,6 +200,9 @@ impl History {
                     format!("{call:?} gave {result:?}, not {expected:?}")
                 })?;
                 self.model = after;
+                if let Call::Snapshot(_) | Call::DeleteSnapshot(_) = call {
+                    self.note_sync();
+                }
             }
         }
         require(self.model.spot_check(&self.engine.fs(), &mut self.rng)?, || {
@@ -165,11 +210,35 @@ impl History {
         })
     }
 
+    /// A copy takes effect a part at a time.
+    fn copy(&mut self, mut from: (Ino, usize), mut to: (Ino, usize), mut left: usize) -> Outcome {
+        while left > 0 {
+            let state = Arc::new(OnceLock::new());
+            self.promise.lock().late_trees.push(state.clone());
+            let len = match self.engine.fs().copy(
+                (from.0, from.1 as u64),
+                (to.0, to.1 as u64),
+                left as u64,
+            ) {
+                Err(Error::NoSpace) if self.is_tight => return Ok(()),
+                copied => copied? as usize,
+            };
+            require((1..=left).contains(&len), || format!("a copy of {left} bytes did {len}"))?;
+            self.model.apply(&Call::Copy { from, to, len }).expect("a copy cannot fail");
+            state.get_or_init(|| self.model.tree());
+            (from.1, to.1, left) = (from.1 + len, to.1 + len, left - len);
+        }
+        Ok(())
+    }
+
     fn remount(&mut self) -> Outcome {
         self.engine.close()?;
         self.model.close_all();
         self.note_sync();
         self.promise.lock().sealed_index = FolderCopy::of(self.rig.index.path()).into();
+        if self.features == Features::Compression {
+            self.rig.settings.compresses = self.rng.u8(..3) > 0;
+        }
         self.engine = self.rig.open()?;
         self.compare()
     }
@@ -222,6 +291,28 @@ impl History {
     pub fn finish(&mut self) -> Outcome {
         self.heal()?;
         self.compare()?;
+        self.check_freeing()?;
         Ok(self.engine.close()?)
+    }
+
+    /// Deleting a snapshot gives back what the list said that it would.
+    fn check_freeing(&mut self) -> Outcome {
+        let list = if self.features == Features::Sharing {
+            self.engine.fs().snapshots().list()?
+        } else {
+            Vec::new()
+        };
+        let Some(victim) = self.rng.choice(list).filter(|_| !self.is_tight) else { return Ok(()) };
+        let live_bytes = |engine: &Engine| engine.store.peek(|state| state.live_bytes());
+        let (before_bytes, call) =
+            (live_bytes(&self.engine), Call::DeleteSnapshot(victim.name.parse()?));
+        self.model.apply(&call).expect("it was listed");
+        self.promise.lock().trees.push(self.model.tree().into());
+        call.run(&self.engine.fs())?;
+        self.engine.fs().clean_all()?;
+        let freed_bytes = before_bytes - live_bytes(&self.engine);
+        require(freed_bytes == victim.reclaimable_bytes, || {
+            format!("{victim:?} freed {freed_bytes}")
+        })
     }
 }

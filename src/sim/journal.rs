@@ -3,7 +3,7 @@
 use super::disks::{Ailment, Disks};
 use super::faults::{is_intact, pool, set, store};
 use super::rig::{ROOMY_BYTES, Rig, place};
-use crate::disk::label::{Label, LogFile, WRITER_VERSION};
+use crate::disk::label::{LATEST, Label, LogFile};
 use crate::disk::{Backend, FileName, ShardName};
 use crate::engine::Engine;
 use crate::error::Error;
@@ -140,7 +140,10 @@ fn disks_that_were_mounted_apart_are_never_mixed() {
 /// Commits enough for a checkpoint to be due, and to outgrow `LogsEndAt(100_000)`.
 fn make_checkpoint_due(engine: &Engine) {
     for name in ["user.a", "user.b", "user.c"] {
-        engine.fs().set_xattr(ROOT, name.as_bytes(), &[7; 40_000], XattrMode::Set).unwrap();
+        engine
+            .fs()
+            .set_xattr((ROOT, name.as_bytes()), &[7; 40_000], XattrMode::Set, |_| true)
+            .unwrap();
     }
     engine.sync().unwrap();
     engine.store.outline().doubt();
@@ -177,7 +180,7 @@ fn a_pool_that_needs_a_later_writer_is_not_written() {
     let rig = pool();
     for number in 0..6 {
         let mut label = label(&rig, number);
-        (label.epoch, label.log.least_writer_version) = (label.epoch + 1, WRITER_VERSION + 1);
+        (label.epoch, label.log.least.writer) = (label.epoch + 1, LATEST.writer + 1);
         label.write(&*rig.disks.open(&place(number)).unwrap()).unwrap();
     }
     let labels = || rig.disks.room().media[&place(0)].files[&FileName::Label].bytes.clone();

@@ -9,7 +9,7 @@ use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
 use crate::error::Result;
 use crate::fs::{AttributeChange, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
-use crate::meta::schema::Ino;
+use crate::meta::schema::{Ino, SnapshotId};
 
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"long name", b"\xff\xfe"];
 const FILE_BYTES: usize = 150_000;
@@ -25,7 +25,7 @@ pub struct Node {
     entries: BTreeMap<Vec<u8>, Ino>,
 }
 
-/// Every inode that has a name.
+/// Every inode that has a name, and those of the snapshots. An entry has its inode's live number.
 pub type Tree = BTreeMap<Ino, Node>;
 
 #[derive(Clone)]
@@ -34,6 +34,9 @@ pub struct Model {
     last_ino: u64,
     /// Files that are open, and live on without a name.
     open: BTreeSet<Ino>,
+    /// Each is named after its id.
+    snapshots: BTreeMap<u64, Arc<Tree>>,
+    last_snapshot: u64,
 }
 
 #[derive(Debug)]
@@ -49,11 +52,16 @@ pub enum Call {
     SetXattr(Place, Option<usize>),
     Open(Place),
     Close(Ino),
+    Snapshot(u64),
+    DeleteSnapshot(u64),
+    Copy { from: (Ino, usize), to: (Ino, usize), len: usize },
 }
 
+/// Those of an even seed compress.
 fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Rng::with_seed(seed).fill(&mut bytes);
+    bytes.iter_mut().filter(|_| seed.is_multiple_of(2)).for_each(|byte| *byte &= 7);
     bytes
 }
 
@@ -69,7 +77,7 @@ impl Call {
             )?),
             Call::Link(ino, (parent, name)) => forget(fs.link(ino, parent, name)?),
             Call::Remove((parent, name), is_directory) => fs.remove(parent, name, is_directory),
-            Call::Rename(from, to, mode) => fs.rename(from, to, mode),
+            Call::Rename(from, to, mode) => fs.rename(from, to, mode, None),
             Call::Write { ino, offset, len, seed } => {
                 fs.write(ino, offset as u64, &random_bytes(seed, len), false)
             }
@@ -83,11 +91,14 @@ impl Call {
                 change(ino, AttributeChange { permissions: Some(bits), ..Default::default() })
             }
             Call::SetXattr((ino, name), Some(len)) => {
-                fs.set_xattr(ino, name, &vec![7; len], XattrMode::Set)
+                fs.set_xattr((ino, name), &vec![7; len], XattrMode::Set, |_| true)
             }
             Call::SetXattr((ino, name), None) => fs.remove_xattr(ino, name),
             Call::Open((parent, name)) => fs.lookup(parent, name).map(drop),
             Call::Close(ino) => fs.forget(ino, 1),
+            Call::Snapshot(id) => fs.snapshots().create(Some(&id.to_string())).map(drop),
+            Call::DeleteSnapshot(id) => fs.snapshots().delete(&id.to_string()),
+            Call::Copy { .. } => unreachable!("a history copies a part at a time"),
         }
     }
 }
@@ -95,10 +106,47 @@ impl Call {
 impl Model {
     pub fn new() -> Self {
         let root = Node { mode: S_IFDIR | 0o755, ..Node::default() };
-        Model { nodes: Tree::from([(ROOT, root)]), last_ino: ROOT.0, open: BTreeSet::new() }
+        let (nodes, (open, snapshots)) = (Tree::from([(ROOT, root)]), Default::default());
+        Model { nodes, last_ino: ROOT.0, open, snapshots, last_snapshot: 0 }
     }
 
     pub fn tree(&self) -> Tree {
+        self.named().into_iter().chain(self.kept().map(|(ino, node)| (ino, node.clone()))).collect()
+    }
+
+    /// The inodes of the snapshots.
+    fn kept(&self) -> impl Iterator<Item = (Ino, &Node)> {
+        self.snapshots.iter().flat_map(|(id, tree)| {
+            tree.iter().map(|(ino, node)| (ino.at(Some(SnapshotId(*id))), node))
+        })
+    }
+
+    /// A regular file, live or in a snapshot, with its contents.
+    fn pick_anywhere(&self, rng: &mut Rng) -> Option<(Ino, Arc<Vec<u8>>)> {
+        let all = self.nodes.iter().map(|(ino, node)| (*ino, node)).chain(self.kept());
+        let (ino, node) =
+            rng.choice(Vec::from_iter(all.filter(|(_, it)| it.mode & S_IFMT == S_IFREG)))?;
+        Some((ino, node.bytes.clone()))
+    }
+
+    pub fn random_sharing(&self, rng: &mut Rng) -> Option<Call> {
+        match rng.usize(..8) {
+            0..3 if self.snapshots.len() < 5 => {
+                return Some(Call::Snapshot(self.last_snapshot + 1));
+            }
+            0..4 => return rng.choice(self.snapshots.keys()).map(|id| Call::DeleteSnapshot(*id)),
+            _ => {}
+        }
+        let ((source, bytes), target) = (self.pick_anywhere(rng)?, self.pick(rng, S_IFREG)?);
+        let [from, to] = [bytes.len(), self.nodes[&target].bytes.len() + 5000]
+            .map(|end| if rng.bool() { 0 } else { rng.usize(..=end) });
+        let len =
+            rng.usize(..2 * FILE_BYTES).min(bytes.len() - from).min(FILE_BYTES.saturating_sub(to));
+        let overlaps = source == target && from.abs_diff(to) < len;
+        (len > 0 && !overlaps).then_some(Call::Copy { from: (source, from), to: (target, to), len })
+    }
+
+    fn named(&self) -> Tree {
         let mut named = self.clone();
         named.close_all();
         named.nodes
@@ -245,6 +293,18 @@ impl Model {
             }
             Call::Open(place) => drop(self.open.insert(self.find(place).ok_or(ENOENT)?)),
             Call::Close(ino) => drop(self.open.remove(&ino)),
+            Call::Snapshot(id) => {
+                self.snapshots.insert(id, self.named().into());
+                self.last_snapshot = id;
+            }
+            Call::DeleteSnapshot(id) => drop(self.snapshots.remove(&id)),
+            Call::Copy { from: (source, from), to: (target, to), len } => {
+                let tree = source.snapshot().map_or(&self.nodes, |id| &self.snapshots[&id.0]);
+                let original = tree[&source.live()].bytes.clone();
+                let bytes = Arc::make_mut(&mut self.node(target).bytes);
+                bytes.resize(bytes.len().max(to + len), 0);
+                bytes[to..][..len].copy_from_slice(&original[from..][..len]);
+            }
         }
         self.drop_orphans();
         Ok(())
@@ -252,8 +312,7 @@ impl Model {
 
     /// Reads part of a random file, named or not, and checks that its holes hold only zeros.
     pub fn spot_check(&self, fs: &Fs, rng: &mut Rng) -> Result<bool> {
-        let Some(ino) = self.pick(rng, S_IFREG) else { return Ok(true) };
-        let bytes = &self.nodes[&ino].bytes;
+        let Some((ino, bytes)) = self.pick_anywhere(rng) else { return Ok(true) };
         let (offset, len) = (rng.usize(..=bytes.len()), rng.usize(1..40_000));
         let data = fs.seek(ino, offset as u64, Seek::Data).map_or(bytes.len(), |at| at as usize);
         Ok(*fs.read(ino, offset as u64, len)? == bytes[offset..bytes.len().min(offset + len)]
@@ -261,10 +320,14 @@ impl Model {
     }
 }
 
-/// Reads a whole filesystem. `None` if its link counts or parents are wrong.
+/// Reads a whole filesystem and its snapshots. `None` if link counts, parents or names are wrong.
 pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
     let (mut tree, mut pending, mut links) =
         (Tree::new(), vec![(ROOT, ROOT)], BTreeMap::<Ino, u32>::new());
+    fs.list(Ino::SNAPSHOTS, 2, |_, entry| {
+        pending.push((entry.ino, Ino::SNAPSHOTS));
+        true
+    })?;
     while let Some((ino, parent)) = pending.pop() {
         let inode = fs.attributes(ino)?;
         let mut node = Node { mode: inode.mode, ..Node::default() };
@@ -275,16 +338,30 @@ pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
             S_IFDIR if inode.parent != parent => return Ok(None),
             S_IFDIR => fs.list(ino, 0, |_, entry| {
                 *links.entry(entry.ino).or_default() += 1;
-                node.entries
-                    .extend((entry.name[0] != b'.').then(|| (entry.name.clone(), entry.ino)));
+                node.entries.extend(
+                    (entry.name[0] != b'.').then(|| (entry.name.clone(), entry.ino.live())),
+                );
                 true
             })?,
             S_IFLNK => node.bytes = fs.read_link(ino)?.into(),
             _ => node.bytes = fs.read(ino, 0, 2 * FILE_BYTES)?.to_vec().into(),
         }
-        pending.extend(node.entries.values().map(|child| (*child, ino)));
+        for name in NAMES.into_iter().filter(|_| inode.kind() == S_IFDIR) {
+            let found = fs.lookup(ino, name).ok().map(|(child, _)| child);
+            found.map(|child| fs.forget(child, 1)).transpose()?;
+            if found != node.entries.get(name).map(|child| child.at(ino.snapshot())) {
+                return Ok(None);
+            }
+        }
+        pending.extend(node.entries.values().map(|child| (child.at(ino.snapshot()), ino)));
         tree.insert(ino, node);
     }
+    // The root of a snapshot has one more name, in the directory of snapshots.
+    links.remove(&Ino::SNAPSHOTS);
+    links
+        .iter_mut()
+        .filter(|(ino, _)| !ino.is_live() && ino.live() == ROOT)
+        .for_each(|it| *it.1 += 1);
     let is_counted =
         |(ino, count): (&Ino, &u32)| fs.attributes(*ino).is_ok_and(|inode| inode.links == *count);
     Ok(links.iter().all(is_counted).then_some(tree))

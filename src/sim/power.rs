@@ -11,7 +11,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::disks::{Ailment, Disks, Media};
-use super::history::{History, Promise};
+use super::history::{Features, History, Promise};
 use super::model::read_tree;
 use super::rig::{FolderCopy, Outcome, Rig, require};
 use super::{audit, seeds};
@@ -51,7 +51,7 @@ fn watch(
 }
 
 /// Returns how many crashes were recovered from.
-fn recover(mut crash: Crash, pool_id: &str, crashes_again: bool, rng: &mut Rng) -> Outcome<u64> {
+fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng) -> Outcome<u64> {
     let index = crash.index.take().unwrap_or_else(|| {
         crash.media.values_mut().for_each(|medium| medium.cut_power(rng));
         // sled syncs nothing, so its files are as the last clean stop left them, or worse.
@@ -71,19 +71,17 @@ fn recover(mut crash: Crash, pool_id: &str, crashes_again: bool, rng: &mut Rng) 
         medium.ailment = Ailment::Absent;
     }
     crash.promise.spare_disks -= losses;
-    let rig = Rig::new(Disks::new(crash.media), pool_id.into());
+    let rig = original.moved_to(Disks::new(crash.media));
     index.restore(rig.index.path());
     let promise = Arc::new(Mutex::new(crash.promise));
     let again = watch(&rig, promise.clone(), usize::from(crashes_again), rng.fork());
 
     let engine = rig.open()?;
     let tree = read_tree(&engine.fs())?.ok_or("link counts are wrong")?;
-    require(promise.lock().trees.iter().any(|allowed| **allowed == tree), || {
-        "a state that never was".into()
-    })?;
+    require(promise.lock().allows(&tree), || "a state that never was".into())?;
     if engine.store.peek(|state| state.is_running()) {
         // What a mount has shown, it keeps.
-        promise.lock().trees = vec![Arc::new(tree.clone())];
+        promise.lock().settle_on(tree.clone());
         // With fewer than two disks that work, nothing can be committed.
         if engine.wait().is_ok() {
             let is_refusing = |medium: &super::disks::Medium| {
@@ -103,17 +101,17 @@ fn recover(mut crash: Crash, pool_id: &str, crashes_again: bool, rng: &mut Rng) 
     drop(engine);
     let Some(crash) = again.lock().pop() else { return Ok(1) };
     let step = crash.step;
-    let later = recover(crash, pool_id, false, rng);
+    let later = recover(crash, original, false, rng);
     Ok(1 + later.map_err(|violation| format!("and at step {step} of the recovery: {violation}"))?)
 }
 
 fn run(
-    seed: u64,
+    (seed, features): (u64, Features),
     calls: usize,
     crashes: usize,
     skips_sync: Option<fn(FileName) -> bool>,
 ) -> Outcome<u64> {
-    let mut history = History::new(seed);
+    let mut history = History::with(seed, features);
     history.rig.disks.room().skips_sync = skips_sync;
     let copies = watch(&history.rig, history.promise.clone(), crashes, history.rng.fork());
     (0..calls).try_for_each(|_| history.step())?;
@@ -121,15 +119,15 @@ fn run(
     let mut recovered = 0;
     for crash in std::mem::take(&mut *copies.lock()) {
         let step = crash.step;
-        let outcome = recover(crash, &history.rig.pool_id, true, &mut history.rng);
+        let outcome = recover(crash, &history.rig, true, &mut history.rng);
         recovered += outcome.map_err(|violation| format!("crash at step {step}: {violation}"))?;
     }
     Ok(recovered)
 }
 
-fn run_seeds(usual: std::ops::Range<u64>, calls: usize, crashes: usize) {
+fn run_seeds(features: Features, usual: std::ops::Range<u64>, calls: usize, crashes: usize) {
     let run = |seed| {
-        run(seed, calls, crashes, None)
+        run((seed, features), calls, crashes, None)
             .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"))
     };
     let seeds = seeds(usual);
@@ -138,24 +136,36 @@ fn run_seeds(usual: std::ops::Range<u64>, calls: usize, crashes: usize) {
 
 #[test]
 fn a_crash_at_every_step_of_a_history_loses_nothing_that_was_synced() {
-    run_seeds(1..2, 60, usize::MAX);
+    run_seeds(Features::None, 1..2, 60, usize::MAX);
 }
 
 #[test]
 fn a_crash_in_each_of_many_histories_loses_nothing_that_was_synced() {
-    run_seeds(0..200, 60, 1);
+    run_seeds(Features::None, 0..200, 60, 1);
+}
+
+#[test]
+fn a_crash_in_each_of_many_histories_changes_no_snapshot_and_leaks_no_shared_byte() {
+    run_seeds(Features::Sharing, 0..200, 60, 1);
+}
+
+#[test]
+fn a_crash_in_each_of_many_histories_loses_nothing_that_is_compressed_and_encrypted() {
+    run_seeds(Features::Encryption, 0..200, 60, 1);
 }
 
 #[test]
 fn a_crash_while_a_mount_updates_a_stale_label_leaks_no_shard() {
     for seed in [572, 3938] {
-        run(seed, 60, 1, None).unwrap();
+        run((seed, Features::None), 60, 1, None).unwrap();
     }
 }
 
 #[test]
 fn crashes_in_long_histories_lose_nothing_that_was_synced() {
-    run_seeds(0..12, 300, 30);
+    run_seeds(Features::None, 0..12, 300, 30);
+    run_seeds(Features::Sharing, 6..12, 300, 10);
+    run_seeds(Features::Compression, 12..18, 300, 10);
 }
 
 #[test]
@@ -168,7 +178,7 @@ fn leaving_out_any_kind_of_sync_is_caught() {
     ];
     for (kind, skips_sync) in kinds.into_iter().enumerate() {
         let is_caught = |seed| {
-            run(seed, 100, 20, Some(skips_sync))
+            run((seed, Features::None), 100, 20, Some(skips_sync))
                 .is_err_and(|violation| violation.to_string().starts_with("crash"))
         };
         assert!((0..10).any(is_caught), "kind {kind} went unnoticed");

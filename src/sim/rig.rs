@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::disks::{Disks, Medium};
 use crate::codes::{Construction, Ladder};
+use crate::crypto::Passphrase;
 use crate::engine::{self, Access, Engine, NewDisk, Settings};
 
 /// What went wrong, in words.
@@ -51,6 +52,7 @@ pub struct Rig {
     pub pool_id: String,
     pub index: tempfile::TempDir,
     pub settings: Settings,
+    pub passphrase: Option<Passphrase>,
 }
 
 pub fn place(number: usize) -> PathBuf {
@@ -61,10 +63,20 @@ impl Rig {
     pub fn new(disks: Disks, pool_id: String) -> Self {
         // In memory where there is a place for that, since sealing an index syncs it.
         let index = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        Rig { disks, pool_id, index, settings: Settings::default() }
+        Rig { disks, pool_id, index, settings: Settings::default(), passphrase: None }
     }
 
     pub fn format(count: usize, disk_bytes: u64, ladder: &Ladder) -> Outcome<Self> {
+        Rig::format_with(count, disk_bytes, ladder, None)
+    }
+
+    pub fn format_with(
+        count: usize,
+        disk_bytes: u64,
+        ladder: &Ladder,
+        passphrase: Option<&str>,
+    ) -> Outcome<Self> {
+        let passphrase = passphrase.map(|text| Passphrase::new(text.into()));
         let disks =
             Disks::new((0..count).map(|number| (place(number), Medium::new(disk_bytes))).collect());
         let new =
@@ -75,8 +87,17 @@ impl Rig {
             ladder,
             Construction::default(),
             Some(SHARD_BYTES),
+            passphrase.as_ref(),
         )?;
-        Ok(Rig::new(disks, made.pool_id))
+        Ok(Rig { passphrase, ..Rig::new(disks, made.pool_id) })
+    }
+
+    /// The same pool on other disks, with an empty pool directory.
+    pub fn moved_to(&self, disks: Disks) -> Self {
+        let mut rig =
+            Rig { passphrase: self.passphrase.clone(), ..Rig::new(disks, self.pool_id.clone()) };
+        rig.settings.compresses = self.settings.compresses;
+        rig
     }
 
     pub fn open(&self) -> crate::error::Result<Arc<Engine>> {
@@ -84,7 +105,7 @@ impl Rig {
         let backend = Arc::new(self.disks.clone());
         Engine::open(
             backend,
-            &self.pool_id,
+            (&self.pool_id, self.passphrase.as_ref()),
             self.index.path(),
             &places,
             self.settings.clone(),

@@ -98,7 +98,7 @@ impl Store {
         if !matches!(claim, Claim::Edit) {
             state.check_redundant()?;
         }
-        let (writer, staged_bytes) = (state.writer(), state.extents().staged_bytes());
+        let (writer, staged_bytes) = (state.writer(), state.contents().staged_room_bytes());
         let unsettled_bytes = staged_bytes + writer.row_bytes();
         let is_overdrawn = bytes > 0
             && unsettled_bytes > 0
@@ -162,7 +162,7 @@ impl Store {
     /// False if a disk refused its shard.
     fn make_segments_ready(&self, bytes: u64) -> Result<bool> {
         let awaited = self.update(|state| {
-            if state.writer().room_bytes() < state.extents().staged_bytes() + bytes {
+            if state.writer().room_bytes() < state.contents().staged_room_bytes() + bytes {
                 state.add_segment()?;
             }
             Ok(state.writer().awaited_drives())
@@ -175,7 +175,7 @@ impl Store {
     /// `spare_too` of all that hold nothing. Returns whether there were any.
     pub fn drop_empty_segments(&self, spare_too: bool) -> Result<bool> {
         let deletions = self.update(|state| {
-            state.drop_empty_segments(spare_too && state.extents().staged_bytes() == 0)
+            state.drop_empty_segments(spare_too && state.contents().staged_room_bytes() == 0)
         })?;
         let has_dropped = !deletions.is_empty();
         if has_dropped {
@@ -196,7 +196,7 @@ fn look_ahead(state: &mut State) -> Result<()> {
     let most_bytes =
         AHEAD_BYTES.clamp(SEGMENTS_AHEAD * segment_bytes, MOST_SEGMENTS_AHEAD * segment_bytes);
     let ahead_bytes = most_bytes.min(AHEAD_RAMP * state.writer().burst_bytes());
-    let is_short = state.writer().room_bytes() < state.extents().staged_bytes() + ahead_bytes;
+    let is_short = state.writer().room_bytes() < state.contents().staged_room_bytes() + ahead_bytes;
     let is_stream = state.writer().burst_bytes() >= LEAST_STREAM_BYTES;
     if is_short && is_stream { state.add_segment() } else { Ok(()) }
 }

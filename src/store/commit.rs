@@ -254,7 +254,7 @@ impl Store {
     /// Gives the checkpoint's disks the latest names, if that costs little or is overdue.
     pub fn renew_checkpoint(&self) -> Result<()> {
         let is_due = self.commits.is_renewal_due.swap(false, SeqCst) || self.is_checkpoint_cheap();
-        let edits = Some(self.peek(|state| state.files().tables().edits()));
+        let edits = Some(self.peek(|state| state.files().edits()));
         if is_due && *self.commits.checkpointed_edits.lock() != edits {
             self.commit()?;
             self.checkpoint(|| true)?;
@@ -283,7 +283,7 @@ impl Store {
 
     /// Like `shed_metadata`, once no record has changed since the last call, so that `df` catches up.
     pub fn shed_metadata_if_quiet(&self) -> Result<()> {
-        let edits = self.peek(|state| state.files().tables().edits());
+        let edits = self.peek(|state| state.files().edits());
         let is_quiet = self.commits.tidied_edits.swap(edits, SeqCst) == edits;
         if is_quiet && self.commits.shed_edits.swap(edits, SeqCst) != edits {
             self.shed_metadata()?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::accounts::{Accounts, Pending, Summary};
-use super::extents::Segments;
+use super::contents::Segments;
 use super::space::Reserve;
 use super::writer::Writer;
 use super::{Catalog, Picker};

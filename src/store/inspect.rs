@@ -11,7 +11,7 @@ use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
 use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{GroupId, Ino, Stripe};
+use crate::meta::schema::{GroupId, Owner, Stripe};
 
 pub struct Inspection<'a> {
     store: &'a Store,
@@ -98,11 +98,11 @@ impl<'a> Inspection<'a> {
         self.store.log.rewrite_labels()
     }
 
-    /// Tells `visit` of the file that owns each unreadable extent in a group's damaged stripes.
-    pub fn find_lost_files(
+    /// Tells `visit` the owner and the length of each unreadable extent in a group's damaged stripes.
+    pub fn find_lost_extents(
         &self,
         lease: &Lease,
-        mut visit: impl FnMut(Ino) -> Result<()>,
+        mut visit: impl FnMut(Owner, u64) -> Result<()>,
     ) -> Result<()> {
         for (stripe, _) in self.stripes_with_rows(lease.group)? {
             if !self.store.view(|state| state.catalog().losses(&stripe))?.is_damaged {
@@ -111,11 +111,11 @@ impl<'a> Inspection<'a> {
             for &segment in &stripe.segments {
                 let mut offset = 0;
                 while let Some((owner, extent)) =
-                    self.store.view(|state| state.extents().next_live(segment, 0, offset))?
+                    self.store.view(|state| state.resolver().next_live(segment, 0, offset))?
                 {
                     offset = extent.offset + extent.len;
                     match read::extent(self.store, extent) {
-                        Err(Error::Unreadable) => visit(owner.ino)?,
+                        Err(Error::Unreadable) => visit(owner, extent.len)?,
                         read => drop(read?),
                     }
                 }

@@ -4,13 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::contents::Codec;
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::Stripes;
 use super::{Domains, Geometry, Risk, State, Store, commit};
 use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
-use crate::disk::label::{FIRST_WRITER_VERSION, Label, LogMap, PoolId, WRITER_VERSION};
+use crate::crypto::{Key, Passphrase};
+use crate::disk::label::{LATEST, Label, LogMap, PoolId};
 use crate::disk::{Array, Backend, DiskId, Drive, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
@@ -44,6 +46,9 @@ pub struct OpenOptions<'a> {
     pub index_dir: &'a Path,
     pub disk_timeout: Duration,
     pub writable: bool,
+    pub compresses: bool,
+    /// Given if the pool is expected to be encrypted.
+    pub passphrase: Option<&'a Passphrase>,
 }
 
 pub(super) fn check_ladder_fits(ladder: &Ladder, disks: usize) -> Result<()> {
@@ -93,9 +98,10 @@ impl Blueprint {
         backend: Arc<dyn Backend>,
         disks: &[(PathBuf, Option<String>)],
         records: Changes,
+        passphrase: Option<&Passphrase>,
     ) -> Result<(PoolId, Geometry)> {
         let array = Arc::new(Array::new(backend.new_pool_id(), backend, FORMAT_TIMEOUT));
-        let result = self.write(&array, disks, records);
+        let result = self.write(&array, disks, records, passphrase);
         for drive in array.drives().iter().filter(|_| result.is_err()) {
             drive.erase().wait().ok();
         }
@@ -108,14 +114,13 @@ impl Blueprint {
         array: &Arc<Array>,
         disks: &[(PathBuf, Option<String>)],
         mut records: Changes,
+        passphrase: Option<&Passphrase>,
     ) -> Result<Geometry> {
-        let mut label = Label {
-            pool: array.pool,
-            disk: DiskId(0),
-            domain: None,
-            epoch: 0,
-            log: LogMap { least_writer_version: FIRST_WRITER_VERSION, ..LogMap::default() },
-        };
+        let (key, mut log) = (passphrase.map(|_| Arc::new(Key::generate())), LogMap::default());
+        if let Some((key, passphrase)) = key.as_ref().zip(passphrase) {
+            (log.least, log.key) = (LATEST, Some(key.wrap(passphrase)));
+        }
+        let mut label = Label { pool: array.pool, disk: DiskId(0), domain: None, epoch: 0, log };
         let (mut roster, calendar) = (Roster::default(), PoolClock::new(None).now());
         for (path, domain) in disks {
             (label.disk, label.domain) = (DiskId(roster.next_id), domain.clone());
@@ -146,7 +151,7 @@ impl Blueprint {
             Tables::change(&(), Some(&Totals::default())),
         ]);
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
-        Log::create(array.clone(), &label, first_homes(array, copies), records)?;
+        Log::create(array.clone(), (&label, key), first_homes(array, copies), records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {
             Some(drive) => {
                 Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path)))
@@ -193,8 +198,8 @@ fn check_openable(map: &LogMap, writable: bool) -> Result<()> {
             "`ebbfs init` never finished on these disks; empty them and run it again".into(),
         ));
     }
-    let version = map.least_writer_version;
-    if writable && version > WRITER_VERSION {
+    let version = map.least.writer;
+    if writable && version > LATEST.writer {
         return Err(Error::Refused(format!(
             "writing this pool needs format version {version}; use a newer ebbfs, or mount with \
              `-o ro`"
@@ -203,21 +208,43 @@ fn check_openable(map: &LogMap, writable: bool) -> Result<()> {
     Ok(())
 }
 
+/// Labels are not authenticated, so disks that claim to need no key must not pass for encrypted ones.
+pub fn unlock(map: &LogMap, passphrase: Option<&Passphrase>) -> Result<Option<Arc<Key>>> {
+    let problem = match (&map.key, passphrase) {
+        (None, None) => return Ok(None),
+        (Some(wrapped), Some(passphrase)) => {
+            return Ok(Some(Arc::new(wrapped.unwrap(passphrase)?)));
+        }
+        (Some(_), None) => {
+            "the pool is encrypted, and ebbfs.toml does not say so; put back \
+                            `encrypted = true`, or run `ebbfs recover`"
+        }
+        (None, Some(_)) => {
+            "a key was given or ebbfs.toml says `encrypted = true`, and the disks say \
+                            that the pool is not encrypted; if it was, someone has replaced their labels"
+        }
+    };
+    Err(Error::Refused(problem.into()))
+}
+
 impl Store {
     /// Returns the store, and what whoever opened it should be told.
     pub fn open(options: OpenOptions) -> Result<(Store, Vec<String>)> {
         let array = Arc::new(Array::new(options.pool, options.backend, options.disk_timeout));
         let mut survey = array.open(options.places)?;
         check_openable(&survey.newest.log, options.writable)?;
+        let key = unlock(&survey.newest.log, options.passphrase)?;
         let writable = options.writable && array.drives().len() > 1;
         if writable {
             survey = array.take_over(survey.warnings)?;
             check_openable(&survey.newest.log, writable)?;
         }
         let (map, mut warnings) = (&survey.newest.log, survey.warnings);
-        let mut recovered = meta::recover(&array, &survey.newest, options.index_dir, writable)?;
+        let mut recovered =
+            meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, writable)?;
         warnings.extend(recovered.warning.take());
-        let store = Store::new(array, recovered, map)?;
+        let store =
+            Store::new(array, recovered, map, Codec { compresses: options.compresses, key })?;
 
         let members = store.peek(|state| state.catalog().members().clone());
         for drive in store.array.drives().iter().filter(|drive| !members.contains_key(&drive.id)) {
@@ -251,9 +278,9 @@ impl Store {
         Ok((store, warnings))
     }
 
-    fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap) -> Result<Self> {
+    fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap, codec: Codec) -> Result<Self> {
         let (log, index) = (Arc::new(recovered.log), Arc::new(recovered.index));
-        let state = State::new(&array, &log, &index, &recovered.carried)?;
+        let state = State::new(&array, &log, &index, &recovered.carried, &codec)?;
         let geometry = state.catalog().geometry();
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
@@ -270,6 +297,8 @@ impl Store {
             retired: Default::default(),
             victims: Default::default(),
             streams: Default::default(),
+            codec,
+            sweeper: Default::default(),
             activity: Default::default(),
             commit_bell: Default::default(),
             tidy_bell: Default::default(),

@@ -1,12 +1,12 @@
 //! What a pool is made of, its disks and its ladder: watching them, and changing them.
 
 use std::collections::BTreeSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::lifecycle::check_ladder_fits;
 use super::{State, Store};
 use crate::codes::{self, Ladder};
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{CodeId, Member};
 use crate::report::DiskCondition;
@@ -41,8 +41,28 @@ impl<'a> Members<'a> {
             returned.into_iter().try_for_each(|disk| self.welcome(&mut state, disk, true))?;
             drop(state);
             self.measure();
+            if store.is_encrypted() && store.peek(State::is_running) {
+                // They may hold the key under a passphrase that has been changed since.
+                store.log.rewrite_labels()?;
+            }
         }
         Ok(())
+    }
+
+    /// Wraps the pool key under another passphrase, and returns the disks that were not told.
+    pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<Vec<PathBuf>> {
+        let store = self.store;
+        self.probe()?;
+        store.view(State::check_running)?;
+        store.log.change_passphrase(old, new)?;
+        // A drive that lags is not waited for when a label is written.
+        let labelled = store.array.drives().into_iter().map(|drive| drive.barrier(Lane::Urgent));
+        Ticket::outwait(labelled.collect());
+        Ok(store.peek(|state| {
+            let untold =
+                state.catalog().members().iter().filter(|it| store.array.writable(*it.0).is_none());
+            untold.map(|(_, member)| member.path().to_owned()).collect()
+        }))
     }
 
     /// Takes note of a disk that has just been found, whose files may be out of date.

@@ -1,30 +1,111 @@
 //! Reading file data: only the blocks asked for, or their columns if those blocks fail.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use super::extents::clip;
+use super::contents::{Backing, FRAME_BYTES};
 use super::geometry::Span;
 use super::stripes::{Execution, Fetch, Goal, Miss};
 use super::{State, Store};
 use crate::codes::Symbol;
 use crate::disk::{Buffer, Lane, block};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Extent, Ino, SegmentId, Stripe};
+use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
+
+/// The frames that one plan fetches take at most this much more room than its output. A read that
+/// needs more, because little is left of each of its frames, is done in parts.
+const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
+
+/// A frame that a read needs. Its stored bytes go into the buffer, after the output.
+struct Framed {
+    frame: Frame,
+    stored_at: usize,
+    /// Each is a range of the frame's bytes, and its place in the output.
+    parts: Vec<(Range<usize>, usize)>,
+}
 
 /// A read's output, and what it still needs from the shards after the state has given what it has.
 struct ReadPlan {
     out: Buffer,
+    output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
-    /// Each with its place in the output.
+    /// Each with its place in the buffer.
     spans: Vec<(SegmentId, Span, usize)>,
 }
 
-impl ReadPlan {
-    fn new(len: usize) -> Self {
-        ReadPlan { out: Buffer::dirty(len), stripes: BTreeMap::new(), spans: Vec::new() }
+/// What turns the buffer into the output, once it has been filled.
+#[derive(Default)]
+struct Output {
+    len: usize,
+    /// By where they are stored.
+    frames: BTreeMap<u64, Framed>,
+    /// The read asks for more than this.
+    is_partial: bool,
+}
+
+impl Output {
+    /// Lays out `len` bytes, or fewer if their frames are too many. Each backing has its place in
+    /// the output. Returns the length of the buffer too.
+    fn lay_out(len: usize, backings: &[(usize, Backing)]) -> (Output, usize) {
+        let (mut output, mut end) = (Output { len, ..Output::default() }, len);
+        for &(at, backing) in backings {
+            let Backing::Framed { frame, skip, len: part_len } = backing else { continue };
+            if end > 2 * len + EXTRA_FRAME_BYTES {
+                (output.len, output.is_partial) = (at, true);
+                break;
+            }
+            let framed = output.frames.entry(frame.stored_at).or_insert_with(|| {
+                end += frame.stored_len as usize;
+                Framed { frame, stored_at: end - frame.stored_len as usize, parts: Vec::new() }
+            });
+            framed.parts.push((skip as usize..(skip + part_len) as usize, at));
+        }
+        (output, end)
     }
 
-    /// Adds an extent whose bytes belong at `at` in the output.
+    fn decode(&self, store: &Store, mut buffer: Buffer) -> Result<Buffer> {
+        for Framed { frame, stored_at, parts } in self.frames.values() {
+            let (out, stored) = buffer.split_at_mut(*stored_at);
+            let copy = |plain: &[u8]| {
+                parts
+                    .iter()
+                    .for_each(|(it, at)| out[*at..][..it.len()].copy_from_slice(&plain[it.clone()]))
+            };
+            let stored = &mut stored[..frame.stored_len as usize];
+            store.codec.decode(frame, stored, copy).ok_or(Error::Corrupt)?;
+        }
+        Ok(buffer)
+    }
+}
+
+impl ReadPlan {
+    /// Plans for `range`, of which `backings` are all but the holes.
+    fn new(state: &State, range: Range<u64>, backings: Vec<(u64, Backing)>) -> Result<Self> {
+        let placed = backings.into_iter().map(|(at, it)| ((at - range.start) as usize, it));
+        let backings = Vec::from_iter(placed);
+        let (output, buffer_len) = Output::lay_out((range.end - range.start) as usize, &backings);
+        let (out, len, mut filled) = (Buffer::dirty(buffer_len), output.len, 0);
+        let mut plan = ReadPlan { out, output, stripes: BTreeMap::new(), spans: Vec::new() };
+        for (at, backing) in backings.into_iter().take_while(|(at, _)| *at < len) {
+            plan.out[filled..at].fill(0);
+            filled = at
+                + match backing {
+                    Backing::Plain(extent) => plan.add(state, extent, at).map(|()| extent.len)?,
+                    Backing::Framed { len, .. } => len,
+                } as usize;
+        }
+        plan.out[filled..len].fill(0);
+        let frames = plan.output.frames.values().map(|it| (it.frame, it.stored_at));
+        for (frame, mut at) in Vec::from_iter(frames) {
+            for extent in state.resolver().frame_extents(&frame)? {
+                plan.add(state, extent, at)?;
+                at += extent.len as usize;
+            }
+        }
+        Ok(plan)
+    }
+
+    /// Adds an extent whose bytes belong at `at` in the buffer.
     fn add(&mut self, state: &State, extent: Extent, mut at: usize) -> Result<()> {
         let (Extent { segment, offset, len }, catalog) = (extent, state.catalog());
         let geometry = catalog.geometry();
@@ -45,23 +126,12 @@ impl ReadPlan {
 
     fn of_file(state: &State, ino: Ino, offset: u64, len: usize) -> Result<ReadPlan> {
         let size = state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))?.size;
-        let mut plan = ReadPlan::new(size.saturating_sub(offset).min(len as u64) as usize);
-        let (range, mut hole_end) = (offset..offset + plan.out.len() as u64, plan.out.len());
-        let mut mappings = state.extents().mappings(ino, range.clone());
-        while hole_end > 0
-            && let Some(mapping) = mappings.next()
-        {
-            let (start, extent) = clip(mapping?, &range);
-            let at = (start - offset) as usize;
-            plan.out[at + extent.len as usize..hole_end].fill(0);
-            hole_end = at;
-            if extent.len > 0 {
-                plan.add(state, extent, at)?;
-            }
-        }
-        plan.out[..hole_end].fill(0);
-        if let Some((start, bytes)) = state.extents().staged(ino) {
-            let (from, to) = (start.max(offset), range.end.min(start + bytes.len() as u64));
+        let mut range = offset..offset + size.saturating_sub(offset).min(len as u64);
+        let backings = state.resolver().backings(ino, &mut range, usize::MAX)?;
+        let mut plan = ReadPlan::new(state, range, backings)?;
+        if let Some((start, bytes)) = state.resolver().staged(ino) {
+            let end = offset + plan.output.len as u64;
+            let (from, to) = (start.max(offset), end.min(start + bytes.len() as u64));
             if from < to {
                 let part = &bytes[(from - start) as usize..(to - start) as usize];
                 plan.out[(from - offset) as usize..][..part.len()].copy_from_slice(part);
@@ -72,7 +142,7 @@ impl ReadPlan {
 
     /// Takes what the page cache has, and has the drives start on the rest.
     fn start(self, store: &Store, lane: Lane) -> Started {
-        let (ReadPlan { mut out, stripes, spans }, io) = (self, &store.stripes);
+        let (ReadPlan { mut out, output, stripes, spans }, io) = (self, &store.stripes);
         let mut parts = Vec::new();
         for (segment, span, at) in spans {
             let stripe = &stripes[&segment];
@@ -94,7 +164,7 @@ impl ReadPlan {
                 fetch => parts.push(Part { fetch, segment, shard, span, at }),
             }
         }
-        Started { out, stripes, parts, lane }
+        Started { out, output, stripes, parts, lane }
     }
 }
 
@@ -109,14 +179,15 @@ struct Part {
 
 struct Started {
     out: Buffer,
+    output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
     parts: Vec<Part>,
     lane: Lane,
 }
 
 impl Started {
-    fn finish(self, store: &Store) -> Result<Buffer> {
-        let (Started { mut out, stripes, parts, lane }, io) = (self, &store.stripes);
+    fn finish(self, store: &Store) -> Result<Bytes> {
+        let (Started { mut out, output, stripes, parts, lane }, io) = (self, &store.stripes);
         for Part { fetch, segment, shard, span, at } in parts {
             let stripe = &stripes[&segment];
             let blocks = match io.finish_unless_late(fetch, stripe, shard) {
@@ -132,7 +203,21 @@ impl Started {
             };
             block::copy_out(&blocks, span.skip, &mut out[at..][..span.len]);
         }
-        Ok(out)
+        Ok(Bytes { buffer: output.decode(store, out)?, len: output.len })
+    }
+}
+
+/// What a read gives.
+pub struct Bytes {
+    buffer: Buffer,
+    len: usize,
+}
+
+impl std::ops::Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[..self.len]
     }
 }
 
@@ -140,6 +225,7 @@ impl Started {
 enum Source {
     File { ino: Ino, offset: u64, len: usize },
     Segment(Extent),
+    Shared(Reference),
 }
 
 /// A read that the drives have been given.
@@ -162,9 +248,13 @@ impl Reading {
             Source::File { ino, offset, len } => {
                 Ok((ReadPlan::of_file(state, ino, offset, len)?, Lane::Read))
             }
-            Source::Segment(extent) => {
-                let mut plan = ReadPlan::new(extent.len as usize);
-                plan.add(state, extent, 0).map(|()| (plan, Lane::Scan))
+            Source::Segment(extent) => Ok((
+                ReadPlan::new(state, 0..extent.len, vec![(0, Backing::Plain(extent))])?,
+                Lane::Scan,
+            )),
+            Source::Shared(reference) => {
+                let backings = state.resolver().shared_backings(reference)?;
+                Ok((ReadPlan::new(state, reference.range(), backings)?, Lane::Scan))
             }
         })?;
         Ok(Reading { source, deletions, started: plan.start(store, lane) })
@@ -172,15 +262,34 @@ impl Reading {
 
     /// Whether `finish` has nothing to wait for.
     pub fn is_done(&self) -> bool {
-        self.started.parts.is_empty()
+        self.started.parts.is_empty() && !self.started.output.is_partial
     }
 
-    pub fn finish(mut self, store: &Store) -> Result<Buffer> {
+    pub fn finish(self, store: &Store) -> Result<Bytes> {
+        let source = self.source;
+        let (first, mut is_partial) = self.finish_part(store)?;
+        let (Source::File { ino, offset, len }, true) = (source, is_partial) else {
+            return Ok(first);
+        };
+        let mut bytes = first.to_vec();
+        while is_partial {
+            let rest =
+                Source::File { ino, offset: offset + bytes.len() as u64, len: len - bytes.len() };
+            let part;
+            (part, is_partial) = Self::start(store, rest)?.finish_part(store)?;
+            bytes.extend_from_slice(&part);
+        }
+        Ok(Bytes { len: bytes.len(), buffer: bytes.into() })
+    }
+
+    /// Returns whether more is to come, too.
+    fn finish_part(mut self, store: &Store) -> Result<(Bytes, bool)> {
         loop {
+            let is_partial = self.started.output.is_partial;
             match self.started.finish(store) {
                 // The shards may have been replaced after they were looked up.
                 Err(Error::Unreadable) if store.retired.rounds() != self.deletions => {}
-                result => return result,
+                result => return Ok((result?, is_partial)),
             }
             self = Self::start(store, self.source)?;
         }
@@ -188,8 +297,18 @@ impl Reading {
 }
 
 /// Reads bytes of a segment, which a lease must keep from going away.
-pub(super) fn extent(store: &Store, extent: Extent) -> Result<Buffer> {
+pub(super) fn extent(store: &Store, extent: Extent) -> Result<Bytes> {
     Reading::start(store, Source::Segment(extent))?.finish(store)
+}
+
+/// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
+pub(super) fn shared(store: &Store, reference: Reference) -> Result<Bytes> {
+    Reading::start(store, Source::Shared(reference))?.finish(store)
+}
+
+/// Reads bytes of a file, and sets off no hint.
+pub(super) fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+    Reading::start(store, Source::File { ino, offset, len })?.finish(store)
 }
 
 /// Has the drives start on a segment that is about to be copied out, if enough of it is live that

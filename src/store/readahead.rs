@@ -10,7 +10,6 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::extents::clip;
 use super::{State, Store};
 use crate::error::Result;
 use crate::meta::schema::{Extent, Ino, SegmentId};
@@ -159,10 +158,11 @@ impl Streams {
 
     /// A reader has started on the file `ino`.
     fn follow_log(&self, store: &Store, state: &State, ino: Ino) -> Result<()> {
-        let Some((_, first)) = state.extents().starting_from(ino, 0).next().transpose()? else {
+        let size = state.files().find_inode(ino)?.map_or(0, |inode| inode.size);
+        let Some(&(_, first)) = state.resolver().stored(ino, &mut (0..size), 1)?.first() else {
             return Ok(());
         };
-        let Extent { segment, offset, len } = first;
+        let Extent { segment, offset, .. } = first;
         let (start, mut streams) = ((segment, offset), self.logs.lock());
         let mut found = None;
         for (at, stream) in streams.iter().enumerate().rev() {
@@ -177,9 +177,11 @@ impl Streams {
             || LogStream { start, end: start, files: 0, run_bytes: 0, hinted: Hinted::default() },
             |at| streams.remove(at),
         );
-        let size = state.files().find_inode(ino)?.map_or(len, |inode| inode.size);
-        let last =
-            state.extents().mappings(ino, 0..size).next().transpose()?.map_or(first, |it| it.1);
+        let last = match first.len < size {
+            true => state.resolver().stored(ino, &mut (size - 1..size), 1)?.pop(),
+            false => None,
+        };
+        let last = last.map_or(first, |(_, extent)| extent);
         (stream.start, stream.end) = (start, (last.segment, last.offset + last.len));
         (stream.files, stream.run_bytes) = (stream.files + 1, stream.run_bytes + size);
         if stream.files >= FILES_IN_ORDER {
@@ -193,23 +195,14 @@ impl Streams {
 impl FileStream {
     /// Hints at the file's next extents, towards file offset `end`.
     fn hint_to(&mut self, store: &Store, state: &State, end: u64) -> Result<()> {
-        let (ino, range, extents) = (self.ino, self.hinted_to..end, state.extents());
-        let size = state.files().find_inode(ino)?.map_or(0, |inode| inode.size);
-        let around = extents.mappings(ino, range.start..range.start + 1).take(1);
-        let later = extents.starting_from(ino, range.start + 1).take(EXTENTS_PER_STEP);
+        let size = state.files().find_inode(self.ino)?.map_or(0, |inode| inode.size);
         let (mut parts, mut order) = (BTreeMap::<SegmentId, Vec<Extent>>::new(), Vec::new());
-        self.hinted_to = end;
-        for (count, mapping) in around.chain(later).enumerate() {
-            let (start, extent) = clip(mapping?, &range);
-            if start >= end || count == EXTENTS_PER_STEP {
-                self.hinted_to = start.min(end);
-                break;
-            }
-            if extent.len > 0 {
-                order.extend((!parts.contains_key(&extent.segment)).then_some(extent.segment));
-                parts.entry(extent.segment).or_default().push(extent);
-            }
+        let mut range = self.hinted_to..end;
+        for (_, extent) in state.resolver().stored(self.ino, &mut range, EXTENTS_PER_STEP)? {
+            order.extend((!parts.contains_key(&extent.segment)).then_some(extent.segment));
+            parts.entry(extent.segment).or_default().push(extent);
         }
+        self.hinted_to = range.end;
         let row_bytes = store.geometry.row_bytes();
         for segment in order {
             let is_whole_worth_it = size <= CACHEABLE_BYTES
@@ -232,8 +225,11 @@ impl FileStream {
         let mut owned = 0;
         for sample in 0..SAMPLES {
             let offset = sample * store.geometry.segment_bytes() / SAMPLES;
-            let found = state.extents().next_live(segment, 0, offset)?;
-            owned += u64::from(found.is_none_or(|(owner, _)| owner.ino == self.ino));
+            let found = state.resolver().next_live(segment, 0, offset)?;
+            // A hidden inode does not tell whose its bytes are.
+            owned += u64::from(
+                found.is_none_or(|(it, _)| it.ino == self.ino.live() || !it.ino.is_live()),
+            );
         }
         Ok(owned >= SAMPLES - 1)
     }

@@ -57,7 +57,7 @@ impl Reclaim {
     /// Copies the next live bytes of `segment`, and returns how many it read. `None` at its end.
     fn copy_next(&mut self, segment: SegmentId) -> Result<Option<u64>> {
         let (store, floor, offset) = (&self.lease.store, self.floor, self.offset);
-        let next_live = |state: &State| state.extents().next_live(segment, floor, offset);
+        let next_live = |state: &State| state.resolver().next_live(segment, floor, offset);
         let Some(part @ (owner, extent)) = store.view(next_live)? else { return Ok(None) };
         if offset == 0 {
             read::prefetch_segment(store, segment)?;

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::accounts::{Accounts, Summary};
 use super::commit::Load;
-use super::extents::{Cut, Extents};
+use super::contents::{Codec, Contents, Context, Copied, Cut, Encoded, Payload, Resolver};
 use super::head::Head;
 use super::space::{self, Capacity, LEAST_GAIN, Reserve};
 use super::writer::{Mark, Writer};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Family, GroupId, Ino, SegmentId, Stripe};
+use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, SnapshotId, Stripe, Time};
 use crate::meta::{Changes, Index, Log, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
@@ -22,7 +22,7 @@ const STAGED_SEGMENTS: u64 = 8;
 
 pub struct State {
     head: Head,
-    extents: Extents,
+    contents: Contents,
     files: Files,
     notes: Notes,
     array: Arc<Array>,
@@ -48,6 +48,7 @@ impl State {
         log: &Arc<Log>,
         index: &Arc<Index>,
         carried: &Changes,
+        codec: &Codec,
     ) -> Result<Self> {
         let tables = |family| index.tables(family, carried);
         let (catalog, notes) = (
@@ -64,8 +65,8 @@ impl State {
                 recent_bytes: 0,
                 now_s: notes.clock().now_s(),
             },
-            extents: Extents::new(tables(Family::Extents), staged_bytes),
-            files: Files::new(tables(Family::Files)),
+            contents: Contents::new(tables, codec.clone(), staged_bytes)?,
+            files: Files::new(tables, codec.key.clone())?,
             notes,
             array: array.clone(),
             index: index.clone(),
@@ -84,8 +85,12 @@ impl State {
         &mut self.head.catalog
     }
 
-    pub fn extents(&self) -> &Extents {
-        &self.extents
+    pub fn contents(&self) -> &Contents {
+        &self.contents
+    }
+
+    pub fn resolver(&self) -> Resolver<'_> {
+        Resolver::new(&self.contents, &self.files)
     }
 
     pub fn files(&self) -> &Files {
@@ -116,26 +121,23 @@ impl State {
         &self.head.accounts
     }
 
-    fn tables(&self) -> [&Tables; 5] {
+    fn tables(&self) -> impl Iterator<Item = &Tables> {
         let Head { catalog, writer, .. } = &self.head;
-        let (extents, files, notes) = (&self.extents, &self.files, &self.notes);
-        [catalog.tables(), writer.tables(), extents.tables(), files.tables(), notes.tables()]
+        let single = [catalog.tables(), writer.tables(), self.notes.tables()];
+        single.into_iter().chain(self.contents.tables()).chain(self.files.tables())
     }
 
-    fn tables_mut(&mut self) -> [&mut Tables; 5] {
-        [
-            self.head.catalog.tables_mut(),
-            self.head.writer.tables_mut(),
-            self.extents.tables_mut(),
-            self.files.tables_mut(),
-            self.notes.tables_mut(),
-        ]
+    fn tables_mut(&mut self) -> impl Iterator<Item = &mut Tables> {
+        let Head { catalog, writer, .. } = &mut self.head;
+        let single = [catalog.tables_mut(), writer.tables_mut(), self.notes.tables_mut()];
+        single.into_iter().chain(self.contents.tables_mut()).chain(self.files.tables_mut())
     }
 
     /// Every record of a kind, for the simulator to check against the others.
     #[cfg(test)]
     pub fn all<R: crate::meta::schema::Record>(&self) -> Result<Vec<(R::Key, R)>> {
-        self.tables()[Family::of(&[R::TAG]) as usize].first(usize::MAX)
+        let mut own = self.tables().filter(|tables| tables.family() == Family::of(&[R::TAG]));
+        own.next().expect("every family has its tables").first(usize::MAX)
     }
 
     /// Records a full stripe on `disks` in a group of its own, as the bytes of a file from `offset`
@@ -151,16 +153,15 @@ impl State {
         let segment = self.head.catalog.add_segment(None, disks, 0)?.id();
         let len = self.catalog().geometry().segment_bytes();
         self.head.catalog.tables_mut().delete::<Fill>(&segment);
-        self.extents
-            .tables_mut()
-            .put(&(ino, offset), &crate::meta::schema::Extent { segment, offset: 0, len });
-        self.extents.tables_mut().put(&(segment, 0), &Owner { ino, file_offset: offset });
+        let [extents, ..] = self.contents.tables_mut();
+        extents.put(&(ino, offset), &crate::meta::schema::Extent { segment, offset: 0, len });
+        extents.put(&(segment, 0), &Owner { ino, file_offset: offset });
         self.head.catalog.add_live(segment, len as i64)
     }
 
     /// Rises with every change to a record.
     pub fn edits(&self) -> u64 {
-        self.tables().into_iter().map(Tables::edits).sum()
+        self.tables().map(Tables::edits).sum()
     }
 
     // Whether changes are taken.
@@ -172,14 +173,29 @@ impl State {
         if self.head.recent_bytes > 2 * Load::MOST_RECENT_BYTES {
             self.index.check_room()?;
         }
-        let edits = self.edits();
+        let (edits, kept_bytes) = (self.edits(), self.kept_bytes());
         let result = change(self);
+        if let added_bytes @ 1.. = self.kept_bytes() - kept_bytes {
+            self.accounts().note_records(added_bytes);
+        }
         match &result {
             Err(error) if self.edits() != edits => self.tear(error),
             Err(error @ Error::Index(_)) => self.halt(error),
             _ => {}
         }
         result
+    }
+
+    /// Rises with the records of sharing, snapshots and ACLs. No call can tell ahead how many it adds.
+    fn kept_bytes(&self) -> usize {
+        let ([_, contents @ ..], [_, files @ ..]) = (self.contents.tables(), self.files.tables());
+        contents.into_iter().chain(files).map(Tables::dirty_bytes).sum::<usize>()
+            + self.files.acl_bytes()
+    }
+
+    /// Whether there is room for the records that keep an old value for a snapshot.
+    pub fn can_keep(&self) -> bool {
+        self.summary().takes_edits
     }
 
     pub(super) fn check_running(&self) -> Result<()> {
@@ -245,20 +261,59 @@ impl State {
 
     // File data.
 
-    /// Writes `bytes` at `offset`, and returns how many bytes of data they replace. `is_blank`
-    /// says that the file has no data, which saves looking.
-    pub fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8], is_blank: bool) -> Result<u64> {
-        self.extents.write(&mut self.head, (ino, offset), bytes, is_blank)
+    fn contents_mut(&mut self) -> (&mut Contents, Context<'_, Head>) {
+        (&mut self.contents, Context { log: &mut self.head, files: &self.files })
+    }
+
+    /// Returns how many bytes of data the write replaces. `is_blank` says that the file has no
+    /// data, which saves looking.
+    pub fn write(&mut self, ino: Ino, payload: &Payload, is_blank: bool) -> Result<u64> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.write(&mut cx, ino, payload, is_blank)
+    }
+
+    /// Makes a hole of `range`, working from its end through about `limit` extents.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Cut> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.punch(&mut cx, ino, range, limit)
+    }
+
+    /// Has `target` share the first bytes of `source`, through about `limit` extents.
+    pub fn copy(
+        &mut self,
+        source: (Ino, Range<u64>),
+        target: (Ino, u64),
+        limit: usize,
+    ) -> Result<Copied> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.copy(&mut cx, source, target, limit)
     }
 
     /// Puts `bytes` at the head of the log in place of the same bytes elsewhere.
     pub(super) fn rewrite(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.extents.rewrite(&mut self.head, (ino, offset), bytes)
+        self.contents.rewrite(&mut self.head, (ino, offset), bytes)
     }
 
-    /// Makes a hole of `range`, working from its end through at most `limit` extents.
-    pub fn punch(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Cut> {
-        self.extents.punch(&mut self.head, ino, range, limit)
+    pub(super) fn replace_frame(
+        &mut self,
+        old: (u64, Frame),
+        runs: &[(u64, &[u8], Option<Encoded>)],
+    ) -> Result<()> {
+        self.contents.replace_frame(&mut self.head, old, runs)
+    }
+
+    pub fn add_snapshot(&mut self, name: &[u8], now: Time, is_automatic: bool) -> Result<()> {
+        self.files.add_snapshot(name, now, is_automatic)?;
+        self.contents.unstage_all(&mut self.head)
+    }
+
+    pub(super) fn sweep_layers(
+        &mut self,
+        first: (Ino, SnapshotId),
+        limit: usize,
+    ) -> Result<Option<(Ino, SnapshotId)>> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.sweep(&mut cx, first, limit)
     }
 
     // Segments.
@@ -276,7 +331,7 @@ impl State {
     /// in first, since its room is there.
     pub(super) fn close_hindered(&mut self) -> Result<()> {
         for segment in self.head.writer.newly_hindered() {
-            self.extents.unstage_all(&mut self.head)?;
+            self.contents.unstage_all(&mut self.head)?;
             self.head.writer.close(segment);
         }
         Ok(())
@@ -321,11 +376,11 @@ impl State {
     // Commits.
 
     fn dirty_bytes(&self) -> u64 {
-        self.tables().into_iter().map(Tables::dirty_bytes).sum::<usize>() as u64
+        self.tables().map(Tables::dirty_bytes).sum::<usize>() as u64
     }
 
     pub(super) fn recent_bytes(&self) -> u64 {
-        self.tables().into_iter().map(Tables::recent_bytes).sum::<usize>() as u64
+        self.tables().map(Tables::recent_bytes).sum::<usize>() as u64
     }
 
     pub(super) fn load(&self) -> Load {
@@ -343,14 +398,14 @@ impl State {
     /// The generation that a commit must reach to cover all that has been done.
     pub(super) fn pending_generation(&self) -> u64 {
         let is_clean = self.dirty_bytes() == 0
-            && self.extents.staged_bytes() == 0
+            && self.contents.staged_bytes() == 0
             && !self.writer().has_closed_early();
-        self.files.tables().open_generation() - u64::from(is_clean)
+        self.notes.tables().open_generation() - u64::from(is_clean)
     }
 
     /// Ends the open generation. Returns it with its changes, and the data that they rely on.
     pub(super) fn cut(&mut self) -> Result<(u64, Changes, Mark)> {
-        self.extents.unstage_all(&mut self.head).inspect_err(|error| self.tear(error))?;
+        self.contents.unstage_all(&mut self.head).inspect_err(|error| self.tear(error))?;
         self.head.catalog.store_totals();
         self.notes.store_calendar();
         let (mut generation, mut changes) = (0, Changes::new());
@@ -379,7 +434,7 @@ impl State {
     /// Forgets the changes that the index has.
     pub(super) fn evict(&mut self) {
         let generation = self.index.generation();
-        self.tables_mut().into_iter().for_each(|tables| tables.evict(generation));
+        self.tables_mut().for_each(|tables| tables.evict(generation));
         self.head.recent_bytes = self.recent_bytes();
         self.accounts().invalidate();
     }
@@ -431,11 +486,11 @@ impl State {
         let open_bytes = if may_use_open { self.writer().room_bytes() } else { 0 };
         let segment_bytes = self.catalog().geometry().segment_bytes();
         let bytes = room.segments.with(reserve).saturating_mul(segment_bytes);
-        bytes.saturating_add(open_bytes).checked_sub(self.extents.staged_bytes())
+        bytes.saturating_add(open_bytes).checked_sub(self.contents.staged_room_bytes())
     }
 
     pub fn live_bytes(&self) -> u64 {
-        self.catalog().totals().live_bytes + self.extents.staged_bytes()
+        self.catalog().totals().live_bytes + self.contents.staged_bytes()
     }
 
     /// Deleted data that still takes space.

@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{GroupId, Ino, Scrub, Stripe};
 use crate::report::{Progress, ScrubReport, ScrubStatus};
-use crate::store::{Cost, Purpose, Step, Store, StripeScrub, Work};
+use crate::store::{Cost, LostFiles, Purpose, Step, Store, StripeScrub, Work};
 
 pub(super) const ACTIVITY: &str = "scrubbing";
 /// A report lists at most this many lost files.
@@ -166,6 +166,14 @@ pub(super) fn find_losses(
     })?;
     report.repaired_shards = report.damaged_shards.saturating_sub(unrepaired);
     let (mut lost, mut last_unlisted) = (BTreeSet::new(), None);
+    let mut files = LostFiles::new(store, |ino| {
+        if lost.len() < LOST_FILES_LISTED {
+            lost.insert(ino);
+        } else if !lost.contains(&ino) && last_unlisted.replace(ino) != Some(ino) {
+            report.more_lost_files += 1;
+        }
+        pacer.check_going()
+    });
     for id in groups {
         let lease = loop {
             pacer.check_going()?;
@@ -174,14 +182,9 @@ pub(super) fn find_losses(
                 None => std::thread::sleep(LEASE_POLL),
             }
         };
-        store.inspection().find_lost_files(&lease, |ino| {
-            if lost.len() < LOST_FILES_LISTED {
-                lost.insert(ino);
-            } else if !lost.contains(&ino) && last_unlisted.replace(ino) != Some(ino) {
-                report.more_lost_files += 1;
-            }
-            pacer.check_going()
-        })?;
+        let note = |owner, len| files.add(owner, len).and_then(|()| pacer.check_going());
+        store.inspection().find_lost_extents(&lease, note)?;
     }
+    files.finish()?;
     Ok(lost)
 }

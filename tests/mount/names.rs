@@ -82,7 +82,7 @@ fn times_keep_their_nanoseconds_before_1970_and_after_2038_and_reading_changes_n
 }
 
 #[test]
-fn extended_attributes_are_kept_within_their_limits_and_acls_are_refused() {
+fn extended_attributes_are_kept_within_their_limits_and_other_system_ones_are_refused() {
     let site = Site::mounted();
     site.write_sample();
     let (path, large) = (site.path("mnt/sample"), random_bytes(2, 64 << 10));
@@ -96,10 +96,7 @@ fn extended_attributes_are_kept_within_their_limits_and_acls_are_refused() {
     assert_eq!(set("user.b", b"", XattrFlags::empty()), Err(Errno::NOSPC));
     removexattr(&path, name(1)).unwrap();
     assert_eq!(removexattr(&path, name(1)), Err(Errno::NODATA));
-    // Version 2, then entries for the owner, the group and the others.
-    let entries = [1, 4, 32].map(|tag| [tag, 0, 6, 0, 255, 255, 255, 255]);
-    let acl = [&[2, 0, 0, 0], entries.as_flattened()].concat();
-    assert_eq!(set("system.posix_acl_access", &acl, XattrFlags::empty()), Err(Errno::OPNOTSUPP));
+    assert_eq!(set("system.nfs4_acl", b"list", XattrFlags::empty()), Err(Errno::OPNOTSUPP));
     site.remount();
     let mut bytes = vec![0; large.len()];
     assert_eq!(getxattr(&path, "user.a", &mut bytes[..9]), Err(Errno::RANGE));
@@ -140,7 +137,6 @@ fn rename_can_refuse_to_replace_and_can_exchange_a_file_with_a_directory() {
     let rename = |to, flags| renameat_with(CWD, site.path("mnt/a/x"), CWD, site.path(to), flags);
     assert_eq!(rename("mnt/b/y", RenameFlags::NOREPLACE), Err(Errno::EXIST));
     assert_eq!(rename("mnt/b/z", RenameFlags::EXCHANGE), Err(Errno::NOENT));
-    assert_eq!(rename("mnt/b/z", RenameFlags::WHITEOUT), Err(Errno::INVAL));
     rename("mnt/b/y", RenameFlags::EXCHANGE).unwrap();
     rename("mnt/b/z", RenameFlags::NOREPLACE).unwrap();
     site.remount();

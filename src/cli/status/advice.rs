@@ -48,10 +48,19 @@ fn refused_writes(status: &Status) -> Option<String> {
 }
 
 fn no_room(dir: &str, status: &Status) -> Option<String> {
-    let is_full =
-        status.available_bytes == 0 && status.logical_bytes > 0 && status.read_only.is_none();
-    (is_full && too_few_disks(status).is_none())
-        .then(|| format!("the pool is full; delete files, or run `ebbfs disk add {dir} DISK`"))
+    let is_short =
+        status.logical_bytes > 0 && status.read_only.is_none() && too_few_disks(status).is_none();
+    let is_nearly_full = status.available_bytes <= status.logical_bytes / 100;
+    if is_short && is_nearly_full && status.snapshot_bytes > status.available_bytes {
+        return Some(format!(
+            "the pool is full, and snapshots hold {} that no file has any more; `ebbfs snapshot list \
+             {dir}` shows what deleting each would give back",
+            format_size(status.snapshot_bytes)
+        ));
+    }
+    let remedy = if status.snapshots > 0 { "files and their snapshots" } else { "files" };
+    (is_short && status.available_bytes == 0)
+        .then(|| format!("the pool is full; delete {remedy}, or run `ebbfs disk add {dir} DISK`"))
 }
 
 fn lost_disks(dir: &str, status: &Status) -> Option<String> {

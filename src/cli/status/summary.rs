@@ -22,10 +22,11 @@ pub fn write_summary(
         Some(point) => format!("mounted on {point}"),
         None => "not mounted".to_owned(),
     };
+    let encryption = if status.encrypted { "encrypted, " } else { "" };
     let stale =
         mounts::of(dir).into_iter().find(|mount| status.mount_point.is_none() && mount.is_stale());
     let mut lines = vec![
-        ("Pool", format!("{}, {place}", shown(dir))),
+        ("Pool", format!("{}, {encryption}{place}", shown(dir))),
         ("Health", health(status)),
         ("Disks", disk_counts(status)),
         ("Data", data(status)),
@@ -34,6 +35,8 @@ pub fn write_summary(
         ("Tuner", tuner(status)),
         ("Saved", saved(status)),
     ];
+    lines.extend(compression(status).map(|text| ("Saved", text)));
+    lines.extend(snapshots(status).map(|text| ("Kept", text)));
     lines.extend(conversions(status).map(|text| ("Work", text)));
     lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
     lines.push(("Scrub", scrub(status)));
@@ -160,6 +163,21 @@ fn saved(status: &Status) -> String {
             format!("{size} ({share:.0}%), against keeping everything on {first}")
         }
     }
+}
+
+fn compression(status: &Status) -> Option<String> {
+    let (saved, is_on) = (status.compression_saved_bytes, status.compression == "zstd");
+    let share = 100.0 * saved as f64 / status.logical_bytes.max(1) as f64;
+    let remark = if is_on { "" } else { ", which is off for new data" };
+    (is_on || saved > 0).then(|| {
+        format!("{} of file data ({share:.0}%) by compression{remark}", format_size(saved))
+    })
+}
+
+fn snapshots(status: &Status) -> Option<String> {
+    let (snapshots, size) =
+        (count(status.snapshots, "snapshot"), format_size(status.snapshot_bytes));
+    (status.snapshots > 0).then(|| format!("{snapshots}, with {size} that no file has any more"))
 }
 
 fn conversions(status: &Status) -> Option<String> {

@@ -3,6 +3,7 @@
 use serde::de::DeserializeOwned;
 
 use super::Written;
+use crate::fs::Retention;
 use crate::risk::rates::RateConfig;
 
 /// `line` is the line that `message` is about.
@@ -14,6 +15,8 @@ pub fn explain(message: &str, line: &str) -> String {
         format!("{message}; the line has a no-break space, so type its spaces again")
     } else if setting.contains(['“', '”', '„', '‘', '’']) {
         format!("{message}; use straight quotes")
+    } else if message.contains("expected u32") {
+        format!("{message}; write a whole number without quotes, such as 7")
     } else if ["invalid float", "invalid integer", "expected a string"]
         .iter()
         .any(|sign| message.contains(sign))
@@ -28,10 +31,15 @@ pub fn explain(message: &str, line: &str) -> String {
 fn unknown_key(message: &str) -> Option<String> {
     let (key, known) = message.strip_prefix("unknown field `")?.split_once("`, ")?;
     if knows::<Written>(key) {
-        return Some(format!("the key `{key}` belongs above the [rates] line"));
+        return Some(format!(
+            "the key `{key}` belongs above the [rates] line, and above [snapshots]"
+        ));
     }
     if knows::<RateConfig>(key) {
         return Some(format!("the key `{key}` belongs directly under a [rates] line"));
+    }
+    if knows::<Retention>(key) {
+        return Some(format!("the key `{key}` belongs directly under a [snapshots] line"));
     }
     let lower = key.to_lowercase();
     let likeness = |name: &&str| (strsim::jaro_winkler(&lower, name) * 1000.0) as u32;

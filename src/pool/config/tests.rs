@@ -1,7 +1,10 @@
+use std::time::Duration;
+
 use super::*;
 
 fn description() -> Description {
     Description {
+        is_encrypted: false,
         pool_id: "0123abcd".into(),
         ladder: "2+2,4+2".parse().unwrap(),
         construction: "grs-doubly".parse().unwrap(),
@@ -17,7 +20,7 @@ fn parse(text: &str) -> Result<Config> {
 
 /// A new pool's file with `lines` at the top.
 fn with(lines: &str) -> Result<Config> {
-    parse(&format!("{lines}\n{}", render(&description()).unwrap()))
+    parse(&format!("{lines}\n{}", render(&description(), false).unwrap()))
 }
 
 fn error_of(lines: &str) -> String {
@@ -26,7 +29,7 @@ fn error_of(lines: &str) -> String {
 
 #[test]
 fn a_new_file_reads_back_and_its_commented_settings_are_the_defaults() {
-    let text = render(&description()).unwrap();
+    let text = render(&description(), false).unwrap();
     let (top, _rates) = text.split_once("#[rates]").unwrap();
     let config = parse(&top.replace("\n# ", "\n## ").replace("\n#", "\n")).unwrap();
     config.check_layout(&description(), Path::new("f")).unwrap();
@@ -98,7 +101,7 @@ fn listed_paths_may_be_relative_or_end_in_a_slash() {
 fn edits_keep_comments_and_line_ends_of_a_file_from_windows() {
     let temp = tempfile::tempdir().unwrap();
     let path = temp.path().join("ebbfs.toml");
-    let text = render(&description()).unwrap();
+    let text = render(&description(), false).unwrap();
     let text = text.replace("\"2+2,4+2\"", "\"2+2,4+2\" # mine");
     let text = text.replace(",\n]", ", # top shelf\n]");
     fs::write(&path, format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();

@@ -1,0 +1,207 @@
+//! The keys of an encrypted pool, and sealing bytes with them.
+//!
+//! The pool key is random, and never encrypts anything itself. Each message has a key of its own,
+//! derived from the pool key, the message's purpose and a random salt, so no crash can make a nonce
+//! repeat under one key. The pool key is stored wrapped, under a key that Argon2id derives from the
+//! passphrase.
+
+use argon2::{Algorithm, Argon2, Params, Version};
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
+use ring::rand::{SecureRandom, SystemRandom};
+use ring::{hkdf, hmac};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::error::{Error, Result};
+
+pub const TAG_BYTES: usize = 16;
+const SALT_BYTES: usize = 16;
+const KEY_BYTES: usize = 32;
+const BLINDED_BYTES: usize = 20;
+/// The second choice of RFC 9106. The simulator opens thousands of pools, so it takes the least.
+const MEMORY_KIB: u32 = if cfg!(test) { 8 } else { 64 << 10 };
+const PASSES: u32 = 3;
+/// A label is not authenticated, so it must not be able to ask for unbounded work.
+const MOST_MEMORY_KIB: u32 = 1 << 20;
+const MOST_PASSES: u32 = 16;
+
+pub type Salt = [u8; SALT_BYTES];
+pub type Passphrase = Zeroizing<Vec<u8>>;
+
+/// What a message is. One that was sealed for one purpose cannot be opened for another.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Key,
+    Data,
+    Log,
+    Index,
+}
+
+impl Purpose {
+    fn name(self) -> &'static [u8] {
+        match self {
+            Purpose::Key => b"key",
+            Purpose::Data => b"data",
+            Purpose::Log => b"log",
+            Purpose::Index => b"index",
+        }
+    }
+}
+
+pub struct Key {
+    secret: Zeroizing<[u8; KEY_BYTES]>,
+    root: hkdf::Prk,
+    names: hmac::Key,
+}
+
+/// The pool key as the labels hold it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WrappedKey {
+    memory_kib: u32,
+    passes: u32,
+    salt: Salt,
+    #[serde(with = "serde_bytes")]
+    sealed: Vec<u8>,
+}
+
+fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("Linux has a source of random bytes");
+    bytes
+}
+
+/// Every message has its own key, so one nonce serves for all.
+fn only_nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; 12])
+}
+
+impl Key {
+    pub fn generate() -> Key {
+        Key::new(Zeroizing::new(random()))
+    }
+
+    fn new(secret: Zeroizing<[u8; KEY_BYTES]>) -> Key {
+        let root = hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &*secret);
+        let names = root.expand(&[b"names"], hmac::HMAC_SHA256).expect("a key is short").into();
+        Key { secret, root, names }
+    }
+
+    fn cipher(&self, purpose: Purpose, salt: &Salt) -> LessSafeKey {
+        let info = [purpose.name(), salt];
+        LessSafeKey::new(self.root.expand(&info, &AES_256_GCM).expect("a key is short").into())
+    }
+
+    /// Encrypts `bytes` in place. Opening them takes the same `context`, the salt and the tag.
+    pub fn encrypt(
+        &self,
+        purpose: Purpose,
+        context: &[u8],
+        bytes: &mut [u8],
+    ) -> (Salt, [u8; TAG_BYTES]) {
+        let (salt, context) = (random(), Aad::from(context));
+        let tag =
+            self.cipher(purpose, &salt).seal_in_place_separate_tag(only_nonce(), context, bytes);
+        (salt, tag.expect("a message is short").as_ref().try_into().expect("the cipher's tag"))
+    }
+
+    /// Decrypts `bytes`, which end in their tag, in place. `None` unless they are authentic.
+    pub fn decrypt<'a>(
+        &self,
+        purpose: Purpose,
+        context: &[u8],
+        salt: &Salt,
+        bytes: &'a mut [u8],
+    ) -> Option<&'a [u8]> {
+        let cipher = self.cipher(purpose, salt);
+        Some(cipher.open_in_place(only_nonce(), Aad::from(context), bytes).ok()?)
+    }
+
+    /// A message that carries its salt: the salt, the ciphertext and the tag.
+    pub fn seal(&self, purpose: Purpose, context: &[u8], plain: &[u8]) -> Vec<u8> {
+        let mut sealed = [&[0; SALT_BYTES], plain, &[0; TAG_BYTES]].concat();
+        let (salt, rest) = sealed.split_at_mut(SALT_BYTES);
+        let (text, tag) = rest.split_at_mut(plain.len());
+        let made = self.encrypt(purpose, context, text);
+        salt.copy_from_slice(&made.0);
+        tag.copy_from_slice(&made.1);
+        sealed
+    }
+
+    pub fn open(&self, purpose: Purpose, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+        let (salt, rest) = sealed.split_first_chunk()?;
+        let mut bytes = rest.to_vec();
+        let len = self.decrypt(purpose, context, salt, &mut bytes)?.len();
+        bytes.truncate(len);
+        Some(bytes)
+    }
+
+    /// What stands for `name` in the keys of the index. It differs for each `holder`.
+    pub fn blind(&self, holder: u64, name: &[u8]) -> Vec<u8> {
+        let tag = hmac::sign(&self.names, &[&holder.to_be_bytes(), name].concat());
+        tag.as_ref()[..BLINDED_BYTES].to_vec()
+    }
+
+    pub fn wrap(&self, passphrase: &[u8]) -> WrappedKey {
+        let mut wrapped = WrappedKey {
+            memory_kib: MEMORY_KIB,
+            passes: PASSES,
+            salt: random(),
+            sealed: Vec::new(),
+        };
+        let wrapper = wrapped.wrapper(passphrase).expect("the costs are within their limits");
+        wrapped.sealed = wrapper.seal(Purpose::Key, &[], &*self.secret);
+        wrapped
+    }
+}
+
+impl WrappedKey {
+    fn wrapper(&self, passphrase: &[u8]) -> Option<Key> {
+        let params = Params::new(self.memory_kib, self.passes, 1, Some(KEY_BYTES)).ok();
+        let is_bounded = self.memory_kib <= MOST_MEMORY_KIB && self.passes <= MOST_PASSES;
+        let argon =
+            Argon2::new(Algorithm::Argon2id, Version::V0x13, params.filter(|_| is_bounded)?);
+        let mut secret = Zeroizing::new([0; KEY_BYTES]);
+        argon.hash_password_into(passphrase, &self.salt, &mut *secret).ok()?;
+        Some(Key::new(secret))
+    }
+
+    pub fn unwrap(&self, passphrase: &[u8]) -> Result<Key> {
+        let opened =
+            self.wrapper(passphrase).and_then(|it| it.open(Purpose::Key, &[], &self.sealed));
+        let secret = opened.and_then(|bytes| Zeroizing::new(bytes)[..].try_into().ok());
+        let wrong = "the passphrase or key file is not this pool's; nothing was changed";
+        Ok(Key::new(Zeroizing::new(secret.ok_or_else(|| Error::Refused(wrong.into()))?)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_opens_only_unchanged_and_with_its_key_purpose_and_context() {
+        let key = Key::generate();
+        let sealed = key.seal(Purpose::Log, b"here", b"secret");
+        assert_ne!(sealed, key.seal(Purpose::Log, b"here", b"secret"));
+        assert_eq!(key.open(Purpose::Log, b"here", &sealed).unwrap(), b"secret");
+        assert!(key.open(Purpose::Log, b"there", &sealed).is_none());
+        assert!(key.open(Purpose::Index, b"here", &sealed).is_none());
+        assert!(Key::generate().open(Purpose::Log, b"here", &sealed).is_none());
+        for at in 0..sealed.len() {
+            let mut changed = sealed.clone();
+            changed[at] ^= 1;
+            assert!(key.open(Purpose::Log, b"here", &changed).is_none());
+            assert!(key.open(Purpose::Log, b"here", &sealed[..at]).is_none());
+        }
+    }
+
+    #[test]
+    fn a_wrapped_key_needs_its_passphrase_and_cannot_ask_for_unbounded_work() {
+        let key = Key::generate();
+        let wrapped = key.wrap(b"right");
+        assert_eq!(wrapped.unwrap(b"right").unwrap().blind(1, b"a"), key.blind(1, b"a"));
+        assert!(wrapped.unwrap(b"wrong").is_err());
+        assert!(WrappedKey { memory_kib: u32::MAX, ..wrapped.clone() }.unwrap(b"right").is_err());
+        assert!(WrappedKey { passes: u32::MAX, ..wrapped }.unwrap(b"right").is_err());
+    }
+}

@@ -1,0 +1,99 @@
+//! When an automatic snapshot is due, and which ones to keep. Periods are those of UTC, and weeks
+//! start on Monday. Only the order of the snapshots and their periods count, never their age, so a
+//! wrong clock can cost one snapshot of each kind and no more.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde::Deserialize;
+
+const DAY_S: u64 = 86_400;
+/// The formatter stops at the end of the year 9999.
+const LAST_S: u64 = 253_402_300_799;
+
+/// How many automatic snapshots of each kind to keep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Retention {
+    pub hourly: u32,
+    pub daily: u32,
+    pub weekly: u32,
+    pub monthly: u32,
+}
+
+/// What a snapshot of this time is called, such as 2027-01-31_18.00.00. Windows allows no colon.
+pub fn name_for(time_s: u64) -> String {
+    let time =
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S)));
+    time.to_string().replace('T', "_").replace(':', ".").replace('Z', "")
+}
+
+/// The hour, the day, the week and the month that a time lies in.
+fn periods(time_s: u64) -> [u64; 4] {
+    let month = name_for(time_s)[..7].replace('-', "").parse().expect("a year and a month");
+    [time_s / 3600, time_s / DAY_S, (time_s / DAY_S + 3) / 7, month]
+}
+
+impl Retention {
+    fn counts(&self) -> [u32; 4] {
+        [self.hourly, self.daily, self.weekly, self.monthly]
+    }
+
+    pub fn is_off(&self) -> bool {
+        *self == Retention::default()
+    }
+
+    /// Whether a period that is wanted has begun since the last automatic snapshot.
+    pub fn is_due(&self, last_s: u64, now_s: u64) -> bool {
+        (0..4).any(|kind| self.counts()[kind] > 0 && periods(last_s)[kind] != periods(now_s)[kind])
+    }
+
+    /// For snapshots of these times, oldest first, whether to keep each. Each kind keeps the last
+    /// snapshot of its latest periods that have one.
+    pub fn keeps(&self, times_s: &[u64]) -> Vec<bool> {
+        let (mut kept, mut left, mut later) =
+            (vec![false; times_s.len()], self.counts(), [None; 4]);
+        for (at, time_s) in times_s.iter().enumerate().rev() {
+            for (kind, period) in periods(*time_s).into_iter().enumerate() {
+                if later[kind].replace(period) != Some(period) && left[kind] > 0 {
+                    (kept[at], left[kind]) = (true, left[kind] - 1);
+                }
+            }
+        }
+        kept
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Friday, 1 January 2027.
+    const START_S: u64 = 1_798_761_600;
+
+    #[test]
+    fn a_hundred_days_of_hourly_snapshots_thin_to_the_last_of_each_period() {
+        let (retention, mut times) =
+            (Retention { hourly: 2, daily: 2, weekly: 2, monthly: 3 }, Vec::new());
+        for now_s in (START_S..START_S + 100 * DAY_S).step_by(1800) {
+            if times.last().is_none_or(|last_s| retention.is_due(*last_s, now_s)) {
+                times.push(now_s);
+            }
+            let mut keeps = retention.keeps(&times).into_iter();
+            times.retain(|_| keeps.next().unwrap());
+        }
+        let expected = ["02-28_23", "03-31_23", "04-04_23", "04-09_23", "04-10_22", "04-10_23"];
+        assert_eq!(
+            Vec::from_iter(times.into_iter().map(name_for)),
+            expected.map(|it| format!("2027-{it}.00.00"))
+        );
+    }
+
+    #[test]
+    fn a_clock_that_leaps_ahead_costs_one_snapshot() {
+        let times = [0, 1, 2, 99_999].map(|hour| START_S + hour * 3600);
+        assert_eq!(
+            Retention { hourly: 3, ..Retention::default() }.keeps(&times),
+            [false, true, true, true]
+        );
+    }
+}

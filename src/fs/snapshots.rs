@@ -1,0 +1,162 @@
+//! Taking and deleting snapshots, and the name in the root that leads to them.
+
+use super::retention::{Retention, name_for};
+use super::{Fs, NAME_BYTES, ROOT};
+use crate::error::{Error, Result};
+use crate::meta::schema::{Ino, Time};
+use crate::report::SnapshotStatus;
+use crate::store::{Claim, State};
+use crate::units::quoted;
+
+/// The root's listing never shows it.
+pub const SNAPSHOTS_NAME: &str = ".snapshots";
+
+/// The name under which the root has the snapshots, once there has been one. If the root has an
+/// entry of the usual name, it is the first that is free of `.snapshots-2`, `.snapshots-3` and so on.
+fn directory_name(state: &State) -> Result<String> {
+    let mut name = SNAPSHOTS_NAME.to_owned();
+    for number in 2_u64.. {
+        if state.files().name(ROOT, name.as_bytes())?.is_none() {
+            break;
+        }
+        name = format!("{SNAPSHOTS_NAME}-{number}");
+    }
+    Ok(name)
+}
+
+/// Whether what a name leads to can change without a call that the kernel sees.
+pub fn may_lead_to_snapshots(parent: Ino, name: &[u8]) -> bool {
+    parent == Ino::SNAPSHOTS || parent == ROOT && name.starts_with(SNAPSHOTS_NAME.as_bytes())
+}
+
+pub(super) fn is_directory_name(state: &State, parent: Ino, name: &[u8]) -> Result<bool> {
+    let is_possible =
+        parent == ROOT && may_lead_to_snapshots(parent, name) && have_been_used(state);
+    Ok(is_possible && directory_name(state)?.as_bytes() == name)
+}
+
+fn have_been_used(state: &State) -> bool {
+    state.files().snapshots().totals().last_id > 0
+}
+
+fn check_name(name: &str) -> Result<()> {
+    let problem = match name {
+        "" => "is empty".to_owned(),
+        "." | ".." => "is taken in every directory".to_owned(),
+        _ if name.contains('/') => "has a slash".to_owned(),
+        _ if name.contains(char::is_control) => "has a control character".to_owned(),
+        _ if name.len() > NAME_BYTES => format!("is too long: it has over {NAME_BYTES} bytes"),
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(format!(
+        "the snapshot's name {} {problem}; choose one that a directory could have, or leave it out",
+        quoted(name)
+    )))
+}
+
+/// The snapshots of a filesystem. Each change is durable when it returns.
+pub struct Snapshots<'a> {
+    pub(super) fs: &'a Fs,
+}
+
+impl Snapshots<'_> {
+    pub fn have_been_used(&self) -> bool {
+        self.fs.store.peek(have_been_used)
+    }
+
+    /// Returns the new snapshot's path below the root. Without a name it is named after the time.
+    pub fn create(&self, name: Option<&str>) -> Result<String> {
+        name.map(check_name).transpose()?;
+        self.take(name, Time::now(), false)
+    }
+
+    fn take(&self, name: Option<&str>, now: Time, is_automatic: bool) -> Result<String> {
+        let path = self.fs.grow(Claim::Edit, name.map_or(0, str::len), |state| {
+            let is_free = |name: &String| state.files().snapshots().find(name.as_bytes()).is_none();
+            let name = match name {
+                None => (now.seconds as u64..).map(name_for).find(is_free).expect("few are taken"),
+                Some(name) => Some(name.to_owned()).filter(is_free).ok_or_else(|| {
+                    let name = quoted(name);
+                    Error::Refused(format!(
+                        "the name {name} is taken; delete that snapshot, or choose another"
+                    ))
+                })?,
+            };
+            state.add_snapshot(name.as_bytes(), now, is_automatic)?;
+            Ok(format!("{}/{name}", directory_name(state)?))
+        })?;
+        self.fs.store.commit().map(|()| path)
+    }
+
+    /// It needs no room. What only this snapshot held is freed in the background.
+    pub fn delete(&self, name: &str) -> Result<()> {
+        self.fs.store.update(|state| {
+            let id = state.files().snapshots().find(name.as_bytes()).ok_or_else(|| {
+                let name = quoted(name);
+                Error::Refused(format!(
+                    "there is no snapshot {name}; `ebbfs snapshot list` shows them"
+                ))
+            })?;
+            state.files_mut().delete_snapshot(id, Time::now());
+            Ok(())
+        })?;
+        self.fs.orphans.retry_skipped();
+        self.fs.orphans.bell.ring();
+        self.fs.store.commit()
+    }
+
+    /// Oldest first. It finishes the clean-up that is under way, since that changes the figures.
+    pub fn list(&self) -> Result<Vec<SnapshotStatus>> {
+        self.fs.orphans.reap_all()?;
+        while self.fs.store.sweep_snapshots()? {}
+        let private_bytes = self.fs.store.private_bytes()?;
+        self.fs.store.view(|state| {
+            let directory = directory_name(state)?;
+            let statuses = state.files().snapshots().list().iter().map(|(id, snapshot)| {
+                let name = String::from_utf8_lossy(&snapshot.name).into_owned();
+                SnapshotStatus {
+                    path: format!("{directory}/{name}"),
+                    name,
+                    time: snapshot.taken_at.seconds as u64,
+                    automatic: snapshot.is_automatic,
+                    reclaimable_bytes: private_bytes.get(id).copied().unwrap_or(0),
+                }
+            });
+            Ok(statuses.collect())
+        })
+    }
+
+    /// The root of each snapshot, with its path.
+    pub(super) fn roots(&self) -> Result<Vec<(Ino, Vec<u8>)>> {
+        self.fs.store.view(|state| {
+            let (directory, list) = (directory_name(state)?, state.files().snapshots().list());
+            let path = |name: &[u8]| [directory.as_bytes(), b"/", name, b"/"].concat();
+            Ok(list.iter().map(|(id, it)| (ROOT.at(Some(*id)), path(&it.name))).collect())
+        })
+    }
+
+    /// Takes an automatic snapshot if one is due and files have changed since the last, and deletes
+    /// the automatic ones that are no longer wanted.
+    pub fn follow(&self, retention: &Retention, now: Time) -> Result<()> {
+        if retention.is_off() || !self.fs.store.peek(State::is_running) {
+            return Ok(());
+        }
+        let automatic = || -> (Vec<_>, Vec<_>) {
+            self.fs.store.peek(|state| {
+                let list = state.files().snapshots().list().values().filter(|it| it.is_automatic);
+                list.map(|it| (it.name.clone(), it.taken_at.seconds as u64)).unzip()
+            })
+        };
+        let is_changed = self.fs.store.peek(|it| it.files().snapshots().totals().are_files_changed);
+        let is_due = |last_s: &u64| is_changed && retention.is_due(*last_s, now.seconds as u64);
+        if automatic().1.last().is_none_or(is_due) {
+            self.take(None, now, true)?;
+        }
+        let (names, times_s) = automatic();
+        for (name, _) in names.iter().zip(retention.keeps(&times_s)).filter(|(_, is_kept)| !is_kept)
+        {
+            self.delete(&String::from_utf8_lossy(name))?;
+        }
+        Ok(())
+    }
+}

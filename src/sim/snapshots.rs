@@ -1,0 +1,78 @@
+//! Snapshots in the cases that random histories seldom reach, and automatic ones.
+
+use super::audit;
+use super::faults::{is_intact, pool, store};
+use crate::engine::Engine;
+use crate::fs::{AttributeChange, ROOT, Retention};
+use crate::meta::schema::{Ino, Kept, Time};
+
+fn names(engine: &Engine) -> Vec<String> {
+    engine.fs().snapshots().list().unwrap().into_iter().map(|it| it.name).collect()
+}
+
+fn in_snapshot(engine: &Engine, path: &str) -> Ino {
+    engine.fs().resolve(format!(".snapshots/{path}").as_ref()).unwrap()
+}
+
+#[test]
+fn a_snapshot_amid_a_truncation_in_steps_keeps_none_of_what_lies_past_the_end() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    let (fs, (ino, mut bytes)) = (engine.fs(), store(&engine, "file", 100_000));
+    for at in (0..bytes.len()).step_by(2000) {
+        fs.write(ino, at as u64, &[0; 9], false).unwrap();
+        bytes[at..][..9].fill(0);
+    }
+    let resize = |size| {
+        fs.change_attributes(ino, AttributeChange { size: Some(size), ..Default::default() })
+    };
+    fs.snapshots().create(Some("before")).unwrap();
+    resize(10).unwrap();
+    fs.snapshots().create(Some("amid")).unwrap();
+    assert!(fs.attributes(ino).unwrap().data_bytes > 10, "the truncation is not done yet");
+    fs.write(ino, 50_000, b"later", false).unwrap();
+    assert!(is_intact(&engine, &(in_snapshot(&engine, "before/file"), bytes.clone())));
+
+    fs.snapshots().delete("before").unwrap();
+    engine.wait().unwrap();
+    assert_eq!(*fs.read(in_snapshot(&engine, "amid/file"), 0, 100_000).unwrap(), bytes[..10]);
+    assert_eq!(engine.status().unwrap().logical_bytes, 15);
+    audit::check(&engine, &rig.disks).unwrap();
+}
+
+#[test]
+fn names_that_come_and_go_between_snapshots_leave_no_record() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    engine.fs().snapshots().create(None).unwrap();
+    for number in 0..20 {
+        let (ino, _) = store(&engine, &format!("temporary{number}"), 10);
+        engine.fs().remove(ROOT, format!("temporary{number}").as_bytes(), false).unwrap();
+        engine.fs().forget(ino, 1).unwrap();
+    }
+    // The root's times have changed.
+    assert_eq!(engine.store.view(|state| state.all::<Kept>()).unwrap().len(), 1);
+}
+
+#[test]
+fn automatic_snapshots_follow_changes_and_are_thinned_while_manual_ones_stay() {
+    let (rig, retention) = (pool(), Retention { hourly: 2, ..Retention::default() });
+    let at = |engine: &Engine, hour: i64| {
+        let now = Time { seconds: 1_798_761_600 + hour * 3600, nanos: 0 };
+        engine.fs().snapshots().follow(&retention, now).unwrap();
+    };
+    let engine = rig.open().unwrap();
+    engine.fs().snapshots().create(Some("mine")).unwrap();
+    at(&engine, 0);
+    engine.close().unwrap();
+
+    let engine = rig.open().unwrap();
+    let edits = engine.store.peek(|state| state.edits());
+    (1..5).for_each(|hour| at(&engine, hour));
+    assert_eq!(engine.store.peek(|state| state.edits()), edits, "an unchanged pool stays idle");
+    for (number, hour) in [5, 5, 6].into_iter().enumerate() {
+        store(&engine, &number.to_string(), 10);
+        at(&engine, hour);
+    }
+    assert_eq!(names(&engine), ["mine", "2027-01-01_05.00.00", "2027-01-01_06.00.00"]);
+}

@@ -1,0 +1,227 @@
+//! Turning file data into frames and back: compression first, then encryption.
+//!
+//! A frame never spans a multiple of `FRAME_BYTES` in the file that it was written to, so an aligned
+//! read of a block needs one frame.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::Arc;
+
+use zstd::bulk::{Compressor, Decompressor};
+
+use crate::crypto::{Key, Purpose, Salt, TAG_BYTES};
+use crate::disk::Buffer;
+use crate::meta::schema::Frame;
+
+/// The most file data in a frame. The simulator's files are small, and so are its frames.
+pub const FRAME_BYTES: usize = if cfg!(test) { 16 << 10 } else { 128 << 10 };
+const ZSTD_LEVEL: i32 = 3;
+/// Compression has to save this much, and a sixteenth, to pay for the records of its frame.
+const LEAST_SAVING_BYTES: usize = 128;
+const SAMPLES: usize = 32;
+const SAMPLE_BYTES: usize = 64;
+
+thread_local! {
+    static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
+}
+
+#[derive(Clone, Default)]
+pub struct Codec {
+    pub compresses: bool,
+    pub key: Option<Arc<Key>>,
+}
+
+/// A frame that has no place yet.
+pub struct Encoded {
+    pub len: u64,
+    pub is_compressed: bool,
+    pub salt: Option<Salt>,
+    buffer: Buffer,
+    stored_len: usize,
+}
+
+impl Encoded {
+    pub fn stored(&self) -> &[u8] {
+        &self.buffer[..self.stored_len]
+    }
+}
+
+/// A write, with its whole frames encoded before any lock is taken.
+pub struct Payload<'a> {
+    pub offset: u64,
+    pub bytes: &'a [u8],
+    /// The part of `bytes` that `frames` cover. The rest has to wait for more.
+    pub whole: Range<usize>,
+    /// `None` for a frame's worth that is stored as it is.
+    pub frames: Vec<Option<Encoded>>,
+    /// What encryption adds to it at most.
+    tag_bytes: usize,
+}
+
+impl Payload<'_> {
+    /// The most room that it can take in the log.
+    pub fn room_bytes(&self) -> u64 {
+        (self.bytes.len() + self.tag_bytes) as u64
+    }
+}
+
+/// Whether samples show every byte value about equally often, as they do in data that is already
+/// compressed or encrypted. Trying zstd on such data would halve the rate of writing.
+fn looks_random(bytes: &[u8]) -> bool {
+    const SAMPLED: usize = SAMPLES * SAMPLE_BYTES;
+    if bytes.len() < SAMPLED {
+        return false;
+    }
+    let mut counts = [0_usize; 256];
+    for part in bytes.chunks_exact(bytes.len() / SAMPLES).take(SAMPLES) {
+        part[..SAMPLE_BYTES].iter().for_each(|byte| counts[usize::from(*byte)] += 1);
+    }
+    // For random bytes this sum is 9/8 of what even counts give, and seldom 1.2 times that.
+    let even = SAMPLED * SAMPLED / 256;
+    counts.iter().map(|count| count * count).sum::<usize>() < even + even / 4
+}
+
+/// Returns the compressed length, if that is short enough to be worth it.
+fn compress(plain: &[u8], out: &mut [u8]) -> Option<usize> {
+    let most_bytes = plain.len().checked_sub(LEAST_SAVING_BYTES.max(plain.len() / 16))?;
+    COMPRESSOR.with_borrow_mut(|compressor| {
+        if compressor.is_none() {
+            *compressor = Compressor::new(ZSTD_LEVEL).ok();
+        }
+        compressor.as_mut()?.compress_to_buffer(plain, &mut out[..most_bytes]).ok()
+    })
+}
+
+impl Codec {
+    pub fn is_active(&self) -> bool {
+        self.compresses || self.key.is_some()
+    }
+
+    pub fn prepare<'a>(&self, offset: u64, bytes: &'a [u8]) -> Payload<'a> {
+        let head = (offset.next_multiple_of(FRAME_BYTES as u64) - offset) as usize;
+        let head = head.min(bytes.len());
+        let count = if self.is_active() { (bytes.len() - head) / FRAME_BYTES } else { 0 };
+        let whole = head..head + count * FRAME_BYTES;
+        let frames = bytes[whole.clone()].chunks(FRAME_BYTES).map(|plain| self.encode(plain));
+        let tag_bytes = if self.key.is_some() { (count + 2) * TAG_BYTES } else { 0 };
+        Payload { offset, bytes, frames: frames.collect(), whole, tag_bytes }
+    }
+
+    /// `None` if the bytes are best stored as they are.
+    pub fn encode(&self, plain: &[u8]) -> Option<Encoded> {
+        let may_shrink = self.compresses && !looks_random(plain);
+        if !may_shrink && self.key.is_none() {
+            return None;
+        }
+        let mut buffer = Buffer::dirty(plain.len() + TAG_BYTES);
+        let compressed_len = may_shrink.then(|| compress(plain, &mut buffer)).flatten();
+        let (len, is_compressed) = (plain.len() as u64, compressed_len.is_some());
+        let Some(key) = &self.key else {
+            return Some(Encoded {
+                len,
+                is_compressed,
+                salt: None,
+                buffer,
+                stored_len: compressed_len?,
+            });
+        };
+        let text_len = compressed_len.unwrap_or_else(|| {
+            buffer[..plain.len()].copy_from_slice(plain);
+            plain.len()
+        });
+        let (salt, tag) = key.encrypt(Purpose::Data, &[], &mut buffer[..text_len]);
+        buffer[text_len..][..TAG_BYTES].copy_from_slice(&tag);
+        Some(Encoded {
+            len,
+            is_compressed,
+            salt: Some(salt),
+            buffer,
+            stored_len: text_len + TAG_BYTES,
+        })
+    }
+
+    /// Hands `take` the file data of a frame. `None` if `stored` is not what was written: the salt
+    /// is in the record alone, so no other frame passes for this one.
+    pub fn decode(&self, frame: &Frame, stored: &mut [u8], take: impl FnOnce(&[u8])) -> Option<()> {
+        let text = match (&self.key, &frame.salt) {
+            (Some(key), Some(salt)) => key.decrypt(Purpose::Data, &[], salt, stored)?,
+            (None, None) => stored,
+            _ => return None,
+        };
+        if !frame.is_compressed {
+            return (text.len() as u64 == frame.len).then(|| take(text));
+        }
+        // zstd writes into this buffer and allocates no window, whatever its input claims.
+        let mut plain = Buffer::dirty(frame.len.min(FRAME_BYTES as u64) as usize);
+        let len = Decompressor::new().ok()?.decompress_to_buffer(text, &mut plain[..]).ok()?;
+        (len as u64 == frame.len).then(|| take(&plain))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+
+    fn record(encoded: &Encoded) -> Frame {
+        let Encoded { len, is_compressed, salt, .. } = *encoded;
+        let stored_len = encoded.stored().len() as u64;
+        Frame { len, live_bytes: len, stored_at: 0, stored_len, is_compressed, salt }
+    }
+
+    fn text(rng: &mut Rng) -> Vec<u8> {
+        (0..rng.usize(2000..=FRAME_BYTES)).map(|_| rng.u8(b'a'..b'e')).collect()
+    }
+
+    #[test]
+    fn random_bytes_are_left_alone_and_text_is_compressed() {
+        let (codec, mut rng) = (Codec { compresses: true, key: None }, Rng::with_seed(1));
+        let mut noise = vec![0; FRAME_BYTES];
+        for _ in 0..100 {
+            rng.fill(&mut noise);
+            assert!(looks_random(&noise));
+        }
+        assert!(codec.encode(&noise[..1000]).is_none() && codec.encode(b"aaaaaaaa").is_none());
+        let text = text(&mut rng);
+        assert!(codec.encode(&text).unwrap().stored().len() < text.len() / 2);
+    }
+
+    #[test]
+    fn a_mutated_frame_gives_its_own_length_or_nothing_and_nothing_if_it_is_encrypted() {
+        let mut rng = Rng::with_seed(2);
+        for key in [None, Some(Arc::new(Key::generate()))] {
+            let (codec, mut refused) = (Codec { compresses: true, key }, 0);
+            for _ in crate::sim::seeds(0..100) {
+                let plain = text(&mut rng);
+                let encoded = codec.encode(&plain).unwrap();
+                let (frame, good) = (record(&encoded), encoded.stored());
+                codec.decode(&frame, &mut good.to_vec(), |found| assert!(found == plain)).unwrap();
+                for _ in 0..50 {
+                    // Most of what a decoder has to distrust is near the start.
+                    let (mut bytes, end) = (good.to_vec(), [24, good.len()][rng.usize(..2)]);
+                    let rest = bytes.split_off(end);
+                    crate::sim::mutate(&mut bytes, &mut rng);
+                    bytes.extend(rest);
+                    let may_pass = codec.key.is_none() || bytes == good;
+                    let check = |found: &[u8]| assert!(may_pass && found.len() == plain.len());
+                    refused += usize::from(codec.decode(&frame, &mut bytes, check).is_none());
+                }
+            }
+            assert!(refused > 0);
+        }
+    }
+
+    #[test]
+    fn a_frame_that_expands_past_its_record_or_belongs_to_another_record_is_refused() {
+        let plain = Codec { compresses: true, key: None };
+        let frame = record(&plain.encode(&[0; 4096]).unwrap());
+        let mut bomb = zstd::bulk::compress(&vec![0; 64 << 20], 1).unwrap();
+        assert!(plain.decode(&frame, &mut bomb, |_| {}).is_none());
+        assert!(plain.decode(&Frame { len: 64 << 20, ..frame }, &mut bomb, |_| {}).is_none());
+
+        let sealed = Codec { compresses: false, key: Some(Arc::new(Key::generate())) };
+        let [old, new] = [(); 2].map(|()| sealed.encode(b"the same bytes").unwrap());
+        assert!(sealed.decode(&record(&new), &mut old.stored().to_vec(), |_| {}).is_none());
+    }
+}

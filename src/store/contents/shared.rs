@@ -1,0 +1,283 @@
+//! The shared space: bytes that files and snapshots refer to by address.
+//!
+//! An address is used once. Its byte lies either in an extent of the hidden inode `SHARED`, at the
+//! same offset, or in a frame, whose stored bytes are extents of the hidden inode `FRAMES`. `Share`
+//! records count the references to each byte, and a byte that has none is freed. So moving or
+//! encoding a byte anew changes nothing for those who refer to it.
+
+use std::ops::Range;
+
+use super::codec::Encoded;
+use super::extents::{Extents, Segments};
+use super::spans::{self, Span, clip, gaps};
+use crate::error::Result;
+use crate::meta::Tables;
+use crate::meta::schema::{Extent, Frame, Ino, Reference, Share, SharedTotals, Sparse};
+
+/// Who holds a reference.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holder {
+    File,
+    Snapshot,
+}
+
+/// Where some bytes of the shared space are.
+#[derive(Clone, Copy)]
+pub enum Backing {
+    Plain(Extent),
+    /// `len` of the frame's bytes, from `skip` on.
+    Framed {
+        frame: Frame,
+        skip: u64,
+        len: u64,
+    },
+}
+
+pub struct Shared {
+    pub(in crate::store) tables: Tables,
+    totals: SharedTotals,
+}
+
+impl Share {
+    fn count(&mut self, holder: Holder) -> &mut u64 {
+        match holder {
+            Holder::File => &mut self.files,
+            Holder::Snapshot => &mut self.snapshots,
+        }
+    }
+
+    fn snapshot_only_bytes(&self) -> u64 {
+        if self.files == 0 && self.snapshots > 0 { self.len } else { 0 }
+    }
+}
+
+impl Frame {
+    pub fn stored(&self) -> Range<u64> {
+        self.stored_at..self.stored_at + self.stored_len
+    }
+}
+
+impl Reference {
+    pub fn range(&self) -> Range<u64> {
+        self.address..self.address + self.len
+    }
+}
+
+impl Shared {
+    pub fn new(tables: Tables) -> Result<Self> {
+        Ok(Shared { totals: tables.get(&())?.unwrap_or_default(), tables })
+    }
+
+    pub fn totals(&self) -> &SharedTotals {
+        &self.totals
+    }
+
+    /// False if no file of the pool has ever had a reference, which saves looking for them.
+    pub fn is_used(&self) -> bool {
+        self.totals.next_address > 0
+    }
+
+    fn allocate(&mut self, len: u64, holder: Holder) -> Result<Reference> {
+        let (address, mut share) =
+            (self.totals.next_address, Share { len, files: 0, snapshots: 0 });
+        *share.count(holder) = 1;
+        self.totals.next_address += len;
+        self.totals.snapshot_only_bytes += share.snapshot_only_bytes();
+        self.tables.put(&(), &self.totals);
+        spans::insert(&mut self.tables, (), (address, share))?;
+        Ok(Reference { address, len })
+    }
+
+    /// Takes in an extent that has been detached from its file, and gives `holder` its reference.
+    pub fn adopt(
+        &mut self,
+        extents: &mut Extents,
+        extent: Extent,
+        holder: Holder,
+    ) -> Result<Reference> {
+        let reference = self.allocate(extent.len, holder)?;
+        extents.attach(Ino::SHARED, (reference.address, extent)).map(|()| reference)
+    }
+
+    /// Stores a new frame, and gives a file its reference.
+    pub fn add_frame(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        encoded: &Encoded,
+    ) -> Result<Reference> {
+        let reference = self.allocate(encoded.len, Holder::File)?;
+        self.put_frame((extents, log), reference.address, encoded).map(|()| reference)
+    }
+
+    fn put_frame(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        address: u64,
+        encoded: &Encoded,
+    ) -> Result<()> {
+        let Encoded { len, is_compressed, salt, .. } = *encoded;
+        let (stored_at, stored_len) = (self.totals.next_stored_at, encoded.stored().len() as u64);
+        let frame = Frame { len, live_bytes: len, stored_at, stored_len, is_compressed, salt };
+        self.tables.put(&address, &frame);
+        self.totals.next_stored_at += stored_len;
+        self.totals.framed_bytes += len;
+        self.totals.frame_bytes += stored_len;
+        self.tables.put(&(), &self.totals);
+        extents.rewrite(log, (Ino::FRAMES, stored_at), encoded.stored())
+    }
+
+    fn drop_frame(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        (address, frame): (u64, Frame),
+    ) -> Result<()> {
+        self.tables.delete::<Frame>(&address);
+        if frame.is_sparse() {
+            self.tables.delete::<Sparse>(&address);
+        }
+        self.totals.framed_bytes -= frame.live_bytes;
+        self.totals.frame_bytes -= frame.stored_len;
+        self.tables.put(&(), &self.totals);
+        extents.free(log, Ino::FRAMES, frame.stored()).map(drop)
+    }
+
+    /// Moves a reference from one holder to another. Without `from` it is a further reference, and
+    /// without `to` it ends.
+    pub fn pass(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        reference: Reference,
+        (from, to): (Option<Holder>, Option<Holder>),
+    ) -> Result<()> {
+        if from == to {
+            return Ok(());
+        }
+        for (address, mut share) in
+            spans::remove::<_, Share>(&mut self.tables, (), reference.range())?
+        {
+            self.totals.snapshot_only_bytes -= share.snapshot_only_bytes();
+            from.into_iter().for_each(|holder| *share.count(holder) -= 1);
+            to.into_iter().for_each(|holder| *share.count(holder) += 1);
+            self.totals.snapshot_only_bytes += share.snapshot_only_bytes();
+            match share.files + share.snapshots {
+                0 => self.free((extents, log), address..address + share.len)?,
+                _ => spans::insert(&mut self.tables, (), (address, share))?,
+            }
+        }
+        self.tables.put(&(), &self.totals);
+        Ok(())
+    }
+
+    fn free(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        range: Range<u64>,
+    ) -> Result<()> {
+        for (address, old) in self.frames(range.clone())? {
+            let dead_bytes = range.end.min(address + old.len) - range.start.max(address);
+            let frame = Frame { live_bytes: old.live_bytes - dead_bytes, ..old };
+            if frame.live_bytes == 0 {
+                self.drop_frame((extents, log), (address, old))?;
+                continue;
+            }
+            self.totals.framed_bytes -= dead_bytes;
+            self.tables.put(&address, &frame);
+            if frame.is_sparse() {
+                self.tables.put(&address, &Sparse);
+            }
+        }
+        extents.free(log, Ino::SHARED, range).map(drop)
+    }
+
+    /// The frames that overlap `range`, each with its address.
+    fn frames(&self, range: Range<u64>) -> Result<Vec<(u64, Frame)>> {
+        let mut frames = Vec::new();
+        if self.totals.frame_bytes > 0 {
+            for entry in self.tables.scan::<Frame>(0..=range.end - 1, true) {
+                let (address, frame) = entry?;
+                frames.extend((address + frame.len > range.start).then_some((address, frame)));
+                if address <= range.start {
+                    break;
+                }
+            }
+        }
+        frames.reverse();
+        Ok(frames)
+    }
+
+    /// Where the bytes of `reference` are, in order, each part with its address.
+    pub fn backings(&self, extents: &Extents, reference: Reference) -> Result<Vec<(u64, Backing)>> {
+        let (range, mut backings, mut framed) = (reference.range(), Vec::new(), Vec::new());
+        for (address, frame) in self.frames(range.clone())? {
+            let (start, part) = clip((address, Reference { address, len: frame.len }), &range);
+            backings.push((start, Backing::Framed { frame, skip: start - address, len: part.len }));
+            framed.push((start, part));
+        }
+        for gap in gaps(range, &framed) {
+            for mapping in extents.within(Ino::SHARED, gap) {
+                let (start, extent) = mapping?;
+                backings.push((start, Backing::Plain(extent)));
+            }
+        }
+        backings.sort_by_key(|(start, _)| *start);
+        Ok(backings)
+    }
+
+    /// The counts of the references to the bytes in `range` that have any.
+    pub fn shares(&self, range: Range<u64>) -> Result<Vec<(u64, Share)>> {
+        let whole = spans::overlapping::<_, Share>(&self.tables, (), range.clone());
+        whole.map(|share| Ok(clip(share?, &range))).collect()
+    }
+
+    /// The first frame that is worth encoding anew, with its address and the runs of it that live.
+    pub fn next_sparse(&self) -> Result<Option<(u64, Frame, Vec<Reference>)>> {
+        let Some((address, _)) = self.tables.first::<Sparse>(1)?.pop() else { return Ok(None) };
+        let (frame, mut runs) = (self.tables.require::<Frame>(&address)?, Vec::<Reference>::new());
+        for (start, share) in self.shares(address..address + frame.len)? {
+            match runs.last_mut().filter(|run| run.range().end == start) {
+                Some(run) => run.len += share.len(),
+                None => runs.push(Reference { address: start, len: share.len() }),
+            }
+        }
+        Ok(Some((address, frame, runs)))
+    }
+
+    /// Leaves a sparse frame as it is, until more of it dies.
+    pub fn spare(&mut self, address: u64) {
+        self.tables.delete::<Sparse>(&address);
+    }
+
+    /// Replaces a frame with its live runs, each given with its address, its bytes and their frame.
+    pub fn replace_frame(
+        &mut self,
+        (extents, log): (&mut Extents, &mut impl Segments),
+        old: (u64, Frame),
+        runs: &[(u64, &[u8], Option<Encoded>)],
+    ) -> Result<()> {
+        self.drop_frame((extents, log), old)?;
+        runs.iter().try_for_each(|(address, bytes, encoded)| match encoded {
+            Some(encoded) => self.put_frame((extents, log), *address, encoded),
+            None => extents.rewrite(log, (Ino::SHARED, *address), bytes),
+        })
+    }
+
+    /// The addresses of the frames whose stored bytes `is_wanted` picks, among some from `first` on.
+    /// With them comes the address to go on from.
+    pub fn find_frames(
+        &self,
+        first: u64,
+        is_wanted: impl Fn(Range<u64>) -> bool,
+    ) -> Result<(Vec<Range<u64>>, Option<u64>)> {
+        let frames = self.tables.range::<Frame>(first..=u64::MAX, 1024)?;
+        let wanted = frames.iter().filter(|(_, frame)| is_wanted(frame.stored()));
+        let ranges = wanted.map(|(address, frame)| *address..address + frame.len).collect();
+        Ok((ranges, frames.last().map(|(address, _)| address + 1)))
+    }
+}
+
+impl Frame {
+    /// Whether a quarter of it is dead.
+    fn is_sparse(&self) -> bool {
+        4 * self.live_bytes <= 3 * self.len
+    }
+}
