@@ -10,7 +10,8 @@ daemon_pid=
 is_installed() {
     local program package
     case $1 in
-    ebbfs | ebbfs-noxattr | backing) return ;;
+    ebbfs | ebbfs-noxattr | ebbfs-snapshots | ebbfs-zstd | ebbfs-encrypted | backing) return ;;
+    ebbfs-other) [[ -x ${OTHER_EBBFS:-} ]] && return || misused "ebbfs-other needs OTHER_EBBFS" ;;
     gluster) program=glusterfs package=glusterfs-server ;;
     zfs) program=zfs-fuse package=zfs-fuse ;;
     btrfs) program=mkfs.btrfs package=btrfs-progs ;;
@@ -67,7 +68,7 @@ discard() {
 make_images() { truncate -s 1G "$work"/image{1..9}; }
 
 ebbfs_create() {
-    ebbfs init "$work/pool" "${disks[@]}" ${SHARD_SIZE:+--shard-size "$SHARD_SIZE"} &>"$work/log" ||
+    ebbfs init "$work/pool" "${disks[@]}" ${SHARD_SIZE:+--shard-size "$SHARD_SIZE"} "$@" &>"$work/log" ||
         fail "$(<"$work/log")"
 }
 ebbfs_mount() {
@@ -88,10 +89,35 @@ status_field() {
 note_daemon() { daemon_pid=$(status_field pid); }
 peak_mibs() { awk '/VmHWM/ { printf "%.0f", $2 / 1024 }' "/proc/$daemon_pid/status"; }
 
-ebbfs-noxattr_create() { ebbfs_create; }
-ebbfs-noxattr_mount() { ebbfs_mount -o noxattr "$@"; }
-ebbfs-noxattr_unmount() { ebbfs_unmount; }
-ebbfs-noxattr_destroy() { ebbfs_destroy; }
+# Each variant of ebbfs differs from it in one or two steps.
+for variant in noxattr snapshots zstd encrypted other; do
+    for step in create mount unmount destroy; do
+        eval "ebbfs-${variant}_$step() { ebbfs_$step; }"
+    done
+done
+ebbfs-noxattr_mount() { ebbfs_mount -o noxattr; }
+ebbfs-zstd_create() { ebbfs_create --compression zstd; }
+ebbfs-encrypted_create() {
+    head -c 32 /dev/urandom | base64 >"$work/key"
+    ebbfs_create --encrypt --key-file "$work/key"
+}
+ebbfs-encrypted_mount() { ebbfs_mount --key-file "$work/key"; }
+ebbfs-other_create() { program=$OTHER_EBBFS ebbfs_create; }
+ebbfs-other_mount() { program=$OTHER_EBBFS ebbfs_mount; }
+ebbfs-other_unmount() { program=$OTHER_EBBFS ebbfs_unmount; }
+
+# It has 100 snapshots of a changing pool. The latest is taken at each mount, so it holds the file
+# that the next job reads or overwrites.
+ebbfs-snapshots_mount() {
+    ebbfs_mount
+    until (($(status_field snapshots) >= 99)); do
+        echo "$RANDOM" | tee -a "$mnt/history" >"$mnt/note$RANDOM"
+        ebbfs snapshot create "$work/pool" >/dev/null
+    done
+    ebbfs snapshot delete "$work/pool" latest &>/dev/null || true
+    ebbfs snapshot create "$work/pool" latest >/dev/null
+    ebbfs wait "$work/pool"
+}
 
 backing_create() { mkdir "$work/files"; }
 backing_mount() { mount --bind "$work/files" "$mnt"; }

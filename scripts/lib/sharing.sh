@@ -1,0 +1,66 @@
+# shellcheck shell=bash disable=SC2154
+# The sharing suite of scripts/bench: what snapshots and copies cost, and what compression saves.
+
+written_bytes() { awk '/^wchar/ { print $2 }' "/proc/$daemon_pid/io"; }
+
+snapshot_cost() {
+    local start before round
+    set_up ebbfs
+    workload create "$dir" "$1" >/dev/null
+    ebbfs snapshot create "$work/pool" >/dev/null
+    ebbfs wait "$work/pool"
+    for round in {1..21}; do
+        start=$EPOCHREALTIME before=$(written_bytes)
+        ebbfs snapshot create "$work/pool" "$round" >/dev/null
+        record "snapshot.$1" "$(calc %.1f "1000 * ($EPOCHREALTIME - $start)")"
+        record "written.$1" $(($(written_bytes) - before))
+    done
+    row "snapshot of $1 files" "$(median "snapshot.$1") ms, $(median "written.$1") bytes written"
+    discard
+}
+
+copy_cost() {
+    local before
+    set_up ebbfs
+    workload write "$dir" 10240 >/dev/null
+    ebbfs wait "$work/pool"
+    before=$(written_bytes)
+    timed "copy of 10 GiB" cp "$dir/large" "$dir/copy"
+    ebbfs wait "$work/pool"
+    row "written for it" "$(calc '%.4f%%' "100 * ($(written_bytes) - $before) / 10 / 2 ^ 30")"
+    discard
+}
+
+# compressed_bytes: the file data that ebbfs stores, without parities.
+compressed_bytes() {
+    ebbfs wait "$work/pool"
+    echo $(($(status_field logical_bytes) - $(status_field compression_saved_bytes)))
+}
+
+compression_sizes() {
+    local ours theirs size
+    set_up ebbfs-zstd
+    tar -cf "$dir/include.tar" -C /usr include
+    ours=$(compressed_bytes) size=$(stat -c %s "$dir/include.tar")
+    workload write "$dir" 512 >/dev/null
+    row "512 MiB that do not compress" "$(calc '%.4fx' "($(compressed_bytes) - $ours) / 2 ^ 29")"
+    discard
+    set_up btrfs
+    mount -o remount,compress=zstd "$mnt"
+    tar -cf "$dir/include.tar" -C /usr include
+    limited sync -f "$dir"
+    theirs=$(btrfs filesystem df --raw "$dir" | awk -F used= '/^Data/ { sum += $2 } END { print sum }')
+    discard
+    row "tar of /usr/include" "$size bytes"
+    row "stored by ebbfs, and by btrfs" "$ours and $theirs bytes $(calc '(%.2fx)' "$ours / $theirs")"
+}
+
+sharing() {
+    choose_jobs snapshot copy compression
+    if is_wanted snapshot; then
+        snapshot_cost 1000
+        snapshot_cost 1000000
+    fi
+    if is_wanted copy; then copy_cost; fi
+    if is_wanted compression; then compression_sizes; fi
+}
