@@ -1,5 +1,6 @@
 //! Tests on real mounts. They need root and /dev/fuse, and fail without them.
 
+mod acls;
 mod allow_root;
 mod boot;
 mod buckets;
@@ -9,6 +10,8 @@ mod conversions;
 mod domains;
 mod fault_scripts;
 mod filling;
+mod frames;
+mod handles;
 mod healing;
 mod init;
 mod large_calls;
@@ -28,6 +31,7 @@ mod serve;
 mod sharing;
 mod shell;
 mod site;
+mod snapshots;
 mod space;
 mod stored_pool;
 mod tuning;

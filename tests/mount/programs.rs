@@ -37,7 +37,14 @@ fn three_rungs() -> Site {
     Site::with_disks(10, "--ladder 2+2,4+2,8+2 --shard-size 128K")
 }
 
-/// Moves the pool up and down its ladder for as long as `work` takes.
+fn with_every_feature() -> Site {
+    let site = Site::encrypted(10, "--ladder 2+2,4+2,8+2");
+    site.ok("snapshot create pool first");
+    site
+}
+
+/// Moves the pool up and down its ladder for as long as `work` takes. A pool that has a snapshot
+/// gets more, and loses some.
 fn while_converting(site: &Site, work: impl FnOnce() + Send) {
     thread::scope(|scope| {
         let worker = scope.spawn(work);
@@ -47,6 +54,12 @@ fn while_converting(site: &Site, work: impl FnOnce() + Send) {
             }
             site.ok(&format!("pin pool {rung}"));
             site.ok("wait pool");
+            if site.status()["snapshots"] != 0 {
+                site.ok(&format!("snapshot create pool {step}"));
+                if let Some(old) = step.checked_sub(2) {
+                    site.ok(&format!("snapshot delete pool {old}"));
+                }
+            }
         }
     });
     let conversions = &site.status()["conversions"];
@@ -56,9 +69,17 @@ fn while_converting(site: &Site, work: impl FnOnce() + Send) {
 
 #[test]
 fn pjdfstest_finds_no_failure_while_stripes_merge_and_split() {
+    run_pjdfstest(three_rungs());
+}
+
+#[test]
+fn pjdfstest_finds_no_failure_with_compression_encryption_and_snapshots() {
+    run_pjdfstest(with_every_feature());
+}
+
+fn run_pjdfstest(site: Site) {
     // It makes sockets, whose paths must be short.
     let point = tempfile::tempdir().unwrap();
-    let site = three_rungs();
     site.write_sample();
     site.ok("unmount pool");
     succeed(site.command(crate::site::EBBFS, "mount -o allow_other pool").arg(point.path()));
@@ -76,7 +97,15 @@ fn pjdfstest_finds_no_failure_while_stripes_merge_and_split() {
 
 #[test]
 fn fsx_finds_no_wrong_byte_while_stripes_merge_and_split() {
-    let site = three_rungs();
+    run_fsx(three_rungs());
+}
+
+#[test]
+fn fsx_finds_no_wrong_byte_with_compression_encryption_and_snapshots() {
+    run_fsx(with_every_feature());
+}
+
+fn run_fsx(site: Site) {
     site.write_sample();
     fs::write(site.path("fsx.toml"), FSX).unwrap();
     while_converting(&site, || {

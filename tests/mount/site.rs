@@ -71,6 +71,10 @@ impl Site {
         let mut command = Command::new("timeout");
         command.args(["-k", "5", "100"]).arg(program.as_ref());
         command.args(line.split(' ')).current_dir(&self.root);
+        match self.path("key").exists() {
+            true => command.env("EBBFS_KEY_FILE", self.path("key")),
+            false => command.env_remove("EBBFS_KEY_FILE"),
+        };
         command
     }
 
