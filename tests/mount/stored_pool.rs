@@ -1,5 +1,5 @@
-//! A pool that format version 1 wrote, with a checkpoint, stripes on every rung and a journal that
-//! was never replayed. Every later release must open it whole.
+//! A pool of each format version, with a checkpoint, stripes on every rung and a journal that was
+//! never replayed. Every later release must open them whole.
 
 use serde_json::json;
 
@@ -7,10 +7,11 @@ use crate::shell::succeed;
 use crate::site::{Site, disk};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1");
+const FOLDER_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-2");
 
-fn mount_without(lost: [usize; 2]) -> Site {
+fn mount_without(folder: &str, lost: [usize; 2]) -> Site {
     let site = Site::new();
-    succeed(site.command("tar", "-xzf").arg(format!("{FOLDER}/pool.tar.gz")));
+    succeed(site.command("tar", "-xzf").arg(format!("{folder}/pool.tar.gz")));
     let (gone, kept): (Vec<_>, Vec<_>) = (0..10).partition(|number| lost.contains(number));
     gone.into_iter().for_each(|number| std::fs::remove_dir_all(site.path(&disk(number))).unwrap());
     site.ok(&format!("recover pool {}", Vec::from_iter(kept.into_iter().map(disk)).join(" ")));
@@ -27,7 +28,7 @@ fn assert_whole(site: &Site) {
 
 #[test]
 fn a_version_1_pool_opens_whole_and_still_converts() {
-    let site = mount_without([usize::MAX; 2]);
+    let site = mount_without(FOLDER, [usize::MAX; 2]);
     let status = site.status();
     assert_eq!((&status["health"], &status["tolerance"]), (&json!("healthy"), &json!(2)));
     assert!(
@@ -52,6 +53,53 @@ fn a_version_1_pool_opens_whole_and_still_converts() {
 #[test]
 fn a_version_1_pool_opens_whole_without_two_of_its_disks() {
     for first in (0..10).step_by(2) {
-        assert_whole(&mount_without([first, first + 1]));
+        assert_whole(&mount_without(FOLDER, [first, first + 1]));
+    }
+}
+
+#[test]
+fn a_version_2_pool_with_every_feature_opens_whole_without_two_disks_and_still_converts() {
+    let assert_whole = |site: &Site| {
+        let script = "for root in mnt mnt/.snapshots/first mnt/.snapshots/second; do
+            \"$0\" $root; getfacl --numeric $root/tree; done";
+        let found =
+            site.command("sh", "-ec").arg(script).arg(format!("{FOLDER}/describe")).output();
+        let expected = std::fs::read(format!("{FOLDER_2}/files.txt")).unwrap();
+        assert_eq!(
+            found.unwrap().stdout.escape_ascii().to_string(),
+            expected.escape_ascii().to_string()
+        );
+    };
+    assert_whole(&mount_without(FOLDER_2, [2, 7]));
+    let site = mount_without(FOLDER_2, [usize::MAX; 2]);
+    for command in ["scrub pool", "resume pool", "pin pool 2+2", "wait pool"] {
+        site.ok(command);
+    }
+    site.remount();
+    assert_whole(&site);
+}
+
+/// The least versions to read a pool and to write it. The second is a label's last field, and only
+/// the absent key follows it in version 2.
+fn versions(site: &Site) -> (u8, u8) {
+    let label = std::fs::read(site.path("d0/ebbfs.label")).unwrap();
+    let versions = |slot: &[u8]| {
+        let end = 16 + usize::from(u16::from_le_bytes([slot[12], slot[13]]));
+        (slot[8], slot[end - usize::from(slot[8])])
+    };
+    label.chunks(8192).map(versions).max().unwrap()
+}
+
+#[test]
+fn a_pool_needs_version_2_only_once_it_has_used_a_feature_of_it() {
+    for feature in ["cp mnt/numbers mnt/copy", "setfacl -m u:1:r mnt/numbers"] {
+        let site = mount_without(FOLDER, [usize::MAX; 2]);
+        site.sh("echo more >> mnt/recent; sync mnt");
+        assert_eq!(versions(&site), (1, 1));
+        site.ok("snapshot create pool s");
+        site.sh("rm mnt/recent; sync mnt");
+        assert_eq!(versions(&site), (1, 2));
+        site.sh(&format!("{feature}; sync mnt"));
+        assert_eq!(versions(&site), (2, 2));
     }
 }
