@@ -240,7 +240,7 @@ impl Store {
     }
 
     /// Frees the dead part of one frame. False if there is none, or no room to do it.
-    pub fn compact_frame(&self) -> Result<bool> {
+    pub fn compact_frame(self: &Arc<Self>) -> Result<bool> {
         self.sweeper.compact_frame(self)
     }
 

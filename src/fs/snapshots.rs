@@ -149,14 +149,13 @@ impl Snapshots<'_> {
         };
         let is_changed = self.fs.store.peek(|it| it.files().snapshots().totals().are_files_changed);
         let is_due = |last_s: &u64| is_changed && retention.is_due(*last_s, now.seconds as u64);
-        if automatic().1.last().is_none_or(is_due) {
-            self.take(None, now, true)?;
-        }
+        // Thinning may be what makes room for the next attempt.
+        let taken = automatic().1.last().is_none_or(is_due).then(|| self.take(None, now, true));
         let (names, times_s) = automatic();
         for (name, _) in names.iter().zip(retention.keeps(&times_s)).filter(|(_, is_kept)| !is_kept)
         {
             self.delete(&String::from_utf8_lossy(name))?;
         }
-        Ok(())
+        taken.transpose().map(drop)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::audit;
 use super::faults::{is_intact, pool, store};
+use super::rig::Rig;
 use crate::engine::Engine;
 use crate::fs::{AttributeChange, ROOT, Retention};
 use crate::meta::schema::{Ino, Kept, Time};
@@ -75,4 +76,27 @@ fn automatic_snapshots_follow_changes_and_are_thinned_while_manual_ones_stay() {
         at(&engine, hour);
     }
     assert_eq!(names(&engine), ["mine", "2027-01-01_05.00.00", "2027-01-01_06.00.00"]);
+}
+
+#[test]
+fn a_full_pool_gets_back_the_halves_of_frames_that_only_a_snapshot_had() {
+    let rig = Rig::format_with(6, 1 << 20, &"2+2,4+2".parse().unwrap(), Some("key")).unwrap();
+    let engine = rig.open().unwrap();
+    engine.set_paused(true).unwrap();
+    let (fs, (ino, mut bytes)) = (engine.fs(), store(&engine, "file", 32 << 14));
+    fs.snapshots().create(Some("s")).unwrap();
+    for at in (0..bytes.len()).step_by(1 << 14) {
+        fs.punch_hole(ino, at as u64..at as u64 + 8192).unwrap();
+        bytes[at..][..8192].fill(0);
+    }
+    let (filler, _) = store(&engine, "filler", 0);
+    let fill = || {
+        let write =
+            |_: &u64| fs.write(filler, fs.attributes(filler).unwrap().size, &[1; 1 << 14], false);
+        (0..).take_while(|it| write(it).is_ok()).count()
+    };
+    fill();
+    fs.snapshots().delete("s").unwrap();
+    assert!(fill() >= 10, "most of the room of 16 frames comes back");
+    assert!(is_intact(&engine, &(ino, bytes)));
 }

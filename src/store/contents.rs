@@ -267,7 +267,15 @@ impl Contents {
         let (mut done, edits) = (Cut { rest_end: Some(range.end), ..Cut::default() }, self.edits());
         // One reference can stand for many extents, so they are dropped one at a time.
         while let Some(end) = done.rest_end.filter(|_| (self.edits() - edits) / 2 < limit as u64) {
-            let start = self.last_reference(ino, end)?.map_or(0, |(at, _)| at).max(range.start);
+            let reference = self.last_reference(ino, end)?;
+            let (mut start, mut end) = (reference.map_or(0, |(at, _)| at).max(range.start), end);
+            if cx.files.is_in_snapshot(ino) {
+                // The layers may have any number of records in a long range, or in a hole.
+                let own = self.extents.backwards(ino, 0..end).next().transpose()?;
+                let ends = [own.map(|(at, it)| at + it.len), reference.map(|(at, it)| at + it.len)];
+                end = ends.into_iter().flatten().max().unwrap_or(0).min(end).max(start);
+                start = start.max(end.saturating_sub(LONGEST_BYTES));
+            }
             let cut = self.cut(cx, ino, start..end, limit, false)?;
             done.bytes += cut.bytes;
             done.rest_end = cut.rest_end.or(Some(start)).filter(|end| *end > range.start);

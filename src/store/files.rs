@@ -8,8 +8,11 @@
 mod snapshots;
 mod versions;
 
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 pub use snapshots::Snapshots;
 
@@ -27,6 +30,7 @@ use versions::Versions;
 pub const ACL_NAMES: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 /// In the directory of snapshots, `.` and `..` take the positions up to this.
 const DOT_POSITIONS: u64 = 2;
+const SIZE_BOUNDS_KEPT: usize = 4096;
 
 type Records<'a, R> = Box<dyn Iterator<Item = Result<(<R as Record>::Key, R)>> + 'a>;
 
@@ -37,6 +41,8 @@ pub struct Files {
     key: Option<Arc<crypto::Key>>,
     /// The size of all the ACLs that this mount has stored.
     acl_bytes: usize,
+    /// For some files, a size that none of their snapshots exceeds. It spares an append a look at each.
+    size_bounds: Mutex<HashMap<Ino, u64>>,
 }
 
 fn acl_key(ino: Ino, name: &[u8]) -> Option<(Ino, u64)> {
@@ -54,6 +60,7 @@ impl Files {
             snapshots: Snapshots::new(tables(Family::Snapshots))?,
             key,
             acl_bytes: 0,
+            size_bounds: Mutex::default(),
         })
     }
 
@@ -329,20 +336,23 @@ impl Files {
     }
 
     /// Tells `visit` the size that a file has in each snapshot before `id`, latest first, for as long
-    /// as that returns true. A file without a name has none.
+    /// as that returns true. A file without a name has none. If no size is above `floor`, it may
+    /// leave them all out.
     pub(super) fn visit_sizes(
         &self,
-        ino: Ino,
-        id: SnapshotId,
+        (ino, id): (Ino, SnapshotId),
+        floor: u64,
         mut visit: impl FnMut(SnapshotId, u64) -> Result<bool>,
     ) -> Result<()> {
         let size = |inode: &Option<Inode>| {
             inode.as_ref().filter(|it| it.links > 0).map_or(0, |it| it.size)
         };
         let mut viewers = self.snapshots.viewers(ino, id);
-        let Some(latest) = viewers.next() else { return Ok(()) };
+        let is_bounded = || self.size_bounds.lock().get(&ino).is_some_and(|bound| *bound <= floor);
+        let Some(latest) = viewers.next().filter(|_| !is_bounded()) else { return Ok(()) };
         let mut inode = self.get::<Inode>(ino.at(Some(latest)), &ino)?;
-        if !visit(latest, size(&inode))? {
+        let mut largest = size(&inode);
+        if !visit(latest, largest)? {
             return Ok(());
         }
         let mut older = self.versions.before::<Inode>(latest, &ino)?.into_iter().peekable();
@@ -350,10 +360,16 @@ impl Files {
             while let Some((_, version)) = older.next_if(|(kept_for, _)| *kept_for >= viewer) {
                 inode = version;
             }
+            largest = largest.max(size(&inode));
             if !visit(viewer, size(&inode))? {
-                break;
+                return Ok(());
             }
         }
+        let mut bounds = self.size_bounds.lock();
+        if bounds.len() >= SIZE_BOUNDS_KEPT {
+            bounds.clear();
+        }
+        bounds.extend((id == SnapshotId::LIVE).then_some((ino, largest)));
         Ok(())
     }
 
@@ -363,6 +379,7 @@ impl Files {
         taken_at: Time,
         is_automatic: bool,
     ) -> Result<()> {
+        self.size_bounds.get_mut().clear();
         let last_ino = Ino(self.tables.require::<Inodes>(&())?.last);
         self.snapshots.add(Snapshot { name: name.to_vec(), taken_at, last_ino, is_automatic })
     }

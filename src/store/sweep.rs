@@ -1,8 +1,12 @@
 //! Freeing what nothing needs any more, in short steps: all that deleted snapshots kept, and the
 //! dead parts of frames. The records say what is left to do, so the work goes on after a crash.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
 use parking_lot::Mutex;
 
+use super::space::Reserve;
 use super::{Claim, State, Store, read};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Reference, SnapshotId};
@@ -21,6 +25,8 @@ enum Cursor {
 pub(super) struct Sweeper {
     /// The pass under way, and how many deletions it covers. Taken before the store's locks.
     pass: Mutex<Option<(Cursor, u64)>>,
+    /// After a frame has found no room, the count of changes to the records at which to try again.
+    retry_at_edits: AtomicU64,
 }
 
 impl Sweeper {
@@ -50,9 +56,11 @@ impl Sweeper {
     }
 
     /// Encodes the live runs of one sparse frame anew. False if there is none, or no room for it.
-    pub fn compact_frame(&self, store: &Store) -> Result<bool> {
+    pub fn compact_frame(&self, store: &Arc<Store>) -> Result<bool> {
         let next = |state: &State| state.resolver().next_sparse();
-        let sparse = store.view(|state| if state.is_running() { next(state) } else { Ok(None) })?;
+        let is_due =
+            |state: &State| state.is_running() && state.edits() >= self.retry_at_edits.load(SeqCst);
+        let sparse = store.view(|state| if is_due(state) { next(state) } else { Ok(None) })?;
         let Some(found @ (address, frame, _)) = &sparse else { return Ok(false) };
         let whole = Reference { address: *address, len: frame.len };
         let bytes = match (found.2.len() <= MOST_RUNS).then(|| read::shared(store, whole)) {
@@ -74,12 +82,26 @@ impl Sweeper {
             true => state.replace_frame((*address, *frame), runs),
             false => Ok(()),
         };
-        match runs {
-            [] => store.update(replace).map(|()| true),
-            _ => match store.admit(Claim::Data(stored_bytes), 0, replace) {
-                Err(Error::NoSpace | Error::ReadOnly(_)) => Ok(false),
-                admitted => admitted.map(|()| true),
-            },
+        if runs.is_empty() {
+            return store.update(replace).map(|()| true);
         }
+        // A full pool lends its reserve, since this frees more than it writes. Reclaim turns that into
+        // room, and keeps the segment that it needs for doing so.
+        let needed_bytes = stored_bytes + store.geometry.segment_bytes();
+        let may_borrow =
+            store.peek(|state| state.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes));
+        let claim = if may_borrow { Claim::Copy(stored_bytes) } else { Claim::Data(stored_bytes) };
+        let has_room = match store.admit(claim, 0, replace) {
+            Err(Error::NoSpace) if !may_borrow => {
+                store.make_room(claim)?
+                    || store.peek(|it| it.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes))
+            }
+            Err(Error::NoSpace | Error::ReadOnly(_)) => false,
+            admitted => admitted.map(|()| true)?,
+        };
+        if !has_room {
+            self.retry_at_edits.store(store.peek(State::edits) + 1, SeqCst);
+        }
+        Ok(has_room)
     }
 }

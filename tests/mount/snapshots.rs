@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::thread;
 
 use crate::machine::{MIB, Machine};
@@ -80,15 +80,13 @@ fn nothing_in_a_snapshot_can_be_changed() {
                 site.sh(&format!("s=mnt/.snapshots/s; ! LC_ALL=C bash -c \"{change}\" 2>&1"));
             assert!(error.contains("Read-only file system"), "{change}: {error}");
         }
-        let opened = File::options().write(true).open(site.path("mnt/.snapshots/s/d/f"));
+        let opened = File::options().write(true).open(site.path("mnt/.snapshots/s/d/f")).map(drop);
         assert!(!is_remounted || opened.is_err_and(|it| it.raw_os_error() == Some(libc::EROFS)));
         assert_eq!(
             site.sh("! ln mnt/.snapshots/s/d/f mnt/link; cat mnt/.snapshots/s/d/f"),
             "old\n"
         );
-        site.ok("snapshot list pool");
-        site.ok("unmount pool");
-        site.ok("mount pool mnt");
+        site.remount();
     }
 }
 
@@ -184,22 +182,26 @@ fn scrub_and_locate_name_the_files_in_snapshots() {
 fn a_pool_that_snapshots_fill_says_so_and_gets_its_room_back_across_a_crash() {
     let site = Machine::with_tmpfs(6, "size=16m");
     site.make_pool(6, "--ladder 2+2", "");
-    let files = site.fill(0, MIB / 4);
-    site.sh(&format!("rm -f mnt/file{}", files.len()));
+    let whole = site.fill(0, MIB / 4).len();
+    site.sh("rm mnt/*");
+    let files = Vec::from_iter((0..whole as u64 / 2).map(|number| site.put(number, MIB / 4)));
     site.ok("snapshot create pool s");
     site.sh("rm mnt/*");
-    let bytes = (files.len() * MIB / 4) as u64;
-    assert_eq!(site.reclaimable_bytes(), [bytes]);
-    assert!(site.fill(1000, MIB / 4).len() < files.len() / 10);
+    assert_eq!(site.reclaimable_bytes(), [(files.len() * MIB / 4) as u64]);
+    assert!(site.fill(1000, MIB / 4).len() <= whole * 6 / 10);
     site.assert_prints("status pool", &["snapshots hold", "ebbfs snapshot list"]);
     site.assert_keeps("s", &files);
 
-    site.sh("rm -f mnt/*");
+    // Keeping these deletions for a snapshot takes the last of the room, and some may be refused.
+    site.ok("snapshot create pool t");
+    site.sh("rm -f mnt/* || true");
     site.ok("snapshot delete pool s");
+    site.ok("snapshot delete pool t");
     site.kill();
     site.ok("mount pool mnt");
+    site.sh("rm -f mnt/*");
     eventually(|| site.status()["logical_bytes"] == 0);
-    assert!(site.fill(0, MIB / 4).len() >= files.len() * 9 / 10);
+    assert!(site.fill(0, MIB / 4).len() >= whole * 9 / 10);
 }
 
 #[test]
@@ -219,24 +221,24 @@ fn the_snapshots_table_takes_one_at_mount_and_leaves_those_of_people() {
 
 #[test]
 fn a_database_that_is_snapshotted_under_load_is_whole_in_every_snapshot() {
-    let (site, is_done) = (Site::mounted(), AtomicBool::new(false));
+    let (site, is_done, batches) = (Site::mounted(), AtomicBool::new(false), AtomicU32::new(0));
     let sql = |file: &str, text: &str| {
         succeed(site.command("sqlite3", file).args([".timeout 90000", text]))
     };
     sql("mnt/db", "pragma journal_mode = wal; create table t (b); create index i on t (b)");
     let inserts = "pragma synchronous = off;".to_owned()
-        + &"insert into t values (randomblob(3000));".repeat(200);
+        + &"insert into t values (randomblob(3000));".repeat(50);
     thread::scope(|scope| {
         scope.spawn(|| {
-            (0..200)
-                .take_while(|_| !is_done.load(SeqCst))
-                .for_each(|_| drop(sql("mnt/db", &inserts)))
+            while !is_done.load(SeqCst) && batches.load(SeqCst) < 1000 {
+                sql("mnt/db", &inserts);
+                batches.fetch_add(1, SeqCst);
+            }
         });
         for number in 0..6 {
-            let size = || site.path("mnt/db").metadata().unwrap().len();
-            let before = size();
-            eventually(|| size() > before);
             site.ok(&format!("snapshot create pool {number}"));
+            let before = batches.load(SeqCst);
+            eventually(|| number % 2 == 0 || batches.load(SeqCst) > before + 1);
         }
         is_done.store(true, SeqCst);
     });

@@ -73,7 +73,7 @@ impl Layers {
         mut range: Range<u64>,
     ) -> Result<Vec<(SnapshotId, Range<u64>)>> {
         let mut needed = Vec::new();
-        files.visit_sizes(ino, id, |viewer, size| {
+        files.visit_sizes((ino, id), range.start, |viewer, size| {
             let mut seen = range.start..range.end.min(size);
             if !seen.is_empty() {
                 range.start = seen.end;
