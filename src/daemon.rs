@@ -10,6 +10,7 @@ mod kernel;
 mod logging;
 pub mod options;
 pub mod unmount;
+mod utab;
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
@@ -56,6 +57,7 @@ pub fn run(
     logging::start(pool.log_path(), log_to_stderr, config.is_encrypted);
     let alert_command = config.alert_command.clone();
     warnings.extend(config.warnings());
+    warnings.extend(options.warning());
     warnings.extend(alert::check(&alert_command, pool));
     let access = match options.read_only() {
         true => Access::ReadOnly,
@@ -68,6 +70,7 @@ pub fn run(
             Ok(daemon) => {
                 let version = env!("CARGO_PKG_VERSION");
                 log::info!("ebbfs {version} mounted on {}", shown(&mount_point));
+                warnings.extend(utab::name_helper(&daemon.mount, options));
                 on_ready(&warnings);
                 notify_systemd("READY=1");
                 daemon.serve()

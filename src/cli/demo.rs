@@ -174,7 +174,9 @@ impl<'a> Demo<'a> {
     fn mount(&self, options: &str) -> Result<()> {
         unmount(&self.pool)?;
         let options = format!("{options},nosuid,nodev").parse()?;
-        background::spawn(&self.pool, &self.mount_point, &options).map(drop)
+        let mounted = background::spawn(&self.pool, &self.mount_point, &options);
+        // Ctrl-C also reaches a daemon that is starting, and its end is then not the cause.
+        self.go_on().and(mounted.map(drop))
     }
 
     /// Lets the tuner finish, and shows where the data is then.

@@ -2,6 +2,8 @@
 //! as `mount.ebbfs POOL MNT [-sfnv] [-N NAMESPACE] [-o OPTIONS] [-t TYPE]`. The kernel lists the
 //! mount as `fuse.ebbfs`, and for that type the link is `mount.fuse.ebbfs`.
 
+mod umount;
+
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
@@ -16,6 +18,7 @@ use super::output::warn;
 use crate::daemon::options::MountOptions;
 use crate::pool::{Context, Result};
 use crate::units::quoted;
+use umount::UmountHelper;
 
 /// Mounts an ebbfs pool for mount(8)
 #[derive(Parser)]
@@ -53,6 +56,9 @@ pub fn intercept(arguments: Vec<OsString>) -> Result<ControlFlow<ExitCode, Vec<O
     let program = arguments.first().and_then(|path| Path::new(path).file_name());
     match program.and_then(OsStr::to_str) {
         Some("mount.ebbfs" | "mount.fuse.ebbfs") => mount(MountHelper::parse_from(arguments)),
+        Some("umount.ebbfs" | "umount.fuse.ebbfs") => {
+            UmountHelper::parse_from(arguments).run().map(ControlFlow::Break)
+        }
         _ => Ok(ControlFlow::Continue(arguments)),
     }
 }

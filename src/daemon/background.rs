@@ -50,8 +50,6 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
 
 /// The life of the process that `spawn` starts.
 pub fn run(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<()> {
-    // Its own session keeps the terminal's signals away.
-    let _ = rustix::process::setsid();
     // SAFETY: this process has opened nothing yet, so nothing in it owns these descriptors. They
     // are the caller's locks and pipes, which must not live as long as the mount.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
@@ -62,6 +60,10 @@ pub fn run(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<()
         }
     };
     let on_ready = |warnings: &[String]| {
+        // Its own session keeps the terminal's signals away. That has to wait until now: on an
+        // automount point, autofs puts every process outside the automounter's group to sleep
+        // until the mount is there.
+        let _ = rustix::process::setsid();
         let warnings = warnings.to_vec();
         report(&Reply::Done { warnings });
     };

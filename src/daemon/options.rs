@@ -21,15 +21,18 @@ const FLAGS: [[(&str, MountOption); 2]; 6] = [
 ];
 
 /// Meant for mount(8) or systemd, or true of every ebbfs mount.
-const IGNORED: &str = "defaults auto noauto nofail _netdev user users nouser owner group relatime \
-                       norelatime nodiratime lazytime nolazytime default_permissions";
-const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
+const IGNORED: &str = "defaults auto noauto nofail user users nouser owner noowner group nogroup \
+                       relatime norelatime diratime nodiratime lazytime nolazytime iversion \
+                       noiversion nomand symfollow silent loud default_permissions";
+const IGNORED_PREFIXES: [&str; 6] = ["x-", "X-", "comment=", "user=", "helper=", "uhelper="];
 
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
     flags: Vec<MountOption>,
     acl: SessionACL,
     lacks_xattrs: bool,
+    wants_strict_atime: bool,
+    is_networked: bool,
     pub key_file: Option<PathBuf>,
     /// As typed, to pass on to the daemon.
     pub text: String,
@@ -69,6 +72,8 @@ impl MountOptions {
             _ if name.starts_with("keyfile=") => {
                 self.key_file = Some(name["keyfile=".len()..].into())
             }
+            "strictatime" | "nostrictatime" => self.wants_strict_atime = name == "strictatime",
+            "_netdev" => self.is_networked = true,
             "remount" => return Err("ebbfs cannot remount; unmount, then mount again".into()),
             _ if IGNORED.split(' ').any(|known| known == name) => {}
             _ if IGNORED_PREFIXES.iter().any(|start| name.starts_with(start)) => {}
@@ -91,6 +96,16 @@ impl MountOptions {
 
     pub fn has_xattrs(&self) -> bool {
         !self.lacks_xattrs
+    }
+
+    pub fn is_networked(&self) -> bool {
+        self.is_networked
+    }
+
+    /// About an option that is accepted, and cannot be honoured.
+    pub fn warning(&self) -> Option<String> {
+        self.wants_strict_atime
+            .then(|| "strictatime has no effect: in ebbfs, reading never changes atime".to_owned())
     }
 
     pub fn caching(&self) -> Caching {

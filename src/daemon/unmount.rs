@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
 
-use super::kernel;
+use super::{UNMOUNT_PATIENCE, kernel};
 use crate::control::client::Daemon;
 use crate::control::protocol::Request;
 use crate::pool::paths::shown;
-use crate::pool::{Pool, Result, mounts};
+use crate::pool::{Pool, RETRY_INTERVAL, Result, SOCKET_FILE, mounts};
 
 /// How long a daemon that cannot be asked may take to close.
 const EXIT_PATIENCE: Duration = Duration::from_secs(120);
@@ -58,6 +58,42 @@ pub fn terminate(pool: &Pool) -> Result<()> {
     mounts::of(pool.dir()).iter().try_for_each(kernel::detach)
 }
 
+/// The end of a daemon whose mount another program takes away.
+pub struct Departure {
+    pool: Pool,
+    daemons: Vec<i32>,
+}
+
+impl Departure {
+    /// Call it before the unmount. A daemon that is exiting may drop the lock, by which it is
+    /// found, before it has closed the disks.
+    pub fn expect(pool: Pool) -> Departure {
+        Departure { daemons: daemons_of(pool.dir()), pool }
+    }
+
+    /// Returns once the daemon is gone, unless the pool is still mounted somewhere. There is a
+    /// warning if that mount cannot be seen from here.
+    pub fn wait(self) -> Result<Option<String>> {
+        if !mounts::of(self.pool.dir()).is_empty() {
+            return Ok(None);
+        }
+        // A daemon removes its socket as soon as the kernel has ended the session.
+        let socket = self.pool.dir().join(SOCKET_FILE);
+        let deadline = Instant::now() + UNMOUNT_PATIENCE;
+        while socket.exists() && self.daemons.iter().any(|&pid| is_running(pid)) {
+            if Instant::now() > deadline {
+                return Ok(Some(format!(
+                    "the daemon of {} still holds its disks; a container or another mount \
+                     namespace may be using the pool",
+                    shown(self.pool.dir())
+                )));
+            }
+            thread::sleep(RETRY_INTERVAL);
+        }
+        await_exit(&self.pool, &self.daemons).map(|()| None)
+    }
+}
+
 fn await_exit(pool: &Pool, daemons: &[i32]) -> Result<()> {
     let deadline = Instant::now() + EXIT_PATIENCE;
     while let Some(pid) = daemons.iter().find(|&&pid| is_running(pid)) {
@@ -90,6 +126,11 @@ fn daemons_of(pool_dir: &Path) -> Vec<i32> {
     // The daemon of an encrypted pool shows its descriptors to root alone.
     let locks = fs::read_to_string("/proc/locks").unwrap_or_default();
     let inode = fs::metadata(pool_dir).map(|dir| format!(":{} ", dir.ino()));
+    // Another filesystem may have the same inode number, so the process must also be this user's.
+    let user = format!("\nUid:\t{}\t", rustix::process::getuid().as_raw());
+    let is_users = |pid: &i32| {
+        fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|status| status.contains(&user))
+    };
     let is_listed = |pid: &i32| {
         let is_its = |line: &str| {
             line.contains(&format!(" WRITE {pid} "))
@@ -101,7 +142,7 @@ fn daemons_of(pool_dir: &Path) -> Vec<i32> {
     entries
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
         .filter(mounts)
-        .filter(|pid| holds_lock(pid) || is_listed(pid))
+        .filter(|pid| holds_lock(pid) || is_listed(pid) && is_users(pid))
         .collect()
 }
 
