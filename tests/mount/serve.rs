@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use crate::shell::succeed;
 use crate::site::*;
+use browser::Browser;
 use server::{Answer, Frozen, Server};
 
 const RULES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/alerts.yml");
@@ -59,6 +60,26 @@ fn the_status_is_that_of_the_command_and_nothing_names_a_file() {
     assert!(server.get("/view.json").body.contains("lists the lost files"));
     for path in ["/", "/metrics", "/status.json", "/view.json"] {
         assert!(!server.get(path).body.contains("private-name"), "{path}");
+    }
+}
+
+#[test]
+fn an_encrypted_pool_is_served_without_its_key_and_without_its_snapshots_names() {
+    let site = Site::new();
+    site.sh("umask 077; echo made-up-passphrase > key");
+    site.ok(&format!("init pool {DISKS} --encrypt --key-file key --compression zstd"));
+    let server = Server::of(&site, "pool");
+    assert_eq!(server.json("/status.json")["outage"], "unmounted");
+    site.ok("mount pool mnt --key-file key");
+    fs::write(site.path("mnt/private-name"), vec![b'a'; 1 << 20]).unwrap();
+    site.ok("snapshot create pool private-name");
+    eventually(|| server.json("/status.json")["snapshots"] == 1);
+    for path in ["/metrics", "/status.json", "/view.json"] {
+        assert!(!server.get(path).body.contains("private-name"), "{path}");
+    }
+    let mut browser = Browser::open(&server.address);
+    for part in ["Encrypted", "ompression saves", "1 snapshot"] {
+        browser.await_text("#extras", part);
     }
 }
 

@@ -47,6 +47,10 @@ interface Status {
   degraded_stripes: number;
   damaged_stripes: number;
   logical_bytes: number;
+  compression_saved_bytes: number;
+  encrypted: boolean;
+  snapshots: number;
+  snapshot_bytes: number;
   stored_bytes: number;
   saved_bytes: number;
   available_bytes: number;

@@ -76,7 +76,8 @@ export function drawVerdict({ tone, title, detail, advice }) {
 
 /** @param {Status | undefined} status */
 export function drawFigures(status) {
-  if (!status) return fill("figures");
+  byId("totals").hidden = !status;
+  if (!status) return;
   const saved = Math.max(status.saved_bytes, 0);
   const share = saved ? ` ${percent(saved / (saved + status.stored_bytes))}` : "";
   /** @type {[string, number][]} */
@@ -90,4 +91,10 @@ export function drawFigures(status) {
     "figures",
     ...figures.map(([name, bytes]) => html("div", {}, html("dt", {}, name), html("dd", {}, size(bytes)))),
   );
+  const extras = [
+    status.encrypted && "encrypted",
+    status.compression_saved_bytes > 0 && `compression saves ${size(status.compression_saved_bytes)}`,
+    status.snapshots > 0 && `${size(status.snapshot_bytes)} only in ${count(status.snapshots, "snapshot")}`,
+  ];
+  fill("extras", capital(extras.filter(Boolean).join(" · ")));
 }
