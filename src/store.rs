@@ -14,6 +14,7 @@
 mod accounts;
 mod activity;
 mod admission;
+mod capacity;
 mod catalog;
 mod census;
 mod commit;

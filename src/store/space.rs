@@ -228,22 +228,6 @@ fn most_stripes(shards: &[u64], width: usize, usable: impl Fn(u64) -> u64) -> u6
     low
 }
 
-/// The pool's room in bytes of file data, as people see it.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Capacity {
-    /// What the segments hold or have yet to take, deleted data included.
-    pub total_bytes: u64,
-    pub live_bytes: u64,
-    /// What would be accepted now, on the first rung.
-    pub available_bytes: u64,
-    /// What would fit besides if the disks were filled evenly.
-    pub stranded_bytes: u64,
-    /// What to delete before all the rest would fit on the first rung.
-    pub free_to_narrow_bytes: u64,
-    /// How many more shards the stripes would have on the first rung.
-    pub saved_shards: i64,
-}
-
 /// Segments to delete before stripes that save `saved_shards` could all be on the first rung.
 ///
 /// Room counts in whole stripes, because a parity cannot use the disks of its own stripe. The last

@@ -5,10 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::accounts::{Accounts, Summary};
+use super::capacity::Capacity;
 use super::commit::Load;
 use super::contents::{Codec, Contents, Context, Copied, Cut, Encoded, Payload, Resolver};
 use super::head::Head;
-use super::space::{self, Capacity, LEAST_GAIN, Reserve};
+use super::space::Reserve;
 use super::writer::{Mark, Writer};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::disk::{Array, DiskId, Ticket};
@@ -501,32 +502,6 @@ impl State {
     }
 
     pub fn capacity(&self) -> Capacity {
-        let (catalog, summary) = (self.catalog(), self.summary());
-        let (totals, geometry, rungs) = (catalog.totals(), catalog.geometry(), catalog.rungs());
-        let segment_bytes = geometry.segment_bytes();
-        // The least that reclaim can win is what writing all the data again would leave over.
-        let held = totals.shards.iter().filter(|(disk, _)| catalog.takes_shards(**disk));
-        let stripes = held.map(|(_, shards)| shards).sum::<u64>() / summary.shape.first.n() as u64;
-        let unfilled = self.writer().room_bytes().div_ceil(segment_bytes).max(1);
-        let bytes = stripes.saturating_sub(unfilled) * segment_bytes;
-        let reclaimable_bytes = (bytes - bytes / LEAST_GAIN).saturating_sub(totals.live_bytes);
-        let (fitting_bytes, reclaimable_bytes) = match self.fitting_bytes(Reserve::Keep) {
-            _ if summary.disks() <= geometry.k || !summary.takes_names() => (0, 0),
-            fitting_bytes => (fitting_bytes.unwrap_or(0), reclaimable_bytes),
-        };
-        let saved = |(code, count): (&_, &u64)| {
-            let narrow_parities = rungs.width(*code) * geometry.r;
-            (narrow_parities as i64 - rungs.rung(*code).r as i64) * *count as i64
-        };
-        let saved_shards = totals.stripes.iter().map(saved).sum();
-        let to_free = space::segments_to_free(&summary.room, &summary.shape, saved_shards);
-        Capacity {
-            total_bytes: (self.live_bytes() + self.garbage_bytes()).saturating_add(fitting_bytes),
-            live_bytes: self.live_bytes(),
-            available_bytes: fitting_bytes.saturating_add(reclaimable_bytes),
-            stranded_bytes: summary.room.stranded_segments * segment_bytes,
-            free_to_narrow_bytes: to_free * segment_bytes,
-            saved_shards,
-        }
+        Capacity::of(self)
     }
 }

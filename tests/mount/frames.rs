@@ -185,3 +185,24 @@ fn a_merge_of_compressed_and_encrypted_data_reads_half_of_what_is_stored() {
     site.delete_disks([3, 4, 5]);
     assert!(site.read_uncached("mnt/file").unwrap() == prose(1, 200 * SHARD));
 }
+
+#[test]
+fn a_frame_that_was_changed_with_its_checksums_made_to_fit_gives_eio() {
+    let forge = |block: &mut [u8]| {
+        let (payload, check) = block.split_at_mut(4092);
+        let before = crc_fast::crc32_iscsi(payload);
+        payload.rotate_left(1000);
+        let change = (before ^ crc_fast::crc32_iscsi(payload)).to_le_bytes();
+        check.iter_mut().zip(change).for_each(|(byte, change)| *byte ^= change);
+    };
+    for site in [Site::configured(6, "--compression zstd", ""), Site::encrypted(6, "")] {
+        let (known, bytes) = (Known { number: 1, len: 0 }, prose(1, 16 * FRAME));
+        fs::write(site.path(&known.name()), &bytes).unwrap();
+        tamper(&site.shards_of(known)[0][0], |blocks| forge(&mut blocks[..4096]));
+        site.remount();
+        let (file, mut block) = (File::open(site.path(&known.name())).unwrap(), [0; 4096]);
+        assert_eq!(file.read_at(&mut block, 0).unwrap_err().raw_os_error(), Some(libc::EIO));
+        file.read_exact_at(&mut block, 15 * FRAME as u64).unwrap();
+        assert!(block == bytes[15 * FRAME..][..4096]);
+    }
+}

@@ -220,6 +220,16 @@ fn the_snapshots_table_takes_one_at_mount_and_leaves_those_of_people() {
 }
 
 #[test]
+fn an_idle_pool_with_automatic_snapshots_neither_reads_nor_writes() {
+    let site = Site::configured(6, "", "[snapshots]\nhourly = 2");
+    site.write_sample();
+    site.ok("wait pool");
+    // The span covers every periodic chore. A new hour may fall into one, and bring a snapshot.
+    let span = || site.kernel_io(|| thread::sleep(std::time::Duration::from_secs(5)));
+    assert!((0..4).any(|_| span() == [0, 0]));
+}
+
+#[test]
 fn a_database_that_is_snapshotted_under_load_is_whole_in_every_snapshot() {
     let (site, is_done, batches) = (Site::mounted(), AtomicBool::new(false), AtomicU32::new(0));
     let sql = |file: &str, text: &str| {

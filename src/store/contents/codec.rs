@@ -86,7 +86,9 @@ fn compress(plain: &[u8], out: &mut [u8]) -> Option<usize> {
     let most_bytes = plain.len().checked_sub(LEAST_SAVING_BYTES.max(plain.len() / 16))?;
     COMPRESSOR.with_borrow_mut(|compressor| {
         if compressor.is_none() {
-            *compressor = Compressor::new(ZSTD_LEVEL).ok();
+            let with_checksum =
+                |mut new: Compressor<'static>| new.include_checksum(true).map(|()| new);
+            *compressor = Compressor::new(ZSTD_LEVEL).and_then(with_checksum).ok();
         }
         compressor.as_mut()?.compress_to_buffer(plain, &mut out[..most_bytes]).ok()
     })
@@ -188,7 +190,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mutated_frame_gives_its_own_length_or_nothing_and_nothing_if_it_is_encrypted() {
+    fn a_mutated_frame_gives_the_right_bytes_or_nothing_and_nothing_if_it_is_encrypted() {
         let mut rng = Rng::with_seed(2);
         for key in [None, Some(Arc::new(Key::generate()))] {
             let (codec, mut refused) = (Codec { compresses: true, key }, 0);
@@ -204,7 +206,7 @@ mod tests {
                     crate::sim::mutate(&mut bytes, &mut rng);
                     bytes.extend(rest);
                     let may_pass = codec.key.is_none() || bytes == good;
-                    let check = |found: &[u8]| assert!(may_pass && found.len() == plain.len());
+                    let check = |found: &[u8]| assert!(may_pass && found == plain);
                     refused += usize::from(codec.decode(&frame, &mut bytes, check).is_none());
                 }
             }
