@@ -1,11 +1,14 @@
 //! Disks: the narrow interface that all I/O goes through, and what is written on each.
 //!
-//! A [`Disk`] is a plain, blocking store of files. A [`Drive`] puts queues, a time limit and a
-//! condition in front of one, and the [`Array`] finds a pool's drives by their labels.
+//! A [`Disk`] is a plain, blocking store of files: a directory, or a prefix of an S3 bucket. A
+//! [`Drive`] puts queues, a time limit and a condition in front of one, and the [`Array`] finds a
+//! pool's drives by their labels.
 
+mod address;
 mod array;
 mod ballast;
 pub mod block;
+pub mod bucket;
 mod buffer;
 mod directory;
 mod drive;
@@ -14,8 +17,14 @@ mod gauge;
 pub mod label;
 mod lanes;
 mod output;
+mod places;
 mod pulse;
+mod s3;
 mod search;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod ticket;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, IoSlice};
@@ -26,14 +35,37 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+pub use address::{Address, DEFAULT_SIZE_BYTES, is_bucket};
 pub use array::Array;
 pub use ballast::{Holding, Priority};
 pub use buffer::Buffer;
 pub use directory::Directories;
-pub use drive::{Drive, Ticket};
+pub use drive::Drive;
 pub use lanes::Lane;
 pub use output::{Output, Reservation};
+pub use places::Places;
 pub use pulse::{Pace, READING_FLOOR};
+pub use ticket::Ticket;
+
+/// The requests that a process has made of one bucket, with every attempt counted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BucketTraffic {
+    pub requests: u64,
+    /// Attempts that failed, and were followed by another.
+    pub retries: u64,
+    /// In the bodies of requests and of answers.
+    pub uploaded_bytes: u64,
+    pub downloaded_bytes: u64,
+}
+
+const LOCK_FILE: &str = "ebbfs.lock";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Directory,
+    /// Each sync and each read is a request that takes a round trip, and may be billed.
+    Bucket,
+}
 
 /// A disk's number in its pool. Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -102,16 +134,20 @@ impl FileName {
 
     /// The inverse of [`Self::path`], for logs and shards. `None` for a file that ebbfs did not name.
     fn parse(folder: Folder, file: &str) -> Option<Self> {
+        Self::from_file(file).filter(|name| name.path() == format!("{}/{file}", folder.path()))
+    }
+
+    /// The log or the shard that a name without its folder stands for, however it is spelled.
+    fn from_file(file: &str) -> Option<Self> {
         let hex = |digits| u64::from_str_radix(digits, 16).ok();
-        let name = match file.split_once('.')? {
+        Some(match file.split_once('.')? {
             (id, "log") => FileName::Log(hex(id)?),
             (ids, kind) => {
                 let (segment, id) = ids.split_once('-')?;
                 let (segment, id, parity) = (hex(segment)?, hex(id)?, kind == "parity");
                 FileName::Shard(ShardName { segment, id, parity })
             }
-        };
-        (name.path() == format!("{}/{file}", folder.path())).then_some(name)
+        })
     }
 }
 
@@ -154,6 +190,15 @@ pub trait Disk: Send + Sync {
     /// Fails once this is no longer the labelled disk that was opened.
     fn probe(&self) -> io::Result<Space>;
 
+    fn kind(&self) -> Kind {
+        Kind::Directory
+    }
+    /// Makes the next probe look at the disk, where probes rely on what they last saw.
+    fn doubt(&self) {}
+    /// Keeps another mount from adding to a log, where it does not read the owner after each sync.
+    fn seal(&self, _log: FileName) -> io::Result<()> {
+        Ok(())
+    }
     /// Keeps other processes from writing the disk. Fails with `WouldBlock` if one already does.
     fn lock(&self) -> io::Result<()> {
         Ok(())
@@ -172,6 +217,8 @@ pub trait Disk: Send + Sync {
     fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> usize {
         0
     }
+    /// Notes, without blocking, that a `prefetch` of these bytes has been queued.
+    fn expect(&self, _name: FileName, _bytes: Range<u64>) {}
     /// A hint that these bytes of the file are about to be read.
     fn prefetch(&self, _name: FileName, _bytes: Range<u64>) {}
     /// Makes the next read of the file come from the medium.
@@ -204,6 +251,10 @@ pub trait Backend: Send + Sync {
     /// Gives a place without a label an empty label file, and opens it.
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
     fn trace(&self, path: &Path) -> io::Result<Trace>;
+    /// What this process has asked of the bucket at `path`. `None` for a directory.
+    fn traffic(&self, _path: &Path) -> Option<BucketTraffic> {
+        None
+    }
     /// False runs all I/O on the calling thread, which makes a simulation repeatable.
     fn threaded(&self) -> bool {
         true

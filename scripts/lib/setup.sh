@@ -10,9 +10,9 @@ fail() {
     exit 1
 }
 
-# have NEED: a need is the name of a program, or the absolute path of a file.
+# have NEED: a need is the name of a program, or an absolute path or pattern of a file.
 have() {
-    if [[ $1 == /* ]]; then [[ -e $1 ]]; else command -v "$1" >/dev/null; fi
+    if [[ $1 == /* ]]; then compgen -G "$1" >/dev/null; else command -v "$1" >/dev/null; fi
 }
 
 as_root() {
@@ -30,6 +30,19 @@ check_machine() {
         "container with --device /dev/fuse --cap-add SYS_ADMIN"
 }
 
+# install_unstarted PACKAGE...: as root, installs packages without starting their servers. A policy
+# that the machine has already is left to decide that.
+install_unstarted() {
+    if [[ ! -e /usr/sbin/policy-rc.d ]]; then
+        trap 'rm -f /usr/sbin/policy-rc.d' EXIT
+        printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
+        chmod 755 /usr/sbin/policy-rc.d
+    fi
+    # A machine that has just started often runs apt by itself, so wait for its lock.
+    DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
+        -o DPkg::Lock::Timeout=300 "$@"
+}
+
 # install_packages NEED:PACKAGE...: installs the Debian package of each need that is not met.
 install_packages() {
     local pair needs=() packages=() command
@@ -45,9 +58,7 @@ install_packages() {
     echo "Installing ${packages[*]} with apt." >&2
     # One unreachable source fails the update, although the others may hold every package.
     as_root apt-get update -qq >&2 || true
-    # A machine that has just started often runs apt by itself, so wait for its lock.
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
-        -o DPkg::Lock::Timeout=300 "${packages[@]}" >&2 ||
+    as_root bash -c "$(declare -f install_unstarted)"'; install_unstarted "$@"' - "${packages[@]}" >&2 ||
         fail "apt could not install the packages; correct what it reports, or as root run: $command"
 }
 

@@ -9,12 +9,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::BucketTraffic;
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
 use super::pulse::{self, Pace};
 use super::search::{Finding, Found, Search};
-use super::{Backend, Disk, DiskId, Drive, Lane, Priority, Space, Ticket, Trace};
+use super::survey::Survey;
+use super::{
+    Backend, Disk, DiskId, Drive, FileName, Kind, Lane, Priority, Space, Ticket, Trace, is_bucket,
+    is_full,
+};
 use crate::error::{Error, Result};
 use crate::report::DiskCondition;
 
@@ -23,14 +28,6 @@ const HANG_LIMIT: u32 = 3;
 /// A drive that lags may be this many labels behind.
 const TRAILING_LABELS: u64 = 8;
 const RETURN_PATIENCE: Duration = Duration::from_millis(500);
-
-/// What the labels said when the array was opened.
-pub struct Survey {
-    pub newest: Label,
-    /// Disks whose label is not the newest, and which may lack files.
-    pub behind: Vec<DiskId>,
-    pub warnings: Vec<String>,
-}
 
 /// Reasons not to take a disk back.
 #[derive(Default)]
@@ -54,34 +51,6 @@ pub struct Array {
     newest: Mutex<(u64, LogMap)>,
     /// When the measurement that the drives hold began.
     measured_at: Mutex<Option<Instant>>,
-}
-
-impl Survey {
-    /// Fails if there is no label, or if the labels show two histories.
-    fn of(labels: &[(&Path, &Label)], warnings: Vec<String>) -> Result<Survey> {
-        let newest = labels.iter().rev().map(|(_, label)| *label).max_by_key(|label| label.epoch);
-        let Some(newest) = newest.cloned() else {
-            let causes: String = warnings.iter().map(|cause| format!("; {cause}")).collect();
-            let problem = format!("none of the pool's disks is there: are they mounted?{causes}");
-            return Err(Error::Refused(problem));
-        };
-        let parted =
-            labels.iter().filter(|(_, label)| newest.log.has_parted_from(newest.epoch, label));
-        let parted = Vec::from_iter(parted.map(|(path, _)| format!("{path:?}")));
-        if !parted.is_empty() {
-            return Err(Error::Refused(format!(
-                "the disks {} were mounted apart from the others, and each set may hold changes \
-                 that the other lacks; take one set away and mount the other",
-                parted.join(", ")
-            )));
-        }
-        Ok(Survey { newest, behind: Vec::new(), warnings })
-    }
-
-    fn note(&mut self, label: &Label) {
-        let is_behind = label.epoch < self.newest.epoch || label.log != self.newest.log;
-        self.behind.extend(is_behind.then_some(label.disk));
-    }
 }
 
 impl Array {
@@ -110,7 +79,10 @@ impl Array {
         let search = &mut self.search.lock().0;
         places.iter().for_each(|place| search.add_place(place));
         let (mut ours, mut warnings) = (Vec::new(), Vec::new());
-        for Finding { path, found, .. } in self.look(search, self.context.timeout) {
+        // A bucket that does not answer gives up by itself, and then says why.
+        let patience =
+            self.context.timeout * (1 + u32::from(places.iter().any(|it| is_bucket(it))));
+        for Finding { path, found, .. } in self.look(search, patience) {
             match found {
                 Ok(found) if found.label.pool == self.pool => ours.push((path, found)),
                 Ok(_) => {
@@ -155,6 +127,12 @@ impl Array {
                         drive.path
                     )));
                 }
+                Err(error) if drive.is_bucket() && error.kind() == ErrorKind::Unsupported => {
+                    return Err(Error::Refused(format!("cannot use {:?}: {error}", drive.path)));
+                }
+                Err(error) if drive.is_bucket() => {
+                    warnings.push(format!("cannot write to {:?}: {error}", drive.path));
+                }
                 locked => unlocked.extend(locked.err().map(|error| (drive, error))),
             }
         }
@@ -182,7 +160,32 @@ impl Array {
         let mut survey = Survey::of(&labels, warnings)?;
         labels.iter().for_each(|(_, label)| survey.note(label));
         *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
-        Ok(survey)
+        self.seal_journal(&survey.newest.log).map(|()| survey)
+    }
+
+    /// Ends a journal that another mount may still be writing. A commit needs every copy, so one
+    /// that takes no more is enough.
+    fn seal_journal(&self, map: &LogMap) -> Result<()> {
+        let Some(journal) = map.journals.last().filter(|_| map.closed_at.is_none()) else {
+            return Ok(());
+        };
+        let name = FileName::Log(journal.id);
+        let seal = |drive: Arc<Drive>| drive.submit(Lane::Urgent, move |disk| disk.seal(name));
+        let holders = journal.disks.iter().filter_map(|id| self.readable(*id));
+        let (mut is_sealed, mut refusal) = (false, None);
+        for sealing in Vec::from_iter(holders.map(seal)) {
+            let drive = sealing.drive().clone();
+            match sealing.wait() {
+                // A copy that cannot be read is for the reader of the journal to judge.
+                Err(error) if error.kind() == ErrorKind::NotFound || !drive.is_readable() => {}
+                Err(error) if drive.is_bucket() => refusal = Some((drive, error)),
+                _ => is_sealed = true,
+            }
+        }
+        refusal.filter(|_| !is_sealed).map_or(Ok(()), |(drive, error)| {
+            let path = &drive.path;
+            Err(Error::Refused(format!("cannot take over the journal on {path:?}: {error}")))
+        })
     }
 
     /// Starts a job on every drive, and waits for them all.
@@ -209,7 +212,7 @@ impl Array {
         let failed = |error| Error::Io(format!("cannot label {path:?}: {error}"));
         let disk = self.backend.claim(path).map_err(failed)?;
         if let Err(error) = label.write(&*disk) {
-            disk.delete(super::FileName::Label).ok();
+            disk.delete(FileName::Label).ok();
             return Err(failed(error));
         }
         disk.lock().unwrap_or_else(|error| log::warn!("cannot lock {path:?}: {error}"));
@@ -233,7 +236,11 @@ impl Array {
 
     pub fn detach(&self, id: DiskId) {
         let drive = self.drives.write().remove(&id);
-        drive.inspect(|drive| drive.release());
+        drive.as_ref().inspect(|drive| drive.release());
+        let is_shared = |path: &Path| self.drives().iter().any(|other| other.path == path);
+        if let Some(bucket) = drive.filter(|drive| drive.is_bucket() && !is_shared(&drive.path)) {
+            self.search.lock().0.remove_place(&bucket.path);
+        }
         self.note_change();
     }
 
@@ -268,6 +275,22 @@ impl Array {
     /// What was last seen at `path`. `None` if it gave an error, or no answer.
     pub fn trace(&self, path: &Path) -> Option<Trace> {
         self.traces.lock().get(path).cloned()
+    }
+
+    pub fn has_buckets(&self) -> bool {
+        self.drives.read().values().any(|drive| drive.is_bucket())
+    }
+
+    /// What this process has asked of the bucket at `path`. `None` for a directory.
+    pub fn traffic(&self, path: &Path) -> Option<BucketTraffic> {
+        self.backend.traffic(path)
+    }
+
+    /// Makes the next measurement and the next search ask every bucket, as a command needs. They
+    /// otherwise ask about once a minute.
+    pub fn doubt_buckets(&self) {
+        self.drives().iter().for_each(|drive| drive.doubt());
+        self.search.lock().0.hurry();
     }
 
     /// Differs from its last value if any drive came, went or changed.
@@ -403,8 +426,12 @@ impl Array {
         let has_hung =
             self.get(id).is_some_and(|old| old.condition() == DiskCondition::Unresponsive);
         let hangs = grudges.hangs.entry(id).or_default();
-        let is_in_use =
-            || found.disk.lock().is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
+        // A bucket that refuses writes would only leave again.
+        let bars = |error: io::Error| match found.disk.kind() {
+            Kind::Directory => error.kind() == ErrorKind::WouldBlock,
+            Kind::Bucket => !is_full(&error),
+        };
+        let is_in_use = || found.disk.lock().is_err_and(bars);
         if *hangs + u32::from(has_hung) >= HANG_LIMIT || self.claim.get().is_some() && is_in_use() {
             return false;
         }
@@ -461,7 +488,7 @@ impl Array {
     }
 
     pub fn sync_deletions(&self) {
-        self.ask_all(|drive| drive.submit(Lane::Write, |disk| disk.sync_deletions()));
+        self.ask_all(Drive::sync_deletions);
     }
 
     /// Waits for queued work, and lets go of every disk.

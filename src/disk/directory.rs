@@ -22,9 +22,9 @@ use rustix::fs::{fadvise, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
 use super::block::BLOCK_BYTES;
-use super::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
+use super::{Backend, Disk, DiskFile, FileName, Folder, LOCK_FILE, Space, Trace};
 use file::DirectoryFile;
-use root::{LOCK_FILE, Root, has_folders, sync_folder};
+use root::{Root, has_folders, sync_folder};
 
 /// Descriptors kept open for reading, over all disks. Half of the usual limit of 1,024 is left
 /// for labels, files being written and sockets.

@@ -10,7 +10,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
 use super::ballast::{self, Ballast, Priority};
@@ -19,7 +18,7 @@ use super::gauge::Gauge;
 use super::lanes::{Lane, Lanes};
 use super::output::PendingSyncs;
 use super::pulse::Pulse;
-use super::{Disk, DiskId, FileName, Folder, Space, is_full};
+use super::{Disk, DiskId, FileName, Folder, Kind, Space, Ticket, is_full};
 use crate::report::DiskCondition;
 
 /// A disk that reports this many I/O errors on reads is no longer trusted with writes.
@@ -43,6 +42,7 @@ pub struct Drive {
     pub id: DiskId,
     pub path: PathBuf,
     pub domain: Option<String>,
+    pub kind: Kind,
     pub gauge: Gauge,
     pub ballast: Ballast,
     pub pulse: Pulse,
@@ -70,7 +70,9 @@ impl Drive {
         disk: Arc<dyn Disk>,
         context: Arc<Context>,
     ) -> Arc<Self> {
+        let kind = disk.kind();
         Arc::new(Drive {
+            kind,
             id,
             path,
             domain,
@@ -80,7 +82,7 @@ impl Drive {
             overdue_looks: AtomicU64::new(0),
             pending_syncs: PendingSyncs::default(),
             disk,
-            lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0))),
+            lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0)), kind),
             context,
             condition: Mutex::new(DiskCondition::Online),
             read_errors: AtomicU64::new(0),
@@ -139,13 +141,23 @@ impl Drive {
         self.lanes.running_for(lane)
     }
 
-    /// Whether one of its jobs has run for longer than a disk is given.
+    pub fn is_bucket(&self) -> bool {
+        self.kind == Kind::Bucket
+    }
+
+    pub(super) fn timeout(&self) -> Duration {
+        self.context.timeout
+    }
+
+    /// Whether one of its jobs has run for longer than a disk is given. A bucket's job may take
+    /// any number of requests, and each of those has its own time limit.
     pub fn is_overdue(&self) -> bool {
-        Lane::ALL.iter().any(|lane| self.running_for(*lane) > self.context.timeout)
+        !self.is_bucket()
+            && Lane::ALL.iter().any(|lane| self.running_for(*lane) > self.context.timeout)
     }
 
     /// A drive that is already missing keeps that condition.
-    fn give_up(&self) {
+    pub(super) fn give_up(&self) {
         let cause = format!("no answer in {}", humantime::format_duration(self.context.timeout));
         self.worsen(DiskCondition::Unresponsive, &cause);
     }
@@ -195,6 +207,7 @@ impl Drive {
     /// Has the disk start on bytes that will soon be read, unless it has too much to do.
     pub fn prefetch(self: &Arc<Self>, name: FileName, bytes: std::ops::Range<u64>) {
         if self.lanes.waiting(Lane::Scan) < HINT_LIMIT {
+            self.disk.expect(name, bytes.clone());
             let (drive, was_prompt) = (self.clone(), self.pulse.is_prompt());
             self.submit(Lane::Scan, move |disk| {
                 // If it has fallen behind since, the reader goes around it.
@@ -208,6 +221,10 @@ impl Drive {
 
     /// Makes the reads that follow in the scan lane come from the medium.
     pub fn uncache(self: &Arc<Self>, name: FileName) {
+        if self.is_bucket() {
+            // Its scan lane keeps no order, and forgetting does not block.
+            return self.disk.uncache(name);
+        }
         self.submit(Lane::Scan, move |disk| {
             disk.uncache(name);
             Ok(())
@@ -258,7 +275,27 @@ impl Drive {
 
     /// Answers once all that is now queued in `lane` has been done.
     pub fn barrier(self: &Arc<Self>, lane: Lane) -> Ticket<()> {
-        self.enqueue(lane, |_| Ok(()))
+        self.push(lane, true, |_| Ok(()))
+    }
+
+    fn deletion_lane(&self) -> Lane {
+        if self.is_bucket() { Lane::Delete } else { Lane::Write }
+    }
+
+    /// Makes the deletions that are now queued durable.
+    pub(super) fn sync_deletions(self: &Arc<Self>) -> Ticket<()> {
+        let lane = self.deletion_lane();
+        self.push(lane, true, move |drive| {
+            if drive.is_bucket() {
+                drive.check_owner()?;
+            }
+            drive.run(lane, |disk| disk.sync_deletions())
+        })
+    }
+
+    /// Makes the next probe look at the disk itself.
+    pub(super) fn doubt(&self) {
+        self.disk.doubt();
     }
 
     /// Reads how much ballast the disk holds. The probe that follows in the same lane waits for it.
@@ -307,7 +344,7 @@ impl Drive {
 
     pub fn delete(self: &Arc<Self>, name: FileName) -> Ticket<()> {
         let drive = self.clone();
-        self.submit(Lane::Write, move |disk| {
+        self.submit(self.deletion_lane(), move |disk| {
             drive.check_owner()?;
             delete_if_present(disk, name)
         })
@@ -350,15 +387,19 @@ impl Drive {
         lane: Lane,
         work: impl FnOnce(&Arc<Drive>) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
-        let ((reply, ticket), drive) = (self.ticket(), self.clone());
-        self.lanes.push(lane, move || work(&drive), move |result| drop(reply.send(result)));
-        ticket
+        self.push(lane, false, work)
     }
 
-    /// A ticket for work that the caller queues and answers itself.
-    pub(super) fn ticket<T>(self: &Arc<Self>) -> (Sender<io::Result<T>>, Ticket<T>) {
-        let (reply, receiver) = crossbeam_channel::bounded(1);
-        (reply, Ticket { drive: self.clone(), receiver })
+    fn push<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        is_barrier: bool,
+        work: impl FnOnce(&Arc<Drive>) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let ((reply, ticket), drive) = (Ticket::new(self), self.clone());
+        let deliver = move |result| drop(reply.send(result));
+        self.lanes.push(lane, is_barrier, move || work(&drive), deliver);
+        ticket
     }
 
     fn lose(&self, error: &io::Error) {
@@ -370,6 +411,7 @@ impl Drive {
 
     /// Decides what an error says about the disk as a whole.
     fn judge(&self, lane: Lane, error: &io::Error) {
+        self.doubt();
         let space = match self.disk.probe() {
             Ok(space) => space,
             Err(error) => return self.lose(&error),
@@ -398,57 +440,4 @@ fn is_our_shortage(error: &io::Error) -> bool {
 
 pub(super) fn offline() -> io::Error {
     io::Error::new(ErrorKind::NotConnected, "the disk is out of service")
-}
-
-/// The result of queued work. Dropping it lets the work go on unwatched.
-pub struct Ticket<T> {
-    drive: Arc<Drive>,
-    receiver: Receiver<io::Result<T>>,
-}
-
-impl<T> Ticket<T> {
-    pub fn drive(&self) -> &Arc<Drive> {
-        &self.drive
-    }
-
-    /// Whether `wait` would return the result at once.
-    pub fn is_ready(&self) -> bool {
-        !self.receiver.is_empty()
-    }
-
-    pub fn is_ready_within(&self, patience: Duration) -> bool {
-        let mut select = crossbeam_channel::Select::new();
-        select.recv(&self.receiver);
-        self.is_ready() || select.ready_timeout(patience).is_ok()
-    }
-
-    /// The result, if it comes by `deadline`. Missing that is not held against the drive.
-    pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
-        self.receiver.recv_deadline(deadline).ok()
-    }
-
-    /// Waits until all the work has ended, however it ends. The drives judge their own errors.
-    pub fn outwait(tickets: Vec<Self>) {
-        tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
-    }
-
-    /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.
-    pub fn wait(self) -> io::Result<T> {
-        let (drive, timeout) = (&self.drive, self.drive.context.timeout);
-        // Counting polls, not only time, keeps a suspended process from blaming its disks.
-        let mut overdue_polls = 0;
-        while drive.condition() != DiskCondition::Unresponsive {
-            match self.receiver.recv_timeout((timeout / 8).min(Duration::from_millis(250))) {
-                Ok(result) => return result,
-                Err(RecvTimeoutError::Disconnected) => break,
-                Err(RecvTimeoutError::Timeout) => {}
-            }
-            overdue_polls = if drive.is_overdue() { overdue_polls + 1 } else { 0 };
-            if overdue_polls > 1 {
-                drive.give_up();
-                break;
-            }
-        }
-        self.receiver.try_recv().unwrap_or_else(|_| Err(offline()))
-    }
 }

@@ -23,17 +23,25 @@ struct Reading {
     promised_bytes: u64,
     /// When it last refused a write for lack of space, and what its filesystem then called free.
     refusal: Option<(Instant, u64)>,
+    /// What the records say that it holds, for a disk that cannot tell its free space.
+    recorded_bytes: Option<u64>,
 }
 
 impl Gauge {
     /// This disk's share of its filesystem. A disk that refuses writes has nothing free.
     pub fn space(&self) -> Space {
         let reading = self.0.lock();
-        let free_bytes = match reading.refusal {
-            Some(_) => 0,
-            None => reading.space.free_bytes.saturating_sub(reading.promised_bytes),
+        let free_bytes = match (reading.refusal, reading.recorded_bytes) {
+            (Some(_), _) => 0,
+            (None, Some(bytes)) => reading.space.total_bytes.saturating_sub(bytes),
+            (None, None) => reading.space.free_bytes.saturating_sub(reading.promised_bytes),
         };
         Space { free_bytes, ..reading.space }
+    }
+
+    /// From now on the free space is the disk's size less `bytes`.
+    pub fn set_recorded(&self, bytes: u64) {
+        self.0.lock().recorded_bytes = Some(bytes);
     }
 
     pub fn is_refusing(&self) -> bool {

@@ -39,6 +39,8 @@ pub enum Reservation {
 
 struct Shared {
     name: FileName,
+    /// The file's size once it is complete.
+    end: u64,
     priority: Priority,
     stage: Mutex<Stage>,
     reservation: Mutex<Reservation>,
@@ -60,6 +62,10 @@ impl Shared {
             Stage::Broken(Some(errno)) => return Err(io::Error::from_raw_os_error(*errno)),
             _ => return Err(io::Error::other("an earlier write to the file was lost")),
         };
+        if drive.is_bucket() {
+            // It needs the size before the first write, which may overtake `reserve`.
+            file.reserve(self.end)?;
+        }
         *stage = Stage::Open(file.clone());
         Ok(file)
     }
@@ -84,7 +90,11 @@ impl Shared {
             // This file is lost, but whoever tries again with another then finds room.
             drive.run(lane, |disk| Ok(drive.ballast.draw(disk, self.priority))).ok();
         }
-        synced.and_then(|()| drive.check_owner())
+        // A bucket refuses the commit of a mount that has been overtaken, which saves asking.
+        match drive.is_bucket() {
+            true => synced.inspect_err(|_| drop(drive.check_owner())),
+            false => synced.and_then(|()| drive.check_owner()),
+        }
     }
 
     /// Ends up to `bytes` of the promise. They count as used if `is_taken`.
@@ -143,7 +153,6 @@ impl PendingSyncs {
 pub struct Output {
     drive: Arc<Drive>,
     lane: Lane,
-    end: u64,
     shared: Arc<Shared>,
 }
 
@@ -160,12 +169,13 @@ impl Output {
         drive.gauge.promise(span.end - span.start);
         let shared = Shared {
             name,
+            end: span.end,
             priority,
             stage: Mutex::new(Stage::Unopened { existing_bytes: span.start }),
             reservation: Mutex::new(Reservation::Pending),
             promised_bytes: AtomicU64::new(span.end - span.start),
         };
-        Output { drive, lane, end: span.end, shared: Arc::new(shared) }
+        Output { drive, lane, shared: Arc::new(shared) }
     }
 
     pub fn drive(&self) -> &Arc<Drive> {
@@ -174,7 +184,7 @@ impl Output {
 
     /// Makes the file and sets its room aside, once the ballast that it may not take is whole.
     pub fn reserve(&self) -> Ticket<()> {
-        let (shared, end) = (self.shared.clone(), self.end);
+        let (shared, end) = (self.shared.clone(), self.shared.end);
         self.drive.enqueue(Lane::Reserve, move |drive| {
             let priority = shared.priority;
             let restore = |disk: &dyn Disk| drive.ballast.restore(disk, &drive.gauge, priority);
@@ -227,7 +237,7 @@ impl Output {
         if self.lane == Lane::Urgent {
             return self.drive.enqueue(Lane::Urgent, move |drive| shared.sync(drive, Lane::Urgent));
         }
-        let (reply, ticket) = self.drive.ticket();
+        let (reply, ticket) = Ticket::new(&self.drive);
         self.drive.enqueue(self.lane, move |drive| {
             drive.pending_syncs.0.lock().push((shared, reply));
             drive.enqueue(Lane::Sync, |drive| {

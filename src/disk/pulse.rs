@@ -22,6 +22,8 @@ pub const READING_FLOOR: Duration = Duration::from_millis(100);
 const WRITING_FLOOR: Duration = Duration::from_millis(500);
 /// Any hard drive may take this long for one small read.
 const RACE_FLOOR: Duration = Duration::from_millis(50);
+/// The floors are this many times as high for a bucket, whose requests may need another attempt.
+const BUCKET_FLOOR_FACTOR: u32 = 10;
 /// A drive keeps up if it needs at most this many times as long as the quickest of its rivals.
 const KEEPING_UP_FACTOR: u32 = 2;
 const RIVALS: usize = 3;
@@ -141,6 +143,15 @@ impl Pulse {
     }
 }
 
+fn floor_for(drive: &Drive, floor: Duration) -> Duration {
+    if drive.is_bucket() { floor * BUCKET_FLOOR_FACTOR } else { floor }
+}
+
+/// A bucket is not expected to keep up with directories.
+fn are_peers(drive: &Drive, other: &Drive) -> bool {
+    other.id != drive.id && other.kind == drive.kind
+}
+
 /// The longest that a job of one kind has been running on a drive.
 fn running(drive: &Drive, is_reading: bool) -> Duration {
     let lanes = Lane::ALL.into_iter().filter(|lane| *lane != Lane::Race);
@@ -152,10 +163,10 @@ fn running(drive: &Drive, is_reading: bool) -> Duration {
 pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
     let is_late = |(is_reading, floor): (bool, Duration)| {
         let waited = running(drive, is_reading);
-        if waited <= floor {
+        if waited <= floor_for(drive, floor) {
             return false;
         }
-        let peers = drives.iter().filter(|peer| peer.id != drive.id && peer.is_readable());
+        let peers = drives.iter().filter(|peer| are_peers(drive, peer) && peer.is_readable());
         let usual = |peer: &Arc<Drive>| {
             peer.pulse.usual(is_reading).map(|usual| usual.max(running(peer, is_reading)))
         };
@@ -172,7 +183,10 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
 /// they end when the pool falls idle.
 pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
     let is_fit = |peer: &&Arc<Drive>| {
-        peer.id != drive.id && peer.is_writable() && !peer.pulse.is_slow() && peer.pulse.is_awake()
+        are_peers(drive, peer)
+            && peer.is_writable()
+            && !peer.pulse.is_slow()
+            && peer.pulse.is_awake()
     };
     if !drive.pulse.is_due_to_race() || drive.has_work(Lane::Race) {
         return;
@@ -189,7 +203,8 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
     let others = Vec::from_iter(rivals.into_iter().map(Drive::time_read));
     let times = others.iter().filter_map(|read| read.wait_until(began + RIVAL_PATIENCE)?.ok());
     let Some(quickest) = times.min() else { return };
-    let limit = RACE_FLOOR.max(quickest * LATE_FACTOR);
+    let floor = floor_for(drive, RACE_FLOOR);
+    let limit = floor.max(quickest * LATE_FACTOR);
     // The limit counts from now, so that a pause of this process is not held against the drive.
     let took = match own.wait_until(Instant::now() + limit) {
         Some(Ok(took)) => took,
@@ -197,7 +212,7 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
         None => Duration::MAX,
     };
     drive.pulse.score(match took {
-        _ if took <= RACE_FLOOR.max(quickest * KEEPING_UP_FACTOR) => Outcome::KeptUp,
+        _ if took <= floor.max(quickest * KEEPING_UP_FACTOR) => Outcome::KeptUp,
         _ if took <= limit || was_loaded || is_loaded() => Outcome::Unclear,
         _ => Outcome::Lost,
     });

@@ -4,7 +4,8 @@
 //! arrive or hold garbage, in any order, and a new file may have no name. Until deletions are
 //! synced, a deleted file may come back. A failed sync forgets the writes that it did not save, and
 //! the next one succeeds. A disk may overstate its free space, limit its number of files without
-//! saying so, or be unable to set room aside. No disk has locks.
+//! saying so, or be unable to set room aside. No disk has locks. A place that is an `s3://` address is
+//! a bucket, whose model is in `buckets`.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
@@ -14,9 +15,11 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::buckets;
 use crate::disk::block::{BLOCK_BYTES, Identity};
+use crate::disk::bucket::Tenancy;
 use crate::disk::label::PoolId;
-use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace};
+use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace, is_bucket};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -49,6 +52,8 @@ pub enum Ailment {
 #[derive(Clone, Default)]
 pub struct Medium {
     pub files: BTreeMap<FileName, File>,
+    /// In a bucket, the objects that are not whole files, by their names.
+    pub pieces: BTreeMap<String, File>,
     deleted: BTreeMap<FileName, File>,
     pub ailment: Ailment,
     pub total_bytes: u64,
@@ -85,6 +90,7 @@ pub struct Room {
 #[derive(Clone, Default)]
 pub struct Disks {
     room: Arc<Mutex<Room>>,
+    pub tenancies: Arc<Mutex<BTreeMap<PathBuf, Arc<Tenancy>>>>,
     pub threaded: bool,
 }
 
@@ -168,7 +174,7 @@ impl Medium {
 impl Disks {
     pub fn new(media: Media) -> Self {
         let room = Room { media, ..Room::default() };
-        Disks { room: Arc::new(room.into()), threaded: false }
+        Disks { room: Arc::new(room.into()), ..Disks::default() }
     }
 
     pub fn room(&self) -> MutexGuard<'_, Room> {
@@ -178,6 +184,9 @@ impl Disks {
 
 impl Backend for Disks {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        if is_bucket(path) {
+            return buckets::site(self, path)?.open();
+        }
         let serial = self.room().media.get(path).ok_or(ErrorKind::NotFound)?.serial;
         let disk = Handle { disks: self.clone(), path: path.to_owned(), serial };
         disk.probe()?;
@@ -185,6 +194,9 @@ impl Backend for Disks {
     }
 
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        if is_bucket(path) {
+            return buckets::site(self, path)?.claim();
+        }
         let label = File { durable: Some(Arc::default()), ..File::default() };
         self.room()
             .media
@@ -196,6 +208,9 @@ impl Backend for Disks {
     }
 
     fn trace(&self, path: &Path) -> io::Result<Trace> {
+        if is_bucket(path) {
+            return buckets::site(self, path)?.trace();
+        }
         let room = self.room();
         let medium = room.media.get(path).filter(|medium| medium.ailment != Ailment::Absent);
         Ok(Trace {

@@ -201,6 +201,12 @@ impl Accounts {
         let (geometry, shape) = (catalog.geometry(), shape(catalog));
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
+        for drive in drives.iter().filter(|drive| drive.is_bucket()) {
+            let shards = catalog.shards_on(drive.id) + catalog.drafts_on(drive.id);
+            let ballast_bytes = drive.ballast.metadata_bytes() + drive.ballast.shard_bytes();
+            let bytes = shards * shape.shard_bytes + outline.bytes_on(drive.id) + ballast_bytes;
+            drive.gauge.set_recorded(bytes);
+        }
 
         let limits = Limits::for_disks_of(
             outline.smallest_disk_bytes(),

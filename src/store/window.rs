@@ -10,6 +10,9 @@ use parking_lot::Mutex;
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
 const WIDEST_BYTES: u64 = 256 << 20;
 const NARROW_BYTES: u64 = 4 << 20;
+/// Shards for buckets wait in memory beside their rows, so those get less. A window that is too
+/// narrow for a whole segment would upload its rows twice.
+const BUCKET_BYTES: u64 = 96 << 20;
 /// The window stays narrow for this long after such an fsync.
 const NARROW_TIME: Duration = Duration::from_secs(2);
 /// An fsync that is done sooner has nothing to gain.
@@ -26,6 +29,11 @@ impl Window {
             true => NARROW_BYTES,
             false => WIDEST_BYTES - (4 * index_bytes).min(WIDEST_BYTES / 2),
         }
+    }
+
+    /// The window of a pool with buckets, which never narrows.
+    pub fn bucket_bytes(segment_bytes: u64) -> u64 {
+        BUCKET_BYTES.max(segment_bytes + BUCKET_BYTES / 2)
     }
 
     /// Notes an fsync that took `waited`, during which others wrote `written_bytes`.

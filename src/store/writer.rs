@@ -5,6 +5,8 @@
 //! - A full row stays in memory until a sync has shown it durable on its shards, and whatever is
 //!   still in memory at a commit goes into the journal instead. So no failure of a shard's disk can
 //!   lose data that was accepted.
+//! - A bucket takes a shard whole. Rows that are synced before then are uploaded twice, so a commit
+//!   syncs them only where the journal would cost more.
 
 mod filling;
 mod row;
@@ -23,6 +25,12 @@ use filling::{Filling, TAIL_BYTES};
 
 /// Rows are synced at the end of their segment, or after this much if that comes first.
 const SYNC_BYTES: u64 = 24 << 20;
+/// On buckets, a commit syncs the rows of an open segment if it would otherwise put this much in
+/// the journal, or if the journal has `JOURNALED_BYTES` of them already.
+const EXPOSED_BYTES: u64 = 256 << 10;
+const JOURNALED_BYTES: u64 = 8 << 20;
+/// A stream that has written this recently is expected to go on.
+const STREAM_GAP: Duration = Duration::from_millis(200);
 /// A pause of this length ends a burst of writes.
 const BURST_GAP: Duration = Duration::from_secs(1);
 
@@ -244,7 +252,9 @@ impl Writer {
         while !rest.is_empty() {
             let filling = &mut self.segments[at];
             rest = &rest[filling.push(rungs, rest)..];
-            if filling.is_closed() || filling.unsynced_bytes() >= SYNC_BYTES {
+            if filling.is_closed()
+                || filling.unsynced_bytes() >= SYNC_BYTES && !filling.is_on_buckets()
+            {
                 self.sync(at);
             }
         }
@@ -274,12 +284,51 @@ impl Writer {
         }
     }
 
-    /// Starts syncing every full row, and returns what a commit of all data so far must cover.
+    /// Returns what a commit of all data so far must cover, and starts syncing every full row but
+    /// those that `sync_on_buckets` decides about.
     pub fn mark(&mut self) -> Mark {
         self.has_closed_early = false;
-        self.sync_all();
+        for at in 0..self.segments.len() {
+            if !self.segments[at].is_on_buckets() {
+                self.sync(at);
+            }
+        }
         let lengths = self.segments.iter().map(|filling| (filling.id(), filling.len())).collect();
         Mark { lengths, batches: self.batches_started }
+    }
+
+    /// The segments on buckets that held data at `mark`, with how much.
+    fn marked_on_buckets(&self, mark: &Mark) -> Vec<(usize, u64)> {
+        let marked = mark.lengths.iter().filter_map(|(id, len)| Some((self.position(*id)?, *len)));
+        marked.filter(|(at, len)| *len > 0 && self.segments[*at].is_on_buckets()).collect()
+    }
+
+    /// Whether a stream is about to complete shards on buckets that `mark` needs part of.
+    pub fn is_completing(&self, mark: &Mark) -> bool {
+        let is_needed = |(at, len): (usize, u64)| {
+            !self.segments[at].is_closed() && self.segments[at].exposed_bytes(len) >= EXPOSED_BYTES
+        };
+        self.burst.is_some_and(|(at, _)| at.elapsed() < STREAM_GAP)
+            && self.marked_on_buckets(mark).into_iter().any(is_needed)
+    }
+
+    /// Starts syncing the rows on buckets that `mark` is not to put in the journal, or with
+    /// `is_last` all of them. Returns the count of batches that then cover it.
+    pub fn sync_on_buckets(&mut self, mark: &Mark, is_last: bool) -> u64 {
+        let mut count = mark.batches;
+        for (at, len) in self.marked_on_buckets(mark) {
+            let filling = &self.segments[at];
+            let id = filling.id();
+            if is_last
+                || filling.exposed_bytes(len) >= EXPOSED_BYTES
+                || filling.unsynced_bytes() >= JOURNALED_BYTES
+            {
+                self.sync(at);
+            }
+            let later = self.batches.iter().rev().position(|batch| batch.segment == id);
+            count = count.max(later.map_or(0, |later| self.batches_started - later as u64));
+        }
+        count
     }
 
     /// Whether waiting for the oldest batch would return at once.

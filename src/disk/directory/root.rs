@@ -10,9 +10,8 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use crate::disk::drive::offline;
-use crate::disk::{FileName, Folder};
+use crate::disk::{FileName, Folder, LOCK_FILE};
 
-pub const LOCK_FILE: &str = "ebbfs.lock";
 /// The types that `statfs` gives for SMB, CIFS and SMB2, whose locks also block I/O.
 const MANDATORY_LOCKING: [u32; 3] = [0x517b, 0xff53_4d42, 0xfe53_4d42];
 

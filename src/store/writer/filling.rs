@@ -125,6 +125,16 @@ impl Filling {
         self.outputs.iter().flatten().map(|output| output.drive().clone()).collect()
     }
 
+    /// Whether a sync before its end costs an upload that the whole shard repeats.
+    pub fn is_on_buckets(&self) -> bool {
+        self.outputs.iter().flatten().any(|output| output.drive().is_bucket())
+    }
+
+    /// How many of its first `len` bytes would go into the journal, even with all syncs done.
+    pub fn exposed_bytes(&self, len: u64) -> u64 {
+        len.saturating_sub(self.journaled.max(self.syncing_rows * self.geometry.row_bytes()))
+    }
+
     /// Whether one of its drives has fallen behind since it was placed.
     pub fn is_hindered(&self) -> bool {
         !self.was_hindered && self.outputs.iter().flatten().any(|it| it.drive().pulse.is_behind())

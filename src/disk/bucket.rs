@@ -1,0 +1,345 @@
+//! A prefix of a bucket as a disk.
+//!
+//! An object is written whole and cannot grow. So a complete shard is one object, under the name
+//! that it has in a directory, and logs and unfinished shards are runs of [`pieces`]. A bucket has
+//! no room to hold, so its ballast is only a figure in the pool's plans.
+
+mod cache;
+mod link;
+mod pieces;
+mod upload;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+pub use cache::{CACHE_BYTES, Cache};
+pub use link::Tenancy;
+
+use super::{Buffer, Disk, DiskFile, FileName, Folder, Kind, LOCK_FILE, Space, Trace};
+use crate::encoding::mix;
+use cache::Hinted;
+use link::Link;
+use pieces::Pieces;
+use upload::{LogUpload, Replacement, ShardUpload};
+
+/// Names below the prefix, each with its object's length.
+pub type Listing = BTreeMap<String, u64>;
+
+/// The objects below one prefix. A request is atomic, and durable when it returns.
+///
+/// `NotFound` means that the store has said so of one object, and `ENOSPC` that it is full.
+pub trait Objects: Send + Sync {
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Fails with `AlreadyExists` if the name is taken, which its own earlier attempt may have done.
+    fn put_if_absent(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Fills `buffer` as far as the object reaches, and returns how far that is.
+    fn get(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+    fn len(&self, name: &str) -> io::Result<u64>;
+    /// The names that begin with `start`, or at least `most` of them. With `by_folder`, a name ends
+    /// at its next slash.
+    fn list(&self, start: &str, by_folder: bool, most: usize) -> io::Result<Listing>;
+    /// An object that is absent counts as deleted.
+    fn delete(&self, names: &[String]) -> io::Result<()>;
+}
+
+/// A prefix that may or may not be a disk.
+pub struct Site {
+    pub objects: Arc<dyn Objects>,
+    pub size_bytes: u64,
+    pub probe_interval: Duration,
+    pub cache: Arc<Cache>,
+    pub tenancy: Arc<Tenancy>,
+}
+
+impl Site {
+    /// Some name below the prefix, other than those that hold no data.
+    fn first_name(&self) -> io::Result<Option<String>> {
+        // Consoles make a folder as an empty object that is named after it.
+        let harmless = [String::new(), LOCK_FILE.to_owned(), FileName::Owner.path()];
+        let names = self.objects.list("", false, harmless.len() + 1)?;
+        Ok(names.into_keys().find(|name| !harmless.contains(name)))
+    }
+
+    pub fn check_vacant(&self) -> io::Result<()> {
+        self.first_name()?.map_or(Ok(()), |name| {
+            let problem = format!("it is not empty: it holds {name:?}; name an unused prefix");
+            Err(io::Error::new(ErrorKind::DirectoryNotEmpty, problem))
+        })
+    }
+
+    pub fn trace(&self) -> io::Result<Trace> {
+        Ok(Trace { has_remains: self.first_name()?.is_some(), ..Trace::default() })
+    }
+
+    pub fn open(self) -> io::Result<Arc<dyn Disk>> {
+        let bucket = Bucket::new(self);
+        bucket.link.label()?;
+        Ok(Arc::new(bucket))
+    }
+
+    pub fn claim(self) -> io::Result<Arc<dyn Disk>> {
+        self.check_vacant()?;
+        self.tenancy.renew();
+        let (objects, bucket, label) =
+            (self.objects.clone(), Bucket::new(self), FileName::Label.path());
+        // Of two commands that claim it at once, only one finds its own random bytes there.
+        bucket.link.put_once(&label, &fastrand::u128(..).to_le_bytes())?;
+        bucket.lock().inspect_err(|_| drop(objects.delete(&[LOCK_FILE.to_owned(), label])))?;
+        Ok(Arc::new(bucket))
+    }
+}
+
+struct Bucket {
+    link: Arc<Link>,
+    pieces: Arc<Pieces>,
+    size_bytes: u64,
+    cache: Arc<Cache>,
+    /// Tells its entries in the cache from those of other buckets.
+    number: u64,
+    uploads: Mutex<BTreeMap<FileName, Weak<ShardUpload>>>,
+}
+
+fn copy_from(bytes: &[u8], offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+    let part = bytes.get(offset as usize..).and_then(|rest| rest.get(..buffer.len()));
+    buffer.copy_from_slice(part.ok_or(ErrorKind::UnexpectedEof)?);
+    Ok(())
+}
+
+fn is_absent<T>(result: &io::Result<T>) -> bool {
+    result.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+}
+
+impl Bucket {
+    fn new(site: Site) -> Self {
+        let link = Arc::new(Link::new(&site));
+        Bucket {
+            pieces: Arc::new(Pieces::new(link.clone())),
+            link,
+            size_bytes: site.size_bytes,
+            number: site.cache.enrol(),
+            cache: site.cache,
+            uploads: Mutex::default(),
+        }
+    }
+
+    fn upload(&self, name: FileName, inherited_bytes: u64) -> Arc<dyn DiskFile> {
+        let upload =
+            ShardUpload::new(self.link.clone(), self.pieces.clone(), name, inherited_bytes);
+        let (upload, mut uploads) = (Arc::new(upload), self.uploads.lock());
+        uploads.retain(|_, upload| upload.strong_count() > 0);
+        uploads.insert(name, Arc::downgrade(&upload));
+        upload
+    }
+
+    fn replacement(&self, name: FileName, bytes: Vec<u8>) -> Arc<dyn DiskFile> {
+        Arc::new(Replacement { link: self.link.clone(), name, bytes: bytes.into() })
+    }
+
+    /// Reads a shard from the store. Its pieces may give way to the whole object at any moment.
+    fn download(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.pieces.read(name, offset, buffer).is_ok() {
+            return Ok(());
+        }
+        let mut read = self.link.read(&name.path(), offset, buffer);
+        if is_absent(&read) {
+            read = self.pieces.len(name).and_then(|_| self.pieces.read(name, offset, buffer));
+        }
+        if is_absent(&read) { self.link.read(&name.path(), offset, buffer) } else { read }
+    }
+
+    /// The bytes of a hinted range, once whoever came first has downloaded them.
+    fn fetch<'a>(&self, name: FileName, hinted: &'a Hinted) -> Option<&'a Buffer> {
+        let download = || {
+            let mut buffer = Buffer::dirty((hinted.span.end - hinted.span.start) as usize);
+            self.download(name, hinted.span.start, &mut buffer).ok().map(|()| buffer)
+        };
+        hinted.bytes.get_or_init(download).as_ref()
+    }
+
+    /// Fills the start of `buffer` from hinted ranges, and returns how much that is.
+    fn read_hinted(&self, name: FileName, offset: u64, buffer: &mut [u8], may_wait: bool) -> usize {
+        let mut filled = 0;
+        while let (at, rest @ [_, ..]) = (offset + filled as u64, &mut buffer[filled..])
+            && let Some(hinted) =
+                self.cache.find((self.number, name), at, rest.len() as u64, may_wait)
+            && let Some(bytes) = self.fetch(name, &hinted)
+        {
+            let bytes = &bytes[(at - hinted.span.start) as usize..];
+            let len = bytes.len().min(rest.len());
+            rest[..len].copy_from_slice(&bytes[..len]);
+            filled += len;
+        }
+        filled
+    }
+}
+
+impl Disk for Bucket {
+    fn kind(&self) -> Kind {
+        Kind::Bucket
+    }
+
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        self.link.probe()?;
+        Ok(match name {
+            FileName::Shard(_) => self.upload(name, 0),
+            FileName::Log(_) => Arc::new(LogUpload::new(self.pieces.clone(), name)),
+            _ => self.replacement(name, Vec::new()),
+        })
+    }
+
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        match name {
+            FileName::Label => Ok(self.replacement(name, self.link.label()?)),
+            FileName::Owner => Ok(self.replacement(name, self.link.owner()?)),
+            FileName::Shard(_) => Ok(self.upload(name, self.pieces.len(name)?)),
+            _ => Err(ErrorKind::Unsupported.into()),
+        }
+    }
+
+    fn hold(&self, _: FileName, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        match name {
+            FileName::Label => copy_from(&self.link.label()?, offset, buffer),
+            FileName::Owner => copy_from(&self.link.owner()?, offset, buffer),
+            FileName::Ballast(_) => Err(ErrorKind::NotFound.into()),
+            FileName::Log(_) => {
+                if self.pieces.known_len(name) < offset + buffer.len() as u64 {
+                    self.pieces.len(name)?;
+                }
+                self.pieces.read(name, offset, buffer)
+            }
+            FileName::Shard(_) => match self.read_hinted(name, offset, buffer, true) {
+                filled if filled == buffer.len() => Ok(()),
+                filled => self.download(name, offset + filled as u64, &mut buffer[filled..]),
+            },
+        }
+    }
+
+    fn len(&self, name: FileName) -> io::Result<u64> {
+        let whole = || self.link.ask(|objects| objects.len(&name.path()));
+        let or = |first, second: &dyn Fn() -> _| if is_absent(&first) { second() } else { first };
+        match name {
+            FileName::Label | FileName::Owner => whole(),
+            FileName::Ballast(_) => Err(ErrorKind::NotFound.into()),
+            FileName::Log(_) => self.pieces.len(name),
+            FileName::Shard(_) => or(or(whole(), &|| self.pieces.len(name)), &whole),
+        }
+    }
+
+    fn list(&self, folder: Folder) -> io::Result<Vec<FileName>> {
+        if folder == Folder::Log {
+            return self.pieces.logs();
+        }
+        let (mut names, start) = (self.pieces.shards()?, format!("{}/", folder.path()));
+        names.retain(|name| name.folder() == folder);
+        let keys = self.link.ask(|objects| objects.list(&start, false, usize::MAX))?.into_keys();
+        names.extend(keys.filter_map(|key| FileName::parse(folder, &key[start.len()..])));
+        Ok(names.into_iter().collect())
+    }
+
+    fn buckets(&self) -> io::Result<Vec<Folder>> {
+        let mut folders = BTreeSet::from_iter(self.pieces.shards()?.iter().map(|it| it.folder()));
+        let listed = self.link.ask(|objects| objects.list("shards/", true, usize::MAX))?;
+        let all = (0..=u8::MAX).map(Folder::Shards);
+        folders.extend(all.filter(|folder| listed.contains_key(&format!("{}/", folder.path()))));
+        Ok(folders.into_iter().collect())
+    }
+
+    fn delete(&self, name: FileName) -> io::Result<()> {
+        let delete = |key: String| self.link.ask(|objects| objects.delete(&[key]));
+        match name {
+            FileName::Ballast(_) => Ok(()),
+            FileName::Owner => delete(name.path()),
+            FileName::Label => {
+                self.pieces.delete_seals()?;
+                delete(LOCK_FILE.to_owned()).and_then(|()| delete(name.path()))
+            }
+            FileName::Log(_) => self.pieces.len(name).and_then(|_| self.pieces.delete(name)),
+            FileName::Shard(_) => {
+                let upload = self.uploads.lock().get(&name).and_then(Weak::upgrade);
+                upload.inspect(|upload| upload.cancel());
+                self.uncache(name);
+                self.pieces.shards()?;
+                self.pieces.delete(name).and_then(|()| delete(name.path()))
+            }
+        }
+    }
+
+    /// Deletions are durable at once. This finishes those that a crash cut short, of the pieces of
+    /// shards that are whole.
+    fn sync_deletions(&self) -> io::Result<()> {
+        for name in self.pieces.shards()? {
+            let whole = self.link.ask(|objects| objects.len(&name.path()));
+            if !is_absent(&whole) && whole? > self.pieces.known_len(name) {
+                self.pieces.delete(name)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn probe(&self) -> io::Result<Space> {
+        self.cache.expire();
+        self.link.probe()?;
+        // Each bucket is a device of its own, whose number no filesystem is likely to have.
+        let (device, total_bytes) = (mix(self.number), self.size_bytes);
+        Ok(Space { device, total_bytes, free_bytes: total_bytes, free_files: None })
+    }
+
+    fn doubt(&self) {
+        self.link.doubt();
+    }
+
+    /// A bucket has no locks. What keeps two writers apart is its conditional writes, so this fails
+    /// with `Unsupported` unless the store refuses to write the lock object twice.
+    fn lock(&self) -> io::Result<()> {
+        for _ in 0..2 {
+            match self.link.ask(|objects| objects.put_if_absent(LOCK_FILE, &[])) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
+                written => written?,
+            }
+        }
+        Err(io::Error::new(
+            ErrorKind::Unsupported,
+            "the store ignores conditional writes (If-None-Match), so two mounts could overwrite \
+             each other's commits; use a store that honours them",
+        ))
+    }
+
+    fn seal(&self, log: FileName) -> io::Result<()> {
+        self.pieces.seal(log)
+    }
+
+    fn stamp(&self, _: FileName) -> Option<SystemTime> {
+        Some(self.link.owner_stamp())
+    }
+
+    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        self.read_hinted(name, offset, buffer, false)
+    }
+
+    fn expect(&self, name: FileName, bytes: Range<u64>) {
+        self.cache.expect((self.number, name), bytes);
+    }
+
+    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
+        if let Some(hinted) = self.cache.find((self.number, name), bytes.start, 0, true) {
+            self.fetch(name, &hinted);
+        }
+    }
+
+    fn uncache(&self, name: FileName) {
+        self.cache.forget((self.number, name));
+    }
+
+    fn touch(&self) -> io::Result<()> {
+        self.len(FileName::Label).map(drop)
+    }
+}

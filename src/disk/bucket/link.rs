@@ -1,0 +1,184 @@
+//! The way to a bucket's objects, for as long as they are the disk that was opened.
+//!
+//! Requests cost money, so the label is not looked at after each write as a directory's is. It is
+//! checked whenever the owner object has changed or is absent, and that is read before a file is
+//! made or deleted, after any error, and otherwise once in the probe interval.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::{Objects, Site};
+use crate::disk::label::{Label, PoolId};
+use crate::disk::{DiskId, FileName, is_full};
+
+/// More than a label or an owner object ever holds.
+const SMALL_OBJECT_BYTES: usize = 32 << 10;
+
+/// Counts the times that this process has labelled a prefix. A disk that was opened before the last
+/// of them is gone, although the prefix has a label and this mount's claim again.
+#[derive(Default)]
+pub struct Tenancy(AtomicU64);
+
+impl Tenancy {
+    pub(super) fn renew(&self) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+#[derive(Default)]
+struct Seen {
+    /// When the bucket was last found to be this disk. `None` if there is reason to look again.
+    checked_at: Option<Instant>,
+    owner: Option<Vec<u8>>,
+    owner_changes: u64,
+}
+
+pub struct Link {
+    objects: Arc<dyn Objects>,
+    probe_interval: Duration,
+    tenancy: (Arc<Tenancy>, u64),
+    /// From the first valid label that was read or written.
+    identity: OnceLock<(PoolId, DiskId)>,
+    seen: Mutex<Seen>,
+    /// Why the bucket is out of service. From then on no request is made.
+    loss: OnceLock<String>,
+}
+
+impl Link {
+    pub fn new(site: &Site) -> Self {
+        Link {
+            objects: site.objects.clone(),
+            probe_interval: site.probe_interval,
+            tenancy: (site.tenancy.clone(), site.tenancy.0.load(SeqCst)),
+            identity: OnceLock::new(),
+            seen: Mutex::default(),
+            loss: OnceLock::new(),
+        }
+    }
+
+    fn lose(&self, cause: &str) -> io::Error {
+        io::Error::new(ErrorKind::NotConnected, self.loss.get_or_init(|| cause.to_owned()).clone())
+    }
+
+    fn check_in_service(&self) -> io::Result<()> {
+        match self.loss.get() {
+            Some(cause) => Err(self.lose(cause)),
+            None if self.tenancy.0.0.load(SeqCst) != self.tenancy.1 => {
+                Err(self.lose("its label was replaced"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Makes a request. Unless its error is about one object or about room, the bucket is lost.
+    pub fn ask<T>(&self, request: impl FnOnce(&dyn Objects) -> io::Result<T>) -> io::Result<T> {
+        self.check_in_service()?;
+        request(&*self.objects).map_err(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::AlreadyExists => error,
+            _ if is_full(&error) => error,
+            _ => self.lose(&error.to_string()),
+        })
+    }
+
+    /// Fills `buffer` from an object. If the store keeps failing on it, that object alone is blamed.
+    pub fn read(&self, key: &str, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.check_in_service()?;
+        match self.objects.get(key, offset, buffer) {
+            Ok(len) if len == buffer.len() => Ok(()),
+            Ok(_) => Err(ErrorKind::UnexpectedEof.into()),
+            Err(error) if error.kind() == ErrorKind::InvalidData => Err(error),
+            Err(error) => self.ask(|_| Err(error)),
+        }
+    }
+
+    /// Writes an object that must not exist yet, unless with these same bytes, which an attempt
+    /// whose answer was lost has put there.
+    pub fn put_once(&self, key: &str, bytes: &[u8]) -> io::Result<()> {
+        match self.ask(|objects| objects.put_if_absent(key, bytes)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                let mut found = vec![0; bytes.len() + 1];
+                let len = self.ask(|objects| objects.get(key, 0, &mut found))?;
+                if found[..len] == *bytes { Ok(()) } else { Err(error) }
+            }
+            other => other,
+        }
+    }
+
+    fn fetch(&self, name: FileName) -> io::Result<Option<Vec<u8>>> {
+        let mut bytes = vec![0; SMALL_OBJECT_BYTES];
+        match self.ask(|objects| objects.get(&name.path(), 0, &mut bytes)) {
+            Ok(len) => Ok(Some(bytes[..len].to_vec())),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether a label is this disk's. One that is damaged shows nothing else.
+    fn is_own(&self, label: &[u8]) -> bool {
+        let Ok(Label { pool, disk, .. }) = Label::from_slot(label) else { return true };
+        *self.identity.get_or_init(|| (pool, disk)) == (pool, disk)
+    }
+
+    /// Reads the label. The first call gives `NotFound` if there is none.
+    pub fn label(&self) -> io::Result<Vec<u8>> {
+        match self.fetch(FileName::Label)? {
+            Some(label) if self.is_own(&label) => {
+                self.seen.lock().checked_at = Some(Instant::now());
+                Ok(label)
+            }
+            Some(_) => Err(self.lose("its label was replaced")),
+            None => {
+                Err(io::Error::new(ErrorKind::NotFound, self.lose("its label is gone").to_string()))
+            }
+        }
+    }
+
+    /// Reads the owner object, which shows that the label is there too if it has not changed.
+    pub fn owner(&self) -> io::Result<Vec<u8>> {
+        let found = self.fetch(FileName::Owner)?;
+        if found.is_none() || found != self.seen.lock().owner {
+            self.label()?;
+        }
+        let mut seen = self.seen.lock();
+        seen.owner_changes += u64::from(found != seen.owner);
+        (seen.checked_at, seen.owner) = (Some(Instant::now()), found.clone());
+        found.ok_or(ErrorKind::NotFound.into())
+    }
+
+    /// Replaces the label or the owner object.
+    pub fn replace(&self, name: FileName, bytes: &[u8]) -> io::Result<()> {
+        self.ask(|objects| objects.put(&name.path(), bytes))?;
+        match name {
+            FileName::Label => _ = self.is_own(bytes),
+            _ => self.seen.lock().owner = Some(bytes.to_vec()),
+        }
+        Ok(())
+    }
+
+    /// Differs whenever the owner object has been seen to change.
+    pub fn owner_stamp(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(self.seen.lock().owner_changes)
+    }
+
+    /// Makes the next probe ask the store.
+    pub fn doubt(&self) {
+        self.seen.lock().checked_at = None;
+    }
+
+    /// Fails if the bucket is known to be lost, or turns out to be in a check that is due.
+    pub fn probe(&self) -> io::Result<()> {
+        let seen = self.seen.lock();
+        let is_due = seen.checked_at.is_none_or(|at| at.elapsed() >= self.probe_interval);
+        let has_owner = seen.owner.is_some();
+        drop(seen);
+        if is_due {
+            // Whatever goes wrong with the bucket as a whole is recorded as its loss.
+            if has_owner { self.owner() } else { self.label() }.ok();
+        }
+        self.check_in_service()
+    }
+}

@@ -1,0 +1,94 @@
+//! The real backend: a place is a bucket if it is an `s3://` address, and else a directory.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use url::Url;
+
+use super::BucketTraffic;
+use super::address::{DEFAULT_SIZE_BYTES, variable};
+use super::bucket::{Cache, Site, Tenancy};
+use super::directory::Directories;
+use super::s3::{Client, Tally, endpoint};
+use super::{Address, Backend, Disk, Trace, is_bucket};
+
+/// A bucket that is not in use is asked this often whether it is still the pool's.
+const PROBE_INTERVAL: Duration = Duration::from_secs(61);
+
+/// A prefix, whatever options its address has.
+type Location = (Url, String, String);
+
+pub struct Places {
+    directories: Directories,
+    /// About how long a bucket is tried before it is taken out of service.
+    timeout: Duration,
+    cache: Arc<Cache>,
+    agents: Mutex<BTreeMap<(Url, Option<PathBuf>), ureq::Agent>>,
+    buckets: Mutex<BTreeMap<Location, (Arc<Tally>, Arc<Tenancy>)>>,
+}
+
+fn location(address: &Address) -> Result<Location, String> {
+    Ok((address.endpoint()?.clone(), address.bucket.clone(), address.prefix.clone()))
+}
+
+impl Places {
+    pub fn new(timeout: Duration) -> Self {
+        let (directories, cache, agents, buckets) = Default::default();
+        Places { directories, timeout, cache, agents, buckets }
+    }
+
+    /// Fails, with the reason, unless the bucket at `place` can be reached and its prefix is unused.
+    pub fn check_vacant(&self, place: &Path) -> io::Result<()> {
+        self.site(place)?.check_vacant()
+    }
+
+    fn agent(&self, address: &Address) -> Result<ureq::Agent, String> {
+        let ca = address.ca.clone().or_else(|| variable(&["AWS_CA_BUNDLE"]).map(PathBuf::from));
+        let (key, mut agents) = ((address.endpoint()?.clone(), ca), self.agents.lock());
+        if !agents.contains_key(&key) {
+            let agent = endpoint::connect(&key.0, key.1.as_deref(), self.timeout / 3)?;
+            agents.insert(key.clone(), agent);
+        }
+        Ok(agents[&key].clone())
+    }
+
+    pub(super) fn site(&self, place: &Path) -> io::Result<Site> {
+        let prepare = || {
+            let address = Address::parse(&Address::complete(place)?)?;
+            let (tally, tenancy) =
+                self.buckets.lock().entry(location(&address)?).or_default().clone();
+            let client = Client::new(&address, self.agent(&address)?, self.timeout / 2, tally)?;
+            Ok::<_, String>(Site {
+                objects: Arc::new(client),
+                size_bytes: address.size_bytes.unwrap_or(DEFAULT_SIZE_BYTES),
+                probe_interval: PROBE_INTERVAL,
+                cache: self.cache.clone(),
+                tenancy,
+            })
+        };
+        prepare().map_err(io::Error::other)
+    }
+}
+
+impl Backend for Places {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        if is_bucket(path) { self.site(path)?.open() } else { self.directories.open(path) }
+    }
+
+    fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        if is_bucket(path) { self.site(path)?.claim() } else { self.directories.claim(path) }
+    }
+
+    fn trace(&self, path: &Path) -> io::Result<Trace> {
+        if is_bucket(path) { self.site(path)?.trace() } else { self.directories.trace(path) }
+    }
+
+    fn traffic(&self, path: &Path) -> Option<BucketTraffic> {
+        let location = location(&Address::of(&Address::complete(path).ok()?)?).ok()?;
+        Some(self.buckets.lock().get(&location).map(|it| it.0.traffic()).unwrap_or_default())
+    }
+}

@@ -1,0 +1,69 @@
+//! Waiting for work that a drive has queued.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+
+use super::drive::{Drive, offline};
+use crate::report::DiskCondition;
+
+/// The result of queued work. Dropping it lets the work go on unwatched.
+pub struct Ticket<T> {
+    drive: Arc<Drive>,
+    receiver: Receiver<io::Result<T>>,
+}
+
+impl<T> Ticket<T> {
+    /// A ticket for work that the caller queues and answers itself.
+    pub(super) fn new(drive: &Arc<Drive>) -> (Sender<io::Result<T>>, Self) {
+        let (reply, receiver) = crossbeam_channel::bounded(1);
+        (reply, Ticket { drive: drive.clone(), receiver })
+    }
+
+    pub fn drive(&self) -> &Arc<Drive> {
+        &self.drive
+    }
+
+    /// Whether `wait` would return the result at once.
+    pub fn is_ready(&self) -> bool {
+        !self.receiver.is_empty()
+    }
+
+    pub fn is_ready_within(&self, patience: Duration) -> bool {
+        let mut select = crossbeam_channel::Select::new();
+        select.recv(&self.receiver);
+        self.is_ready() || select.ready_timeout(patience).is_ok()
+    }
+
+    /// The result, if it comes by `deadline`. Missing that is not held against the drive.
+    pub fn wait_until(&self, deadline: Instant) -> Option<io::Result<T>> {
+        self.receiver.recv_deadline(deadline).ok()
+    }
+
+    /// Waits until all the work has ended, however it ends. The drives judge their own errors.
+    pub fn outwait(tickets: Vec<Self>) {
+        tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+    }
+
+    /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.
+    pub fn wait(self) -> io::Result<T> {
+        let (drive, timeout) = (&self.drive, self.drive.timeout());
+        // Counting polls, not only time, keeps a suspended process from blaming its disks.
+        let mut overdue_polls = 0;
+        while drive.condition() != DiskCondition::Unresponsive {
+            match self.receiver.recv_timeout((timeout / 8).min(Duration::from_millis(250))) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Disconnected) => break,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            overdue_polls = if drive.is_overdue() { overdue_polls + 1 } else { 0 };
+            if overdue_polls > 1 {
+                drive.give_up();
+                break;
+            }
+        }
+        self.receiver.try_recv().unwrap_or_else(|_| Err(offline()))
+    }
+}
