@@ -135,8 +135,10 @@ impl Objects for Store {
     fn delete(&self, keys: &[String]) -> io::Result<()> {
         keys.iter().try_for_each(|key| {
             self.change(|medium| {
-                whole_file(key)
-                    .map_or(medium.pieces.remove(key), |name| medium.files.remove(&name));
+                match whole_file(key) {
+                    Some(name) => medium.files.remove(&name),
+                    None => medium.pieces.remove(key),
+                };
                 Ok(())
             })
         })
