@@ -71,6 +71,13 @@ measure_buckets() {
     record "fsync.$delay" "$(workload fsync "$dir" 100)"
     ask_proxy 0
     record "requests.$delay" "$(calc %.2f "$requests / 100")"
+    if ((round == 0 && delay == 0)); then
+        sleep 15
+        ask_proxy 0
+        sleep 120
+        ask_proxy 0
+        record idle "$(calc %.2f "$requests / 27 / 2")"
+    fi
     discard
 }
 
@@ -93,4 +100,5 @@ buckets() {
         printf '%-44s %9s %9s %6s\n' "${row#*:}" "$(median "$name.0")" "$(median "$name.30")" \
             "$(calc %.2f "$(median "$name.30") / $(median "$name.0")")"
     done
+    echo "idle for two minutes: $(median idle) requests a minute to each bucket"
 }

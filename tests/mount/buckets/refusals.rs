@@ -112,6 +112,7 @@ fn https_needs_a_certificate_for_the_endpoint_from_a_trusted_ca() {
         ));
         let chain = vec![CertificateDer::from_pem_file(keys.path().join("store.pem")).unwrap()];
         let key = PrivateKeyDer::from_pem_file(keys.path().join("store.key")).unwrap();
+        #[allow(deprecated, reason = "it lacks only post-quantum key exchange")]
         let config = rustls::ServerConfig::builder().with_no_client_auth();
         let proxy = Proxy::start(
             gateway().port,
