@@ -37,9 +37,12 @@ pub trait Objects: Send + Sync {
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// Fails with `AlreadyExists` if the name is taken, which its own earlier attempt may have done.
     fn put_if_absent(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
+    /// Fails with `AlreadyExists` unless the object's tag is still `tag`.
+    fn put_if_unchanged(&self, name: &str, bytes: &[u8], tag: &str) -> io::Result<()>;
     /// Fills `buffer` as far as the object reaches, and returns how far that is.
     fn get(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
-    fn len(&self, name: &str) -> io::Result<u64>;
+    /// The object's length, and a tag that changes with its bytes.
+    fn head(&self, name: &str) -> io::Result<(u64, String)>;
     /// The names that begin with `start`, or at least `most` of them. With `by_folder`, a name ends
     /// at its next slash.
     fn list(&self, start: &str, by_folder: bool, most: usize) -> io::Result<Listing>;
@@ -140,16 +143,25 @@ impl Bucket {
         Arc::new(Replacement { link: self.link.clone(), name, bytes: bytes.into() })
     }
 
+    fn whole_len(&self, name: FileName) -> io::Result<u64> {
+        Ok(self.link.ask(|objects| objects.head(&name.path()))?.0)
+    }
+
     /// Reads a shard from the store. Its pieces may give way to the whole object at any moment.
     fn download(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         if self.pieces.read(name, offset, buffer).is_ok() {
             return Ok(());
         }
-        let mut read = self.link.read(&name.path(), offset, buffer);
-        if is_absent(&read) {
-            read = self.pieces.len(name).and_then(|_| self.pieces.read(name, offset, buffer));
+        let whole = self.link.read(&name.path(), offset, buffer);
+        if !is_absent(&whole) {
+            return whole;
         }
-        if is_absent(&read) { self.link.read(&name.path(), offset, buffer) } else { read }
+        self.pieces.len(name).and_then(|_| self.pieces.read(name, offset, buffer)).or_else(
+            |error| {
+                let whole = self.link.read(&name.path(), offset, buffer);
+                if is_absent(&whole) { Err(error) } else { whole }
+            },
+        )
     }
 
     /// The bytes of a hinted range, once whoever came first has downloaded them.
@@ -224,7 +236,7 @@ impl Disk for Bucket {
     }
 
     fn len(&self, name: FileName) -> io::Result<u64> {
-        let whole = || self.link.ask(|objects| objects.len(&name.path()));
+        let whole = || self.whole_len(name);
         let or = |first, second: &dyn Fn() -> _| if is_absent(&first) { second() } else { first };
         match name {
             FileName::Label | FileName::Owner => whole(),
@@ -277,7 +289,7 @@ impl Disk for Bucket {
     /// shards that are whole.
     fn sync_deletions(&self) -> io::Result<()> {
         for name in self.pieces.shards()? {
-            let whole = self.link.ask(|objects| objects.len(&name.path()));
+            let whole = self.whole_len(name);
             if !is_absent(&whole) && whole? > self.pieces.known_len(name) {
                 self.pieces.delete(name)?;
             }

@@ -3,7 +3,8 @@
 //!
 //! A new mount writes its claim on every disk before it reads the labels and the journal. A running
 //! mount reads the claim after each sync and before each deletion. So either the old mount sees the
-//! new claim and acknowledges nothing, or the new mount sees all that the old one acknowledged.
+//! new claim and acknowledges nothing, or the new mount sees all that the old one acknowledged. A
+//! bucket saves the read after each sync: there the new mount seals the journal instead.
 //!
 //! ```text
 //! 0    u64  generation: one more than the highest that the mount found
@@ -38,7 +39,11 @@ impl Claim {
     pub fn read(disk: &dyn Disk) -> Option<Self> {
         let mut bytes = [0; CLAIM_BYTES];
         disk.read(FileName::Owner, 0, &mut bytes).ok()?;
-        let mut fields = Fields(&bytes);
+        Claim::decode(&bytes)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut fields = Fields(bytes);
         let (generation, nonce, host) = (fields.u64()?, fields.u64()?, fields.bytes(HOST_BYTES)?);
         let host = String::from_utf8_lossy(host).trim_end_matches('\0').to_owned();
         (fields.u32()? == crc32c(&bytes[..CLAIM_BYTES - 4])).then_some(Claim {

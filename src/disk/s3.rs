@@ -184,10 +184,15 @@ impl Client {
         }
     }
 
-    fn upload(&self, name: &str, bytes: &[u8], only_if_absent: bool) -> io::Result<()> {
+    fn upload(
+        &self,
+        name: &str,
+        bytes: &[u8],
+        condition: Option<(&'static str, &str)>,
+    ) -> io::Result<()> {
         let (key, digest) = (self.key(name), BASE64_STANDARD.encode(Md5::digest(bytes)));
         let mut headers = vec![("content-md5", &*digest)];
-        headers.extend(only_if_absent.then_some(("if-none-match", "*")));
+        headers.extend(condition);
         self.retry(|credentials| {
             let signed = sign(self.bucket.put_object(Some(credentials), &key), &headers);
             let response = self.exchange(signed, bytes)?;
@@ -228,11 +233,21 @@ fn content_range(text: &str) -> Option<(u64, u64)> {
 
 impl Objects for Client {
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.upload(name, bytes, false)
+        self.upload(name, bytes, None)
     }
 
     fn put_if_absent(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.upload(name, bytes, true)
+        self.upload(name, bytes, Some(("if-none-match", "*")))
+    }
+
+    fn put_if_unchanged(&self, name: &str, bytes: &[u8], tag: &str) -> io::Result<()> {
+        // Ceph 16 matches a tag only without its quotes, and the standard only with them.
+        match self.upload(name, bytes, Some(("if-match", tag.trim_matches('"')))) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                self.upload(name, bytes, Some(("if-match", tag)))
+            }
+            written => written,
+        }
     }
 
     fn get(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
@@ -258,7 +273,7 @@ impl Objects for Client {
         })
     }
 
-    fn len(&self, name: &str) -> io::Result<u64> {
+    fn head(&self, name: &str) -> io::Result<(u64, String)> {
         let key = self.key(name);
         self.retry(|credentials| {
             let signed = sign(self.bucket.head_object(Some(credentials), &key), &[]);
@@ -267,8 +282,9 @@ impl Objects for Client {
                 return Err(Failure::Final(ErrorKind::NotFound.into()));
             }
             let len = header(&response, "content-length").and_then(|len| len.parse().ok());
+            let tag = header(&response, "etag").map(str::to_owned);
             self.accept(response)?;
-            len.ok_or(Failure::garbled("no length"))
+            len.zip(tag).ok_or(Failure::garbled("no length or no ETag"))
         })
     }
 

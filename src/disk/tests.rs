@@ -190,6 +190,36 @@ fn a_disk_that_was_emptied_or_labelled_anew_fails_its_probe_and_takes_no_file(pl
     }
 }
 
+#[test]
+fn pieces_that_a_crash_left_beside_their_whole_shard_mislead_no_read_and_are_deleted() {
+    let (place, name, data) = (Place::new(Kind::Bucket), shard(1, 2), bytes(300));
+    store(&*place.labelled(0), name, &data);
+    let objects = place.backend.site(&place.path).unwrap().objects;
+    let piece = format!("pieces/{:016x}-{:016x}.data.{:016x}", 1, 2, 100);
+    objects.put(&piece, &data[100..200]).unwrap();
+    let disk = place.open().unwrap();
+    assert_eq!(disk.list(name.folder()).unwrap(), [name]);
+    assert_eq!(read(&*disk, name, 0..150).unwrap(), data[..150]);
+    disk.sync_deletions().unwrap();
+    assert_eq!(objects.head(&piece).unwrap_err().kind(), ErrorKind::NotFound);
+}
+
+#[test]
+fn a_label_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
+    let place = Place::new(Kind::Bucket);
+    let (old, objects) = (place.labelled(0), place.backend.site(&place.path).unwrap().objects);
+    Claim::new(1).write(&*old).unwrap();
+    let (key, new) = (FileName::Label.path(), place.open().unwrap());
+    let (_, tag) = objects.head(&key).unwrap();
+    Claim::new(2).write(&*new).unwrap();
+    label(0, 5).write(&*new).unwrap();
+
+    let late = objects.put_if_unchanged(&key, &label(0, 2).to_slot().unwrap(), &tag);
+    assert_eq!(late.unwrap_err().kind(), ErrorKind::AlreadyExists);
+    label(0, 3).write(&*old).unwrap_err();
+    assert_eq!(Label::read(&*new).unwrap(), label(0, 5));
+}
+
 macro_rules! on_both_kinds {
     ($($test:ident),* $(,)?) => {
         mod directory {

@@ -4,6 +4,7 @@
 //! the requests that were made. A conditional write may be refused because of its own first attempt.
 //! A bucket has the ailments of a directory, and a write that fails may have taken effect.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -48,6 +49,10 @@ fn whole_file(key: &str) -> Option<FileName> {
 fn object<'a>(medium: &'a Medium, key: &str) -> io::Result<&'a [u8]> {
     let found = whole_file(key).map_or(medium.pieces.get(key), |name| medium.files.get(&name));
     found.map(|file| &file.bytes[..]).ok_or(ErrorKind::NotFound.into())
+}
+
+fn tag_of(bytes: &[u8]) -> String {
+    format!("{:x}", BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes))
 }
 
 fn insert(medium: &mut Medium, key: &str, bytes: &[u8]) -> io::Result<()> {
@@ -107,6 +112,13 @@ impl Objects for Store {
         })
     }
 
+    fn put_if_unchanged(&self, key: &str, bytes: &[u8], tag: &str) -> io::Result<()> {
+        self.change(|medium| match tag_of(object(medium, key)?) == tag {
+            true => insert(medium, key, bytes),
+            false => Err(ErrorKind::AlreadyExists.into()),
+        })
+    }
+
     fn get(&self, key: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         self.look(|medium| {
             let mut rest = object(medium, key)?.get(offset as usize..).unwrap_or_default();
@@ -114,8 +126,8 @@ impl Objects for Store {
         })
     }
 
-    fn len(&self, key: &str) -> io::Result<u64> {
-        self.look(|medium| Ok(object(medium, key)?.len() as u64))
+    fn head(&self, key: &str) -> io::Result<(u64, String)> {
+        self.look(|medium| object(medium, key).map(|bytes| (bytes.len() as u64, tag_of(bytes))))
     }
 
     fn list(&self, start: &str, by_folder: bool, _: usize) -> io::Result<Listing> {

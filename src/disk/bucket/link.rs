@@ -12,11 +12,14 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 
 use super::{Objects, Site};
+use crate::disk::fence::Claim;
 use crate::disk::label::{Label, PoolId};
 use crate::disk::{DiskId, FileName, is_full};
 
 /// More than a label or an owner object ever holds.
 const SMALL_OBJECT_BYTES: usize = 32 << 10;
+/// An attempt is refused if an earlier one took effect after all, or an overtaken mount wrote last.
+const LABEL_ATTEMPTS: usize = 16;
 
 /// Counts the times that this process has labelled a prefix. A disk that was opened before the last
 /// of them is gone, although the prefix has a label and this mount's claim again.
@@ -35,6 +38,7 @@ struct Seen {
     checked_at: Option<Instant>,
     owner: Option<Vec<u8>>,
     owner_changes: u64,
+    own_claim: Option<Claim>,
 }
 
 pub struct Link {
@@ -149,14 +153,33 @@ impl Link {
         found.ok_or(ErrorKind::NotFound.into())
     }
 
-    /// Replaces the label or the owner object.
-    pub fn replace(&self, name: FileName, bytes: &[u8]) -> io::Result<()> {
-        self.ask(|objects| objects.put(&name.path(), bytes))?;
-        match name {
-            FileName::Label => _ = self.is_own(bytes),
-            _ => self.seen.lock().owner = Some(bytes.to_vec()),
-        }
+    /// Replaces the owner object with this mount's claim.
+    pub fn replace_owner(&self, bytes: &[u8]) -> io::Result<()> {
+        self.ask(|objects| objects.put(&FileName::Owner.path(), bytes))?;
+        let mut seen = self.seen.lock();
+        (seen.owner, seen.own_claim) = (Some(bytes.to_vec()), Claim::decode(bytes));
         Ok(())
+    }
+
+    /// Replaces the label as it was while this mount still owned the disk. So a request that is held
+    /// up on its way, for however long, cannot undo a later label.
+    pub fn replace_label(&self, bytes: &[u8]) -> io::Result<()> {
+        let key = FileName::Label.path();
+        for _ in 0..LABEL_ATTEMPTS {
+            let (_, tag) = self.ask(|objects| objects.head(&key))?;
+            let own_claim = self.seen.lock().own_claim.clone();
+            let is_other = |own| {
+                self.owner().ok().and_then(|it| Claim::decode(&it)).is_some_and(|it| it != own)
+            };
+            if own_claim.is_some_and(is_other) {
+                return Err(io::Error::other("another mount has claimed it"));
+            }
+            match self.ask(|objects| objects.put_if_unchanged(&key, bytes, &tag)) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                written => return written.map(|()| _ = self.is_own(bytes)),
+            }
+        }
+        Err(self.lose("the store keeps refusing to replace its label (If-Match)"))
     }
 
     /// Differs whenever the owner object has been seen to change.

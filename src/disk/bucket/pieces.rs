@@ -113,8 +113,8 @@ impl Pieces {
         Ok(())
     }
 
-    /// Reads from the known pieces. One that is lost before the last reads as zeros, like a hole in
-    /// a file, so the checksums fail there and what follows is still found.
+    /// Reads from the known pieces. In a log, one that is lost before the last reads as zeros, like
+    /// a hole in a file, so the checksums fail there and the frames that follow are still found.
     pub fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let (wanted_end, known) = (offset + buffer.len() as u64, self.known.lock());
         let spans = known.get(&name).filter(|spans| end(spans) >= wanted_end);
@@ -130,6 +130,10 @@ impl Pieces {
             }
         }
         drop(known);
+        let found_bytes: usize = reads.iter().map(|(_, _, part)| part.len()).sum();
+        if name.folder() != Folder::Log && (found_bytes as u64) < wanted_end - offset {
+            return Err(io::Error::new(ErrorKind::InvalidData, "a piece of a shard is missing"));
+        }
         let (helpers, reads) = (reads.len().min(READS_AT_ONCE), Mutex::new(reads));
         let next = || reads.lock().pop();
         let work = || {

@@ -37,7 +37,10 @@ impl DiskFile for Replacement {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.link.replace(self.name, &self.bytes.lock())
+        match self.name {
+            FileName::Label => self.link.replace_label(&self.bytes.lock()),
+            _ => self.link.replace_owner(&self.bytes.lock()),
+        }
     }
 }
 
