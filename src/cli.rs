@@ -4,6 +4,7 @@
 //! status is 0 for success, 1 for failure and 2 for wrong usage. A closed pipe is not an error.
 
 mod args;
+mod buckets;
 mod codes;
 mod demo;
 mod domains;
@@ -189,7 +190,7 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
 }
 
 fn disk_name(typed: &Path) -> Result<DiskName> {
-    let path = std::path::absolute(typed)?;
+    let path = paths::absolute(typed)?;
     paths::as_text(&path)?;
     let id = typed.to_str().and_then(|text| text.parse().ok());
     Ok(DiskName { path, id })

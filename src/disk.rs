@@ -35,11 +35,10 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-pub use address::{Address, DEFAULT_SIZE_BYTES, is_bucket};
+pub use address::{Address, DEFAULT_SIZE_BYTES, endpoint_domain, is_bucket, is_same_place};
 pub use array::Array;
 pub use ballast::{Holding, Priority};
 pub use buffer::Buffer;
-pub use directory::Directories;
 pub use drive::Drive;
 pub use lanes::Lane;
 pub use output::{Output, Reservation};
@@ -47,16 +46,7 @@ pub use places::Places;
 pub use pulse::{Pace, READING_FLOOR};
 pub use ticket::Ticket;
 
-/// The requests that a process has made of one bucket, with every attempt counted.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct BucketTraffic {
-    pub requests: u64,
-    /// Attempts that failed, and were followed by another.
-    pub retries: u64,
-    /// In the bodies of requests and of answers.
-    pub uploaded_bytes: u64,
-    pub downloaded_bytes: u64,
-}
+use crate::report::BucketTraffic;
 
 const LOCK_FILE: &str = "ebbfs.lock";
 

@@ -3,9 +3,9 @@
 
 mod background;
 mod commands;
+mod places;
 mod status;
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -13,12 +13,13 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 pub use crate::upkeep::Settings;
+pub use places::{check_passphrase, erase, is_encrypted, places, pool_id_of, pool_ids_of};
 
 use crate::bell::Bell;
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
-use crate::disk::label::{Label, LabelError, PoolId};
-use crate::disk::{Backend, Directories};
+use crate::disk::Backend;
+use crate::disk::label::PoolId;
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::store::{Blueprint, OpenOptions, Store};
@@ -62,36 +63,6 @@ pub struct Engine {
     snapshot_bell: Bell,
 }
 
-/// The pool that a directory is a disk of. `None` if it has no label.
-pub fn pool_id_of(disk: &Path) -> Result<Option<String>> {
-    Ok(label_of(disk)?.map(|label| label.pool.to_string()))
-}
-
-/// Whether a directory is a disk of an encrypted pool.
-pub fn is_encrypted(disk: &Path) -> bool {
-    matches!(label_of(disk), Ok(Some(label)) if label.log.key.is_some())
-}
-
-/// Fails unless the passphrase opens the pool of these disks. It changes nothing.
-pub fn check_passphrase(disks: &[PathBuf], passphrase: &Passphrase) -> Result<()> {
-    let newest =
-        disks.iter().filter_map(|disk| label_of(disk).ok()?).max_by_key(|label| label.epoch);
-    newest.map_or(Ok(()), |label| crate::store::unlock(&label.log, Some(passphrase)).map(drop))
-}
-
-fn label_of(disk: &Path) -> Result<Option<Label>> {
-    let opened = Directories::default().open(disk).map_err(LabelError::Io);
-    match opened.and_then(|disk| Label::read(&*disk)) {
-        Ok(label) => Ok(Some(label)),
-        Err(LabelError::Io(error))
-            if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-        {
-            Ok(None)
-        }
-        Err(error) => Err(Error::Refused(error.to_string())),
-    }
-}
-
 pub fn check_layout(
     disks: usize,
     ladder: &Ladder,
@@ -101,7 +72,7 @@ pub fn check_layout(
     Blueprint::new(disks, ladder, construction, shard_bytes).map(drop)
 }
 
-/// Makes a pool of empty directories. Its root directory belongs to the caller.
+/// Makes a pool of empty disks. Its root directory belongs to the caller.
 pub fn format(
     backend: Arc<dyn Backend>,
     disks: &[NewDisk],
@@ -123,11 +94,6 @@ pub fn format(
         disks: places.into_iter().map(|(path, _)| path).collect(),
         is_encrypted: passphrase.is_some(),
     })
-}
-
-/// Disks that are directories.
-pub fn directories() -> Arc<dyn Backend> {
-    Arc::new(Directories::default())
 }
 
 impl Engine {

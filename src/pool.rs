@@ -3,6 +3,7 @@
 //! It holds nothing irreplaceable, and only its owner may enter it. Whoever has the engine open
 //! holds a lock on the directory itself, which the kernel drops when that process ends.
 
+mod buckets;
 pub mod config;
 pub mod create;
 mod devices;
@@ -25,7 +26,8 @@ use parking_lot::Mutex;
 
 use crate::codes::Ladder;
 use crate::crypto::Passphrase;
-use crate::engine::{self, Access, Description, Engine, NewDisk};
+use crate::disk::{Places, is_same_place};
+use crate::engine::{Access, Description, Engine, NewDisk};
 use config::Config;
 use key::KeySource;
 use paths::{shown, typed};
@@ -71,7 +73,7 @@ pub struct Lock {
 impl Pool {
     /// The pool that `path` names: its directory, or the place where it is mounted.
     pub fn find(path: &Path) -> Result<Pool> {
-        let path = paths::resolve(path)?;
+        let path = paths::resolve_local(path)?;
         let dir = mounts::at(&path).map_or(path, |mount| mount.pool_dir);
         Ok(Pool { dir, key: KeySource::default() })
     }
@@ -209,7 +211,7 @@ impl Pool {
         let settings = std::mem::take(&mut config.settings);
         let open = OpenPool {
             engine: Engine::open(
-                engine::directories(),
+                Arc::new(Places::new(settings.disk_timeout)),
                 (&config.pool_id, self.passphrase(&config)?),
                 &index_dir,
                 &config.disks,
@@ -275,7 +277,7 @@ impl OpenPool {
 
     /// Returns warnings about the new disk.
     pub fn add_disk(&self, disk: &NewDisk) -> Result<Vec<String>> {
-        if self.engine.describe().disks.contains(&disk.path) {
+        if self.engine.describe().disks.iter().any(|known| is_same_place(known, &disk.path)) {
             return Err(format!(
                 "{0} is already a disk of this pool; if a new drive has taken its place, run \
                  `ebbfs disk replace {1} {0} {0}`",
@@ -309,7 +311,7 @@ impl OpenPool {
         let Description { pool_id, disks: mut others, .. } = self.engine.describe();
         if recover::holds(&new.path, &pool_id) {
             let (path, dir) = (typed(&new.path), typed(&self.pool.dir));
-            let advice = match others.contains(&new.path) {
+            let advice = match others.iter().any(|other| is_same_place(other, &new.path)) {
                 true => "mount the new drive there first, or name another directory".to_owned(),
                 false => format!(
                     "if it has moved, unmount the pool and run `ebbfs recover {dir} {path}`"

@@ -127,6 +127,20 @@ pub struct DiskStatus {
     /// For an absent disk that may come back, the time until it is rebuilt.
     #[serde(default)]
     pub repair_delay_seconds: Option<u64>,
+    /// For a bucket, what has been asked of it since the pool was opened.
+    #[serde(default)]
+    pub bucket: Option<BucketTraffic>,
+}
+
+/// The requests that a process has made of one bucket, with every attempt counted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BucketTraffic {
+    pub requests: u64,
+    /// Attempts that failed, and were followed by another.
+    pub retries: u64,
+    /// In the bodies of requests and of answers.
+    pub uploaded_bytes: u64,
+    pub downloaded_bytes: u64,
 }
 
 impl DiskStatus {

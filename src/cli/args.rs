@@ -255,12 +255,12 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum DiskCommand {
-    /// Add an empty directory as a disk
+    /// Add an empty directory, or an unused prefix of a bucket, as a disk
     #[command(after_help = examples!("ebbfs disk add pool /srv/d27 --domain shelf2"))]
     Add {
         #[command(flatten)]
         pool: PoolArg,
-        /// The new disk, created if absent
+        /// The new disk: a directory, created if absent, or s3://BUCKET/PREFIX?endpoint=URL
         #[arg(value_hint = ValueHint::DirPath)]
         disk: PathBuf,
         /// Its failure domain
@@ -284,7 +284,7 @@ pub enum DiskCommand {
         /// An empty directory, which may have OLD's path if OLD is missing
         #[arg(value_hint = ValueHint::DirPath)]
         new: PathBuf,
-        /// The new disk's failure domain [default: OLD's]
+        /// The new disk's failure domain [default: OLD's, or a bucket's own endpoint]
         #[arg(long, value_name = "NAME", value_parser = parse_domain_name)]
         domain: Option<String>,
     },
@@ -338,7 +338,11 @@ pub struct InitArgs {
     /// The directory for the pool's settings, index and log
     #[arg(value_hint = ValueHint::DirPath)]
     pub pool: PathBuf,
-    /// At least three empty directories, created if absent
+    /// At least three empty directories, created if absent, or buckets
+    ///
+    /// A bucket is s3://BUCKET/PREFIX?endpoint=URL, and may go on with &region=R, &profile=P,
+    /// &credentials=FILE, &size=SIZE and &ca=FILE. Its keys come from the AWS_* variables, or from
+    /// the profile.
     #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
     pub disks: Vec<PathBuf>,
     /// The codes as data+parity shards, narrowest first [default: one that fits the disks]

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::wording::DISK_STATES;
-use crate::report::{DiskStatus, Health, Status};
+use crate::report::{BucketTraffic, DiskStatus, Health, Status};
 
 struct Metrics {
     pool: String,
@@ -186,6 +186,16 @@ fn disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
     let delay = |disk| Some((labels(disk), disk.repair_delay_seconds? as f64));
     let help = "Time until an absent disk that may come back is rebuilt.";
     metrics.family("disk_repair_delay_seconds", help, disks.iter().filter_map(delay));
+    let mut each_bucket = |name, help, value: fn(&BucketTraffic) -> u64| {
+        let sample = |disk| Some((labels(disk), value(disk.bucket.as_ref()?) as f64));
+        metrics.family(name, help, disks.iter().filter_map(sample));
+    };
+    each_bucket("bucket_requests_total", "Requests made of the bucket.", |b| b.requests);
+    each_bucket("bucket_retries_total", "Requests that had to be made again.", |b| b.retries);
+    each_bucket("bucket_uploaded_bytes_total", "Sent to the bucket.", |b| b.uploaded_bytes);
+    each_bucket("bucket_downloaded_bytes_total", "Received from the bucket.", |b| {
+        b.downloaded_bytes
+    });
 }
 
 #[cfg(test)]

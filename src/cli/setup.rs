@@ -48,6 +48,12 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
             "\nThe pool is encrypted. Keep its passphrase safe: nothing else can open it."
         )?;
     }
+    let (domains, first) = (new.failure_domains()?, layout.ladder.rungs()[0]);
+    for paragraph in
+        super::buckets::explain(&new.new_disks()?, &domains, first, layout.is_encrypted)
+    {
+        writeln!(out, "\n{paragraph}")?;
+    }
     writeln!(out, "\nSettings: {}", shown(&created.pool.config_path()))?;
     Ok(writeln!(out, "Next:     ebbfs mount {} MNT", typed(created.pool.dir()))?)
 }

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::protocol::{DiskName, Overview, Reply, Request};
+use crate::disk::{Address, is_bucket};
 use crate::engine::NewDisk;
 use crate::pool::paths::{resolve, shown};
 use crate::pool::{OpenPool, Result, create};
@@ -62,7 +63,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
 }
 
 fn new_disk(path: &Path, domain: Option<String>) -> Result<NewDisk> {
-    if path.is_relative() {
+    if path.is_relative() && !is_bucket(path) {
         return Err(format!("the path {} is not absolute", shown(path)).into());
     }
     domain.as_deref().map(create::check_domain).transpose()?;
@@ -82,9 +83,23 @@ fn find_disk(open: &OpenPool, name: &DiskName) -> Result<PathBuf> {
     if let Some(disk) = disks.iter().find(|disk| Some(disk.id) == name.id && !is_also_a_name) {
         return Ok(disk.path.clone().into());
     }
-    let real = resolve(&name.path)?;
-    let found = paths.clone().find(|path| *path == real);
-    let found = found.or_else(|| paths.find(|path| resolve(path).is_ok_and(|path| path == real)));
+    let found = match Address::of(&name.path) {
+        Some(address) => {
+            let mut named =
+                paths.filter(|path| Address::of(path).is_some_and(|it| address.names(&it)));
+            let first = named.next();
+            if named.any(|other| Some(other) != first) {
+                let path = shown(&name.path);
+                return Err(format!("{path} could be several disks; name one by its number").into());
+            }
+            first
+        }
+        None => {
+            let real = resolve(&name.path)?;
+            let found = paths.clone().find(|path| *path == real);
+            found.or_else(|| paths.find(|path| resolve(path).is_ok_and(|path| path == real)))
+        }
+    };
     found.map(Path::to_owned).ok_or_else(|| {
         format!(
             "{} is not a disk of this pool; `ebbfs status --disks {}` lists their paths",

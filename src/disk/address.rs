@@ -40,6 +40,16 @@ pub fn is_bucket(place: &Path) -> bool {
     start.is_some_and(|start| start.eq_ignore_ascii_case(SCHEME.as_bytes()))
 }
 
+/// Whether two places are one path, or one prefix of one bucket.
+pub fn is_same_place(a: &Path, b: &Path) -> bool {
+    a == b || Address::of(a).zip(Address::of(b)).is_some_and(|(a, b)| a.names(&b) && b.names(&a))
+}
+
+/// The failure domain that a place is in unless the user names one. A directory has none.
+pub fn endpoint_domain(place: &Path) -> Option<String> {
+    Address::of(place)?.domain()
+}
+
 /// The value of the first of these environment variables that has one.
 pub(super) fn variable(names: &[&str]) -> Option<String> {
     names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
@@ -135,8 +145,7 @@ impl Address {
         self.region.as_deref().unwrap_or(DEFAULT_REGION)
     }
 
-    /// The failure domain that the buckets at its endpoint share by default.
-    pub fn domain(&self) -> Option<String> {
+    fn domain(&self) -> Option<String> {
         let name = self.endpoint.as_ref()?.authority();
         // Of a name that is too long, the end is kept, which has the port.
         Some(

@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::BucketTraffic;
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
@@ -21,7 +20,7 @@ use super::{
     is_full,
 };
 use crate::error::{Error, Result};
-use crate::report::DiskCondition;
+use crate::report::{BucketTraffic, DiskCondition};
 
 /// A disk that has hung this often stays out of service until the next mount.
 const HANG_LIMIT: u32 = 3;

@@ -9,12 +9,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use url::Url;
 
-use super::BucketTraffic;
 use super::address::{DEFAULT_SIZE_BYTES, variable};
 use super::bucket::{Cache, Site, Tenancy};
 use super::directory::Directories;
 use super::s3::{Client, Tally, endpoint};
 use super::{Address, Backend, Disk, Trace, is_bucket};
+use crate::report::BucketTraffic;
 
 /// A bucket that is not in use is asked this often whether it is still the pool's.
 const PROBE_INTERVAL: Duration = Duration::from_secs(61);

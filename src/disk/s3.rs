@@ -21,8 +21,8 @@ use ureq::http::{Request, Response};
 use ureq::{Agent, Body};
 
 use super::Address;
-use super::BucketTraffic;
 use super::bucket::{Listing, Objects};
+use crate::report::BucketTraffic;
 use failure::Failure;
 
 /// As long as a store lets the clocks differ.

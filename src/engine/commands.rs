@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{Engine, NewDisk};
 use crate::codes::{Ladder, Rung};
-use crate::disk::DiskId;
+use crate::disk::{DiskId, endpoint_domain};
 use crate::error::{Error, Result};
 use crate::meta::schema::{DiskRate, Tuning};
 use crate::report::ScrubReport;
@@ -130,7 +130,7 @@ impl Engine {
 
     pub fn add_disk(&self, disk: &NewDisk) -> Result<()> {
         let _alone = self.changing_disks.lock();
-        self.admit(&disk.path, disk.domain.clone())
+        self.admit(&disk.path, disk.domain.clone().or_else(|| endpoint_domain(&disk.path)))
     }
 
     fn admit(&self, path: &Path, domain: Option<String>) -> Result<()> {
@@ -146,9 +146,14 @@ impl Engine {
     /// A lost disk that damaged stripes are waiting for stays on the list until they are deleted.
     pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<()> {
         let _alone = self.changing_disks.lock();
+        self.store.array.doubt_buckets();
         self.store.members().measure();
         let id = *self.disks_at(old)?.last().expect("it is not empty");
-        let domain = self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone());
+        // A disk at another endpoint does not share the old one's fate.
+        let domain = match endpoint_domain(&new.path) {
+            domain if domain != endpoint_domain(old) => domain,
+            _ => self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone()),
+        };
         // Repairs start on the new disk at once, and must know whose shards it is meant for.
         let is_lost = self.store.array.writable(id).is_none();
         self.store.members().set_draining(id, is_lost)?;
@@ -169,6 +174,7 @@ impl Engine {
     pub fn remove_disk(&self, path: &Path) -> Result<()> {
         let _alone = self.changing_disks.lock();
         let id = self.disks_at(path)?[0];
+        self.store.array.doubt_buckets();
         self.store.members().measure();
         self.store.view(|state| self.store.members().check_can_lose(state, id))?;
         self.store.members().set_draining(id, true)?;

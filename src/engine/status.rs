@@ -177,6 +177,7 @@ impl Engine {
                 checkpoint: drive.is_some() && checkpoint.contains(id),
                 slow: drive.as_ref().is_some_and(|drive| drive.pulse.is_slow()),
                 repair_delay_seconds: awaited.get(id).map(Duration::as_secs),
+                bucket: self.store.array.traffic(member.path()),
             }
         });
         Ok(disks.collect())

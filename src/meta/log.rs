@@ -13,11 +13,12 @@ use parking_lot::Mutex;
 
 use super::mirror::{MirrorReader, MirrorWriter, Shelf};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
-use super::schema::{TAGS_FOR_READER_2, TAGS_FOR_WRITER_2};
+use super::schema::{Record, Roster, TAGS_FOR_READER_2, TAGS_FOR_WRITER_2};
 use super::{Bytes, Changes, Index};
 use crate::crypto::Key;
 use crate::disk::label::{Label, LogFile, LogMap, Versions};
-use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
+use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket, is_bucket};
+use crate::encoding::decode;
 use crate::error::{Error, Result};
 
 /// A checkpoint waits for its disks after this many frames.
@@ -381,7 +382,11 @@ fn versions_for(changes: &Changes) -> Versions {
         let first = changes.range(Bytes::from(&[*tag])..).next();
         first.is_some_and(|(key, _)| key.starts_with(&[*tag]))
     };
-    let reader = 1 + u32::from(TAGS_FOR_READER_2.iter().any(has));
+    // Version 1 would take buckets for lost disks, and would go on without them.
+    let roster =
+        changes.get(&Bytes::from(&[Roster::TAG])).and_then(|it| decode::<Roster>(it.as_ref()?));
+    let has_buckets = roster.is_some_and(|it| it.members.values().any(|it| is_bucket(it.path())));
+    let reader = 1 + u32::from(has_buckets || TAGS_FOR_READER_2.iter().any(has));
     Versions { reader, writer: reader.max(1 + u32::from(TAGS_FOR_WRITER_2.iter().any(has))) }
 }
 

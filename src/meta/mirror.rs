@@ -44,6 +44,8 @@ impl MirrorWriter {
         first_commit: u64,
         lead_bytes: u64,
     ) -> Self {
+        // A bucket takes a commit as one object, which is never written again.
+        let lead_bytes = if drives.iter().any(|drive| drive.is_bucket()) { 0 } else { lead_bytes };
         Self::new(shelf, drives, Lane::Urgent, first_commit, lead_bytes)
     }
 

@@ -261,6 +261,9 @@ fn base_dir(config_path: &Path) -> &Path {
 
 /// A listed disk's absolute path. The disk is not touched, since it may hang.
 fn disk_path(pool_dir: &Path, listed: &Path) -> PathBuf {
+    if crate::disk::is_bucket(listed) {
+        return listed.to_owned();
+    }
     let mut path = pool_dir.to_owned();
     let mut components = listed.components().peekable();
     // The pool directory's path has no links, so leading `..` can be taken off it.

@@ -12,10 +12,10 @@ use super::devices::{self, Device};
 use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::rollback::Rollback;
-use super::{CONFIG_FILE, Context, Failure, Pool, Result, config, ladder, mounts};
+use super::{CONFIG_FILE, Context, Failure, Pool, Result, buckets, config, ladder, mounts};
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
-use crate::disk::DiskId;
+use crate::disk::{Address, DiskId, endpoint_domain, is_bucket};
 use crate::engine::{self, Description, NewDisk};
 use crate::store::Domains;
 
@@ -36,8 +36,12 @@ pub struct NewPool {
 }
 
 impl NewPool {
+    pub fn new_disks(&self) -> Result<Vec<NewDisk>> {
+        assign_domains(&self.resolved_disks()?, &self.domains)
+    }
+
     pub fn failure_domains(&self) -> Result<Domains> {
-        let disks = assign_domains(&self.resolved_disks()?, &self.domains)?;
+        let disks = self.new_disks()?;
         Ok(Domains::new((0..).map(DiskId).zip(disks.iter().map(|disk| disk.domain.as_deref()))))
     }
 
@@ -62,10 +66,10 @@ pub fn init(new: &NewPool) -> Result<Created> {
         )
         .into());
     }
-    let dir = paths::resolve(&new.dir)?;
+    let dir = paths::resolve_local(&new.dir)?;
     let disks = new.resolved_disks()?;
     check_pool_dir(&dir)?;
-    let places: Vec<Place> = disks.iter().map(|disk| Place::of(disk)).collect();
+    let places: Vec<Place> = directories(&disks).map(|disk| Place::of(disk)).collect();
     for (index, place) in places.iter().enumerate() {
         check_disk(&dir, &places[..index], place)?;
     }
@@ -75,6 +79,9 @@ pub fn init(new: &NewPool) -> Result<Created> {
     };
     engine::check_layout(disks.len(), &ladder, new.construction, new.shard_size_bytes)?;
     let new_disks = assign_domains(&disks, &new.domains)?;
+    for (index, disk) in disks.iter().enumerate() {
+        buckets::check(&disks[..index], disk)?;
+    }
     let warnings = shared_devices(&disks).into_iter().map(|group| group.warning()).collect();
 
     let passphrase = new.key.as_ref().map(KeySource::choose).transpose()?;
@@ -116,7 +123,7 @@ fn write_pool(
     };
     config::write_draft(&pool.config_path(), &config::render(&draft, new.compresses)?)
         .map_err(advised)?;
-    let backend = engine::directories();
+    let backend = engine::places();
     let description =
         engine::format(backend, disks, ladder, new.construction, new.shard_size_bytes, passphrase)?;
     rollback.pool_id = Some(description.pool_id.clone());
@@ -133,13 +140,20 @@ pub fn check_added_disk(pool_dir: &Path, others: &[PathBuf], disk: &Path) -> Res
             format!("{disk} is inside the pool's own mount; name a directory on a drive").into()
         );
     }
-    let places: Vec<Place> = others.iter().map(|other| Place::of(other)).collect();
+    if is_bucket(disk) {
+        return buckets::check(others, disk).map(|()| Vec::new());
+    }
+    let places: Vec<Place> = directories(others).map(|other| Place::of(other)).collect();
     check_disk(pool_dir, &places, &Place::of(disk))?;
     // A missing disk would be taken for the drive that holds its mount point.
     let mut disks: Vec<PathBuf> = others.iter().filter(|other| other.exists()).cloned().collect();
     disks.push(disk.to_owned());
     let groups = shared_devices(&disks).into_iter().filter(|group| group.disks.contains(&disk));
     Ok(groups.map(|group| group.warning()).collect())
+}
+
+fn directories(disks: &[PathBuf]) -> impl Iterator<Item = &PathBuf> {
+    disks.iter().filter(|disk| !is_bucket(disk))
 }
 
 /// A directory that may not exist yet, known whichever link or bind mount leads to it.
@@ -273,7 +287,7 @@ impl Group<'_> {
 /// The disks that share a device, without the groups that another group includes.
 fn shared_devices(disks: &[PathBuf]) -> Vec<Group<'_>> {
     let mut by_device: BTreeMap<Device, Vec<&Path>> = BTreeMap::new();
-    for disk in disks {
+    for disk in directories(disks) {
         for device in devices::under(disk) {
             by_device.entry(device).or_default().push(disk);
         }
@@ -297,21 +311,30 @@ pub fn check_domain(name: &str) -> std::result::Result<&str, String> {
     }
 }
 
+/// How far `root` is below the top, if `disk` is at or below it.
+fn depth_above(root: &Path, disk: &Path) -> Option<usize> {
+    match Address::of(root) {
+        Some(address) => address.holds(&Address::of(disk)?).then_some(address.prefix.len()),
+        None => disk.starts_with(root).then(|| root.components().count()),
+    }
+}
+
 fn assign_domains(disks: &[PathBuf], domains: &[(String, PathBuf)]) -> Result<Vec<NewDisk>> {
     let mut roots: BTreeMap<PathBuf, &String> = BTreeMap::new();
     for (name, path) in domains {
-        let root = paths::resolve(path)?;
+        let root = if is_bucket(path) { paths::absolute(path) } else { paths::resolve(path) }?;
         let path = shown(path);
-        if !disks.iter().any(|disk| disk.starts_with(&root)) {
+        if !disks.iter().any(|disk| depth_above(&root, disk).is_some()) {
             return Err(format!("no disk is at or below {path}; correct that --domain").into());
         }
         if roots.insert(root, name).is_some_and(|other| other != name) {
             return Err(format!("{path} is given two domains; keep one --domain for it").into());
         }
     }
-    let new_disk = |path: &PathBuf| NewDisk {
-        path: path.clone(),
-        domain: path.ancestors().find_map(|root| roots.get(root).map(|name| name.to_string())),
+    let new_disk = |path: &PathBuf| {
+        let named = roots.iter().filter_map(|(root, name)| Some((depth_above(root, path)?, name)));
+        let domain = named.max().map(|(_, name)| name.to_string());
+        NewDisk { path: path.clone(), domain: domain.or_else(|| endpoint_domain(path)) }
     };
     Ok(disks.iter().map(new_disk).collect())
 }

@@ -5,7 +5,8 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use super::{Context, Result};
+use super::{Context, Failure, Result};
+use crate::disk::{Address, is_bucket};
 use crate::units::printable;
 
 /// As many links as the kernel follows in one path.
@@ -24,12 +25,46 @@ pub fn typed(path: &Path) -> String {
 }
 
 /// The absolute path without links, `..` or a trailing slash. Unlike `canonicalize`, it accepts
-/// a path that is absent or that ends at the mount point of a dead daemon.
+/// a path that is absent or that ends at the mount point of a dead daemon. A bucket's address is
+/// checked, and completed from the environment.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
+    if is_bucket(path) {
+        let complete = |place: PathBuf| Address::parse(&place)?.endpoint().map(|_| place.clone());
+        return Address::complete(path)
+            .and_then(complete)
+            .map_err(|cause| wrong_address(path, &cause));
+    }
     let mut links_left = MAX_LINKS;
     std::path::absolute(path)
         .and_then(|absolute| follow(PathBuf::new(), &absolute, &mut links_left))
         .cannot("use the path", path)
+}
+
+/// Like `resolve`, for what has to be on this machine.
+pub fn resolve_local(path: &Path) -> Result<PathBuf> {
+    if is_bucket(path) {
+        return Err(
+            "only a disk can be a bucket; name the pool directory first, then the disks".into()
+        );
+    }
+    resolve(path)
+}
+
+/// A disk as the user names it: an absolute path whose links are not followed, or a valid address.
+pub fn absolute(typed: &Path) -> Result<PathBuf> {
+    match is_bucket(typed) {
+        true => Address::parse(typed)
+            .map(|_| typed.to_owned())
+            .map_err(|cause| wrong_address(typed, &cause)),
+        false => Ok(std::path::absolute(typed)?),
+    }
+}
+
+/// Repeats only as much of the address as cannot hold a secret that was put there by mistake.
+fn wrong_address(address: &Path, cause: &str) -> Failure {
+    let text = shown(address);
+    let start = text.split('?').next().filter(|start| !start.contains('@'));
+    format!("cannot use the address {}: {cause}", start.unwrap_or("of a bucket")).into()
 }
 
 fn follow(mut resolved: PathBuf, rest: &Path, links_left: &mut u32) -> io::Result<PathBuf> {
@@ -73,7 +108,7 @@ pub struct NewDirs(Vec<PathBuf>);
 impl NewDirs {
     pub fn create<'a>(paths: impl IntoIterator<Item = &'a Path>) -> Result<NewDirs> {
         let mut made = NewDirs(Vec::new());
-        for path in paths {
+        for path in paths.into_iter().filter(|path| !is_bucket(path)) {
             let absent: Vec<&Path> = path.ancestors().take_while(|dir| !dir.exists()).collect();
             for dir in absent.into_iter().rev() {
                 fs::create_dir(dir).cannot("create", dir)?;

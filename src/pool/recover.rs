@@ -10,6 +10,7 @@ use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::{CONFIG_FILE, Context, INDEX_DIR, Pool, Result};
 use crate::crypto::Passphrase;
+use crate::disk::{is_bucket, is_same_place};
 use crate::engine::{self, Access, Description, Engine, Settings};
 
 /// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
@@ -20,7 +21,7 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
     pool.check_not_mounted()?;
     let mut warnings = Vec::new();
     let (pool_id, mut disks) = find_disks(given, &mut warnings)?;
-    for disk in &disks {
+    for disk in disks.iter().filter(|disk| !is_bucket(disk)) {
         create::check_apart(&pool.dir, disk)?;
     }
     check_reusable(&pool)?;
@@ -29,7 +30,7 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
     let config_path = pool.config_path();
     let old = config_path.exists().then(|| pool.config());
     if let Some(Ok(old)) = &old {
-        if old.pool_id != pool_id && old.disks.iter().any(|disk| holds(disk, &old.pool_id)) {
+        if old.pool_id != pool_id && !holders(&old.disks, &[], &old.pool_id).is_empty() {
             return Err(format!(
                 "{} is the directory of another pool, {}; name a new directory for these disks",
                 shown(&pool.dir),
@@ -37,12 +38,11 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
             )
             .into());
         }
-        let still_there = old.disks.iter().filter(|disk| holds(disk, &pool_id));
-        add_new(&mut disks, still_there);
+        let still_there = holders(&old.disks, &disks, &pool_id);
+        add_new(&mut disks, &still_there);
     }
     let was_encrypted = matches!(&old, Some(Ok(old)) if old.is_encrypted && old.pool_id == pool_id);
-    let needs_key =
-        was_encrypted || pool.key.has_file() || disks.iter().any(|it| engine::is_encrypted(it));
+    let needs_key = was_encrypted || pool.key.has_file() || engine::is_encrypted(&disks);
     let passphrase = needs_key.then(|| pool.key.passphrase(&pool.dir)).transpose()?;
     passphrase.map(|passphrase| engine::check_passphrase(&disks, passphrase)).transpose()?;
     pool.make_private()?;
@@ -65,11 +65,21 @@ pub(super) fn holds(disk: &Path, pool_id: &str) -> bool {
     matches!(engine::pool_id_of(disk), Ok(Some(id)) if id == pool_id)
 }
 
+/// Those of `places` that are disks of the pool, leaving out the `known` ones.
+fn holders(places: &[PathBuf], known: &[PathBuf], pool_id: &str) -> Vec<PathBuf> {
+    let is_new = |place: &&PathBuf| !known.iter().any(|disk| is_same_place(disk, place));
+    let places = Vec::from_iter(places.iter().filter(is_new).cloned());
+    let ids = engine::pool_ids_of(&places);
+    let held =
+        places.into_iter().zip(ids).filter(|(_, id)| matches!(id, Ok(Some(id)) if id == pool_id));
+    held.map(|(place, _)| place).collect()
+}
+
 /// Returns whether any of `more` was new.
 fn add_new<'a>(disks: &mut Vec<PathBuf>, more: impl IntoIterator<Item = &'a PathBuf>) -> bool {
     let before = disks.len();
     for disk in more {
-        if !disks.contains(disk) {
+        if !disks.iter().any(|known| is_same_place(known, disk)) {
             disks.push(disk.clone());
         }
     }
@@ -81,10 +91,10 @@ fn find_disks(given: &[PathBuf], warnings: &mut Vec<String>) -> Result<(String, 
     let mut pool_id: Option<String> = None;
     let mut disks: Vec<PathBuf> = Vec::new();
     let mut unreadable = None;
-    for path in given {
-        let disk = paths::resolve(path)?;
+    let given = given.iter().map(|path| paths::resolve(path)).collect::<Result<Vec<_>>>()?;
+    for (id, disk) in engine::pool_ids_of(&given).into_iter().zip(given) {
         paths::as_text(&disk)?;
-        match engine::pool_id_of(&disk) {
+        match id {
             Ok(Some(id)) if *pool_id.get_or_insert_with(|| id.clone()) == id => {
                 add_new(&mut disks, [&disk]);
             }
@@ -159,7 +169,7 @@ fn rebuild_index(
         remove_index(index_dir)?;
         let settings = Settings::default();
         let engine = Engine::open(
-            engine::directories(),
+            engine::places(),
             (pool_id, passphrase),
             index_dir,
             &disks,
@@ -170,8 +180,8 @@ fn rebuild_index(
         let opening_warnings = engine.warnings();
         engine.close()?;
         // A disk that was not named may still be at its old path, with a newer journal.
-        let present = description.disks.iter().filter(|disk| holds(disk, pool_id));
-        if !add_new(&mut disks, present) {
+        let present = holders(&description.disks, &disks, pool_id);
+        if !add_new(&mut disks, &present) {
             add_new(&mut description.disks, &disks);
             warnings.extend(opening_warnings);
             return Ok(description);

@@ -1,4 +1,4 @@
-//! Putting directories back as they were when `init` fails.
+//! Putting directories and buckets back as they were when `init` fails.
 //!
 //! Only names that ebbfs makes are deleted, and never on a disk that carries the label of another
 //! pool, which a command running at the same time may have claimed.
@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::paths::shown;
 use super::{Context, Failure, Result};
+use crate::disk::is_bucket;
 use crate::engine;
 
 const FILE_PREFIX: &[u8] = b"ebbfs.";
@@ -18,6 +19,7 @@ const FOLDERS: [&str; 2] = ["log", "shards"];
 /// Directories that were found empty, each with its mode.
 pub struct Rollback {
     dirs: Vec<(PathBuf, Permissions)>,
+    buckets: Vec<PathBuf>,
     /// The new pool, once its disks are labelled. A format that fails erases its own labels.
     pub pool_id: Option<String>,
 }
@@ -26,8 +28,13 @@ impl Rollback {
     pub fn record<'a>(dirs: impl IntoIterator<Item = &'a Path>) -> Result<Rollback> {
         let with_mode =
             |dir: &Path| Ok((dir.to_owned(), fs::metadata(dir).cannot("read", dir)?.permissions()));
+        let (buckets, dirs): (Vec<_>, Vec<_>) = dirs.into_iter().partition(|dir| is_bucket(dir));
         let dirs = dirs.into_iter().map(with_mode).collect::<Result<_>>()?;
-        Ok(Rollback { dirs, pool_id: None })
+        Ok(Rollback {
+            dirs,
+            buckets: buckets.into_iter().map(Path::to_owned).collect(),
+            pool_id: None,
+        })
     }
 
     /// Restores every directory that it can, and adds the others to the text of `failure`.
@@ -42,6 +49,11 @@ impl Rollback {
             };
             if let Some(problem) = problem {
                 text += &format!("; {} is not as it was ({problem}), so check it", shown(dir));
+            }
+        }
+        for bucket in &self.buckets {
+            if let Some(Err(problem)) = self.pool_id.as_ref().map(|id| engine::erase(bucket, id)) {
+                text += &format!("; {} is not as it was ({problem}), so check it", shown(bucket));
             }
         }
         text.into()
@@ -88,8 +100,7 @@ mod tests {
         let new: Vec<_> =
             disks.iter().map(|path| NewDisk { path: path.clone(), domain: None }).collect();
         let ladder = "2+1".parse().unwrap();
-        let pool =
-            engine::format(engine::directories(), &new, &ladder, Construction::Auto, None, None);
+        let pool = engine::format(engine::places(), &new, &ladder, Construction::Auto, None, None);
         (disks, rollback, pool.unwrap().pool_id)
     }
 

@@ -4,15 +4,28 @@
 //! the requests that were made. A conditional write may be refused because of its own first attempt.
 //! A bucket has the ailments of a directory, and a write that fails may have taken effect.
 
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use fastrand::Rng;
+
 use super::disks::{Ailment, Disks, File, Medium, Room};
+use super::faults::{is_intact, store};
+use super::history::{Features, History};
+use super::journal::afresh;
+use super::model::read_tree;
+use super::rig::{Outcome, place, require};
+use super::{power, seeds};
 use crate::disk::bucket::{Listing, Objects, Site};
 use crate::disk::{FileName, ShardName};
+use crate::engine::Engine;
+
+/// Histories whose seeds start here have buckets alone, and those from twice this have both kinds.
+const BUCKET_SEEDS: u64 = 1_000_000_000;
 
 struct Store {
     disks: Disks,
@@ -154,5 +167,104 @@ impl Objects for Store {
                 Ok(())
             })
         })
+    }
+}
+
+/// The places of a history's disks.
+pub fn places(seed: u64, count: usize) -> Vec<PathBuf> {
+    let place = |number: usize| match (seed / BUCKET_SEEDS, number % 2) {
+        (0, _) | (2, 0) => place(number),
+        _ => format!("s3://disk{number:02}").into(),
+    };
+    (0..count).map(place).collect()
+}
+
+/// Does to a bucket's pieces what `faults::inflict` does to whole files.
+pub fn damage_pieces(medium: &mut Medium, rng: &mut Rng) {
+    if medium.files.is_empty() {
+        medium.pieces.clear();
+    }
+    medium.pieces.retain(|_, piece| match rng.u8(..12) {
+        _ if piece.bytes.is_empty() => true,
+        0 => false,
+        1 => {
+            piece.tamper(|bytes| *rng.choice(bytes.iter_mut()).unwrap() ^= 1);
+            true
+        }
+        _ => true,
+    });
+}
+
+/// Checks that no piece is left of a log or a shard that the pool has dropped. Seals stay.
+pub fn check_pieces(engine: &Engine, disks: &Disks) -> Outcome {
+    let store = &engine.store;
+    for drive in store.array.writable_drives() {
+        let pieces = disks.room().media[&drive.path].pieces.clone();
+        let pieces = pieces.iter().filter(|(_, piece)| !piece.bytes.is_empty());
+        let files =
+            BTreeSet::from_iter(pieces.filter_map(|(key, _)| Some(key.rsplit_once('.')?.0)));
+        let logs = files.iter().filter(|file| file.starts_with("log/")).count();
+        require(logs <= store.outline().files_on(drive.id), || format!("a log leaked: {files:?}"))?;
+        let mut shards =
+            BTreeSet::from_iter(files.iter().filter_map(|it| it.strip_prefix("pieces/")));
+        store.each_group(|_, _, group| {
+            for stripe in &group.stripes {
+                let place = stripe.shards.iter().position(|shard| shard.disk == Some(drive.id));
+                let path =
+                    place.map(|at| FileName::Shard(store.geometry.shard_name(stripe, at)).path());
+                shards.retain(|file| path.as_ref().is_none_or(|path| !path.ends_with(file)));
+            }
+            Ok(())
+        })?;
+        require(shards.is_empty(), || format!("pieces of {shards:?} leaked on {:?}", drive.path))?;
+    }
+    Ok(())
+}
+
+fn features(seed: u64) -> Features {
+    Features::ALL[(seed / 3 % 4) as usize]
+}
+
+/// Each of `usual` on buckets alone, and on both kinds of disk.
+fn bucket_seeds(usual: std::ops::Range<u64>) -> impl Iterator<Item = u64> {
+    seeds(usual).flat_map(|seed| [1, 2].map(|kinds| kinds * BUCKET_SEEDS + seed))
+}
+
+#[test]
+fn a_pool_with_buckets_matches_its_model_through_remounts_conversions_and_faults() {
+    for seed in bucket_seeds(0..5) {
+        let mut history = History::with(seed, features(seed));
+        let ran = (0..400).try_for_each(|_| history.step()).and_then(|()| history.finish());
+        ran.unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+    }
+}
+
+#[test]
+fn a_crash_between_any_two_requests_loses_nothing_that_was_synced() {
+    for seed in bucket_seeds(0..15) {
+        let recovered = power::run((seed, features(seed)), 100, 6, None);
+        assert!(recovered.unwrap_or_else(|violation| panic!("seed {seed}: {violation}")) > 0);
+    }
+}
+
+#[test]
+fn a_mount_on_buckets_that_has_been_overtaken_acknowledges_nothing() {
+    for seed in bucket_seeds(0..10).filter(|seed| seed % 5 != 4) {
+        let mut history = History::new(seed);
+        (0..40).for_each(|_| history.step().unwrap());
+        history.heal().unwrap();
+        (0..20).for_each(|_| history.work_a_little().and_then(|()| history.call()).unwrap());
+        let (old, rig) = (history.engine.clone(), afresh(&history.rig));
+        let new = rig.open().unwrap();
+        let tree = read_tree(&new.fs()).unwrap().unwrap();
+        assert!(history.promise.lock().allows(&tree), "seed {seed}");
+        // This deletes the journal that the old mount goes on writing.
+        let file = store(&new, "of the new mount", 90_000);
+        new.wait().unwrap();
+
+        assert!(old.set_paused(seed % 2 == 0).is_err(), "seed {seed}");
+        assert!(old.status().unwrap().read_only.unwrap().contains("taken it over"));
+        old.close().ok();
+        assert!(is_intact(&afresh(&rig).open().unwrap(), &file), "seed {seed}");
     }
 }

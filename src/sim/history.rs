@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Call, Model, Tree, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
-use super::{audit, faults};
+use super::{audit, buckets, faults};
 use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
@@ -109,8 +109,8 @@ impl History {
         let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
         let (ladders, is_tight) =
             ([ladder, other].map(|text| text.parse().unwrap()), seed % 5 == 4);
-        let mut rig = Rig::format_with(
-            count + rng.usize(..2),
+        let mut rig = Rig::format_at(
+            buckets::places(seed, count + rng.usize(..2)),
             if is_tight { TIGHT_BYTES } else { ROOMY_BYTES },
             &ladders[0],
             (features == Features::Encryption).then_some("a passphrase"),
@@ -253,7 +253,10 @@ impl History {
         let path = self.rng.choice(self.engine.describe().disks).unwrap();
         if self.hurt.len() < self.parities() && self.hurt.insert(path.clone()) {
             self.note_hurt();
-            faults::inflict(self.rig.disks.room().media.get_mut(&path).unwrap(), &mut self.rng);
+            let mut room = self.rig.disks.room();
+            let medium = room.media.get_mut(&path).unwrap();
+            faults::inflict(medium, &mut self.rng);
+            buckets::damage_pieces(medium, &mut self.rng);
         }
         Ok(())
     }
@@ -285,6 +288,7 @@ impl History {
         require(is_whole, || format!("the pool did not heal: {status:?}"))?;
         self.hurt.clear();
         self.note_hurt();
+        buckets::check_pieces(&self.engine, &self.rig.disks)?;
         audit::check(&self.engine, &self.rig.disks)
     }
 

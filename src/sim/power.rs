@@ -14,7 +14,7 @@ use super::disks::{Ailment, Disks, Media};
 use super::history::{Features, History, Promise};
 use super::model::read_tree;
 use super::rig::{FolderCopy, Outcome, Rig, require};
-use super::{audit, seeds};
+use super::{audit, buckets, seeds};
 use crate::disk::{FileName, ShardName};
 
 struct Crash {
@@ -90,6 +90,7 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
             let can_delete = !rig.disks.room().media.values().any(is_refusing);
             if can_delete {
                 audit::check(&engine, &rig.disks)?;
+                buckets::check_pieces(&engine, &rig.disks)?;
             }
         } else {
             require(engine.store.array.writable_drives().len() < 3, || {
@@ -105,7 +106,7 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
     Ok(1 + later.map_err(|violation| format!("and at step {step} of the recovery: {violation}"))?)
 }
 
-fn run(
+pub fn run(
     (seed, features): (u64, Features),
     calls: usize,
     crashes: usize,

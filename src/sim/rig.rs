@@ -76,11 +76,19 @@ impl Rig {
         ladder: &Ladder,
         passphrase: Option<&str>,
     ) -> Outcome<Self> {
+        Rig::format_at((0..count).map(place).collect(), disk_bytes, ladder, passphrase)
+    }
+
+    pub fn format_at(
+        places: Vec<PathBuf>,
+        disk_bytes: u64,
+        ladder: &Ladder,
+        passphrase: Option<&str>,
+    ) -> Outcome<Self> {
         let passphrase = passphrase.map(|text| Passphrase::new(text.into()));
         let disks =
-            Disks::new((0..count).map(|number| (place(number), Medium::new(disk_bytes))).collect());
-        let new =
-            Vec::from_iter((0..count).map(|number| NewDisk { path: place(number), domain: None }));
+            Disks::new(places.iter().map(|path| (path.clone(), Medium::new(disk_bytes))).collect());
+        let new = Vec::from_iter(places.into_iter().map(|path| NewDisk { path, domain: None }));
         let made = engine::format(
             Arc::new(disks.clone()),
             &new,

@@ -331,6 +331,7 @@ impl Accounts {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
                 is_slow: drive.pulse.is_behind(),
+                is_bucket: drive.is_bucket(),
                 risk,
                 afr,
                 room_bytes: free_bytes.saturating_add(held_bytes),
@@ -344,6 +345,7 @@ impl Accounts {
         let bytes = |journal, checkpoint| needs.peak_bytes(Duties { journal, checkpoint });
         let request = Request {
             copies: catalog.rungs().journal_copies(),
+            domain_tolerance: self.domain_tolerance,
             journal: Demand { bytes: bytes(true, false), present: &journal },
             checkpoint: Demand { bytes: bytes(false, true), present: &checkpoint },
             margin_bytes: 2 * catalog.geometry().shard_bytes(),

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::accounts::Limits;
 use super::state::Halt;
 use super::window::Window;
+use super::writer::Mark;
 use super::{State, Store};
 use crate::error::{Error, Result};
 use crate::meta::Role;
@@ -23,12 +24,16 @@ const CHEAP_CHECKPOINT_BYTES: u64 = 4 << 20;
 /// than `RENEWAL_BYTES_PER_S`. That bounds what only the journal's disks know.
 const RENEWAL_AGE: Duration = Duration::from_secs(3600);
 const RENEWAL_BYTES_PER_S: u64 = 32 << 10;
+/// How long a commit that no program waits for gives a stream to complete its shards on buckets.
+const LINGER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Commits {
     committing: Mutex<()>,
     settling: Mutex<()>,
     window: Window,
+    /// The calls to `sync` that are under way.
+    syncs: AtomicU64,
     durable_generation: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
@@ -115,7 +120,11 @@ impl Store {
 
     /// Returns once the rows in memory fit in the window.
     fn await_window(&self, load: &Load) -> Result<()> {
-        let window_bytes = self.commits.window.bytes(self.index.bytes()).min(load.limits.row_bytes);
+        let window_bytes = match self.array.has_buckets() {
+            true => Window::bucket_bytes(self.geometry.segment_bytes()),
+            false => self.commits.window.bytes(self.index.bytes()),
+        };
+        let window_bytes = window_bytes.min(load.limits.row_bytes);
         let is_full = || self.peek(|state| state.writer().row_bytes()) >= window_bytes;
         if load.row_bytes < window_bytes {
             return Ok(());
@@ -133,7 +142,10 @@ impl Store {
     pub fn sync(&self) -> Result<()> {
         let appended_bytes = || self.peek(|state| state.writer().appended_bytes());
         let (began, before_bytes) = (Instant::now(), appended_bytes());
-        self.commit()?;
+        self.commits.syncs.fetch_add(1, SeqCst);
+        let committed = self.commit();
+        self.commits.syncs.fetch_sub(1, SeqCst);
+        committed?;
         // A simulation must not depend on the time.
         if self.array.is_threaded() {
             self.commits.window.note_sync(began.elapsed(), appended_bytes() - before_bytes);
@@ -193,6 +205,9 @@ impl Store {
         drop(state);
 
         while self.settle_oldest(mark.batches) {}
+        if self.array.has_buckets() {
+            self.settle_on_buckets(&mark);
+        }
         let settling = self.commits.settling.lock();
         changes.append(&mut self.state.write().amend(generation, &mark)?);
         drop(settling);
@@ -200,6 +215,24 @@ impl Store {
         self.log.commit(&self.index, changes, generation)?;
         self.commits.durable_generation.store(generation, SeqCst);
         Ok(())
+    }
+
+    /// Makes the rows on buckets durable that a commit needs, and should not put in the journal.
+    fn settle_on_buckets(&self, mark: &Mark) {
+        let began = Instant::now();
+        while self.array.is_threaded()
+            && self.commits.syncs.load(SeqCst) == 0
+            && began.elapsed() < LINGER
+            && self.peek(|state| state.writer().is_completing(mark))
+        {
+            std::thread::sleep(LINGER / 200);
+        }
+        let mut state = self.state.write();
+        // The next mount goes on filling a segment only if its shards hold every full row.
+        let is_last = state.halted().is_some();
+        let batches = state.writer_mut().sync_on_buckets(mark, is_last);
+        drop(state);
+        while self.settle_oldest(batches) {}
     }
 
     /// Why the pool cannot make changes durable, although it was opened for writing.

@@ -133,7 +133,10 @@ impl Blueprint {
         }
         array.measure();
         let sizes = array.drives().into_iter().map(|drive| drive.gauge.space().total_bytes);
-        let shard_bytes = self.shard_bytes.unwrap_or(default_shard_bytes(sizes.min().unwrap_or(0)));
+        // A shard for a bucket waits in memory until it is whole.
+        let most_bytes = if array.has_buckets() { USUAL_SHARD_BYTES } else { u64::MAX };
+        let default_bytes = default_shard_bytes(sizes.min().unwrap_or(0)).min(most_bytes);
+        let shard_bytes = self.shard_bytes.unwrap_or(default_bytes);
         let geometry = Geometry::fit(&self.codes[0], shard_bytes);
         let layout = Layout {
             construction: self.construction.to_string(),
@@ -176,6 +179,7 @@ fn first_homes(array: &Array, copies: usize) -> Homes {
         id: drive.id,
         is_draining: false,
         is_slow: false,
+        is_bucket: drive.is_bucket(),
         risk: Risk::Usual,
         afr: 0.0,
         room_bytes: drive.gauge.space().free_bytes,
@@ -184,6 +188,7 @@ fn first_homes(array: &Array, copies: usize) -> Homes {
     let demand = || Demand { bytes: 0, present: &[] };
     let request = Request {
         copies,
+        domain_tolerance: 1,
         journal: demand(),
         checkpoint: demand(),
         margin_bytes: 0,

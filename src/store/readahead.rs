@@ -11,6 +11,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use super::{State, Store};
+use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
 use crate::meta::schema::{Extent, Ino, SegmentId};
 
@@ -22,6 +23,7 @@ const JITTER_BYTES: u64 = 8 << 20;
 const LEAST_RUN_BYTES: u64 = 1 << 20;
 /// The hints run this many times as far ahead as the reader has come, up to the window.
 const RAMP: u64 = 32;
+const BUCKET_RAMP: u64 = 8;
 const WINDOW_BYTES: u64 = 192 << 20;
 /// Large shards widen the window, up to this, so that it still spans every drive.
 const WIDEST_WINDOW_BYTES: u64 = 1 << 30;
@@ -104,6 +106,10 @@ pub(super) struct Streams {
 }
 
 fn window_bytes(store: &Store, run_bytes: u64) -> u64 {
+    if store.array.has_buckets() {
+        // What is hinted at waits in the process's own memory, and is paid for if it is never read.
+        return run_bytes.saturating_mul(BUCKET_RAMP).min(CACHE_BYTES * 5 / 8);
+    }
     let widest = WINDOW_SEGMENTS * store.geometry.segment_bytes();
     run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
 }

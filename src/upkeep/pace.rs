@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::task::Urgency;
+use crate::disk::bucket::CACHE_BYTES;
 use crate::error::{Error, Result};
 use crate::store::{State, Store};
 
@@ -121,15 +122,32 @@ impl Pacer {
             Some(Urgency::Narrow | Urgency::Drain) => beside(2, 6),
             _ => beside(1, 11),
         };
-        Allowance {
-            jobs: if self.cap(urgency).is_some() { 1 } else { allowance.jobs },
-            ..allowance
-        }
+        let most_jobs = match self.cap(urgency) {
+            Some(_) => 1,
+            None if self.store.array.has_buckets() => self.jobs_on_buckets(urgency),
+            None => usize::MAX,
+        };
+        Allowance { jobs: allowance.jobs.min(most_jobs), ..allowance }
+    }
+
+    /// As many jobs as the buckets' cache has room for. More would read in many small requests, and
+    /// their new shards too wait in memory.
+    fn jobs_on_buckets(&self, urgency: Option<Urgency>) -> usize {
+        let geometry = self.store.geometry;
+        let shards = self.store.peek(|state| {
+            let (rungs, codes) = (state.catalog().rungs(), state.catalog().totals().stripes.keys());
+            match urgency {
+                Some(Urgency::Merge) => rungs.width(rungs.top()) * geometry.r,
+                Some(Urgency::Drain) => geometry.k,
+                _ => codes.map(|code| rungs.rung(*code).n()).max().unwrap_or(geometry.k),
+            }
+        });
+        (CACHE_BYTES / (shards as u64 * geometry.shard_bytes())).max(1) as usize
     }
 
     /// Whether work of this urgency now runs as fast as a repair would.
     pub fn is_representative(&self, urgency: Option<Urgency>) -> bool {
-        urgency.is_some_and(Urgency::is_repair) || self.allowance(urgency).jobs == UNHINDERED.jobs
+        urgency.is_some_and(Urgency::is_repair) || self.cap(urgency).is_none() && !self.is_in_use()
     }
 
     pub fn open_account(&self, urgency: Option<Urgency>) -> Account {

@@ -9,7 +9,7 @@ use crate::cli::output::count;
 use crate::cli::wording::{DISK_STATES, format_seconds, slow_disks, time_left};
 use crate::pool::mounts;
 use crate::pool::paths::{shown, typed};
-use crate::report::{DiskCondition, DiskStatus, Health, Progress, Status};
+use crate::report::{BucketTraffic, DiskCondition, DiskStatus, Health, Progress, Status};
 use crate::units::{format_rate, format_size, printable};
 
 pub fn write_summary(
@@ -38,6 +38,7 @@ pub fn write_summary(
     lines.extend(compression(status).map(|text| ("Saved", text)));
     lines.extend(snapshots(status).map(|text| ("Kept", text)));
     lines.extend(conversions(status).map(|text| ("Work", text)));
+    lines.extend(traffic(&status.disks).map(|text| ("Buckets", text)));
     lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
     lines.push(("Scrub", scrub(status)));
     lines.extend(advice(&typed(dir), status, stale).into_iter().map(|text| ("To do", text)));
@@ -194,6 +195,21 @@ fn conversions(status: &Status) -> Option<String> {
     })
 }
 
+/// `None` if none of `disks` is a bucket.
+fn traffic(disks: &[DiskStatus]) -> Option<String> {
+    let buckets = Vec::from_iter(disks.iter().filter_map(|disk| disk.bucket.as_ref()));
+    let sum = |field: fn(&BucketTraffic) -> u64| buckets.iter().copied().map(field).sum::<u64>();
+    (!buckets.is_empty()).then(|| {
+        format!(
+            "{} with {} repeated, {} up and {} down",
+            count(sum(|it| it.requests), "request"),
+            sum(|it| it.retries),
+            format_size(sum(|it| it.uploaded_bytes)),
+            format_size(sum(|it| it.downloaded_bytes))
+        )
+    })
+}
+
 /// `None` for a daemon of an older release, which reports neither time.
 fn rebuild(status: &Status) -> Option<String> {
     let measured = status.rebuild_seconds.map_or("not measured yet".to_owned(), |seconds| {
@@ -226,6 +242,7 @@ fn write_disks(disks: &[&DiskStatus], out: &mut dyn Write) -> io::Result<()> {
         remarks.extend(disk.journal.then(|| "journal".to_owned()));
         remarks.extend(disk.checkpoint.then(|| "checkpoint".to_owned()));
         remarks.extend(disk.slow.then(|| "slow".to_owned()));
+        remarks.extend(traffic(std::slice::from_ref(disk)));
         let delay = disk.repair_delay_seconds.map(format_seconds);
         remarks.extend(delay.map(|delay| format!("repair delayed by {delay}")));
         writeln!(

@@ -3,6 +3,7 @@
 //! The journal is on r+1 disks. The checkpoint is on r+2, and on other disks than the journal where
 //! there are enough, so losing all of the journal's disks leaves the names of all older data. Both
 //! follow failure rates and domains as stripes do, and stay where they are unless a move gains much.
+//! Every fsync waits for the journal, so it stays off buckets where the domains allow that.
 
 use super::{Domains, Risk};
 use crate::disk::DiskId;
@@ -18,6 +19,7 @@ pub struct Candidate {
     pub id: DiskId,
     pub is_draining: bool,
     pub is_slow: bool,
+    pub is_bucket: bool,
     pub risk: Risk,
     pub afr: f64,
     /// The room that the metadata could have here, with what it holds already.
@@ -35,6 +37,8 @@ pub struct Demand<'a> {
 pub struct Request<'a> {
     /// One more than the most parities of any rung.
     pub copies: usize,
+    /// How many domains the journal should be able to lose.
+    pub domain_tolerance: u32,
     pub journal: Demand<'a>,
     pub checkpoint: Demand<'a>,
     /// A disk takes a copy from another only if it has this much room to spare.
@@ -44,9 +48,31 @@ pub struct Request<'a> {
 }
 
 pub fn homes(disks: &[Candidate], domains: &Domains, request: &Request) -> Homes {
-    let journal = rank(disks, domains, request, Role::Journal, &[]);
+    let anywhere = rank(disks, domains, request, Role::Journal, &[]);
+    let journal = local_journal(disks, domains, request, &anywhere).unwrap_or(anywhere);
     let checkpoint = rank(disks, domains, request, Role::Checkpoint, &journal.wanted);
     Homes { copies: request.copies, journal, checkpoint }
+}
+
+/// The journal on directories alone, if that is as safe as it has to be, or as `anywhere` is.
+fn local_journal(
+    disks: &[Candidate],
+    domains: &Domains,
+    request: &Request,
+    anywhere: &Ranking,
+) -> Option<Ranking> {
+    disks.iter().find(|disk| disk.is_bucket && anywhere.wanted.contains(&disk.id))?;
+    let is_fit = |disk: &&Candidate| {
+        !disk.is_bucket && disk.risk != Risk::High && disk.room_bytes >= request.journal.bytes
+    };
+    let fit = Vec::from_iter(disks.iter().filter(is_fit).cloned());
+    let wanted = rank(&fit, domains, request, Role::Journal, &[]).wanted;
+    let bearable = |disks: &[DiskId]| domains.bearable(disks.iter().copied(), request.copies - 1);
+    let needed = bearable(&anywhere.wanted).min(request.domain_tolerance.max(1));
+    let others = anywhere.wanted.iter().chain(&anywhere.standby).filter(|id| !wanted.contains(id));
+    let standby = others.copied().collect();
+    (wanted.len() == request.copies && bearable(&wanted) >= needed)
+        .then_some(Ranking { wanted, standby })
 }
 
 fn rank(
@@ -78,7 +104,8 @@ fn rank(
             // Among disks that are all short of room, nothing moves.
             (disk.is_draining, lacks_room(disk), lacks_room(disk) && !is_present),
             disk.risk == Risk::High,
-            (domains.crowd(disk.id, chosen), disk.is_slow, journal.contains(&disk.id)),
+            (domains.crowd(disk.id, chosen), disk.is_bucket && role == Role::Journal),
+            (disk.is_slow, journal.contains(&disk.id)),
             (afr.to_bits(), !is_present, mix(request.salt ^ u64::from(disk.id.0))),
         )
     };
@@ -106,6 +133,7 @@ mod tests {
             id: DiskId(id),
             is_draining: false,
             is_slow: false,
+            is_bucket: false,
             risk: Risk::Usual,
             afr: 0.01,
             room_bytes: 100,
@@ -116,7 +144,18 @@ mod tests {
     fn place(disks: &[Candidate], domains: &Domains, present: &[DiskId]) -> Homes {
         let (journal, checkpoint) =
             (Demand { bytes: 10, present }, Demand { bytes: 20, present: &[] });
-        homes(disks, domains, &Request { copies: 4, journal, checkpoint, margin_bytes: 0, salt: 7 })
+        homes(
+            disks,
+            domains,
+            &Request {
+                copies: 4,
+                domain_tolerance: 1,
+                journal,
+                checkpoint,
+                margin_bytes: 0,
+                salt: 7,
+            },
+        )
     }
 
     #[test]
@@ -142,6 +181,18 @@ mod tests {
         assert!(!stays(|disk| disk.room_bytes = 9));
         assert!(!stays(|disk| disk.is_slow = true));
         assert!(!stays(|disk| disk.is_draining = true));
+    }
+
+    #[test]
+    fn the_journal_has_a_copy_in_a_bucket_only_if_the_directories_share_one_domain() {
+        let in_buckets = |homes: [&str; 2]| {
+            let mut disks = disks(12);
+            disks[6..].iter_mut().for_each(|disk| disk.is_bucket = true);
+            let name = |id: u32| if id < 6 { homes[id as usize % 2] } else { "cloud" };
+            let domains = Domains::new((0..12).map(|id| (DiskId(id), Some(name(id)))));
+            place(&disks, &domains, &[]).journal.wanted.iter().filter(|id| id.0 >= 6).count()
+        };
+        assert_eq!([in_buckets(["a", "b"]), in_buckets(["a", "a"])], [0, 2]);
     }
 
     #[test]

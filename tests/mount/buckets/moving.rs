@@ -69,3 +69,24 @@ fn a_mixed_pool_commits_without_its_buckets_and_can_add_and_remove_one() {
     cloud.assert_scrub_finds(0);
     cloud.assert_holds(&[files[0], files[1], last]);
 }
+
+#[test]
+fn an_encrypted_pool_shows_its_buckets_nothing_and_recovers_with_its_new_passphrase() {
+    let cloud = Cloud::new(3, 1);
+    cloud.sh("echo first >old; echo second >new");
+    let said = cloud.ok(&format!("init pool {} --encrypt --key-file old", cloud.addresses()));
+    assert!(!said.contains("can read"), "{said}");
+    cloud.ok("mount pool mnt --key-file old");
+    cloud.sh("yes plaintext | head -c 1000000 >mnt/plaintext");
+    cloud.ok("key change pool --key-file old --new-key-file new");
+    cloud.ok("unmount pool");
+    for bucket in &cloud.buckets {
+        let mut keys = gateway().objects(bucket).into_keys();
+        assert!(keys.all(|key| !text(&gateway().get(bucket, &key)).contains("plaintext")));
+    }
+    cloud.sh("rm -r pool");
+    cloud.refused(&format!("recover pool {} --key-file old", cloud.addresses()), 1, "passphrase");
+    cloud.ok(&format!("recover pool {} --key-file new", cloud.addresses()));
+    cloud.ok("mount pool mnt --key-file new");
+    cloud.sh("yes plaintext | head -c 1000000 | cmp - mnt/plaintext");
+}
