@@ -21,6 +21,8 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(61);
 
 /// A prefix, whatever options its address has.
 type Location = (Url, String, String);
+/// What all the disks that are opened at one location share.
+type Shared = (Arc<Tally>, Arc<Tenancy>);
 
 pub struct Places {
     directories: Directories,
@@ -28,7 +30,7 @@ pub struct Places {
     timeout: Duration,
     cache: Arc<Cache>,
     agents: Mutex<BTreeMap<(Url, Option<PathBuf>), ureq::Agent>>,
-    buckets: Mutex<BTreeMap<Location, (Arc<Tally>, Arc<Tenancy>)>>,
+    buckets: Mutex<BTreeMap<Location, Shared>>,
 }
 
 fn location(address: &Address) -> Result<Location, String> {

@@ -114,6 +114,12 @@ fn window_bytes(store: &Store, run_bytes: u64) -> u64 {
     run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
 }
 
+/// Whether the extents follow one another in their segment, and hold at least `least_bytes`.
+fn is_run(extents: &[Extent], least_bytes: u64) -> bool {
+    extents.windows(2).all(|pair| pair[0].offset + pair[0].len == pair[1].offset)
+        && extents.iter().map(|extent| extent.len).sum::<u64>() >= least_bytes
+}
+
 fn push_latest<T>(streams: &mut Vec<T>, stream: T) {
     streams.drain(..(streams.len() + 1).saturating_sub(STREAMS));
     streams.push(stream);
@@ -210,10 +216,14 @@ impl FileStream {
         }
         self.hinted_to = range.end;
         let row_bytes = store.geometry.row_bytes();
+        let has_buckets = store.array.has_buckets();
+        let cacheable_bytes = if has_buckets { CACHE_BYTES / 2 } else { CACHEABLE_BYTES };
         for segment in order {
-            let is_whole_worth_it = size <= CACHEABLE_BYTES
-                && (parts[&segment].len() >= SCATTERED_EXTENTS
-                    || self.owns_most(store, state, segment)?);
+            // A hint at a bucket is a request, so the frames of a stream must not get one each.
+            let is_whole_worth_it = has_buckets && is_run(&parts[&segment], row_bytes / 2)
+                || size <= cacheable_bytes
+                    && (parts[&segment].len() >= SCATTERED_EXTENTS
+                        || self.owns_most(store, state, segment)?);
             for Extent { offset, len, .. } in &parts[&segment] {
                 match is_whole_worth_it || *len >= row_bytes && size > 4 * row_bytes {
                     true => self.hinted.cover(store, state, segment, *offset..offset + len)?,

@@ -61,6 +61,9 @@ impl Cache {
         if before.next_back().is_some_and(|(_, entry)| entry.hinted.span.end >= span.end) {
             return;
         }
+        // No range lies within another, so the last that starts before a byte reaches furthest.
+        let within = (source, span.start)..(source, span.end);
+        entries.extract_if(within, |_, entry| entry.hinted.span.end <= span.end).for_each(drop);
         let mut held_bytes: u64 = entries.values().map(Entry::len).sum();
         while held_bytes + len > CACHE_BYTES || entries.len() >= MOST_RANGES {
             let is_spent =

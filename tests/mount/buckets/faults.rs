@@ -53,34 +53,40 @@ fn a_bucket_that_is_emptied_under_a_mount_can_take_its_own_place_at_once() {
     cloud.assert_holds(&[file]);
 }
 
+fn write_while_an_endpoint_goes_dark(darkness: Fault) {
+    let cloud = Cloud::new(9, 3);
+    let said = cloud.ok(&format!("init pool {} --ladder 2+2 --shard-size 256K", cloud.addresses()));
+    assert!(said.contains("The pool survives the loss of any one"), "{said}");
+    cloud.mount_with("disk_timeout = '20s'");
+    let mut files = put_files(&cloud, 1);
+    // It goes dark in the middle of the next file.
+    let mut requests_left = 10_u32;
+    cloud.proxy().set_mischief(move |_, _| {
+        requests_left = requests_left.saturating_sub(1);
+        (requests_left == 0).then_some(darkness)
+    });
+    files.extend(put_files(&cloud, 11));
+    cloud.assert_holds(&files);
+    let status = cloud.status();
+    assert!(status["disks"].as_array().unwrap().iter().any(|it| it["state"] == "missing"));
+
+    cloud.proxy().rules.lock().mischief = None;
+    eventually(|| {
+        cloud.ok("wait pool");
+        cloud.is_healthy(2) && cloud.ok("status pool").contains("Disks    9 online\n")
+    });
+    cloud.remount();
+    cloud.assert_holds(&files);
+}
+
 #[test]
 fn one_of_three_endpoints_goes_dark_during_writes_and_no_program_sees_an_error() {
-    for darkness in [Fault::Reset, Fault::Silence] {
-        let cloud = Cloud::new(9, 3);
-        let said =
-            cloud.ok(&format!("init pool {} --ladder 2+2 --shard-size 256K", cloud.addresses()));
-        assert!(said.contains("The pool survives the loss of any one"), "{said}");
-        cloud.mount_with("disk_timeout = '20s'");
-        let mut files = put_files(&cloud, 1);
-        // It goes dark in the middle of the next file.
-        let mut requests_left = 10_u32;
-        cloud.proxy().set_mischief(move |_, _| {
-            requests_left = requests_left.saturating_sub(1);
-            (requests_left == 0).then_some(darkness)
-        });
-        files.extend(put_files(&cloud, 11));
-        cloud.assert_holds(&files);
-        let status = cloud.status();
-        assert!(status["disks"].as_array().unwrap().iter().any(|it| it["state"] == "missing"));
-
-        cloud.proxy().rules.lock().mischief = None;
-        eventually(|| {
-            cloud.ok("wait pool");
-            cloud.is_healthy(2) && cloud.ok("status pool").contains("Disks    9 online\n")
-        });
-        cloud.remount();
-        cloud.assert_holds(&files);
-    }
+    // Both spend most of their time waiting.
+    std::thread::scope(|scope| {
+        for darkness in [Fault::Reset, Fault::Silence] {
+            scope.spawn(move || write_while_an_endpoint_goes_dark(darkness));
+        }
+    });
 }
 
 #[test]
