@@ -121,7 +121,7 @@ impl Store {
     /// Returns once the rows in memory fit in the window.
     fn await_window(&self, load: &Load) -> Result<()> {
         let window_bytes = match self.array.has_buckets() {
-            true => Window::bucket_bytes(self.geometry.segment_bytes()),
+            true => Window::bucket_bytes(&self.geometry),
             false => self.commits.window.bytes(self.index.bytes()),
         };
         let window_bytes = window_bytes.min(load.limits.row_bytes);

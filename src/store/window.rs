@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::Geometry;
+
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
 const WIDEST_BYTES: u64 = 256 << 20;
 const NARROW_BYTES: u64 = 4 << 20;
-/// Shards for buckets wait in memory beside their rows, so those get less. A window that is too
-/// narrow for a whole segment would upload its rows twice.
-const BUCKET_BYTES: u64 = 96 << 20;
+/// Shards for buckets wait in memory beside their rows, and the two share this.
+const BUCKET_BYTES: u64 = 240 << 20;
 /// The window stays narrow for this long after such an fsync.
 const NARROW_TIME: Duration = Duration::from_secs(2);
 /// An fsync that is done sooner has nothing to gain.
@@ -31,9 +32,11 @@ impl Window {
         }
     }
 
-    /// The window of a pool with buckets, which never narrows.
-    pub fn bucket_bytes(segment_bytes: u64) -> u64 {
-        BUCKET_BYTES.max(segment_bytes + BUCKET_BYTES / 2)
+    /// The window of a pool with buckets. It never narrows, and holds more than a segment, since rows
+    /// that are synced before their segment ends are uploaded twice.
+    pub fn bucket_bytes(geometry: &Geometry) -> u64 {
+        let (k, r) = (geometry.k as u64, geometry.r as u64);
+        (BUCKET_BYTES * k / (2 * k + r)).max(geometry.segment_bytes() * 9 / 8)
     }
 
     /// Notes an fsync that took `waited`, during which others wrote `written_bytes`.
