@@ -5,6 +5,8 @@
 //! lengths (the start of the key that it shares with the record before, the rest of the key, the
 //! value) and then those bytes. In an encrypted pool each page is sealed together with its key.
 
+mod fingers;
+
 use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::{Range, RangeBounds};
@@ -15,6 +17,7 @@ use parking_lot::RwLock;
 use super::{Bytes, Changes};
 use crate::crypto::{Key, Purpose};
 use crate::error::{Error, Result};
+use fingers::{Fingers, Side};
 
 /// A page is cut in two at twice this. Larger pages make scattered changes dearer.
 const PAGE_BYTES: usize = 512;
@@ -27,6 +30,7 @@ pub(super) struct Pages {
     /// Written while records move between pages. `None` once closed.
     db: RwLock<Option<sled::Db>>,
     key: Option<Arc<Key>>,
+    fingers: Fingers,
 }
 
 struct Cursor<'a> {
@@ -151,7 +155,7 @@ fn repack(
 
 impl Pages {
     pub fn new(db: sled::Db, key: Option<Arc<Key>>) -> Self {
-        Pages { db: RwLock::new(Some(db)), key }
+        Pages { db: RwLock::new(Some(db)), key, fingers: Fingers::default() }
     }
 
     /// Lets go of sled. Every later call fails.
@@ -165,7 +169,11 @@ impl Pages {
 
     /// The first page that reaches `from`, with its key.
     fn page_at(&self, db: &sled::Db, from: Bound<&Bytes>) -> Result<Option<(Bytes, Bytes)>> {
-        self.open(db.range::<&Bytes, _>((from, Unbounded)).next().transpose()?)
+        let search = || self.open(db.range::<&Bytes, _>((from, Unbounded)).next().transpose()?);
+        match from {
+            Included(key) => self.fingers.find((Side::AtOrAfter, key), search),
+            _ => search(),
+        }
     }
 
     fn open(&self, stored: Option<(Bytes, Bytes)>) -> Result<Option<(Bytes, Bytes)>> {
@@ -250,7 +258,8 @@ impl Pages {
         };
         let (mut records, mut has_earlier, _) = within(self.page_at(db, Included(last))?)?;
         if records.is_empty() && !has_earlier {
-            (records, has_earlier, _) = within(self.open(db.get_lt(last)?)?)?;
+            (records, has_earlier, _) =
+                within(self.fingers.find((Side::Before, last), || self.open(db.get_lt(last)?))?)?;
         }
         Ok((records, !has_earlier))
     }
@@ -286,6 +295,7 @@ impl Pages {
             // index's digest shows, and never leaves a second copy, which it would not.
             let db = self.db.write();
             let db = db.as_ref().ok_or(Error::Stopping)?;
+            self.fingers.clear();
             if let Some(key) = old_key.filter(|key| new.last().is_none_or(|(last, _)| last != key))
             {
                 db.remove(key)?;
