@@ -32,7 +32,8 @@ pub struct Hinted {
 struct Entry {
     hinted: Arc<Hinted>,
     used_at: Instant,
-    read_bytes: u64,
+    /// A read has reached its end. Its start may have been read before it was hinted at.
+    is_read: bool,
 }
 
 impl Entry {
@@ -66,15 +67,14 @@ impl Cache {
         entries.extract_if(within, |_, entry| entry.hinted.span.end <= span.end).for_each(drop);
         let mut held_bytes: u64 = entries.values().map(Entry::len).sum();
         while held_bytes + len > CACHE_BYTES || entries.len() >= MOST_RANGES {
-            let is_spent =
-                |it: &Entry| it.read_bytes >= it.len() || it.used_at.elapsed() > ABANDONED;
+            let is_spent = |it: &Entry| it.is_read || it.used_at.elapsed() > ABANDONED;
             let spent = entries.iter().filter(|(_, entry)| is_spent(entry));
             let Some((&oldest, _)) = spent.min_by_key(|(_, entry)| entry.used_at) else { return };
             held_bytes -= entries.remove(&oldest).map_or(0, |entry| entry.len());
         }
         let (key, hinted) =
             ((source, span.start), Arc::new(Hinted { span, bytes: OnceLock::new() }));
-        entries.insert(key, Entry { hinted, used_at: Instant::now(), read_bytes: 0 });
+        entries.insert(key, Entry { hinted, used_at: Instant::now(), is_read: false });
     }
 
     /// The range that holds the byte at `offset`. Up to `read_bytes` from there count as read, if
@@ -91,7 +91,7 @@ impl Cache {
         let left_bytes = entry.hinted.span.end.checked_sub(offset).filter(|left| *left > 0)?;
         entry.used_at = Instant::now();
         (is_awaited || entry.hinted.bytes.get().is_some()).then(|| {
-            entry.read_bytes += read_bytes.min(left_bytes);
+            entry.is_read |= read_bytes >= left_bytes;
             entry.hinted.clone()
         })
     }
@@ -116,7 +116,8 @@ fn a_range_gives_way_to_a_new_hint_only_once_it_has_been_read() {
     let are_held = || [a, b, c].map(|source| cache.find(source, 0, 0, true).is_some());
     [a, b, c].into_iter().for_each(|source| cache.expect(source, 0..half));
     assert_eq!(are_held(), [true, true, false]);
-    cache.find(b, 0, half, true).unwrap();
+    cache.find(a, 0, half - 1, true).unwrap();
+    cache.find(b, 4096, half - 4096, true).unwrap();
     cache.expect(c, 0..half);
     assert_eq!(are_held(), [true, false, true]);
 }
