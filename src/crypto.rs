@@ -104,16 +104,17 @@ impl Key {
         (salt, tag.expect("a message is short").as_ref().try_into().expect("the cipher's tag"))
     }
 
-    /// Decrypts `bytes`, which end in their tag, in place. `None` unless they are authentic.
-    pub fn decrypt<'a>(
+    /// Decrypts `bytes` in place. `None` unless they are authentic.
+    pub fn decrypt(
         &self,
         purpose: Purpose,
         context: &[u8],
-        salt: &Salt,
-        bytes: &'a mut [u8],
-    ) -> Option<&'a [u8]> {
-        let cipher = self.cipher(purpose, salt);
-        Some(cipher.open_in_place(only_nonce(), Aad::from(context), bytes).ok()?)
+        (salt, tag): (&Salt, &[u8]),
+        bytes: &mut [u8],
+    ) -> Option<()> {
+        let (cipher, context, tag) =
+            (self.cipher(purpose, salt), Aad::from(context), tag.try_into().ok()?);
+        cipher.open_in_place_separate_tag(only_nonce(), context, tag, bytes, 0..).ok().map(drop)
     }
 
     /// A message that carries its salt: the salt, the ciphertext and the tag.
@@ -129,10 +130,9 @@ impl Key {
 
     pub fn open(&self, purpose: Purpose, context: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
         let (salt, rest) = sealed.split_first_chunk()?;
-        let mut bytes = rest.to_vec();
-        let len = self.decrypt(purpose, context, salt, &mut bytes)?.len();
-        bytes.truncate(len);
-        Some(bytes)
+        let (text, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
+        let mut bytes = text.to_vec();
+        self.decrypt(purpose, context, (salt, tag), &mut bytes).map(|()| bytes)
     }
 
     /// What stands for `name` in the keys of the index. It differs for each `holder`.

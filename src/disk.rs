@@ -173,7 +173,7 @@ pub trait Disk: Send + Sync {
     fn len(&self, name: FileName) -> io::Result<u64>;
     fn list(&self, folder: Folder) -> io::Result<Vec<FileName>>;
     /// The folders that may hold shards.
-    fn buckets(&self) -> io::Result<Vec<Folder>>;
+    fn shard_folders(&self) -> io::Result<Vec<Folder>>;
     fn delete(&self, name: FileName) -> io::Result<()>;
     /// Makes earlier deletions durable, and their room free.
     fn sync_deletions(&self) -> io::Result<()>;

@@ -229,7 +229,8 @@ impl Array {
         if let Some(claim) = self.claim.get() {
             drive.claim(claim.clone()).wait().ok();
         }
-        self.drives.write().insert(label.disk, drive);
+        let old = self.drives.write().insert(label.disk, drive.clone());
+        old.inspect(|old| old.hand_over_to(drive));
         self.note_change();
     }
 

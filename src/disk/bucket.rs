@@ -257,7 +257,7 @@ impl Disk for Bucket {
         Ok(names.into_iter().collect())
     }
 
-    fn buckets(&self) -> io::Result<Vec<Folder>> {
+    fn shard_folders(&self) -> io::Result<Vec<Folder>> {
         let mut folders = BTreeSet::from_iter(self.pieces.shards()?.iter().map(|it| it.folder()));
         let listed = self.link.ask(|objects| objects.list("shards/", true, usize::MAX))?;
         let all = (0..=u8::MAX).map(Folder::Shards);

@@ -191,7 +191,7 @@ impl Disk for Directory {
         Ok(names)
     }
 
-    fn buckets(&self) -> io::Result<Vec<Folder>> {
+    fn shard_folders(&self) -> io::Result<Vec<Folder>> {
         let buckets = (0..=u8::MAX).map(Folder::Shards);
         Ok(buckets
             .filter(|bucket| !matches!(fs::exists(self.root.path.join(bucket.path())), Ok(false)))

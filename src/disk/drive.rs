@@ -60,6 +60,8 @@ pub struct Drive {
     /// False once its filesystem has been unable to set room aside.
     reserves: AtomicBool,
     has_moved: AtomicBool,
+    /// The drive that its disk got when it came back.
+    successor: OnceLock<Arc<Drive>>,
 }
 
 impl Drive {
@@ -90,6 +92,7 @@ impl Drive {
             owner_stamp: Mutex::default(),
             reserves: AtomicBool::new(true),
             has_moved: AtomicBool::new(false),
+            successor: OnceLock::new(),
         })
     }
 
@@ -103,6 +106,15 @@ impl Drive {
 
     pub fn is_readable(&self) -> bool {
         matches!(self.condition(), DiskCondition::Online | DiskCondition::Failed)
+    }
+
+    /// The latest drive of the same disk, unless that is this one.
+    pub(super) fn successor(&self) -> Option<&Arc<Drive>> {
+        std::iter::successors(self.successor.get(), |drive| drive.successor.get()).last()
+    }
+
+    pub(super) fn hand_over_to(&self, successor: Arc<Drive>) {
+        self.successor.get_or_init(|| successor);
     }
 
     /// Whether it went missing because its directory was renamed.
@@ -356,7 +368,7 @@ impl Drive {
         let drive = self.clone();
         self.submit(Lane::Reserve, move |disk| {
             drive.check_owner()?;
-            for folder in disk.buckets()?.into_iter().chain([Folder::Log]) {
+            for folder in disk.shard_folders()?.into_iter().chain([Folder::Log]) {
                 disk.list(folder)?
                     .into_iter()
                     .try_for_each(|name| delete_if_present(disk, name))?;

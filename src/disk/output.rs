@@ -256,6 +256,10 @@ impl Output {
             // A file keeps its room while it is open, and a queued `reserve` must not make it again.
             *shared.stage.lock() = Stage::Broken(None);
             shared.redeem(drive, u64::MAX, false);
+            // The audit of a disk that has come back may have passed the file while it was wanted.
+            if let Some(successor) = drive.successor() {
+                return successor.delete(shared.name).wait();
+            }
             drive.run(Lane::Write, |disk| {
                 drive.check_owner()?;
                 disk.delete(shared.name)

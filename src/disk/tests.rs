@@ -129,7 +129,10 @@ fn an_unfinished_shard_keeps_what_was_synced_and_can_be_continued(place: Place) 
     [0..10_000, 10_000..20_000].into_iter().for_each(|part| write(&*file, &data, part));
 
     let disk = place.open().unwrap();
-    assert_eq!((disk.len(name).unwrap(), disk.buckets().unwrap()), (20_000, vec![name.folder()]));
+    assert_eq!(
+        (disk.len(name).unwrap(), disk.shard_folders().unwrap()),
+        (20_000, vec![name.folder()])
+    );
     assert_eq!(read(&*disk, name, 5_000..15_000).unwrap(), data[5_000..15_000]);
     let (file, onlooker) = (disk.reopen(name).unwrap(), place.open().unwrap());
     write(&*file, &data, 20_000..30_000);
@@ -163,7 +166,7 @@ fn a_listing_of_more_than_a_thousand_files_is_whole(place: Place) {
     store(&*disk, shard(1 << 12, 0), b"x");
     let mut listed = disk.list(Folder::Shards(0)).unwrap();
     listed.sort();
-    assert_eq!((listed, disk.buckets().unwrap()), (names, [0, 1].map(Folder::Shards).into()));
+    assert_eq!((listed, disk.shard_folders().unwrap()), (names, [0, 1].map(Folder::Shards).into()));
 }
 
 fn a_claim_is_seen_by_the_mount_that_it_overtakes(place: Place) {

@@ -18,6 +18,8 @@ const MOST_BYTES: usize = 4096;
 #[derive(Clone, Default)]
 pub struct KeySource {
     file: Option<PathBuf>,
+    /// The command itself names the file, so it is meant for this pool.
+    is_given: bool,
     known: Arc<OnceLock<Passphrase>>,
 }
 
@@ -25,11 +27,11 @@ impl KeySource {
     /// Without a file, `EBBFS_KEY_FILE` names one.
     pub fn new(file: Option<PathBuf>) -> Self {
         let named = || std::env::var_os(VARIABLE).filter(|it| !it.is_empty()).map(PathBuf::from);
-        KeySource { file: file.or_else(named), known: Arc::default() }
+        KeySource { is_given: file.is_some(), file: file.or_else(named), known: Arc::default() }
     }
 
-    pub fn has_file(&self) -> bool {
-        self.file.is_some()
+    pub fn is_given(&self) -> bool {
+        self.is_given
     }
 
     /// The passphrase of the existing pool `dir`.

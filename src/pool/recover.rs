@@ -42,7 +42,7 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
         add_new(&mut disks, &still_there);
     }
     let was_encrypted = matches!(&old, Some(Ok(old)) if old.is_encrypted && old.pool_id == pool_id);
-    let needs_key = was_encrypted || pool.key.has_file() || engine::is_encrypted(&disks);
+    let needs_key = was_encrypted || pool.key.is_given() || engine::is_encrypted(&disks);
     let passphrase = needs_key.then(|| pool.key.passphrase(&pool.dir)).transpose()?;
     passphrase.map(|passphrase| engine::check_passphrase(&disks, passphrase)).transpose()?;
     pool.make_private()?;

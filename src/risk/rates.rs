@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 use super::durability::SECONDS_PER_DAY;
 use super::trace::Trace;
+use crate::disk::{is_bucket, is_same_place};
 pub use config::RateConfig;
 use config::{DiskRateConfig, Source};
 use estimator::Estimator;
@@ -148,7 +149,7 @@ impl RateConfig {
 
 impl DiskRateConfig {
     fn is_for(&self, disk: &DiskFacts) -> bool {
-        self.path == disk.path
+        is_same_place(&self.path, &disk.path)
     }
 }
 
@@ -175,8 +176,10 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
     }
     let mut seen = Vec::new();
     for disk in &mut config.disk {
-        let path = base_dir.join(&disk.path);
-        disk.path = path.canonicalize().unwrap_or(path);
+        if !is_bucket(&disk.path) {
+            let path = base_dir.join(&disk.path);
+            disk.path = path.canonicalize().unwrap_or(path);
+        }
         if seen.contains(&disk.path) {
             return Err(format!("[[rates.disk]] names {:?} twice; keep one entry", disk.path));
         }

@@ -339,7 +339,7 @@ impl Disk for Handle {
         })
     }
 
-    fn buckets(&self) -> io::Result<Vec<Folder>> {
+    fn shard_folders(&self) -> io::Result<Vec<Folder>> {
         let is_bucket = |folder: &Folder| matches!(folder, Folder::Shards(_));
         let mut found: Vec<_> = self.look(|medium| {
             Ok(medium.files.keys().map(|name| name.folder()).filter(is_bucket).collect())

@@ -163,6 +163,13 @@ fn a_crash_while_a_mount_updates_a_stale_label_leaks_no_shard() {
 }
 
 #[test]
+fn an_empty_segment_that_is_dropped_after_its_disk_has_come_back_leaks_no_shard() {
+    for seed in [1907, 2701] {
+        run((seed, Features::Encryption), 60, 1, None).unwrap();
+    }
+}
+
+#[test]
 fn crashes_in_long_histories_lose_nothing_that_was_synced() {
     run_seeds(Features::None, 0..12, 300, 30);
     run_seeds(Features::Sharing, 6..12, 300, 10);

@@ -85,6 +85,8 @@ pub struct Contents {
     extents: Extents,
     /// The `Reference` records of the files.
     references: Tables,
+    /// False while there is no such record, which saves looking.
+    has_references: bool,
     shared: Shared,
     layers: Layers,
     staging: Staging,
@@ -99,9 +101,11 @@ impl Contents {
         codec: Codec,
         staged_limit_bytes: u64,
     ) -> Result<Self> {
+        let references = tables(Family::References);
         Ok(Contents {
+            has_references: !references.first::<Reference>(1)?.is_empty(),
             extents: Extents { tables: tables(Family::Extents) },
-            references: tables(Family::References),
+            references,
             shared: Shared::new(tables(Family::Shared))?,
             layers: Layers { tables: tables(Family::Layers) },
             staging: Staging::new(staged_limit_bytes),
@@ -210,7 +214,12 @@ impl Contents {
         self.last_placed = Some(ino);
         let Some(frame) = frame else { return self.extents.rewrite(log, (ino, offset), bytes) };
         let reference = self.shared.add_frame((&mut self.extents, log), frame)?;
-        spans::insert(&mut self.references, ino, (offset, reference))
+        self.refer(ino, (offset, reference))
+    }
+
+    fn refer(&mut self, ino: Ino, reference: (u64, Reference)) -> Result<()> {
+        self.has_references = true;
+        spans::insert(&mut self.references, ino, reference)
     }
 
     fn unstage(&mut self, log: &mut impl Segments, ino: Ino) -> Result<()> {
@@ -286,7 +295,7 @@ impl Contents {
     /// The file's last reference that starts before `end`.
     fn last_reference(&self, ino: Ino, end: u64) -> Result<Option<(u64, Reference)>> {
         let keys = (ino, 0)..=(ino, end.saturating_sub(1));
-        let last = self.shared.is_used().then(|| self.references.scan(keys, true).next()).flatten();
+        let last = self.has_references.then(|| self.references.scan(keys, true).next()).flatten();
         Ok(last.transpose()?.map(|((_, start), reference)| (start, reference)))
     }
 
@@ -304,7 +313,7 @@ impl Contents {
         let range = detached.rest_end.unwrap_or(range.start)..range.end;
         let mut runs =
             Vec::from_iter(detached.mappings.iter().map(|(at, it)| (*at, Run::Own(*it))));
-        if self.shared.is_used() {
+        if self.has_references {
             let references = spans::remove(&mut self.references, ino, range.clone())?;
             runs.extend(references.into_iter().map(|(at, it)| (at, Run::Shared(it))));
         }
@@ -415,7 +424,7 @@ impl Contents {
                 Run::Own(extent) => {
                     self.extents.detach(source.live(), at..at + extent.len, usize::MAX)?;
                     let reference = self.shared.adopt(&mut self.extents, extent, Holder::File)?;
-                    spans::insert(&mut self.references, source.live(), (at, reference))?;
+                    self.refer(source.live(), (at, reference))?;
                     reference
                 }
             };
@@ -425,7 +434,7 @@ impl Contents {
         let len = range.end - range.start;
         let cut = self.cut(cx, target, offset..offset + len, usize::MAX, !references.is_empty())?;
         for reference in &references {
-            spans::insert(&mut self.references, target, *reference)?;
+            self.refer(target, *reference)?;
         }
         let added_bytes = references.iter().map(|(_, reference)| reference.len).sum();
         Ok(Copied { len, added_bytes, replaced_bytes: cut.bytes })

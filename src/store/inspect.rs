@@ -39,7 +39,7 @@ impl<'a> Inspection<'a> {
     /// shards on any of them.
     pub fn sweep_logs(&self, drives: &[Arc<Drive>]) -> Vec<Folder> {
         self.store.log.sweep(drives);
-        let ask = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.buckets());
+        let ask = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.shard_folders());
         let answers = Vec::from_iter(drives.iter().map(ask));
         let mut folders = Vec::from_iter(answers.into_iter().flat_map(|it| it.wait()).flatten());
         folders.sort();

@@ -20,8 +20,34 @@ const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
 struct Framed {
     frame: Frame,
     stored_at: usize,
+    /// If all of it is wanted and it is not compressed, its place in the output. It is decrypted
+    /// there, which saves a copy, and only its tag goes after the output.
+    in_place: Option<usize>,
     /// Each is a range of the frame's bytes, and its place in the output.
     parts: Vec<(Range<usize>, usize)>,
+}
+
+impl Framed {
+    /// How many of its stored bytes go after the output. They are the last ones.
+    fn apart_bytes(&self) -> usize {
+        (self.frame.stored_len - self.in_place.map_or(0, |_| self.frame.len)) as usize
+    }
+
+    fn decode(&self, store: &Store, buffer: &mut [u8]) -> Option<()> {
+        let (out, rest) = buffer.split_at_mut(self.stored_at);
+        let (apart, mut parts) = (&mut rest[..self.apart_bytes()], self.parts.iter().cloned());
+        let Some(start) = self.in_place else {
+            let copy = |plain: &[u8]| {
+                parts
+                    .by_ref()
+                    .for_each(|(part, at)| out[at..][..part.len()].copy_from_slice(&plain[part]))
+            };
+            return store.codec.decode(&self.frame, apart, copy);
+        };
+        store.codec.decrypt(&self.frame, &mut out[start..][..self.frame.len as usize], apart)?;
+        parts.for_each(|(part, at)| out.copy_within(start + part.start..start + part.end, at));
+        Some(())
+    }
 }
 
 /// A read's output, and what it still needs from the shards after the state has given what it has.
@@ -54,27 +80,17 @@ impl Output {
                 (output.len, output.is_partial) = (at, true);
                 break;
             }
+            let in_place = (part_len == frame.len && !frame.is_compressed).then_some(at);
             let framed = output.frames.entry(frame.stored_at).or_insert_with(|| {
-                end += frame.stored_len as usize;
-                Framed { frame, stored_at: end - frame.stored_len as usize, parts: Vec::new() }
+                let framed = Framed { frame, stored_at: end, in_place, parts: Vec::new() };
+                end += framed.apart_bytes();
+                framed
             });
-            framed.parts.push((skip as usize..(skip + part_len) as usize, at));
+            if framed.in_place != Some(at) {
+                framed.parts.push((skip as usize..(skip + part_len) as usize, at));
+            }
         }
         (output, end)
-    }
-
-    fn decode(&self, store: &Store, mut buffer: Buffer) -> Result<Buffer> {
-        for Framed { frame, stored_at, parts } in self.frames.values() {
-            let (out, stored) = buffer.split_at_mut(*stored_at);
-            let copy = |plain: &[u8]| {
-                parts
-                    .iter()
-                    .for_each(|(it, at)| out[*at..][..it.len()].copy_from_slice(&plain[it.clone()]))
-            };
-            let stored = &mut stored[..frame.stored_len as usize];
-            store.codec.decode(frame, stored, copy).ok_or(Error::Corrupt)?;
-        }
-        Ok(buffer)
     }
 }
 
@@ -95,9 +111,13 @@ impl ReadPlan {
                 } as usize;
         }
         plan.out[filled..len].fill(0);
-        let frames = plan.output.frames.values().map(|it| (it.frame, it.stored_at));
-        for (frame, mut at) in Vec::from_iter(frames) {
-            for extent in state.resolver().frame_extents(&frame)? {
+        let places = plan.output.frames.values().flat_map(|it| {
+            let Range { start, end } = it.frame.stored();
+            let middle = end - it.apart_bytes() as u64;
+            [(start..middle, it.in_place.unwrap_or(0)), (middle..end, it.stored_at)]
+        });
+        for (stored, mut at) in Vec::from_iter(places) {
+            for extent in state.resolver().frame_extents(stored)? {
                 plan.add(state, extent, at)?;
                 at += extent.len as usize;
             }
@@ -203,7 +223,12 @@ impl Started {
             };
             block::copy_out(&blocks, span.skip, &mut out[at..][..span.len]);
         }
-        Ok(Bytes { buffer: output.decode(store, out)?, len: output.len })
+        output
+            .frames
+            .values()
+            .try_for_each(|it| it.decode(store, &mut out))
+            .ok_or(Error::Corrupt)?;
+        Ok(Bytes { buffer: out, len: output.len })
     }
 }
 

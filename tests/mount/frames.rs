@@ -161,6 +161,15 @@ fn a_changed_key_opens_the_disks_alone_and_an_absent_disk_is_named() {
 }
 
 #[test]
+fn a_plain_pool_ignores_the_variable_and_refuses_a_key_that_is_named_to_recover_it() {
+    let site = Site::with_pool();
+    site.sh("echo 'of another pool' > key; rm -r pool");
+    site.refused(&format!("recover pool {DISKS} --key-file key"), 1, "is not encrypted");
+    site.ok(&format!("recover pool {DISKS}"));
+    site.ok("mount pool mnt");
+}
+
+#[test]
 fn the_daemon_of_an_encrypted_pool_dumps_no_core() {
     // The kernel gives the entries in /proc of a process that cannot dump to the group of root.
     let group_of_entries = |site: Site| {

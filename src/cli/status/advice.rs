@@ -51,10 +51,10 @@ fn no_room(dir: &str, status: &Status) -> Option<String> {
     let is_short =
         status.logical_bytes > 0 && status.read_only.is_none() && too_few_disks(status).is_none();
     let is_nearly_full = status.available_bytes <= status.logical_bytes / 100;
-    if is_short && is_nearly_full && status.snapshot_bytes > status.available_bytes {
+    if is_short && is_nearly_full && status.snapshot_bytes > status.logical_bytes / 100 {
         return Some(format!(
             "the pool is full, and snapshots hold {} that no file has any more; `ebbfs snapshot list \
-             {dir}` shows what deleting each would give back",
+             {dir}` shows what deleting each would give back, or run `ebbfs disk add {dir} DISK`",
             format_size(status.snapshot_bytes)
         ));
     }

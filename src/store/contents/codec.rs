@@ -142,14 +142,21 @@ impl Codec {
         })
     }
 
+    /// The first step of `decode`, and the only one for a frame that is not compressed.
+    pub fn decrypt(&self, frame: &Frame, text: &mut [u8], tag: &[u8]) -> Option<()> {
+        match (&self.key, &frame.salt) {
+            (Some(key), Some(salt)) => key.decrypt(Purpose::Data, &[], (salt, tag), text),
+            (None, None) => Some(()),
+            _ => None,
+        }
+    }
+
     /// Hands `take` the file data of a frame. `None` if `stored` is not what was written: the salt
     /// is in the record alone, so no other frame passes for this one.
     pub fn decode(&self, frame: &Frame, stored: &mut [u8], take: impl FnOnce(&[u8])) -> Option<()> {
-        let text = match (&self.key, &frame.salt) {
-            (Some(key), Some(salt)) => key.decrypt(Purpose::Data, &[], salt, stored)?,
-            (None, None) => stored,
-            _ => return None,
-        };
+        let tag_bytes = if self.key.is_some() { TAG_BYTES } else { 0 };
+        let (text, tag) = stored.split_at_mut(stored.len().checked_sub(tag_bytes)?);
+        self.decrypt(frame, text, tag)?;
         if !frame.is_compressed {
             return (text.len() as u64 == frame.len).then(|| take(text));
         }

@@ -24,13 +24,20 @@ impl Layers {
         Ok(self.tables.range(first..=Key::limits().1, 1)?.pop())
     }
 
-    /// The layers in `ids` that a file has, oldest first.
+    /// The layers in `ids` that a file may have, oldest first.
     fn of(&self, ino: Ino, mut ids: Range<SnapshotId>) -> impl Iterator<Item = Result<Layer>> {
+        let is_one = ids.start.0 + 1 == ids.end.0;
         std::iter::from_fn(move || {
-            let keys = ((ino, ids.start), 0)..=((ino, SnapshotId(ids.end.0 - 1)), u64::MAX);
-            let found =
-                (!ids.is_empty()).then(|| self.tables.scan::<Past>(keys, false).next())??;
-            Some(found.map(|((layer, _), _)| layer).inspect(|(_, id)| ids.start.0 = id.0 + 1))
+            let found = match ids.is_empty() {
+                true => return None,
+                // Looking into one layer costs no more than asking whether the file has it.
+                false if is_one => Ok((ino, ids.start)),
+                false => {
+                    let keys = ((ino, ids.start), 0)..=((ino, SnapshotId(ids.end.0 - 1)), u64::MAX);
+                    self.tables.scan::<Past>(keys, false).next()?.map(|((layer, _), _)| layer)
+                }
+            };
+            Some(found.inspect(|(_, id)| ids.start.0 = id.0 + 1))
         })
     }
 
@@ -45,8 +52,12 @@ impl Layers {
     ) -> Result<Vec<(u64, Past)>> {
         let mut found = Vec::<(u64, Past)>::new();
         for layer in self.of(ino, ids) {
-            let records = spans::overlapping::<_, Past>(&self.tables, layer?, range.clone());
-            let records: Vec<_> = records.take(limit).collect::<Result<_>>()?;
+            let records: Vec<(u64, Past)> = match limit {
+                usize::MAX => spans::all_overlapping(&self.tables, layer?, range.clone())?,
+                _ => spans::overlapping(&self.tables, layer?, range.clone())
+                    .take(limit)
+                    .collect::<Result<_>>()?,
+            };
             if let Some((start, last)) = records.last().filter(|_| records.len() == limit) {
                 range.end = range.end.min(start + last.len);
             }
@@ -72,12 +83,13 @@ impl Layers {
         (ino, id): Layer,
         mut range: Range<u64>,
     ) -> Result<Vec<(SnapshotId, Range<u64>)>> {
-        let mut needed = Vec::new();
+        let (mut needed, end) =
+            (Vec::new(), id.min(SnapshotId(files.snapshots().totals().last_id + 1)));
         files.visit_sizes((ino, id), range.start, |viewer, size| {
             let mut seen = range.start..range.end.min(size);
             if !seen.is_empty() {
                 range.start = seen.end;
-                let kept = self.read(ino, viewer..id, &mut seen, usize::MAX)?;
+                let kept = self.read(ino, viewer..end, &mut seen, usize::MAX)?;
                 needed.extend(gaps(seen, &kept).into_iter().map(|gap| (viewer, gap)));
             }
             Ok(!range.is_empty())

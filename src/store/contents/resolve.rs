@@ -58,11 +58,11 @@ impl<'a> Resolver<'a> {
         range: &mut Range<u64>,
         limit: usize,
     ) -> Result<Vec<(u64, Run)>> {
-        let (Contents { extents, references, shared, layers, .. }, ino) =
+        let (Contents { extents, references, has_references, layers, .. }, ino) =
             (self.contents, node.live());
         let own = take_some(extents.within(ino, range.clone()), range, limit)?;
         let mut runs = Vec::from_iter(own.into_iter().map(|(at, it)| (at, Run::Own(it))));
-        if shared.is_used() {
+        if *has_references {
             let found =
                 take_some(spans::overlapping(references, ino, range.clone()), range, limit)?;
             runs.extend(found.into_iter().map(|(at, it)| (at, Run::Shared(it))));
@@ -116,9 +116,9 @@ impl<'a> Resolver<'a> {
         self.contents.shared.backings(&self.contents.extents, reference)
     }
 
-    /// The extents that hold a frame's stored bytes, in order.
-    pub(in crate::store) fn frame_extents(&self, frame: &Frame) -> Result<Vec<Extent>> {
-        let mappings = self.contents.extents.within(Ino::FRAMES, frame.stored());
+    /// The extents that hold some stored bytes of frames, in order.
+    pub(in crate::store) fn frame_extents(&self, stored: Range<u64>) -> Result<Vec<Extent>> {
+        let mappings = self.contents.extents.within(Ino::FRAMES, stored);
         mappings.map(|mapping| Ok(mapping?.1)).collect()
     }
 
@@ -137,7 +137,7 @@ impl<'a> Resolver<'a> {
                 Backing::Framed { frame, .. } if last_frame.replace(frame) == Some(frame) => {
                     continue;
                 }
-                Backing::Framed { frame, .. } => self.frame_extents(&frame)?,
+                Backing::Framed { frame, .. } => self.frame_extents(frame.stored())?,
             };
             for extent in extents {
                 match stored

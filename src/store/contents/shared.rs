@@ -72,11 +72,6 @@ impl Shared {
         &self.totals
     }
 
-    /// False if no file of the pool has ever had a reference, which saves looking for them.
-    pub fn is_used(&self) -> bool {
-        self.totals.next_address > 0
-    }
-
     fn allocate(&mut self, len: u64, holder: Holder) -> Result<Reference> {
         let (address, mut share) =
             (self.totals.next_address, Share { len, files: 0, snapshots: 0 });

@@ -75,6 +75,27 @@ pub fn overlapping<P: Key + Copy, S: Span + Record<Key = (P, u64)>>(
     found.filter(move |entry| !matches!(entry, Ok((at, span)) if at + span.len() <= start))
 }
 
+/// Like `overlapping`, for a caller that wants them all. It takes one search and not two.
+pub fn all_overlapping<P: Key + Copy, S: Span + Record<Key = (P, u64)>>(
+    tables: &Tables,
+    space: P,
+    range: Range<u64>,
+) -> Result<Vec<(u64, S)>> {
+    let mut found = Vec::new();
+    if range.is_empty() {
+        return Ok(found);
+    }
+    for entry in tables.scan::<S>((space, 0)..=(space, range.end - 1), true) {
+        let ((_, at), span) = entry?;
+        found.extend((at + span.len() > range.start).then_some((at, span)));
+        if at <= range.start {
+            break;
+        }
+    }
+    found.reverse();
+    Ok(found)
+}
+
 /// Adds a record where `space` has none, and joins it to the one before if it continues that.
 pub fn insert<P: Key + Copy, S: Span + PartialEq + Record<Key = (P, u64)>>(
     tables: &mut Tables,
@@ -98,7 +119,7 @@ pub fn remove<P: Key + Copy, S: Span + Record<Key = (P, u64)>>(
     space: P,
     range: Range<u64>,
 ) -> Result<Vec<(u64, S)>> {
-    let found: Vec<_> = overlapping::<P, S>(tables, space, range.clone()).collect::<Result<_>>()?;
+    let found = all_overlapping::<P, S>(tables, space, range.clone())?;
     for &whole in &found {
         let [before, after] = [0..range.start, range.end..u64::MAX].map(|it| clip(whole, &it));
         match before.1.len() {
