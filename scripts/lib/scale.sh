@@ -35,6 +35,22 @@ idle_cost() {
     row idle "$(calc '%.2f%% of a core' "(${after[0]} - ${before[0]}) / 1e8"), $((after[1] - before[1])) bytes written"
 }
 
+written_bytes() { awk '/^wchar/ { print $2 }' "/proc/$daemon_pid/io"; }
+
+# snapshot_cost FILES
+snapshot_cost() {
+    local start before number
+    ebbfs snapshot create "$work/pool" >/dev/null
+    ebbfs wait "$work/pool"
+    for number in {1..21}; do
+        before=$(written_bytes) start=$EPOCHREALTIME
+        ebbfs snapshot create "$work/pool" "$number" >/dev/null
+        record "snapshot.$1" "$(calc %.1f "1000 * ($EPOCHREALTIME - $start)")"
+        record "written.$1" $(($(written_bytes) - before))
+    done
+    row "snapshot, median of 21" "$(median "snapshot.$1") ms, $(median "written.$1") bytes written"
+}
+
 crash() {
     kill -9 "$daemon_pid"
     retry test ! -e "/proc/$daemon_pid/fd/0"
@@ -58,6 +74,11 @@ restarts() {
 scale() {
     local files gibs
     ulimit -n 1024
+    echo "1000 files"
+    set_up ebbfs
+    each "create, all of them" create 1000
+    snapshot_cost 1000
+    discard
     for files in 100000 1000000; do
         echo "$files files"
         set_up ebbfs
@@ -70,6 +91,7 @@ scale() {
         each "delete, 40,000 at random" delete $files 40000
         peak_memory "while deleting"
         idle_cost
+        snapshot_cost $files
         discard
     done
     for gibs in 2 20; do

@@ -1,23 +1,5 @@
 # shellcheck shell=bash disable=SC2154
-# The sharing suite of scripts/bench: what snapshots and copies cost, and what compression saves.
-
-written_bytes() { awk '/^wchar/ { print $2 }' "/proc/$daemon_pid/io"; }
-
-snapshot_cost() {
-    local start before round
-    set_up ebbfs
-    workload create "$dir" "$1" >/dev/null
-    ebbfs snapshot create "$work/pool" >/dev/null
-    ebbfs wait "$work/pool"
-    for round in {1..21}; do
-        start=$EPOCHREALTIME before=$(written_bytes)
-        ebbfs snapshot create "$work/pool" "$round" >/dev/null
-        record "snapshot.$1" "$(calc %.1f "1000 * ($EPOCHREALTIME - $start)")"
-        record "written.$1" $(($(written_bytes) - before))
-    done
-    row "snapshot of $1 files" "$(median "snapshot.$1") ms, $(median "written.$1") bytes written"
-    discard
-}
+# The sharing suite of scripts/bench: what a copy costs, and what compression saves.
 
 copy_cost() {
     local before
@@ -56,11 +38,7 @@ compression_sizes() {
 }
 
 sharing() {
-    choose_jobs snapshot copy compression
-    if is_wanted snapshot; then
-        snapshot_cost 1000
-        snapshot_cost 1000000
-    fi
+    choose_jobs copy compression
     if is_wanted copy; then copy_cost; fi
     if is_wanted compression; then compression_sizes; fi
 }
