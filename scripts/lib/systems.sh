@@ -11,7 +11,10 @@ is_installed() {
     local program package
     case $1 in
     ebbfs | ebbfs-noxattr | ebbfs-snapshots | ebbfs-zstd | ebbfs-encrypted | backing) return ;;
-    ebbfs-other) [[ -x ${OTHER_EBBFS:-} ]] && return || misused "ebbfs-other needs OTHER_EBBFS" ;;
+    ebbfs-other)
+        [[ -x ${OTHER_EBBFS:-} ]] || misused "ebbfs-other needs OTHER_EBBFS"
+        return
+        ;;
     gluster) program=glusterfs package=glusterfs-server ;;
     zfs) program=zfs-fuse package=zfs-fuse ;;
     btrfs) program=mkfs.btrfs package=btrfs-progs ;;
