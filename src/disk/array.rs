@@ -414,9 +414,14 @@ impl Array {
     fn may_return(&self, path: &Path, found: &Found, grudges: &mut Grudges) -> bool {
         let (epoch, log) = self.newest.lock().clone();
         let claims = self.claim.get().zip(found.claim.as_ref());
-        if log.has_parted_from(epoch, &found.label)
-            || claims.is_some_and(|(ours, theirs)| theirs.generation > ours.generation)
-        {
+        let later = claims.filter(|(ours, theirs)| theirs.generation > ours.generation);
+        // A directory may have been carried to another machine, but a bucket is where both mounts
+        // expect it. The other one took the pool over while this one could not reach the store.
+        if let Some((_, theirs)) = later.filter(|_| found.disk.kind() == Kind::Bucket) {
+            self.context.yield_to(theirs, path);
+            return false;
+        }
+        if log.has_parted_from(epoch, &found.label) || later.is_some() {
             if grudges.parted.insert(path.to_owned()) {
                 log::warn!("{path:?} was mounted apart from these disks; it is left alone");
             }
@@ -468,7 +473,11 @@ impl Array {
                     |disk: &dyn Disk| drive.drawing(Priority::Metadata, || label.write(disk));
                 let written = drive.run(Lane::Urgent, write);
                 drive.check_owner()?;
-                written.inspect_err(|error| drive.worsen(DiskCondition::Failed, error))
+                // A bucket whose quota is raised can come back, which a failed disk cannot.
+                written.inspect_err(|error| match drive.is_bucket() && is_full(error) {
+                    true => drive.worsen(DiskCondition::Missing, error),
+                    false => drive.worsen(DiskCondition::Failed, error),
+                })
             }));
         }
         let may_trail = |drive: &Drive| {

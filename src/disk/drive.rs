@@ -5,7 +5,7 @@
 //! that comes back gets a new drive. A drive that is out of service keeps no descriptor open.
 
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
@@ -36,6 +36,16 @@ pub(super) struct Context {
     pub detours: AtomicU64,
     /// The host of the mount that has taken the disks over, if one has.
     pub usurper: OnceLock<String>,
+}
+
+impl Context {
+    /// Ends this mount's writes, because another has left `claim` on the disk at `path`.
+    pub fn yield_to(&self, claim: &Claim, path: &Path) {
+        if self.usurper.set(claim.host.clone()).is_ok() {
+            log::error!("a mount on {} has taken over {path:?}", claim.host);
+            self.changes.fetch_add(1, SeqCst);
+        }
+    }
 }
 
 pub struct Drive {
@@ -345,11 +355,13 @@ impl Drive {
     /// Fails if another mount has claimed the disk. The caller is one of the drive's threads.
     pub(super) fn check_owner(&self) -> io::Result<()> {
         let Some(left) = self.claim.get() else { return Ok(()) };
-        if let Some(found) = Claim::read(&*self.disk).filter(|found| Some(found) != left.as_ref())
-            && self.context.usurper.set(found.host.clone()).is_ok()
-        {
-            log::error!("a mount on {} has taken over {:?}", found.host, self.path);
-            self.context.changes.fetch_add(1, SeqCst);
+        match Claim::read(&*self.disk) {
+            Some(found) if Some(&found) != left.as_ref() => {
+                self.context.yield_to(&found, &self.path);
+            }
+            // A bucket that has stopped answering may hold another mount's claim by now.
+            None if self.is_bucket() => _ = self.disk.probe().inspect_err(|it| self.lose(it))?,
+            _ => {}
         }
         if self.context.usurper.get().is_some() { Err(offline()) } else { Ok(()) }
     }

@@ -60,7 +60,11 @@ impl Places {
 
     pub(super) fn site(&self, place: &Path) -> io::Result<Site> {
         let prepare = || {
-            let address = Address::parse(&Address::complete(place)?)?;
+            // An address that was recorded has an endpoint, and takes nothing from the environment.
+            let address = match Address::parse(place)? {
+                address if address.endpoint().is_ok() => address,
+                _ => Address::parse(&Address::complete(place)?)?,
+            };
             let (tally, tenancy) =
                 self.buckets.lock().entry(location(&address)?).or_default().clone();
             let client = Client::new(&address, self.agent(&address)?, self.timeout / 2, tally)?;

@@ -18,11 +18,12 @@ use super::faults::{is_intact, store};
 use super::history::{Features, History};
 use super::journal::afresh;
 use super::model::read_tree;
-use super::rig::{Outcome, place, require};
+use super::rig::{Outcome, ROOMY_BYTES, Rig, place, require};
 use super::{power, seeds};
 use crate::disk::bucket::{Listing, Objects, Site};
 use crate::disk::{FileName, ShardName};
 use crate::engine::Engine;
+use crate::report::DiskCondition;
 
 /// Histories whose seeds start here have buckets alone, and those from twice this have both kinds.
 const BUCKET_SEEDS: u64 = 1_000_000_000;
@@ -160,6 +161,7 @@ impl Objects for Store {
     fn delete(&self, keys: &[String]) -> io::Result<()> {
         keys.iter().try_for_each(|key| {
             self.change(|medium| {
+                medium.deleted_keys.push(key.clone());
                 match whole_file(key) {
                     Some(name) => medium.files.remove(&name),
                     None => medium.pieces.remove(key),
@@ -267,4 +269,57 @@ fn a_mount_on_buckets_that_has_been_overtaken_acknowledges_nothing() {
         old.close().ok();
         assert!(is_intact(&afresh(&rig).open().unwrap(), &file), "seed {seed}");
     }
+}
+
+fn six_buckets() -> Rig {
+    let ladder = "2+2,4+2".parse().unwrap();
+    Rig::format_at(places(BUCKET_SEEDS, 6), ROOMY_BYTES, &ladder, None).unwrap()
+}
+
+fn afflict(rig: &Rig, count: usize, ailment: Ailment) {
+    rig.disks.room().media.values_mut().take(count).for_each(|medium| medium.ailment = ailment);
+}
+
+#[test]
+fn no_shard_is_uploaded_under_a_name_that_a_late_deletion_could_hit() {
+    let rig = six_buckets();
+    let engine = rig.open().unwrap();
+    store(&engine, "less than a row", 100);
+    engine.close().unwrap();
+    let engine = rig.open().unwrap();
+    store(&engine, "the rest of its segment", 200_000);
+    engine.close().unwrap();
+    for medium in rig.disks.room().media.values() {
+        let mut deleted = medium.deleted_keys.iter().filter_map(|key| whole_file(key));
+        assert_eq!(deleted.find(|name| medium.files.contains_key(name)), None);
+    }
+}
+
+#[test]
+fn a_mount_that_was_cut_off_from_its_buckets_learns_who_took_them_over() {
+    let rig = six_buckets();
+    let old = rig.open().unwrap();
+    afflict(&rig, 6, Ailment::Absent);
+    old.wait().ok();
+    assert!(old.store.array.writable_drives().is_empty());
+    afflict(&rig, 6, Ailment::None);
+    let new = afresh(&rig).open().unwrap();
+    let file = store(&new, "of the new mount", 90_000);
+
+    old.wait().ok();
+    assert!(old.status().unwrap().read_only.unwrap().contains("taken it over"));
+    assert!(is_intact(&new, &file));
+}
+
+#[test]
+fn a_bucket_that_had_no_room_for_its_label_returns_when_it_has() {
+    let rig = six_buckets();
+    afflict(&rig, 1, Ailment::Refusing(libc::ENOSPC));
+    let engine = rig.open().unwrap();
+    let file = store(&engine, "file", 90_000);
+    afflict(&rig, 1, Ailment::None);
+    engine.wait().unwrap();
+    let drives = engine.store.array.drives();
+    assert!(drives.iter().all(|drive| drive.condition() == DiskCondition::Online));
+    assert!(drives.len() == 6 && is_intact(&engine, &file));
 }

@@ -54,6 +54,8 @@ pub struct Medium {
     pub files: BTreeMap<FileName, File>,
     /// In a bucket, the objects that are not whole files, by their names.
     pub pieces: BTreeMap<String, File>,
+    /// In a bucket, the names in every request to delete, whether or not they were there.
+    pub deleted_keys: Vec<String>,
     deleted: BTreeMap<FileName, File>,
     pub ailment: Ailment,
     pub total_bytes: u64,

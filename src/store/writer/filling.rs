@@ -154,7 +154,10 @@ impl Filling {
 
     /// Deletes the shard files of a segment that has no row on them.
     pub fn discard(self) -> Vec<Ticket<()>> {
-        self.outputs.into_iter().flatten().map(Output::discard).collect()
+        // A bucket has nothing before the first sync. A deletion that was held up on its way there
+        // would hit the shard that the next mount writes under the same name.
+        let may_exist = |output: &Output| self.syncing_rows > 0 || !output.drive().is_bucket();
+        self.outputs.into_iter().flatten().filter(may_exist).map(Output::discard).collect()
     }
 
     /// Copies as much of `bytes` as the open row takes, and returns how much that is.
