@@ -30,16 +30,18 @@ pub fn seeds(usual: Range<u64>) -> Range<u64> {
 
 #[test]
 fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
-    let mut most_jobs = 0;
+    let (mut most_jobs, mut most_tasks) = (0, 0);
     for seed in seeds(0..48) {
         let mut history =
             history::History::with(seed, history::Features::ALL[(seed / 6 % 4) as usize]);
         let step = |_| {
-            most_jobs = most_jobs.max(history.engine.upkeep.most_jobs());
+            let (jobs, tasks) = history.engine.upkeep.most_at_once();
+            (most_jobs, most_tasks) = (most_jobs.max(jobs), most_tasks.max(tasks));
             history.step()
         };
         let ran = (0..400).try_for_each(step).and_then(|()| history.finish());
         ran.unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
     }
     assert!(most_jobs > 2, "no history interleaved its jobs");
+    assert!(most_tasks > 1, "no job worked on two stripes of its group at once");
 }

@@ -267,9 +267,9 @@ impl Upkeep {
         self.dispatcher.lock().inspections()
     }
 
-    /// The most jobs that were ever under way at once.
+    /// The most jobs that were ever under way at once, and the most tasks in one of them.
     #[cfg(test)]
-    pub fn most_jobs(&self) -> usize {
-        self.dispatcher.lock().most_jobs()
+    pub fn most_at_once(&self) -> (usize, usize) {
+        self.dispatcher.lock().most_at_once()
     }
 }

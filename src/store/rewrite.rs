@@ -40,26 +40,38 @@ pub enum Change {
 }
 
 impl Change {
-    /// The stripes that it reads, and what it computes from them.
-    fn execution(&self, store: &Store, state: &State, group: &Group) -> (Vec<Stripe>, Execution) {
-        let rungs = state.catalog().rungs();
-        let (old, goal) = match self {
+    /// The stripes of `group` that it replaces.
+    pub fn stripes(&self, state: &State, group: &Group) -> Vec<Stripe> {
+        match self {
             Change::Convert(pieces) => {
+                let rungs = state.catalog().rungs();
                 let slots = pieces[0].0.slot..pieces[pieces.len() - 1].0.slots(rungs).end;
                 let old = group.stripes.iter().filter(|stripe| slots.contains(&stripe.slot));
                 let old = Vec::from_iter(old.cloned());
                 assert!(old.iter().flat_map(Stripe::slots).eq(slots), "it covers whole stripes");
+                old
+            }
+            Change::Rebuild { stripe, .. } => {
+                let old = group.stripes.iter().find(|it| it.id() == *stripe).cloned();
+                vec![old.expect("the lease keeps the stripe in its group")]
+            }
+        }
+    }
+
+    /// The stripes that it reads, and what it computes from them.
+    fn execution(&self, store: &Store, state: &State, group: &Group) -> (Vec<Stripe>, Execution) {
+        let (rungs, old) = (state.catalog().rungs(), self.stripes(state, group));
+        let goal = match self {
+            Change::Convert(pieces) => {
                 let (to, wanted) =
                     pieces.iter().map(|(piece, wanted)| (piece.code, *wanted)).unzip();
-                (old, Goal::Convert { to, wanted })
+                Goal::Convert { to, wanted }
             }
-            Change::Rebuild { stripe, places, .. } => {
-                let old = group.stripes.iter().find(|it| it.id() == *stripe).cloned();
+            Change::Rebuild { places, .. } => {
                 let subs = |&shard: &usize| {
                     (0..store.geometry.alpha).map(move |sub| Symbol { stripe: 0, shard, sub })
                 };
-                let goal = Goal::Recover(places.iter().flat_map(subs).collect());
-                (vec![old.expect("the lease keeps the stripe in its group")], goal)
+                Goal::Recover(places.iter().flat_map(subs).collect())
             }
         };
         let execution =
@@ -181,15 +193,17 @@ pub struct Rewrite {
     sweep: Sweep,
     /// The reservations at first, and then the writes of each of the last few steps.
     in_flight: VecDeque<Vec<Ticket<()>>>,
+    /// They start with the last writes, so that the rewrites of one job sync together.
+    syncs: Option<Vec<Ticket<()>>>,
     is_conversion: bool,
     written_bytes: u64,
 }
 
 impl Rewrite {
-    /// Chooses the disks of the new shards, and has them set the room aside.
+    /// Chooses the disks of the new shards, has them set the room aside, and hints at the first reads.
     pub fn new(lease: &Lease, change: &Change) -> Result<Rewrite> {
         let store = &lease.store;
-        store.update(|state| {
+        let mut rewrite = store.update(|state| {
             let group = state.catalog().group(lease.group)?;
             let (old, mut execution) = change.execution(store, state, &group);
             let mut draft = match change {
@@ -216,9 +230,12 @@ impl Rewrite {
                 execution,
                 sweep: Sweep::new(&store.geometry, store.geometry.columns(), symbols),
                 is_conversion: matches!(change, Change::Convert(_)),
+                syncs: None,
                 written_bytes: 0,
             })
-        })
+        })?;
+        rewrite.sweep.look_ahead(|ahead| rewrite.execution.prefetch(&store.stripes, ahead));
+        Ok(rewrite)
     }
 
     fn write(&mut self, symbols: Symbols, columns: Range<usize>) -> Vec<Ticket<()>> {
@@ -240,10 +257,10 @@ impl Rewrite {
         writes
     }
 
-    /// Makes the new shards durable, and puts them in the records.
+    /// Puts the new shards in the records, once they are durable.
     fn finish(&mut self) -> Result<Cost> {
+        await_all(self.syncs.take().expect("the last step has started the syncs"))?;
         let (store, geometry) = (&self.store, self.store.geometry);
-        await_all(self.shards.values().map(|shard| shard.output.sync()).collect())?;
         self.new.retain(|stripe| stripe.shards.len() > geometry.data_shards(stripe));
         // Losses that each narrow stripe could bear might together be too many for the wide one.
         let is_present = |stripe: &Stripe| {
@@ -291,8 +308,11 @@ impl Work for Rewrite {
         if columns.start == 0 || self.in_flight.len() >= STEPS_IN_FLIGHT {
             self.in_flight.pop_front().map_or(Ok(()), await_all)?;
         }
-        let writes = self.write(symbols, columns);
+        let writes = self.write(symbols, columns.clone());
         self.in_flight.push_back(writes);
+        if columns.end == self.store.geometry.columns() {
+            self.syncs = Some(self.shards.values().map(|shard| shard.output.sync()).collect());
+        }
         Ok(Step::Moved(self.execution.read_bytes + self.written_bytes - moved_before))
     }
 }

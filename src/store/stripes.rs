@@ -63,12 +63,17 @@ impl Sweep {
         Sweep { next: 0, end: columns, step, hinted_to: 0, hint_step }
     }
 
-    /// The next columns to read. `hint` is first told those that the disks should start on.
-    pub fn next(&mut self, mut hint: impl FnMut(Range<usize>)) -> Option<Range<usize>> {
+    /// Tells `hint` the columns that the disks should start on, if there are any more.
+    pub fn look_ahead(&mut self, mut hint: impl FnMut(Range<usize>)) {
         while self.hinted_to < self.end.min(self.next + self.hint_step) {
             let end = self.end.min(self.hinted_to + self.hint_step);
             hint(std::mem::replace(&mut self.hinted_to, end)..end);
         }
+    }
+
+    /// The next columns to read. It first looks ahead.
+    pub fn next(&mut self, hint: impl FnMut(Range<usize>)) -> Option<Range<usize>> {
+        self.look_ahead(hint);
         let end = self.end.min(self.next + self.step);
         Some(std::mem::replace(&mut self.next, end)..end).filter(|columns| !columns.is_empty())
     }

@@ -40,19 +40,22 @@ impl Kind {
     }
 }
 
+/// The disk of each shard that one task reads. A job has one for each task that it runs at once.
+pub(super) type Sources = Vec<DiskId>;
+
 type Ended = (u64, Job, Result<()>);
 
 pub(super) struct Crew {
     store: Arc<Store>,
     pacer: Arc<Pacer>,
-    /// Each job's kind, and the disk of each shard that it reads.
-    under_way: BTreeMap<u64, (Kind, Vec<DiskId>)>,
+    under_way: BTreeMap<u64, (Kind, Vec<Sources>)>,
     started: u64,
     ended: (Sender<Ended>, Receiver<Ended>),
     /// The jobs that have no thread.
     interleaved: Vec<(u64, Job)>,
+    /// The most jobs that were ever under way at once, and the most tasks in one of them.
     #[cfg(test)]
-    pub most_jobs: usize,
+    pub most_at_once: (usize, usize),
 }
 
 impl Crew {
@@ -65,7 +68,7 @@ impl Crew {
             ended: crossbeam_channel::unbounded(),
             interleaved: Vec::new(),
             #[cfg(test)]
-            most_jobs: 0,
+            most_at_once: (0, 0),
         }
     }
 
@@ -77,38 +80,49 @@ impl Crew {
         self.kinds().filter(|kind| test(*kind)).count()
     }
 
-    /// The jobs that count against work of `urgency`. Nothing less urgent holds up a repair.
-    fn rivals(&self, urgency: Option<Urgency>) -> impl Iterator<Item = &(Kind, Vec<DiskId>)> {
+    /// The tasks that count against work of `urgency`. Nothing less urgent holds up a repair.
+    fn rivals(&self, urgency: Option<Urgency>) -> impl Iterator<Item = &Sources> {
         let is_repair = |urgency: Option<Urgency>| urgency.is_some_and(Urgency::is_repair);
         let counts = move |kind: Kind| is_repair(kind.urgency()) || !is_repair(urgency);
-        self.under_way.values().filter(move |(kind, _)| kind.is_paced() && counts(*kind))
+        let jobs =
+            self.under_way.values().filter(move |(kind, _)| kind.is_paced() && counts(*kind));
+        jobs.flat_map(|(_, tasks)| tasks)
     }
 
-    pub fn has_place(&self, urgency: Option<Urgency>, allowance: Allowance) -> bool {
-        self.rivals(urgency).count() < allowance.jobs
+    /// Whether a task may start, beside those under way and this many that are `starting`.
+    pub fn has_place(
+        &self,
+        urgency: Option<Urgency>,
+        allowance: Allowance,
+        starting: usize,
+    ) -> bool {
+        self.rivals(urgency).count() + starting < allowance.jobs
     }
 
-    /// Whether each drive that a job would read has budget left.
+    /// Whether each drive that a task would read has budget left, beside those that are `starting`.
     pub fn has_budget(
         &self,
         urgency: Option<Urgency>,
         allowance: Allowance,
+        starting: &[Sources],
         sources: &[DiskId],
     ) -> bool {
         let mut load = BTreeMap::<DiskId, u32>::new();
-        for disk in self.rivals(urgency).flat_map(|(_, sources)| sources) {
+        for disk in self.rivals(urgency).chain(starting).flatten() {
             *load.entry(*disk).or_default() += 1;
         }
         sources.iter().all(|disk| load.get(disk).is_none_or(|it| *it < allowance.shards_per_drive))
     }
 
-    pub fn start(&mut self, kind: Kind, sources: Vec<DiskId>, mut job: Job) {
+    pub fn start(&mut self, kind: Kind, sources: Vec<Sources>, mut job: Job) {
         self.started += 1;
         let id = self.started;
         self.under_way.insert(id, (kind, sources));
         #[cfg(test)]
         {
-            self.most_jobs = self.most_jobs.max(self.count(|kind| kind.urgency().is_some()));
+            let jobs = self.count(|kind| kind.urgency().is_some());
+            let (most_jobs, most_tasks) = self.most_at_once;
+            self.most_at_once = (most_jobs.max(jobs), most_tasks.max(self.under_way[&id].1.len()));
         }
         if !self.store.array.is_threaded() {
             return self.interleaved.push((id, job));

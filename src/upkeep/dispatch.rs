@@ -291,7 +291,7 @@ impl Dispatcher {
         // The weakest stripes have the drives to themselves.
         let is_weaker =
             |kind: Kind| kind.urgency().is_some_and(|it| it.is_repair() && it < urgency);
-        self.crew.has_place(Some(urgency), allowance)
+        self.crew.has_place(Some(urgency), allowance, 0)
             && self.crew.count(is_weaker) == 0
             && (!is_tight || others == 0)
     }
@@ -318,7 +318,7 @@ impl Dispatcher {
         let allowance = self.shared.pacer.allowance(Some(urgency));
         let (kind, has_budget) = match &sources {
             Some(disks) => {
-                (Kind::Rewrite(urgency), self.crew.has_budget(Some(urgency), allowance, disks))
+                (Kind::Rewrite(urgency), self.crew.has_budget(Some(urgency), allowance, &[], disks))
             }
             // Copies that ran side by side would mix their files in the log.
             None => {
@@ -331,10 +331,19 @@ impl Dispatcher {
         self.command.iter_mut().for_each(|command| command.jobs_in_round += 1);
         let mut job = GroupJob::new(lease, group.stripes, tasks);
         job.begin(&store)?;
+        let mut starting = vec![sources.unwrap_or_default()];
+        if urgency.is_shared() && job.failures.is_empty() && !store.peek(State::is_nearly_full) {
+            job.add_companions(&store, |sources| {
+                let fits = self.crew.has_place(Some(urgency), allowance, starting.len())
+                    && self.crew.has_budget(Some(urgency), allowance, &starting, &sources);
+                starting.extend(fits.then_some(sources));
+                fits
+            })?;
+        }
         self.survey.set_busy(id, true);
         match job.is_over() {
             true => self.end_group(job, true)?,
-            false => self.crew.start(kind, sources.unwrap_or_default(), Job::Group(job)),
+            false => self.crew.start(kind, starting, Job::Group(job)),
         }
         Ok(true)
     }
@@ -356,15 +365,15 @@ impl Dispatcher {
             while scrubs(crew) < allowance.jobs {
                 let Some(job) = pass.peek(store)? else {
                     if scrubs(crew) == 0 {
-                        crew.start(Kind::Scrub, Vec::new(), Job::ScrubMetadata);
+                        crew.start(Kind::Scrub, vec![Vec::new()], Job::ScrubMetadata);
                     }
                     break;
                 };
-                if scrubs(crew) > 0 && !crew.has_budget(None, allowance, &job.sources()) {
+                if scrubs(crew) > 0 && !crew.has_budget(None, allowance, &[], &job.sources()) {
                     break;
                 }
                 pass.begin(&job);
-                crew.start(Kind::Scrub, job.sources(), Job::Scrub(job));
+                crew.start(Kind::Scrub, vec![job.sources()], Job::Scrub(job));
             }
         }
         Ok(scrubs(crew) > 0)
@@ -445,7 +454,7 @@ impl Dispatcher {
     }
 
     #[cfg(test)]
-    pub fn most_jobs(&self) -> usize {
-        self.crew.most_jobs
+    pub fn most_at_once(&self) -> (usize, usize) {
+        self.crew.most_at_once
     }
 }

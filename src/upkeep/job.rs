@@ -1,14 +1,15 @@
 //! A job is what one worker does from start to end, in short steps.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::audit::Audit;
 use super::scrub::GroupScrub;
 use super::task::{Action, Task};
+use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::meta::schema::{GroupId, Stripe};
-use crate::store::{Lease, Reclaim, Rewrite, Step, Store, Work};
+use crate::store::{Cost, Lease, Reclaim, Rewrite, Step, Store, Work};
 
 pub(super) enum Job {
     Group(GroupJob),
@@ -36,12 +37,13 @@ impl Job {
     pub fn end(&mut self) {
         if let Job::Group(job) = self {
             job.work = None;
+            job.companions.clear();
             job.lease = None;
         }
     }
 }
 
-/// Does the first of a group's tasks that can be done.
+/// Does the first of a group's tasks that can be done, and perhaps some of its like beside it.
 pub(super) struct GroupJob {
     pub group: GroupId,
     lease: Option<Arc<Lease>>,
@@ -49,6 +51,8 @@ pub(super) struct GroupJob {
     stripes: Vec<Stripe>,
     tasks: VecDeque<Task>,
     work: Option<Box<dyn Work>>,
+    /// Tasks on other stripes that go on beside the first. One that fails is left for a later job.
+    companions: Vec<(Task, Rewrite)>,
     pub has_succeeded: bool,
     /// The group changed under a task that failed, so the others were out of date.
     pub is_stale: bool,
@@ -64,6 +68,7 @@ impl GroupJob {
             stripes,
             tasks: tasks.into(),
             work: None,
+            companions: Vec::new(),
             has_succeeded: false,
             is_stale: false,
             failures: Vec::new(),
@@ -89,12 +94,57 @@ impl GroupJob {
         Ok(())
     }
 
+    /// Also starts the tasks of the same urgency on other stripes, for as long as `admit` accepts the
+    /// disks that each would read. Otherwise a rebuild would end with a few groups, each of which
+    /// mends its stripes one after another while most drives are idle.
+    pub fn add_companions(
+        &mut self,
+        store: &Store,
+        mut admit: impl FnMut(Vec<DiskId>) -> bool,
+    ) -> Result<()> {
+        let (Some(lease), Some(first)) = (&self.lease, self.tasks.front()) else { return Ok(()) };
+        let mut taken = BTreeSet::new();
+        for task in self.tasks.iter().take_while(|task| task.urgency == first.urgency) {
+            let Action::Rewrite(change) = &task.action else { break };
+            let (stripes, sources) = store.view(|state| {
+                let group = state.catalog().group(self.group)?;
+                Ok((change.stripes(state, &group), change.sources(store, state, &group)))
+            })?;
+            let (is_first, is_apart) =
+                (taken.is_empty(), stripes.iter().all(|stripe| !taken.contains(&stripe.id())));
+            taken.extend(stripes.iter().map(Stripe::id));
+            if is_apart && !is_first {
+                if !admit(sources) {
+                    break;
+                }
+                let rewrite = unless_fatal(Rewrite::new(lease, change))?;
+                self.companions.extend(rewrite.map(|rewrite| (task.clone(), rewrite)));
+            }
+        }
+        Ok(())
+    }
+
     /// Whether every task has failed.
     pub fn is_over(&self) -> bool {
         self.tasks.is_empty()
     }
 
     fn step(&mut self, store: &Store) -> Result<Option<u64>> {
+        let mut moved_bytes = self.step_first(store)?;
+        for (task, mut rewrite) in std::mem::take(&mut self.companions) {
+            match unless_fatal(rewrite.step())? {
+                Some(Step::Moved(bytes)) => {
+                    *moved_bytes.get_or_insert(0) += bytes;
+                    self.companions.push((task, rewrite));
+                }
+                Some(Step::Done(cost)) => self.succeed(store, task, cost)?,
+                None => {}
+            }
+        }
+        Ok(moved_bytes)
+    }
+
+    fn step_first(&mut self, store: &Store) -> Result<Option<u64>> {
         self.begin(store)?;
         let step = match (&mut self.work, self.tasks.front().map(|task| &task.action)) {
             (Some(work), _) => work.step(),
@@ -108,19 +158,24 @@ impl GroupJob {
         match step {
             Ok(Step::Moved(bytes)) => Ok(Some(bytes)),
             Ok(Step::Done(cost)) => {
-                let Task { kind, what, reason, .. } =
-                    self.tasks.pop_front().expect("it was working");
-                self.has_succeeded = true;
-                store.update(|state| state.notes_mut().record(kind, what, reason, cost))?;
-                Ok(None)
+                let task = self.tasks.pop_front().expect("it was working");
+                (self.work, self.tasks) = (None, VecDeque::new());
+                self.succeed(store, task, cost).map(|()| None)
             }
             Err(error) => self.fail(store, error).map(|()| Some(0)),
         }
     }
 
+    fn succeed(&mut self, store: &Store, task: Task, cost: Cost) -> Result<()> {
+        self.has_succeeded = true;
+        store.update(|state| state.notes_mut().record(task.kind, task.what, task.reason, cost))
+    }
+
     fn fail(&mut self, store: &Store, error: Error) -> Result<()> {
+        // The next task may be about any stripe.
+        self.companions.clear();
         self.work = None;
-        if let Error::Stopping | Error::Index(_) | Error::Overtaken(_) = error {
+        if is_fatal(&error) {
             return Err(error);
         }
         let task = self.tasks.pop_front().expect("a task failed");
@@ -131,5 +186,17 @@ impl GroupJob {
             self.tasks.clear();
         }
         Ok(())
+    }
+}
+
+/// Whether an error ends all work, and not only one task.
+fn is_fatal(error: &Error) -> bool {
+    matches!(error, Error::Stopping | Error::Index(_) | Error::Overtaken(_))
+}
+
+fn unless_fatal<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if is_fatal(&error) => Err(error),
+        other => Ok(other.ok()),
     }
 }

@@ -28,6 +28,11 @@ impl Urgency {
         self <= Urgency::Salvage
     }
 
+    /// Whether such work may go on in several stripes of a group at once.
+    pub fn is_shared(self) -> bool {
+        matches!(self, Urgency::Repair(_) | Urgency::Narrow | Urgency::Drain)
+    }
+
     pub fn activity(self) -> &'static str {
         match self {
             Urgency::Repair(_) | Urgency::Salvage => "repairing",
@@ -40,7 +45,7 @@ impl Urgency {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) enum Action {
     /// Stop filling a segment.
     Abandon(SegmentId),
@@ -48,7 +53,7 @@ pub(super) enum Action {
     Rewrite(Change),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Task {
     pub urgency: Urgency,
     pub action: Action,
