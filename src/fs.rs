@@ -20,6 +20,8 @@ mod xattrs;
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 pub use attributes::AttributeChange;
 pub use data::Seek;
 pub use names::{NewInode, RenameMode, Whiteout};
@@ -43,6 +45,8 @@ const STEPS_FOR_ROOM: usize = 32;
 pub struct Fs {
     store: Arc<Store>,
     pub orphans: Orphans,
+    /// When the last automatic snapshot was taken, even if it has been deleted to make room.
+    last_automatic_s: Mutex<Option<u64>>,
 }
 
 /// In bytes of file data.
@@ -62,7 +66,7 @@ pub fn empty(uid: u32, gid: u32) -> Changes {
 
 impl Fs {
     pub fn new(store: Arc<Store>) -> Fs {
-        Fs { orphans: Orphans::new(store.clone()), store }
+        Fs { orphans: Orphans::new(store.clone()), last_automatic_s: Mutex::default(), store }
     }
 
     /// Makes every call that has returned durable.
@@ -140,7 +144,11 @@ fn refuse<T>(errno: i32) -> Result<T> {
 }
 
 fn inode(state: &State, ino: Ino) -> Result<Inode> {
-    state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))
+    // The C library takes ENOENT for the end of a listing, so a backup that is reading a snapshot
+    // would not notice that it was deleted.
+    let is_stale = ino.snapshot().is_some_and(|id| state.files().snapshots().get(id).is_none());
+    let errno = if is_stale { libc::ESTALE } else { libc::ENOENT };
+    state.files().find_inode(ino)?.ok_or(Error::Posix(errno))
 }
 
 fn check_live(ino: Ino) -> Result<()> {

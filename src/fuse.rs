@@ -13,6 +13,7 @@ mod caller;
 mod contents;
 mod convert;
 mod listings;
+mod refusals;
 mod waiters;
 
 use std::ffi::OsStr;
@@ -35,6 +36,7 @@ pub use caching::Caching;
 use caller::{is_in_group, is_root};
 use convert::{Answer, attr, errno, file_type, generation, time};
 use listings::Listings;
+use refusals::Refusals;
 use waiters::Waiters;
 
 const REQUEST_BYTES: u32 = 1 << 20;
@@ -48,6 +50,7 @@ pub struct Adapter {
     opens_silently: bool,
     has_xattrs: bool,
     listings: Listings,
+    refusals: Refusals,
     waiters: Waiters,
     /// Set once the filesystem is mounted.
     pub notifier: Arc<OnceLock<Notifier>>,
@@ -55,8 +58,17 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, caching: Caching, has_xattrs: bool) -> Self {
-        let (listings, waiters, notifier) = Default::default();
-        Adapter { fs, caching, opens_silently: false, has_xattrs, listings, waiters, notifier }
+        let (listings, refusals, waiters, notifier) = Default::default();
+        Adapter {
+            fs,
+            caching,
+            opens_silently: false,
+            has_xattrs,
+            listings,
+            refusals,
+            waiters,
+            notifier,
+        }
     }
 
     /// After one ENOSYS the kernel no longer asks, and tells programs that there is no support.
@@ -91,14 +103,6 @@ impl Adapter {
     /// After one ENOSYS the kernel opens files by itself.
     fn leaves_opening_to_kernel(&self) -> bool {
         self.opens_silently && !self.fs.snapshots().have_been_used()
-    }
-
-    /// Has the kernel forget pages of a snapshot that were changed through a mapping. That waits for
-    /// the write which is being refused, so another thread asks.
-    fn forget_pages(&self, ino: INodeNo) {
-        if let Some(notifier) = self.notifier.get().cloned() {
-            std::thread::Builder::new().spawn(move || notifier.inval_inode(ino, 0, 0)).ok();
-        }
     }
 }
 
@@ -355,7 +359,7 @@ impl Filesystem for Adapter {
             Err(error) => reply.error(errno(error)),
         }
         if !Ino(ino.0).is_live() && write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.forget_pages(ino);
+            self.refusals.forget_pages(&self.notifier, ino);
         }
     }
 

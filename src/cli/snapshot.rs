@@ -62,8 +62,12 @@ pub fn run(command: Command, out: &mut dyn Write) -> Result<()> {
 fn create(pool: &Pool, name: Option<String>, out: &mut dyn Write) -> Result<()> {
     let point = mounts::of(pool.dir()).into_iter().find(|it| !it.is_stale()).map(|it| it.point);
     // What programs have stored through mappings is still in the kernel.
-    if let Some(Ok(root)) = point.as_ref().map(std::fs::File::open) {
-        rustix::fs::syncfs(root).ok();
+    let flush = |point| std::fs::File::open(point).and_then(|root| Ok(rustix::fs::syncfs(root)?));
+    if let Some(Err(error)) = point.as_ref().map(flush) {
+        note(&format!(
+            "cannot flush the mount ({error}), so the snapshot may lack what programs have stored \
+             through mappings without msync"
+        ));
     }
     let Reply::Snapshotted { path } = ask(pool, &Request::CreateSnapshot { name })? else {
         return Err(unexpected_reply());

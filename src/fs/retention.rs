@@ -1,7 +1,8 @@
 //! When an automatic snapshot is due, and which ones to keep. Periods are those of UTC, and weeks
-//! start on Monday. Only the order of the snapshots and their periods count, never their age, so a
-//! wrong clock can cost one snapshot of each kind and no more.
+//! start on Monday. Only the order of the snapshots and their periods count, never their age, so each
+//! wrong period that a clock shows can cost one snapshot of each kind and no more.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::Deserialize;
@@ -48,13 +49,14 @@ impl Retention {
     }
 
     /// For snapshots of these times, oldest first, whether to keep each. Each kind keeps the last
-    /// snapshot of its latest periods that have one.
+    /// snapshot of its latest periods that have one. The one before the latest always stays, since
+    /// the latest may have been set off by the very mistake that is to be undone.
     pub fn keeps(&self, times_s: &[u64]) -> Vec<bool> {
-        let (mut kept, mut left, mut later) =
-            (vec![false; times_s.len()], self.counts(), [None; 4]);
+        let mut kept = Vec::from_iter((0..times_s.len()).map(|at| at + 2 >= times_s.len()));
+        let (mut left, mut seen) = (self.counts(), BTreeSet::new());
         for (at, time_s) in times_s.iter().enumerate().rev() {
             for (kind, period) in periods(*time_s).into_iter().enumerate() {
-                if later[kind].replace(period) != Some(period) && left[kind] > 0 {
+                if seen.insert((kind, period)) && left[kind] > 0 {
                     (kept[at], left[kind]) = (true, left[kind] - 1);
                 }
             }
@@ -85,6 +87,23 @@ mod tests {
         assert_eq!(
             Vec::from_iter(times.into_iter().map(name_for)),
             expected.map(|it| format!("2027-{it}.00.00"))
+        );
+    }
+
+    #[test]
+    fn a_clock_that_is_wrong_at_every_boot_costs_one_snapshot() {
+        let [first, second, today] = [0, 1, 2].map(|day| START_S + day * DAY_S);
+        let times = [first, second, today, 60, today + 1, 60, today + 2, 60, today + 3];
+        let keeps = Retention { daily: 4, ..Retention::default() }.keeps(&times);
+        assert_eq!(keeps, [true, true, false, false, false, false, false, true, true]);
+    }
+
+    #[test]
+    fn a_count_of_one_still_keeps_the_snapshot_from_before_a_mistake() {
+        let times = [0, 1, 2].map(|day| START_S + day * DAY_S);
+        assert_eq!(
+            Retention { daily: 1, ..Retention::default() }.keeps(&times),
+            [false, true, true]
         );
     }
 

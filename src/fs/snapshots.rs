@@ -148,9 +148,14 @@ impl Snapshots<'_> {
             })
         };
         let is_changed = self.fs.store.peek(|it| it.files().snapshots().totals().are_files_changed);
-        let is_due = |last_s: &u64| is_changed && retention.is_due(*last_s, now.seconds as u64);
+        let is_due = |last_s: u64| is_changed && retention.is_due(last_s, now.seconds as u64);
+        let mut last_s = self.fs.last_automatic_s.lock();
+        *last_s = last_s.or_else(|| automatic().1.pop());
         // Thinning may be what makes room for the next attempt.
-        let taken = automatic().1.last().is_none_or(is_due).then(|| self.take(None, now, true));
+        let taken = last_s.is_none_or(is_due).then(|| self.take(None, now, true));
+        if let Some(Ok(_)) = taken {
+            *last_s = Some(now.seconds as u64);
+        }
         let (names, times_s) = automatic();
         for (name, _) in names.iter().zip(retention.keeps(&times_s)).filter(|(_, is_kept)| !is_kept)
         {

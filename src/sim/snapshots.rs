@@ -76,6 +76,14 @@ fn automatic_snapshots_follow_changes_and_are_thinned_while_manual_ones_stay() {
         at(&engine, hour);
     }
     assert_eq!(names(&engine), ["mine", "2027-01-01_05.00.00", "2027-01-01_06.00.00"]);
+
+    // Whoever deletes them to make room does not get another until the next period.
+    names(&engine)[1..].iter().for_each(|name| engine.fs().snapshots().delete(name).unwrap());
+    store(&engine, "later", 10);
+    at(&engine, 6);
+    assert_eq!(names(&engine), ["mine"]);
+    at(&engine, 7);
+    assert_eq!(names(&engine), ["mine", "2027-01-01_07.00.00"]);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Snapshots and shared copies.
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::thread;
@@ -88,6 +89,41 @@ fn nothing_in_a_snapshot_can_be_changed() {
         );
         site.remount();
     }
+}
+
+#[test]
+fn stores_through_a_mapping_of_a_snapshot_are_refused_and_dropped() {
+    let site = Site::mounted();
+    let len = 4 * MIB;
+    let store = |name: &str, byte: u8| {
+        let file = File::options().read(true).write(true).open(site.path(name)).unwrap();
+        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+        // SAFETY: the mapping is new, has `len` bytes, and is not used after it is unmapped.
+        unsafe {
+            let start = libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, fd, 0);
+            assert_ne!(start, libc::MAP_FAILED);
+            start.cast::<u8>().write_bytes(byte, len);
+            libc::munmap(start, len);
+        }
+        file.sync_all()
+    };
+    site.sh("truncate -s 4M mnt/f");
+    store("mnt/f", 1).unwrap();
+    site.ok("snapshot create pool s");
+    assert!(store("mnt/.snapshots/s/f", 2).is_err());
+    let is_as_it_was = || fs::read(site.path("mnt/.snapshots/s/f")).unwrap() == vec![1; len];
+    eventually(is_as_it_was);
+}
+
+#[test]
+fn a_program_that_is_reading_a_snapshot_is_told_that_it_was_deleted() {
+    let site = Site::mounted();
+    site.sh("mkdir mnt/d; touch mnt/d/f");
+    site.ok("snapshot create pool s");
+    let mut listing = fs::read_dir(site.path("mnt/.snapshots/s/d")).unwrap();
+    site.ok("snapshot delete pool s");
+    let error = listing.next().expect("the listing passes for empty").unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::ESTALE));
 }
 
 #[test]
