@@ -84,9 +84,10 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         }
         Command::Status(args) => status::run(&args, out),
         Command::Watch { pool, options } => {
-            let pool = pool.find()?;
+            let mut pool = pool.find()?;
             watch::run(&options, &mut || {
                 let overview = client::overview(&pool, watch::EVENTS)?;
+                pool.stop_asking();
                 Ok((overview.status, overview.events))
             })
         }

@@ -330,7 +330,8 @@ impl Filesystem for Adapter {
             Ok(reading) if reading.is_done() => reply.answer(self.fs.finish_read(reading)),
             Ok(reading) => {
                 let fs = self.fs.clone();
-                self.waiters.run(len as usize, move || reply.answer(fs.finish_read(reading)));
+                self.waiters
+                    .run(reading.buffer_bytes(), move || reply.answer(fs.finish_read(reading)));
             }
             Err(error) => reply.error(errno(error)),
         }

@@ -87,6 +87,16 @@ impl Pool {
         config.is_encrypted.then(|| self.key.passphrase(&self.dir)).transpose()
     }
 
+    /// Whether `passphrase` would have to read a file or ask.
+    pub fn lacks_passphrase(&self, config: &Config) -> bool {
+        config.is_encrypted && !self.key.is_known()
+    }
+
+    /// From now on, nobody is asked for the passphrase.
+    pub fn stop_asking(&mut self) {
+        self.key.stop_asking();
+    }
+
     pub fn dir(&self) -> &Path {
         &self.dir
     }

@@ -116,6 +116,8 @@ pub trait Work: Send {
 pub struct Lease {
     store: Arc<Store>,
     group: GroupId,
+    /// The disks that its rewrites have chosen for data shards, which no record may show yet.
+    data_disks: Mutex<Vec<DiskId>>,
 }
 
 impl Lease {
@@ -200,7 +202,11 @@ impl Store {
 
     /// `None` if someone else has the group, or work of this kind has to wait.
     pub fn lease(self: &Arc<Self>, group: GroupId, purpose: Purpose) -> Option<Lease> {
-        self.leases.take(group, purpose).then(|| Lease { store: self.clone(), group })
+        self.leases.take(group, purpose).then(|| Lease {
+            store: self.clone(),
+            group,
+            data_disks: Mutex::default(),
+        })
     }
 
     /// Where the metadata is.

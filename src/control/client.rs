@@ -22,7 +22,7 @@ pub type Observer<'a> = Option<&'a (dyn Fn(&Status) + Sync)>;
 
 /// Never returns `Reply::Failed` or `Reply::Closing`.
 pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> {
-    let deadline = Instant::now() + LOCK_PATIENCE;
+    let mut deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         if let Some(daemon) = Daemon::connect(pool) {
             let poll = || match Daemon::connect(pool)?.ask(&Request::Status { events: 0 }) {
@@ -34,10 +34,17 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
             }
         } else {
             pool.check_usable()?;
-            // Nobody has to wait for the lock while a person types.
-            pool.passphrase(&pool.config()?)?;
+            let config = pool.config()?;
+            // While the lock is taken a daemon may be starting, which would need no passphrase.
             if let Some(lock) = pool.try_lock()? {
-                return answer_here(pool, lock, request, observer);
+                if !pool.lacks_passphrase(&config) {
+                    return answer_here(pool, lock, request, observer);
+                }
+                // Nobody has to wait for the lock while a person types.
+                drop(lock);
+                pool.passphrase(&config)?;
+                deadline = Instant::now() + LOCK_PATIENCE;
+                continue;
             }
         }
         if Instant::now() > deadline {
@@ -114,6 +121,11 @@ impl<'a> Daemon<'a> {
             Ok(reply) => Ok(Some(reply)),
             Err(error) if error.kind() == ErrorKind::Other => Err(unexpected_reply()),
             Err(error) if sent.is_err() || request.only_reads() || was_unread(&error) => Ok(None),
+            Err(_) if matches!(request, Request::ChangeKey { .. }) => {
+                Err("the daemon ended before it answered; keep both passphrases until a mount has \
+                 shown which one opens the pool"
+                    .into())
+            }
             Err(_) => Err(format!(
                 "the daemon ended before it answered; see {}, and run the command again",
                 shown(&self.pool.log_path())

@@ -1,6 +1,7 @@
 //! `ebbfs unmount`: whatever state the daemon is in, success means that it is gone.
 
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::thread;
@@ -110,11 +111,12 @@ fn await_exit(pool: &Pool, daemons: &[i32]) -> Result<()> {
 fn daemons_of(pool_dir: &Path) -> Vec<i32> {
     let mut deleted = pool_dir.as_os_str().to_owned();
     deleted.push(" (deleted)");
-    let mounts = |pid: &i32| {
+    let has_word = |pid: &i32, within: usize, is_it: &dyn Fn(&[u8]) -> bool| {
         let line = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-        let mut words = line.split(|&byte| byte == 0).take(2);
-        words.any(|word| word == b"mount" || word.ends_with(b"mount.ebbfs"))
+        line.split(|&byte| byte == 0).take(within).any(is_it)
     };
+    let mounts =
+        |pid: &i32| has_word(pid, 2, &|word| word == b"mount" || word.ends_with(b"mount.ebbfs"));
     let holds_lock = |pid: &i32| {
         let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten();
         files.flatten().any(|file| {
@@ -134,7 +136,10 @@ fn daemons_of(pool_dir: &Path) -> Vec<i32> {
     let is_listed = |pid: &i32| {
         let is_its = |line: &str| {
             line.contains(&format!(" WRITE {pid} "))
-                && inode.as_ref().is_ok_and(|it| line.contains(it))
+                && match &inode {
+                    Ok(inode) => line.contains(inode),
+                    Err(_) => has_word(pid, 3, &|word| word == pool_dir.as_os_str().as_bytes()),
+                }
         };
         fs::read_dir(format!("/proc/{pid}/fd")).is_err() && locks.lines().any(is_its)
     };

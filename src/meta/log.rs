@@ -94,9 +94,19 @@ impl Log {
     /// Gives every disk in service the pool key, wrapped under another passphrase.
     pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<()> {
         let not_encrypted = || Error::Refused("the pool is not encrypted, so it has no key".into());
-        let key = Some(self.outline.map().key.ok_or_else(not_encrypted)?.unwrap(old)?.wrap(new));
+        let old_key = self.outline.map().key.ok_or_else(not_encrypted)?;
+        let new_key = old_key.unwrap(old)?.wrap(new);
         let mut head = self.head.lock();
-        self.publish(&mut head, LogMap { key, ..self.outline.map() })
+        let mut publish =
+            |key| self.publish(&mut head, LogMap { key: Some(key), ..self.outline.map() });
+        publish(new_key).map_err(|error| {
+            // Otherwise the change would take effect when the disks return, although it failed.
+            publish(old_key).ok();
+            Error::Io(format!(
+                "{error}; the change is called off, but keep both passphrases until a mount has \
+                 shown which one opens the pool"
+            ))
+        })
     }
 
     /// Labels a new disk with the pool's present state.

@@ -20,6 +20,8 @@ pub struct KeySource {
     file: Option<PathBuf>,
     /// The command itself names the file, so it is meant for this pool.
     is_given: bool,
+    /// The command is using the terminal for something else.
+    never_asks: bool,
     known: Arc<OnceLock<Passphrase>>,
 }
 
@@ -27,11 +29,19 @@ impl KeySource {
     /// Without a file, `EBBFS_KEY_FILE` names one.
     pub fn new(file: Option<PathBuf>) -> Self {
         let named = || std::env::var_os(VARIABLE).filter(|it| !it.is_empty()).map(PathBuf::from);
-        KeySource { is_given: file.is_some(), file: file.or_else(named), known: Arc::default() }
+        KeySource { is_given: file.is_some(), file: file.or_else(named), ..Self::default() }
+    }
+
+    pub fn stop_asking(&mut self) {
+        self.never_asks = true;
     }
 
     pub fn is_given(&self) -> bool {
         self.is_given
+    }
+
+    pub fn is_known(&self) -> bool {
+        self.known.get().is_some()
     }
 
     /// The passphrase of the existing pool `dir`.
@@ -40,9 +50,10 @@ impl KeySource {
             return Ok(known);
         }
         let dir = shown(dir);
+        let typed = || (!self.never_asks).then(|| ask(&format!("Passphrase of {dir}: ")))?;
         let passphrase = match &self.file {
             Some(file) => read(file)?,
-            None => ask(&format!("Passphrase of {dir}: ")).ok_or_else(|| {
+            None => typed().ok_or_else(|| {
                 format!(
                     "the pool {dir} is encrypted, and there is no terminal to ask for its passphrase; \
                      name a key file with --key-file, with {VARIABLE}, or with keyfile= in fstab"
@@ -61,7 +72,8 @@ impl KeySource {
 /// A new passphrase, from `file` or else typed twice. `flag` is how to name the file.
 pub fn choose(file: Option<&Path>, flag: &str) -> Result<Passphrase> {
     if let Some(file) = file {
-        return read(file);
+        let passphrase = read(file)?;
+        return sync(file).cannot("sync the key file", file).map(|()| passphrase);
     }
     let absent =
         || format!("there is no terminal to ask for a new passphrase; name a file with {flag}");
@@ -85,6 +97,20 @@ fn read(file: &Path) -> Result<Passphrase> {
         .and_then(|file| file.take(MOST_BYTES as u64 + 8).read_to_end(&mut bytes))
         .cannot("read the key file", file)?;
     tidy(&bytes).cannot("use the key file", file)
+}
+
+/// Makes a new key file and its name durable, since the disks will soon open with nothing else.
+fn sync(file: &Path) -> io::Result<()> {
+    // A pipe has no path, and opening a named one again would block.
+    let Some(file) = file.canonicalize().ok().filter(|file| file.is_file()) else { return Ok(()) };
+    file.ancestors().take(2).try_for_each(|path| {
+        use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+        File::open(path).and_then(|it| it.sync_all()).or_else(|error| match error.kind() {
+            // This user cannot have written there just now.
+            InvalidInput | PermissionDenied | ReadOnlyFilesystem => Ok(()),
+            _ => Err(error),
+        })
+    })
 }
 
 /// `None` if there is no terminal.

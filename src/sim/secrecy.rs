@@ -105,3 +105,16 @@ fn a_disk_that_missed_a_change_of_passphrase_is_named_and_is_told_when_it_return
     engine.store.members().probe().unwrap();
     assert_eq!(slots_opened_by(&rig.disks.room().media, b"old"), 0);
 }
+
+#[test]
+fn a_change_of_passphrase_that_failed_does_not_take_effect_when_the_disks_return() {
+    let rig = encrypted();
+    let engine = rig.open().unwrap();
+    set(&rig, 0..6, Ailment::Absent);
+    let error = engine.change_passphrase(b"old", b"new").unwrap_err();
+    assert!(error.to_string().contains("keep both passphrases"), "{error}");
+    set(&rig, 0..6, Ailment::None);
+    engine.wait().unwrap();
+    assert_eq!(engine.store.array.writable_drives().len(), 6);
+    assert_eq!(slots_opened_by(&rig.disks.room().media, b"new"), 0);
+}

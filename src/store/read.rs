@@ -290,6 +290,11 @@ impl Reading {
         self.started.parts.is_empty() && !self.started.output.is_partial
     }
 
+    /// The size of its buffer. That is more than was asked for if it has to fetch whole frames.
+    pub fn buffer_bytes(&self) -> usize {
+        self.started.out.len()
+    }
+
     pub fn finish(self, store: &Store) -> Result<Bytes> {
         let source = self.source;
         let (first, mut is_partial) = self.finish_part(store)?;

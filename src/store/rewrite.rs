@@ -140,14 +140,15 @@ impl Draft {
     /// A new shard for each of `places`, as far as there are disks for them.
     fn rebuild(
         state: &State,
-        group: &Group,
+        (lease, group): (&Lease, &Group),
         stripe: &Stripe,
         places: &[usize],
         target: &Target,
     ) -> Result<Draft> {
         let (catalog, mut picker) = (state.catalog(), state.picker());
         let geometry = catalog.geometry();
-        let siblings = geometry.data_disks(group, 0..usize::MAX);
+        let mut chosen = lease.data_disks.lock();
+        let siblings = [geometry.data_disks(group, 0..usize::MAX), chosen.clone()].concat();
         let barred = match target {
             Target::Anywhere => Vec::new(),
             Target::Apart(slots) => geometry.data_disks(group, slots.clone()),
@@ -162,12 +163,14 @@ impl Draft {
             let home = disks[place].filter(|disk| catalog.takes_shards(*disk));
             let others = disks.iter().enumerate().filter(|(index, _)| *index != place);
             let others = Vec::from_iter(others.filter_map(|(_, disk)| *disk));
-            let group = if place < geometry.data_shards(stripe) { &siblings[..] } else { &[] };
+            let is_data = place < geometry.data_shards(stripe);
+            let group = if is_data { &siblings[..] } else { &[] };
             let wish = Wish { stripe: &others, barred: &barred, group, home, is_urgent: true };
             // Replacing a shard on a working disk gives back what it takes.
             let reserve = if home.is_some() { Reserve::Borrow } else { Reserve::Keep };
             if let Some(disk) = picker.pick(wish, Some(reserve)) {
                 disks[place] = Some(disk);
+                chosen.extend(is_data.then_some(disk));
                 draft.shards.push(((0, place), Some(disk)));
                 draft.reserve = if home.is_some() { reserve } else { draft.reserve };
             }
@@ -209,7 +212,7 @@ impl Rewrite {
             let mut draft = match change {
                 Change::Convert(pieces) => Draft::conversion(state, &old, pieces)?,
                 Change::Rebuild { stripe, places, target } => {
-                    let draft = Draft::rebuild(state, &group, &old[0], places, target)?;
+                    let draft = Draft::rebuild(state, (lease, &group), &old[0], places, target)?;
                     let places = draft.shards.iter().map(|((_, place), _)| *place).collect();
                     let possible =
                         Change::Rebuild { stripe: *stripe, places, target: target.clone() };

@@ -76,6 +76,20 @@ fn another_user_waits_for_their_own_daemon_and_no_other() {
 }
 
 #[test]
+fn another_user_waits_for_the_daemon_of_an_encrypted_pool_whose_directory_is_gone() {
+    System::new().inside(
+        "mkdir /srv/own; chown nobody /srv/own; chmod 666 /dev/fuse; cd /srv/own
+        setpriv --reuid=nobody --regid=nogroup --clear-groups sh -ec '
+            mkdir mnt; echo horse > key; export EBBFS_KEY_FILE=key
+            ebbfs init pool d0 d1 d2 d3 --encrypt; ebbfs mount pool mnt
+            pid=$(ebbfs status pool --json | grep -w pid | tr -dc 0-9)
+            head -c 8M /dev/urandom > mnt/sample; rm -r pool
+            ebbfs unmount pool
+            test $(ls /proc/$pid/task | wc -l) -le 1'",
+    );
+}
+
+#[test]
 fn mount_takes_its_usual_options_and_leaves_one_line_in_utab() {
     let system = System::new();
     let refused = system.try_inside("mount /mnt/tank -o colour=blue");

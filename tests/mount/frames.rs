@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Stdio;
+use std::time::Duration;
 
 use crate::rig::*;
 use crate::site::*;
@@ -158,6 +160,32 @@ fn a_changed_key_opens_the_disks_alone_and_an_absent_disk_is_named() {
     site.ok("recover pool d0 d1 d2 d3 d4");
     site.ok("mount pool mnt");
     site.assert_sample_intact();
+}
+
+#[test]
+fn a_new_key_file_is_durable_before_the_disks_depend_on_it() {
+    // The file lies on another pool, whose daemon is killed in place of a power cut.
+    let (site, keeper) = (Site::encrypted(6, ""), Site::mounted());
+    let new = keeper.path("mnt/new");
+    fs::write(&new, "battery staple").unwrap();
+    std::os::unix::fs::symlink(&new, site.path("link")).unwrap();
+    site.ok("key change pool --new-key-file link");
+    keeper.kill();
+    keeper.ok("mount pool mnt");
+    assert_eq!(fs::read_to_string(new).unwrap(), "battery staple");
+}
+
+#[test]
+fn a_command_without_the_key_waits_for_a_daemon_that_is_starting() {
+    let site = Site::encrypted(6, "");
+    site.ok("unmount pool");
+    site.sh("mv key right");
+    let lock = File::open(site.path("pool")).unwrap();
+    lock.lock().unwrap();
+    let mut status = site.command(EBBFS, "status pool").stdout(Stdio::null()).spawn().unwrap();
+    std::thread::sleep(Duration::from_millis(500));
+    assert!(status.try_wait().unwrap().is_none(), "it asked for the key at once");
+    status.kill().and_then(|()| status.wait()).unwrap();
 }
 
 #[test]
