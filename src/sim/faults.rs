@@ -148,20 +148,22 @@ fn a_doubt_that_arises_during_a_checkpoint_is_no_failure_but_a_disk_that_refuses
 
 #[test]
 fn stripes_that_are_repaired_together_keep_their_group_able_to_merge() {
-    fastrand::seed(1);
-    let rig = Rig::format(8, ROOMY_BYTES, &"2+2,4+2".parse().unwrap()).unwrap();
-    let engine = rig.open().unwrap();
-    engine.set_paused(true).unwrap();
-    store(&engine, "file", 8 << 20);
-    for number in [0, 1] {
-        rig.disks.room().media.get_mut(&place(number)).unwrap().files.clear();
+    for seed in 0..24 {
+        fastrand::seed(seed);
+        let rig = Rig::format(12, ROOMY_BYTES, &"2+2,8+2".parse().unwrap()).unwrap();
+        let engine = rig.open().unwrap();
+        engine.set_paused(true).unwrap();
+        store(&engine, "file", 4 << 20);
+        for number in [0, 1] {
+            rig.disks.room().media.get_mut(&place(number)).unwrap().files.clear();
+        }
+        engine.wait().unwrap();
+        assert_eq!(engine.status().unwrap().degraded_stripes, 0);
+        let are_apart = |_: &_, _, group: &_| {
+            let disks = engine.store.geometry.data_disks(group, 0..usize::MAX);
+            assert_eq!(std::collections::BTreeSet::from_iter(&disks).len(), disks.len());
+            Ok(())
+        };
+        engine.store.each_group(are_apart).unwrap();
     }
-    engine.wait().unwrap();
-    assert_eq!(engine.status().unwrap().degraded_stripes, 0);
-    let are_apart = |_: &_, _, group: &_| {
-        let disks = engine.store.geometry.data_disks(group, 0..usize::MAX);
-        assert_eq!(std::collections::BTreeSet::from_iter(&disks).len(), disks.len());
-        Ok(())
-    };
-    engine.store.each_group(are_apart).unwrap();
 }

@@ -182,10 +182,11 @@ fn a_command_without_the_key_waits_for_a_daemon_that_is_starting() {
     site.sh("mv key right");
     let lock = File::open(site.path("pool")).unwrap();
     lock.lock().unwrap();
-    let mut status = site.command(EBBFS, "status pool").stdout(Stdio::null()).spawn().unwrap();
+    let mut status = site.command(EBBFS, "status pool").stderr(Stdio::piped()).spawn().unwrap();
     std::thread::sleep(Duration::from_millis(500));
     assert!(status.try_wait().unwrap().is_none(), "it asked for the key at once");
-    status.kill().and_then(|()| status.wait()).unwrap();
+    drop(lock);
+    assert!(text(&status.wait_with_output().unwrap().stderr).contains("--key-file"));
 }
 
 #[test]
