@@ -63,8 +63,9 @@ pub struct Drive {
     condition: Mutex<DiskCondition>,
     read_errors: AtomicU64,
     overdue_looks: AtomicU64,
-    /// What the owner file held once this mount had tried to claim it. Unset if it only reads.
-    claim: OnceLock<Option<Claim>>,
+    /// This mount's generation, and what the owner file held once it had tried to claim the disk.
+    /// Unset if it only reads.
+    claim: OnceLock<(u64, Option<Claim>)>,
     /// When the owner file had last changed, as of the last probe.
     owner_stamp: Mutex<Option<SystemTime>>,
     /// False once its filesystem has been unable to set room aside.
@@ -341,27 +342,33 @@ impl Drive {
         })
     }
 
-    /// Writes `claim` in the owner file. From then on, any other claim there ends this mount's writes.
+    /// Writes `claim` in the owner file. From then on, another claim there ends the writes to it.
     pub(super) fn claim(self: &Arc<Self>, claim: Claim) -> Ticket<()> {
         self.enqueue(Lane::Urgent, move |drive| {
             let write = |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk));
             let written = drive.run(Lane::Urgent, write);
+            let generation = claim.generation;
             let left = if written.is_ok() { Some(claim) } else { Claim::read(&*drive.disk) };
-            drive.claim.set(left).ok();
+            drive.claim.set((generation, left)).ok();
             written
         })
     }
 
     /// Fails if another mount has claimed the disk. The caller is one of the drive's threads.
     pub(super) fn check_owner(&self) -> io::Result<()> {
-        let Some(left) = self.claim.get() else { return Ok(()) };
+        let Some((generation, left)) = self.claim.get() else { return Ok(()) };
         match Claim::read(&*self.disk) {
-            Some(found) if Some(&found) != left.as_ref() => {
-                self.context.yield_to(&found, &self.path);
+            Some(found) if Some(&found) == left.as_ref() => {}
+            // A mount that had seen this one's claim would have a higher generation. So this disk
+            // alone has gone back in time, and the others can go on.
+            Some(found) if found.generation < *generation => {
+                self.worsen(DiskCondition::Failed, &"the claim of an earlier mount is back on it");
+                return Err(offline());
             }
+            Some(found) => self.context.yield_to(&found, &self.path),
             // A bucket that has stopped answering may hold another mount's claim by now.
             None if self.is_bucket() => _ = self.disk.probe().inspect_err(|it| self.lose(it))?,
-            _ => {}
+            None => {}
         }
         if self.context.usurper.get().is_some() { Err(offline()) } else { Ok(()) }
     }

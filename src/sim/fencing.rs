@@ -6,7 +6,7 @@ use super::faults::{is_intact, pool, set, store};
 use super::history::History;
 use super::journal::afresh;
 use super::model::read_tree;
-use super::rig::Rig;
+use super::rig::{Rig, place};
 use super::seeds;
 use crate::disk::FileName;
 use crate::report::Health;
@@ -70,4 +70,17 @@ fn a_mount_that_was_cut_off_does_not_take_back_disks_that_another_has_claimed() 
     assert!(old.sync().is_err());
     let again = afresh(&rig).open().unwrap();
     assert!(is_intact(&again, &first) && is_intact(&again, &second));
+}
+
+#[test]
+fn an_earlier_claim_that_comes_back_costs_its_disk_and_not_the_mount() {
+    let rig = pool();
+    rig.open().unwrap().close().unwrap();
+    let earlier = rig.disks.room().media[&place(2)].files[&FileName::Owner].clone();
+    let engine = rig.open().unwrap();
+    rig.disks.room().media.get_mut(&place(2)).unwrap().files.insert(FileName::Owner, earlier);
+    let file = store(&engine, "file", 200_000);
+    engine.wait().unwrap();
+    assert_eq!(engine.store.array.writable_drives().len(), 5);
+    assert!(is_intact(&afresh(&rig).open().unwrap(), &file));
 }
