@@ -36,7 +36,7 @@ pub use caching::Caching;
 use caller::{is_in_group, is_root};
 use convert::{Answer, attr, errno, file_type, generation, time};
 use listings::Listings;
-use refusals::Refusals;
+use refusals::{Refusals, WHOLE_FILE};
 use waiters::Waiters;
 
 const REQUEST_BYTES: u32 = 1 << 20;
@@ -58,7 +58,8 @@ pub struct Adapter {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, caching: Caching, has_xattrs: bool) -> Self {
-        let (listings, refusals, waiters, notifier) = Default::default();
+        let (listings, waiters, notifier) = Default::default();
+        let refusals = Refusals::new(Arc::clone(&notifier));
         Adapter {
             fs,
             caching,
@@ -350,17 +351,19 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let mut result = self.fs.write(Ino(ino.0), offset, bytes, drops_privileges);
-        // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
-        if flags.0 & libc::O_DSYNC != 0 {
-            result = result.and_then(|()| self.fs.sync());
+        let result = self.refusals.during_write(ino, || {
+            self.fs.write(Ino(ino.0), offset, bytes, drops_privileges)?;
+            // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
+            if flags.0 & libc::O_DSYNC != 0 { self.fs.sync() } else { Ok(()) }
+        });
+        let Err(error) = result else { return reply.written(bytes.len() as u32) };
+        let refuse = || reply.error(errno(error));
+        if !write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return self.refusals.refuse_write(ino, offset..offset + bytes.len() as u64, refuse);
         }
-        match result {
-            Ok(()) => reply.written(bytes.len() as u32),
-            Err(error) => reply.error(errno(error)),
-        }
-        if !Ino(ino.0).is_live() && write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.refusals.forget_pages(&self.notifier, ino);
+        refuse();
+        if !Ino(ino.0).is_live() {
+            self.refusals.forget_soon(ino, WHOLE_FILE);
         }
     }
 
@@ -394,7 +397,13 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let range = offset..offset.saturating_add(len);
-        reply.answer(contents::allocate(&self.fs, request, Ino(ino.0), range, mode));
+        let result = contents::allocate(&self.fs, request, Ino(ino.0), range.clone(), mode);
+        // A hole is punched in steps, and the kernel drops its pages only if all of them succeed.
+        let is_punch = mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0;
+        if result.is_err() && is_punch {
+            self.refusals.forget_now(ino, range);
+        }
+        reply.answer(result);
     }
 
     fn lseek(

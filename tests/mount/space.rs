@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::ops::Deref;
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use rustix::fs::{FallocateFlags, OFlags, XattrFlags, fallocate, setxattr, statvfs};
 use rustix::io::Errno;
@@ -35,6 +36,17 @@ impl Drop for Small {
         self.run("unmount pool");
         for number in 0..self.filesystems {
             unmount(self.path(&disk(number)), UnmountFlags::DETACH).ok();
+        }
+    }
+}
+
+/// Fails every request of the mount if a test fails, so that no thread goes on waiting for one.
+struct Abort<'a>(&'a Site);
+
+impl Drop for Abort<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            unmount(self.0.path("mnt"), UnmountFlags::FORCE).ok();
         }
     }
 }
@@ -318,6 +330,62 @@ fn a_full_pool_refuses_overwrites_whole_but_renames_punches_and_truncates() {
     assert_eq!(write(0), Ok(256 << 10));
     file.set_len(0).unwrap();
     assert!(pool.fill_as_df_says() > 3 * MIB);
+}
+
+#[test]
+fn the_bytes_of_a_refused_write_do_not_stay_in_the_cache() {
+    let mut pool = Small::new(&[16; 3], 1, "");
+    let (file, mut expected) = (pool.open("file", OFlags::empty()), random_bytes(9, 1_000_000));
+    file.write_all_at(&expected, 0).unwrap();
+    pool.fill_as_df_says();
+    let refused = random_bytes(10, 300_000);
+    for offset in [0, 1000, 4096, 500_001, 900_000, 1_000_000, 1_200_000] {
+        for len in [256 << 10, 300_000] {
+            assert!(pool.contents("file") == expected);
+            // The kernel divides a write at a page that it lacks, and the first part may fit.
+            let accepted = rustix::io::pwrite(&file, &refused[..len], offset as u64).unwrap_or(0);
+            assert!(accepted < 4096);
+            if accepted > 0 {
+                expected.resize(expected.len().max(offset + accepted), 0);
+                expected[offset..][..accepted].copy_from_slice(&refused[..accepted]);
+            }
+            let whole_pages = expected.len().min((offset + len) / 4096 * 4096);
+            assert!(pool.contents("file")[..whole_pages] == expected[..whole_pages], "{offset}");
+            eventually(|| pool.contents("file") == expected);
+        }
+    }
+    pool.delete(|_| true);
+    file.write_all_at(b"end", 2 * MIB).unwrap();
+    expected.resize(2 * MIB as usize, 0);
+    assert!(pool.contents("file").starts_with(&expected));
+}
+
+#[test]
+fn the_daemon_can_be_killed_while_a_program_retries_a_refused_write() {
+    let mut pool = Small::new(&[16; 3], 1, "");
+    pool.sh("touch mnt/log");
+    pool.fill(MIB as usize);
+    for _ in 0..6 {
+        let (file, refusals) = (pool.open("log", OFlags::empty()), AtomicUsize::new(0));
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                let mut end = file.metadata().unwrap().len();
+                loop {
+                    match rustix::io::pwrite(&file, &[1; 1001], end) {
+                        Ok(len) => end += len as u64,
+                        Err(Errno::NOSPC) => _ = refusals.fetch_add(1, SeqCst),
+                        Err(_) => break,
+                    }
+                }
+            });
+            let _abort = Abort(&pool);
+            eventually(|| refusals.load(SeqCst) > 50);
+            pool.kill();
+            eventually(|| writer.is_finished());
+        });
+        drop(file);
+        pool.ok("mount pool mnt");
+    }
 }
 
 #[test]
