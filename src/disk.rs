@@ -43,7 +43,7 @@ pub use drive::Drive;
 pub use lanes::Lane;
 pub use output::{Output, Reservation};
 pub use places::Places;
-pub use pulse::{Pace, READING_FLOOR};
+pub use pulse::{Pace, READING_FLOOR, has_time_to_stand_in};
 pub use ticket::Ticket;
 
 use crate::report::BucketTraffic;

@@ -26,6 +26,8 @@ const RACE_FLOOR: Duration = Duration::from_millis(50);
 const BUCKET_FLOOR_FACTOR: u32 = 10;
 /// A drive keeps up if it needs at most this many times as long as the quickest of its rivals.
 const KEEPING_UP_FACTOR: u32 = 2;
+/// A race allows for this many of the reads that are queued on a drive ahead of it.
+const MOST_EXCUSED_READS: u64 = 10;
 const RIVALS: usize = 3;
 const LOSSES_TO_BLAME: u32 = 3;
 const WINS_TO_FORGIVE: u32 = 3;
@@ -179,6 +181,18 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
         && drive.pulse.suspect()
 }
 
+/// Whether a read should go to `other` rather than wait for `lagging`. Decoding takes a read from
+/// many drives, which makes busy ones late in their turn. So until `lagging` has lost a race, only
+/// drives with no reads of their own stand in.
+pub fn has_time_to_stand_in(other: &Drive, lagging: &Drive) -> bool {
+    lagging.pulse.is_behind() || !other.has_work(Lane::Read)
+}
+
+/// How long a drive may take in a race without losing it.
+fn race_limit(quickest: Duration, queued_reads: u64) -> Duration {
+    quickest * (LATE_FACTOR + queued_reads.min(MOST_EXCUSED_READS) as u32)
+}
+
 /// Times a small read on `drive` and on some peers, if that is due. Races keep no drive awake, so
 /// they end when the pool falls idle.
 pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
@@ -199,12 +213,12 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
     // A drive that is being given a great deal to write has an excuse.
     let is_loaded = || drive.has_work(Lane::Write) || drive.has_work(Lane::Sync);
     let (was_loaded, began) = (is_loaded(), Instant::now());
-    let own = drive.time_read();
+    let (queued_reads, own) = (drive.queued(Lane::Read), drive.time_read());
     let others = Vec::from_iter(rivals.into_iter().map(Drive::time_read));
     let times = others.iter().filter_map(|read| read.wait_until(began + RIVAL_PATIENCE)?.ok());
     let Some(quickest) = times.min() else { return };
     let floor = floor_for(drive, RACE_FLOOR);
-    let limit = floor.max(quickest * LATE_FACTOR);
+    let limit = floor.max(race_limit(quickest, queued_reads));
     // The limit counts from now, so that a pause of this process is not held against the drive.
     let took = match own.wait_until(Instant::now() + limit) {
         Some(Ok(took)) => took,
@@ -222,6 +236,8 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
 mod tests {
     use super::Outcome::*;
     use super::*;
+    use crate::disk::label::{Label, LogMap, PoolId};
+    use crate::disk::{Array, DiskId, Places};
 
     fn paces(outcomes: &[Outcome]) -> Vec<Pace> {
         let pulse = Pulse::default();
@@ -236,6 +252,30 @@ mod tests {
     #[test]
     fn a_drive_that_loses_one_race_while_it_spins_up_is_never_called_slow() {
         assert_eq!(paces(&[Lost, KeptUp]), [Pace::Suspect, Pace::Prompt]);
+    }
+
+    #[test]
+    fn a_queue_of_reads_excuses_a_busy_drive_but_not_one_that_limps() {
+        let seek = Duration::from_millis(8);
+        assert!(race_limit(seek, 0) < 9 * seek && 9 * seek < race_limit(seek, 8));
+        assert!(race_limit(seek, 1000) < 20 * seek);
+    }
+
+    #[test]
+    fn a_busy_drive_stands_in_only_for_one_that_has_lost_a_race() {
+        let (dir, pool) = (tempfile::tempdir().unwrap(), PoolId(1));
+        let array = Array::new(pool, Arc::new(Places::new(AWAKE)), AWAKE);
+        for disk in [0, 1].map(DiskId) {
+            let label = Label { pool, disk, domain: None, epoch: 0, log: LogMap::default() };
+            array.enrol(&dir.path().join(disk.0.to_string()), label).unwrap();
+        }
+        let [lagging, other] = [0, 1].map(|disk| array.get(DiskId(disk)).unwrap());
+        assert!(lagging.pulse.suspect() && has_time_to_stand_in(&other, &lagging));
+        let (_release, held) = std::sync::mpsc::channel::<()>();
+        other.submit(Lane::Read, move |_| Ok(held.recv()));
+        assert!(!has_time_to_stand_in(&other, &lagging));
+        lagging.pulse.score(Lost);
+        assert!(has_time_to_stand_in(&other, &lagging));
     }
 
     #[test]

@@ -171,7 +171,7 @@ impl ReadPlan {
             let shard = place * store.geometry.k + span.shard;
             let fetch = if stripe.shards[shard].damaged {
                 Fetch::Done(Err(Miss::Damaged))
-            } else if io.is_worth_avoiding(stripe, shard) {
+            } else if io.is_worth_decoding(stripe, shard) {
                 Fetch::Done(Err(Miss::Late))
             } else {
                 io.fetch(stripe, (shard, span.sub), span.columns.clone(), lane)

@@ -14,7 +14,10 @@ pub(super) use execute::{Execution, Goal, Symbols, apply};
 
 use super::Geometry;
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, ShardName, Ticket};
+use crate::disk::{
+    Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, ShardName, Ticket,
+    has_time_to_stand_in,
+};
 use crate::meta::schema::Stripe;
 
 const SUSPECTS_KEPT: usize = 4096;
@@ -97,13 +100,28 @@ impl Stripes {
 
     /// Whether a shard's drive lags, and decoding around it would wake no other.
     pub fn is_worth_avoiding(&self, stripe: &Stripe, shard: usize) -> bool {
-        let stands_in = |other: &usize| {
-            self.is_prompt(stripe, *other)
-                && self.drive(stripe, *other).is_some_and(|drive| drive.pulse.is_awake())
+        self.has_stand_ins(stripe, shard, |_, _| true)
+    }
+
+    /// Like `is_worth_avoiding`, for one read that would be decoded now. The others need time for it.
+    pub fn is_worth_decoding(&self, stripe: &Stripe, shard: usize) -> bool {
+        self.has_stand_ins(stripe, shard, has_time_to_stand_in)
+    }
+
+    fn has_stand_ins(
+        &self,
+        stripe: &Stripe,
+        shard: usize,
+        suits: impl Fn(&Drive, &Drive) -> bool,
+    ) -> bool {
+        let Some(lagging) = self.drive(stripe, shard).filter(|it| !it.pulse.is_prompt()) else {
+            return false;
         };
-        self.drive(stripe, shard).is_some_and(|drive| !drive.pulse.is_prompt())
-            && (0..stripe.shards.len()).filter(stands_in).count()
-                >= self.geometry.data_shards(stripe)
+        let stands_in = |other: &usize| {
+            let is_fit = |drive: Arc<Drive>| drive.pulse.is_awake() && suits(&drive, &lagging);
+            self.is_prompt(stripe, *other) && self.drive(stripe, *other).is_some_and(is_fit)
+        };
+        (0..stripe.shards.len()).filter(stands_in).count() >= self.geometry.data_shards(stripe)
     }
 
     /// Starts reading `columns` of one sub-symbol of a shard.
@@ -144,7 +162,7 @@ impl Stripes {
         Fetch::Queued(read, shard_name)
     }
 
-    /// Like `finish`, unless the shard becomes worth avoiding meanwhile.
+    /// Like `finish`, unless the shard becomes worth decoding meanwhile.
     pub fn finish_unless_late(
         &self,
         fetch: Fetch,
@@ -155,7 +173,7 @@ impl Stripes {
             && ticket.drive().is_readable()
             && !ticket.is_ready_within(READING_FLOOR / 4)
         {
-            if self.array.is_lagging(ticket.drive()) && self.is_worth_avoiding(stripe, shard) {
+            if self.array.is_lagging(ticket.drive()) && self.is_worth_decoding(stripe, shard) {
                 return Err(Miss::Late);
             }
             if ticket.drive().is_overdue() {
