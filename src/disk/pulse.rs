@@ -267,7 +267,9 @@ mod tests {
         let array = Array::new(pool, Arc::new(Places::new(AWAKE)), AWAKE);
         for disk in [0, 1].map(DiskId) {
             let label = Label { pool, disk, domain: None, epoch: 0, log: LogMap::default() };
-            array.enrol(&dir.path().join(disk.0.to_string()), label).unwrap();
+            let path = dir.path().join(disk.0.to_string());
+            std::fs::create_dir(&path).unwrap();
+            array.enrol(&path, label).unwrap();
         }
         let [lagging, other] = [0, 1].map(|disk| array.get(DiskId(disk)).unwrap());
         assert!(lagging.pulse.suspect() && has_time_to_stand_in(&other, &lagging));

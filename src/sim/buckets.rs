@@ -243,7 +243,8 @@ fn a_pool_with_buckets_matches_its_model_through_remounts_conversions_and_faults
 
 #[test]
 fn a_crash_between_any_two_requests_loses_nothing_that_was_synced() {
-    for seed in bucket_seeds(0..12) {
+    // In the last history, a truncation has to wait for room.
+    for seed in bucket_seeds(0..12).chain([2 * BUCKET_SEEDS + 194]) {
         let recovered = power::run((seed, features(seed)), 80, 4, None);
         assert!(recovered.unwrap_or_else(|violation| panic!("seed {seed}: {violation}")) > 0);
     }
