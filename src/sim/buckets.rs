@@ -40,7 +40,7 @@ pub fn site(disks: &Disks, path: &Path) -> io::Result<Site> {
         objects: Arc::new(store),
         // A simulation must not depend on the time.
         probe_interval: Duration::ZERO,
-        cache: Arc::default(),
+        cache: disks.cache.clone(),
         tenancy: disks.tenancies.lock().entry(path.to_owned()).or_default().clone(),
     })
 }

@@ -17,7 +17,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::buckets;
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::bucket::Tenancy;
+use crate::disk::bucket::{Cache, Tenancy};
 use crate::disk::label::PoolId;
 use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace, is_bucket};
 
@@ -93,6 +93,8 @@ pub struct Room {
 pub struct Disks {
     room: Arc<Mutex<Room>>,
     pub tenancies: Arc<Mutex<BTreeMap<PathBuf, Arc<Tenancy>>>>,
+    /// It numbers the buckets, which would otherwise all pass for one device.
+    pub cache: Arc<Cache>,
     pub threaded: bool,
 }
 
