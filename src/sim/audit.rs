@@ -26,11 +26,6 @@ pub fn check(engine: &Engine, disks: &Disks) -> Outcome {
     check_files(engine, disks)
 }
 
-/// A truncated file that a snapshot has keeps its tail until there is room to record the change.
-fn awaits_room(state: &State, ino: Ino) -> Outcome<bool> {
-    Ok(state.files().is_orphan(ino)? && state.files().is_in_snapshot(ino) && !state.can_keep())
-}
-
 fn check_extents(state: &State) -> Outcome {
     let (mut by_segment, mut by_file) =
         (BTreeMap::<SegmentId, u64>::new(), BTreeMap::<Ino, u64>::new());
@@ -43,7 +38,7 @@ fn check_extents(state: &State) -> Outcome {
             format!("{extent:?} has the wrong owner")
         })?;
         let size = if ino.is_live() { state.files().inode(ino)?.size } else { u64::MAX };
-        require(file_offset + extent.len <= size || awaits_room(state, ino)?, || {
+        require(file_offset + extent.len <= size, || {
             format!("{extent:?} lies past the end of its file")
         })?;
     }
@@ -59,8 +54,7 @@ fn check_extents(state: &State) -> Outcome {
     require(by_segment.is_empty(), || "an extent has no segment".into())?;
     for ((ino, file_offset), reference) in all::<Reference>(state) {
         *by_file.entry(ino).or_default() += reference.len;
-        let size = state.files().inode(ino)?.size;
-        require(file_offset + reference.len <= size || awaits_room(state, ino)?, || {
+        require(file_offset + reference.len <= state.files().inode(ino)?.size, || {
             format!("{reference:?} lies past the end of its file")
         })?;
     }
@@ -70,7 +64,7 @@ fn check_extents(state: &State) -> Outcome {
             format!("{ino:?} miscounts")
         })?;
         let is_orphan = state.files().is_orphan(*ino)?;
-        require(is_orphan == (inode.links == 0) || awaits_room(state, *ino)?, || {
+        require(is_orphan == (inode.links == 0), || {
             format!("{ino:?} is wrongly listed as an orphan, or not")
         })?;
     }
