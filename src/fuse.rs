@@ -352,11 +352,18 @@ impl Filesystem for Adapter {
     ) {
         let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let result = self.refusals.during_write(ino, || {
-            self.fs.write(Ino(ino.0), offset, bytes, drops_privileges)?;
+            let written = self.fs.write(Ino(ino.0), offset, bytes, drops_privileges)?;
             // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
-            if flags.0 & libc::O_DSYNC != 0 { self.fs.sync() } else { Ok(()) }
+            if flags.0 & libc::O_DSYNC != 0 {
+                self.fs.sync().map(|()| written)
+            } else {
+                Ok(written)
+            }
         });
-        let Err(error) = result else { return reply.written(bytes.len() as u32) };
+        let error = match result {
+            Ok(written) => return reply.written(written as u32),
+            Err(error) => error,
+        };
         let refuse = || reply.error(errno(error));
         if !write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             return self.refusals.refuse_write(ino, offset..offset + bytes.len() as u64, refuse);

@@ -44,11 +44,18 @@ impl Fs {
         self.finish_read(self.start_read(ino, offset, len)?)
     }
 
-    /// Writes all of `bytes` or none.
-    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drops_privileges: bool) -> Result<()> {
+    /// Returns how many of `bytes` it wrote. The count is short if a later part of them was refused.
+    /// A write that fails has changed nothing.
+    pub fn write(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        drops_privileges: bool,
+    ) -> Result<usize> {
         let (len, end) = (bytes.len() as u64, checked_end(offset, bytes.len() as u64)?);
         if len == 0 {
-            return Ok(());
+            return Ok(0);
         }
         check_live(ino)?;
         self.orphans.clear_before_growth(ino, offset)?;
@@ -62,7 +69,7 @@ impl Fs {
                 file.drop_privileges();
             }
             file.mark_modified();
-            state.files_mut().put_inode(ino, &file)
+            state.files_mut().put_inode(ino, &file).map(|()| bytes.len())
         })
     }
 

@@ -79,7 +79,7 @@ impl Call {
             Call::Remove((parent, name), is_directory) => fs.remove(parent, name, is_directory),
             Call::Rename(from, to, mode) => fs.rename(from, to, mode, None),
             Call::Write { ino, offset, len, seed } => {
-                fs.write(ino, offset as u64, &random_bytes(seed, len), false)
+                fs.write(ino, offset as u64, &random_bytes(seed, len), false).map(drop)
             }
             Call::Truncate(ino, size) => {
                 change(ino, AttributeChange { size: Some(size as u64), ..Default::default() })
