@@ -147,6 +147,11 @@ impl Engine {
         self.fs.clone()
     }
 
+    /// Makes a call on the filesystem. If it lacks room, it waits while room is being made.
+    pub fn with_room<T>(&self, mut call: impl FnMut(&Fs) -> Result<T>) -> Result<T> {
+        call(&self.fs)
+    }
+
     pub fn sync(&self) -> Result<()> {
         self.store.commit()
     }

@@ -51,7 +51,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?)?,
         Request::CreateSnapshot { name } => {
             return Ok(Reply::Snapshotted {
-                path: engine.fs().snapshots().create(name.as_deref())?,
+                path: engine.with_room(|fs| fs.snapshots().create(name.as_deref()))?,
             });
         }
         Request::ListSnapshots => return Ok(Reply::Snapshots(engine.fs().snapshots().list()?)),
