@@ -21,8 +21,9 @@ use super::{Disk, DiskId, FileName, Kind};
 use crate::crypto::WrappedKey;
 use crate::encoding::{Fields, crc32c, decode, encode};
 
-/// The latest format that this release can read, and the latest that it can write.
-pub const LATEST: Versions = Versions { reader: 2, writer: 2 };
+/// The latest format that this release can read, and the latest that it can write. It is a
+/// limit to check against. A pool is only ever given the versions that its features need.
+pub const LATEST: Versions = Versions::to_read(3);
 const MAGIC: &[u8; 8] = b"ebbfs\0lb";
 const SLOT_BYTES: usize = 8192;
 const MOUNTS_KEPT: usize = 64;
@@ -39,11 +40,21 @@ pub struct Versions {
 
 impl Default for Versions {
     fn default() -> Self {
-        Versions { reader: 1, writer: 1 }
+        Versions::to_read(1)
     }
 }
 
 impl Versions {
+    /// For a feature that earlier versions would misread.
+    pub const fn to_read(version: u32) -> Versions {
+        Versions { reader: version, writer: version }
+    }
+
+    /// For a feature that earlier versions can read past, and would break by writing.
+    pub const fn to_write(version: u32) -> Versions {
+        Versions { reader: 1, writer: version }
+    }
+
     pub fn max(self, other: Versions) -> Versions {
         Versions { reader: self.reader.max(other.reader), writer: self.writer.max(other.writer) }
     }
@@ -159,7 +170,7 @@ impl Label {
         let (version, body) = open_envelope().ok_or(LabelError::Damaged)?;
         let decoded: Option<(Label, _)> = match version {
             1 => decode(body).map(|label| (label, None)),
-            2 => decode(body),
+            2 | 3 => decode(body),
             _ => return Err(LabelError::UnknownVersion(version)),
         };
         let (mut label, key) = decoded.ok_or(LabelError::Damaged)?;

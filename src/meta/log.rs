@@ -13,12 +13,11 @@ use parking_lot::Mutex;
 
 use super::mirror::{MirrorReader, MirrorWriter, Shelf};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
-use super::schema::{Record, Roster, TAGS_FOR_READER_2, TAGS_FOR_WRITER_2};
-use super::{Bytes, Changes, Index};
+use super::schema::versions_after;
+use super::{Changes, Index};
 use crate::crypto::Key;
-use crate::disk::label::{Label, LogFile, LogMap, Versions};
-use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket, is_bucket};
-use crate::encoding::decode;
+use crate::disk::label::{Label, LogFile, LogMap};
+use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 
 /// A checkpoint waits for its disks after this many frames.
@@ -134,7 +133,7 @@ impl Log {
         let changes = std::mem::take(&mut head.unsent);
         // A commit that needs a later version starts a journal, so one label brings in both.
         let least = self.outline.versions();
-        head.writer.take_if(|_| least.max(versions_for(&changes)) != least);
+        head.writer.take_if(|_| versions_after(least, &changes) != least);
         let appended =
             head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
                 writer.append(&changes, false);
@@ -173,7 +172,7 @@ impl Log {
             map.journals.retain(|journal| journal.first_commit < head.next_commit);
             map.journals.push(writer.file.clone());
             (map.session, map.closed_at) = (head.session, None);
-            map.least = map.least.max(versions_for(changes));
+            map.least = versions_after(map.least, changes);
             self.outline.set_bytes(&writer.file, writer.len);
             self.publish(head, map)?;
             // Then the label is on at least the disks that the journal is on.
@@ -384,20 +383,6 @@ impl Refusals {
             }
         }
     }
-}
-
-/// The versions that a program needs for a pool with these records.
-fn versions_for(changes: &Changes) -> Versions {
-    let has = |tag: &u8| {
-        let first = changes.range(Bytes::from(&[*tag])..).next();
-        first.is_some_and(|(key, _)| key.starts_with(&[*tag]))
-    };
-    // Version 1 would take buckets for lost disks, and would go on without them.
-    let roster =
-        changes.get(&Bytes::from(&[Roster::TAG])).and_then(|it| decode::<Roster>(it.as_ref()?));
-    let has_buckets = roster.is_some_and(|it| it.members.values().any(|it| is_bucket(it.path())));
-    let reader = 1 + u32::from(has_buckets || TAGS_FOR_READER_2.iter().any(has));
-    Versions { reader, writer: reader.max(1 + u32::from(TAGS_FOR_WRITER_2.iter().any(has))) }
 }
 
 /// The inner error lists the drives that failed.

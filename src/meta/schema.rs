@@ -2,14 +2,17 @@
 //!
 //! A key is the record's tag followed by its fields, integers in big-endian order. A released
 //! record never changes; new facts get a new tag, and tags that a release does not know are kept.
+//! A record that an earlier release must not overlook also gets a line in `versions.rs`.
 
 mod version_2;
+mod versions;
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use version_2::*;
+pub use versions::versions_after;
 
 use crate::clock::Calendar;
 use crate::disk::DiskId;
@@ -51,11 +54,6 @@ impl Family {
         }
     }
 }
-
-/// The tags of the records that version 1 would misread a pool without: references and ACLs.
-pub const TAGS_FOR_READER_2: [u8; 2] = [Reference::TAG, Acl::TAG];
-/// The tags of the records that it would only break by writing. Every pool with a snapshot has this.
-pub const TAGS_FOR_WRITER_2: [u8; 1] = [SnapshotTotals::TAG];
 
 pub trait Key: Sized {
     fn write(&self, out: &mut Vec<u8>);

@@ -84,11 +84,11 @@ fn a_label_a_frame_and_a_block_have_the_bytes_of_format_1() {
 fn a_label_of_a_later_version_is_refused_as_such() {
     let mut slot = label().to_slot().unwrap();
     let end = 16 + usize::from(slot[12]);
-    slot[8] = 3;
+    slot[8] = 4;
     assert!(matches!(Label::from_slot(&slot), Err(LabelError::Damaged)));
     let checksum = crc32c(&slot[..end]).to_le_bytes();
     slot[end..][..4].copy_from_slice(&checksum);
-    assert!(matches!(Label::from_slot(&slot), Err(LabelError::UnknownVersion(3))));
+    assert!(matches!(Label::from_slot(&slot), Err(LabelError::UnknownVersion(4))));
 }
 
 #[test]

@@ -12,7 +12,7 @@ use super::{Domains, Geometry, Risk, State, Store, commit};
 use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::crypto::{Key, Passphrase};
-use crate::disk::label::{LATEST, Label, LogMap, PoolId};
+use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
 use crate::disk::{Array, Backend, DiskId, Drive, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
@@ -118,7 +118,7 @@ impl Blueprint {
     ) -> Result<Geometry> {
         let (key, mut log) = (passphrase.map(|_| Arc::new(Key::generate())), LogMap::default());
         if let Some((key, passphrase)) = key.as_ref().zip(passphrase) {
-            (log.least, log.key) = (LATEST, Some(key.wrap(passphrase)));
+            (log.least, log.key) = (Versions::to_read(2), Some(key.wrap(passphrase)));
         }
         let mut label = Label { pool: array.pool, disk: DiskId(0), domain: None, epoch: 0, log };
         let (mut roster, calendar) = (Roster::default(), PoolClock::new(None).now());
