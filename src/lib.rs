@@ -10,6 +10,7 @@ mod encoding;
 mod error;
 mod report;
 mod units;
+mod workers;
 
 mod crypto;
 

@@ -116,7 +116,7 @@ pub struct DiskStatus {
     pub used_bytes: u64,
     /// This disk's share of the free space of its filesystem.
     pub free_bytes: u64,
-    /// Shards found damaged on it, ever.
+    /// The shards found damaged on it, and the times that it hung, ever.
     pub errors: u64,
     pub journal: bool,
     #[serde(default)]

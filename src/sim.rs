@@ -8,6 +8,7 @@ mod decoders;
 mod disks;
 mod faults;
 mod fencing;
+mod hangs;
 mod history;
 mod journal;
 mod model;

@@ -222,9 +222,8 @@ impl Upkeep {
         store.members().probe()?;
         store.commit()?;
         store.inspection().record_suspects()?;
-        let errors =
-            || store.peek(|it| it.catalog().members().values().map(|it| it.errors).sum::<u64>());
-        let errors_before = errors();
+        let found = || store.peek(|state| state.catalog().shards_found_damaged());
+        let found_before = found();
         self.dispatcher.lock().request_scrub()?;
         let checked_bytes = loop {
             let mut dispatcher = self.dispatcher.lock();
@@ -234,7 +233,7 @@ impl Upkeep {
             }
             parking_lot::MutexGuard::unlock_fair(dispatcher);
         };
-        let damaged_shards = errors().saturating_sub(errors_before);
+        let damaged_shards = found() - found_before;
         self.settle(Scope::Safety)?;
         let mut report = ScrubReport { checked_bytes, damaged_shards, ..ScrubReport::default() };
         let lost = self.find_losses(&mut report)?;

@@ -179,7 +179,7 @@ fn disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
     each("disk_afr", "Annual failure rate, as a fraction.", |d| d.afr);
     each("disk_used_bytes", "Space taken on the disk.", |d| d.used_bytes as f64);
     each("disk_free_bytes", "Space free on the disk.", |d| d.free_bytes as f64);
-    each("disk_errors_total", "Shards found damaged.", |d| d.errors as f64);
+    each("disk_errors_total", "Shards found damaged, and hangs.", |d| d.errors as f64);
     each("disk_slow", "1 while the pool avoids the disk for being slow.", |d| d.slow.into());
     each("disk_journal", "1 if the disk holds the journal.", |d| d.journal.into());
     each("disk_checkpoint", "1 if the disk holds the checkpoint.", |d| d.checkpoint.into());

@@ -22,26 +22,19 @@ use super::{
 use crate::error::{Error, Result};
 use crate::report::{BucketTraffic, DiskCondition};
 
-/// A disk that has hung this often stays out of service until the next mount.
-const HANG_LIMIT: u32 = 3;
 /// A drive that lags may be this many labels behind.
 const TRAILING_LABELS: u64 = 8;
 const RETURN_PATIENCE: Duration = Duration::from_millis(500);
 
-/// Reasons not to take a disk back.
-#[derive(Default)]
-struct Grudges {
-    hangs: BTreeMap<DiskId, u32>,
-    /// Places of disks that another mount has written, and which have been reported.
-    parted: BTreeSet<PathBuf>,
-}
+/// Places of disks that another mount has written, and which have been reported.
+type PartedPlaces = BTreeSet<PathBuf>;
 
 pub struct Array {
     pub pool: PoolId,
     backend: Arc<dyn Backend>,
     context: Arc<Context>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
-    search: Mutex<(Search, Grudges)>,
+    search: Mutex<(Search, PartedPlaces)>,
     /// What was last seen at each place.
     traces: Mutex<BTreeMap<PathBuf, Trace>>,
     /// This mount's claim, once it has taken the disks over.
@@ -59,7 +52,7 @@ impl Array {
             pool,
             context: Arc::new(Context { timeout, threaded, changes, detours, usurper }),
             drives: RwLock::default(),
-            search: Mutex::new((Search::new(backend.clone()), Grudges::default())),
+            search: Mutex::new((Search::new(backend.clone()), PartedPlaces::new())),
             backend,
             traces: Mutex::default(),
             claim: OnceLock::new(),
@@ -223,6 +216,7 @@ impl Array {
 
     fn attach(&self, path: PathBuf, disk: Arc<dyn Disk>, label: Label) {
         let drive = Drive::new(label.disk, path, label.domain, disk, self.context.clone());
+        self.get(label.disk).inspect(|old| drive.inherit_faults(old));
         drive.weigh_ballast();
         // Should it go missing, it counts as having left its files behind until a look shows otherwise.
         self.traces.lock().entry(drive.path.clone()).and_modify(|trace| trace.has_remains = true);
@@ -394,14 +388,14 @@ impl Array {
 
     /// Takes back the absent disks that have returned and that `is_member` accepts.
     pub fn find_returned(&self, is_member: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
-        let (search, grudges) = &mut *self.search.lock();
+        let (search, parted) = &mut *self.search.lock();
         let mut returned = Vec::new();
         for Finding { path, found, .. } in self.look(search, RETURN_PATIENCE) {
             let Ok(found) = found else { continue };
             let id = found.label.disk;
             let vacant = self.get(id).is_none_or(|old| !old.is_readable() && old.is_idle());
             let is_ours = found.label.pool == self.pool && is_member(id);
-            if is_ours && vacant && self.may_return(&path, &found, grudges) {
+            if is_ours && vacant && self.may_return(&path, &found, parted) {
                 log::info!("disk {path:?} is back");
                 self.attach(path, found.disk, found.label);
                 returned.push(id);
@@ -411,7 +405,7 @@ impl Array {
     }
 
     /// Locks the disk if it may return.
-    fn may_return(&self, path: &Path, found: &Found, grudges: &mut Grudges) -> bool {
+    fn may_return(&self, path: &Path, found: &Found, parted: &mut PartedPlaces) -> bool {
         let (epoch, log) = self.newest.lock().clone();
         let claims = self.claim.get().zip(found.claim.as_ref());
         let later = claims.filter(|(ours, theirs)| theirs.generation > ours.generation);
@@ -422,26 +416,20 @@ impl Array {
             return false;
         }
         if log.has_parted_from(epoch, &found.label) || later.is_some() {
-            if grudges.parted.insert(path.to_owned()) {
+            if parted.insert(path.to_owned()) {
                 log::warn!("{path:?} was mounted apart from these disks; it is left alone");
             }
             return false;
         }
-        let id = found.label.disk;
-        let has_hung =
-            self.get(id).is_some_and(|old| old.condition() == DiskCondition::Unresponsive);
-        let hangs = grudges.hangs.entry(id).or_default();
+        if self.get(found.label.disk).is_some_and(|old| old.has_hung_too_often()) {
+            return false;
+        }
         // A bucket that refuses writes would only leave again.
         let bars = |error: io::Error| match found.disk.kind() {
             Kind::Directory => error.kind() == ErrorKind::WouldBlock,
             Kind::Bucket => !is_full(&error),
         };
-        let is_in_use = || found.disk.lock().is_err_and(bars);
-        if *hangs + u32::from(has_hung) >= HANG_LIMIT || self.claim.get().is_some() && is_in_use() {
-            return false;
-        }
-        *hangs += u32::from(has_hung);
-        true
+        self.claim.get().is_none() || !found.disk.lock().is_err_and(bars)
     }
 
     /// Reads the label at each place that has no working drive.

@@ -33,6 +33,12 @@ const READ_DESCRIPTORS: usize = 400;
 const PREFETCH_STEP_BYTES: u64 = 128 << 10;
 /// What a filesystem that gives no size is taken to have, until it refuses a write.
 const UNKNOWN_SIZE_BYTES: u64 = 64 << 30;
+/// The filesystems on which a read with `RWF_NOWAIT` does not wait for the drive. Since Linux 6.12,
+/// such a read starts read-ahead in the caller's thread, which waits for any metadata that it needs.
+/// ext4 and XFS need only the file's extents, which the first read has loaded. btrfs must look up
+/// the checksums of every range.
+const NOWAIT_FILESYSTEMS: [u32; 3] =
+    [libc::EXT4_SUPER_MAGIC as u32, libc::XFS_SUPER_MAGIC as u32, libc::TMPFS_MAGIC as u32];
 
 #[derive(Default)]
 pub struct Directories {
@@ -45,6 +51,7 @@ impl Backend for Directories {
         Ok(Arc::new(Directory {
             had_shards: path.join("shards").is_dir().into(),
             root: Arc::new(Root::open(path)?),
+            filesystem: rustix::fs::statfs(path).map_or(0, |stats| stats.f_type as u32),
             readers: Mutex::new(Some(Vec::new())),
             deleted_from: Mutex::default(),
             siblings: self.open.clone(),
@@ -97,6 +104,8 @@ type Readers = Vec<(FileName, Arc<File>)>;
 
 struct Directory {
     root: Arc<Root>,
+    /// The type that `statfs` gives.
+    filesystem: u32,
     had_shards: Mutex<bool>,
     /// The most recently used comes last. `None` once the disk has been released.
     readers: Mutex<Option<Readers>>,
@@ -217,12 +226,9 @@ impl Disk for Directory {
 
     fn sync_deletions(&self) -> io::Result<()> {
         let folders = std::mem::take(&mut *self.deleted_from.lock());
-        if !folders.is_empty() {
+        if !folders.is_empty() && self.filesystem == libc::BTRFS_SUPER_MAGIC as u32 {
             // btrfs answers an fsync from its log, and frees room only when it commits in full.
-            let root = File::open(&self.root.path)?;
-            if rustix::fs::fstatfs(&root)?.f_type as u32 == libc::BTRFS_SUPER_MAGIC as u32 {
-                rustix::fs::syncfs(root)?;
-            }
+            rustix::fs::syncfs(File::open(&self.root.path)?)?;
         }
         for folder in folders {
             match sync_folder(&self.root.path.join(folder.path())) {
@@ -267,6 +273,9 @@ impl Disk for Directory {
     }
 
     fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        if !NOWAIT_FILESYSTEMS.contains(&self.filesystem) {
+            return 0;
+        }
         let flags = rustix::io::ReadWriteFlags::NOWAIT;
         let read = |file: Arc<File>| {
             rustix::io::preadv2(&*file, &mut [IoSliceMut::new(buffer)], offset, flags).ok()

@@ -4,6 +4,8 @@
 //! [`Ticket`], so a disk that hangs costs one timeout. A drive's condition only worsens: a disk
 //! that comes back gets a new drive. A drive that is out of service keeps no descriptor open.
 
+mod faults;
+
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -20,9 +22,11 @@ use super::output::PendingSyncs;
 use super::pulse::Pulse;
 use super::{Disk, DiskId, FileName, Folder, Kind, Space, Ticket, is_full};
 use crate::report::DiskCondition;
+use faults::Faults;
 
-/// A disk that reports this many I/O errors on reads is no longer trusted with writes.
-const READ_ERROR_LIMIT: u64 = 64;
+/// A desktop drive can spend minutes on one bad sector. It is expected back for this many timeouts.
+const RETRY_TIMEOUTS: u32 = 6;
+const LONGEST_WATCH_INTERVAL: Duration = Duration::from_millis(250);
 /// Hints are dropped while this many jobs wait in their lane.
 const HINT_LIMIT: u64 = 256;
 
@@ -61,8 +65,7 @@ pub struct Drive {
     context: Arc<Context>,
     lanes: Lanes,
     condition: Mutex<DiskCondition>,
-    read_errors: AtomicU64,
-    overdue_looks: AtomicU64,
+    faults: Mutex<Faults>,
     /// This mount's generation, and what the owner file held once it had tried to claim the disk.
     /// Unset if it only reads.
     claim: OnceLock<(u64, Option<Claim>)>,
@@ -92,13 +95,12 @@ impl Drive {
             gauge: Gauge::default(),
             ballast: Ballast::default(),
             pulse: Pulse::default(),
-            overdue_looks: AtomicU64::new(0),
             pending_syncs: PendingSyncs::default(),
             disk,
             lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0)), kind),
             context,
             condition: Mutex::new(DiskCondition::Online),
-            read_errors: AtomicU64::new(0),
+            faults: Mutex::default(),
             claim: OnceLock::new(),
             owner_stamp: Mutex::default(),
             reserves: AtomicBool::new(true),
@@ -126,6 +128,31 @@ impl Drive {
 
     pub(super) fn hand_over_to(&self, successor: Arc<Drive>) {
         self.successor.get_or_init(|| successor);
+    }
+
+    /// Takes over the errors and the hangs of the disk's last drive.
+    pub(super) fn inherit_faults(&self, predecessor: &Drive) {
+        let faults = predecessor.faults.lock().pass_on();
+        if faults.has_failed() {
+            self.worsen(DiskCondition::Failed, &"it failed before it answered again");
+        }
+        *self.faults.lock() = faults;
+    }
+
+    /// Whether it stays out of service until the next mount, even if it answers.
+    pub fn has_hung_too_often(&self) -> bool {
+        self.faults.lock().has_hung_too_often()
+    }
+
+    /// Whether it hung so recently that it may only be trying a bad sector again and again.
+    pub fn may_be_retrying(&self) -> bool {
+        let (faults, patience) = (self.faults.lock(), self.context.timeout * RETRY_TIMEOUTS);
+        !faults.has_hung_too_often() && faults.hung_at().is_some_and(|at| at.elapsed() < patience)
+    }
+
+    /// How often the disk has hung since the last call.
+    pub fn take_unrecorded_hangs(&self) -> u64 {
+        self.faults.lock().take_unrecorded_hangs()
     }
 
     /// Whether it went missing because its directory was renamed.
@@ -168,31 +195,24 @@ impl Drive {
         self.kind == Kind::Bucket
     }
 
-    pub(super) fn timeout(&self) -> Duration {
-        self.context.timeout
+    /// How often `look_for_hang` should be called while a job is waited for.
+    pub(super) fn watch_interval(&self) -> Duration {
+        LONGEST_WATCH_INTERVAL.min(self.context.timeout / 8)
     }
 
-    /// Whether one of its jobs has run for longer than a disk is given. A bucket's job may take
-    /// any number of requests, and each of those has its own time limit.
-    pub fn is_overdue(&self) -> bool {
-        !self.is_bucket()
-            && Lane::ALL.iter().any(|lane| self.running_for(*lane) > self.context.timeout)
-    }
-
-    /// A drive that is already missing keeps that condition.
-    pub(super) fn give_up(&self) {
-        let cause = format!("no answer in {}", humantime::format_duration(self.context.timeout));
-        self.worsen(DiskCondition::Unresponsive, &cause);
-    }
-
-    /// Gives up on a drive that hangs in a job which nobody waits for. It takes two looks, so that a
-    /// process which was suspended does not blame its disks.
-    pub(super) fn look_for_hang(&self) {
-        if !self.is_overdue() {
-            self.overdue_looks.store(0, SeqCst);
-        } else if self.overdue_looks.fetch_add(1, SeqCst) > 0 {
-            self.give_up();
+    /// Takes the drive out of service, and returns true, if one of its jobs has run for longer than
+    /// a disk is given. A bucket's job may take any number of requests, and each of those has its
+    /// own time limit.
+    pub(super) fn look_for_hang(&self) -> bool {
+        let timeout = self.context.timeout;
+        let is_overdue =
+            !self.is_bucket() && Lane::ALL.iter().any(|lane| self.running_for(*lane) > timeout);
+        let hangs = self.faults.lock().confirm_hang(is_overdue, self.watch_interval());
+        if hangs {
+            let cause = format!("no answer in {}", humantime::format_duration(timeout));
+            self.worsen(DiskCondition::Unresponsive, &cause);
         }
+        hangs
     }
 
     /// How long one small read from the medium takes. It does not count as work.
@@ -214,7 +234,14 @@ impl Drive {
 
     pub(super) fn worsen(&self, to: DiskCondition, cause: &dyn std::fmt::Display) {
         let mut condition = self.condition.lock();
+        if to == DiskCondition::Failed {
+            // A drive that hung keeps that condition, but its disk comes back as failed.
+            self.faults.lock().note_failure();
+        }
         if *condition != to && matches!(*condition, DiskCondition::Online | DiskCondition::Failed) {
+            if to == DiskCondition::Unresponsive {
+                self.faults.lock().note_hang();
+            }
             *condition = to;
             drop(condition);
             self.context.changes.fetch_add(1, SeqCst);
@@ -263,11 +290,31 @@ impl Drive {
         self.enqueue(lane, move |drive| drive.run(lane, work))
     }
 
+    /// Queues `work` on one file. If it fails through that file's fault, `blame` is called, however
+    /// late that is and whether or not anyone still waits.
+    pub fn submit_blaming<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+        blame: impl FnOnce() + Send + 'static,
+    ) -> Ticket<T> {
+        self.enqueue(lane, move |drive| drive.run_blaming(lane, work, blame))
+    }
+
     /// Runs `work` now, if the drive's condition allows it. The caller is the thread of `lane`.
     pub(super) fn run<T>(
         &self,
         lane: Lane,
         work: impl FnOnce(&dyn Disk) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.run_blaming(lane, work, || {})
+    }
+
+    fn run_blaming<T>(
+        &self,
+        lane: Lane,
+        work: impl FnOnce(&dyn Disk) -> io::Result<T>,
+        blame: impl FnOnce(),
     ) -> io::Result<T> {
         let allowed = match lane.only_reads() {
             true => self.is_readable(),
@@ -279,7 +326,7 @@ impl Drive {
         let began = Instant::now();
         let result = work(&*self.disk);
         self.pulse.note(lane, began);
-        result.inspect_err(|error| self.judge(lane, error))
+        result.inspect_err(|error| self.judge(lane, error, blame))
     }
 
     /// Runs `work` again for as long as the disk is full and `priority` has ballast to take.
@@ -440,20 +487,28 @@ impl Drive {
         }
     }
 
-    /// Decides what an error says about the disk as a whole.
-    fn judge(&self, lane: Lane, error: &io::Error) {
+    /// Decides what an error says about the disk as a whole, and calls `blame` unless the disk is
+    /// gone or this process ran out of something.
+    fn judge(&self, lane: Lane, error: &io::Error, blame: impl FnOnce()) {
         self.doubt();
         let space = match self.disk.probe() {
             Ok(space) => space,
             Err(error) => return self.lose(&error),
         };
-        match error.raw_os_error() {
-            _ if is_full(error) => self.gauge.note_refusal(space.free_bytes),
-            // One file is gone or short, or this process ran out of something.
-            None | Some(libc::ENOENT) => {}
-            _ if is_our_shortage(error) => {}
-            _ if lane.only_reads() && self.read_errors.fetch_add(1, SeqCst) < READ_ERROR_LIMIT => {}
-            _ => self.worsen(DiskCondition::Failed, error),
+        if is_our_shortage(error) {
+            return;
+        }
+        if error.kind() != ErrorKind::NotConnected {
+            blame();
+        }
+        let has_failed = match error.raw_os_error() {
+            _ if is_full(error) => return self.gauge.note_refusal(space.free_bytes),
+            // One file is gone, short or garbled.
+            None | Some(libc::ENOENT) => false,
+            _ => !lane.only_reads() || self.faults.lock().note_read_error(),
+        };
+        if has_failed {
+            self.worsen(DiskCondition::Failed, error);
         }
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex};
 
 use super::Kind;
+use crate::workers::Workers;
 
 /// A bucket answers many requests at once, and each takes a round trip.
-const BUCKET_THREADS: u64 = 8;
+const BUCKET_THREADS: usize = 8;
 
 /// Work in one lane starts in order, and on a directory it also ends in order. Callers bound what
 /// they queue.
@@ -45,15 +45,13 @@ impl Lane {
         matches!(self, Lane::Read | Lane::Scan | Lane::Race)
     }
 
-    fn most_threads(self, kind: Kind) -> u64 {
+    fn most_threads(self, kind: Kind) -> usize {
         match (kind, self) {
             (Kind::Bucket, Lane::Read | Lane::Scan | Lane::Delete) => BUCKET_THREADS,
             _ => 1,
         }
     }
 }
-
-type Job = Box<dyn FnOnce() + Send>;
 
 /// The jobs of a lane that have not ended.
 #[derive(Default)]
@@ -82,24 +80,28 @@ impl Backlog {
     }
 }
 
-/// The threads of a lane, which end when this is dropped.
-#[derive(Default)]
-struct Crew {
-    channel: Option<(Sender<Job>, Receiver<Job>)>,
-    threads: u64,
-    next_number: u64,
+struct Queue {
+    workers: Workers,
+    has_many_threads: bool,
+    /// It is held until the job has been queued, so that jobs start in the order of their numbers.
+    next_number: Mutex<u64>,
+    backlog: Arc<Backlog>,
 }
 
-pub(super) struct Lanes {
-    /// `None` runs every job on the thread that queues it.
-    thread_name: Option<String>,
-    kind: Kind,
-    queues: [(Mutex<Crew>, Arc<Backlog>); Lane::ALL.len()],
-}
+pub(super) struct Lanes([Queue; Lane::ALL.len()]);
 
 impl Lanes {
+    /// Without a `thread_name`, every job runs on the thread that queues it.
     pub fn new(thread_name: Option<String>, kind: Kind) -> Self {
-        Lanes { thread_name, kind, queues: Default::default() }
+        Lanes(Lane::ALL.map(|lane| {
+            let most_threads = if thread_name.is_some() { lane.most_threads(kind) } else { 0 };
+            Queue {
+                workers: Workers::new(thread_name.as_deref().unwrap_or_default(), most_threads),
+                has_many_threads: most_threads > 1,
+                next_number: Mutex::new(0),
+                backlog: Arc::default(),
+            }
+        }))
     }
 
     /// Runs `work` in its turn, and if `is_barrier` only once all earlier jobs have ended. It no
@@ -111,40 +113,25 @@ impl Lanes {
         work: impl FnOnce() -> T + Send + 'static,
         deliver: impl FnOnce(T) + Send + 'static,
     ) {
-        let (crew, backlog) = &self.queues[lane as usize];
-        let (mut crew, own) = (crew.lock(), backlog.clone());
-        let number = crew.next_number;
-        crew.next_number += 1;
+        let queue = &self.0[lane as usize];
+        let (mut next_number, backlog) = (queue.next_number.lock(), queue.backlog.clone());
+        let (number, is_barrier) = (*next_number, is_barrier && queue.has_many_threads);
+        *next_number += 1;
         backlog.jobs.lock().push_back((number, None));
-        let len = backlog.len.fetch_add(1, SeqCst) + 1;
-        if crew.threads < len.min(lane.most_threads(self.kind)) {
-            crew.threads += u64::from(self.spawn_worker(&mut crew).is_some());
-        }
-        let is_barrier = is_barrier && crew.threads > 1;
-        let job = move || deliver(own.run(number, is_barrier, work));
-        match crew.channel.as_ref().filter(|_| crew.threads > 0) {
-            Some((sender, _)) => sender.send(Box::new(job)).expect("the crew has a receiver"),
-            None => {
-                drop(crew);
-                job();
-            }
-        }
-    }
-
-    fn spawn_worker(&self, crew: &mut Crew) -> Option<()> {
-        let thread = std::thread::Builder::new().name(self.thread_name.clone()?);
-        let jobs = crew.channel.get_or_insert_with(crossbeam_channel::unbounded).1.clone();
-        thread.spawn(move || jobs.into_iter().for_each(|job| job())).ok().map(drop)
+        backlog.len.fetch_add(1, SeqCst);
+        let offered = queue.workers.offer(move || deliver(backlog.run(number, is_barrier, work)));
+        drop(next_number);
+        offered.unwrap_or_else(|job| job());
     }
 
     /// The jobs in a lane, including those that are running.
     pub fn waiting(&self, lane: Lane) -> u64 {
-        self.queues[lane as usize].1.len.load(SeqCst)
+        self.0[lane as usize].backlog.len.load(SeqCst)
     }
 
     /// How long the lane's oldest job has been running.
     pub fn running_for(&self, lane: Lane) -> Duration {
-        let began = self.queues[lane as usize].1.jobs.lock().front().and_then(|job| job.1);
+        let began = self.0[lane as usize].backlog.jobs.lock().front().and_then(|job| job.1);
         began.map_or(Duration::ZERO, |began| began.elapsed())
     }
 }

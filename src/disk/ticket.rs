@@ -31,10 +31,15 @@ impl<T> Ticket<T> {
         !self.receiver.is_empty()
     }
 
-    pub fn is_ready_within(&self, patience: Duration) -> bool {
+    /// Waits at most `patience`, and returns whether `wait` would now return at once. It would if
+    /// the work has ended, or if the drive hangs.
+    pub fn is_settled_within(&self, patience: Duration) -> bool {
         let mut select = crossbeam_channel::Select::new();
         select.recv(&self.receiver);
-        self.is_ready() || select.ready_timeout(patience).is_ok()
+        self.is_ready()
+            || self.drive.condition() == DiskCondition::Unresponsive
+            || select.ready_timeout(patience).is_ok()
+            || self.drive.look_for_hang()
     }
 
     /// The result, if it comes by `deadline`. Missing that is not held against the drive.
@@ -49,19 +54,11 @@ impl<T> Ticket<T> {
 
     /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.
     pub fn wait(self) -> io::Result<T> {
-        let (drive, timeout) = (&self.drive, self.drive.timeout());
-        // Counting polls, not only time, keeps a suspended process from blaming its disks.
-        let mut overdue_polls = 0;
-        while drive.condition() != DiskCondition::Unresponsive {
-            match self.receiver.recv_timeout((timeout / 8).min(Duration::from_millis(250))) {
+        while self.drive.condition() != DiskCondition::Unresponsive {
+            match self.receiver.recv_timeout(self.drive.watch_interval()) {
                 Ok(result) => return result,
-                Err(RecvTimeoutError::Disconnected) => break,
-                Err(RecvTimeoutError::Timeout) => {}
-            }
-            overdue_polls = if drive.is_overdue() { overdue_polls + 1 } else { 0 };
-            if overdue_polls > 1 {
-                drive.give_up();
-                break;
+                Err(RecvTimeoutError::Timeout) if !self.drive.look_for_hang() => {}
+                Err(_) => break,
             }
         }
         self.receiver.try_recv().unwrap_or_else(|_| Err(offline()))

@@ -1,72 +1,50 @@
 //! Threads that wait for drives, so that the few threads which take the kernel's requests do not.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
+
+use crate::workers::Workers;
 
 /// With this many threads, or reads of this much, the caller waits itself. That holds back further
 /// requests, and so bounds the memory.
 const MOST_THREADS: usize = 256;
 const MOST_BYTES: usize = 64 << 20;
-const IDLE_LIFE: Duration = Duration::from_secs(10);
-
-/// A read's size, and what is left to do of it.
-type Job = (usize, Box<dyn FnOnce() + Send>);
 
 #[derive(Default)]
-struct Counts {
-    threads: usize,
+struct Load {
     /// Never more than the threads, so no job waits for another.
     jobs: usize,
     bytes: usize,
 }
 
 pub struct Waiters {
-    counts: Arc<Mutex<Counts>>,
-    queue: (Sender<Job>, Receiver<Job>),
+    load: Arc<Mutex<Load>>,
+    workers: Workers,
 }
 
 impl Default for Waiters {
     fn default() -> Self {
-        Waiters { counts: Arc::default(), queue: crossbeam_channel::unbounded() }
+        Waiters { load: Arc::default(), workers: Workers::new("read", MOST_THREADS) }
     }
 }
 
 impl Waiters {
     /// Runs `work`, which holds `bytes` of memory, on another thread if the bounds allow.
     pub fn run(&self, bytes: usize, work: impl FnOnce() + Send + 'static) {
-        let mut counts = self.counts.lock();
-        let has_room = counts.bytes + bytes <= MOST_BYTES;
-        if has_room && counts.jobs == counts.threads && counts.threads < MOST_THREADS {
-            let (shared, jobs) = (self.counts.clone(), self.queue.1.clone());
-            let thread = std::thread::Builder::new().name("read".into());
-            counts.threads += usize::from(thread.spawn(move || serve(&shared, &jobs)).is_ok());
-        }
-        if !has_room || counts.jobs == counts.threads {
-            drop(counts);
+        let mut load = self.load.lock();
+        if load.jobs == MOST_THREADS || load.bytes + bytes > MOST_BYTES {
+            drop(load);
             return work();
         }
-        (counts.jobs, counts.bytes) = (counts.jobs + 1, counts.bytes + bytes);
-        drop(counts);
-        self.queue.0.send((bytes, Box::new(work))).expect("the queue keeps a receiver");
-    }
-}
-
-fn serve(counts: &Mutex<Counts>, jobs: &Receiver<Job>) {
-    loop {
-        if let Ok((bytes, work)) = jobs.recv_timeout(IDLE_LIFE) {
+        (load.jobs, load.bytes) = (load.jobs + 1, load.bytes + bytes);
+        drop(load);
+        let load = self.load.clone();
+        self.workers.run(move || {
             work();
-            let mut counts = counts.lock();
-            (counts.jobs, counts.bytes) = (counts.jobs - 1, counts.bytes - bytes);
-            continue;
-        }
-        let mut counts = counts.lock();
-        if counts.threads > counts.jobs {
-            counts.threads -= 1;
-            return;
-        }
+            let mut load = load.lock();
+            (load.jobs, load.bytes) = (load.jobs - 1, load.bytes - bytes);
+        });
     }
 }
 

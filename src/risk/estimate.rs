@@ -72,7 +72,7 @@ impl Experience {
         // Damage that the disk let through is evidence of its own, so it adds.
         if let Some(extra) = band_afr(REALLOCATED, errors) {
             if extra * SIGN_MARGIN > afr / 2.0 {
-                cause = format!("damaged shards: {errors}");
+                cause = format!("damaged shards and hangs: {errors}");
             }
             afr += extra * SIGN_MARGIN;
         }

@@ -45,6 +45,10 @@ pub enum Ailment {
     /// One sync fails, after this many have worked.
     FailingSync(u32),
     Hanging,
+    /// Reads of this file fail.
+    BadSector(FileName),
+    /// Reads of this file wait until the ailment changes.
+    StuckSector(FileName),
     /// Journals and checkpoints can be neither read nor written past this offset.
     LogsEndAt(u64),
 }
@@ -316,9 +320,15 @@ impl Disk for Handle {
             identity.seal(offset as usize / BLOCK_BYTES, buffer);
             return Ok(());
         }
+        while self.reach(|medium| Ok(medium.ailment == Ailment::StuckSector(name)))? {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
         self.look(|medium| {
             let part = offset as usize..offset as usize + buffer.len();
             medium.check_reach(name, part.end as u64, libc::EIO)?;
+            if medium.ailment == Ailment::BadSector(name) {
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
             buffer.copy_from_slice(
                 medium.file(name)?.bytes.get(part).ok_or(ErrorKind::UnexpectedEof)?,
             );

@@ -20,13 +20,14 @@ pub use stripe::Piece;
 
 use super::Geometry;
 use crate::codes::Code;
-use crate::disk::{Array, DiskId, FileName, ShardName};
+use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
 use crate::meta::schema::{
     CodeId, Fill, Group, GroupId, Layout, Member, Roster, Seat, Segment, SegmentId, Shard, Startup,
     StoredCode, Stripe, Totals, Vacancy,
 };
+use crate::report::DiskCondition;
 
 /// With more changed groups than this, a watcher is told to look at all of them.
 const CHANGED_LIMIT: usize = 1 << 16;
@@ -65,6 +66,7 @@ pub struct Catalog {
     unaudited: BTreeMap<DiskId, u64>,
     changed: [BTreeSet<GroupId>; 2],
     stripe_edits: u64,
+    shards_found_damaged: u64,
 }
 
 impl Catalog {
@@ -82,6 +84,7 @@ impl Catalog {
             unaudited: BTreeMap::new(),
             changed: Default::default(),
             stripe_edits: 0,
+            shards_found_damaged: 0,
         })
     }
 
@@ -291,7 +294,8 @@ impl Catalog {
     /// False if the shard is gone, or was known to be damaged.
     pub(super) fn mark_damaged(&mut self, disk: DiskId, name: ShardName) -> Result<bool> {
         let Some((group, shard)) = self.find_shard(disk, name)? else { return Ok(false) };
-        let Some(drive) = self.array.readable(disk).filter(|_| !shard.damaged) else {
+        let is_there = |drive: &Arc<Drive>| drive.condition() != DiskCondition::Missing;
+        let Some(drive) = self.array.get(disk).filter(is_there).filter(|_| !shard.damaged) else {
             return Ok(false);
         };
         log::warn!("{} on {:?} is damaged or missing", FileName::Shard(name).path(), drive.path);
@@ -300,7 +304,13 @@ impl Catalog {
             shards.filter(|shard| shard.id == name.id).for_each(|shard| shard.damaged = true);
         })?;
         self.edit_member(disk, |member| member.errors += 1);
+        self.shards_found_damaged += 1;
         Ok(true)
+    }
+
+    /// How many shards this mount has marked as damaged.
+    pub fn shards_found_damaged(&self) -> u64 {
+        self.shards_found_damaged
     }
 
     /// A new shard for a lease to write. `end_draft` must follow, whether it is used or not.

@@ -4,6 +4,7 @@
 //! a lease, because a shard that has left its stripe meanwhile is simply not marked.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::stripes::{Sweep, Symbols, apply};
 use super::{Cost, Lease, Step, Store, Work, read};
@@ -12,6 +13,8 @@ use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
 use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{GroupId, Owner, Stripe};
+
+const HUNG_DRIVE_POLL: Duration = Duration::from_millis(250);
 
 pub struct Inspection<'a> {
     store: &'a Store,
@@ -22,9 +25,19 @@ impl<'a> Inspection<'a> {
         Inspection { store }
     }
 
-    /// Marks the shards that failed a read since the last call, and counts them.
+    /// Marks the shards that failed a read since the last call, and counts them. Each is an error
+    /// of its disk, and so is each hang.
     pub fn record_suspects(&self) -> Result<u64> {
-        let suspects = self.store.stripes.take_suspects();
+        for drive in self.store.array.drives() {
+            let hangs = drive.take_unrecorded_hangs();
+            if hangs > 0 {
+                self.store.update(|state| {
+                    state.catalog_mut().edit_member(drive.id, |member| member.errors += hangs);
+                    Ok(())
+                })?;
+            }
+        }
+        let suspects = self.store.stripes.suspects.take();
         if !suspects.is_empty() {
             // A disk that is gone as a whole has no shards to blame.
             self.store.members().measure();
@@ -164,7 +177,7 @@ impl StripeScrub {
             let differs = read.get(&parity).is_some_and(|found| !same_payloads(found, &expected));
             if let Some(disk) = self.stripe.shards[parity.shard].disk.filter(|_| differs) {
                 let name = self.store.geometry.shard_name(&self.stripe, parity.shard);
-                self.store.stripes.suspect(disk, name);
+                self.store.stripes.suspects.add(disk, name);
             }
         }
     }
@@ -173,6 +186,11 @@ impl StripeScrub {
 impl Work for StripeScrub {
     fn step(&mut self) -> Result<Step> {
         let (io, stripe) = (&self.store.stripes, &self.stripe);
+        if stripe.disks().filter_map(|it| self.store.array.get(it)).any(|it| it.may_be_retrying()) {
+            // Going on would leave its shards unchecked, and bad sectors come in clusters.
+            std::thread::sleep(HUNG_DRIVE_POLL);
+            return self.store.members().probe().map(|()| Step::Moved(0));
+        }
         let hint = |ahead: std::ops::Range<usize>| {
             (0..stripe.shards.len()).for_each(|shard| io.prefetch(stripe, shard, ahead.clone()))
         };

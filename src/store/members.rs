@@ -95,12 +95,13 @@ impl<'a> Members<'a> {
     }
 
     /// Whether an absent disk looks late or disconnected, rather than deleted or emptied: its
-    /// filesystem is not mounted or gives errors, its files are still there, or it was renamed.
+    /// filesystem is not mounted, hangs or gives errors, its files are still there, or it was renamed.
     pub fn may_return(&self, state: &State, disk: DiskId) -> Result<bool> {
         let (array, catalog) = (&self.store.array, state.catalog());
         let Some(member) = catalog.members().get(&disk) else { return Ok(false) };
         match array.get(disk) {
-            Some(drive) if drive.condition() != DiskCondition::Missing => return Ok(false),
+            Some(drive) if drive.is_readable() || drive.has_hung_too_often() => return Ok(false),
+            Some(drive) if drive.condition() == DiskCondition::Unresponsive => return Ok(true),
             Some(drive) if drive.has_moved() => return Ok(true),
             _ => {}
         }

@@ -2,25 +2,22 @@
 //! someone looks into it. All that needs more than one shard goes through an [`Execution`].
 
 mod execute;
+mod suspects;
 
-use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 pub(super) use execute::{Execution, Goal, Symbols, apply};
 
 use super::Geometry;
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{
-    Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, ShardName, Ticket,
-    has_time_to_stand_in,
+    Array, Buffer, Disk, DiskId, Drive, FileName, Lane, READING_FLOOR, Ticket, has_time_to_stand_in,
 };
 use crate::meta::schema::Stripe;
+use suspects::Suspects;
 
-const SUSPECTS_KEPT: usize = 4096;
 /// What one step of background work reads, unless a single column is more.
 const STEP_BYTES: usize = 2 << 20;
 /// Background work keeps at least this much of each shard on its way into the page cache.
@@ -30,7 +27,7 @@ pub(super) struct Stripes {
     array: Arc<Array>,
     geometry: Geometry,
     plans: execute::Plans,
-    suspects: Mutex<BTreeSet<(DiskId, ShardName)>>,
+    pub suspects: Arc<Suspects>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +43,7 @@ pub(super) enum Miss {
 /// A read of part of one shard that has been started.
 pub(super) enum Fetch {
     Done(Result<Buffer, Miss>),
-    Queued(Ticket<Option<Buffer>>, ShardName),
+    Queued(Ticket<Buffer>),
 }
 
 /// A walk through the columns of some shards, in steps, with hints that run ahead of it.
@@ -84,7 +81,7 @@ impl Sweep {
 
 impl Stripes {
     pub fn new(array: Arc<Array>, geometry: Geometry) -> Self {
-        Stripes { array, geometry, plans: Default::default(), suspects: Mutex::default() }
+        Stripes { array, geometry, plans: Default::default(), suspects: Arc::default() }
     }
 
     /// The drive that a shard can be read from.
@@ -146,20 +143,20 @@ impl Stripes {
         if cached_bytes == buffer.len() && identity.verify(runs[0].start, &buffer) {
             return Fetch::Done(Ok(buffer));
         }
-        let read = drive.submit(lane, move |disk| {
+        let read = move |disk: &dyn Disk| {
             let mut rest = &mut buffer[..];
             for run in runs {
                 let (blocks, later) = rest.split_at_mut(run.len() * BLOCK_BYTES);
                 let offset = (run.start * BLOCK_BYTES + cached_bytes) as u64;
                 disk.read(name, offset, &mut blocks[cached_bytes..])?;
                 if !identity.verify(run.start, blocks) {
-                    return Ok(None);
+                    return Err(ErrorKind::InvalidData.into());
                 }
                 rest = later;
             }
-            Ok(Some(buffer))
-        });
-        Fetch::Queued(read, shard_name)
+            Ok(buffer)
+        };
+        Fetch::Queued(drive.submit_blaming(lane, read, self.suspects.blame(drive.id, shard_name)))
     }
 
     /// Like `finish`, unless the shard becomes worth decoding meanwhile.
@@ -169,34 +166,25 @@ impl Stripes {
         stripe: &Stripe,
         shard: usize,
     ) -> Result<Buffer, Miss> {
-        while let Fetch::Queued(ticket, _) = &fetch
+        while let Fetch::Queued(ticket) = &fetch
             && ticket.drive().is_readable()
-            && !ticket.is_ready_within(READING_FLOOR / 4)
+            && !ticket.is_settled_within(READING_FLOOR / 4)
         {
             if self.array.is_lagging(ticket.drive()) && self.is_worth_decoding(stripe, shard) {
                 return Err(Miss::Late);
-            }
-            if ticket.drive().is_overdue() {
-                break;
             }
         }
         self.finish(fetch)
     }
 
     pub fn finish(&self, fetch: Fetch) -> Result<Buffer, Miss> {
-        let (ticket, name) = match fetch {
-            Fetch::Done(result) => return result,
-            Fetch::Queued(ticket, name) => (ticket, name),
-        };
-        let disk = ticket.drive().id;
-        let miss = match ticket.wait() {
-            Ok(Some(buffer)) => return Ok(buffer),
-            Err(error) if error.kind() == ErrorKind::NotConnected => return Err(Miss::Absent),
-            Err(error) if error.kind() == ErrorKind::NotFound => Miss::Absent,
-            _ => Miss::Damaged,
-        };
-        self.suspect(disk, name);
-        Err(miss)
+        match fetch {
+            Fetch::Done(result) => result,
+            Fetch::Queued(ticket) => ticket.wait().map_err(|error| match error.kind() {
+                ErrorKind::NotConnected | ErrorKind::NotFound => Miss::Absent,
+                _ => Miss::Damaged,
+            }),
+        }
     }
 
     /// Has a shard's drive start on the rows that hold `columns`.
@@ -231,31 +219,18 @@ impl Stripes {
         rows: u64,
         disks: impl Fn(DiskId) -> bool,
     ) -> usize {
+        let wanted_bytes = rows * self.geometry.cell_bytes() as u64;
         let ask = |place: usize| {
             let drive =
                 self.array.writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
             let name = self.geometry.shard_name(stripe, place);
-            Some((drive.submit(Lane::Scan, move |disk| disk.len(FileName::Shard(name))), name))
+            let check = move |disk: &dyn Disk| match disk.len(FileName::Shard(name))? {
+                len if len < wanted_bytes => Err(ErrorKind::UnexpectedEof.into()),
+                _ => Ok(()),
+            };
+            Some(drive.submit_blaming(Lane::Scan, check, self.suspects.blame(drive.id, name)))
         };
-        let mut present = 0;
-        for (len, name) in Vec::from_iter((0..stripe.shards.len()).filter_map(ask)) {
-            let disk = len.drive().id;
-            match len.wait() {
-                Ok(len) if len >= rows * self.geometry.cell_bytes() as u64 => present += 1,
-                _ => self.suspect(disk, name),
-            }
-        }
-        present
-    }
-
-    pub fn suspect(&self, disk: DiskId, name: ShardName) {
-        let mut suspects = self.suspects.lock();
-        if suspects.len() < SUSPECTS_KEPT {
-            suspects.insert((disk, name));
-        }
-    }
-
-    pub fn take_suspects(&self) -> BTreeSet<(DiskId, ShardName)> {
-        std::mem::take(&mut *self.suspects.lock())
+        let checks = Vec::from_iter((0..stripe.shards.len()).filter_map(ask));
+        checks.into_iter().flat_map(Ticket::wait).count()
     }
 }

@@ -1,7 +1,7 @@
 //! Waiting for a drive that may come back, before the work of rebuilding it begins.
 //!
-//! A drive that is late at boot or has dropped off its bus is given `repair_delay`, for as long as
-//! every stripe can lose one more disk. One that was deleted or emptied is not waited for.
+//! A drive that is late at boot, has dropped off its bus or hangs is given `repair_delay`, for as
+//! long as every stripe can lose one more disk. One that was deleted or emptied is not waited for.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

@@ -1,7 +1,11 @@
 //! Disks that fill up, turn read-only or hang.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
+use rustix::fs::OFlags;
+
+use crate::machine::{MIB, Machine};
 use crate::rig::*;
 use crate::site::*;
 
@@ -81,7 +85,7 @@ fn a_disk_that_is_read_only_at_mount_is_marked_failed_and_can_be_replaced() {
 
 #[test]
 fn a_disk_that_hangs_is_left_behind_after_the_timeout_and_taken_back_when_it_answers() {
-    let rig = Rig::new(EXT4, "disk_timeout = '5s'");
+    let rig = Rig::new(EXT4, "disk_timeout = '5s'\nrepair_delay = '1s'");
     let (site, old) = (&rig.0, rig.write_on_disk_0());
     site.sh("fsfreeze --freeze d0");
     let files = [old, site.put(2, 20 * SHARD)];
@@ -109,6 +113,46 @@ fn a_read_that_hangs_is_served_from_parity_and_its_disk_is_given_up() {
     site.assert_holds(&[file]);
     eventually(|| site.disk_status(disk_of(&shard))["state"] == "unresponsive");
     site.assert_heals(2);
+}
+
+/// The bytes that the daemon's threads have had drives read: the drives' own threads, and the others.
+fn bytes_read_by_threads(site: &Site) -> [u64; 2] {
+    let mut sums = [0; 2];
+    for thread in fs::read_dir(format!("/proc/{}/task", site.daemon().as_raw_nonzero())).unwrap() {
+        let thread = thread.unwrap().path();
+        let [name, io] =
+            ["comm", "io"].map(|file| fs::read_to_string(thread.join(file)).unwrap_or_default());
+        let bytes = io.lines().find_map(|line| line.strip_prefix("read_bytes: ")?.parse().ok());
+        sums[usize::from(!name.starts_with("disk-"))] += bytes.unwrap_or(0);
+    }
+    sums
+}
+
+#[test]
+fn only_a_drives_own_threads_start_reads_on_btrfs_where_that_waits_for_checksums() {
+    let site = Machine::new();
+    site.drive("btrfs", "1G", "mkfs.btrfs -q -K");
+    site.sh("for disk in d0 d1 d2; do mkdir btrfs/$disk; done");
+    site.ok("init pool btrfs/d0 btrfs/d1 btrfs/d2 --ladder 2+1 --shard-size 8M");
+    site.ok("mount pool mnt");
+    let bytes = site.put(1, 15 * MIB).bytes();
+    site.remount();
+    let file = site.open("file1", OFlags::DIRECT);
+    let read_scattered = |first: usize| {
+        for offset in (0..40).map(|step| (first + step * 37 % 40 * 96) * 4096) {
+            let mut block = [0; 4096];
+            file.read_exact_at(&mut block, offset as u64).unwrap();
+            assert!(block == bytes[offset..][..4096]);
+        }
+    };
+    // The first round opens the shards, and loads the code that reads.
+    read_scattered(0);
+    site.stored("btrfs", "data").keys().for_each(|shard| uncache(shard).unwrap());
+    let before = bytes_read_by_threads(&site);
+    read_scattered(48);
+    let after = bytes_read_by_threads(&site);
+    let [by_drives, by_others] = [0, 1].map(|kind| after[kind].saturating_sub(before[kind]));
+    assert!(by_drives > 4 * by_others, "{by_drives} and {by_others}");
 }
 
 #[test]
