@@ -26,7 +26,7 @@ use signal_hook::iterator::Signals;
 
 use crate::control::server::{Server, Unmount};
 use crate::engine::Access;
-use crate::fuse::Adapter;
+use crate::fuse::{Adapter, KernelCache};
 use crate::pool::mounts::{self, Mount};
 use crate::pool::paths::{self, shown};
 use crate::pool::{Context, OpenPool, Pool, Result, create};
@@ -162,17 +162,18 @@ impl Daemon {
         let signals = catch_signals()?;
         // Holding the caller's directory would keep its filesystem busy.
         std::env::set_current_dir("/").cannot("enter", Path::new("/"))?;
-        if !options.has_xattrs() && open.engine.fs().has_acls()? {
+        let settings = options.settings();
+        if !settings.has_xattrs && open.engine.fs().has_acls()? {
             return Err(
                 "files in this pool have access control lists, which `noxattr` would leave \
                         unenforced; mount without it"
                     .into(),
             );
         }
-        let adapter = Adapter::new(open.engine.fs(), options.caching(), options.has_xattrs());
-        let notifier = adapter.notifier.clone();
+        let cache = Arc::new(KernelCache::default());
+        let adapter = Adapter::new(open.engine.clone(), cache.clone(), settings);
         let (mount, session_ended) =
-            kernel::mount((adapter, &notifier), open.pool.dir(), mount_point, options)?;
+            kernel::mount(adapter, &cache, open.pool.dir(), mount_point, options)?;
         let closed = Arc::new(OnceLock::new());
         let unmount = unmount_on_request(&mount, &session_ended, open, &closed);
         let point = mount_point.to_string_lossy().into_owned();

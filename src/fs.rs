@@ -10,6 +10,7 @@
 
 mod acl;
 mod attributes;
+mod cache;
 mod data;
 mod names;
 mod orphans;
@@ -18,11 +19,12 @@ mod retention;
 mod snapshots;
 mod xattrs;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 pub use attributes::AttributeChange;
+pub use cache::{Cache, Outdated};
 pub use data::Seek;
 pub use names::{NewInode, RenameMode, Whiteout};
 pub use retention::Retention;
@@ -47,6 +49,7 @@ pub struct Fs {
     pub orphans: Orphans,
     /// When the last automatic snapshot was taken, even if it has been deleted to make room.
     last_automatic_s: Mutex<Option<u64>>,
+    cache: OnceLock<Arc<dyn Cache>>,
 }
 
 /// In bytes of file data.
@@ -66,7 +69,20 @@ pub fn empty(uid: u32, gid: u32) -> Changes {
 
 impl Fs {
     pub fn new(store: Arc<Store>) -> Fs {
-        Fs { orphans: Orphans::new(store.clone()), last_automatic_s: Mutex::default(), store }
+        let (last_automatic_s, cache) = Default::default();
+        Fs { orphans: Orphans::new(store.clone()), last_automatic_s, cache, store }
+    }
+
+    /// From now on, `cache` is told of the changes that its own calls do not reveal.
+    pub fn attach_cache(&self, cache: Arc<dyn Cache>) {
+        self.cache.get_or_init(|| cache);
+    }
+
+    /// Follows such a change, under the conditions of [`Cache::forget`].
+    fn announce(&self, outdated: &Outdated) {
+        if let Some(cache) = self.cache.get() {
+            cache.forget(outdated);
+        }
     }
 
     /// Makes every call that has returned durable.

@@ -1,6 +1,7 @@
 //! The kernel's requests, translated into calls on [`Fs`].
 //!
-//! Every change passes through the kernel, so it may cache names, attributes and data for long.
+//! The kernel may cache names, attributes and data for long, because it either asks for a change or
+//! is told of it through [`KernelCache`].
 //! Writes are not cached, so a full pool refuses the `write` itself. The kernel checks permissions
 //! and keeps locks. [`Caching`] has the exceptions that `allow_root` and snapshots need.
 //!
@@ -10,33 +11,45 @@
 
 mod caching;
 mod caller;
+mod changes;
 mod contents;
 mod convert;
+mod invalidation;
 mod listings;
-mod refusals;
+mod notifier;
+mod numbers;
+mod privileges;
 mod waiters;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
+use crate::engine::Engine;
 use crate::error::{Error, Result};
-use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, RenameMode, Seek, Whiteout, XattrMode};
+use crate::fs::{
+    AttributeChange, Fs, NAME_BYTES, NewInode, Outdated, RenameMode, Seek, Whiteout, XattrMode,
+};
 use crate::meta::schema::{Ino, Inode};
 pub use caching::Caching;
-use caller::{is_in_group, is_root};
-use convert::{Answer, attr, errno, file_type, generation, time};
-use listings::Listings;
-use refusals::{Refusals, WHOLE_FILE};
+use caller::Caller;
+use changes::Changes;
+pub use changes::Synchronous;
+use contents::{Allocation, Contents, Place, Sharing, Write};
+use convert::{Answer, attr, errno, generation, time};
+pub use invalidation::KernelCache;
+use listings::{Cursor, Listings};
+pub use notifier::{NOTIFIER_NAME, run_notifier};
+use numbers::ino_of;
 use waiters::Waiters;
 
 const REQUEST_BYTES: u32 = 1 << 20;
@@ -44,66 +57,115 @@ const BLOCK_BYTES: u64 = 4096;
 /// What an empty file is taken to cost, for the count of free inodes.
 const INODE_BYTES: u64 = 512;
 
+/// What the adapter needs of a mount's options.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub caching: Caching,
+    pub synchronous: Synchronous,
+    pub has_xattrs: bool,
+    /// Other users may enter, and gain privileges from set-id programs.
+    pub grants_privileges: bool,
+}
+
 pub struct Adapter {
     fs: Arc<Fs>,
-    caching: Caching,
+    settings: Settings,
     opens_silently: bool,
-    has_xattrs: bool,
+    changes: Arc<Changes>,
+    contents: Arc<Contents>,
     listings: Listings,
-    refusals: Refusals,
     waiters: Waiters,
-    /// Set once the filesystem is mounted.
-    pub notifier: Arc<OnceLock<Notifier>>,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, caching: Caching, has_xattrs: bool) -> Self {
-        let (listings, waiters, notifier) = Default::default();
-        let refusals = Refusals::new(Arc::clone(&notifier));
+    pub fn new(engine: Arc<Engine>, kernel: Arc<KernelCache>, settings: Settings) -> Self {
+        let fs = engine.fs();
+        fs.attach_cache(kernel.clone());
+        let changes = Arc::new(Changes::new(engine, kernel.clone(), settings.synchronous));
         Adapter {
-            fs,
-            caching,
+            settings,
             opens_silently: false,
-            has_xattrs,
-            listings,
-            refusals,
-            waiters,
-            notifier,
+            contents: Arc::new(Contents::new(fs.clone(), changes.clone(), kernel)),
+            changes,
+            listings: Listings::new(fs.clone(), settings.caching),
+            waiters: Waiters::default(),
+            fs,
         }
     }
 
     /// After one ENOSYS the kernel no longer asks, and tells programs that there is no support.
-    fn with_xattrs<T>(&self, call: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
-        if self.has_xattrs { call(&self.fs) } else { Err(Error::Posix(libc::ENOSYS)) }
+    fn check_xattrs(&self) -> Result<()> {
+        if self.settings.has_xattrs { Ok(()) } else { Err(Error::Posix(libc::ENOSYS)) }
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode, reply: ReplyEntry) {
-        let (parent, name) = (Ino(parent.0), name.as_bytes());
-        let made = self.fs.create(parent, Some(name), new);
-        self.caching.answer_entry(reply, caching::name_time(parent, name), made);
+    /// Makes a call that gives an inode a name.
+    fn add_name(
+        &self,
+        parent: INodeNo,
+        name: &OsStr,
+        call: impl Fn(&Fs, Ino, &[u8]) -> Result<(Ino, Inode)> + Send + 'static,
+        reply: ReplyEntry,
+    ) {
+        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
+        let (caching, time) = (self.settings.caching, caching::name_time(parent, &name));
+        self.changes.run(
+            vec![Outdated::name(parent, &name)],
+            move |fs| call(fs, parent, &name),
+            move |named| caching.answer_entry(reply, time, named),
+        );
     }
 
-    fn make_open(&self, parent: INodeNo, name: Option<&[u8]>, new: NewInode, reply: ReplyCreate) {
-        match self.fs.create(
-            Ino(parent.0),
+    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'static>, reply: ReplyEntry) {
+        self.add_name(
+            parent,
             name,
-            NewInode { mode: new.mode | libc::S_IFREG, ..new },
-        ) {
+            move |fs, parent, name| fs.create(parent, Some(name), new),
+            reply,
+        );
+    }
+
+    fn make_open(
+        &self,
+        parent: INodeNo,
+        name: Option<&[u8]>,
+        new: NewInode<'static>,
+        reply: ReplyCreate,
+    ) {
+        let (parent, new) = (ino_of(parent), NewInode { mode: new.mode | libc::S_IFREG, ..new });
+        let effects = Vec::from_iter(name.map(|name| Outdated::name(parent, name)));
+        let (caching, is_named, name) =
+            (self.settings.caching, name.is_some(), name.map(Vec::from));
+        let create = move |fs: &Fs| fs.create(parent, name.as_deref(), new);
+        self.changes.run(effects, create, move |made| match made {
             Ok((ino, inode)) => {
                 let ttl =
-                    name.map(|_| self.caching.attribute_time(ino, &inode)).unwrap_or_default();
+                    if is_named { caching.attribute_time(ino, &inode) } else { Duration::ZERO };
                 // The kernel counts one link off a new unnamed file.
                 let (generation, attr) =
                     (generation(ino, &inode), attr(ino, &Inode { links: 1, ..inode }));
                 reply.created(&ttl, &attr, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
             }
             Err(error) => reply.error(errno(error)),
-        }
+        });
+    }
+
+    fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
+        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
+        self.changes.run(
+            vec![Outdated::name(parent, &name)],
+            move |fs| fs.remove(parent, &name, is_directory),
+            |removed| reply.answer(removed),
+        );
     }
 
     /// After one ENOSYS the kernel opens files by itself.
     fn leaves_opening_to_kernel(&self) -> bool {
-        self.opens_silently && !self.fs.snapshots().have_been_used()
+        self.opens_silently && !self.fs.snapshots().have_been_used() && !self.checks_exec_at_open()
+    }
+
+    /// Without extended attributes, opening a program is the only request that `exec` makes.
+    fn checks_exec_at_open(&self) -> bool {
+        self.settings.grants_privileges && !self.settings.has_xattrs
     }
 }
 
@@ -121,7 +183,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS;
-        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.has_xattrs);
+        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.settings.has_xattrs);
         let offered = wanted & config.capabilities();
         self.opens_silently = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         config
@@ -134,28 +196,44 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let time = caching::name_time(Ino(parent.0), name.as_bytes());
-        match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
+        let time = caching::name_time(ino_of(parent), name.as_bytes());
+        match self.fs.lookup(ino_of(parent), name.as_bytes()) {
             Err(Error::Posix(libc::ENOENT)) if name != "." && name != ".." => {
                 caching::answer_absent(reply, time)
             }
-            result => self.caching.answer_entry(reply, time, result),
+            result => self.settings.caching.answer_entry(reply, time, result),
         }
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        if let Err(error) = self.fs.forget(Ino(ino.0), count) {
+        if let Err(error) = self.fs.forget(ino_of(ino), count) {
             log::debug!("the next mount will delete inode {}: {error}", ino.0);
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.caching.answer_attributes(reply, Ino(ino.0), self.fs.attributes(Ino(ino.0)));
+        self.settings.caching.answer_attributes(
+            reply,
+            ino_of(ino),
+            self.fs.attributes(ino_of(ino)),
+        );
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.settings.caching.answer_statx(reply, ino_of(ino), self.fs.attributes(ino_of(ino)));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         permissions: Option<u32>,
         uid: Option<u32>,
@@ -172,14 +250,23 @@ impl Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let (ino, atime, mtime) = (Ino(ino.0), atime.map(time), mtime.map(time));
-        let change =
-            AttributeChange { permissions, uid, gid, size, atime, mtime, drops_privileges };
-        self.caching.answer_attributes(reply, ino, self.fs.change_attributes(ino, change));
+        let (ino, atime, mtime) = (ino_of(ino), atime.map(time), mtime.map(time));
+        let (caller, caching) = (Caller::of(request), self.settings.caching);
+        let change = move |fs: &Fs| {
+            let cleared_bits = match drops_privileges {
+                true => privileges::lost_bits(&fs.attributes(ino)?, caller),
+                false => 0,
+            };
+            let change =
+                AttributeChange { permissions, uid, gid, size, atime, mtime, cleared_bits };
+            fs.change_attributes(ino, change)
+        };
+        let answer = move |changed| caching.answer_attributes(reply, ino, changed);
+        self.changes.run(vec![Outdated::whole(ino)], change, answer);
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        reply.answer(self.fs.read_link(Ino(ino.0)));
+        reply.answer(self.fs.read_link(ino_of(ino)));
     }
 
     /// Where the kernel opens files by itself, regular files come this way too, which saves a `release`.
@@ -253,27 +340,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let target = target.as_os_str().as_bytes();
-        self.make(
+        let target = target.as_os_str().as_bytes().to_vec();
+        let new = owned(libc::S_IFLNK | 0o777, 0, owner);
+        let create = move |fs: &Fs, parent, name: &[u8]| {
+            fs.create(parent, Some(name), NewInode { target: &target, ..new })
+        };
+        self.add_name(parent, name, create, reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.add_name(
             parent,
             name,
-            NewInode { target, ..owned(libc::S_IFLNK | 0o777, 0, owner) },
+            move |fs, parent, name| fs.link(ino_of(ino), parent, name),
             reply,
         );
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (parent, name) = (Ino(parent.0), name.as_bytes());
-        let linked = self.fs.link(Ino(ino.0), parent, name);
-        self.caching.answer_entry(reply, caching::name_time(parent, name), linked);
-    }
-
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.fs.remove(Ino(parent.0), name.as_bytes(), false));
+        self.remove(parent, name, false, reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.fs.remove(Ino(parent.0), name.as_bytes(), true));
+        self.remove(parent, name, true, reply);
     }
 
     fn rename(
@@ -297,18 +386,28 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) =
-            ((Ino(parent.0), name.as_bytes()), (Ino(new_parent.0), new_name.as_bytes()));
-        reply.answer(self.fs.rename(from, to, mode, whiteout));
+        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
+        let (new_parent, new_name) = (ino_of(new_parent), new_name.as_bytes().to_vec());
+        self.changes.run(
+            vec![Outdated::name(parent, &name), Outdated::name(new_parent, &new_name)],
+            move |fs| fs.rename((parent, &name), (new_parent, &new_name), mode, whiteout),
+            |renamed| reply.answer(renamed),
+        );
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.leaves_opening_to_kernel() {
-            reply.error(Errno::ENOSYS);
-        } else if !Ino(ino.0).is_live() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            reply.error(Errno::EROFS);
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let allowed = if self.leaves_opening_to_kernel() {
+            Err(Error::Posix(libc::ENOSYS))
+        } else if !ino_of(ino).is_live() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            Err(Error::Posix(libc::EROFS))
+        } else if flags.0 & privileges::OPEN_FOR_EXEC != 0 && self.checks_exec_at_open() {
+            privileges::check_runnable(&self.fs, Caller::of(request), ino_of(ino))
         } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+            Ok(())
+        };
+        match allowed {
+            Ok(()) => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
+            Err(error) => reply.error(errno(error)),
         }
     }
 
@@ -327,7 +426,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.fs.start_read(Ino(ino.0), offset, len as usize) {
+        match self.fs.start_read(ino_of(ino), offset, len as usize) {
             Ok(reading) if reading.is_done() => reply.answer(self.fs.finish_read(reading)),
             Ok(reading) => {
                 let fs = self.fs.clone();
@@ -340,7 +439,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -350,28 +449,15 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let drops_privileges = write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let result = self.refusals.during_write(ino, || {
-            let written = self.fs.write(Ino(ino.0), offset, bytes, drops_privileges)?;
-            // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
-            if flags.0 & libc::O_DSYNC != 0 {
-                self.fs.sync().map(|()| written)
-            } else {
-                Ok(written)
-            }
-        });
-        let error = match result {
-            Ok(written) => return reply.written(written as u32),
-            Err(error) => error,
+        let write = Write {
+            caller: Caller::of(request),
+            ino: ino_of(ino),
+            offset,
+            is_writeback: write_flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            is_synchronous: flags.0 & libc::O_DSYNC != 0,
+            drops_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        let refuse = || reply.error(errno(error));
-        if !write_flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            return self.refusals.refuse_write(ino, offset..offset + bytes.len() as u64, refuse);
-        }
-        refuse();
-        if !Ino(ino.0).is_live() {
-            self.refusals.forget_soon(ino, WHOLE_FILE);
-        }
+        self.contents.write(write, bytes, reply);
     }
 
     fn copy_file_range(
@@ -387,10 +473,9 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        match contents::copy(&self.fs, request, [(Ino(source.0), from), (Ino(target.0), to)], len) {
-            Ok(copied) => reply.written(copied),
-            Err(error) => reply.error(errno(error)),
-        }
+        let from = Place { ino: ino_of(source), offset: from };
+        let to = Place { ino: ino_of(target), offset: to };
+        self.contents.copy(Caller::of(request), Sharing { from, to, len }, reply);
     }
 
     fn fallocate(
@@ -403,14 +488,8 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let range = offset..offset.saturating_add(len);
-        let result = contents::allocate(&self.fs, request, Ino(ino.0), range.clone(), mode);
-        // A hole is punched in steps, and the kernel drops its pages only if all of them succeed.
-        let is_punch = mode & (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE) != 0;
-        if result.is_err() && is_punch {
-            self.refusals.forget_now(ino, range);
-        }
-        reply.answer(result);
+        let allocation = Allocation { start: Place { ino: ino_of(ino), offset }, len, mode };
+        self.contents.allocate(Caller::of(request), allocation, reply);
     }
 
     fn lseek(
@@ -423,10 +502,7 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let goal = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        match self.fs.seek(Ino(ino.0), offset as u64, goal) {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.contents.seek(Place { ino: ino_of(ino), offset: offset as u64 }, goal, reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -437,8 +513,8 @@ impl Filesystem for Adapter {
         reply.answer(self.fs.sync());
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let (handle, flags) = self.listings.open(Ino(ino.0));
+    fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let (handle, flags) = self.listings.open(ino_of(ino), flags);
         reply.opened(handle, flags);
     }
 
@@ -450,7 +526,7 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.listings.close(Ino(ino.0), handle);
+        self.listings.close(ino_of(ino), handle);
         reply.ok();
     }
 
@@ -460,18 +536,9 @@ impl Filesystem for Adapter {
         ino: INodeNo,
         handle: FileHandle,
         after: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
-            self.fs.list(Ino(ino.0), after, |position, entry| {
-                let (name, kind) = (OsStr::from_bytes(&entry.name), file_type(entry.kind));
-                position <= end && !reply.add(INodeNo(entry.ino.0), position, kind, name)
-            })
-        });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.listings.list(Cursor { directory: ino_of(ino), handle, after }, reply);
     }
 
     fn readdirplus(
@@ -480,21 +547,9 @@ impl Filesystem for Adapter {
         ino: INodeNo,
         handle: FileHandle,
         after: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.listings.end(&self.fs, Ino(ino.0), handle, after).and_then(|end| {
-            self.fs.list_with_attributes(Ino(ino.0), after, |position, entry, inode| {
-                let (name, attr) = (OsStr::from_bytes(&entry.name), attr(entry.ino, inode));
-                let ttl = self.caching.attribute_time(entry.ino, inode);
-                let ttl = ttl.min(caching::name_time(Ino(ino.0), &entry.name));
-                let generation = generation(entry.ino, inode);
-                position <= end && !reply.add(attr.ino, position, name, &ttl, &attr, generation)
-            })
-        });
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.listings.list_with_attributes(Cursor { directory: ino_of(ino), handle, after }, reply);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -525,17 +580,37 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (place, is_in_group) = ((Ino(ino.0), name.as_bytes()), |gid| is_in_group(request, gid));
-        reply.answer(self.with_xattrs(|fs| fs.set_xattr(place, value, mode, is_in_group)));
+        if let Err(error) = self.check_xattrs() {
+            return reply.error(errno(error));
+        }
+        let (ino, name, value) = (ino_of(ino), name.as_bytes().to_vec(), value.to_vec());
+        let caller = Caller::of(request);
+        let keeps_group_bit = move |holder: &Inode| privileges::acl_keeps_group_bit(holder, caller);
+        let set = move |fs: &Fs| fs.set_xattr((ino, &name), &value, mode, keeps_group_bit);
+        self.changes.run(vec![Outdated::whole(ino)], set, |set| reply.answer(set));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let value = self.with_xattrs(|fs| fs.xattr(Ino(ino.0), name.as_bytes()));
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let (ino, name) = (ino_of(ino), name.as_bytes());
+        let value = self.check_xattrs().and_then(|()| {
+            if privileges::is_asked_by_exec(name, room) {
+                privileges::check_runnable(&self.fs, Caller::of(request), ino)?;
+            }
+            self.fs.xattr(ino, name)
+        });
         reply.answer(value.map(|value| (value, room)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let is_visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
+        let is_visible =
+            |name: &Vec<u8>| Caller::of(request).is_root() || !name.starts_with(b"trusted.");
         let join = |names: Vec<Vec<u8>>| {
             names
                 .into_iter()
@@ -543,11 +618,16 @@ impl Filesystem for Adapter {
                 .flat_map(|name| name.into_iter().chain([0]))
                 .collect()
         };
-        let names = self.with_xattrs(|fs| fs.xattr_names(Ino(ino.0)));
+        let names = self.check_xattrs().and_then(|()| self.fs.xattr_names(ino_of(ino)));
         reply.answer(names.map(|names| (join(names), room)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply.answer(self.with_xattrs(|fs| fs.remove_xattr(Ino(ino.0), name.as_bytes())));
+        if let Err(error) = self.check_xattrs() {
+            return reply.error(errno(error));
+        }
+        let (ino, name) = (ino_of(ino), name.as_bytes().to_vec());
+        let remove = move |fs: &Fs| fs.remove_xattr(ino, &name);
+        self.changes.run(vec![Outdated::whole(ino)], remove, |removed| reply.answer(removed));
     }
 }

@@ -16,6 +16,7 @@ use clap::Parser;
 
 use super::output::warn;
 use crate::daemon::options::MountOptions;
+use crate::fuse::{NOTIFIER_NAME, run_notifier};
 use crate::pool::{Context, Result};
 use crate::units::quoted;
 use umount::UmountHelper;
@@ -59,6 +60,7 @@ pub fn intercept(arguments: Vec<OsString>) -> Result<ControlFlow<ExitCode, Vec<O
         Some("umount.ebbfs" | "umount.fuse.ebbfs") => {
             UmountHelper::parse_from(arguments).run().map(ControlFlow::Break)
         }
+        Some(NOTIFIER_NAME) => Ok(run_notifier().map(|()| ControlFlow::Break(ExitCode::SUCCESS))?),
         _ => Ok(ControlFlow::Continue(arguments)),
     }
 }

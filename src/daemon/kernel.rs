@@ -2,18 +2,19 @@
 //! Nothing here unmounts a path unless the expected mount is the one on top.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use fuser::{Filesystem, Notifier, Session};
+use fuser::{Filesystem, Session};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::options::MountOptions;
+use crate::fuse::KernelCache;
 use crate::pool::mounts::{self, Mount};
 use crate::pool::paths::{self, shown};
 use crate::pool::{Context, Failure, RETRY_INTERVAL, Result};
@@ -27,7 +28,8 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(1);
 /// Mounts and serves `filesystem`. The channel disconnects when the session has ended. From here
 /// on, a panic in any thread ends the process.
 pub fn mount(
-    (filesystem, notifier): (impl Filesystem, &OnceLock<Notifier>),
+    filesystem: impl Filesystem,
+    cache: &KernelCache,
     pool_dir: &Path,
     point: &Path,
     options: &MountOptions,
@@ -35,7 +37,7 @@ pub fn mount(
     let config = options.fuser_config(paths::as_text(pool_dir)?);
     let session = Session::new(filesystem, point, &config).map_err(|e| explain(&e, point))?;
     let mount = mounts::at(point).ok_or("the new mount is not in /proc/self/mountinfo")?;
-    notifier.get_or_init(|| session.notifier());
+    cache.connect(session.as_fd().try_clone_to_owned()?);
     exit_on_panic(mount.clone());
     // Only root may, and reads work without it.
     let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
@@ -209,7 +211,7 @@ mod tests {
         if let Some(point) = std::env::var_os(MOUNT_POINT_VARIABLE) {
             let point = Path::new(&point);
             let (_, ended) =
-                mount((PanicsOnStatfs, &OnceLock::new()), point, point, &Default::default())
+                mount(PanicsOnStatfs, &KernelCache::default(), point, point, &Default::default())
                     .unwrap();
             let _ = ended.recv_timeout(Duration::from_secs(60));
             return;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use fuser::{MountOption, SessionACL};
 
-use crate::fuse::Caching;
+use crate::fuse::{Caching, Settings, Synchronous};
 use crate::units::quoted;
 
 const WORKER_THREADS: usize = 8;
@@ -31,6 +31,7 @@ pub struct MountOptions {
     flags: Vec<MountOption>,
     acl: SessionACL,
     lacks_xattrs: bool,
+    syncs_names: bool,
     wants_strict_atime: bool,
     is_networked: bool,
     pub key_file: Option<PathBuf>,
@@ -66,6 +67,7 @@ impl MountOptions {
         }
         match name {
             "" => {}
+            "dirsync" => self.syncs_names = true,
             "allow_other" => self.acl = SessionACL::All,
             "allow_root" => self.acl = SessionACL::RootAndOwner,
             "xattr" | "noxattr" => self.lacks_xattrs = name == "noxattr",
@@ -81,7 +83,7 @@ impl MountOptions {
                 let flags: Vec<&str> = FLAGS.iter().flatten().map(|(name, _)| *name).collect();
                 return Err(format!(
                     "unknown mount option {}; the options are allow_other, allow_root, xattr, \
-                     noxattr, keyfile=FILE, {}",
+                     noxattr, dirsync, keyfile=FILE, {}",
                     quoted(name),
                     flags.join(", ")
                 ));
@@ -94,10 +96,6 @@ impl MountOptions {
         self.flags.contains(&MountOption::RO)
     }
 
-    pub fn has_xattrs(&self) -> bool {
-        !self.lacks_xattrs
-    }
-
     pub fn is_networked(&self) -> bool {
         self.is_networked
     }
@@ -108,11 +106,19 @@ impl MountOptions {
             .then(|| "strictatime has no effect: in ebbfs, reading never changes atime".to_owned())
     }
 
-    pub fn caching(&self) -> Caching {
-        match self.acl {
+    pub fn settings(&self) -> Settings {
+        let caching = match self.acl {
             SessionACL::RootAndOwner => Caching::NoAttributes,
             SessionACL::Owner | SessionACL::All => Caching::Everything,
-        }
+        };
+        let synchronous = match self.flags.contains(&MountOption::Sync) {
+            true => Synchronous::Everything,
+            false if self.syncs_names => Synchronous::Names,
+            false => Synchronous::Nothing,
+        };
+        let grants_privileges =
+            self.acl == SessionACL::All && self.flags.contains(&MountOption::Suid);
+        Settings { caching, synchronous, has_xattrs: !self.lacks_xattrs, grants_privileges }
     }
 
     pub fn fuser_config(&self, pool_dir: &str) -> fuser::Config {
@@ -124,6 +130,7 @@ impl MountOptions {
             // fuser hands its own `Subtype` to fusermount3 alone, and never to the kernel.
             MountOption::CUSTOM("subtype=ebbfs".to_owned()),
         ]);
+        config.mount_options.extend(self.syncs_names.then_some(MountOption::DirSync));
         config.acl = self.acl;
         config.n_threads = Some(WORKER_THREADS);
         config

@@ -13,8 +13,8 @@ pub struct AttributeChange {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
-    /// Clears the set-id bits.
-    pub drops_privileges: bool,
+    /// The set-id bits to clear.
+    pub cleared_bits: u32,
 }
 
 impl Fs {
@@ -40,9 +40,7 @@ impl Fs {
                 }
                 file.mark_modified();
             }
-            if change.drops_privileges && !file.is_directory() {
-                file.drop_privileges();
-            }
+            file.mode &= !change.cleared_bits;
             if let Some(permissions) = change.permissions {
                 file.mode = file.kind() | permissions & !libc::S_IFMT;
                 acl::follow_mode(state, ino, &mut file)?;

@@ -3,7 +3,9 @@
 //! An entry is stored twice, by name and by position. Positions only rise and are never reused, so
 //! a listing that is under way sees each entry that stays exactly once.
 
-use super::{Fs, NAME_BYTES, ROOT, acl, changeable, check_live, inode, refuse, snapshots};
+use super::{
+    Fs, NAME_BYTES, Outdated, ROOT, acl, changeable, check_live, inode, refuse, snapshots,
+};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Entry, Ino, Inode, Name, Time};
 use crate::store::{Claim, State};
@@ -36,6 +38,14 @@ pub enum RenameMode {
 pub struct Whiteout {
     pub uid: u32,
     pub gid: u32,
+}
+
+/// What is left to do after a rename.
+#[derive(Default)]
+struct Renamed {
+    orphan: Option<Ino>,
+    /// The directories whose listings now have another `..`.
+    reparented: Vec<Ino>,
 }
 
 /// A name in a directory that exists, and what it leads to.
@@ -181,6 +191,12 @@ impl<'a> Slot<'a> {
         edit(state, ino, adopt).map(drop)
     }
 
+    /// The occupant, if it is a directory that would have another parent in `target`.
+    fn directory_leaving_for(&self, target: &Slot) -> Option<Ino> {
+        let (ino, occupant) = self.occupant().ok()?;
+        (occupant.is_directory() && self.directory != target.directory).then_some(ino)
+    }
+
     /// Counts the loss of this name. Returns the occupant if it was its last.
     fn disown(&self, state: &mut State) -> Result<Option<Ino>> {
         let Some((Name { ino, .. }, _)) = self.found else { return Ok(None) };
@@ -272,13 +288,15 @@ impl Fs {
             let (ino, moved) = from.occupant()?;
             match &to.found {
                 Some(_) if mode == RenameMode::NoReplace => return refuse(libc::EEXIST),
-                Some((same, _)) if same.ino == ino => return Ok(None),
+                Some((same, _)) if same.ino == ino => return Ok(Renamed::default()),
                 _ => to.check_outside(state, &from)?,
             }
+            let mut reparented = Vec::from_iter(from.directory_leaving_for(&to));
             if mode == RenameMode::Exchange {
+                reparented.extend(to.directory_leaving_for(&from));
                 from.check_outside(state, &to)?;
                 to.take(state, &from)?;
-                return from.take(state, &to).map(|()| None);
+                return from.take(state, &to).map(|()| Renamed { orphan: None, reparented });
             }
             if to.found.is_some() {
                 to.check_removable(state, moved.is_directory())?;
@@ -291,14 +309,17 @@ impl Fs {
                     make(state, from.directory, Some(&from), new)?;
                 }
             }
-            to.disown(state)
+            Ok(Renamed { orphan: to.disown(state)?, reparented })
         };
         let _call = self.store.activity.begin_call();
-        let orphan = match added_bytes {
+        let Renamed { orphan, reparented } = match added_bytes {
             _ if whiteout.is_some() => self.grow(Claim::Data(0), 2 * to.1.len(), rename)?,
             0 => self.store.update(rename)?,
             _ => self.grow(Claim::Edit, added_bytes, rename)?,
         };
+        for directory in reparented {
+            self.announce(&Outdated::whole(directory));
+        }
         orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
 

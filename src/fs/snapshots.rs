@@ -3,7 +3,7 @@
 use super::retention::{Retention, name_for};
 use super::{Fs, NAME_BYTES, ROOT};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Ino, Time};
+use crate::meta::schema::{Entry, Ino, Inode, Time};
 use crate::report::SnapshotStatus;
 use crate::store::{Claim, State};
 use crate::units::quoted;
@@ -62,6 +62,15 @@ pub struct Snapshots<'a> {
 impl Snapshots<'_> {
     pub fn have_been_used(&self) -> bool {
         self.fs.store.peek(have_been_used)
+    }
+
+    /// The hidden entry of the root that leads to the snapshots, once there has been one.
+    pub fn directory(&self) -> Result<Option<(Entry, Inode)>> {
+        self.fs.store.view(|state| {
+            let (ino, name) = (Ino::SNAPSHOTS, directory_name(state)?.into_bytes());
+            let found = (Entry { ino, kind: libc::S_IFDIR, name }, state.files().inode(ino)?);
+            Ok(have_been_used(state).then_some(found))
+        })
     }
 
     /// Returns the new snapshot's path below the root. Without a name it is named after the time.

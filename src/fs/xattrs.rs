@@ -2,13 +2,15 @@
 
 use super::acl::{self, Acl};
 use super::{Fs, NAME_BYTES, changeable, inode, refuse};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::meta::schema::{Ino, Inode, Time};
 use crate::store::{ACL_NAMES, Claim, State};
 
 /// With names of any length, this many still fit the kernel's 64 KiB list.
 const XATTRS_PER_INODE: u32 = 256;
 const VALUE_BYTES: usize = 64 << 10;
+/// The kernel has no rule on who may set a name outside these, and on a link lets anyone.
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum XattrMode {
@@ -19,11 +21,19 @@ pub enum XattrMode {
 
 fn check_name(name: &[u8]) -> Result<()> {
     match name {
-        // A list of another kind would be stored and not enforced, which is a false promise.
-        _ if name.starts_with(b"system.") && !ACL_NAMES.contains(&name) => refuse(libc::EOPNOTSUPP),
         _ if name.is_empty() || name.len() > NAME_BYTES => refuse(libc::ERANGE),
-        _ => Ok(()),
+        _ if NAMESPACES.contains(&name) => refuse(libc::EINVAL),
+        _ if NAMESPACES.iter().any(|it| name.starts_with(it)) || ACL_NAMES.contains(&name) => {
+            Ok(())
+        }
+        _ => refuse(libc::EOPNOTSUPP),
     }
+}
+
+/// The error for an attribute that is not there. One that an earlier release stored under a name
+/// that can no longer be set can still be read and removed.
+fn absent<T>(name: &[u8]) -> Result<T> {
+    check_name(name).and(refuse(libc::ENODATA))
 }
 
 /// Sets or deletes an attribute, and counts it in `holder`, which the caller has to store.
@@ -44,12 +54,11 @@ impl Fs {
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        check_name(name)?;
         let found = self.store.view(|state| match inode(state, ino)?.xattrs {
             0 => Ok(None),
             _ => state.files().xattr(ino, name),
         })?;
-        found.ok_or(Error::Posix(libc::ENODATA))
+        found.map_or_else(|| absent(name), Ok)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
@@ -57,13 +66,13 @@ impl Fs {
     }
 
     /// An access control list changes the mode too, and clears the set-group-id bit unless
-    /// `is_in_group` says that the caller is in the file's group.
+    /// `keeps_group_bit` says otherwise of the inode.
     pub fn set_xattr(
         &self,
         (ino, name): (Ino, &[u8]),
         value: &[u8],
         mode: XattrMode,
-        is_in_group: impl Fn(u32) -> bool,
+        keeps_group_bit: impl Fn(&Inode) -> bool,
     ) -> Result<()> {
         check_name(name)?;
         let list = ACL_NAMES.contains(&name).then(|| Acl::parse(value.to_vec())).transpose()?;
@@ -78,7 +87,7 @@ impl Fs {
             }
             match list.as_ref().filter(|_| name == acl::ACCESS) {
                 Some(list) => {
-                    if holder.mode & libc::S_ISGID != 0 && !is_in_group(holder.gid) {
+                    if holder.mode & libc::S_ISGID != 0 && !keeps_group_bit(&holder) {
                         holder.mode &= !libc::S_ISGID;
                     }
                     list.apply(state, ino, &mut holder)?;
@@ -92,12 +101,11 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        check_name(name)?;
         self.store.update(|state| {
             let mut holder = changeable(state, ino)?;
             match state.files().xattr(ino, name)? {
                 None if ACL_NAMES.contains(&name) => return Ok(()),
-                None => return refuse(libc::ENODATA),
+                None => return absent(name),
                 Some(_) => store_xattr(state, (ino, &mut holder), name, None)?,
             }
             holder.ctime = Time::now();

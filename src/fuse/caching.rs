@@ -8,9 +8,9 @@
 
 use std::time::Duration;
 
-use fuser::{ReplyAttr, ReplyEntry};
+use fuser::{ReplyAttr, ReplyEntry, ReplyStatx, StatxAttr};
 
-use super::convert::{attr, errno, generation, has_privileges};
+use super::convert::{attr, errno, generation};
 use crate::error::Result;
 use crate::fs::may_lead_to_snapshots;
 use crate::meta::schema::{Ino, Inode};
@@ -29,8 +29,9 @@ pub enum Caching {
 impl Caching {
     pub fn attribute_time(self, ino: Ino, inode: &Inode) -> Duration {
         // A write clears set-id bits without the kernel's knowing, so it must not cache them.
-        let is_cached =
-            self == Caching::Everything && !has_privileges(inode) && ino != Ino::SNAPSHOTS;
+        let is_set_id =
+            inode.kind() == libc::S_IFREG && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
+        let is_cached = self == Caching::Everything && !is_set_id && ino != Ino::SNAPSHOTS;
         if is_cached { CACHE_TIME } else { Duration::ZERO }
     }
 
@@ -53,6 +54,17 @@ impl Caching {
     pub fn answer_attributes(self, reply: ReplyAttr, ino: Ino, result: Result<Inode>) {
         match result {
             Ok(inode) => reply.attr(&self.attribute_time(ino, &inode), &attr(ino, &inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    pub fn answer_statx(self, reply: ReplyStatx, ino: Ino, result: Result<Inode>) {
+        match result {
+            Ok(inode) => {
+                let attr = attr(ino, &inode);
+                let with_birth = StatxAttr { btime: Some(attr.crtime), ..attr.into() };
+                reply.statx(&self.attribute_time(ino, &inode), &with_birth);
+            }
             Err(error) => reply.error(errno(error)),
         }
     }

@@ -1,43 +1,282 @@
-//! The requests that change a file's contents, where one request is more than one call.
+//! The requests on a file's contents that take more than one call on the filesystem.
+//!
+//! The kernel's pages can be ahead of the file. It copies a write into them before it asks, and
+//! stores through a mapping reach it only at writeback. One rule covers whatever is refused: those
+//! pages are dropped, and until they are gone, none of them may be written back.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::Request;
+use fuser::{Errno, ReplyEmpty, ReplyLseek, ReplyWrite};
+use parking_lot::Mutex;
 
-use super::caller::is_root;
-use super::convert::has_privileges;
+use super::caller::Caller;
+use super::changes::Changes;
+use super::convert::{Answer, errno};
+use super::invalidation::{Invalidation, KernelCache};
+use super::numbers::node_of;
+use super::privileges;
 use crate::error::{Error, Result};
-use crate::fs::{AttributeChange, Fs};
+use crate::fs::{Fs, Outdated, Seek};
 use crate::meta::schema::Ino;
 
 /// The reply to a copy counts its bytes in 32 bits.
 const MOST_COPIED_BYTES: u64 = 1 << 31;
+/// How long a refusal waits for the one page that the refused write may itself have locked.
+const LAST_PAGE_PATIENCE: Duration = Duration::from_millis(2);
+/// How long it waits for any other page, in case a later kernel locks more than one.
+const PAGE_PATIENCE: Duration = Duration::from_secs(5);
 
-pub fn allocate(fs: &Fs, request: &Request, ino: Ino, range: Range<u64>, mode: i32) -> Result<()> {
-    let extends = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-    match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => fs.allocate(ino, range, extends)?,
-        libc::FALLOC_FL_PUNCH_HOLE => fs.punch_hole(ino, range)?,
-        libc::FALLOC_FL_ZERO_RANGE => {
-            fs.allocate(ino, range.clone(), extends)?;
-            fs.punch_hole(ino, range)?;
-        }
-        _ => return Err(Error::Posix(libc::EOPNOTSUPP)),
+pub struct Contents {
+    fs: Arc<Fs>,
+    changes: Arc<Changes>,
+    kernel: Arc<KernelCache>,
+    /// The refused writes whose bytes may still be in the kernel's pages.
+    refused: Mutex<Vec<Refusal>>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Refusal {
+    ino: Ino,
+    bytes: Range<u64>,
+    errno: i32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub caller: Caller,
+    pub ino: Ino,
+    pub offset: u64,
+    /// The kernel is writing back pages that were changed through a mapping.
+    pub is_writeback: bool,
+    pub is_synchronous: bool,
+    pub drops_privileges: bool,
+}
+
+/// An offset in a file.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub ino: Ino,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Sharing {
+    pub from: Place,
+    pub to: Place,
+    pub len: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Allocation {
+    pub start: Place,
+    pub len: u64,
+    /// As `fallocate` takes it.
+    pub mode: i32,
+}
+
+impl Contents {
+    pub fn new(fs: Arc<Fs>, changes: Arc<Changes>, kernel: Arc<KernelCache>) -> Contents {
+        Contents { fs, changes, kernel, refused: Mutex::default() }
     }
-    drop_privileges(fs, request, ino)
+
+    pub fn write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
+        let mut written = 0;
+        match self.store(write, bytes, &mut written) {
+            Err(Error::NoSpace) => {
+                let (contents, bytes) = (self.clone(), bytes.to_vec());
+                self.changes.park(bytes.len(), move |engine| {
+                    let result = engine.with_room(|_| contents.store(write, &bytes, &mut written));
+                    contents.answer_write(write, written..bytes.len(), result, reply);
+                });
+            }
+            result => self.answer_write(write, written..bytes.len(), result, reply),
+        }
+    }
+
+    /// `rest` is the part of the request's bytes that was not written.
+    fn answer_write(
+        self: &Arc<Self>,
+        write: Write,
+        rest: Range<usize>,
+        result: Result<()>,
+        reply: ReplyWrite,
+    ) {
+        let Err(error) = result else { return reply.written(rest.start as u32) };
+        let bytes = write.offset + rest.start as u64..write.offset + rest.end as u64;
+        if write.is_writeback {
+            // The kernel would take a short count for success, and keeps the pages until the reply.
+            reply.error(errno(error));
+            self.drop_pages(write.ino, bytes);
+        } else {
+            let refusal = Refusal { ino: write.ino, bytes, errno: errno(error).code() };
+            self.refuse(refusal, rest.start as u32, reply);
+        }
+    }
+
+    /// Counts in `written` the bytes that the caller may rely on.
+    fn store(&self, write: Write, bytes: &[u8], written: &mut usize) -> Result<()> {
+        let Write { caller, ino, offset, .. } = write;
+        if write.is_writeback {
+            let end = offset + bytes.len() as u64;
+            let overlaps =
+                |it: &&Refusal| it.ino == ino && it.bytes.start < end && offset < it.bytes.end;
+            if let Some(refusal) = self.refused.lock().iter().find(overlaps) {
+                return Err(Error::Posix(refusal.errno));
+            }
+        }
+        if write.drops_privileges {
+            privileges::drop_before_change(&self.fs, caller, ino)?;
+        }
+        while *written < bytes.len() {
+            let more = self.fs.write(ino, offset + *written as u64, &bytes[*written..], false)?;
+            // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
+            if write.is_synchronous {
+                self.fs.sync()?;
+            }
+            *written += more;
+        }
+        Ok(())
+    }
+
+    /// Replies once no read can find the refused bytes.
+    ///
+    /// If the write ends in a page that it does not fill and that was not cached, the kernel keeps
+    /// that page locked until the reply, and nothing in the request says so. Such a page is read
+    /// anew in any case, so the reply need not wait for it.
+    fn refuse(self: &Arc<Self>, refusal: Refusal, written: u32, reply: ReplyWrite) {
+        let (Range { start, end }, page_bytes) =
+            (refusal.bytes.clone(), rustix::param::page_size() as u64);
+        let last_page = (end - 1) / page_bytes * page_bytes;
+        let is_filled = start <= last_page && end - last_page == page_bytes;
+        let unlocked_end = if is_filled { end } else { start.max(last_page) };
+        self.refused.lock().push(refusal.clone());
+        let listed = Listed { contents: self.clone(), refusal };
+        self.aside(move |contents| {
+            let Refusal { ino, errno, .. } = listed.refusal;
+            let unlocked = contents.drop_pages(ino, start..unlocked_end);
+            unlocked.wait_unless_blocked(PAGE_PATIENCE);
+            let last = contents.drop_pages(ino, unlocked_end..end);
+            last.wait_unless_blocked(LAST_PAGE_PATIENCE);
+            match written {
+                0 => reply.error(Errno::from_i32(errno)),
+                _ => reply.written(written),
+            }
+            unlocked.wait();
+            last.wait();
+            drop(listed);
+        });
+    }
+
+    pub fn copy(self: &Arc<Self>, caller: Caller, sharing: Sharing, reply: ReplyWrite) {
+        let (contents, ino) = (self.clone(), sharing.to.ino);
+        let answer = move |copied| match copied {
+            // `cp` ends each file with a call that copies nothing.
+            Ok(0) => reply.written(0),
+            _ => reply.answer(contents.sync_if_asked(caller, ino, copied)),
+        };
+        self.changes.run(vec![Outdated::whole(ino)], move |fs| share(fs, caller, sharing), answer);
+    }
+
+    pub fn allocate(self: &Arc<Self>, caller: Caller, allocation: Allocation, reply: ReplyEmpty) {
+        let Allocation { start: Place { ino, offset }, len, mode } = allocation;
+        let range = move || offset..offset.saturating_add(len);
+        let extends = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        let (allocates, punches) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => (true, false),
+            libc::FALLOC_FL_PUNCH_HOLE => (false, true),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let change = move |fs: &Fs| {
+            prepare_change(fs, caller, ino)?;
+            if allocates {
+                fs.allocate(ino, range(), extends)?;
+            }
+            if punches { fs.punch_hole(ino, range()) } else { Ok(()) }
+        };
+        let contents = self.clone();
+        self.changes.run(vec![Outdated::whole(ino)], change, move |result| match result {
+            // A hole is punched in steps, and the kernel drops its pages only if all succeed.
+            Err(error) if punches => contents.aside(move |contents| {
+                contents.drop_pages(ino, range()).wait();
+                reply.error(errno(error));
+            }),
+            result => reply.answer(contents.sync_if_asked(caller, ino, result)),
+        });
+    }
+
+    /// The kernel asks without writing back what was stored through a mapping, and does not say
+    /// whether a file is mapped. So the pages of a hole are dropped, which writes them back, before
+    /// the hole is reported or skipped.
+    pub fn seek(self: &Arc<Self>, from: Place, goal: Seek, reply: ReplyLseek) {
+        match self.hole_to_check(from, goal) {
+            Ok(None) => reply.answer(self.fs.seek(from.ino, from.offset, goal)),
+            Ok(Some(hole)) => {
+                self.aside(move |contents| reply.answer(contents.seek_past(hole, from, goal)));
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn seek_past(&self, mut hole: Range<u64>, from: Place, goal: Seek) -> Result<u64> {
+        loop {
+            self.drop_pages(from.ino, hole.clone()).wait();
+            match self.hole_to_check(from, goal)? {
+                Some(next) if next.start >= hole.end => hole = next,
+                _ => return self.fs.seek(from.ino, from.offset, goal),
+            }
+        }
+    }
+
+    /// The hole within the file that a seek would now report or skip.
+    fn hole_to_check(
+        &self,
+        Place { ino, offset }: Place,
+        goal: Seek,
+    ) -> Result<Option<Range<u64>>> {
+        if !ino.is_live() {
+            return Ok(None);
+        }
+        let size = self.fs.attributes(ino)?.size;
+        let start = if goal == Seek::Hole { self.fs.seek(ino, offset, goal)? } else { offset };
+        let end = match self.fs.seek(ino, start, Seek::Data) {
+            Err(Error::Posix(libc::ENXIO)) => size,
+            found => found?,
+        };
+        Ok((start < end).then_some(start..end))
+    }
+
+    /// Makes a change durable if the caller may have opened the file with `O_SYNC`.
+    fn sync_if_asked<T>(&self, caller: Caller, ino: Ino, result: Result<T>) -> Result<T> {
+        if result.is_ok() && caller.has_synchronous_descriptor(node_of(ino)) != Some(false) {
+            self.changes.sync(&[Outdated::whole(ino)])?;
+        }
+        result
+    }
+
+    fn drop_pages(&self, ino: Ino, bytes: Range<u64>) -> Invalidation {
+        self.kernel.invalidate(&Outdated::Inode { ino, bytes })
+    }
+
+    /// Runs work that waits for the kernel on a thread of its own. The caller holds the file's lock
+    /// in the kernel until the reply, which bounds these threads. If none can be had, dropping the
+    /// reply fails the request.
+    fn aside(self: &Arc<Self>, work: impl FnOnce(&Contents) + Send + 'static) {
+        let contents = self.clone();
+        if let Err(error) = std::thread::Builder::new().spawn(move || work(&contents)) {
+            log::warn!("a request failed for lack of a thread: {error}");
+        }
+    }
 }
 
 /// Returns a short count if it fails after the first part.
-pub fn copy(
-    fs: &Fs,
-    request: &Request,
-    [(source, from), (target, to)]: [(Ino, u64); 2],
-    len: u64,
-) -> Result<u32> {
-    drop_privileges(fs, request, target)?;
+fn share(fs: &Fs, caller: Caller, Sharing { from, to, len }: Sharing) -> Result<u32> {
+    prepare_change(fs, caller, to.ino)?;
     let (len, mut done) = (len.min(MOST_COPIED_BYTES), 0);
     while done < len {
-        match fs.copy((source, from + done), (target, to + done), len - done) {
+        match fs.copy((from.ino, from.offset + done), (to.ino, to.offset + done), len - done) {
             Ok(more @ 1..) => done += more,
             Err(error) if done == 0 => return Err(error),
             _ => break,
@@ -46,11 +285,21 @@ pub fn copy(
     Ok(done as u32)
 }
 
-/// The kernel says when a write or a truncation has to clear the set-id bits, but not when these do.
-fn drop_privileges(fs: &Fs, request: &Request, ino: Ino) -> Result<()> {
-    if !is_root(request) && has_privileges(&fs.attributes(ino)?) {
-        let change = AttributeChange { drops_privileges: true, ..AttributeChange::default() };
-        fs.change_attributes(ino, change)?;
+/// The kernel says when a write has to clear the set-id bits, but not when another call does.
+fn prepare_change(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
+    if caller.is_root() { Ok(()) } else { privileges::drop_before_change(fs, caller, ino) }
+}
+
+/// Takes a refusal off the list when it is dropped.
+struct Listed {
+    contents: Arc<Contents>,
+    refusal: Refusal,
+}
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        let mut list = self.contents.refused.lock();
+        let position = list.iter().position(|it| *it == self.refusal);
+        list.swap_remove(position.expect("each refusal is listed once"));
     }
-    Ok(())
 }

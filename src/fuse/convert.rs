@@ -4,9 +4,11 @@ use std::ops::Deref;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileType, Generation, INodeNo, ReplyData, ReplyEmpty, ReplyXattr, TimeOrNow,
+    Errno, FileAttr, FileType, Generation, ReplyData, ReplyEmpty, ReplyLseek, ReplyWrite,
+    ReplyXattr, TimeOrNow,
 };
 
+use super::numbers::node_of;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode, Time};
 
@@ -18,10 +20,6 @@ pub fn errno(error: Error) -> Errno {
         log::warn!("a request failed: {error}");
     }
     Errno::from_i32(error.errno())
-}
-
-pub fn has_privileges(inode: &Inode) -> bool {
-    inode.kind() == libc::S_IFREG && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0
 }
 
 pub fn file_type(kind: u32) -> FileType {
@@ -61,7 +59,7 @@ pub fn generation(ino: Ino, inode: &Inode) -> Generation {
 
 pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
-        ino: INodeNo(ino.0),
+        ino: node_of(ino),
         size: inode.size,
         blocks: inode.data_bytes.div_ceil(512),
         atime: system_time(inode.atime),
@@ -87,6 +85,24 @@ impl Answer<()> for ReplyEmpty {
     fn answer(self, result: Result<()>) {
         match result {
             Ok(()) => self.ok(),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+impl Answer<u32> for ReplyWrite {
+    fn answer(self, result: Result<u32>) {
+        match result {
+            Ok(count) => self.written(count),
+            Err(error) => self.error(errno(error)),
+        }
+    }
+}
+
+impl Answer<u64> for ReplyLseek {
+    fn answer(self, result: Result<u64>) {
+        match result {
+            Ok(offset) => self.offset(offset as i64),
             Err(error) => self.error(errno(error)),
         }
     }
