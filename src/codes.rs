@@ -49,6 +49,14 @@ pub use ladder::{Ladder, Rung};
 pub use plan::{Plan, Step, Symbol};
 
 /// Why a ladder, a code or a plan cannot be made. The message names the broken condition.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Error(String);
+
+// Deriving these would need a procedural macro, and so a C toolchain to link it.
+impl std::fmt::Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Error {}
