@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::index_dir::IndexDir;
-use super::pages::Pages;
+use super::pages::{Pages, Tree};
 use super::schema::{Family, Record, Tail};
 use super::{Bytes, Changes, Tables};
 use crate::crypto::Key;
@@ -70,7 +70,7 @@ fn checkpoint_bytes(key: &[u8], value: Option<&[u8]>) -> u64 {
 
 impl Index {
     pub(super) fn new(dir: IndexDir, db: sled::Db, key: Option<Arc<Key>>) -> Result<Self> {
-        let pages = Arc::new(Pages::new(db, key));
+        let pages = Arc::new(Pages::new(Tree::open(&db, &dir)?, key));
         let position: Position =
             pages.get(&POSITION_KEY.into())?.and_then(|bytes| decode(&bytes)).unwrap_or_default();
         Ok(Index {

@@ -6,6 +6,7 @@
 //! value) and then those bytes. In an encrypted pool each page is sealed together with its key.
 
 mod fingers;
+mod tree;
 
 use std::cmp::Ordering;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
@@ -18,6 +19,7 @@ use super::{Bytes, Changes};
 use crate::crypto::{Key, Purpose};
 use crate::error::{Error, Result};
 use fingers::{Fingers, Side};
+pub(super) use tree::Tree;
 
 /// A page is cut in two at twice this. Larger pages make scattered changes dearer.
 const PAGE_BYTES: usize = 512;
@@ -28,7 +30,7 @@ type Records = Vec<(Bytes, Bytes)>;
 
 pub(super) struct Pages {
     /// Written while records move between pages. `None` once closed.
-    db: RwLock<Option<sled::Db>>,
+    db: RwLock<Option<Tree>>,
     key: Option<Arc<Key>>,
     fingers: Fingers,
 }
@@ -154,7 +156,7 @@ fn repack(
 }
 
 impl Pages {
-    pub fn new(db: sled::Db, key: Option<Arc<Key>>) -> Self {
+    pub fn new(db: Tree, key: Option<Arc<Key>>) -> Self {
         Pages { db: RwLock::new(Some(db)), key, fingers: Fingers::default() }
     }
 
@@ -163,13 +165,13 @@ impl Pages {
         *self.db.write() = None;
     }
 
-    fn with_db<T>(&self, work: impl FnOnce(&sled::Db) -> Result<T>) -> Result<T> {
+    fn with_db<T>(&self, work: impl FnOnce(&Tree) -> Result<T>) -> Result<T> {
         work(self.db.read().as_ref().ok_or(Error::Stopping)?)
     }
 
     /// The first page that reaches `from`, with its key.
-    fn page_at(&self, db: &sled::Db, from: Bound<&Bytes>) -> Result<Option<(Bytes, Bytes)>> {
-        let search = || self.open(db.range::<&Bytes, _>((from, Unbounded)).next().transpose()?);
+    fn page_at(&self, db: &Tree, from: Bound<&Bytes>) -> Result<Option<(Bytes, Bytes)>> {
+        let search = || self.open(db.first_from(from)?);
         match from {
             Included(key) => self.fingers.find((Side::AtOrAfter, key), search),
             _ => search(),
@@ -228,7 +230,7 @@ impl Pages {
     /// The first or the last page's worth of the records in `keys`, and whether there may be more.
     fn edge(
         &self,
-        db: &sled::Db,
+        db: &Tree,
         keys: &(Bound<Bytes>, Bound<Bytes>),
         backwards: bool,
     ) -> Result<(Records, bool)> {
@@ -258,8 +260,9 @@ impl Pages {
         };
         let (mut records, mut has_earlier, _) = within(self.page_at(db, Included(last))?)?;
         if records.is_empty() && !has_earlier {
-            (records, has_earlier, _) =
-                within(self.fingers.find((Side::Before, last), || self.open(db.get_lt(last)?))?)?;
+            (records, has_earlier, _) = within(
+                self.fingers.find((Side::Before, last), || self.open(db.last_before(last)?))?,
+            )?;
         }
         Ok((records, !has_earlier))
     }
@@ -298,10 +301,10 @@ impl Pages {
             self.fingers.clear();
             if let Some(key) = old_key.filter(|key| new.last().is_none_or(|(last, _)| last != key))
             {
-                db.remove(key)?;
+                db.remove(&key)?;
             }
             for (key, page) in new.into_iter().rev() {
-                db.insert(key, page)?;
+                db.insert(&key, page)?;
             }
         }
         Ok(Changes::new())
@@ -309,7 +312,7 @@ impl Pages {
 
     /// Hands what sled has buffered to the kernel.
     pub fn flush(&self) -> Result<()> {
-        self.with_db(|db| Ok(db.flush().map(drop)?))
+        self.with_db(Tree::flush)
     }
 }
 
@@ -323,11 +326,12 @@ mod tests {
     use super::*;
 
     fn empty() -> Pages {
-        Pages::new(sled::Config::new().temporary(true).open().unwrap(), None)
+        Pages::new(Tree::temporary(), None)
     }
 
     fn random_key(rng: &mut Rng) -> Bytes {
-        Vec::from_iter((0..rng.usize(1..6)).map(|_| rng.u8(..6))).into()
+        let parts: [&[u8]; 6] = [&[0], &[1], &[2], &[0xfe], &[0xff], &[0xff; 7]];
+        (0..rng.usize(1..6)).flat_map(|_| parts[rng.usize(..6)]).copied().collect()
     }
 
     fn random_changes(rng: &mut Rng, is_allowed: impl Fn(&Bytes) -> bool) -> Changes {
@@ -387,7 +391,8 @@ mod tests {
             });
             while !done.load(SeqCst) {
                 for backwards in [false, true] {
-                    let all = pages.scan((Unbounded, Included([9].as_slice().into())), backwards);
+                    let all =
+                        pages.scan((Unbounded, Included([0xff; 40].as_slice().into())), backwards);
                     let mut found = Vec::from_iter(all.map(|found| found.unwrap().0).filter(stays));
                     if backwards {
                         found.reverse();
