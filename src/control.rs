@@ -5,6 +5,7 @@ pub mod client;
 mod handler;
 pub mod protocol;
 pub mod server;
+mod versions;
 
 use std::fs::File;
 use std::io;

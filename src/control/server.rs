@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
+use super::versions::{self, CANNOT_READ};
 use super::{handler, with_socket_path};
 use crate::pool::{Context, OpenPool, RETRY_INTERVAL, Result, SOCKET_FILE};
 
@@ -112,7 +113,8 @@ impl Server {
     }
 
     fn serve(&self, stream: &UnixStream) {
-        let request = protocol::receive(stream, MAX_REQUEST_BYTES);
+        let request = protocol::receive(stream, MAX_REQUEST_BYTES)
+            .and_then(|message| Ok(versions::unpack(&message)?));
         self.requests.fetch_add(1, Ordering::SeqCst);
         let reply = match request {
             Ok(_) if self.closing.load(Ordering::SeqCst) => Reply::Closing,
@@ -120,8 +122,7 @@ impl Server {
                 self.answer(request).unwrap_or_else(|failure| Reply::Failed(failure.to_string()))
             }
             Err(error) => Reply::Failed(format!(
-                "the daemon cannot read the request: {error}; if ebbfs was upgraded, `umount` the \
-                 pool and mount it again"
+                "{CANNOT_READ}: {error}; if ebbfs was upgraded, `umount` the pool and mount it again"
             )),
         };
         // A client that has left needs no reply.

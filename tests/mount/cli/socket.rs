@@ -87,3 +87,14 @@ fn every_odd_or_mangled_request_is_answered_and_harms_nothing() {
     site.remount();
     site.assert_sample_intact();
 }
+
+#[test]
+fn a_request_with_an_option_that_the_daemon_does_not_know_changes_nothing() {
+    let site = Site::mounted();
+    let pool_dir = File::open(site.path("pool")).unwrap();
+    let reply = ask(&pool_dir, br#"{"version_2": {"set_paused": {"paused": true, "hours": 2}}}"#);
+    assert!(reply["failed"].as_str().unwrap().contains("unknown option `hours`"), "{reply}");
+    assert_eq!(site.status()["tuner"]["paused"], false);
+    ask(&pool_dir, br#"{"version_2": {"set_paused": {"paused": true, "hours": null}}}"#);
+    assert_eq!(site.status()["tuner"]["paused"], true);
+}
