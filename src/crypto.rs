@@ -5,7 +5,9 @@
 //! repeat under one key. The pool key is stored wrapped, under a key that Argon2id derives from the
 //! passphrase.
 
-use argon2::{Algorithm, Argon2, Params, Version};
+pub mod spelling;
+
+use argon2::{Algorithm, Argon2, Block, Params, Version};
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce};
 use ring::rand::{SecureRandom, SystemRandom};
 use ring::{hkdf, hmac};
@@ -21,7 +23,7 @@ const BLINDED_BYTES: usize = 20;
 /// The second choice of RFC 9106. The simulator opens thousands of pools, so it takes the least.
 const MEMORY_KIB: u32 = if cfg!(test) { 8 } else { 64 << 10 };
 const PASSES: u32 = 3;
-/// A label is not authenticated, so it must not be able to ask for unbounded work.
+/// A label can be checked only once its key is unwrapped, so it must not ask for unbounded work.
 const MOST_MEMORY_KIB: u32 = 1 << 20;
 const MOST_PASSES: u32 = 16;
 
@@ -158,19 +160,29 @@ impl WrappedKey {
     fn wrapper(&self, passphrase: &[u8]) -> Option<Key> {
         let params = Params::new(self.memory_kib, self.passes, 1, Some(KEY_BYTES)).ok();
         let is_bounded = self.memory_kib <= MOST_MEMORY_KIB && self.passes <= MOST_PASSES;
-        let argon =
-            Argon2::new(Algorithm::Argon2id, Version::V0x13, params.filter(|_| is_bounded)?);
+        let params = params.filter(|_| is_bounded)?;
+        // The last of these blocks gives the secret, and Argon2 frees its own without wiping them.
+        let mut memory = Zeroizing::new(vec![Block::new(); params.block_count()]);
         let mut secret = Zeroizing::new([0; KEY_BYTES]);
-        argon.hash_password_into(passphrase, &self.salt, &mut *secret).ok()?;
+        Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
+            .hash_password_into_with_memory(passphrase, &self.salt, &mut *secret, &mut memory[..])
+            .ok()?;
         Some(Key::new(secret))
     }
 
+    /// Tries each spelling of the passphrase.
     pub fn unwrap(&self, passphrase: &[u8]) -> Result<Key> {
-        let opened =
-            self.wrapper(passphrase).and_then(|it| it.open(Purpose::Key, &[], &self.sealed));
-        let secret = opened.and_then(|bytes| Zeroizing::new(bytes)[..].try_into().ok());
-        let wrong = "the passphrase or key file is not this pool's; nothing was changed";
-        Ok(Key::new(Zeroizing::new(secret.ok_or_else(|| Error::Refused(wrong.into()))?)))
+        let open = |spelling: Passphrase| {
+            let opened = self.wrapper(&spelling)?.open(Purpose::Key, &[], &self.sealed)?;
+            Some(Key::new(Zeroizing::new(Zeroizing::new(opened)[..].try_into().ok()?)))
+        };
+        spelling::all(passphrase).into_iter().find_map(open).ok_or_else(|| {
+            let oddity =
+                spelling::oddity(passphrase).map_or(String::new(), |it| format!(" ({it})"));
+            Error::Refused(format!(
+                "the passphrase or key file is not this pool's{oddity}; nothing was changed"
+            ))
+        })
     }
 }
 

@@ -57,6 +57,7 @@ pub fn run(
     logging::start(pool.log_path(), log_to_stderr, config.is_encrypted);
     let alert_command = config.alert_command.clone();
     warnings.extend(config.warnings());
+    warnings.extend(pool.unused_key_warning(&config));
     warnings.extend(options.warning());
     warnings.extend(alert::check(&alert_command, pool));
     let access = match options.read_only() {

@@ -84,7 +84,32 @@ impl Pool {
 
     /// `None` if the pool is not encrypted. The first call may ask for it on the terminal.
     pub fn passphrase(&self, config: &Config) -> Result<Option<&Passphrase>> {
+        self.check_key_is_wanted(config)?;
         config.is_encrypted.then(|| self.key.passphrase(&self.dir)).transpose()
+    }
+
+    /// Whoever names a key expects encryption, and must not be left to store plain text.
+    pub fn check_key_is_wanted(&self, config: &Config) -> Result<()> {
+        if config.is_encrypted || !self.key.is_given() {
+            return Ok(());
+        }
+        Err(format!(
+            "a key file was given, but the pool {} is not encrypted and would store new files in \
+             plain text; leave the key out if that is right, and otherwise find out who replaced \
+             the pool",
+            shown(&self.dir)
+        )
+        .into())
+    }
+
+    /// The variable may be meant for another pool, so it is no reason to refuse this one.
+    pub fn unused_key_warning(&self, config: &Config) -> Option<String> {
+        (!config.is_encrypted && self.key.has_file()).then(|| {
+            format!(
+                "{} is set, but this pool is not encrypted: it stores plain text",
+                key::VARIABLE
+            )
+        })
     }
 
     /// Whether `passphrase` would have to read a file or ask.

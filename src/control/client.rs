@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::RecvTimeoutError;
 
 use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
+use super::versions::{self, CANNOT_READ};
 use super::{handler, with_socket_path};
 use crate::engine::Access;
 use crate::pool::paths::shown;
@@ -25,6 +26,8 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
     let mut deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         if let Some(daemon) = Daemon::connect(pool) {
+            // A daemon answers even while its settings are being edited, or are gone.
+            pool.config().map_or(Ok(()), |config| pool.check_key_is_wanted(&config))?;
             let poll = || match Daemon::connect(pool)?.ask(&Request::Status { events: 0 }) {
                 Ok(Some(Reply::Status(overview))) => Some(overview.status),
                 _ => None,
@@ -113,11 +116,20 @@ impl<'a> Daemon<'a> {
 
     /// `None` if the daemon is ending, and the request may safely be made again.
     pub fn ask(self, request: &Request) -> Result<Option<Reply>> {
+        let message = serde_json::to_value(request)?;
         // A daemon that refuses the connection says why without reading the request.
-        let sent = protocol::send(&self.stream, request);
+        let sent = protocol::send(&self.stream, &versions::pack(&message));
         match protocol::receive(&self.stream, MAX_REPLY_BYTES) {
             Ok(Reply::Closing) => Ok(None),
-            Ok(Reply::Failed(message)) => Err(message.into()),
+            Ok(Reply::Failed(cause))
+                if cause.starts_with(CANNOT_READ) && versions::is_beyond_version_1(&message) =>
+            {
+                Err("the pool is mounted by an earlier ebbfs, which lacks this command or one of its \
+                     options; nothing was changed, so `umount` the pool, mount it again and repeat \
+                     the command"
+                    .into())
+            }
+            Ok(Reply::Failed(cause)) => Err(cause.into()),
             Ok(reply) => Ok(Some(reply)),
             Err(error) if error.kind() == ErrorKind::Other => Err(unexpected_reply()),
             Err(error) if sent.is_err() || request.only_reads() || was_unread(&error) => Ok(None),

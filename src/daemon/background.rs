@@ -25,7 +25,8 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
     pool.check_usable()?;
     let passphrase = pool.passphrase(&pool.config()?)?;
     // The daemon has no terminal, and the key file may be a pipe that has now been read.
-    command.arg("--key-file=/proc/self/fd/0").stdin(Stdio::piped()).stderr(Stdio::null());
+    command.args(passphrase.map(|_| "--key-file=/proc/self/fd/0"));
+    command.stdin(Stdio::piped()).stderr(Stdio::null());
     let mut child = command.stdout(Stdio::piped()).spawn().cannot("run", &program)?;
     if let Some((mut input, passphrase)) = child.stdin.take().zip(passphrase) {
         // A daemon that has ended without reading it says why below.

@@ -9,9 +9,9 @@ use rustix::process::{DumpableBehavior, set_dumpable_behavior};
 
 use super::paths::shown;
 use super::{Context, Result};
-use crate::crypto::Passphrase;
+use crate::crypto::{Passphrase, spelling};
 
-const VARIABLE: &str = "EBBFS_KEY_FILE";
+pub(super) const VARIABLE: &str = "EBBFS_KEY_FILE";
 const MOST_BYTES: usize = 4096;
 
 /// It is read only when it is needed, and once, so the file may be a pipe.
@@ -40,6 +40,10 @@ impl KeySource {
         self.is_given
     }
 
+    pub fn has_file(&self) -> bool {
+        self.file.is_some()
+    }
+
     pub fn is_known(&self) -> bool {
         self.known.get().is_some()
     }
@@ -65,7 +69,7 @@ impl KeySource {
 
     /// The passphrase for a new pool.
     pub fn choose(&self) -> Result<Passphrase> {
-        choose(self.file.as_deref(), "--key-file")
+        choose(self.file.as_deref(), "--key-file").map(|chosen| spelling::usual(&chosen))
     }
 }
 

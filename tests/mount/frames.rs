@@ -190,6 +190,43 @@ fn a_command_without_the_key_waits_for_a_daemon_that_is_starting() {
 }
 
 #[test]
+fn a_passphrase_opens_its_pool_however_it_is_composed_and_its_file_is_saved() {
+    let site = Site::new();
+    let (composed, decomposed) =
+        ("cr\u{e8}me br\u{fb}l\u{e9}e", "cre\u{300}me bru\u{302}le\u{301}e");
+    let utf16 = |unit: fn(u16) -> [u8; 2]| {
+        Vec::from_iter(format!("\u{feff}{composed}\r\n").encode_utf16().flat_map(unit))
+    };
+    let write = |bytes: &[u8]| fs::write(site.path("key"), bytes).unwrap();
+    write(&utf16(u16::to_le_bytes));
+    site.ok("init pool d0 d1 d2 --encrypt");
+    for file in [composed.into(), decomposed.into(), utf16(u16::to_be_bytes)] {
+        write(&file);
+        site.ok("status pool");
+    }
+    write(format!("{composed} \n").as_bytes());
+    site.refused("status pool", 1, "ends with a space");
+}
+
+#[test]
+fn a_plain_pool_refuses_a_key_that_is_named_whether_it_is_mounted_or_not() {
+    let site = Site::with_pool();
+    site.sh("echo 'correct horse' > named");
+    for line in [
+        "mount pool mnt --key-file named",
+        "mount pool mnt --foreground --key-file named",
+        "mount pool mnt -o keyfile=named",
+        "scrub pool --key-file named",
+    ] {
+        site.refused(line, 1, "is not encrypted");
+    }
+    assert!(!site.is_mounted());
+    site.sh("cp named key");
+    assert!(text(&site.run("mount pool mnt").stderr).contains("it stores plain text"));
+    site.refused("status pool --key-file named", 1, "is not encrypted");
+}
+
+#[test]
 fn a_plain_pool_ignores_the_variable_and_refuses_a_key_that_is_named_to_recover_it() {
     let site = Site::with_pool();
     site.sh("echo 'of another pool' > key; rm -r pool");
