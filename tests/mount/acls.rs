@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use crate::machine::Machine;
-use crate::site::Site;
+use crate::site::{EBBFS, Site, eventually};
 
 const USERS: [&str; 4] = [
     "--reuid=0 --regid=0 --clear-groups",
@@ -77,4 +77,21 @@ fn rsync_and_tar_keep_the_lists_and_noxattr_is_refused_while_there_are_any() {
     assert_eq!([list("mnt/rsync"), list("mnt/tar")], [list("tree"), list("tree")]);
     site.ok("unmount pool");
     site.refused("mount pool mnt -o noxattr", 1, "access control lists");
+}
+
+#[test]
+fn a_daemon_that_cannot_see_its_callers_keeps_the_set_group_id_bit_of_directories_alone() {
+    let site = Site::with_pool();
+    let mut command = site.command("unshare", "--pid --fork --kill-child");
+    command.arg(EBBFS).args("mount --foreground pool mnt -o allow_other".split(' '));
+    let mut daemon = command.stderr(std::process::Stdio::null()).spawn().unwrap();
+    eventually(|| site.is_mounted());
+    let modes = site.sh(&format!(
+        "chmod 755 . ..; cd mnt; mkdir folder; touch file; chown 1002:2001 *; chmod 2775 *
+         setpriv {} setfacl -m u:1:rwx *; stat -c '%n %a' *",
+        USERS[2]
+    ));
+    site.sh("umount -i mnt");
+    assert!(daemon.wait().unwrap().success());
+    assert_eq!(modes, "file 775\nfolder 2775\n");
 }

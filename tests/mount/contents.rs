@@ -48,9 +48,13 @@ impl Mapping {
     }
 
     pub fn write(&self, bytes: &[u8]) {
-        assert!(bytes.len() <= self.len);
+        self.write_at(bytes, 0);
+    }
+
+    pub fn write_at(&self, bytes: &[u8], offset: usize) {
+        assert!(offset + bytes.len() <= self.len);
         // SAFETY: the mapping is writable and long enough.
-        unsafe { self.start.copy_from(bytes.as_ptr().cast(), bytes.len()) }
+        unsafe { self.start.add(offset).copy_from(bytes.as_ptr().cast(), bytes.len()) }
     }
 
     fn first_byte(&self) -> u8 {
@@ -70,6 +74,37 @@ impl Drop for Mapping {
         // SAFETY: the range is this mapping, and nothing refers into it.
         unsafe { libc::munmap(self.start, self.len) };
     }
+}
+
+/// Runs `work` with descriptors of its own. A process that another test starts would otherwise
+/// inherit and close them, which makes the kernel write back what was stored through a mapping.
+pub fn with_own_descriptors(work: impl FnOnce() + Send) {
+    let unshared = || {
+        // SAFETY: only this new thread loses the descriptors, and it owns none of them.
+        let result =
+            unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+        assert_eq!(result, 0);
+        work();
+    };
+    thread::scope(|scope| scope.spawn(unshared).join().unwrap());
+}
+
+#[test]
+fn seeking_finds_what_was_stored_in_holes_through_a_mapping() {
+    let site = Site::mounted();
+    with_own_descriptors(|| {
+        let file = site.open("sparse", OFlags::empty());
+        file.set_len(4 * MIB).unwrap();
+        file.write_all_at(&[1; 4096], 2 * MIB + 4096).unwrap();
+        let mapping = Mapping::new(&file, 4 << 20);
+        for offset in [MIB, 2 * MIB, 2 * MIB + 8192] {
+            mapping.write_at(b"x", offset as usize);
+        }
+        assert_eq!(seek(&file, SeekFrom::Hole(2 * MIB)), Ok(2 * MIB + 3 * 4096));
+        assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB));
+        mapping.write_at(b"x", 3 << 20);
+        assert_eq!(seek(&file, SeekFrom::Data(3 * MIB - 5)), Ok(3 * MIB));
+    });
 }
 
 #[test]

@@ -81,6 +81,21 @@ fn handles_outlive_a_remount_and_recover_and_those_of_deleted_files_are_stale() 
 }
 
 #[test]
+fn handles_of_directories_in_a_snapshot_outlive_a_remount_and_the_root_still_hides_them() {
+    let site = Site::mounted();
+    site.sh("mkdir -p mnt/a/b");
+    site.ok("snapshot create pool s");
+    for name in ["mnt/.snapshots/s/a/b", "mnt/.snapshots/s", "mnt/.snapshots"] {
+        let handle = Handle::of(&site, name);
+        site.remount();
+        let folder = handle.open(&site).unwrap();
+        let path = std::fs::read_link(format!("/proc/self/fd/{}", folder.as_raw_fd())).unwrap();
+        assert_eq!(path, site.path(name));
+        assert_eq!(site.sh("ls -a mnt"), ".\n..\na\n");
+    }
+}
+
+#[test]
 fn the_handle_of_a_file_that_a_crash_forgot_does_not_lead_to_the_next_with_its_number() {
     let site = Site::mounted();
     site.ok("unmount pool");

@@ -82,6 +82,18 @@ fn times_keep_their_nanoseconds_before_1970_and_after_2038_and_reading_changes_n
 }
 
 #[test]
+fn a_birth_time_is_that_of_the_creation_and_outlasts_changes_a_snapshot_and_a_remount() {
+    let site = Site::mounted();
+    let made = File::create(site.path("mnt/file")).unwrap().metadata().unwrap().modified().unwrap();
+    site.sh("echo more >> mnt/file; touch -d 2001-01-01 mnt/file; mv mnt/file mnt/moved");
+    site.ok("snapshot create pool s");
+    site.remount();
+    for name in ["mnt/moved", "mnt/.snapshots/s/moved"] {
+        assert_eq!(site.path(name).metadata().unwrap().created().unwrap(), made);
+    }
+}
+
+#[test]
 fn extended_attributes_are_kept_within_their_limits_and_other_system_ones_are_refused() {
     let site = Site::mounted();
     site.write_sample();

@@ -1,8 +1,9 @@
 //! Snapshots and shared copies.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::thread;
 
@@ -113,6 +114,55 @@ fn stores_through_a_mapping_of_a_snapshot_are_refused_and_dropped() {
     assert!(store("mnt/.snapshots/s/f", 2).is_err());
     let is_as_it_was = || fs::read(site.path("mnt/.snapshots/s/f")).unwrap() == vec![1; len];
     eventually(is_as_it_was);
+}
+
+#[test]
+fn files_in_snapshots_have_numbers_that_differ_as_doubles_and_match_their_listings() {
+    let site = Site::mounted();
+    site.sh("cd mnt; touch $(seq 20)");
+    site.ok("snapshot create pool a");
+    site.ok("snapshot create pool b");
+    let listings = ["", ".snapshots", ".snapshots/a", ".snapshots/b"]
+        .map(|name| site.path("mnt").join(name).read_dir().unwrap());
+    let doubles = listings.into_iter().flatten().map(|entry| {
+        let entry = entry.unwrap();
+        assert_eq!(entry.ino(), entry.path().metadata().unwrap().ino());
+        (entry.ino() as f64).to_bits()
+    });
+    assert_eq!(BTreeSet::from_iter(doubles).len(), 62);
+}
+
+#[test]
+fn a_program_in_a_snapshot_keeps_its_set_id_bits_and_gives_nobody_privileges() {
+    for options in ["allow_other", "allow_other,noxattr"] {
+        let site = Site::with_pool();
+        site.ok(&format!("mount pool mnt -o {options}"));
+        site.sh("chmod 755 . ..; cd mnt; id=$(command -v id); install -m 755 $id plain
+                 install -m 4755 $id user; install -m 2755 $id group; cp user capable");
+        let mut programs = vec!["user", "group"];
+        if options == "allow_other" {
+            let capability = "security.capability -v 0x0100000200200000000000000000000000000000";
+            site.sh(&format!("chmod 755 mnt/capable; setfattr -n {capability} mnt/capable"));
+            programs.push("capable");
+        }
+        assert_eq!(site.sh_as_stranger("mnt/user -u").stdout, b"0\n");
+        site.ok("snapshot create pool s");
+        site.sh("rm mnt/*");
+        // The kernel opens files by itself in the first of these mounts.
+        for _ in 0..2 {
+            let run = |name| site.sh_as_stranger(&format!("mnt/.snapshots/s/{name} -u"));
+            for program in &programs {
+                assert!(text(&run(*program).stderr).contains("Permission denied"), "{program}");
+            }
+            assert_eq!(run("plain").stdout, b"65534\n");
+            let listed = site.sh_as_stranger("getfattr -dm - mnt/.snapshots/s/capable").stdout;
+            assert_eq!(text(&listed).contains("capability="), programs.contains(&"capable"));
+            site.sh("cp -a mnt/.snapshots/s/user mnt/restored");
+            assert_eq!(site.sh_as_stranger("mnt/restored -u").stdout, b"0\n");
+            site.ok("unmount pool");
+            site.ok(&format!("mount pool mnt -o {options}"));
+        }
+    }
 }
 
 #[test]

@@ -349,9 +349,7 @@ fn the_bytes_of_a_refused_write_do_not_stay_in_the_cache() {
                 expected.resize(expected.len().max(offset + accepted), 0);
                 expected[offset..][..accepted].copy_from_slice(&refused[..accepted]);
             }
-            let whole_pages = expected.len().min((offset + len) / 4096 * 4096);
-            assert!(pool.contents("file")[..whole_pages] == expected[..whole_pages], "{offset}");
-            eventually(|| pool.contents("file") == expected);
+            assert!(pool.contents("file") == expected, "{offset}");
         }
     }
     pool.delete(|_| true);
