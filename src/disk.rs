@@ -185,6 +185,8 @@ pub trait Disk: Send + Sync {
     }
     /// Makes the next probe look at the disk, where probes rely on what they last saw.
     fn doubt(&self) {}
+    /// Makes the next probe try a write, where only a refused one has shown that the disk is full.
+    fn expect_room(&self) {}
     /// Keeps another mount from adding to a log, where it does not read the owner after each sync.
     fn seal(&self, _log: FileName) -> io::Result<()> {
         Ok(())

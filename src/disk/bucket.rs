@@ -7,6 +7,7 @@
 mod cache;
 mod link;
 mod pieces;
+mod quota;
 mod upload;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,6 +28,9 @@ use link::Link;
 use pieces::Pieces;
 use upload::{LogUpload, Replacement, ShardUpload};
 
+/// Far more than the objects without data that a prefix can be left with.
+const NAMES_LOOKED_AT: usize = 1000;
+
 /// Names below the prefix, each with its object's length.
 pub type Listing = BTreeMap<String, u64>;
 
@@ -34,6 +38,8 @@ pub type Listing = BTreeMap<String, u64>;
 ///
 /// `NotFound` means that the store has said so of one object, and `ENOSPC` that it is full.
 pub trait Objects: Send + Sync {
+    /// Fails with `Unsupported` if conditional writes that race can all succeed.
+    fn check_conditions(&self) -> io::Result<()>;
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// Fails with `AlreadyExists` if the name is taken, which its own earlier attempt may have done.
     fn put_if_absent(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
@@ -50,6 +56,17 @@ pub trait Objects: Send + Sync {
     fn delete(&self, names: &[String]) -> io::Result<()>;
 }
 
+/// A new name for an object that only tries the store out, and is deleted at once.
+pub fn scratch_name() -> String {
+    format!("{LOCK_FILE}.{:016x}", fastrand::u64(..))
+}
+
+/// Deletes the lock object, any scratch objects that a crash left beside it, and then the label.
+fn unlabel(objects: &dyn Objects) -> io::Result<()> {
+    objects.delete(&Vec::from_iter(objects.list(LOCK_FILE, false, usize::MAX)?.into_keys()))?;
+    objects.delete(&[FileName::Label.path()])
+}
+
 /// A prefix that may or may not be a disk.
 pub struct Site {
     pub objects: Arc<dyn Objects>,
@@ -63,9 +80,11 @@ impl Site {
     /// Some name below the prefix, other than those that hold no data.
     fn first_name(&self) -> io::Result<Option<String>> {
         // Consoles make a folder as an empty object that is named after it.
-        let harmless = [String::new(), LOCK_FILE.to_owned(), FileName::Owner.path()];
-        let names = self.objects.list("", false, harmless.len() + 1)?;
-        Ok(names.into_keys().find(|name| !harmless.contains(name)))
+        let is_harmless = |name: &String| {
+            name.is_empty() || name.starts_with(LOCK_FILE) || *name == FileName::Owner.path()
+        };
+        let names = self.objects.list("", false, NAMES_LOOKED_AT)?;
+        Ok(names.into_keys().find(|name| !is_harmless(name)))
     }
 
     pub fn check_vacant(&self) -> io::Result<()> {
@@ -88,11 +107,10 @@ impl Site {
     pub fn claim(self) -> io::Result<Arc<dyn Disk>> {
         self.check_vacant()?;
         self.tenancy.renew();
-        let (objects, bucket, label) =
-            (self.objects.clone(), Bucket::new(self), FileName::Label.path());
+        let bucket = Bucket::new(self);
         // Of two commands that claim it at once, only one finds its own random bytes there.
-        bucket.link.put_once(&label, &fastrand::u128(..).to_le_bytes())?;
-        bucket.lock().inspect_err(|_| drop(objects.delete(&[LOCK_FILE.to_owned(), label])))?;
+        bucket.link.put_once(&FileName::Label.path(), &fastrand::u128(..).to_le_bytes())?;
+        bucket.lock().inspect_err(|_| drop(bucket.delete(FileName::Label)))?;
         Ok(Arc::new(bucket))
     }
 }
@@ -270,17 +288,19 @@ impl Disk for Bucket {
         match name {
             FileName::Ballast(_) => Ok(()),
             FileName::Owner => delete(name.path()),
-            FileName::Label => {
-                self.pieces.delete_seals()?;
-                delete(LOCK_FILE.to_owned()).and_then(|()| delete(name.path()))
-            }
+            FileName::Label => match self.link.unlabelled_objects() {
+                Some(objects) => unlabel(objects),
+                None => self.pieces.delete_seals().and_then(|()| self.link.ask(unlabel)),
+            },
             FileName::Log(_) => self.pieces.len(name).and_then(|_| self.pieces.delete(name)),
             FileName::Shard(_) => {
                 let upload = self.uploads.lock().get(&name).and_then(Weak::upgrade);
                 upload.inspect(|upload| upload.cancel());
                 self.uncache(name);
                 self.pieces.shards()?;
-                self.pieces.delete(name).and_then(|()| delete(name.path()))
+                self.pieces.delete(name).and_then(|()| delete(name.path()))?;
+                self.link.quota.hurry();
+                Ok(())
             }
         }
     }
@@ -302,19 +322,27 @@ impl Disk for Bucket {
         self.link.probe()?;
         // Each bucket is a device of its own, whose number no filesystem is likely to have.
         let (device, total_bytes) = (mix(self.number), self.size_bytes);
-        Ok(Space { device, total_bytes, free_bytes: total_bytes, free_files: None })
+        let free_bytes = if self.link.has_room()? { total_bytes } else { 0 };
+        Ok(Space { device, total_bytes, free_bytes, free_files: None })
     }
 
     fn doubt(&self) {
         self.link.doubt();
     }
 
+    fn expect_room(&self) {
+        self.link.quota.hurry();
+    }
+
     /// A bucket has no locks. What keeps two writers apart is its conditional writes, so this fails
-    /// with `Unsupported` unless the store refuses to write the lock object twice.
+    /// with `Unsupported` unless the store refuses to write the lock object twice, and lets only one
+    /// writer win a race.
     fn lock(&self) -> io::Result<()> {
         for _ in 0..2 {
             match self.link.ask(|objects| objects.put_if_absent(LOCK_FILE, &[])) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                    return self.link.ask(|objects| objects.check_conditions());
+                }
                 written => written?,
             }
         }

@@ -363,9 +363,10 @@ impl Drive {
         })
     }
 
-    /// Makes the next probe look at the disk itself.
+    /// Makes the next probe look at the disk itself, and at whether it is still full.
     pub(super) fn doubt(&self) {
         self.disk.doubt();
+        self.disk.expect_room();
     }
 
     /// Reads how much ballast the disk holds. The probe that follows in the same lane waits for it.
@@ -490,7 +491,7 @@ impl Drive {
     /// Decides what an error says about the disk as a whole, and calls `blame` unless the disk is
     /// gone or this process ran out of something.
     fn judge(&self, lane: Lane, error: &io::Error, blame: impl FnOnce()) {
-        self.doubt();
+        self.disk.doubt();
         let space = match self.disk.probe() {
             Ok(space) => space,
             Err(error) => return self.lose(&error),

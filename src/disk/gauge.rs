@@ -33,19 +33,27 @@ impl Gauge {
         let reading = self.0.lock();
         let free_bytes = match (reading.refusal, reading.recorded_bytes) {
             (Some(_), _) => 0,
-            (None, Some(bytes)) => reading.space.total_bytes.saturating_sub(bytes),
+            (None, Some(bytes)) => {
+                reading.space.total_bytes.saturating_sub(bytes).min(reading.space.free_bytes)
+            }
             (None, None) => reading.space.free_bytes.saturating_sub(reading.promised_bytes),
         };
         Space { free_bytes, ..reading.space }
     }
 
-    /// From now on the free space is the disk's size less `bytes`.
+    /// From now on the free space is at most the disk's size less `bytes`.
     pub fn set_recorded(&self, bytes: u64) {
         self.0.lock().recorded_bytes = Some(bytes);
     }
 
     pub fn is_refusing(&self) -> bool {
         self.0.lock().refusal.is_some()
+    }
+
+    /// Whether the disk itself has said that it takes no more, whatever the records say.
+    pub(super) fn is_exhausted(&self) -> bool {
+        let reading = self.0.lock();
+        reading.refusal.is_some() || reading.space.free_bytes == 0
     }
 
     pub(super) fn consumed_bytes(&self) -> u64 {

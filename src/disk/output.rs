@@ -206,7 +206,9 @@ impl Output {
     }
 
     pub fn reservation(&self) -> Reservation {
-        match self.drive.is_writable() {
+        // A bucket has only promised the room, and cannot keep its word once it is full.
+        let is_void = self.drive.is_bucket() && self.drive.gauge.is_exhausted();
+        match self.drive.is_writable() && !is_void {
             true => *self.shared.reservation.lock(),
             false => Reservation::Failed,
         }

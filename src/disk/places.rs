@@ -12,13 +12,15 @@ use url::Url;
 use super::address::{DEFAULT_SIZE_BYTES, variable};
 use super::bucket::{Cache, Site, Tenancy};
 use super::directory::Directories;
-use super::s3::{Client, Tally, endpoint};
+use super::s3::{Client, Endpoint, Tally};
 use super::{Address, Backend, Disk, Trace, is_bucket};
 use crate::report::BucketTraffic;
 
 /// A bucket that is not in use is asked this often whether it is still the pool's.
 const PROBE_INTERVAL: Duration = Duration::from_secs(61);
 
+/// An endpoint, and the CA that it is trusted by.
+type Route = (Url, Option<PathBuf>);
 /// A prefix, whatever options its address has.
 type Location = (Url, String, String);
 /// What all the disks that are opened at one location share.
@@ -29,7 +31,7 @@ pub struct Places {
     /// About how long a bucket is tried before it is taken out of service.
     timeout: Duration,
     cache: Arc<Cache>,
-    agents: Mutex<BTreeMap<(Url, Option<PathBuf>), ureq::Agent>>,
+    endpoints: Mutex<BTreeMap<Route, Arc<Endpoint>>>,
     buckets: Mutex<BTreeMap<Location, Shared>>,
 }
 
@@ -39,8 +41,8 @@ fn location(address: &Address) -> Result<Location, String> {
 
 impl Places {
     pub fn new(timeout: Duration) -> Self {
-        let (directories, cache, agents, buckets) = Default::default();
-        Places { directories, timeout, cache, agents, buckets }
+        let (directories, cache, endpoints, buckets) = Default::default();
+        Places { directories, timeout, cache, endpoints, buckets }
     }
 
     /// Fails, with the reason, unless the bucket at `place` can be reached and its prefix is unused.
@@ -48,14 +50,14 @@ impl Places {
         self.site(place)?.check_vacant()
     }
 
-    fn agent(&self, address: &Address) -> Result<ureq::Agent, String> {
+    fn endpoint(&self, address: &Address) -> Result<Arc<Endpoint>, String> {
         let ca = address.ca.clone().or_else(|| variable(&["AWS_CA_BUNDLE"]).map(PathBuf::from));
-        let (key, mut agents) = ((address.endpoint()?.clone(), ca), self.agents.lock());
-        if !agents.contains_key(&key) {
-            let agent = endpoint::connect(&key.0, key.1.as_deref(), self.timeout / 3)?;
-            agents.insert(key.clone(), agent);
+        let (key, mut endpoints) = ((address.endpoint()?.clone(), ca), self.endpoints.lock());
+        if !endpoints.contains_key(&key) {
+            let endpoint = Endpoint::new(&key.0, key.1.as_deref(), self.timeout / 3)?;
+            endpoints.insert(key.clone(), Arc::new(endpoint));
         }
-        Ok(agents[&key].clone())
+        Ok(endpoints[&key].clone())
     }
 
     pub(super) fn site(&self, place: &Path) -> io::Result<Site> {
@@ -67,7 +69,7 @@ impl Places {
             };
             let (tally, tenancy) =
                 self.buckets.lock().entry(location(&address)?).or_default().clone();
-            let client = Client::new(&address, self.agent(&address)?, self.timeout / 2, tally)?;
+            let client = Client::new(&address, self.endpoint(&address)?, self.timeout / 2, tally)?;
             Ok::<_, String>(Site {
                 objects: Arc::new(client),
                 size_bytes: address.size_bytes.unwrap_or(DEFAULT_SIZE_BYTES),

@@ -3,8 +3,9 @@
 //! Every request is signed anew for each attempt, and is tried again with backoff until the store
 //! has answered it or the client's patience ends. A signed URL never leaves this module.
 
+mod conditions;
 mod credentials;
-pub(super) mod endpoint;
+mod endpoint;
 mod failure;
 
 use std::io::{self, ErrorKind, Read};
@@ -18,11 +19,14 @@ use parking_lot::Mutex;
 use rusty_s3::actions::{DeleteObjectsResponse, ListObjectsV2, ObjectIdentifier};
 use rusty_s3::{Credentials, Method, S3Action, UrlStyle};
 use ureq::http::{Request, Response};
-use ureq::{Agent, Body};
+use ureq::{Body, SendBody};
+
+pub(super) use endpoint::Endpoint;
 
 use super::Address;
 use super::bucket::{Listing, Objects};
 use crate::report::BucketTraffic;
+use conditions::{Condition, IF_ABSENT, TagForm};
 use failure::Failure;
 
 /// As long as a store lets the clocks differ.
@@ -33,6 +37,10 @@ const PAGE_KEYS: usize = 1000;
 /// A store answers a batch only when it has deleted all of it, so a batch is kept short.
 const DELETE_BATCH_KEYS: usize = 100;
 const LONGEST_TEXT_BYTES: u64 = 16 << 20;
+/// From this size on, a body is sent only once the store has accepted the request. A store that
+/// refuses it would otherwise close the connection, and its reason would be lost.
+const ANNOUNCED_BYTES: usize = 1 << 20;
+const S3_NAMESPACE: &str = "http://s3.amazonaws.com/doc/2006-03-01/";
 
 /// What is known of a bucket across the clients that are opened for it.
 #[derive(Default)]
@@ -49,7 +57,7 @@ impl Tally {
 }
 
 pub(super) struct Client {
-    agent: Agent,
+    endpoint: Arc<Endpoint>,
     bucket: rusty_s3::Bucket,
     address: Address,
     credentials: Mutex<Credentials>,
@@ -86,7 +94,7 @@ fn store_time(response: &Response<Body>) -> Option<SystemTime> {
 impl Client {
     pub fn new(
         address: &Address,
-        agent: Agent,
+        endpoint: Arc<Endpoint>,
         patience: Duration,
         tally: Arc<Tally>,
     ) -> Result<Self, String> {
@@ -94,7 +102,7 @@ impl Client {
         let bucket =
             rusty_s3::Bucket::new(address.endpoint()?.clone(), UrlStyle::Path, name, region);
         Ok(Client {
-            agent,
+            endpoint,
             bucket: bucket.map_err(|error| error.to_string())?,
             address: address.clone(),
             credentials: credentials::load(address)?.into(),
@@ -120,12 +128,12 @@ impl Client {
             let result = match attempt(&used) {
                 Ok(value) => Ok(value),
                 Err(Failure::Final(error)) => Err(error),
-                Err(Failure::Denied(cause)) => match credentials::load(&self.address) {
+                Err(Failure::Denied(error)) => match credentials::load(&self.address) {
                     Ok(renewed) if renewed != used => {
                         *self.credentials.lock() = renewed;
                         continue;
                     }
-                    _ => Err(io::Error::other(cause)),
+                    _ => Err(error),
                 },
                 Err(Failure::Passing { cause, was_answered }) => {
                     if began.elapsed() >= self.patience || is_down.load(SeqCst) {
@@ -155,16 +163,30 @@ impl Client {
         for (name, value) in &signed.headers {
             request = request.header(*name, value);
         }
+        let is_announced = body.len() >= ANNOUNCED_BYTES && self.endpoint.takes_announcements();
+        if is_announced {
+            request = request.header("expect", "100-continue");
+        }
+        let (agent, mut unsent) = (&self.endpoint.agent, body);
+        let response = match signed.method {
+            Method::Put | Method::Post => {
+                let request = request.header("content-length", body.len());
+                agent.run(
+                    request.body(SendBody::from_reader(&mut unsent)).map_err(ureq::Error::Http)?,
+                )
+            }
+            _ => agent.run(request.body(()).map_err(ureq::Error::Http)?),
+        };
         let mut traffic = self.tally.traffic.lock();
         traffic.requests += 1;
-        traffic.uploaded_bytes += body.len() as u64;
-        drop(traffic);
-        Ok(match signed.method {
-            Method::Put | Method::Post => {
-                self.agent.run(request.body(body).map_err(ureq::Error::Http)?)
+        traffic.uploaded_bytes += (body.len() - unsent.len()) as u64;
+        match response? {
+            response if is_announced && response.status() == 417 => {
+                self.endpoint.stop_announcing();
+                Err(Failure::garbled("a refusal of Expect: 100-continue"))
             }
-            _ => self.agent.run(request.body(()).map_err(ureq::Error::Http)?),
-        }?)
+            response => Ok(response),
+        }
     }
 
     fn text(&self, response: &mut Response<Body>) -> Result<String, Failure> {
@@ -184,12 +206,12 @@ impl Client {
         }
     }
 
-    fn upload(
-        &self,
-        name: &str,
-        bytes: &[u8],
-        condition: Option<(&'static str, &str)>,
-    ) -> io::Result<()> {
+    /// Examines the endpoint's conditional writes, unless one of its buckets has done so.
+    fn tag_form(&self) -> io::Result<TagForm> {
+        self.endpoint.tag_form(|| conditions::examine(self))
+    }
+
+    fn upload(&self, name: &str, bytes: &[u8], condition: Option<Condition>) -> io::Result<()> {
         let (key, digest) = (self.key(name), BASE64_STANDARD.encode(Md5::digest(bytes)));
         let mut headers = vec![("content-md5", &*digest)];
         headers.extend(condition);
@@ -200,6 +222,17 @@ impl Client {
             self.accept(response)?;
             if is_from_a_store { Ok(()) } else { Err(Failure::garbled("no ETag for an upload")) }
         })
+    }
+
+    fn request_range(
+        &self,
+        credentials: &Credentials,
+        key: &str,
+        range: &str,
+    ) -> Result<Response<Body>, Failure> {
+        let mut signed = sign(self.bucket.get_object(Some(credentials), key), &[]);
+        signed.headers.push(("range", range.to_owned()));
+        self.exchange(signed, &[])
     }
 
     /// Reads a body that is to fill `buffer` exactly.
@@ -219,7 +252,7 @@ impl Client {
             let (body, digest) = action.clone().body_with_md5();
             let response =
                 self.exchange(sign(action, &[("content-md5", &digest)]), body.as_bytes())?;
-            let answer = DeleteObjectsResponse::parse(&self.accept(response)?);
+            let answer = DeleteObjectsResponse::parse(&in_s3_namespace(&self.accept(response)?));
             answer.map(drop).map_err(|_| Failure::garbled("broken XML"))
         })
     }
@@ -231,32 +264,36 @@ fn content_range(text: &str) -> Option<(u64, u64)> {
     first.parse().ok().zip(last.parse().ok())
 }
 
+/// The parser insists on Amazon's namespace, and some stores name their own.
+fn in_s3_namespace(xml: &str) -> String {
+    match xml.split_once("xmlns=").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1)) {
+        Some(namespace) if !namespace.is_empty() => xml.replacen(namespace, S3_NAMESPACE, 1),
+        _ => xml.to_owned(),
+    }
+}
+
 impl Objects for Client {
+    fn check_conditions(&self) -> io::Result<()> {
+        self.tag_form().map(drop)
+    }
+
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.upload(name, bytes, None)
     }
 
     fn put_if_absent(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.upload(name, bytes, Some(("if-none-match", "*")))
+        self.upload(name, bytes, Some(IF_ABSENT))
     }
 
     fn put_if_unchanged(&self, name: &str, bytes: &[u8], tag: &str) -> io::Result<()> {
-        // Ceph 16 matches a tag only without its quotes, and the standard only with them.
-        match self.upload(name, bytes, Some(("if-match", tag.trim_matches('"')))) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                self.upload(name, bytes, Some(("if-match", tag)))
-            }
-            written => written,
-        }
+        self.upload(name, bytes, Some(self.tag_form()?.if_unchanged(tag)))
     }
 
     fn get(&self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
         let (key, end) = (self.key(name), offset + buffer.len() as u64);
         let range = format!("bytes={offset}-{}", end.max(offset + 1) - 1);
         self.retry(|credentials| {
-            let mut signed = sign(self.bucket.get_object(Some(credentials), &key), &[]);
-            signed.headers.push(("range", range.clone()));
-            let mut response = self.exchange(signed, &[])?;
+            let mut response = self.request_range(credentials, &key, &range)?;
             let span = match response.status().as_u16() {
                 206 => header(&response, "content-range")
                     .and_then(content_range)
@@ -281,6 +318,10 @@ impl Objects for Client {
             if response.status() == 404 {
                 return Err(Failure::Final(ErrorKind::NotFound.into()));
             }
+            if matches!(response.status().as_u16(), 400 | 403) {
+                // The answer to a HEAD has no body to name its cause, so a GET is asked for that.
+                self.accept(self.request_range(credentials, &key, "bytes=0-0")?)?;
+            }
             let len = header(&response, "content-length").and_then(|len| len.parse().ok());
             let tag = header(&response, "etag").map(str::to_owned);
             self.accept(response)?;
@@ -304,8 +345,8 @@ impl Objects for Client {
                 let text = self.accept(self.exchange(sign(action, &[]), &[])?)?;
                 // A listing that is cut short must not pass for a shorter one.
                 let is_whole = text.trim_end().ends_with("</ListBucketResult>");
-                let page = ListObjectsV2::parse_response(&text).ok().filter(|_| is_whole);
-                page.ok_or(Failure::garbled("broken XML"))
+                let page = ListObjectsV2::parse_response(&in_s3_namespace(&text));
+                page.ok().filter(|_| is_whole).ok_or(Failure::garbled("broken XML"))
             })?;
             let objects = page.contents.into_iter().map(|it| (it.key, it.size.unwrap_or(0)));
             let folders = page.common_prefixes.into_iter().map(|it| (it.prefix, 0));
@@ -331,4 +372,11 @@ impl Objects for Client {
         deleted
             .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
+}
+
+#[test]
+fn a_listing_in_another_namespace_is_read() {
+    let xml = "<?xml version='1.0'?><ListBucketResult xmlns='http://doc.s3.amazonaws.com/2006-03-01'>\
+               <Contents><Key>a</Key><Size>1</Size></Contents></ListBucketResult>";
+    assert_eq!(ListObjectsV2::parse_response(&in_s3_namespace(xml)).unwrap().contents[0].key, "a");
 }

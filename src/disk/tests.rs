@@ -3,6 +3,9 @@
 #[allow(dead_code, reason = "the tests on real mounts use the rest")]
 #[path = "../../tests/mount/buckets/gateway.rs"]
 mod gateway;
+#[allow(dead_code, reason = "the tests on real mounts use the rest")]
+#[path = "../../tests/mount/buckets/proxy.rs"]
+mod proxy;
 
 use std::io::{ErrorKind, IoSlice};
 use std::path::PathBuf;
@@ -221,6 +224,24 @@ fn a_label_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
     assert_eq!(late.unwrap_err().kind(), ErrorKind::AlreadyExists);
     label(0, 3).write(&*old).unwrap_err();
     assert_eq!(Label::read(&*new).unwrap(), label(0, 5));
+}
+
+#[test]
+fn renewed_keys_are_read_when_a_head_is_the_first_request_to_be_refused() {
+    let (bucket, keys) = (gateway().new_bucket(), tempfile::NamedTempFile::new().unwrap());
+    gateway().put(&bucket, "object", b"bytes");
+    let proxy = proxy::Proxy::start(gateway().port, None);
+    proxy.set_keen_mischief(|request| {
+        request.lines[0].contains("stale").then_some(proxy::Fault::Error(400, "ExpiredToken"))
+    });
+    let renewed = std::fs::read_to_string(&gateway().credentials).unwrap();
+    std::fs::write(&keys, format!("{renewed}\naws_session_token = stale")).unwrap();
+    let address = gateway().address(&bucket, proxy.port);
+    let address = address.replace(&gateway().credentials, keys.path().to_str().unwrap());
+    let objects = Places::new(Duration::from_secs(120)).site(address.as_ref()).unwrap().objects;
+    assert!(objects.head("object").unwrap_err().to_string().contains("ExpiredToken"));
+    std::fs::write(&keys, renewed).unwrap();
+    assert_eq!(objects.head("object").unwrap().0, 5);
 }
 
 macro_rules! on_both_kinds {

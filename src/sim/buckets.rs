@@ -108,6 +108,10 @@ impl Store {
 }
 
 impl Objects for Store {
+    fn check_conditions(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     fn put(&self, key: &str, bytes: &[u8]) -> io::Result<()> {
         self.change(|medium| insert(medium, key, bytes))
     }

@@ -5,6 +5,7 @@ mod gateway;
 mod moving;
 mod proxy;
 mod refusals;
+mod stores;
 mod traffic;
 
 use std::ops::Deref;

@@ -6,7 +6,7 @@ use crate::codes::Rung;
 use crate::pool::mounts::Mount;
 use crate::pool::paths::typed;
 use crate::pool::shortfall;
-use crate::report::{Health, Status};
+use crate::report::{DiskStatus, Health, Status};
 use crate::units::format_size;
 
 /// The most urgent first. It is never empty.
@@ -17,6 +17,7 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
     let candidates = [
         dead_daemon,
         refused_writes(status),
+        full_buckets(dir, status),
         lost_disks(dir, status),
         delayed_repair(dir, status),
         too_few_disks(status),
@@ -45,6 +46,22 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
 fn refused_writes(status: &Status) -> Option<String> {
     let reason = status.read_only.as_deref().or(status.cannot_commit.then_some("see the log"))?;
     Some(format!("the pool takes no writes: {reason}"))
+}
+
+fn full_buckets(dir: &str, status: &Status) -> Option<String> {
+    let is_full =
+        |disk: &&DiskStatus| disk.bucket.is_some() && !disk.is_lost() && disk.free_bytes == 0;
+    let name = |disk: &DiskStatus| {
+        format!("disk {} ({})", disk.id, disk.path.split('?').next().unwrap_or_default())
+    };
+    let names = Vec::from_iter(status.disks.iter().filter(is_full).map(name));
+    (!names.is_empty()).then(|| {
+        format!(
+            "the bucket is full for {}; raise the store's quota and run `ebbfs wait {dir}`, raise \
+             its size in ebbfs.toml, or add a disk",
+            names.join(", ")
+        )
+    })
 }
 
 fn no_room(dir: &str, status: &Status) -> Option<String> {

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::quota::Quota;
 use super::{Objects, Site};
 use crate::disk::fence::Claim;
 use crate::disk::label::{Label, PoolId};
-use crate::disk::{DiskId, FileName, is_full};
+use crate::disk::{DiskId, FileName, LOCK_FILE, is_full};
 
 /// More than a label or an owner object ever holds.
 const SMALL_OBJECT_BYTES: usize = 32 << 10;
@@ -42,6 +43,7 @@ struct Seen {
 }
 
 pub struct Link {
+    pub quota: Quota,
     objects: Arc<dyn Objects>,
     probe_interval: Duration,
     tenancy: (Arc<Tenancy>, u64),
@@ -55,6 +57,7 @@ pub struct Link {
 impl Link {
     pub fn new(site: &Site) -> Self {
         Link {
+            quota: Quota::new(site.probe_interval),
             objects: site.objects.clone(),
             probe_interval: site.probe_interval,
             tenancy: (site.tenancy.clone(), site.tenancy.0.load(SeqCst)),
@@ -78,14 +81,34 @@ impl Link {
         }
     }
 
-    /// Makes a request. Unless its error is about one object or about room, the bucket is lost.
+    /// The objects of a bucket that was claimed and never got its label. Whatever made that fail has
+    /// taken it out of service, and it must still be emptied for the next attempt.
+    pub fn unlabelled_objects(&self) -> Option<&dyn Objects> {
+        self.identity.get().is_none().then_some(&*self.objects)
+    }
+
+    /// Makes a request. Unless its error is about one object, about room or about what the store
+    /// can do, the bucket is lost.
     pub fn ask<T>(&self, request: impl FnOnce(&dyn Objects) -> io::Result<T>) -> io::Result<T> {
         self.check_in_service()?;
         request(&*self.objects).map_err(|error| match error.kind() {
-            ErrorKind::NotFound | ErrorKind::AlreadyExists => error,
-            _ if is_full(&error) => error,
+            ErrorKind::NotFound | ErrorKind::AlreadyExists | ErrorKind::Unsupported => error,
+            _ if is_full(&error) => {
+                self.quota.note_refusal();
+                error
+            }
             _ => self.lose(&error.to_string()),
         })
+    }
+
+    /// Whether the store takes more. If it did not, it is tried again when that is due.
+    pub fn has_room(&self) -> io::Result<bool> {
+        self.quota.try_out(|bytes| {
+            // The next trial replaces what a crash leaves of this one.
+            let name = format!("{LOCK_FILE}.room");
+            self.ask(|objects| objects.put(&name, bytes).and_then(|()| objects.delete(&[name])))
+        })?;
+        Ok(!self.quota.is_reached())
     }
 
     /// Fills `buffer` from an object. If the store keeps failing on it, that object alone is blamed.

@@ -135,6 +135,7 @@ impl ShardUpload {
 
 impl DiskFile for ShardUpload {
     fn reserve(&self, bytes: u64) -> io::Result<bool> {
+        self.link.quota.admit_shard(bytes as usize)?;
         self.draft.lock().size_bytes = bytes as usize;
         Ok(true)
     }

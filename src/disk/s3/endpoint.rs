@@ -1,21 +1,66 @@
-//! The connections to one endpoint, which its buckets share.
+//! What the buckets at one endpoint share: its connections, and what has been learned of its store.
 
+use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ureq::Agent;
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use url::Url;
+
+use super::conditions::TagForm;
 
 const IDLE_CONNECTIONS: usize = 64;
 const BUFFER_BYTES: usize = 64 << 10;
 /// A request that keeps moving may take this many times as long as one that has stalled.
 const SLOWEST_FACTOR: u32 = 60;
 
+pub struct Endpoint {
+    pub(super) agent: Agent,
+    /// Once its conditional writes have been examined: how to spell them, or why they are unfit.
+    conditions: Mutex<Option<Result<TagForm, String>>>,
+    takes_announcements: AtomicBool,
+}
+
+impl Endpoint {
+    pub fn new(url: &Url, ca: Option<&Path>, stall: Duration) -> Result<Self, String> {
+        let agent = connect(url, ca, stall)?;
+        Ok(Endpoint { agent, conditions: Mutex::default(), takes_announcements: true.into() })
+    }
+
+    /// Runs `examine` until it has given a verdict. A store that was found unfit gets no second
+    /// chance, since it might pass by luck.
+    pub(super) fn tag_form(
+        &self,
+        examine: impl FnOnce() -> io::Result<TagForm>,
+    ) -> io::Result<TagForm> {
+        let mut known = self.conditions.lock();
+        let verdict = match known.clone() {
+            Some(verdict) => verdict,
+            None => match examine() {
+                Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                verdict => known.insert(verdict.map_err(|error| error.to_string())).clone(),
+            },
+        };
+        verdict.map_err(|cause| io::Error::new(ErrorKind::Unsupported, cause))
+    }
+
+    /// Whether a request may carry `Expect: 100-continue`.
+    pub(super) fn takes_announcements(&self) -> bool {
+        self.takes_announcements.load(SeqCst)
+    }
+
+    pub(super) fn stop_announcing(&self) {
+        self.takes_announcements.store(false, SeqCst);
+    }
+}
+
 /// An agent that uses no proxy, follows no redirect, and ends a request that makes no progress for
 /// `stall`.
-pub fn connect(endpoint: &Url, ca: Option<&Path>, stall: Duration) -> Result<Agent, String> {
+fn connect(endpoint: &Url, ca: Option<&Path>, stall: Duration) -> Result<Agent, String> {
     let roots = if endpoint.scheme() == "https" { roots(ca)? } else { Vec::new() };
     #[allow(deprecated, reason = "it lacks only post-quantum key exchange")]
     let tls = TlsConfig::builder()

@@ -15,8 +15,8 @@ pub enum Failure {
         cause: String,
         was_answered: bool,
     },
-    /// The credentials were refused. They may have been renewed since they were read.
-    Denied(String),
+    /// The credentials may be the cause, and may have been renewed since they were read.
+    Denied(io::Error),
     Final(io::Error),
 }
 
@@ -31,6 +31,7 @@ impl Failure {
         let code = element(body, "Code").unwrap_or_default();
         let said = format!("HTTP {status} {code}").trim_end().to_owned();
         let refused = |cause: String| Failure::Final(io::Error::other(cause));
+        let not_understood = |cause: String| io::Error::new(ErrorKind::InvalidInput, cause);
         let skew = store_time
             .map(|time| time.elapsed().unwrap_or_else(|ahead| ahead.duration()))
             .filter(|skew| *skew > CLOCK_TOLERANCE);
@@ -43,9 +44,9 @@ impl Failure {
             (507, _) | (_, "QuotaExceeded" | "XMinioAdminBucketQuotaExceeded") => {
                 Failure::Final(io::Error::from_raw_os_error(libc::ENOSPC))
             }
-            (501, _) => refused(format!(
+            (501, _) => Failure::Final(not_understood(format!(
                 "the store lacks a feature that ebbfs needs, such as conditional writes ({said})"
-            )),
+            ))),
             (408 | 409 | 429 | 500.., _)
             | (_, "RequestTimeout" | "SlowDown" | "BadDigest" | "IncompleteBody") => {
                 Failure::Passing { cause: format!("the store answered {said}"), was_answered: true }
@@ -64,11 +65,16 @@ impl Failure {
                      follows no redirect; correct the address"
                 ))
             }
-            (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken") => Failure::Denied(format!(
-                "the store refused the credentials ({said}); check the access key, its secret, and \
-                 that it may list, read, write and delete in the bucket"
-            )),
-            _ => refused(format!("the endpoint answered {said}; check that it is an S3 store")),
+            (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "TokenRefreshRequired") => {
+                Failure::Denied(io::Error::other(format!(
+                    "the store refused the credentials ({said}); check the access key, its secret, \
+                     and that it may list, read, write and delete in the bucket"
+                )))
+            }
+            // Stores have many more codes for a token that has expired.
+            _ => Failure::Denied(not_understood(format!(
+                "the endpoint answered {said}; check that it is an S3 store"
+            ))),
         }
     }
 }

@@ -1,9 +1,13 @@
 //! A real Ceph gateway on 127.0.0.1. The first test that needs it starts it, and it ends with the
 //! process, however that ends. The library's own tests of disks use this file too.
+//!
+//! `EBBFS_TEST_S3_ENDPOINT=http://127.0.0.1:PORT` names a store to use instead. It has to accept the
+//! keys below, and is left with the tests' buckets.
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read};
 use std::net::TcpListener;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -23,9 +27,10 @@ pub struct Gateway {
     /// A file whose default profile has the keys.
     pub credentials: String,
     agent: ureq::Agent,
+    /// The number in the next bucket's name.
     buckets: AtomicU32,
     /// It stops Ceph when its standard input is closed.
-    _script: Child,
+    _script: Option<Child>,
 }
 
 pub fn gateway() -> &'static Gateway {
@@ -40,6 +45,18 @@ fn keys() -> Credentials {
 
 impl Gateway {
     fn start() -> Result<Gateway, String> {
+        let Ok(endpoint) = std::env::var("EBBFS_TEST_S3_ENDPOINT") else {
+            return Gateway::start_ceph();
+        };
+        let port = endpoint.strip_prefix("http://127.0.0.1:").and_then(|port| port.parse().ok());
+        let port = port.expect("EBBFS_TEST_S3_ENDPOINT is http://127.0.0.1:PORT");
+        let credentials = std::env::current_exe().unwrap().with_extension("credentials");
+        let keys = format!("[default]\naws_access_key_id={KEY}\naws_secret_access_key={SECRET}\n");
+        std::fs::write(&credentials, keys).unwrap();
+        Ok(Gateway::new(port, &credentials, None))
+    }
+
+    fn start_ceph() -> Result<Gateway, String> {
         // The kernel hands out no port in this range by itself.
         let mut ports = std::iter::repeat_with(|| fastrand::Rng::new().u16(10_000..30_000));
         let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
@@ -60,14 +77,19 @@ impl Gateway {
             script.stderr.take().unwrap().read_to_string(&mut said).unwrap();
             return Err(format!("{said}{}", script.wait().unwrap()));
         }
+        Ok(Gateway::new(port, &dir.join("credentials"), Some(script)))
+    }
+
+    fn new(port: u16, credentials: &Path, script: Option<Child>) -> Gateway {
         let config = ureq::Agent::config_builder().proxy(None);
-        Ok(Gateway {
+        Gateway {
             port,
-            credentials: dir.join("credentials").to_str().unwrap().to_owned(),
+            credentials: credentials.to_str().unwrap().to_owned(),
             agent: config.timeout_global(Some(Duration::from_secs(100))).build().new_agent(),
-            buckets: AtomicU32::new(0),
+            // The store may hold the buckets of an earlier run.
+            buckets: AtomicU32::new(fastrand::Rng::new().u32(1_000_000_000..2_000_000_000)),
             _script: script,
-        })
+        }
     }
 
     fn bucket(&self, name: &str) -> Bucket {

@@ -1,6 +1,7 @@
 //! An HTTP proxy on 127.0.0.1 in front of the gateway. It counts what passes, and can add delay and
 //! faults. The benchmark uses this file too.
 
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Weak};
@@ -31,8 +32,12 @@ pub enum Fault {
     /// A conditional write that the store refuses comes back as a success, as it would from a store
     /// that ignores the condition.
     Unconditional,
+    /// Likewise, but only if another request for the object was under way when it came.
+    Racy,
     /// The store is not asked, and nothing comes back.
     Silence,
+    /// The store is not asked, and a write comes back as a success.
+    Done,
 }
 
 /// The faults that a client has to ride out.
@@ -44,8 +49,12 @@ pub const PASSING: [Fault; 5] = [
     Fault::ShortBody,
 ];
 
-/// Picks the fault for a request's method and path.
-pub type Mischief = Box<dyn FnMut(&str, &str) -> Option<Fault> + Send>;
+/// Picks the fault for a request.
+pub type Mischief = Box<dyn FnMut(&Message) -> Option<Fault> + Send>;
+
+/// The body of a larger request is not waited for if the answer is an error.
+const LARGE_BYTES: usize = 1 << 20;
+const RACE_WINDOW: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Rules {
@@ -54,6 +63,8 @@ pub struct Rules {
     /// The time on the answers that the proxy makes up.
     pub date: Option<&'static str>,
     pub log: Vec<Exchange>,
+    /// How many requests for each path are within their `RACE_WINDOW`.
+    racers: BTreeMap<String, usize>,
 }
 
 /// It stops passing requests on when it is dropped.
@@ -62,44 +73,72 @@ pub struct Proxy {
     pub rules: Arc<Mutex<Rules>>,
 }
 
-struct Message {
+pub struct Message {
     /// The first line, and then the headers.
-    lines: Vec<String>,
-    body: Vec<u8>,
+    pub lines: Vec<String>,
+    /// Mischief sees it only if the request is not large.
+    pub body: Vec<u8>,
 }
 
 impl Message {
-    fn read(from: &mut impl BufRead, has_body: bool) -> io::Result<Message> {
+    fn read_head(from: &mut impl BufRead) -> io::Result<Message> {
         let mut message = Message { lines: Vec::new(), body: Vec::new() };
         while let line = read_line(from)?
             && !line.is_empty()
         {
             message.lines.push(line);
         }
-        if !has_body {
-            return Ok(message);
-        }
-        let is_chunked = message.take("transfer-encoding").is_some();
-        let mut len = message.take("content-length").map_or(0, |len| len.parse().unwrap());
+        Ok(message)
+    }
+
+    fn read_body(&mut self, from: &mut impl BufRead) -> io::Result<()> {
+        let is_chunked = self.take("transfer-encoding").is_some();
+        let mut len = self.take("content-length").map_or(0, |len| len.parse().unwrap());
         loop {
             if is_chunked {
                 len = usize::from_str_radix(&read_line(from)?, 16).unwrap();
             }
-            let start = message.body.len();
-            message.body.resize(start + len, 0);
-            from.read_exact(&mut message.body[start..])?;
+            let start = self.body.len();
+            self.body.resize(start + len, 0);
+            from.read_exact(&mut self.body[start..])?;
             if !is_chunked || read_line(from).map(|_| len == 0)? {
-                message.lines.push(format!("content-length: {}", message.body.len()));
-                return Ok(message);
+                self.lines.push(format!("content-length: {}", self.body.len()));
+                return Ok(());
             }
         }
     }
 
+    pub fn method(&self) -> &str {
+        self.lines[0].split(' ').next().unwrap()
+    }
+
+    /// The bucket and the key, without the query.
+    pub fn path(&self) -> &str {
+        self.lines[0].split([' ', '?']).nth(1).unwrap()
+    }
+
+    fn position(&self, name: &str) -> Option<usize> {
+        self.lines.iter().position(|line| line.to_lowercase().starts_with(&format!("{name}:")))
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        Some(self.lines[self.position(name)?][name.len() + 1..].trim())
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.header("content-length")
+            .is_some_and(|len| len.parse::<usize>().unwrap() >= LARGE_BYTES)
+    }
+
     /// Removes a header, and returns its value.
     fn take(&mut self, name: &str) -> Option<String> {
-        let is_it = |line: &String| line.to_lowercase().starts_with(&format!("{name}:"));
-        let line = self.lines.remove(self.lines.iter().position(is_it)?);
+        let line = self.lines.remove(self.position(name)?);
         Some(line[name.len() + 1..].trim().to_owned())
+    }
+
+    fn success() -> Message {
+        let lines = ["HTTP/1.1 200 OK", "etag: \"0\"", "content-length: 0"];
+        Message { lines: lines.map(str::to_owned).into(), body: Vec::new() }
     }
 
     fn error(status: u16, code: &str, date: Option<&str>, has_body: bool) -> Message {
@@ -145,8 +184,13 @@ impl Proxy {
         proxy
     }
 
-    pub fn set_mischief(&self, mischief: impl FnMut(&str, &str) -> Option<Fault> + Send + 'static) {
-        self.rules.lock().mischief = Some(Box::new(mischief));
+    /// Picks each request's fault by its method and its path.
+    pub fn set_mischief(&self, mut pick: impl FnMut(&str, &str) -> Option<Fault> + Send + 'static) {
+        self.set_keen_mischief(move |request| pick(request.method(), request.path()));
+    }
+
+    pub fn set_keen_mischief(&self, pick: impl FnMut(&Message) -> Option<Fault> + Send + 'static) {
+        self.rules.lock().mischief = Some(Box::new(pick));
     }
 
     /// The requests since the last call.
@@ -160,30 +204,64 @@ pub fn traffic(log: &[Exchange]) -> [u64; 2] {
     log.iter().fold([0, 0], |[up, down], it| [up + it.uploaded_bytes, down + it.downloaded_bytes])
 }
 
+/// Waits for a moment, and returns whether another request for `path` was doing so.
+fn has_rival(rules: &Mutex<Rules>, path: &str) -> bool {
+    let racers = *rules.lock().racers.entry(path.to_owned()).and_modify(|it| *it += 1).or_insert(1);
+    std::thread::sleep(RACE_WINDOW);
+    rules.lock().racers.entry(path.to_owned()).and_modify(|it| *it -= 1);
+    racers > 1
+}
+
 fn serve(
     client: impl Read + Write,
     gateway_port: u16,
     rules: &Weak<Mutex<Rules>>,
 ) -> io::Result<()> {
     let mut client = BufReader::new(client);
-    let mut gateway = BufReader::new(TcpStream::connect(("127.0.0.1", gateway_port))?);
-    gateway.get_ref().set_nodelay(true)?;
+    let connect = || {
+        let gateway = TcpStream::connect(("127.0.0.1", gateway_port))?;
+        gateway.set_nodelay(true).map(|()| BufReader::new(gateway))
+    };
+    let mut gateway = connect()?;
     loop {
-        let request = Message::read(&mut client, true)?;
+        let mut request = Message::read_head(&mut client)?;
         let Some(shared) = rules.upgrade() else { return Ok(()) };
-        let words = Vec::from_iter(request.lines[0].split([' ', '?']).map(str::to_owned));
-        let (method, path) = (words[0].clone(), words[1].clone());
+        let is_large = request.is_large();
+        if !is_large {
+            request.read_body(&mut client)?;
+        }
+        let (method, path) = (request.method().to_owned(), request.path().to_owned());
         let mut rules = shared.lock();
-        let fault = rules.mischief.as_mut().and_then(|mischief| mischief(&method, &path));
+        let mut fault = rules.mischief.as_mut().and_then(|mischief| mischief(&request));
         let (delay, date, has_body) = (rules.delay, rules.date, method != "HEAD");
         drop(rules);
+        if fault == Some(Fault::Racy) {
+            fault = has_rival(&shared, &path).then_some(Fault::Unconditional);
+        }
+        let is_cut_short = is_large && matches!(fault, Some(Fault::Error(..)));
+        if is_large && !is_cut_short {
+            if request.take("expect").is_some() {
+                client.get_mut().write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+                client.get_mut().flush()?;
+            }
+            request.read_body(&mut client)?;
+        }
         std::thread::sleep(delay);
         let mut answer = match fault {
             Some(Fault::Error(status, code)) => Some(Message::error(status, code, date, has_body)),
             Some(Fault::Reset | Fault::Silence) => None,
+            Some(Fault::Done) => Some(Message::success()),
             _ => {
                 request.write(gateway.get_mut())?;
-                Some(Message::read(&mut gateway, has_body)?)
+                let mut answer = Message::read_head(&mut gateway)?;
+                if has_body {
+                    answer.read_body(&mut gateway)?;
+                }
+                if answer.header("connection") == Some("close") {
+                    answer.take("connection");
+                    gateway = connect()?;
+                }
+                Some(answer)
             }
         };
         let uploaded_bytes = request.body.len() as u64;
@@ -197,10 +275,9 @@ fn serve(
                 return answer.write(client.get_mut());
             }
             (Some(Fault::Unconditional), Some(answer)) if answer.lines[0].contains(" 412 ") => {
-                client
-                    .get_mut()
-                    .write_all(b"HTTP/1.1 200 OK\r\netag: \"0\"\r\ncontent-length: 0\r\n\r\n")?;
+                Message::success().write(client.get_mut())?
             }
+            (_, Some(answer)) if is_cut_short => return answer.write(client.get_mut()),
             (_, Some(answer)) => answer.write(client.get_mut())?,
         }
     }
