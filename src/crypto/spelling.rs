@@ -1,8 +1,9 @@
 //! The ways in which one passphrase comes to be different bytes.
 //!
-//! A keyboard may compose an accent with its letter or not, and an editor picks an encoding and
-//! line ends. Earlier releases wrapped a key under the very bytes that they were given, so opening a
-//! pool tries those first, and then each other spelling of the same text.
+//! A keyboard may compose an accent with its letter or not. An editor picks an encoding and line
+//! ends, and hides spaces at the end of a line. Earlier releases wrapped a key under the very bytes
+//! that they were given, so opening a pool tries those first, and then each other spelling of the
+//! same text.
 
 use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 use zeroize::Zeroizing;
@@ -12,12 +13,17 @@ use super::Passphrase;
 type Text = Zeroizing<String>;
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
+const NO_BREAK_SPACE: char = '\u{a0}';
 
 /// It counts first, because a string that grows leaves copies that are not wiped.
 fn collect<I: Iterator<Item = char>>(chars: impl Fn() -> I) -> Text {
     let mut text = Text::new(String::with_capacity(chars().map(char::len_utf8).sum()));
     text.extend(chars());
     text
+}
+
+fn joined<'a, I: Iterator<Item = &'a str>>(lines: impl Fn() -> I, end: &'a str) -> Text {
+    collect(|| lines().flat_map(|line| [end, line]).skip(1).flat_map(str::chars))
 }
 
 fn composed(text: &str) -> Text {
@@ -75,10 +81,13 @@ pub fn usual(given: &[u8]) -> Passphrase {
 pub(super) fn all(given: &[u8]) -> Vec<Passphrase> {
     let mut spellings = vec![Passphrase::new(given.to_vec())];
     for text in texts(given) {
-        let unix = collect(|| text.chars().filter(|it| *it != '\r'));
-        let returned = |it: char| (it == '\n').then_some('\r').into_iter().chain([it]);
-        let windows = collect(|| unix.chars().flat_map(returned));
-        for lines in [text, unix, windows] {
+        let lines = || text.split("\r\n").flat_map(|part| part.split(['\r', '\n']));
+        let (unix, windows) = (joined(lines, "\n"), joined(lines, "\r\n"));
+        let trimmed = joined(|| unix.trim_end().lines().map(str::trim_end), "\n");
+        let spaced =
+            collect(|| trimmed.chars().map(|it| if it == NO_BREAK_SPACE { ' ' } else { it }));
+        for lines in [text, unix, windows, trimmed, spaced].into_iter().filter(|it| !it.is_empty())
+        {
             for form in [composed(&lines), decomposed(&lines), lines] {
                 if spellings.iter().all(|known| **known != form.as_bytes()) {
                     spellings.push(form.as_bytes().to_vec().into());
@@ -137,6 +146,8 @@ mod tests {
         }
         assert!(opens(b"cr\xe8me br\xfbl\xe9e", COMPOSED.as_bytes()));
         assert!(opens(b"a\r\nb", b"a\nb") && opens(b"a\nb", b"a\r\nb"));
+        assert!(opens(b"a\rb", b"a\nb") && opens(b"a \nb\t\n  ", b"a\nb"));
+        assert!(opens("a\u{a0}b".as_bytes(), b"a b") && !opens(b"a  b", b"a b"));
     }
 
     #[test]

@@ -204,7 +204,7 @@ fn a_passphrase_opens_its_pool_however_it_is_composed_and_its_file_is_saved() {
         write(&file);
         site.ok("status pool");
     }
-    write(format!("{composed} \n").as_bytes());
+    write(format!(" {composed}\n").as_bytes());
     site.refused("status pool", 1, "ends with a space");
 }
 
