@@ -210,6 +210,12 @@ impl Index {
         }
     }
 
+    /// Drops a record as a faulty sled would.
+    #[cfg(test)]
+    pub fn lose(&self, key: Bytes) {
+        self.pages.apply([(key, None)].into(), |_, _, _| {}, |_| true).unwrap();
+    }
+
     /// Makes the next mount rebuild the index.
     pub fn distrust(&self) {
         self.suspect.store(true, SeqCst);

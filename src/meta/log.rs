@@ -245,6 +245,17 @@ impl Log {
         Ok(())
     }
 
+    /// Shows `visit` every committed record. Unlike a lookup, it fails if sled has lost any.
+    pub fn verify_index(
+        &self,
+        index: &Index,
+        mut visit: impl FnMut(&Changes) -> Result<()>,
+    ) -> Result<()> {
+        let _one_scan = self.checkpointing.lock();
+        index.flush()?;
+        index.scan().try_for_each(|chunk| visit(&chunk?).inspect_err(|_| index.distrust()))
+    }
+
     /// The id of the checkpoint, once none is being written.
     pub fn await_checkpoint(&self) -> Option<u64> {
         let _none_is_written = self.checkpointing.lock();

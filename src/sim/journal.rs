@@ -8,6 +8,8 @@ use crate::disk::{Backend, FileName, ShardName};
 use crate::engine::Engine;
 use crate::error::Error;
 use crate::fs::{ROOT, XattrMode};
+use crate::meta::Tables;
+use crate::meta::schema::Segment;
 use crate::report::DiskCondition;
 
 /// The same disks with a new pool directory.
@@ -95,6 +97,23 @@ fn nothing_is_swept_while_the_absent_disks_could_hold_a_newer_state() {
         engine.close().unwrap();
         assert_eq!(disk.len(stray).is_ok(), is_kept);
     }
+}
+
+#[test]
+fn an_audit_deletes_no_shard_on_the_word_of_a_faulty_index() {
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    let file = store(&engine, "file", 200_000);
+    engine.close().unwrap();
+    // A crash calls for an audit.
+    drop(rig.open().unwrap());
+    let engine = rig.open().unwrap();
+    let (segment, _) = engine.store.view(|state| state.all::<Segment>()).unwrap()[0];
+    engine.store.inspection().index().lose(Tables::key::<Segment>(&segment));
+    let audited = engine.wait();
+    drop(engine);
+    assert!(is_intact(&afresh(&rig).open().unwrap(), &file));
+    assert!(matches!(audited, Err(Error::Index(_))), "{audited:?}");
 }
 
 #[test]

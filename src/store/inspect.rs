@@ -3,6 +3,7 @@
 //! All of it ends in the `damaged` mark on a shard, which is what repairs act on. None of it needs
 //! a lease, because a shard that has left its stripe meanwhile is simply not marked.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
 use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{GroupId, Owner, Stripe};
+use crate::meta::Tables;
+use crate::meta::schema::{Group, GroupId, Owner, Record, Stripe};
 
 const HUNG_DRIVE_POLL: Duration = Duration::from_millis(250);
 
@@ -60,10 +62,14 @@ impl<'a> Inspection<'a> {
         folders
     }
 
-    /// Deletes the shards in one folder of `drives` that no record names and no lease is writing.
-    pub fn sweep_shards(&self, drives: &[Arc<Drive>], folder: Folder) -> Result<()> {
+    /// The shards in one folder of `drives` that no record seems to name and no lease is writing.
+    pub fn find_strays(
+        &self,
+        drives: &[Arc<Drive>],
+        folder: Folder,
+    ) -> Result<BTreeSet<(DiskId, FileName)>> {
         let list = |drive: &Arc<Drive>| drive.submit(Lane::Scan, move |disk| disk.list(folder));
-        let mut strays = Vec::new();
+        let mut strays = BTreeSet::new();
         for (drive, names) in drives.iter().zip(Vec::from_iter(drives.iter().map(list))) {
             let names = names.wait();
             let names =
@@ -71,15 +77,34 @@ impl<'a> Inspection<'a> {
             for name in names.unwrap_or_default() {
                 let FileName::Shard(shard) = name else { continue };
                 if !self.store.view(|state| state.catalog().wants_shard(drive.id, shard))? {
-                    strays.push((drive.id, name));
+                    strays.insert((drive.id, name));
                 }
             }
         }
-        if !strays.is_empty() {
-            // The change that dropped one of them may not be durable yet.
-            self.store.commit()?;
-            self.store.retired.delete(self.store, strays);
-        }
+        Ok(strays)
+    }
+
+    /// A stray is a shard for which a lookup found nothing, and sled may have missed. So nothing is
+    /// deleted until all records have been read, add up to their digest, and name none of them.
+    pub fn delete_strays(&self, strays: BTreeSet<(DiskId, FileName)>) -> Result<()> {
+        let Inspection { store } = self;
+        let is_stray = |stripe: &Stripe, place: usize| {
+            let name = FileName::Shard(store.geometry.shard_name(stripe, place));
+            stripe.shards[place].disk.is_some_and(|disk| strays.contains(&(disk, name)))
+        };
+        // The change that dropped one of them may not be durable yet.
+        store.commit()?;
+        store.log.verify_index(&store.index, |records| {
+            let groups = records.iter().filter(|(key, _)| key.starts_with(&[Group::TAG]));
+            for encoded in groups.filter_map(|(_, value)| value.as_ref()) {
+                let stripes = Tables::decode::<Group>(encoded)?.stripes;
+                if stripes.iter().any(|it| (0..it.shards.len()).any(|place| is_stray(it, place))) {
+                    return Err(Error::Index("a lookup missed a stripe that it holds".into()));
+                }
+            }
+            Ok(())
+        })?;
+        store.retired.delete(store, strays.into_iter().collect());
         Ok(())
     }
 
@@ -220,4 +245,11 @@ fn same_payloads(a: &[u8], b: &[u8]) -> bool {
     a.chunks(BLOCK_BYTES)
         .zip(b.chunks(BLOCK_BYTES))
         .all(|(a, b)| a[..PAYLOAD_BYTES] == b[..PAYLOAD_BYTES])
+}
+
+#[cfg(test)]
+impl Inspection<'_> {
+    pub fn index(&self) -> &crate::meta::Index {
+        &self.store.index
+    }
 }
