@@ -123,9 +123,10 @@ impl Engine {
             passphrase,
         })?;
         let store = Arc::new(store);
+        let fs = Arc::new(Fs::new(store.clone()));
         Ok(Arc::new(Engine {
-            fs: Arc::new(Fs::new(store.clone())),
-            upkeep: Upkeep::new(store.clone(), settings, rates)?,
+            upkeep: Upkeep::new(store.clone(), fs.clone(), settings, rates)?,
+            fs,
             store,
             access,
             warnings,
@@ -147,9 +148,13 @@ impl Engine {
         self.fs.clone()
     }
 
-    /// Makes a call on the filesystem. If it lacks room, it waits while room is being made.
+    /// Makes a call on the filesystem. If it lacks room, it waits while room is being made, and
+    /// is made again.
     pub fn with_room<T>(&self, mut call: impl FnMut(&Fs) -> Result<T>) -> Result<T> {
-        call(&self.fs)
+        match call(&self.fs) {
+            Err(Error::NoSpace) => self.upkeep.await_room(|| call(&self.fs)),
+            result => result,
+        }
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -6,6 +6,7 @@
 //! - A call that returns an inode hands out a reference to it. An inode lives while it has a name
 //!   or a reference.
 //! - Calls that read take the inodes of snapshots too. Calls that change refuse them.
+//! - A call that lacks room fails at once with `NoSpace`, and may be made again when there is more.
 //! - Permissions are the caller's to check.
 
 mod acl;
@@ -41,8 +42,6 @@ use orphans::Orphans;
 pub const ROOT: Ino = Ino::ROOT;
 pub const NAME_BYTES: usize = 255;
 const DIRECTORY_BYTES: u64 = 4096;
-/// A write that finds no room cleans this many steps before it looks for room again.
-const STEPS_FOR_ROOM: usize = 32;
 
 pub struct Fs {
     store: Arc<Store>,
@@ -130,7 +129,6 @@ impl Fs {
     }
 
     /// An update that takes the room of `claim`, and adds `record_bytes` of names and values.
-    /// Deleted data is reclaimed before it is refused.
     fn grow<T>(
         &self,
         claim: Claim,
@@ -138,20 +136,13 @@ impl Fs {
         change: impl Fn(&mut State) -> Result<T>,
     ) -> Result<T> {
         let _call = self.store.activity.begin_call();
-        let mut may_gain = true;
-        loop {
-            match self.store.admit(claim, record_bytes, &change) {
-                Err(Error::NoSpace) if may_gain => self.orphans.await_forgetting(),
-                result => return result,
-            }
-            may_gain = self.store.make_room(claim)? || self.clean_for_room()?;
-        }
+        self.store.admit(claim, record_bytes, change)
     }
 
-    /// Cleans for a write that found no room, and returns whether there was anything to clean.
-    fn clean_for_room(&self) -> Result<bool> {
-        (0..STEPS_FOR_ROOM)
-            .try_fold(false, |has_cleaned, _| Ok(self.clean_a_little()? || has_cleaned))
+    /// An update that works on a full pool, since it takes no room but that of its commit.
+    fn edit<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.store.check_backlog()?;
+        self.store.update(change)
     }
 }
 

@@ -21,7 +21,7 @@ use std::collections::BTreeMap;
 pub use self::log::Log;
 pub use index::Index;
 pub use outline::{Homes, Outline, Ranking, Role};
-pub use recovery::{Recovered, recover};
+pub use recovery::{Opening, Recovered, recover};
 pub use tables::Tables;
 
 pub type Bytes = sled::IVec;

@@ -8,7 +8,7 @@
 //! - Only the holder of a group's [`Lease`] rewrites or drops its stripes. Others may add a stripe,
 //!   drop one that never held data, or mark a shard as damaged.
 //!
-//! Lock order: making room, releasing, committing, settling, the log's locks, state. No disk is
+//! Lock order: releasing, committing, settling, the log's locks, state. No disk is
 //! waited for while the state is locked.
 
 mod accounts;
@@ -47,7 +47,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use activity::Activity;
 pub use admission::Claim;
-pub use catalog::{Catalog, Losses, Piece, Purpose, Rungs, Watcher};
+pub use catalog::{Catalog, Losses, Piece, Rungs, Watcher};
 pub use census::Census;
 pub use contents::Payload;
 pub use files::{ACL_NAMES, Files};
@@ -59,7 +59,7 @@ pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use placement::{Domains, Picker, Risk};
 pub use read::{Bytes, Reading};
-pub use reclaim::{Reclaim, is_worth_reclaiming};
+pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segment};
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
 
@@ -79,8 +79,6 @@ pub struct Store {
     leases: catalog::Leases,
     commits: commit::Commits,
     retired: retired::Retired,
-    /// Held by whoever is making room for a write.
-    victims: Mutex<reclaim::Victims>,
     streams: readahead::Streams,
     codec: contents::Codec,
     sweeper: sweep::Sweeper,
@@ -200,9 +198,9 @@ impl Store {
         })
     }
 
-    /// `None` if someone else has the group, or work of this kind has to wait.
-    pub fn lease(self: &Arc<Self>, group: GroupId, purpose: Purpose) -> Option<Lease> {
-        self.leases.take(group, purpose).then(|| Lease {
+    /// `None` if someone else has the group.
+    pub fn lease(self: &Arc<Self>, group: GroupId) -> Option<Lease> {
+        self.leases.take(group).then(|| Lease {
             store: self.clone(),
             group,
             data_disks: Mutex::default(),
@@ -274,16 +272,5 @@ impl Store {
     /// The time on the pool's own clock.
     pub fn now_s(&self) -> u64 {
         self.peek(|state| state.notes().clock().now_s())
-    }
-
-    /// How many groups the searches for room have judged.
-    #[cfg(test)]
-    pub fn victims_judged(&self) -> u64 {
-        self.victims.lock().judged
-    }
-
-    /// Whether a writer is waiting for background work to finish.
-    pub fn is_starved(&self) -> bool {
-        self.leases.is_starved()
     }
 }

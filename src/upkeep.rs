@@ -3,9 +3,10 @@
 //!
 //! One dispatcher keeps the agenda, and starts a job for a group once it has the group's lease and
 //! the drives that the job reads have budget. Jobs run side by side, each on its own thread. Whoever
-//! wants work done takes turns at the dispatcher: the daemon's thread, or a command that is waiting.
+//! wants work done takes turns at the dispatcher: the daemon's thread, a command that is waiting, or a
+//! call that is parked for lack of room.
 //!
-//! Lock order: settling or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
+//! Lock order: parked, settling or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
 
 mod agenda;
 mod audit;
@@ -19,18 +20,20 @@ mod rebalance;
 mod reclaim;
 mod regroup;
 mod repair;
+mod room;
 mod sampler;
 mod scrub;
 mod speed;
 mod survey;
 mod task;
+mod victims;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{FairMutex, Mutex, MutexGuard};
 
 pub use speed::rebuild_forecast;
 pub use survey::Scope;
@@ -38,7 +41,7 @@ pub use survey::Scope;
 use crate::bell::Bell;
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
-use crate::fs::Retention;
+use crate::fs::{Fs, Retention};
 use crate::meta::schema::Ino;
 use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
@@ -94,6 +97,7 @@ impl Default for Settings {
 /// What the dispatcher shares with the threads that ask about it or steer it.
 struct Shared {
     store: Arc<Store>,
+    fs: Arc<Fs>,
     settings: Settings,
     sampler: sampler::Sampler,
     delay: delay::Delay,
@@ -107,6 +111,8 @@ pub struct Upkeep {
     /// Held by the command that is waiting for work, and by the one that is scrubbing.
     settling: Mutex<()>,
     scrubbing: Mutex<()>,
+    /// The calls that wait for room take their turns at this, in the order in which they came.
+    parked: FairMutex<()>,
     /// Rings when there may be new work.
     pub bell: Bell,
 }
@@ -117,18 +123,19 @@ pub fn load_rates(settings: &Settings) -> Result<Rates> {
 }
 
 impl Upkeep {
-    pub fn new(store: Arc<Store>, settings: Settings, rates: Rates) -> Result<Self> {
+    pub fn new(store: Arc<Store>, fs: Arc<Fs>, settings: Settings, rates: Rates) -> Result<Self> {
         let shared = Arc::new(Shared {
             sampler: sampler::Sampler::new(&store, &settings, rates)?,
             delay: delay::Delay::new(settings.repair_delay),
             pacer: Arc::new(pace::Pacer::new(store.clone(), settings.rate_cap_bytes_per_s)),
             progress: Mutex::default(),
             store,
+            fs,
             settings,
         });
         let dispatcher = Dispatcher::new(shared.clone()).into();
-        let (settling, scrubbing, bell) = Default::default();
-        Ok(Upkeep { shared, dispatcher, settling, scrubbing, bell })
+        let (settling, scrubbing, parked, bell) = Default::default();
+        Ok(Upkeep { shared, dispatcher, settling, scrubbing, parked, bell })
     }
 
     pub fn settings(&self) -> &Settings {
@@ -164,7 +171,7 @@ impl Upkeep {
 
     /// Does a little background work. False if there is none for now.
     pub fn step(&self) -> Result<bool> {
-        if self.settling.is_locked() {
+        if self.settling.is_locked() || self.parked.is_locked() {
             return Ok(false);
         }
         let mut dispatcher = self.dispatcher.lock();
@@ -174,6 +181,29 @@ impl Upkeep {
         }
         dispatcher.run_in_background();
         Ok(dispatcher.turn()? != Turn::Idle)
+    }
+
+    /// Makes room for a call that has found none, and repeats the call as the room changes. It
+    /// fails with `NoSpace` only when no more room can be made.
+    pub fn await_room<T>(&self, mut call: impl FnMut() -> Result<T>) -> Result<T> {
+        let _first = self.parked.lock();
+        self.dispatcher.lock().begin_call();
+        let mut may_gain = true;
+        let result = loop {
+            match call() {
+                Err(Error::NoSpace) if may_gain => {}
+                result => break result,
+            }
+            let mut dispatcher = self.dispatcher.lock();
+            if let Err(error) = dispatcher.turn() {
+                break Err(error);
+            }
+            may_gain = dispatcher.may_make_room();
+            MutexGuard::unlock_fair(dispatcher);
+        };
+        self.dispatcher.lock().end_call();
+        self.bell.ring();
+        result
     }
 
     /// Returns when none of the work in `scope` is left that can be done. No disk is waited for.
@@ -231,7 +261,7 @@ impl Upkeep {
             if let Some(bytes) = dispatcher.take_scrubbed_bytes() {
                 break bytes;
             }
-            parking_lot::MutexGuard::unlock_fair(dispatcher);
+            MutexGuard::unlock_fair(dispatcher);
         };
         let damaged_shards = found() - found_before;
         self.settle(Scope::Safety)?;
@@ -264,6 +294,12 @@ impl Upkeep {
     #[cfg(test)]
     pub fn inspections(&self) -> u64 {
         self.dispatcher.lock().inspections()
+    }
+
+    /// How many groups the searches for room have judged.
+    #[cfg(test)]
+    pub fn victims_judged(&self) -> u64 {
+        self.dispatcher.lock().victims_judged()
     }
 
     /// The most jobs that were ever under way at once, and the most tasks in one of them.

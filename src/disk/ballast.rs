@@ -16,7 +16,9 @@ use super::{Disk, FileName, is_full};
 /// A journal, the next one, a checkpoint and their folder each need an inode.
 const METADATA_PIECES: usize = 4;
 const SHARD_PIECES: usize = 2;
-pub(super) const PIECES: usize = METADATA_PIECES + SHARD_PIECES;
+/// The last piece is for rows of file data, which go into the journal if their disks fail.
+const ROW_PIECE: usize = METADATA_PIECES + SHARD_PIECES;
+pub(super) const PIECES: usize = ROW_PIECE + 1;
 const PIECE_ALIGNMENT_BYTES: u64 = 4096;
 /// A piece grows by this much at a time, which a drive can write well within its time limit.
 const GROWTH_STEP_BYTES: u64 = 256 << 20;
@@ -28,6 +30,8 @@ pub struct Holding {
     /// At most two.
     pub shards: u64,
     pub shard_bytes: u64,
+    /// For rows in flight. No shard is refused for lack of this.
+    pub row_bytes: u64,
 }
 
 /// Which of the ballast a file may take.
@@ -42,12 +46,12 @@ pub enum Priority {
 }
 
 impl Priority {
-    /// The first of the pieces that it may take. It may take all later ones too.
-    fn first_piece(self) -> usize {
+    /// The pieces that it may take.
+    fn pieces(self) -> Range<usize> {
         match self {
-            Priority::Growth => PIECES,
-            Priority::Recovery => METADATA_PIECES,
-            Priority::Metadata => 0,
+            Priority::Growth => ROW_PIECE..ROW_PIECE,
+            Priority::Recovery => METADATA_PIECES..ROW_PIECE,
+            Priority::Metadata => 0..PIECES,
         }
     }
 }
@@ -57,6 +61,7 @@ impl Holding {
         match piece.checked_sub(METADATA_PIECES) {
             None => (self.metadata_bytes.div_ceil(METADATA_PIECES as u64))
                 .next_multiple_of(PIECE_ALIGNMENT_BYTES),
+            Some(SHARD_PIECES) => self.row_bytes,
             Some(shard) if (shard as u64) < self.shards => self.shard_bytes,
             Some(_) => 0,
         }
@@ -82,6 +87,15 @@ impl Ballast {
     }
 
     pub fn shard_bytes(&self) -> u64 {
+        self.sum(METADATA_PIECES..ROW_PIECE)
+    }
+
+    pub fn row_bytes(&self) -> u64 {
+        self.sum(ROW_PIECE..PIECES)
+    }
+
+    /// The pieces for shards and for rows. They make way as the disk fills, so plans count them as free.
+    pub fn lent_bytes(&self) -> u64 {
         self.sum(METADATA_PIECES..PIECES)
     }
 
@@ -141,7 +155,7 @@ impl Ballast {
                 self.resize(disk, piece, wanted_bytes)?;
             }
         }
-        for piece in 0..priority.first_piece() {
+        for piece in 0..priority.pieces().start {
             let (held_bytes, wanted_bytes) = sizes(piece);
             if held_bytes < wanted_bytes {
                 let growth_bytes = match piece < METADATA_PIECES {
@@ -158,6 +172,10 @@ impl Ballast {
                 gauge.redeem(0, growth_bytes);
             }
         }
+        let (held_bytes, wanted_bytes) = sizes(ROW_PIECE);
+        if held_bytes < wanted_bytes && self.resize(disk, ROW_PIECE, wanted_bytes).is_ok() {
+            gauge.redeem(0, wanted_bytes - held_bytes);
+        }
         Ok(())
     }
 
@@ -169,7 +187,7 @@ impl Ballast {
 
     fn drop_one(&self, disk: &dyn Disk, priority: Priority) -> bool {
         let is_held = |piece: &usize| self.piece_bytes[*piece].load(SeqCst) > 0;
-        let piece = (priority.first_piece()..PIECES).find(is_held);
+        let piece = priority.pieces().find(is_held);
         let is_drawn = piece.is_some_and(|piece| self.resize(disk, piece, 0).is_ok());
         if is_drawn {
             // Some filesystems free a file's room only once its deletion is durable.

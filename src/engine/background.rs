@@ -100,12 +100,12 @@ impl Engine {
         if outline.refusals() != refusals && outline.needs_mending() {
             return Err(Error::Io("too few disks take a copy of the metadata".into()));
         }
-        self.store.shed_metadata_if_quiet()?;
-        self.store.rank_victims()
+        self.store.shed_metadata_if_quiet().map(|()| false)
     }
 
     fn take_snapshots(&self) -> Result<bool> {
-        self.fs.snapshots().follow(&self.upkeep.settings().snapshots, Time::now()).map(|()| false)
+        let retention = &self.upkeep.settings().snapshots;
+        self.with_room(|fs| fs.snapshots().follow(retention, Time::now())).map(|()| false)
     }
 
     fn take_pulses(&self) -> Result<bool> {

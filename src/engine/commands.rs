@@ -143,7 +143,7 @@ impl Engine {
         self.order(|state| state.notes_mut().record("disk", what, reason.into(), Cost::default()))
     }
 
-    /// A lost disk that damaged stripes are waiting for stays on the list until they are deleted.
+    /// A lost disk stays on the list until all its shards are rebuilt, or their stripes are deleted.
     pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<()> {
         let _alone = self.changing_disks.lock();
         self.store.array.doubt_buckets();
@@ -162,13 +162,21 @@ impl Engine {
             return Err(error);
         }
         self.store.members().set_draining(id, true)?;
-        self.drain(id, old).map_err(|error| match error {
-            Error::Refused(cause) => Error::Refused(format!(
-                "the replacement is not finished: {:?} was added, but {cause}",
+        let Some(cause) = self.drain(id, old)? else { return Ok(()) };
+        let others = self.store.peek(|state| self.store.members().absent(state).len());
+        if is_lost && others > 0 && self.status()?.damaged_stripes == 0 {
+            // The weakest stripes came first, whichever disks they had lost.
+            log::warn!(
+                "{:?} is full, and some shards are still missing; they are rebuilt when the other \
+                 lost disks have been replaced",
                 new.path
-            )),
-            other => other,
-        })
+            );
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "the replacement is not finished: {:?} was added, but {cause}",
+            new.path
+        )))
     }
 
     pub fn remove_disk(&self, path: &Path) -> Result<()> {
@@ -178,15 +186,15 @@ impl Engine {
         self.store.members().measure();
         self.store.view(|state| self.store.members().check_can_lose(state, id))?;
         self.store.members().set_draining(id, true)?;
-        self.drain(id, path)
+        self.drain(id, path)?.map_or(Ok(()), |cause| Err(Error::Refused(cause)))
     }
 
-    /// A working disk that cannot be emptied goes back into service.
-    fn drain(&self, id: DiskId, path: &Path) -> Result<()> {
+    /// Says why if the disk cannot be emptied. One that works then goes back into service.
+    fn drain(&self, id: DiskId, path: &Path) -> Result<Option<String>> {
         self.upkeep.settle(Scope::Safety)?;
         self.forget_findings();
         if !self.store.peek(|state| state.catalog().members().contains_key(&id)) {
-            return self.note_disk(path, "it was removed");
+            return self.note_disk(path, "it was removed").map(|()| None);
         }
         if self.store.array.writable(id).is_some() {
             self.store.members().set_draining(id, false)?;
@@ -196,7 +204,7 @@ impl Engine {
              delete files"
                 .into()
         });
-        Err(Error::Refused(format!("{path:?} stays in the pool, because {cause}")))
+        Ok(Some(format!("{path:?} stays in the pool, because {cause}")))
     }
 
     /// A clause that names the files with unreadable data, if there are any.

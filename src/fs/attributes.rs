@@ -27,7 +27,7 @@ impl Fs {
         if let Some(size) = change.size {
             self.orphans.clear_before_growth(ino, size)?;
         }
-        self.store.update(|state| {
+        self.edit(|state| {
             let mut file = changeable(state, ino)?;
             if change.size.is_none_or(|size| size > file.size) {
                 state.check_writable()?;

@@ -1,6 +1,7 @@
 //! The contents of regular files.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use super::orphans::EXTENTS_PER_STEP;
 use super::{Fs, changeable, check_live, inode, refuse};
@@ -108,11 +109,11 @@ impl Fs {
         let within_bytes = range.end.min(file.size).saturating_sub(range.start);
         let held_bytes = within_bytes.min(file.data_bytes);
         let needed_bytes = range.end - range.start - held_bytes;
-        let fits = || self.store.peek(|state| state.capacity().available_bytes) >= needed_bytes;
-        if !fits() {
+        let may_gain = self.orphans.expects_forgetting(Instant::now());
+        if self.store.peek(|state| state.capacity().available_bytes) < needed_bytes {
             self.store.view(|state| state.check_writable())?;
-            self.orphans.await_forgetting();
-            fits().then_some(()).ok_or(Error::NoSpace)?;
+            // What can be won counts as available already, so only a deletion is worth waiting for.
+            return if may_gain { Err(Error::NoSpace) } else { refuse(libc::ENOSPC) };
         }
         if extends {
             self.orphans.clear_before_growth(ino, range.end)?;

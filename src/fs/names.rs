@@ -265,7 +265,7 @@ impl Fs {
     /// Works on a pool that is full, or has too few disks for new data.
     pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let _call = self.store.activity.begin_call();
-        let orphan = self.store.update(|state| {
+        let orphan = self.edit(|state| {
             let slot = Slot::find(state, parent, name)?;
             slot.check_removable(state, is_directory)?;
             slot.set(state, None)?;
@@ -314,7 +314,7 @@ impl Fs {
         let _call = self.store.activity.begin_call();
         let Renamed { orphan, reparented } = match added_bytes {
             _ if whiteout.is_some() => self.grow(Claim::Data(0), 2 * to.1.len(), rename)?,
-            0 => self.store.update(rename)?,
+            0 => self.edit(rename)?,
             _ => self.grow(Claim::Edit, added_bytes, rename)?,
         };
         for directory in reparented {

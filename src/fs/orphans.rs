@@ -27,8 +27,8 @@ pub struct Orphans {
     store: Arc<Store>,
     /// Taken after the store's state.
     references: Mutex<HashMap<Ino, u64>>,
-    /// When a file that was still referred to last lost its last name.
-    orphaned_at: Mutex<Option<Instant>>,
+    /// The inodes that are referred to and have just lost their last name, with when that was.
+    orphaned_at: Mutex<HashMap<Ino, Instant>>,
     /// Where the reaper's pass goes on: an inode, and the end of what is left of it. Taken before
     /// the store's locks.
     pass: Mutex<Option<(Ino, u64)>>,
@@ -62,19 +62,20 @@ impl Orphans {
             }
             references.remove(&ino);
         }
-        if self.store.view(|state| Ok(state.is_running() && state.files().is_orphan(ino)?))?
-            && self.store.update(|state| self.clean_a_little(state, ino, u64::MAX))?.is_some()
-        {
-            self.request_pass();
+        let is_orphan = |state: &State| Ok(state.is_running() && state.files().is_orphan(ino)?);
+        if self.store.view(is_orphan)? {
+            let cleaned = self.store.update(|state| self.clean_a_little(state, ino, u64::MAX));
+            self.orphaned_at.lock().remove(&ino);
+            if cleaned?.is_some() {
+                self.request_pass();
+            }
         }
         Ok(())
     }
 
     /// Deletes an inode that has lost its last name, now or with its last reference.
     pub(super) fn discard(&self, ino: Ino) -> Result<()> {
-        if self.references.lock().contains_key(&ino) {
-            *self.orphaned_at.lock() = Some(Instant::now());
-        }
+        self.orphaned_at.lock().insert(ino, Instant::now());
         self.forget(ino, 0)
     }
 
@@ -161,13 +162,17 @@ impl Orphans {
         Ok(true)
     }
 
+    /// Whether the kernel may be about to let go of a file that was deleted before `time`.
+    pub(super) fn expects_forgetting(&self, time: Instant) -> bool {
+        let mut orphaned_at = self.orphaned_at.lock();
+        orphaned_at.retain(|_, at| at.elapsed() < FORGET_DELAY);
+        orphaned_at.values().any(|at| *at <= time)
+    }
+
     /// Gives the kernel a moment to let go of the files that were just deleted.
-    pub(super) fn await_forgetting(&self) {
-        let orphaned_at = *self.orphaned_at.lock();
-        let orphan = || self.store.view(|state| state.files().next_orphan(Ino(0)));
-        while orphaned_at.is_some_and(|at| at.elapsed() < FORGET_DELAY)
-            && orphan().is_ok_and(|orphan| orphan.is_some())
-        {
+    pub fn await_forgetting(&self) {
+        let began = Instant::now();
+        while self.expects_forgetting(began) {
             std::thread::sleep(FORGET_POLL);
         }
     }

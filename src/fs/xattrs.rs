@@ -101,7 +101,7 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.store.update(|state| {
+        self.edit(|state| {
             let mut holder = changeable(state, ino)?;
             match state.files().xattr(ino, name)? {
                 None if ACL_NAMES.contains(&name) => return Ok(()),

@@ -42,6 +42,11 @@ impl Journal {
         self.number
     }
 
+    /// After `End::Torn`: whether the last frame stays, or has been cut off.
+    pub fn keep_or_cut_last(&mut self) -> bool {
+        self.frames.keep_or_cut_last()
+    }
+
     pub fn read(&mut self) -> Entry {
         if Some(self.number) == self.closed_at {
             return Entry::End(End::Closed);

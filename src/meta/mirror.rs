@@ -183,6 +183,8 @@ pub(super) struct MirrorReader {
     seal: Option<Seal>,
     pub place: Place,
     offset: u64,
+    /// Where the last frame that was read begins.
+    last_offset: u64,
     /// The last frame read ended a checkpoint.
     pub finished: bool,
 }
@@ -208,7 +210,14 @@ impl MirrorReader {
         });
         let place = Place { file: file.id, number: first_number };
         let seal = shelf.seal(file.first_commit);
-        MirrorReader { replicas: replicas.collect(), seal, place, offset: 0, finished: false }
+        MirrorReader {
+            replicas: replicas.collect(),
+            seal,
+            place,
+            offset: 0,
+            last_offset: 0,
+            finished: false,
+        }
     }
 
     /// Once there is no next frame: whether a copy showed that, rather than all failing to answer.
@@ -219,6 +228,30 @@ impl MirrorReader {
     /// Once there is no next frame: whether there was one, which every copy has since lost.
     pub fn was_acknowledged(&mut self) -> bool {
         self.replicas.iter_mut().any(|copy| copy.proves_acknowledged(self.offset, self.place))
+    }
+
+    /// Once there is no next frame: syncs the last one and returns true, if it may have been
+    /// acknowledged. Cuts off all that cannot have been, which frees its room.
+    pub fn keep_or_cut_last(&mut self) -> bool {
+        let (offset, end) = (self.last_offset, self.offset);
+        let place = Place { number: self.place.number - 1, ..self.place };
+        let seal = self.seal.as_ref();
+        let may_have_it =
+            |copy: &mut Replica| copy.frame(offset, place, seal).is_some() || copy.is_silent;
+        // A journal has its first frame on every disk before a label names it.
+        let is_kept = offset == 0
+            || self.replicas.iter_mut().all(may_have_it)
+            || self.replicas.iter_mut().any(|copy| copy.proves_acknowledged(end, place));
+        let kept_bytes = if is_kept { end + ALIGNMENT_BYTES as u64 } else { offset };
+        let settle = |copy: &Replica| {
+            let (name, len) = (copy.name, kept_bytes.min(copy.len));
+            copy.drive.submit(Lane::Urgent, move |disk| {
+                disk.hold(name, len).and_then(|()| disk.reopen(name)?.sync())
+            })
+        };
+        // A bucket can do neither, and needs neither. A copy that fails is no worse than it was.
+        Ticket::outwait(self.replicas.iter().map(settle).collect());
+        is_kept
     }
 
     /// The size of each copy that exists.
@@ -235,6 +268,7 @@ impl Iterator for MirrorReader {
             .replicas
             .iter_mut()
             .find_map(|replica| replica.frame(self.offset, self.place, self.seal.as_ref()))?;
+        self.last_offset = self.offset;
         self.offset += header.frame_bytes();
         self.place.number += 1;
         self.finished = header.is_last;

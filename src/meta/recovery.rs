@@ -2,7 +2,8 @@
 //!
 //! After a crash the journal's last commit may be on fewer disks than it should. It is therefore
 //! not applied but carried: it returns to the tables as uncommitted, and is written again, in full,
-//! with the first commit of the new mount.
+//! with the first commit of the new mount. Where the disks have no room for that, it is settled in
+//! place: it is kept if it may have been acknowledged, and cut off if not.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -19,6 +20,15 @@ use crate::error::{Error, Result};
 
 /// Replay hands sled its changes after about this many bytes.
 const REPLAY_BATCH_BYTES: usize = 8 << 20;
+
+/// What a mount is going to do with the journal.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Opening {
+    Read,
+    Write,
+    /// Write, although there is no room to write the last commit again.
+    WriteWhenFull,
+}
 
 pub struct Recovered {
     pub log: Log,
@@ -41,7 +51,7 @@ pub fn recover(
     array: &Arc<Array>,
     (label, key): (&Label, Option<Arc<Key>>),
     path: &Path,
-    writable: bool,
+    opening: Opening,
 ) -> Result<Recovered> {
     let dir = IndexDir::new(path)?;
     let shelf = Shelf { array: array.clone(), key };
@@ -59,11 +69,11 @@ pub fn recover(
             rebuild(&shelf, &dir, &label.log)?
         }
     };
-    let replayed = replay(&shelf, &index, &label.log)?;
+    let replayed = replay(&shelf, &index, &label.log, opening)?;
     if replayed.problem.is_none() || index.position().session == label.log.session {
         dir.mark_open();
     }
-    if let Some(problem) = replayed.problem.as_ref().filter(|_| writable) {
+    if let Some(problem) = replayed.problem.as_ref().filter(|_| opening != Opening::Read) {
         return Err(Error::Refused(format!(
             "{problem}; bring one of those disks back, or mount with `-o ro` to copy out an older \
              state"
@@ -109,7 +119,7 @@ fn rebuild(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Result<Index> {
 }
 
 /// Applies to the index every acknowledged commit that it lacks, as far as the journals are whole.
-fn replay(shelf: &Shelf, index: &Index, map: &LogMap) -> Result<Replayed> {
+fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Result<Replayed> {
     let position = index.position();
     let mut replayed =
         Replayed { next_commit: position.next_commit, carried: Changes::new(), problem: None };
@@ -130,6 +140,13 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap) -> Result<Replayed> {
         match end {
             End::Torn { .. } if replayed.next_commit < covered_to => {
                 replayed.next_commit = covered_to
+            }
+            End::Torn { last } if opening == Opening::WriteWhenFull => {
+                let is_indexed = replayed.next_commit < position.next_commit;
+                if is_indexed || journal.keep_or_cut_last() {
+                    replayed.next_commit += 1;
+                    index.accept(last, position.session, replayed.next_commit, 0);
+                }
             }
             End::Torn { last } => replayed.carried = last,
             _ => {}

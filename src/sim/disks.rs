@@ -306,6 +306,10 @@ impl Disk for Handle {
 
     fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
         self.change(|medium| {
+            if let (FileName::Log(_), Some(log)) = (name, medium.files.get_mut(&name)) {
+                Arc::make_mut(&mut log.bytes).truncate(bytes as usize);
+                return Ok(());
+            }
             medium.check_room(name, bytes)?;
             let file =
                 File { durable: Some(Arc::default()), reserved_bytes: bytes, ..File::default() };

@@ -192,7 +192,7 @@ impl History {
         let mut after = self.model.clone();
         let expected = after.apply(&call);
         self.promise.lock().trees.push(after.tree().into());
-        match call.run(&self.engine.fs()) {
+        match self.engine.with_room(|fs| call.run(fs)) {
             Err(Error::NoSpace) if self.is_tight => drop(self.promise.lock().trees.pop()),
             result => {
                 let errno = result.as_ref().map(drop).map_err(Error::errno);
@@ -215,11 +215,10 @@ impl History {
         while left > 0 {
             let state = Arc::new(OnceLock::new());
             self.promise.lock().late_trees.push(state.clone());
-            let len = match self.engine.fs().copy(
-                (from.0, from.1 as u64),
-                (to.0, to.1 as u64),
-                left as u64,
-            ) {
+            let len = match self
+                .engine
+                .with_room(|fs| fs.copy((from.0, from.1 as u64), (to.0, to.1 as u64), left as u64))
+            {
                 Err(Error::NoSpace) if self.is_tight => return Ok(()),
                 copied => copied? as usize,
             };

@@ -21,10 +21,12 @@ fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
     let fs = engine.fs();
     let add = |number: usize| -> Result<_> {
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
-        let (ino, _) = fs.create(ROOT, Some(&name(number)), new)?;
+        let (ino, _) = engine.with_room(|fs| fs.create(ROOT, Some(&name(number)), new))?;
         let mut bytes = vec![0; len];
         fastrand::fill(&mut bytes);
-        fs.forget(ino, 1).and_then(|()| fs.write(ino, 0, &bytes, false)).map(|_| (ino, bytes))
+        fs.forget(ino, 1)
+            .and_then(|()| engine.with_room(|fs| fs.write(ino, 0, &bytes, false)))
+            .map(|_| (ino, bytes))
     };
     let is_full = |error: &Error| assert!(matches!(error, Error::NoSpace), "{error}");
     (first..).map_while(|number| add(number).inspect_err(is_full).ok()).collect()

@@ -8,8 +8,9 @@ use super::faults::store;
 use super::rig::{Rig, place};
 use crate::disk::DiskId;
 use crate::disk::label::PoolId;
+use crate::error::Error;
 use crate::meta::schema::Traffic;
-use crate::store::{Claim, State};
+use crate::store::State;
 
 const DISKS: usize = 60;
 
@@ -64,8 +65,8 @@ fn rebuild(groups: u64) -> Figures {
     let search = |number: u64| {
         let dead = (groups - number) * segment_bytes..(groups - number + 1) * segment_bytes - 9000;
         engine.store.update(|state| state.punch(ino, dead, usize::MAX)).unwrap();
-        assert!(!engine.store.make_room(Claim::Data(1 << 60)).unwrap());
-        engine.store.victims_judged()
+        assert!(engine.with_room(|_| Err::<(), _>(Error::NoSpace)).is_err());
+        engine.upkeep.victims_judged()
     };
     let judged = search(1);
     Figures { first, total, judged_again: search(2) - judged }

@@ -4,7 +4,7 @@ use super::audit;
 use super::faults::{is_intact, pool, store};
 use super::rig::Rig;
 use crate::engine::Engine;
-use crate::fs::{AttributeChange, ROOT, Retention};
+use crate::fs::{AttributeChange, Fs, ROOT, Retention};
 use crate::meta::schema::{Ino, Kept, Time};
 
 fn names(engine: &Engine) -> Vec<String> {
@@ -99,8 +99,8 @@ fn a_full_pool_gets_back_the_halves_of_frames_that_only_a_snapshot_had() {
     }
     let (filler, _) = store(&engine, "filler", 0);
     let fill = || {
-        let write =
-            |_: &u64| fs.write(filler, fs.attributes(filler).unwrap().size, &[1; 1 << 14], false);
+        let append = |fs: &Fs| fs.write(filler, fs.attributes(filler)?.size, &[1; 1 << 14], false);
+        let write = |_: &u64| engine.with_room(append);
         (0..).take_while(|it| write(it).is_ok()).count()
     };
     fill();

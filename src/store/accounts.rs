@@ -32,8 +32,10 @@ pub(super) struct Limits {
     pub recent_bytes: u64,
     /// File data for which no disk has promised room.
     pub unpromised_bytes: u64,
-    /// File data in rows that are not durable. The journal takes them if their disks fail.
+    /// File data in rows that are not durable.
     pub row_bytes: u64,
+    /// File data that the ballast has room for. The journal takes it if its disks fail.
+    pub covered_bytes: u64,
 }
 
 impl Limits {
@@ -43,6 +45,7 @@ impl Limits {
             recent_bytes: (bytes / 16).clamp(1 << 20, 32 << 20),
             unpromised_bytes: (bytes / 64).clamp(1 << 20, 8 << 20),
             row_bytes: (free_bytes / 4).max(row_bytes),
+            covered_bytes: 0,
         }
     }
 }
@@ -147,6 +150,8 @@ pub(super) struct Accounts {
 struct Cache {
     /// What a checkpoint would take, with the records that are not committed yet.
     record_bytes: u64,
+    /// The ballast that the journal's disks are to hold for the rows of a stream.
+    stream_bytes: u64,
     summary: Option<Arc<Summary>>,
 }
 
@@ -167,6 +172,23 @@ impl Accounts {
         self.cache.lock().summary = None;
     }
 
+    /// Asks for ballast that covers `bytes` of rows in flight. False if as much was asked for already.
+    pub fn cover_stream(&self, bytes: u64) -> bool {
+        let cache = &mut *self.cache.lock();
+        let is_more = bytes > cache.stream_bytes;
+        if is_more {
+            (cache.stream_bytes, cache.summary) = (bytes, None);
+        }
+        is_more
+    }
+
+    pub fn end_stream(&self) {
+        let cache = &mut *self.cache.lock();
+        if std::mem::take(&mut cache.stream_bytes) > 0 {
+            cache.summary = None;
+        }
+    }
+
     /// Counts the records of a call, which hold `bytes` of names and values.
     pub fn note_records(&self, bytes: usize) {
         self.cache.lock().record_bytes += RECORD_BYTES + bytes as u64;
@@ -183,7 +205,7 @@ impl Accounts {
             let (pending, indexed_bytes) = (pending(), self.index.bytes());
             cache.record_bytes =
                 cache.record_bytes.clamp(indexed_bytes, indexed_bytes + pending.recent_bytes);
-            Arc::new(self.summarise(catalog, cache.record_bytes, pending.abandoned_tail_bytes))
+            Arc::new(self.summarise(catalog, cache.record_bytes, cache.stream_bytes, pending))
         };
         cache.summary.get_or_insert_with(summarise).clone()
     }
@@ -195,7 +217,13 @@ impl Accounts {
         Picker::new(sites, summary.domains.clone(), required, mix(catalog.totals().next_id))
     }
 
-    fn summarise(&self, catalog: &Catalog, record_bytes: u64, tail_bytes: u64) -> Summary {
+    fn summarise(
+        &self,
+        catalog: &Catalog,
+        record_bytes: u64,
+        stream_bytes: u64,
+        pending: Pending,
+    ) -> Summary {
         let array_changes = (self.array.changes(), self.array.detours());
         let outline = &self.log.outline;
         let (geometry, shape) = (catalog.geometry(), shape(catalog));
@@ -208,7 +236,7 @@ impl Accounts {
             drive.gauge.set_recorded(bytes);
         }
 
-        let limits = Limits::for_disks_of(
+        let mut limits = Limits::for_disks_of(
             outline.smallest_disk_bytes(),
             self.array.usual_free_bytes(),
             geometry.row_bytes(),
@@ -218,7 +246,7 @@ impl Accounts {
             geometry.row_bytes() + if all_reserve { 0 } else { limits.unpromised_bytes };
         let step_bytes = (shape.shard_bytes / NAME_MARGIN).min(limits.dirty_bytes / 2).max(4096);
         let record_limit_bytes = record_bytes + step_bytes;
-        let checkpoint_bytes = record_limit_bytes + tail_bytes;
+        let checkpoint_bytes = record_limit_bytes + pending.abandoned_tail_bytes;
         let last_checkpoint_bytes =
             outline.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
         let needs = Needs {
@@ -230,7 +258,7 @@ impl Accounts {
 
         let members = catalog.members().iter();
         let domains = Domains::new(members.map(|(id, member)| (*id, member.domain.as_deref())));
-        let homes = self.place_metadata(catalog, &drives, &domains, &needs);
+        let homes = self.place_metadata(catalog, &drives, &domains, &needs, &shape);
         let duties = |drive: &Drive| Duties {
             journal: homes.journal.wanted.contains(&drive.id),
             checkpoint: homes.checkpoint.wanted.contains(&drive.id),
@@ -238,12 +266,26 @@ impl Accounts {
         for drive in &drives {
             let earned = catalog.shards_on(drive.id) / SHARDS_PER_BALLAST_SHARD;
             let present_bytes = drive.ballast.wanted().metadata_bytes;
+            let unreserved_bytes = drive
+                .gauge
+                .space()
+                .free_bytes
+                .saturating_add(drive.ballast.lent_bytes())
+                .saturating_sub(shape.reserved_shards() * shape.shard_bytes);
+            let takes_rows = duties(drive).journal && drive.reserves() && !drive.is_bucket();
+            let row_bytes = stream_bytes.min((unreserved_bytes / 4 + 1).next_power_of_two() / 2);
             drive.ballast.want(Holding {
+                row_bytes: if takes_rows { row_bytes } else { 0 },
                 metadata_bytes: needs.ballast_bytes(duties(drive), present_bytes),
                 shards: earned.min(shape.reserved_shards()),
                 shard_bytes: shape.shard_bytes,
             });
         }
+
+        // A bucket cannot hold room, so nothing waits for it to.
+        let journal = drives.iter().filter(|drive| duties(drive).journal && !drive.is_bucket());
+        let held_bytes = journal.map(|drive| drive.ballast.row_bytes()).min();
+        limits.covered_bytes = held_bytes.map_or(u64::MAX, |bytes| bytes + data_bytes);
 
         drives.retain(|drive| !catalog.is_draining(drive.id));
         let mut sites = Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive)));
@@ -254,7 +296,7 @@ impl Accounts {
             let held_shards = ballast.shard_bytes() / shape.shard_bytes;
             DiskRoom {
                 device: (!drive.gauge.is_refusing()).then_some(space.device),
-                free_bytes: space.free_bytes.saturating_add(ballast.shard_bytes()),
+                free_bytes: space.free_bytes.saturating_add(ballast.lent_bytes()),
                 free_files: space.free_files.map(|files| files + held_shards),
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),
                 keeps_metadata: needs.file_bytes(duties(drive)) > 0,
@@ -311,6 +353,7 @@ impl Accounts {
         drives: &[Arc<Drive>],
         domains: &Domains,
         needs: &Needs,
+        shape: &Shape,
     ) -> Homes {
         let outline = &self.log.outline;
         let mut free_by_device = BTreeMap::<u64, u64>::new();
@@ -325,8 +368,9 @@ impl Accounts {
                 false => free_by_device.get(&drive.gauge.space().device).copied().unwrap_or(0),
             };
             let held_bytes = drive.ballast.metadata_bytes()
-                + drive.ballast.shard_bytes()
+                + drive.ballast.lent_bytes()
                 + outline.bytes_on(drive.id);
+            let owed_bytes = shape.shards_owed_by(catalog.shards_on(drive.id)) * shape.shard_bytes;
             Candidate {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
@@ -334,7 +378,7 @@ impl Accounts {
                 is_bucket: drive.is_bucket(),
                 risk,
                 afr,
-                room_bytes: free_bytes.saturating_add(held_bytes),
+                room_bytes: free_bytes.saturating_add(held_bytes).saturating_sub(owed_bytes),
             }
         };
         let (journal, mut checkpoint) =
@@ -358,7 +402,13 @@ impl Accounts {
 fn shape(catalog: &Catalog) -> Shape {
     let (rungs, totals) = (catalog.rungs(), catalog.totals());
     let homeless = totals.shards.iter().filter(|(disk, _)| !catalog.takes_shards(**disk));
+    let disks = catalog.members().keys().filter(|disk| catalog.takes_shards(**disk)).count();
+    let full_width = totals.stripes.iter().filter(|(code, _)| rungs.rung(**code).n() >= disks);
+    let split_shards =
+        totals.stripes.iter().map(|(code, count)| count * rungs.split_cost(*code, disks));
     Shape {
+        full_width_stripes: full_width.map(|(_, count)| count).sum(),
+        split_shards: split_shards.sum(),
         first: rungs.rung(rungs.first()),
         top_width: rungs.width(rungs.top()) as u64,
         shard_bytes: catalog.geometry().shard_bytes(),

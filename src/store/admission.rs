@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::space::Reserve;
-use super::{State, Store, reclaim};
+use super::{State, Store};
 use crate::disk::{Lane, Ticket};
 use crate::error::{Error, Result};
 
@@ -41,7 +41,7 @@ enum Lack {
 
 impl Store {
     /// Like `update`, once `claim` is met. The change adds `record_bytes` of names and values. It
-    /// fails with `NoSpace` where `make_room` might help.
+    /// waits for the drives, and fails at once with `NoSpace` if room would have to be won first.
     pub fn admit<T>(
         &self,
         claim: Claim,
@@ -66,22 +66,15 @@ impl Store {
         }
     }
 
-    /// Reclaims until `claim` can be met, or until nothing more can be won, and returns whether it
-    /// could. Background work or a new measurement may take the room away again.
-    pub fn make_room(self: &Arc<Self>, claim: Claim) -> Result<bool> {
-        reclaim::make_room(self, || match self.prepare(claim) {
-            Err(Error::NoSpace) => Ok(false),
-            other => other.map(|()| true),
-        })
-    }
-
-    /// Ranks the stripes of a nearly full pool ahead of time, so that a write does not have to.
-    /// Returns whether there is more to do.
-    pub fn rank_victims(&self) -> Result<bool> {
-        let is_due =
-            self.peek(|it| it.is_running() && it.is_nearly_full() && it.garbage_bytes() > 0);
-        let victims = self.victims.try_lock().filter(|_| is_due);
-        victims.map_or(Ok(false), |mut victims| victims.catch_up(self))
+    /// Makes all room that is free count as free. Space that is being written cannot be measured
+    /// exactly, so it first finishes what is under way. Returns the id of the checkpoint.
+    pub fn recount_room(&self) -> Result<u64> {
+        self.release()?;
+        self.commit()?;
+        self.peek(|state| state.accounts().end_stream());
+        self.restore_ballast();
+        self.shed_metadata()?;
+        Ok(self.await_checkpoint())
     }
 
     fn lack(&self, state: &State, claim: Claim) -> Result<Option<Lack>> {
@@ -175,6 +168,9 @@ impl Store {
     /// `spare_too` of all that hold nothing. Returns whether there were any.
     pub fn drop_empty_segments(&self, spare_too: bool) -> Result<bool> {
         let deletions = self.update(|state| {
+            if spare_too && state.writer().row_bytes() == 0 {
+                state.accounts().end_stream();
+            }
             state.drop_empty_segments(spare_too && state.contents().staged_room_bytes() == 0)
         })?;
         let has_dropped = !deletions.is_empty();

@@ -14,7 +14,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(super) use leases::Leases;
-pub use leases::Purpose;
 pub use rungs::Rungs;
 pub use stripe::Piece;
 

@@ -18,6 +18,8 @@ use crate::meta::Role;
 
 /// A full segment keeps its shards open until they are durable, which a commit brings about.
 const OPEN_SHARDS: usize = 256;
+/// The ballast for a stream's rows grows to this many times what is in flight.
+const COVER_RAMP: u64 = 8;
 /// A checkpoint of up to this size is written at every clean stop and every `ebbfs wait`.
 const CHEAP_CHECKPOINT_BYTES: u64 = 4 << 20;
 /// While files change, the checkpoint is renewed at this age, or later if that would average more
@@ -38,6 +40,8 @@ pub(super) struct Commits {
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
     is_failing: AtomicBool,
+    /// The records of the commits that have failed since then, which go out with the next.
+    unsent_bytes: AtomicU64,
     /// The count of changes to files that the checkpoint has. `None` if it lacks some from before
     /// this mount.
     checkpointed_edits: Mutex<Option<u64>>,
@@ -59,8 +63,16 @@ impl Commits {
     }
 
     fn note(&self, result: &Result<()>) {
-        *self.failure.lock() = result.as_ref().err().map(Error::to_string);
+        let cause = result.as_ref().err().map(Error::to_string);
+        match (std::mem::replace(&mut *self.failure.lock(), cause.clone()), cause) {
+            (None, Some(cause)) => log::error!("commits are failing: {cause}"),
+            (Some(_), None) => log::info!("commits work again"),
+            _ => {}
+        }
         self.is_failing.store(result.is_err(), SeqCst);
+        if result.is_ok() {
+            self.unsent_bytes.store(0, SeqCst);
+        }
     }
 }
 
@@ -71,6 +83,7 @@ pub(super) struct Load {
     pub dirty_bytes: u64,
     pub recent_bytes: u64,
     pub row_bytes: u64,
+    pub staged_bytes: u64,
     pub open_shards: usize,
     pub has_finished_batch: bool,
 }
@@ -96,7 +109,7 @@ impl Store {
             if load.has_finished_batch {
                 self.settle_finished();
             }
-            if load.row_bytes > 0 {
+            if load.row_bytes + load.staged_bytes > 0 {
                 self.await_window(&load)?;
             }
             match load.uncommitted() {
@@ -112,23 +125,31 @@ impl Store {
             }
             Ok::<_, Error>(())
         };
-        // The change itself is made. Whoever asks for durability is told if that fails.
-        if let Err(error) = relieve() {
-            log::debug!("cannot commit: {error}");
-        }
+        // The change itself is made. A commit that fails is logged, and shown by the status, and
+        // whoever asks for durability is told.
+        relieve().ok();
     }
 
-    /// Returns once the rows in memory fit in the window.
+    /// Returns once the rows in memory fit in the window, and the journal has room for all file
+    /// data that is not durable.
     fn await_window(&self, load: &Load) -> Result<()> {
         let window_bytes = match self.array.has_buckets() {
             true => Window::bucket_bytes(&self.geometry),
             false => self.commits.window.bytes(self.index.bytes()),
         };
         let window_bytes = window_bytes.min(load.limits.row_bytes);
-        let is_full = || self.peek(|state| state.writer().row_bytes()) >= window_bytes;
-        if load.row_bytes < window_bytes {
+        let is_uncovered =
+            |load: &Load| load.row_bytes + load.staged_bytes > load.limits.covered_bytes;
+        let is_over = |load: &Load| load.row_bytes >= window_bytes || is_uncovered(load);
+        if !is_over(load) {
             return Ok(());
         }
+        let wanted_bytes = (COVER_RAMP * load.row_bytes).min(window_bytes) + load.staged_bytes;
+        let wanted_bytes = wanted_bytes.next_power_of_two();
+        if is_uncovered(load) && self.peek(|state| state.accounts().cover_stream(wanted_bytes)) {
+            self.restore_ballast();
+        }
+        let is_full = || is_over(&self.peek(State::load));
         while is_full() && self.settle_oldest(u64::MAX) {}
         if is_full() {
             self.state.write().writer_mut().sync_all();
@@ -136,6 +157,18 @@ impl Store {
         }
         // Rows that too few shards have taken go into the journal.
         if is_full() { self.commit() } else { Ok(()) }
+    }
+
+    /// While commits fail, the changes that wait for one may not outgrow the room that is held for it.
+    pub fn check_backlog(&self) -> Result<()> {
+        let is_over = |load: Load| {
+            self.commits.unsent_bytes.load(SeqCst) + load.dirty_bytes >= load.limits.dirty_bytes
+        };
+        if self.commits.is_failing() && is_over(self.peek(State::load)) {
+            self.commit()
+        } else {
+            Ok(())
+        }
     }
 
     /// A commit that a program is waiting for.
@@ -201,6 +234,7 @@ impl Store {
     fn commit_now(&self) -> Result<()> {
         let mut state = self.state.write();
         state.check_committable()?;
+        self.commits.unsent_bytes.fetch_add(state.load().dirty_bytes, SeqCst);
         let (generation, mut changes, mark) = state.cut()?;
         drop(state);
 

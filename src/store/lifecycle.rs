@@ -17,7 +17,7 @@ use crate::disk::{Array, Backend, DiskId, Drive, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::schema::{CodeId, Layout, Member, Roster, Seat, StoredCode, Totals};
-use crate::meta::{self, Changes, Homes, Log, Recovered, Tables};
+use crate::meta::{self, Changes, Homes, Log, Opening, Recovered, Tables};
 use crate::units::format_size;
 
 const USUAL_SHARD_BYTES: u64 = 4 << 20;
@@ -235,7 +235,23 @@ pub fn unlock(map: &LogMap, passphrase: Option<&Passphrase>) -> Result<Option<Ar
 impl Store {
     /// Returns the store, and what whoever opened it should be told.
     pub fn open(options: OpenOptions) -> Result<(Store, Vec<String>)> {
-        let array = Arc::new(Array::new(options.pool, options.backend, options.disk_timeout));
+        let attempt = |opening| {
+            let array = Array::new(options.pool, options.backend.clone(), options.disk_timeout);
+            let array = Arc::new(array);
+            Store::open_on(array.clone(), &options, opening).inspect_err(|_| array.close())
+        };
+        match attempt(Opening::Write) {
+            Err(Error::NoSpace) => attempt(Opening::WriteWhenFull),
+            opened => opened,
+        }
+    }
+
+    /// `opening` holds if the pool is to be written, and can be.
+    fn open_on(
+        array: Arc<Array>,
+        options: &OpenOptions,
+        opening: Opening,
+    ) -> Result<(Store, Vec<String>)> {
         let mut survey = array.open(options.places)?;
         check_openable(&survey.newest.log, options.writable)?;
         let key = unlock(&survey.newest.log, options.passphrase)?;
@@ -245,8 +261,9 @@ impl Store {
             check_openable(&survey.newest.log, writable)?;
         }
         let (map, mut warnings) = (&survey.newest.log, survey.warnings);
+        let opening = if writable { opening } else { Opening::Read };
         let mut recovered =
-            meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, writable)?;
+            meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, opening)?;
         warnings.extend(recovered.warning.take());
         let store =
             Store::new(array, recovered, map, Codec { compresses: options.compresses, key })?;
@@ -300,7 +317,6 @@ impl Store {
                 map.closed_at.is_some() && map.closed_at == checkpointed_to,
             ),
             retired: Default::default(),
-            victims: Default::default(),
             streams: Default::default(),
             codec,
             sweeper: Default::default(),
@@ -370,7 +386,7 @@ impl Store {
     fn end_session(&self) -> Result<()> {
         // From here on nothing is added, so the open segment is exactly what the commits say.
         self.state.write().set_halted(Halt::Closing);
-        self.leases.await_none(|_| true);
+        self.leases.await_none();
         self.commit()?;
         self.release()?;
         let mut state = self.state.write();

@@ -317,7 +317,7 @@ mod tests {
             pace: Pace::Prompt,
             shards: 0,
             drafts: 0,
-            spare: Spare::new(*spare, spare + 2),
+            spare: Spare { kept: *spare, for_repairs: *spare, borrowed: spare + 2 },
         };
         let domains = Domains::new((0..).map(DiskId).zip(names.iter().copied()));
         let required = domains.required(1, LADDER[0]);

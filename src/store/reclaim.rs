@@ -2,34 +2,33 @@
 //! segments leave their stripes. Their slots are then refilled, so the neighbours merge again.
 
 mod harvest;
-mod victims;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use harvest::is_worth_reclaiming;
-pub(super) use victims::Victims;
+pub use harvest::{best_victims, is_worth_reclaiming, wasteful_open_segment};
 
 use super::space::Reserve;
-use super::{Change, Claim, Cost, Lease, Purpose, Rewrite, State, Step, Store, Work, read};
+use super::{Change, Claim, Cost, Lease, Rewrite, State, Step, Store, Work, read};
 use crate::error::{Error, Result};
-use crate::meta::schema::{GroupId, SegmentId};
+use crate::meta::schema::{GroupId, SegmentId, Stripe};
 
 /// A step ends when it has copied this much, or this many extents.
 const STEP_BYTES: u64 = 1 << 20;
 const STEP_EXTENTS: usize = 64;
-/// A search for room gives up after this many stripes that could not be reclaimed.
-const FAILURES_PER_SEARCH: usize = 64;
-/// A search that a checkpoint has disturbed is repeated, up to this many in all.
-const SEARCHES: usize = 8;
+/// Copies of part of a stripe free nothing, so they leave this part of the pool's size free.
+const FREE_PART_AFTER_SALVAGE: u64 = 8;
 
 /// Copies out what lives in some segments of one stripe, as far as there is room, and then drops
-/// every dead segment of that stripe. It goes on past what cannot be read, so that the rest is saved.
+/// every dead segment of that stripe.
 pub struct Reclaim {
     lease: Arc<Lease>,
     /// Any segment of the stripe.
     stripe: SegmentId,
     victims: VecDeque<SegmentId>,
+    /// How many victims at the front are only read, to see that all of their data can be. Without
+    /// that trial, it goes on past what cannot be read, so that the rest is saved.
+    trials: usize,
     /// In the first victim: no extent starts before `floor`, and none before `offset` is left to copy.
     floor: u64,
     offset: u64,
@@ -41,11 +40,18 @@ pub struct Reclaim {
 
 impl Reclaim {
     pub fn new(lease: &Arc<Lease>, victims: &[SegmentId]) -> Result<Self> {
-        let affordable = lease.store.view(|state| harvest::affordable(state, victims))?;
+        let (affordable, needs_trial) = lease.store.view(|state| {
+            let (_, stripe) = state.catalog().stripe_of(victims[0])?;
+            let needs_trial = state.catalog().losses(&stripe)?.is_damaged
+                && !may_salvage_part(&lease.store, state, &stripe)?;
+            Ok((harvest::affordable(state, victims)?, needs_trial))
+        })?;
+        let trials = if needs_trial { affordable.len() } else { 0 };
         Ok(Reclaim {
             lease: lease.clone(),
             stripe: victims[0],
-            victims: affordable.into(),
+            victims: [&affordable[..trials], &affordable].concat().into(),
+            trials,
             floor: 0,
             offset: 0,
             failure: None,
@@ -59,6 +65,11 @@ impl Reclaim {
         let (store, floor, offset) = (&self.lease.store, self.floor, self.offset);
         let next_live = |state: &State| state.resolver().next_live(segment, floor, offset);
         let Some(part @ (owner, extent)) = store.view(next_live)? else { return Ok(None) };
+        if self.trials > 0 {
+            self.cost.read_bytes += read::extent(store, extent)?.len() as u64;
+            self.offset = extent.offset + extent.len;
+            return Ok(Some(extent.len));
+        }
         if offset == 0 {
             read::prefetch_segment(store, segment)?;
         }
@@ -93,7 +104,7 @@ impl Reclaim {
                 Ok(Some(len)) => bytes += len,
                 Ok(None) => {
                     self.victims.pop_front();
-                    (self.floor, self.offset) = (0, 0);
+                    (self.floor, self.offset, self.trials) = (0, 0, self.trials.saturating_sub(1));
                     break;
                 }
                 Err(error @ (Error::Stopping | Error::Index(_))) => return Err(error),
@@ -153,95 +164,15 @@ impl Work for Reclaim {
     }
 }
 
-/// Reclaims for a writer that is waiting, until `fits` or until nothing more can be won.
-pub(super) fn make_room(store: &Arc<Store>, fits: impl Fn() -> Result<bool>) -> Result<bool> {
-    store.leases.while_starved(|| {
-        let mut victims = store.victims.lock();
-        // Work under way may have borrowed the reserve, and is about to give back more.
-        if store.array.is_threaded() {
-            store.leases.await_none(|purpose| purpose == Purpose::Upkeep);
+/// Whether to copy the readable part of a damaged stripe, although the rest keeps the stripe on
+/// the disks. That is not worth the last of the room, nor any room while its disks may come back.
+fn may_salvage_part(store: &Store, state: &State, stripe: &Stripe) -> Result<bool> {
+    for disk in stripe.disks().filter(|disk| store.members().absent(state).contains(disk)) {
+        if store.members().may_return(state, disk)? {
+            return Ok(false);
         }
-        store.release()?;
-        if fits()? {
-            return Ok(true);
-        }
-        // Space that is being written cannot be measured exactly.
-        store.commit()?;
-        store.shed_metadata()?;
-        let garbage = || store.peek(State::garbage_bytes);
-        let mut checkpoint = store.await_checkpoint();
-        for _ in 0..SEARCHES {
-            let has_room = fits()?;
-            if has_room || garbage() == 0 || victims.futile_at_garbage == Some(garbage()) {
-                return Ok(has_room);
-            }
-            let mut failed = Vec::new();
-            let result = search(store, &mut victims, &mut failed, &fits);
-            victims.put_back(failed);
-            if result? {
-                return Ok(true);
-            }
-            // While a checkpoint is being replaced, its disks look fuller than they are.
-            if std::mem::replace(&mut checkpoint, store.await_checkpoint()) == checkpoint {
-                victims.futile_at_garbage = Some(garbage());
-            }
-        }
-        Ok(false)
-    })
-}
-
-fn search(
-    store: &Arc<Store>,
-    victims: &mut Victims,
-    failed: &mut Vec<GroupId>,
-    fits: impl Fn() -> Result<bool>,
-) -> Result<bool> {
-    let garbage = || store.peek(State::garbage_bytes);
-    let mut least_garbage = garbage();
-    let mut attempts_left = FAILURES_PER_SEARCH;
-    while attempts_left > 0 {
-        let group = match victims.take_best(store, failed)? {
-            Some(group) => group,
-            None => match store.view(wasteful_open_segment)? {
-                Some((group, segment)) if !failed.contains(&group) => {
-                    let Some(lease) = store.lease(group, Purpose::Room) else { break };
-                    lease.abandon(segment)?;
-                    group
-                }
-                _ => break,
-            },
-        };
-        match harvest_group(store, group).and_then(|()| store.release()) {
-            Ok(()) if fits()? => return Ok(true),
-            // What this freed may be enough for the stripes that could not be reclaimed before.
-            Ok(()) if garbage() < least_garbage => {
-                (least_garbage, attempts_left) = (garbage(), FAILURES_PER_SEARCH);
-                victims.put_back(std::mem::take(failed));
-                continue;
-            }
-            Ok(()) => {}
-            Err(Error::NoSpace | Error::Unreadable | Error::Io(_)) => failed.push(group),
-            Err(error) => return Err(error),
-        }
-        attempts_left -= 1;
     }
-    Ok(false)
-}
-
-fn harvest_group(store: &Arc<Store>, group: GroupId) -> Result<()> {
-    let lease = Arc::new(store.lease(group, Purpose::Room).ok_or(Error::NoSpace)?);
-    let best = store.view(|state| harvest::best(state, &state.catalog().group(group)?))?;
-    let mut reclaim = Reclaim::new(&lease, &best.ok_or(Error::NoSpace)?.1)?;
-    while let Step::Moved(_) = reclaim.step()? {}
-    Ok(())
-}
-
-/// The open segment, if enough of it is dead, and there is room to copy the rest out.
-fn wasteful_open_segment(state: &State) -> Result<Option<(GroupId, SegmentId)>> {
-    let Some((id, room_bytes)) = state.writer().open_segment() else { return Ok(None) };
-    let mut segment = state.catalog().segment(id)?;
-    segment.live_bytes += room_bytes;
-    let has_room = state.fitting_bytes(Reserve::Borrow) >= Some(segment.live_bytes);
-    let is_wasteful = is_worth_reclaiming(&state.catalog().geometry(), &segment, true);
-    Ok((has_room && is_wasteful).then_some((segment.group, id)))
+    let copied_bytes = stripe.segments.len() as u64 * store.geometry.segment_bytes();
+    let kept_bytes = state.capacity().total_bytes / FREE_PART_AFTER_SALVAGE;
+    Ok(state.fitting_bytes(Reserve::Keep) >= Some(copied_bytes + kept_bytes))
 }

@@ -102,7 +102,12 @@ impl Draft {
         let old_parities: usize = old.iter().map(|stripe| rungs.rung(stripe.code).r).sum();
         let new_parities: usize = pieces.iter().map(|(piece, _)| rungs.rung(piece.code).r).sum();
         let gives_back = new_parities <= old_parities || pieces.iter().any(|(_, wanted)| !wanted);
-        let reserve = if gives_back { Reserve::Borrow } else { Reserve::Keep };
+        let is_repair = old.iter().any(|stripe| stripe.shards.len() > state.usable_disks());
+        let reserve = match (gives_back, is_repair) {
+            (true, _) => Reserve::Borrow,
+            (false, true) => Reserve::Repair,
+            (false, false) => Reserve::Keep,
+        };
         let mut segments = old.iter().flat_map(|stripe| &stripe.segments).copied();
         let mut data =
             old.iter().flat_map(|stripe| &stripe.shards[..geometry.data_shards(stripe)]).copied();
@@ -158,7 +163,7 @@ impl Draft {
         };
         let mut disks = Vec::from_iter(stripe.shards.iter().map(|shard| shard.disk));
         let mut draft =
-            Draft { stripes: vec![stripe.clone()], shards: Vec::new(), reserve: Reserve::Keep };
+            Draft { stripes: vec![stripe.clone()], shards: Vec::new(), reserve: Reserve::Repair };
         for &place in places {
             let home = disks[place].filter(|disk| catalog.takes_shards(*disk));
             let others = disks.iter().enumerate().filter(|(index, _)| *index != place);
@@ -167,12 +172,11 @@ impl Draft {
             let group = if is_data { &siblings[..] } else { &[] };
             let wish = Wish { stripe: &others, barred: &barred, group, home, is_urgent: true };
             // Replacing a shard on a working disk gives back what it takes.
-            let reserve = if home.is_some() { Reserve::Borrow } else { Reserve::Keep };
+            let reserve = if home.is_some() { Reserve::Borrow } else { Reserve::Repair };
             if let Some(disk) = picker.pick(wish, Some(reserve)) {
                 disks[place] = Some(disk);
                 chosen.extend(is_data.then_some(disk));
                 draft.shards.push(((0, place), Some(disk)));
-                draft.reserve = if home.is_some() { reserve } else { draft.reserve };
             }
         }
         if draft.shards.is_empty() { Err(Error::NoSpace) } else { Ok(draft) }
@@ -344,7 +348,7 @@ fn open_shards(
 ) -> BTreeMap<(usize, usize), NewShard> {
     let priority = match draft.reserve {
         Reserve::Keep => Priority::Growth,
-        Reserve::Borrow => Priority::Recovery,
+        Reserve::Repair | Reserve::Borrow => Priority::Recovery,
     };
     let mut shards = BTreeMap::new();
     for &(place @ (at, index), disk) in &draft.shards {

@@ -18,34 +18,38 @@ const DATA_MARGIN: u64 = 8;
 /// the margin covers the names made since it was computed.
 pub(super) const NAME_MARGIN: u64 = 32;
 
-/// Whether work may use the shards that each disk holds back.
+/// How deep into the free room a piece of work may reach.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Reserve {
+    /// It leaves the reserve, and the room that repairs are waiting for.
     Keep,
+    /// It may take the room that repairs are waiting for.
+    Repair,
+    /// It may also take the reserve, because it gives back more than it takes.
     Borrow,
 }
 
-/// How many more shards a disk, or segments the pool, can take.
+/// How many more shards a disk, or segments the pool, can take with each kind of `Reserve`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Spare {
-    kept: u64,
-    borrowed: u64,
+    pub kept: u64,
+    pub for_repairs: u64,
+    pub borrowed: u64,
 }
 
 impl Spare {
-    pub fn new(kept: u64, borrowed: u64) -> Self {
-        Spare { kept, borrowed }
-    }
-
     pub fn with(self, reserve: Reserve) -> u64 {
         match reserve {
             Reserve::Keep => self.kept,
+            Reserve::Repair => self.for_repairs,
             Reserve::Borrow => self.borrowed,
         }
     }
 
     pub fn take_one(&mut self) {
-        (self.kept, self.borrowed) = (self.kept.saturating_sub(1), self.borrowed.saturating_sub(1));
+        for shards in [&mut self.kept, &mut self.for_repairs, &mut self.borrowed] {
+            *shards = shards.saturating_sub(1);
+        }
     }
 }
 
@@ -77,12 +81,31 @@ pub(super) struct Shape {
     pub segments: u64,
     /// Shards that repairs have yet to find a place for.
     pub homeless_shards: u64,
+    /// The stripes that have to be on every disk that takes shards, for lack of any other.
+    pub full_width_stripes: u64,
+    /// The parities that are added by splitting the stripes for which too few disks are left.
+    pub split_shards: u64,
 }
 
 impl Shape {
     /// A wide stripe's data takes more shards on the first rung than the stripe has.
     pub fn reserved_shards(&self) -> u64 {
         if self.top_width > 1 { 2 } else { 1 }
+    }
+
+    /// The shards that repairs can put on no other disk than one that now holds `shards`.
+    pub fn shards_owed_by(&self, shards: u64) -> u64 {
+        self.full_width_stripes.saturating_sub(shards).min(self.homeless_shards)
+    }
+
+    /// The segments whose room repairs are waiting for, on `disks` disks. A shard can use only the
+    /// disks that its stripe is not on, so lost shards count half as much again. A split writes
+    /// before it frees, so the last one needs the room of its pieces besides.
+    fn segments_owed(&self, disks: usize) -> u64 {
+        let shards = self.homeless_shards + self.homeless_shards.div_ceil(2) + self.split_shards;
+        let last_split = if self.split_shards > 0 { self.top_width } else { 0 };
+        let width = self.first.n();
+        if disks < width { 0 } else { shards.div_ceil(width as u64) + last_split }
     }
 }
 
@@ -151,16 +174,30 @@ impl Room {
         let beside_names = whole_shards(disks, shard_bytes, shard_bytes / NAME_MARGIN);
         let beyond_reserve =
             stripes_that_fit(&beside_names, width).checked_sub(needed + crowded_out);
+        // The end of a repair is worth a disk's reserve, and some of the room that is planned for
+        // the metadata. The ballast still guarantees the next commit and the next checkpoint.
+        let lean = |disk: &DiskRoom| DiskRoom { owed_bytes: disk.owed_bytes / 2, ..disk.clone() };
+        let mut for_repairs = whole_shards(&Vec::from_iter(disks.iter().map(lean)), shard_bytes, 0);
+        let is_nearly_repaired = shape.homeless_shards <= reserved * shape.first.r as u64;
+        for ((reach, kept), disk) in for_repairs.iter_mut().zip(&kept).zip(disks) {
+            let can_finish = (1..=*reach).contains(&shape.shards_owed_by(disk.shards));
+            *reach = if is_nearly_repaired || can_finish { *reach } else { *kept };
+        }
+        let beside_repairs =
+            stripes_that_fit(&kept, width).saturating_sub(shape.segments_owed(disks.len()));
+        for (spare, disk) in kept.iter_mut().zip(disks) {
+            *spare = spare.saturating_sub(shape.shards_owed_by(disk.shards));
+        }
         let fitting = stripes_that_fit(&kept, width);
-        // New data must not take the room that repairs are waiting for. That room is doubled,
-        // because a shard can use only the disks that its stripe is not on.
-        let owed = match disks.len() < shape.first.n() {
-            true => 0,
-            false => 2 * shape.homeless_shards.div_ceil(width as u64),
-        };
         let segments = Spare {
-            kept: fitting.min(beyond_reserve.unwrap_or(0)).saturating_sub(owed),
+            kept: fitting.min(beside_repairs).min(beyond_reserve.unwrap_or(0)),
+            for_repairs: stripes_that_fit(&for_repairs, width),
             borrowed: stripes_that_fit(&borrowed, width),
+        };
+        let spare = |at: usize| Spare {
+            kept: kept[at],
+            for_repairs: for_repairs[at],
+            borrowed: borrowed[at],
         };
 
         let (mut is_solvent, mut least_bytes) = (vec![false; disks.len()], u64::MAX);
@@ -171,7 +208,7 @@ impl Room {
         }
         let level = if shape.homeless_shards > 0 { fitting } else { level(disks, &kept, shape) };
         Room {
-            spares: kept.iter().zip(borrowed).map(|(kept, all)| Spare::new(*kept, all)).collect(),
+            spares: (0..disks.len()).map(spare).collect(),
             is_solvent,
             segments,
             has_reserve: beyond_reserve.is_some(),
@@ -260,6 +297,8 @@ mod tests {
             stripes,
             segments: stripes,
             homeless_shards: 0,
+            full_width_stripes: 0,
+            split_shards: 0,
         };
         Room::of(disks, &shape)
     }
@@ -288,7 +327,8 @@ mod tests {
         disks[0].owed_bytes = 20 * SHARD_BYTES;
         disks[1].free_files = Some(4);
         let room = room(&disks);
-        assert_eq!(room.spares, [Spare::new(0, 0), Spare::new(3, 4), Spare::new(10, 11)]);
+        let spares = Vec::from_iter(room.spares.iter().map(|it| (it.kept, it.borrowed)));
+        assert_eq!(spares, [(0, 0), (3, 4), (10, 11)]);
         assert_eq!(room.is_solvent, [false, true, true]);
     }
 }

@@ -391,6 +391,7 @@ impl State {
             dirty_bytes: self.dirty_bytes(),
             recent_bytes: self.recent_bytes(),
             row_bytes: writer.row_bytes(),
+            staged_bytes: self.contents.staged_bytes(),
             open_shards: writer.closed_segments() * (geometry.k + geometry.r),
             has_finished_batch: writer.has_finished_batch(),
         }

@@ -92,10 +92,6 @@ impl Sweeper {
             store.peek(|state| state.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes));
         let claim = if may_borrow { Claim::Copy(stored_bytes) } else { Claim::Data(stored_bytes) };
         let has_room = match store.admit(claim, 0, replace) {
-            Err(Error::NoSpace) if !may_borrow => {
-                store.make_room(claim)?
-                    || store.peek(|it| it.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes))
-            }
             Err(Error::NoSpace | Error::ReadOnly(_)) => false,
             admitted => admitted.map(|()| true)?,
         };

@@ -107,9 +107,9 @@ impl Agenda {
         self.lists.keys().next().copied()
     }
 
-    /// The first `count` groups of the most urgent list.
-    pub fn first(&self, count: usize) -> Vec<GroupId> {
-        let list = self.lists.values().take(1);
+    /// The first `count` groups of one urgency.
+    pub fn first(&self, urgency: Urgency, count: usize) -> Vec<GroupId> {
+        let list = self.lists.get(&urgency).into_iter();
         list.flat_map(|list| list.groups.iter().take(count).copied()).collect()
     }
 
@@ -179,8 +179,9 @@ impl Agenda {
     }
 
     /// The groups to look at again. Failed work is due ever more rarely, for as long as nothing
-    /// works, or at once if `is_impatient`.
+    /// works. With `is_impatient`, it is due at once, and so is all that was put off.
     pub fn take_due(&mut self, now_s: u64, is_impatient: bool) -> BTreeSet<GroupId> {
+        let now_s = if is_impatient { u64::MAX - 1 } else { now_s };
         let later = self.postponed.split_off(&(now_s + 1, GroupId(0)));
         let postponed = std::mem::replace(&mut self.postponed, later);
         let mut due: BTreeSet<_> = postponed.into_iter().map(|(_, group)| group).collect();
@@ -211,7 +212,7 @@ mod tests {
         }
         let take = || {
             let urgency = agenda.most_urgent()?;
-            agenda.set(agenda.first(1)[0], None);
+            agenda.set(agenda.first(urgency, 1)[0], None);
             Some(urgency)
         };
         assert_eq!(Vec::from_iter(std::iter::from_fn(take)), order);
@@ -249,7 +250,8 @@ mod tests {
                     looks += 1;
                 }
                 agenda.advance(scan, next.filter(|next| next.0 < groups), u64::from(is_listed));
-            } else if let Some(&id) = agenda.first(1).first() {
+            } else if let Some(urgency) = agenda.most_urgent() {
+                let id = agenda.first(urgency, 1)[0];
                 agenda.set(id, None);
                 handed_out.push(id.0);
             } else {

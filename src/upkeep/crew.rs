@@ -24,6 +24,7 @@ pub(super) enum Kind {
     Scrub,
     Audit,
     Release,
+    Recount,
 }
 
 impl Kind {
@@ -34,9 +35,18 @@ impl Kind {
         }
     }
 
+    /// Whether the room that is free may be different once it has ended. Repairs only take room.
+    pub fn may_free_room(self) -> bool {
+        match self {
+            Kind::Rewrite(urgency) => !urgency.is_repair(),
+            Kind::Reclaim(_) | Kind::Release | Kind::Recount => true,
+            Kind::Scrub | Kind::Audit => false,
+        }
+    }
+
     /// Whether it counts against the allowance, and rests.
     pub fn is_paced(self) -> bool {
-        !matches!(self, Kind::Audit | Kind::Release)
+        !matches!(self, Kind::Audit | Kind::Release | Kind::Recount)
     }
 }
 

@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 
 use super::audit::{self, Audit};
 use super::crew::{Crew, Kind};
-use super::job::{GroupJob, Job};
+use super::job::{GroupJob, Job, Recount};
+use super::room::{Move, RoomFinder};
 use super::speed::{Meter, Stopwatch};
 use super::survey::{Scope, Survey};
-use super::task::{Action, Urgency};
+use super::task::{Action, Task, Urgency};
 use super::{Shared, regroup, scrub};
 use crate::error::{Error, Result};
-use crate::meta::schema::GroupId;
+use crate::meta::schema::{Group, GroupId};
 use crate::report::Progress;
-use crate::store::{Purpose, State};
+use crate::store::{Lease, State};
 
 /// How long a turn waits for a job to end, before it looks at the disks again.
 const PATIENCE: Duration = Duration::from_millis(25);
@@ -58,6 +59,7 @@ pub(super) struct Dispatcher {
     /// The scope while no command is waiting.
     scope: Scope,
     command: Option<Command>,
+    room: RoomFinder,
     scrub: Option<scrub::Pass>,
     /// What the requested scrub read, once it has ended.
     scrubbed_bytes: Option<u64>,
@@ -79,6 +81,7 @@ impl Dispatcher {
             shared,
             scope: Scope::Safety,
             command: None,
+            room: RoomFinder::default(),
             scrub: None,
             scrubbed_bytes: None,
             audited_groups: Arc::default(),
@@ -115,6 +118,20 @@ impl Dispatcher {
     pub fn end_command(&mut self) {
         self.command = None;
         self.shared.pacer.set_awaited(false);
+    }
+
+    /// Starts a search for room for a call that is parked.
+    pub fn begin_call(&mut self) {
+        self.room.begin_call(&self.shared.store);
+    }
+
+    /// Whether the search for the parked call may still find room.
+    pub fn may_make_room(&self) -> bool {
+        self.room.is_holding_up_a_call()
+    }
+
+    pub fn end_call(&mut self) {
+        self.room.end_call();
     }
 
     pub fn advances(&self) -> u64 {
@@ -156,35 +173,82 @@ impl Dispatcher {
         self.shared.pacer.check_going()?;
         while self.collect(Duration::ZERO)? {}
         let has_found_damage = self.shared.store.inspection().record_suspects()? > 0;
+        self.widen_scope();
         self.survey.check_basis(self.scope())?;
-        if self.command.is_none() || has_found_damage {
+        if self.command.is_none() || has_found_damage || self.room.is_searching() {
             self.survey.take_changes(false)?;
         }
         let has_scanned = self.survey.scan_a_little()?;
         let mut has_started = self.start_chores();
         has_started |= self.start_groups()?;
+        has_started |= self.make_room()?;
         let agenda = &self.survey.agenda;
         let has_work = agenda.is_surveying()
             || agenda.most_urgent().is_some() && !self.is_round_spent()
+            || self.room.is_searching()
             || self.crew.count(|kind| kind != Kind::Scrub) > 0;
         let has_work = has_work || self.regroup()? || self.wind_up()?;
         let is_scrubbing = self.start_scrubs(has_work)?;
         self.report(has_work)?;
-        if (has_work || is_scrubbing) && !has_scanned && !has_started && !self.collect(PATIENCE)? {
-            self.wait_for_others();
+        let is_ranking = !has_work && self.room.rank_victims(&self.shared.store)?;
+        if (has_work || is_scrubbing) && !has_scanned && !has_started {
+            self.collect(PATIENCE)?;
         }
-        Ok(match (has_work, is_scrubbing) {
+        Ok(match (has_work || is_ranking, is_scrubbing) {
             (true, _) => Turn::Busy,
             (false, true) => Turn::Scrubbing,
             (false, false) => Turn::Idle,
         })
     }
 
-    /// With no job to wait for, what holds up the agenda is a writer that is making room.
-    fn wait_for_others(&self) {
-        if self.crew.kinds().next().is_none() && self.shared.store.is_starved() {
-            std::thread::sleep(PATIENCE / 8);
+    /// Once room has been lacking, the work that makes it stays in scope.
+    fn widen_scope(&mut self) {
+        let scope = self.command.as_mut().map_or(&mut self.scope, |command| &mut command.scope);
+        if *scope == Scope::Safety && self.room.is_searching() {
+            *scope = Scope::SafetyAndRoom;
         }
+    }
+
+    /// Takes the next step of a search for room, beside any repairs. Returns whether it took one.
+    fn make_room(&mut self) -> Result<bool> {
+        let store = self.shared.store.clone();
+        // Work under way may have borrowed the reserve, and is about to give back more.
+        let is_pending = self.crew.count(Kind::may_free_room) > 0 || store.retired_shards() > 0;
+        if !self.room.is_searching() || is_pending || self.survey.agenda.is_surveying() {
+            return Ok(false);
+        }
+        for urgency in [Urgency::Reclaim, Urgency::Merge, Urgency::Rebalance] {
+            for id in self.survey.agenda.first(urgency, GROUPS_TRIED) {
+                if self.start_group(id, urgency)? {
+                    return Ok(true);
+                }
+            }
+        }
+        let has_other_work = self.crew.count(|kind| kind.urgency().is_some()) > 0
+            || self.survey.agenda.most_urgent().is_some() && !self.is_round_spent();
+        match self.room.next_move(&store, has_other_work)? {
+            Move::Wait => return Ok(false),
+            Move::Recount => {
+                let recount = Recount { fs: self.shared.fs.clone(), checkpoint: 0 };
+                self.crew.start(Kind::Recount, Vec::new(), Job::Recount(recount));
+            }
+            Move::Retry => {
+                self.join_groups()?;
+                self.survey.take_changes(true)?;
+            }
+            Move::Reclaim(id) => {
+                let Some(lease) = store.lease(id) else { return Ok(true) };
+                let (group, task) = store.view(|state| {
+                    let group = state.catalog().group(id)?;
+                    self.survey.task_for_room(state, id, &group).map(|task| (group, task))
+                })?;
+                if let Some(task) = task {
+                    self.start_job(lease, group, vec![task])?;
+                }
+            }
+            Move::GiveUp => {}
+        }
+        Ok(true)
     }
 
     fn is_round_spent(&self) -> bool {
@@ -211,6 +275,7 @@ impl Dispatcher {
             }
             Job::Audit(_) => self.advances += 1,
             Job::Release => self.survey.agenda.note_success(),
+            Job::Recount(job) => self.room.note_recount(job.checkpoint),
         }
         result.map(|()| true)
     }
@@ -232,13 +297,17 @@ impl Dispatcher {
             may_succeed_later |= is_passing;
             let is_news = is_passing && !job.has_succeeded && agenda.retry_later(id);
             let level = if is_news { log::Level::Warn } else { log::Level::Debug };
-            log::log!(level, "cannot {task} for now: {error}");
+            log::log!(level, "cannot {} {} for now: {error}", task.kind, task.what);
+            if matches!(error, Error::NoSpace) && !task.urgency.makes_room() {
+                self.room.note_starved_work(&self.shared.store);
+            }
             self.advances += u64::from(matches!(error, Error::Io(_)));
         }
         self.survey.set_busy(id, false);
         if job.has_succeeded {
             self.advances += 1;
             self.survey.agenda.note_success();
+            self.room.note_success(&self.shared.store);
         }
         if job.has_succeeded || job.is_stale {
             self.survey.look_at(id, &self.shared.store.peek(State::picker))?;
@@ -260,7 +329,8 @@ impl Dispatcher {
             self.crew.start(Kind::Audit, Vec::new(), Job::Audit(audit));
         }
         let is_last = self.survey.agenda.most_urgent().is_none() || self.is_round_spent();
-        let batch = if is_last || store.peek(State::is_nearly_full) { 1 } else { RETIRED_BATCH };
+        let is_short = self.room.is_searching() || store.peek(State::is_nearly_full);
+        let batch = if is_last || is_short { 1 } else { RETIRED_BATCH };
         if self.crew.count(|kind| kind == Kind::Release) == 0 && store.retired_shards() >= batch {
             self.crew.start(Kind::Release, Vec::new(), Job::Release);
         }
@@ -273,8 +343,14 @@ impl Dispatcher {
         if self.survey.agenda.is_surveying() && !matches!(urgency, Urgency::Repair(_)) {
             return Ok(false);
         }
+        // A search runs the work that makes room itself, and only repairs go ahead of a parked call.
+        if self.room.is_searching() && urgency.makes_room()
+            || self.room.is_holding_up_a_call() && !urgency.is_repair()
+        {
+            return Ok(false);
+        }
         let mut has_changed = false;
-        for id in self.survey.agenda.first(GROUPS_TRIED) {
+        for id in self.survey.agenda.first(urgency, GROUPS_TRIED) {
             if !self.has_place(urgency) || self.is_round_spent() {
                 break;
             }
@@ -299,26 +375,32 @@ impl Dispatcher {
     /// Returns whether the group left its place on the agenda.
     fn start_group(&mut self, id: GroupId, urgency: Urgency) -> Result<bool> {
         let store = self.shared.store.clone();
-        let purpose = if urgency.is_repair() { Purpose::Repair } else { Purpose::Upkeep };
         // The lease comes before the look, so that the stripes stay as they were seen.
-        let Some(lease) = store.lease(id, purpose) else { return Ok(false) };
-        let (group, tasks, sources) = store.view(|state| {
+        let Some(lease) = store.lease(id) else { return Ok(false) };
+        let (group, tasks) = store.view(|state| {
             let group = state.catalog().group(id)?;
-            let tasks = self.survey.tasks(state, &state.picker(), id, &group)?;
-            let sources = match tasks.first().map(|task| &task.action) {
-                Some(Action::Rewrite(change)) => Some(change.sources(&store, state, &group)),
-                _ => None,
-            };
-            Ok((group, tasks, sources))
+            self.survey.tasks(state, &state.picker(), id, &group).map(|tasks| (group, tasks))
         })?;
         if tasks.first().map(|task| task.urgency) != Some(urgency) {
             self.survey.enlist(id, &tasks);
             return Ok(true);
         }
+        self.start_job(lease, group, tasks)
+    }
+
+    /// Starts a job for `tasks`, unless the drives have no budget for the first.
+    fn start_job(&mut self, lease: Lease, group: Group, tasks: Vec<Task>) -> Result<bool> {
+        let (store, id, urgency) = (self.shared.store.clone(), lease.group(), tasks[0].urgency);
+        let sources = match &tasks[0].action {
+            Action::Rewrite(change) => Some(store.peek(|it| change.sources(&store, it, &group))),
+            _ => None,
+        };
         let allowance = self.shared.pacer.allowance(Some(urgency));
         let (kind, has_budget) = match &sources {
             Some(disks) => {
-                (Kind::Rewrite(urgency), self.crew.has_budget(Some(urgency), allowance, &[], disks))
+                let is_for_room = self.room.is_searching() && urgency.makes_room();
+                let has_budget = self.crew.has_budget(Some(urgency), allowance, &[], disks);
+                (Kind::Rewrite(urgency), is_for_room || has_budget)
             }
             // Copies that ran side by side would mix their files in the log.
             None => {
@@ -391,16 +473,22 @@ impl Dispatcher {
                     || quiet.busy_since.get_or_insert(since).elapsed() >= REGROUP_PATIENCE
             }
             Scope::Everything => true,
-            Scope::Safety => false,
+            Scope::Safety | Scope::SafetyAndRoom => false,
         };
         quiet.busy_since.take_if(|_| is_due);
-        let (outlook, partial) = (self.survey.outlook(), self.survey.agenda.partial());
-        if !is_due || outlook.paused || quiet.regrouped_at_edits.replace(edits) == Some(edits) {
+        if !is_due || quiet.regrouped_at_edits.replace(edits) == Some(edits) {
             return Ok(false);
         }
+        self.join_groups()
+    }
+
+    fn join_groups(&mut self) -> Result<bool> {
+        let (store, outlook) = (&self.shared.store, self.survey.outlook());
         // A scrub goes through the groups in order, and would miss a stripe that moved back.
         let is_scrubbing = scrub::status(store, None)?.running.is_some();
-        let has_moved = !is_scrubbing && regroup::run(store, outlook, partial)?;
+        let has_moved = !is_scrubbing
+            && !outlook.paused
+            && regroup::run(store, outlook, self.survey.agenda.partial())?;
         if has_moved {
             self.advances += 1;
             self.survey.take_changes(false)?;
@@ -421,8 +509,9 @@ impl Dispatcher {
         let (agenda, store) = (&self.survey.agenda, &self.shared.store);
         let under_way = self.crew.kinds().filter_map(Kind::urgency);
         let urgency = under_way.chain(agenda.most_urgent().filter(|_| has_work)).min();
-        let has_repair = agenda.most_urgent().is_some_and(Urgency::is_repair);
-        self.shared.pacer.set_situation(self.crew.count(Kind::is_paced), has_repair);
+        let is_hurrying = self.room.is_holding_up_a_call()
+            || agenda.most_urgent().is_some_and(Urgency::is_repair);
+        self.shared.pacer.set_situation(self.crew.count(Kind::is_paced), is_hurrying);
         let groups = || store.peek(|state| state.catalog().totals().groups);
         let is = |kind: Kind| self.crew.count(|it| it == kind) > 0;
         let work = match (urgency, &self.scrub) {
@@ -446,6 +535,11 @@ impl Dispatcher {
             seconds_left: self.stopwatch.seconds_left(activity, done, total),
         });
         if work.is_none() || self.meter.is_due() { self.meter.record(store) } else { Ok(()) }
+    }
+
+    #[cfg(test)]
+    pub fn victims_judged(&self) -> u64 {
+        self.room.victims_judged()
     }
 
     #[cfg(test)]

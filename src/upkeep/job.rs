@@ -8,6 +8,7 @@ use super::scrub::GroupScrub;
 use super::task::{Action, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
+use crate::fs::Fs;
 use crate::meta::schema::{GroupId, Stripe};
 use crate::store::{Cost, Lease, Reclaim, Rewrite, Step, Store, Work};
 
@@ -19,6 +20,25 @@ pub(super) enum Job {
     Audit(Audit),
     /// Deletes the shards that other jobs have dropped.
     Release,
+    /// Makes all room that is free count as free, for a search for room.
+    Recount(Recount),
+}
+
+pub(super) struct Recount {
+    pub fs: Arc<Fs>,
+    /// The checkpoint that the pool had when the disks were measured.
+    pub checkpoint: u64,
+}
+
+impl Recount {
+    fn step(&mut self, store: &Store) -> Result<Option<u64>> {
+        self.fs.orphans.await_forgetting();
+        if self.fs.clean_a_little()? {
+            return Ok(Some(0));
+        }
+        self.checkpoint = store.recount_room()?;
+        Ok(None)
+    }
 }
 
 impl Job {
@@ -30,6 +50,7 @@ impl Job {
             Job::ScrubMetadata => store.inspection().scrub_metadata().map(|()| None),
             Job::Audit(job) => job.step(store),
             Job::Release => store.release().map(|()| None),
+            Job::Recount(job) => job.step(store),
         }
     }
 
@@ -56,8 +77,8 @@ pub(super) struct GroupJob {
     pub has_succeeded: bool,
     /// The group changed under a task that failed, so the others were out of date.
     pub is_stale: bool,
-    /// Each task that failed, in words, with why.
-    pub failures: Vec<(String, Error)>,
+    /// Each task that failed, with why.
+    pub failures: Vec<(Task, Error)>,
 }
 
 impl GroupJob {
@@ -179,7 +200,7 @@ impl GroupJob {
             return Err(error);
         }
         let task = self.tasks.pop_front().expect("a task failed");
-        self.failures.push((format!("{} {}", task.kind, task.what), error));
+        self.failures.push((task, error));
         self.is_stale =
             store.view(|state| state.catalog().group(self.group))?.stripes != self.stripes;
         if self.is_stale {

@@ -47,7 +47,7 @@ pub(super) struct Pacer {
     /// When the bytes that count against the cap will have been paid for.
     capped_until: Mutex<Instant>,
     jobs: AtomicUsize,
-    /// A repair is waiting, so no other job may dawdle.
+    /// A repair or a call is waiting, so no other job may dawdle.
     is_hurrying: AtomicBool,
     /// A command is waiting for the work.
     is_awaited: AtomicBool,
@@ -118,6 +118,7 @@ impl Pacer {
             _ if !is_in_use => UNHINDERED,
             Some(Urgency::Repair(..=0)) => UNHINDERED,
             Some(Urgency::Reclaim) if self.store.peek(is_pressed) => beside(1, 0),
+            Some(Urgency::Merge) if self.store.peek(State::is_nearly_full) => beside(1, 0),
             Some(Urgency::Repair(_) | Urgency::Salvage) => beside(3, 3),
             Some(Urgency::Narrow | Urgency::Drain) => beside(2, 6),
             _ => beside(1, 11),
@@ -160,11 +161,8 @@ impl Pacer {
         self.moved_bytes.fetch_add(bytes, SeqCst);
         let is_repair = urgency.is_some_and(Urgency::is_repair);
         // A disk that has come or gone may have given this job's own group a repair.
-        let is_in_the_way = || {
-            self.store.is_starved()
-                || self.is_hurrying.load(SeqCst)
-                || self.store.array.changes() != array_changes
-        };
+        let is_in_the_way =
+            || self.is_hurrying.load(SeqCst) || self.store.array.changes() != array_changes;
         let is_wanted = || self.check_going().is_err() || !is_repair && is_in_the_way();
         let allowance = self.allowance(urgency);
         // Jobs that started while the pool was idle share what fewer are now allowed.

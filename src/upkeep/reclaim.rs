@@ -2,8 +2,8 @@
 
 use super::task::{Action, Situation, Task, Urgency};
 use crate::error::Result;
-use crate::meta::schema::{Segment, SegmentId, Stripe};
-use crate::store::{Losses, is_worth_reclaiming};
+use crate::meta::schema::{Group, GroupId, Segment, SegmentId, Stripe};
+use crate::store::{Losses, best_victims, is_worth_reclaiming, wasteful_open_segment};
 
 fn task(
     now: &Situation,
@@ -72,4 +72,19 @@ pub(super) fn copy_out(now: &Situation, stripe: &Stripe, losses: &Losses) -> Res
         can_wait: !now.state.is_nearly_full(),
         ..task(now, stripe, victims, Urgency::Reclaim, "much of its data was deleted")
     }))
+}
+
+/// The reclaim that wins a full pool the most from this group, however little that is.
+pub(super) fn under_pressure(now: &Situation, id: GroupId, group: &Group) -> Result<Option<Task>> {
+    let reason = "the pool is short of room";
+    let task = |segments: Vec<SegmentId>| -> Result<Task> {
+        let (_, stripe) = now.state.catalog().stripe_of(segments[0])?;
+        Ok(task(now, &stripe, segments, Urgency::Reclaim, reason))
+    };
+    if let Some((_, victims)) = best_victims(now.state, group)? {
+        return task(victims).map(Some);
+    }
+    let open = wasteful_open_segment(now.state)?.filter(|(group, _)| *group == id);
+    let abandon = |(_, open)| Ok(Task { action: Action::Abandon(open), ..task(vec![open])? });
+    open.map(abandon).transpose()
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId, SegmentId};
-use crate::store::{Purpose, State, Store};
+use crate::store::{State, Store};
 use crate::tuner::Outlook;
 
 /// A block of one rung whose parts, the blocks of the rung below, are each full or empty.
@@ -99,14 +99,14 @@ fn hand_over(
     part: Vec<(SegmentId, usize)>,
     part_width: usize,
 ) -> Result<bool> {
-    let Some(donor) = store.lease(from, Purpose::Upkeep) else { return Ok(false) };
-    let other = store.lease(to, Purpose::Upkeep);
+    let Some(donor) = store.lease(from) else { return Ok(false) };
+    let other = store.lease(to);
     let Some(receiver) = other.as_ref().or((from == to).then_some(&donor)) else {
         return Ok(false);
     };
     let mut has_moved = false;
     for (stripe, slot) in part {
-        // A writer that made room may have split or dropped the stripe since it was seen.
+        // A job that made room may have split or dropped the stripe since it was seen.
         let found = store.view(|state| state.catalog().find_stripe(stripe))?;
         if found.is_some_and(|(group, it)| group == from && slot + it.segments.len() <= part_width)
         {

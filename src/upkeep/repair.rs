@@ -15,6 +15,8 @@ pub(super) fn need(now: &Situation, stripe: &Stripe, losses: &Losses) -> Option<
     stripe.disks().any(|disk| !now.state.catalog().takes_shards(disk)).then_some(Urgency::Drain)
 }
 
+/// Rebuilds whichever of the shards have a disk to go on. A stripe that is too wide for the working
+/// disks is split after that, which takes more room.
 pub(super) fn rebuild(
     now: &Situation,
     stripe: &Stripe,
@@ -22,11 +24,6 @@ pub(super) fn rebuild(
     urgency: Urgency,
 ) -> Option<Task> {
     let catalog = now.state.catalog();
-    let is_too_wide = catalog.rungs().rung(stripe.code).n() > now.picker.disks();
-    if is_too_wide && stripe.segments.len() > 1 && !losses.is_damaged {
-        // It is split first, and its parts are rebuilt.
-        return None;
-    }
     let disk = |place: &usize| stripe.shards[*place].disk;
     let can_stay = |place: &usize| disk(place).is_some_and(|disk| catalog.takes_shards(disk));
     let is_draining = |place: &usize| disk(place).is_some_and(|disk| catalog.is_draining(disk));
@@ -35,6 +32,7 @@ pub(super) fn rebuild(
     places.retain(|at| if can_stay(at) { losses.unsound.contains(at) } else { has_spare_disk });
     // There may be too few disks for all. Lost shards then come before those that can still be read,
     // and among either kind the shard of a disk that is being replaced comes first.
+    // A split would drop the parities again, and those come last in a stripe.
     places.sort_by_key(|place| (!losses.unsound.contains(place), !is_draining(place)));
     let reason = match urgency {
         Urgency::Drain => "its disk is being removed",

@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{GroupId, Ino, Scrub, Stripe};
 use crate::report::{Progress, ScrubReport, ScrubStatus};
-use crate::store::{Cost, LostFiles, Purpose, Step, Store, StripeScrub, Work};
+use crate::store::{Cost, LostFiles, Step, Store, StripeScrub, Work};
 
 pub(super) const ACTIVITY: &str = "scrubbing";
 /// A report lists at most this many lost files.
@@ -177,7 +177,7 @@ pub(super) fn find_losses(
     for id in groups {
         let lease = loop {
             pacer.check_going()?;
-            match store.lease(id, Purpose::Repair) {
+            match store.lease(id) {
                 Some(lease) => break lease,
                 None => std::thread::sleep(LEASE_POLL),
             }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::agenda::Agenda;
 use super::task::{Action, Situation, Task, Urgency};
-use super::{Shared, rebalance};
+use super::{Shared, rebalance, reclaim};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId};
@@ -27,6 +27,8 @@ pub enum Scope {
     Everything,
     /// Repairs and draining.
     Safety,
+    /// The same, and the work that makes room, once some has been lacking.
+    SafetyAndRoom,
 }
 
 impl Scope {
@@ -34,7 +36,12 @@ impl Scope {
         let keeps_safe = task.urgency.is_repair()
             || task.urgency == Urgency::Drain
             || matches!(task.action, Action::Abandon(_));
-        keeps_safe || self != Scope::Safety && !outlook.paused
+        let is_wanted = match self {
+            Scope::Background | Scope::Everything => true,
+            Scope::Safety => false,
+            Scope::SafetyAndRoom => task.urgency.makes_room(),
+        };
+        keeps_safe || is_wanted && !outlook.paused
     }
 }
 
@@ -169,6 +176,13 @@ impl Survey {
             self.agenda.advance(scan, next, found);
         }
         Ok(true)
+    }
+
+    /// The reclaim that a search for room wants of a group.
+    pub fn task_for_room(&self, state: &State, id: GroupId, group: &Group) -> Result<Option<Task>> {
+        let (Basis { outlook, awaited, .. }, picker) = (&self.basis, &state.picker());
+        let now = Situation { state, outlook, picker, awaited, level: None };
+        reclaim::under_pressure(&now, id, group)
     }
 
     /// The tasks of a group that are due.

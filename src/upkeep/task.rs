@@ -28,6 +28,11 @@ impl Urgency {
         self <= Urgency::Salvage
     }
 
+    /// Whether such work frees room, or makes stranded room usable.
+    pub fn makes_room(self) -> bool {
+        self >= Urgency::Reclaim
+    }
+
     /// Whether such work may go on in several stripes of a group at once.
     pub fn is_shared(self) -> bool {
         matches!(self, Urgency::Repair(_) | Urgency::Narrow | Urgency::Drain)

@@ -70,6 +70,14 @@ impl Rungs {
         self.rung(id).k / self.rung(self.first()).k
     }
 
+    /// The parities that a stripe of this code gains if it has to split to fit on `disks` disks.
+    pub fn split_cost(&self, id: CodeId, disks: usize) -> u64 {
+        let fits = |code: &CodeId| self.rung(*code).n() <= disks;
+        let widest = self.ladder.iter().copied().rfind(fits).unwrap_or(self.first());
+        let parities = self.width(id).div_ceil(self.width(widest)) * self.rung(widest).r;
+        if fits(&id) { 0 } else { parities.saturating_sub(self.rung(id).r) as u64 }
+    }
+
     /// The code's place on the ladder.
     pub fn level(&self, id: CodeId) -> Option<usize> {
         self.ladder.iter().position(|code| *code == id)

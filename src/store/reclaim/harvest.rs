@@ -1,7 +1,7 @@
 //! What reclaiming segments of a stripe would cost, and what it would win.
 
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, Segment, SegmentId, Stripe};
+use crate::meta::schema::{Group, GroupId, Segment, SegmentId, Stripe};
 use crate::store::space::{LEAST_GAIN, Reserve};
 use crate::store::{Geometry, Piece, State};
 
@@ -90,7 +90,7 @@ pub fn affordable(state: &State, victims: &[SegmentId]) -> Result<Vec<SegmentId>
 
 /// The segments, of one stripe of `group`, that win a full pool the most. With them comes the gain
 /// for each segment of that stripe.
-pub fn best(state: &State, group: &Group) -> Result<Option<(u64, Vec<SegmentId>)>> {
+pub fn best_victims(state: &State, group: &Group) -> Result<Option<(u64, Vec<SegmentId>)>> {
     let (geometry, mut best) = (state.catalog().geometry(), None);
     for stripe in &group.stripes {
         let mut candidates = Vec::new();
@@ -105,4 +105,14 @@ pub fn best(state: &State, group: &Group) -> Result<Option<(u64, Vec<SegmentId>)
         best = harvests.chain(best).max_by_key(|(gain_bytes, _)| *gain_bytes);
     }
     Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= geometry.segment_bytes() / LEAST_GAIN))
+}
+
+/// The open segment, if enough of it is dead, and there is room to copy the rest out.
+pub fn wasteful_open_segment(state: &State) -> Result<Option<(GroupId, SegmentId)>> {
+    let Some((id, room_bytes)) = state.writer().open_segment() else { return Ok(None) };
+    let mut segment = state.catalog().segment(id)?;
+    segment.live_bytes += room_bytes;
+    let has_room = state.fitting_bytes(Reserve::Borrow) >= Some(segment.live_bytes);
+    let is_wasteful = is_worth_reclaiming(&state.catalog().geometry(), &segment, true);
+    Ok((has_room && is_wasteful).then_some((segment.group, id)))
 }

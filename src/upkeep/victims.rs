@@ -6,16 +6,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::harvest;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId};
-use crate::store::{State, Store, Watcher};
+use crate::store::{State, Store, Watcher, best_victims};
 
 const GROUPS_RANKED: usize = 1 << 16;
 /// Before it takes a victim, a search scans at least this many more groups if any are left.
 const GROUPS_PER_SEARCH: usize = 1024;
 
-pub struct Victims {
+pub(super) struct Victims {
     ranked: BTreeSet<(u64, GroupId)>,
     gains: BTreeMap<GroupId, u64>,
     /// Groups to judge again.
@@ -23,8 +22,6 @@ pub struct Victims {
     /// Where the scan goes on.
     cursor: Option<GroupId>,
     has_left_out: bool,
-    /// How much garbage there was when a search last came up empty.
-    pub futile_at_garbage: Option<u64>,
     /// How many groups have been judged.
     pub judged: u64,
 }
@@ -33,15 +30,7 @@ impl Default for Victims {
     fn default() -> Self {
         let (ranked, gains, stale) = Default::default();
         let cursor = Some(GroupId(0));
-        Victims {
-            ranked,
-            gains,
-            stale,
-            cursor,
-            has_left_out: false,
-            futile_at_garbage: None,
-            judged: 0,
-        }
+        Victims { ranked, gains, stale, cursor, has_left_out: false, judged: 0 }
     }
 }
 
@@ -51,7 +40,7 @@ impl Victims {
         if let Some(gain) = self.gains.remove(&id) {
             self.ranked.remove(&(gain, id));
         }
-        if let Some((gain, _)) = harvest::best(state, group)? {
+        if let Some((gain, _)) = best_victims(state, group)? {
             self.gains.insert(id, gain);
             self.ranked.insert((gain, id));
         }
