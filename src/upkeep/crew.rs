@@ -15,6 +15,7 @@ use super::task::Urgency;
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::store::Store;
+use crate::workers::Workers;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Kind {
@@ -58,6 +59,8 @@ type Ended = (u64, Job, Result<()>);
 pub(super) struct Crew {
     store: Arc<Store>,
     pacer: Arc<Pacer>,
+    /// The allowance limits the jobs, so the threads need no limit of their own.
+    workers: Workers,
     under_way: BTreeMap<u64, (Kind, Vec<Sources>)>,
     started: u64,
     ended: (Sender<Ended>, Receiver<Ended>),
@@ -73,6 +76,7 @@ impl Crew {
         Crew {
             store,
             pacer,
+            workers: Workers::new("upkeep", usize::MAX),
             under_way: BTreeMap::new(),
             started: 0,
             ended: crossbeam_channel::unbounded(),
@@ -138,13 +142,11 @@ impl Crew {
             return self.interleaved.push((id, job));
         }
         let (store, pacer, ended) = (self.store.clone(), self.pacer.clone(), self.ended.0.clone());
-        let work = move || {
+        self.workers.run(move || {
             let result = run(&mut job, kind, &store, &pacer);
             job.end();
             ended.send((id, job, result)).ok();
-        };
-        let thread = std::thread::Builder::new().name("upkeep".into()).spawn(work);
-        thread.expect("the system allows a few threads");
+        });
     }
 
     /// A job that has ended, if one does within `patience`.
