@@ -4,6 +4,7 @@
 //! has had a row of its own follows only its own rows. Nothing ambiguous is guessed: the error
 //! names the line and the fix.
 
+mod names;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -4,8 +4,8 @@
 //! or a `#` comment is a row, so a damaged row is an error and never a silent gap.
 
 use super::MAX_ROWS;
-use crate::risk::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
-use crate::units::{parse_decimal, parse_rate};
+use super::names::{Name, Role};
+use crate::units::{parse_decimal, parse_rate, quoted};
 
 /// In order of preference. A comma comes late because it is also a decimal mark.
 const SEPARATORS: [char; 5] = [';', '\t', '|', ',', ' '];
@@ -23,6 +23,7 @@ pub struct Row<'a> {
     pub time: &'a str,
     pub disk: &'a str,
     pub rate: &'a str,
+    model: &'a str,
 }
 
 pub struct Table<'a> {
@@ -41,6 +42,9 @@ struct Columns {
     count: usize,
     time: usize,
     disk: Option<usize>,
+    /// The name of the disks' column, if it is a plural, such as `drives`.
+    plural_disk_name: Option<String>,
+    model: Option<usize>,
     rate: usize,
     time_unit_days: f64,
     rate_unit: Option<RateUnit>,
@@ -66,6 +70,7 @@ impl<'a> Table<'a> {
         if rows.is_empty() {
             return Err("there is a header and no rows; add one such as 0,1.5%".to_owned());
         }
+        columns.check_subjects(&rows)?;
         Ok(Self {
             has_decimal_commas: columns.separator == ';'
                 || rows.iter().any(|row| row.rate.contains(',')),
@@ -112,9 +117,15 @@ fn find_columns<'a>(
             // Plotting tools write the header as a comment, and it may say that time is in years.
             let above = text.lines().take(number - 1).last().and_then(comment);
             if header.is_none()
-                && let Some(Ok(columns)) = above.and_then(|above| Columns::named(above, separator))
+                && let Some(above) = above
+                && let Some(named) = Columns::named(above, separator)
+                && (named.is_ok()
+                    || filled(&split(above, separator)) == filled(&split(line, separator)))
             {
-                return Ok((columns, number));
+                return Ok((
+                    named.map_err(|cause| format!("line {}: {cause}", number - 1))?,
+                    number,
+                ));
             }
             if header.is_none() && filled(&split(line, separator)) == 2 {
                 return Ok((Columns::unnamed(separator), number));
@@ -156,36 +167,45 @@ impl Columns {
             count: 2,
             time: 0,
             disk: None,
+            plural_disk_name: None,
+            model: None,
             rate: 1,
             time_unit_days: 1.0,
             rate_unit: None,
         }
     }
 
-    /// `None` unless the line names both a time and a rate.
+    /// `None` unless the line names a rate and a time, or something that could be taken for them.
     fn named(line: &str, separator: char) -> Option<Result<Self, String>> {
         let cells = split(line, separator);
-        let names: Vec<Vec<String>> = cells.iter().map(|cell| words(cell)).collect();
-        let has = |column: usize, wanted: &[&str]| {
-            names[column].iter().any(|word| wanted.contains(&word.as_str()))
-        };
-        let find = |wanted: &[&str], taken: &[usize]| -> Vec<usize> {
-            (0..names.len()).filter(|c| has(*c, wanted) && !taken.contains(c)).collect()
-        };
-        let rates = find(&["afr", "rate", "percent", "pct", "fraction"], &[]);
-        let &rate = rates.first()?;
-        let unit =
-            |column| TIME_UNITS.iter().find(|unit| has(column, &[unit.0])).map(|unit| unit.1);
-        let times: Vec<usize> = (0..names.len())
-            .filter(|&c| unit(c).is_some() || has(c, &["time", "date", "timestamp", "age", "t"]))
-            .filter(|column| !rates.contains(column))
-            .collect();
-        let &time = times.first()?;
-        let taken = [rates.as_slice(), &times].concat();
-        let disks = find(&["disk", "drive", "device", "path"], &taken);
+        let names = Vec::from_iter(cells.iter().map(|cell| Name::new(cell)));
+        let roles = Vec::from_iter(names.iter().map(Name::role));
+        let find = |role: Role| Vec::from_iter((0..roles.len()).filter(|&at| roles[at] == role));
+        let first_of = |wanted: &[Role]| wanted.iter().flat_map(|role| find(*role)).next();
+        let [rates, mut times, disks] = [Role::Rate, Role::Time, Role::Disk].map(find);
+        if times.len() > 1 && times.iter().any(|&at| !names[at].has("quarter")) {
+            times.retain(|&at| !names[at].has("quarter"));
+        }
+        let rate = first_of(&[Role::Rate, Role::OtherRate])?;
+        let time = times.first().copied().or(first_of(&[Role::Duration, Role::Statistic]))?;
         // Spaces separate only a line of nothing but column names; any other such line is prose.
         if separator == ' ' && names.len() != 2 + disks.len() {
             return None;
+        }
+        if times.is_empty() {
+            let columns =
+                [find(Role::Duration), vec![time]].into_iter().find(|it| !it.is_empty())?;
+            let named = Vec::from_iter(columns.iter().map(|&at| quoted(cells[at]))).join(" or ");
+            return Some(Err(format!(
+                "no column says when each rate applies, and a statistic of the drives such as \
+                 {named} does not; add a column named date, day or age"
+            )));
+        }
+        if rates.is_empty() {
+            return Some(Err(format!(
+                "the column {} is not an annual failure rate; add one named afr",
+                quoted(cells[rate])
+            )));
         }
         for (found, what) in [(&rates, "rate"), (&times, "time"), (&disks, "disk")] {
             if let [a, b, ..] = found[..] {
@@ -197,15 +217,50 @@ impl Columns {
                 )));
             }
         }
-        let rate_unit = if cells[rate].contains('%') || has(rate, &["percent", "pct", "percentage"])
-        {
+        let rate_unit = if cells[rate].contains('%') || names[rate].has("percent pct percentage") {
             Some(RateUnit::Percent)
         } else {
-            has(rate, &["fraction"]).then_some(RateUnit::Fraction)
+            names[rate].has("fraction").then_some(RateUnit::Fraction)
         };
-        let (count, disk) = (filled(&cells), disks.first().copied());
-        let time_unit_days = unit(time).unwrap_or(1.0);
-        Some(Ok(Self { separator, count, time, disk, rate, time_unit_days, rate_unit }))
+        let disk = disks.first().copied();
+        Some(Ok(Self {
+            separator,
+            count: filled(&cells),
+            time,
+            disk,
+            plural_disk_name: disk
+                .filter(|&at| names[at].has_plural_disk())
+                .map(|at| quoted(cells[at])),
+            model: first_of(&[Role::Model]),
+            rate,
+            time_unit_days: names[time].unit_days().unwrap_or(1.0),
+            rate_unit,
+        }))
+    }
+
+    /// Fails if it is in doubt which drives the rows are about.
+    fn check_subjects(&self, rows: &[Row]) -> Result<(), String> {
+        let is_number = |row: &Row| row.disk.starts_with(|c: char| c.is_ascii_digit());
+        if let Some(name) = self.plural_disk_name.as_ref().filter(|_| rows.iter().all(is_number)) {
+            return Err(format!(
+                "line {}: the column {name} could count the drives or name them; rename it to \
+                 drive_count or disk",
+                rows[0].line
+            ));
+        }
+        let mut common = rows.iter().filter(|row| row.disk.is_empty() && !row.model.is_empty());
+        let Some(first) = common.next() else { return Ok(()) };
+        match common.find(|row| row.model != first.model) {
+            None => Ok(()),
+            Some(other) => Err(format!(
+                "line {}: it is about {} and line {} about {}, so the rows are no history of one \
+                 rate; keep the rows of one model, or rename that column to disk or note",
+                other.line,
+                quoted(other.model),
+                first.line,
+                quoted(first.model)
+            )),
+        }
     }
 
     fn row<'a>(&self, number: usize, line: &'a str) -> Result<Row<'a>, String> {
@@ -223,42 +278,9 @@ impl Columns {
                 self.count
             ));
         }
-        let disk = self.disk.map_or("", cell);
-        Ok(Row { line: number, time: cell(self.time), disk, rate: cell(self.rate) })
+        let [disk, model] = [self.disk, self.model].map(|column| column.map_or("", cell));
+        Ok(Row { line: number, time: cell(self.time), disk, rate: cell(self.rate), model })
     }
-}
-
-const TIME_UNITS: [(&str, f64); 10] = [
-    ("day", 1.0),
-    ("week", 7.0),
-    ("month", DAYS_PER_YEAR / 12.0),
-    ("year", DAYS_PER_YEAR),
-    ("yr", DAYS_PER_YEAR),
-    ("hour", 1.0 / 24.0),
-    ("h", 1.0 / 24.0),
-    ("minute", 60.0 / SECONDS_PER_DAY),
-    ("second", 1.0 / SECONDS_PER_DAY),
-    ("s", 1.0 / SECONDS_PER_DAY),
-];
-
-/// The words of a column's name, in lower case and singular. They may be joined as in `afrPercent`.
-fn words(name: &str) -> Vec<String> {
-    let mut spaced = String::new();
-    let mut after_lower = false;
-    for character in name.replace("(s)", " seconds").chars() {
-        if after_lower && character.is_uppercase() {
-            spaced.push(' ');
-        }
-        after_lower = character.is_lowercase();
-        spaced.extend(character.to_lowercase());
-    }
-    let singular =
-        |word: &str| word.strip_suffix('s').filter(|w| w.len() > 1).unwrap_or(word).to_owned();
-    spaced
-        .split(|c: char| !c.is_alphabetic())
-        .filter(|word| !word.is_empty())
-        .map(singular)
-        .collect()
 }
 
 /// The number of cells, not counting empty ones at the end.

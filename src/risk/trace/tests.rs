@@ -34,6 +34,13 @@ fn saved_forms_read_the_same_as_a_clean_file() {
         "date,afr\n1/15/2021 1:00 PM,5.1%\n1/15/2024 13:00,1.4%",
         "date;afr\n01.02.2021;5,1%\n01.02.2024;1,4%",
         "date,afr\n15-Jan-21,5.1%\n\"January 15, 2024\",1.4%",
+        "quarter,drive_count,drive_days,failures,afr\n2021-01-01,9,900,1,5.1%\n2024-01-01,8,800,0,1.4%",
+        "Quarter,Drive Days,AFR\nQ1 2021,900,5.1%\n2024-Q1,800,1.4%",
+        "quarter,afr\n1,5.1%\n13,1.4%",
+        "date,quarter,model,afr\n2021-01-15,1,X,5.1%\n2024-01-15,1,X,1.4%",
+        "drive_age_years,drive_years,survival_rate,afr\n0,90,99%,5.1%\n3,80,95%,1.4%",
+        "day,drive_count,afr\n0,1000,5.1%\n1095,1050,1.4%",
+        "day,Drive Size,failure rate per year\n0,4TB,5.1%\n1095,8TB,1.4%",
         "date,afr\n2021-01-15T00:00:00Z,5.1%\n2024-01-15T05:30:00+05:30,1.4%",
     ] {
         assert_eq!(parse(text), clean, "{text:?}");
@@ -71,6 +78,17 @@ fn doubtful_files_are_refused_with_the_line_and_the_cause() {
         ("day,afr\n0,-1%", "line 2", "negative"),
         ("day,afr_percent\n0,NaN", "line 2", "not a rate"),
         ("day,afr\n0,1%\n1e6,1%", "line 3", "200 years"),
+        ("model,drive_count,drive_days,afr\nX,9,900,1%\nY,8,800,2%", "line 1", "drive_days"),
+        ("Model,Avg. Age (months),Drive Days,AFR\nX,9,900,1%", "line 1", "Avg. Age (months)"),
+        ("diskYears;afr\n9;1%\n8;2%", "line 1", "diskYears"),
+        ("# drive_days,afr\n900,1%\n800,2%", "line 1", "drive_days"),
+        ("mtbf_hours afr\n900 1%", "line 1", "mtbf_hours"),
+        ("capacity_tb,afr\n4,1%\n8,2%", "line 1", "capacity_tb"),
+        ("day,survival_rate\n0,99%", "line 1", "not an annual"),
+        ("day,failure rate per month\n0,1%", "line 1", "not an annual"),
+        ("day,drives,afr\n0,1000,1%\n9,1050,2%", "line 2", "count the drives or name them"),
+        ("model,age,afr\nX,300,1%\nY,900,2%", "line 3", "one model"),
+        ("quarter,afr\n2024 Q5,1%", "line 2", "not a day number"),
         ("day,afr\n", "", "no rows"),
         ("\n", "", "empty"),
     ] {
@@ -100,7 +118,7 @@ fn a_disk_leaves_the_common_rows_at_its_own_first_row() {
 fn mangled_files_never_panic_or_give_a_bad_point() {
     let pieces = [
         ",", ";", "\n", "\"", "%", "é", ":", "/", "-", ".", " ", "t", "1", "2024", "1e308", "y",
-        "may",
+        "may", "q",
     ];
     let mut rng = fastrand::Rng::with_seed(6);
     for _ in 0..20_000 {

@@ -86,7 +86,7 @@ fn parse(cell: &str, table: &Table) -> Result<Time, &'static str> {
             None => Err("is too large; count days from the start"),
         };
     }
-    parse_date(&cell.to_lowercase())
+    (parse_quarter(&cell.to_lowercase()).or_else(|| parse_date(&cell.to_lowercase())))
         .or_else(|| Some(Time::certain(false, duration_days(cell, table)?)))
         .ok_or("is not a day number or a date; write one such as 365 or 2024-12-31")
 }
@@ -113,6 +113,18 @@ fn is_grouped(text: &str, is_mark: impl Fn(char) -> bool) -> bool {
             && digits(head)
             && rest.split(&is_mark).all(|group| group.len() == 3 && digits(group))
     })
+}
+
+/// The first day of `2024 q1`, `2024-q1` or `q1 2024`.
+fn parse_quarter(text: &str) -> Option<Time> {
+    let (before, rest) = text.split_once('q')?;
+    let (quarter, after) = rest.split_at_checked(1)?;
+    let quarter = quarter.parse::<u32>().ok().filter(|quarter| (1..=4).contains(quarter))?;
+    let year = match [before, after].map(|part| part.trim_matches([' ', '-', '/', '_'])) {
+        [year, ""] | ["", year] if year.len() == 4 => year,
+        _ => return None,
+    };
+    Some(Time::certain(true, civil_day(year, 3 * quarter - 2, "1")?))
 }
 
 fn parse_date(text: &str) -> Option<Time> {
