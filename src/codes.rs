@@ -37,16 +37,18 @@ mod ladder;
 mod piggyback;
 mod plan;
 mod planner;
+mod size;
 mod solver;
 mod subgroup;
 
 pub(crate) use advice::{broken_condition, nearest_ladder, smallest_field};
-pub use build::{build, build_grs};
+pub use build::{build, build_grs, build_with_alpha};
 pub use code::Code;
 pub use construction::Construction;
 pub(crate) use extend::extend;
 pub use ladder::{Ladder, Rung};
 pub use plan::{Plan, Step, Symbol};
+pub(crate) use size::check_size;
 
 /// Why a ladder, a code or a plan cannot be made. The message names the broken condition.
 #[derive(Clone, Debug, PartialEq, Eq)]

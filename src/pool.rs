@@ -293,6 +293,7 @@ impl OpenPool {
     }
 
     pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
+        ladder::check(ladder)?;
         let _editing = self.editing.lock();
         let marker = self.pool.dir.join(LADDER_MARKER_FILE);
         File::create(&marker).cannot("create", &marker)?;

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use ebbfs::codes::{Code, Construction, Ladder, Plan, Rung, Symbol, build, build_grs};
+use ebbfs::codes::{
+    Code, Construction, Ladder, Plan, Rung, Symbol, build, build_grs, build_with_alpha,
+};
 use ebbfs::gf::{Gf, Gf256};
 
 fn ladder(text: &str) -> Ladder {
@@ -44,11 +46,33 @@ fn a_bad_ladder_is_refused_with_its_cause() {
         ("6+0", "nearest that works is 6+1"),
         ("6+3,6+2", "nearest that works is 12+2"),
         ("6+3,17+3", "nearest that works is 18+3"),
+        ("8+2,16+4,16+6,16+4", "16+4 is in the ladder twice"),
+        ("1+1,2+1,2+2,2+3,2+4,2+5,2+6,2+7,2+8,2+9", "at most 8 rungs"),
         ("12+3,6+3", "from narrow to wide"),
     ] {
         let message = text.parse::<Ladder>().unwrap_err().to_string();
         assert!(message.contains(cause), "{text}: {message}");
     }
+}
+
+#[test]
+fn a_ladder_says_which_rung_each_is_reached_from() {
+    let branching = ladder("8+2,16+6,16+4,32+4,32+6");
+    let sources = Vec::from_iter((0..6).map(|index| branching.source(index)));
+    assert_eq!(sources, [None, Some(0), Some(0), Some(2), Some(2), None]);
+    assert!(branching.has_alternatives() && !ladder("8+2,16+6").has_alternatives());
+}
+
+#[test]
+fn a_ladder_built_with_a_given_alpha_has_the_piggybacks_that_fit_it() {
+    let merge_reads = |alpha| {
+        let (_, codes) = build_with_alpha(Gf256, &ladder("6+2,12+3"), alpha)?;
+        assert!(codes.iter().all(|code| code.alpha() == alpha));
+        Plan::convert(&[&codes[0]; 2], &[&codes[1]], &[])
+            .map(|plan| plan.sub_symbols_read() / alpha)
+    };
+    assert_eq!([1, 2, 3, 6].map(merge_reads), [12, 12, 8, 8].map(Ok));
+    assert!(merge_reads(0).is_err() && merge_reads(65).is_err());
 }
 
 #[test]
@@ -94,6 +118,8 @@ fn a_refusal_names_the_condition_and_a_ladder_that_builds() {
         (AdditiveA, 256, "6+2,12+2", "r must be at least 3", "6+3,12+3"),
         (Grs, 256, "127+3,254+3", "at most q = 256 shards", "126+3,252+3"),
         (GrsTriply, 256, "6+4,12+4", "r must be 3", "6+3,12+3"),
+        (Additive, 256, "8+2,16+4,16+2", "has alternatives", "4+2,8+4,8+2"),
+        (Auto, 256, "150+3,300+3,300+4", "q+1 = 257 shards", "126+3,252+3,252+4"),
         (Auto, 256, "150+3,300+3", "q+1 = 257 shards", "127+3,254+3"),
     ] {
         let attempt = |text| build(Gf::new(q).unwrap(), construction, &ladder(text));
@@ -118,6 +144,7 @@ fn enormous_parameters_are_refused_without_overflow() {
     for text in [
         format!("{most}+{most}"),
         format!("1+1,{most}+2"),
+        format!("1+1,{most}+2,{most}+{most}"),
         format!("{}+1,{}+{}", most / 2, most - 1, most / 4),
     ] {
         for &construction in Construction::ALL.iter().chain(&[Construction::Auto]) {

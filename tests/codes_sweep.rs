@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ebbfs::codes::{Code, Construction, Ladder, Plan, Rung, Symbol, build};
+use ebbfs::codes::{Code, Construction, Ladder, Plan, Rung, Symbol, build, build_with_alpha};
 use ebbfs::gf::{Element, Field, Gf, Gf256};
 use fastrand::Rng;
 
@@ -319,4 +319,135 @@ fn conversions_read_around_any_erasures_that_the_stripes_survive() {
             convert(&Gf256, from, to, &erased);
         }
     }
+}
+
+/// Converts the fewest whole stripes of one code into another, and returns the sub-symbols read.
+fn regroup(from: &Code, to: &Code) -> usize {
+    let (old, new) = (from.rung().k, to.rung().k);
+    let data = (1..).map(|stripes| stripes * old).find(|data| data % new == 0).unwrap();
+    let read =
+        convert(&Gf256, &vec![from; data / old], &vec![to; data / new], &[]).sub_symbols_read();
+    assert!(read <= data * from.alpha());
+    read
+}
+
+#[test]
+fn every_alternative_to_the_second_rung_is_mds_and_meets_the_bound_in_every_construction() {
+    let mut rng = Rng::with_seed(10);
+    for &construction in Construction::ALL.iter().chain(&[Construction::Auto]) {
+        let random_ladder = || {
+            let (k, stripes, count) = (rng.usize(1..8), rng.usize(2..4), rng.usize(2..4));
+            let mut parities = rng.choose_multiple(1..7, count);
+            rng.shuffle(&mut parities);
+            let wide = parities.into_iter().map(|r| Rung { k: k * stripes, r });
+            Ladder::new([Rung { k, r: rng.usize(1..7) }].into_iter().chain(wide).collect()).unwrap()
+        };
+        // Only a named construction refuses an alpha that is too large, where `Auto` re-encodes.
+        let is_small = |ladder: &Ladder| {
+            build(Gf256, Construction::Grs, ladder).is_ok_and(|(_, codes)| codes[0].alpha() <= 12)
+        };
+        let ladders = std::iter::repeat_with(random_ladder).filter(is_small);
+        for (_, codes) in ladders.flat_map(|it| build(Gf256, construction, &it)).take(12) {
+            println!("{construction} {:?}", Vec::from_iter(codes.iter().map(Code::rung)));
+            for wide in &codes[1..] {
+                assert_mds(&Gf256, wide, 56);
+                assert!(merge_and_split(&Gf256, &codes[0], wide).1, "{}", wide.rung());
+                codes[1..].iter().for_each(|other| _ = regroup(wide, other));
+            }
+        }
+    }
+}
+
+#[test]
+fn alternatives_higher_up_and_the_rungs_above_them_are_reached_at_the_bound() {
+    for text in [
+        "6+2,12+2,24+3,24+4",
+        "6+3,12+3,24+4,24+2",
+        "6+4,12+3,24+2,24+3,24+4",
+        "8+2,16+4,16+6,32+6,32+4",
+        "8+2,16+6,16+4,32+4",
+        "8+3,16+4,16+2,32+2,32+1",
+    ] {
+        let (_, codes) = build(Gf256, Construction::Auto, &ladder(text)).unwrap();
+        for (index, wide) in codes.iter().enumerate().skip(1) {
+            assert_mds(&Gf256, wide, 56);
+            let narrow = &codes[ladder(text).source(index).unwrap()];
+            assert!(merge_and_split(&Gf256, narrow, wide).1, "{} of {text}", wide.rung());
+        }
+    }
+}
+
+/// The fewest sub-symbols of one stripe of `from` that determine the parities of `to`, found by
+/// trying every set of them.
+fn fewest_reads(from: &Code, to: &Code) -> usize {
+    let (data, parity) = (from.parity().columns(), from.parity());
+    let unit = |at| Vec::from_iter((0..data).map(|column| Element::from(column == at)));
+    let parities = (0..parity.rows()).map(|row| parity.row(row).to_vec());
+    let stored = Vec::from_iter((0..data).map(unit).chain(parities));
+    let width = to.parity().columns();
+    let placed = |start: usize, row: usize| {
+        [&vec![0; start], to.parity().row(row), &vec![0; data - start - width]].concat()
+    };
+    let starts = (0..data).step_by(width);
+    let goals = starts.flat_map(|start| (0..to.parity().rows()).map(move |row| (start, row)));
+    let goals = Vec::from_iter(goals.map(|(start, row)| placed(start, row)));
+    // Adds a row to a basis in echelon form, and returns whether it was independent.
+    let extend = |basis: &mut Vec<(usize, Vec<Element>)>, row: &Vec<Element>| {
+        let mut row = row.clone();
+        for (pivot, other) in basis.iter() {
+            let factor = Gf256.mul(row[*pivot], Gf256.inv(other[*pivot]));
+            row.iter_mut().zip(other).for_each(|(entry, term)| *entry ^= Gf256.mul(factor, *term));
+        }
+        let pivot = row.iter().position(|&entry| entry != 0);
+        basis.extend(pivot.map(|pivot| (pivot, row)));
+        pivot.is_some()
+    };
+    let suffices = |set: u32| {
+        let mut basis = Vec::new();
+        (0..stored.len())
+            .filter(|at| set >> at & 1 == 1)
+            .for_each(|at| _ = extend(&mut basis, &stored[at]));
+        goals.iter().all(|goal| !extend(&mut basis, goal))
+    };
+    let has_set_of = |size| {
+        (0..1u32 << stored.len()).any(|set| set.count_ones() as usize == size && suffices(set))
+    };
+    // Any set that suffices still does with one more.
+    (0..data).rev().find(|&size| !has_set_of(size)).unwrap() + 1
+}
+
+#[test]
+fn no_smaller_set_of_reads_leads_to_another_alternative_or_back_down() {
+    for text in ["3+1,6+2,6+1", "3+2,6+3,6+2,6+1", "4+4,8+3,8+4,8+2", "3+5,6+2,6+5", "4+4,8+4,8+2"]
+    {
+        let (_, codes) = build(Gf256, Construction::Auto, &ladder(text)).unwrap();
+        for (from, to) in codes[1..].iter().flat_map(|from| codes.iter().map(move |to| (from, to)))
+        {
+            assert_eq!(
+                regroup(from, to),
+                fewest_reads(from, to),
+                "{} to {}",
+                from.rung(),
+                to.rung()
+            );
+        }
+    }
+}
+
+#[test]
+fn stripes_convert_between_the_codes_of_different_ladders_with_one_alpha() {
+    for (old, new) in [("2+2,4+2", "3+3,9+3"), ("4+2,8+2", "4+3,8+3"), ("6+2,12+3", "4+4,8+4")] {
+        let (_, old) = build(Gf256, Construction::Auto, &ladder(old)).unwrap();
+        let (_, new) = build_with_alpha(Gf256, &ladder(new), old[0].alpha()).unwrap();
+        for (one, other) in old.iter().flat_map(|one| new.iter().map(move |other| (one, other))) {
+            let reads = [regroup(one, other), regroup(other, one)];
+            println!("{} to {} and back reads {reads:?}", one.rung(), other.rung());
+        }
+    }
+    // The first two parities of these codes are the same, so dropping the third reads no data.
+    let [two, three] =
+        ["8+2", "8+3"].map(|it| build(Gf256, Construction::Auto, &ladder(it)).unwrap().1);
+    assert_eq!([regroup(&two[0], &three[0]), regroup(&three[0], &two[0])], [8, 2]);
+    let erased = [(0, 1), (0, 9)];
+    convert(&Gf256, &[&two[0]], &[&three[0]], &erased);
 }

@@ -97,6 +97,13 @@ fn two_targets_read_22_and_27_sub_symbols_of_each_stripe() {
 }
 
 #[test]
+fn two_alternatives_read_22_and_27_sub_symbols_of_each_stripe() {
+    let codes = codes(Gf256, Construction::Auto, "5+2,10+3,10+4");
+    let read = |wide| merge(&codes[0], wide).sub_symbols_read();
+    assert_eq!((codes[0].alpha(), read(&codes[1]), read(&codes[2])), (6, 2 * 22, 2 * 27));
+}
+
+#[test]
 fn the_default_ladder_encodes_merges_and_splits_to_known_parities() {
     let message: [u8; 24] = [
         197, 68, 28, 121, 120, 130, 41, 165, 116, 237, 16, 231, 242, 132, 54, 106, 185, 212, 92,

@@ -12,18 +12,21 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::codes::{self, Code, Construction, Ladder, Plan, Rung, Step, Symbol};
 use crate::gf::{Element, Field, Gf};
-use listing::{Baseline, Cost, Entry, Listing, Merge, ParityMatrix, PlanStep, Verdict};
+use listing::{
+    Baseline, Cost, Entry, Listing, Merge, ParityMatrix, PlanStep, Source, Switch, Verdict,
+};
 
 const EXAMPLES: &str = "\
 Examples:
   ebbfs codes 6+3 12+3 24+3
   ebbfs codes 8+2 16+6 --json
+  ebbfs codes 8+2 16+4 16+6
   ebbfs codes 5+4 10+4 --construction multiplicative-b --field 13 --matrices --plan";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The rungs, narrowest first, such as 6+3 12+3
+    /// The rungs, narrowest first, such as 6+3 12+3; those with the same k are alternatives
     #[arg(value_name = "RUNG", required = true, value_delimiter = ',')]
     rungs: Vec<Rung>,
     /// Show only this construction, and fail if it does not fit
@@ -64,6 +67,7 @@ fn parse_field(text: &str) -> Result<Gf, String> {
 
 pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send + Sync>> {
     let ladder = Ladder::new(args.rungs.clone())?;
+    codes::check_size(args.field.order(), &ladder)?;
     let auto = codes::build(args.field.clone(), Construction::Auto, &ladder);
     let constructions = match (args.construction, &args.points[..]) {
         (None, []) => survey(args, &ladder, auto.as_ref().ok())?,
@@ -77,11 +81,13 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         }
         (Some(other), _) => Err(format!("--points applies to grs, not {other}; drop one of them"))?,
     };
+    let rungs = ladder.rungs();
     let listing = Listing {
-        ladder: ladder.rungs().iter().map(Rung::to_string).collect(),
+        ladder: rungs.iter().map(Rung::to_string).collect(),
         field: args.field.order(),
         auto: auto.as_ref().ok().map(|(construction, _)| construction.to_string()),
-        merges: pairs(ladder.rungs()).map(|(&from, &to)| baseline(from, to)).collect(),
+        sources: sources(&ladder),
+        merges: merge_pairs(&ladder).map(|(from, to)| baseline(rungs[from], rungs[to])).collect(),
         constructions,
     };
     if args.json {
@@ -136,19 +142,50 @@ fn fitting(
     codes: &[Code<Gf>],
     detailed: bool,
 ) -> Result<Entry, codes::Error> {
-    let merges = pairs(codes).map(|(from, to)| merge(from, to, detailed && args.plan));
+    let with_plan = detailed && args.plan;
+    let merges = merge_pairs(ladder).map(|(from, to)| merge(&codes[from], &codes[to], with_plan));
+    let switches = pairs(ladder, |from, to| from.k == to.k && from != to);
+    let switches = switches.map(|(from, to)| switch(&codes[from], &codes[to]));
     let verdict = Verdict::Fits {
         alpha: codes[0].alpha(),
         merges: merges.collect::<Result<_, _>>()?,
+        switches: switches.collect::<Result<_, _>>()?,
         matrices: codes.iter().filter(|_| detailed && args.matrices).map(parity_matrix).collect(),
     };
     Ok(entry(ladder, construction, verdict))
 }
 
-/// Each item with every later one.
-fn pairs<T>(items: &[T]) -> impl Iterator<Item = (&T, &T)> {
-    let with_later = move |(index, item)| items.iter().skip(index + 1).map(move |to| (item, to));
-    items.iter().enumerate().flat_map(with_later)
+/// The indices of the ordered pairs of rungs that `is_wanted` accepts.
+fn pairs(
+    ladder: &Ladder,
+    is_wanted: fn(Rung, Rung) -> bool,
+) -> impl Iterator<Item = (usize, usize)> {
+    let rungs = ladder.rungs();
+    let all = (0..rungs.len()).flat_map(|from| (0..rungs.len()).map(move |to| (from, to)));
+    all.filter(move |&(from, to)| is_wanted(rungs[from], rungs[to]))
+}
+
+fn merge_pairs(ladder: &Ladder) -> impl Iterator<Item = (usize, usize)> {
+    pairs(ladder, |from, to| from.k < to.k)
+}
+
+fn sources(ladder: &Ladder) -> Vec<Source> {
+    let name = |index: usize| ladder.rungs()[index].to_string();
+    let source = |index| Some(Source { rung: name(index), from: name(ladder.source(index)?) });
+    (0..ladder.rungs().len()).filter_map(source).collect()
+}
+
+fn switch(from: &Code<Gf>, to: &Code<Gf>) -> Result<Switch, codes::Error> {
+    let plan = Plan::convert(&[from], &[to], &[])?;
+    Ok(Switch { from: from.rung().to_string(), to: to.rung().to_string(), cost: cost(&plan, from) })
+}
+
+fn cost(plan: &Plan<Gf>, code: &Code<Gf>) -> Cost {
+    Cost {
+        shards_read: plan.shards_read(),
+        shards_written: plan.shards_written(),
+        bandwidth: plan.sub_symbols_read() as f64 / code.alpha() as f64,
+    }
 }
 
 fn baseline(from: Rung, to: Rung) -> Baseline {
@@ -168,20 +205,15 @@ fn baseline(from: Rung, to: Rung) -> Baseline {
 fn merge(from: &Code<Gf>, to: &Code<Gf>, with_plan: bool) -> Result<Merge, codes::Error> {
     let stripes = vec![from; to.rung().k / from.rung().k];
     let plan = Plan::convert(&stripes, &[to], &[])?;
-    let bandwidth = |plan: &Plan<Gf>| plan.sub_symbols_read() as f64 / from.alpha() as f64;
     let steps = plan.steps().iter().filter(|_| with_plan);
     Ok(Merge {
         from: from.rung().to_string(),
         to: to.rung().to_string(),
-        cost: Cost {
-            shards_read: plan.shards_read(),
-            shards_written: plan.shards_written(),
-            bandwidth: bandwidth(&plan),
-        },
+        cost: cost(&plan, from),
         sub_symbols_read: plan.sub_symbols_read(),
         sub_symbols_written: plan.sub_symbols_written(),
         per_symbol: plan.is_per_symbol(),
-        split_bandwidth: bandwidth(&Plan::convert(&[to], &stripes, &[])?),
+        split_bandwidth: cost(&Plan::convert(&[to], &stripes, &[])?, to).bandwidth,
         plan: steps.map(|step| plan_step(step, from, to)).collect(),
     })
 }
@@ -256,6 +288,29 @@ mod tests {
     }
 
     #[test]
+    fn alternatives_are_listed_with_their_source_their_bounds_and_the_ways_between_them() {
+        let listing = parsed("8+2 16+4 16+6 --construction auto");
+        let sources = json!([{"rung": "16+4", "from": "8+2"}, {"rung": "16+6", "from": "8+2"}]);
+        assert_eq!(listing["sources"], sources);
+        let entry = &listing["constructions"][0];
+        for (index, sub_symbols) in [72, 88].into_iter().enumerate() {
+            let (merge, bound) =
+                (&entry["merges"][index], &listing["merges"][index]["lower_bound"]);
+            assert_eq!(merge["sub_symbols_read"], sub_symbols);
+            assert_eq!(merge["bandwidth"], bound["bandwidth"]);
+        }
+        assert_eq!(
+            (&entry["switches"][1]["to"], &entry["switches"][1]["shards_read"]),
+            (&json!("16+4"), &json!(6))
+        );
+        let text = output("8+2 16+4 16+6").unwrap();
+        assert!(
+            text.contains("16+6 is reached from 8+2") && text.contains("16+6 -> 16+4"),
+            "{text}"
+        );
+    }
+
+    #[test]
     fn matrices_and_plans_are_printed_on_request() {
         let line = "5+4,10+4 --construction multiplicative-b --field 13";
         let (plan, row) = ("p0 = 1*s0.p0 + 12*s1.p1", "    9    8   10    1");
@@ -272,6 +327,9 @@ mod tests {
     fn impossible_requests_fail_with_what_to_try() {
         for (line, advice) in [
             ("6+3 13+3", "12+3"),
+            ("80+63 160+64", "too large: with alpha = 64"),
+            ("1+500 500+500 --field 1024", "fewer shards"),
+            ("8+2 16+4 16+4", "twice"),
             ("6x3", "such as 6+3"),
             ("6+3 --field 12", "try 11 or 13"),
             ("6+3 12+3 --field 8", "3+3,6+3"),

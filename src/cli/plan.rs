@@ -90,6 +90,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         Some(ladder) => ladder.clone(),
         None => pool::ladder::choose(args.disks as usize, args.construction)?,
     };
+    pool::ladder::check(&ladder)?;
     let (construction, codes) = build(Gf256, args.construction, &ladder)?;
     let policy = Policy::new(ladder.rungs(), args.design_afr, args.repair_hours);
     let days = match args.duration {

@@ -4,6 +4,7 @@
 use std::iter::successors;
 
 use super::fit::check;
+use super::ladder::source;
 use super::{Construction, Error, Ladder, Rung};
 use crate::gf::characteristic_of;
 
@@ -64,7 +65,11 @@ pub(crate) fn nearest_ladder(
     let shape: Vec<_> = wanted.iter().map(|rung| Rung { k: rung.k / first_k, ..*rung }).collect();
     let first_ks: Vec<_> = (1..=first_k.min(q)).collect();
     let mut candidates = Vec::new();
-    for shape in successors(Some(shape), |shape| with_fewer_stripes(shape, q)) {
+    // Some constructions hold a ladder only without its alternatives.
+    let mut plain = shape.clone();
+    plain.dedup_by_key(|rung| rung.k);
+    let shapes = [shape].into_iter().chain(ladder.has_alternatives().then_some(plain));
+    for shape in shapes.flat_map(|it| successors(Some(it), |shape| with_fewer_stripes(shape, q))) {
         for &r in &parities {
             let scaled = |k: usize| -> Vec<Rung> {
                 let rung = |unit: &Rung| Rung {
@@ -79,26 +84,28 @@ pub(crate) fn nearest_ladder(
             candidates.extend(k.map(scaled));
         }
     }
-    let nearest = candidates
-        .into_iter()
-        .min_by(|a, b| distance(wanted, a).total_cmp(&distance(wanted, b)))?;
-    Ladder::new(nearest).ok()
+    let ladders = candidates.into_iter().flat_map(Ladder::new);
+    ladders.min_by(|a, b| distance(wanted, a.rungs()).total_cmp(&distance(wanted, b.rungs())))
 }
 
 /// `shape` with one stripe fewer in its top merge, and no more than a field of order `q` holds.
 fn with_fewer_stripes(shape: &[Rung], q: usize) -> Option<Vec<Rung>> {
-    let [lower @ .., below, top] = shape else {
-        return None;
-    };
-    let stripes = (top.k / below.k - 1).min(q / below.k);
-    let top = (stripes > 1).then_some(Rung { k: below.k * stripes, ..*top });
-    Some(lower.iter().copied().chain([*below]).chain(top).collect())
+    let (lower, tops) = shape.split_at(source(shape, shape.len() - 1)? + 1);
+    let below = lower[lower.len() - 1];
+    let stripes = (tops[0].k / below.k - 1).min(q / below.k);
+    let tops = tops.iter().filter(|_| stripes > 1).map(|top| Rung { k: below.k * stripes, ..*top });
+    Some(lower.iter().copied().chain(tops).collect())
 }
 
 /// The sum of the relative changes. Losing parities counts double, and losing a rung counts most.
 fn distance(wanted: &[Rung], offered: &[Rung]) -> f64 {
     let change = |from: usize, to: usize| (to as f64 / from as f64).ln();
-    let kept = wanted.iter().zip(offered).map(|(wanted, offered)| {
+    // A ladder without the wanted alternatives is compared with the first of each.
+    let mut compared = wanted.to_vec();
+    if offered.is_sorted_by(|narrow, wide| narrow.k < wide.k) {
+        compared.dedup_by_key(|rung| rung.k);
+    }
+    let kept = compared.iter().zip(offered).map(|(wanted, offered)| {
         let parities = change(wanted.r, offered.r);
         change(wanted.k, offered.k).abs() + parities.max(-2.0 * parities)
     });

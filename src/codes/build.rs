@@ -1,8 +1,11 @@
 //! From a ladder to its codes. The same arguments always give the same matrices.
 
-use super::code::MAX_ALPHA;
+use std::iter::successors;
+
+use super::code::{MAX_ALPHA, check_alpha};
 use super::fit::{check, most_parities};
 use super::grs::{self, Point};
+use super::ladder::source;
 use super::piggyback::{Run, common_alpha, runs};
 use super::{Code, Construction, Error, Ladder, Plan, Rung, advice};
 use crate::gf::{Element, Field};
@@ -33,10 +36,28 @@ pub fn build<F: Field>(
     let built = if construction == Construction::Auto {
         choose(&field, rungs, &|alpha| alpha <= MAX_ALPHA)
     } else {
-        check(field.order(), construction, rungs)
-            .map(|runs| (construction, assemble(&runs, |run| construction.codes(&field, run))))
+        check(field.order(), construction, rungs).map(|runs| {
+            (construction, assemble(rungs, &runs, |run| construction.codes(&field, run)))
+        })
     };
     built.map_err(|broken| advice::refusal(field.order(), construction, ladder, &broken))
+}
+
+/// What [`Construction::Auto`] builds, but with exactly this α, so that stripes can be converted
+/// between these codes and others that have it. A rise in r gets piggybacks only if their own α
+/// divides `alpha`, and re-encodes otherwise.
+///
+/// # Errors
+/// If the field is too small for the ladder, or `alpha` is not from 1 to 64.
+pub fn build_with_alpha<F: Field>(
+    field: F,
+    ladder: &Ladder,
+    alpha: usize,
+) -> Result<(Construction, Vec<Code<F>>), Error> {
+    check_alpha(alpha)?;
+    let (construction, codes) = choose(&field, ladder.rungs(), &|own| alpha.is_multiple_of(own))
+        .map_err(|broken| advice::refusal(field.order(), Construction::Auto, ladder, &broken))?;
+    Ok((construction, codes.into_iter().map(|code| code.repeated_to(alpha)).collect()))
 }
 
 /// [`Construction::Grs`] with the parities at the given points, the paper's B. A rung with r
@@ -71,7 +92,7 @@ pub fn build_grs<F: Field>(
         }
     }
     let points: Vec<_> = points.iter().copied().map(Point::Finite).collect();
-    Ok(assemble(&runs, |run| grs::codes(&field, run, &points)))
+    Ok(assemble(ladder.rungs(), &runs, |run| grs::codes(&field, run, &points)))
 }
 
 /// What `Auto` builds, with the piggybacks whose α `allows` accepts.
@@ -83,7 +104,7 @@ pub(super) fn choose<F: Field>(
     let attempt = |construction: Construction, rungs| {
         let runs = runs(rungs, allows);
         runs.iter().try_for_each(|run| construction.check(field.order(), run))?;
-        Ok((construction, assemble(&runs, |run| construction.codes(field, run))))
+        Ok((construction, assemble(rungs, &runs, |run| construction.codes(field, run))))
     };
     let r = most_parities(rungs);
     if r == 3
@@ -92,9 +113,10 @@ pub(super) fn choose<F: Field>(
         return Ok(built);
     }
     // Where nothing can be per-symbol, or GRS is too, GRS wins by leaving room to grow.
-    if r > 2 && rungs.len() > 1 && rungs.is_sorted_by(|narrow, wide| wide.r <= narrow.r) {
+    let rises = |wide| source(rungs, wide).is_some_and(|narrow| rungs[wide].r > rungs[narrow].r);
+    if r > 2 && rungs.len() > 1 && !(0..rungs.len()).any(rises) {
         let mut fitting = SUBGROUPS.iter().filter_map(|&subgroup| attempt(subgroup, rungs).ok());
-        if let Some(built) = fitting.find(|(_, codes)| merges_per_symbol(codes)) {
+        if let Some(built) = fitting.find(|(_, codes)| merges_per_symbol(rungs, codes)) {
             return Ok(built);
         }
     }
@@ -109,16 +131,23 @@ pub(super) fn choose<F: Field>(
     })
 }
 
-fn assemble<F: Field>(runs: &[Run], codes: impl Fn(&Run) -> Vec<Code<F>>) -> Vec<Code<F>> {
+/// The codes of `runs`, in the order of `rungs`.
+fn assemble<F: Field>(
+    rungs: &[Rung],
+    runs: &[Run],
+    codes: impl Fn(&Run) -> Vec<Code<F>>,
+) -> Vec<Code<F>> {
     let alpha = common_alpha(runs);
-    runs.iter().flat_map(codes).map(|code| code.repeated_to(alpha)).collect()
+    let mut codes = Vec::from_iter(runs.iter().flat_map(codes).map(|code| code.repeated_to(alpha)));
+    codes.sort_by_key(|code| rungs.iter().position(|rung| *rung == code.rung()));
+    codes
 }
 
-/// Whether every rung merges per symbol into every higher one.
-fn merges_per_symbol<F: Field>(codes: &[Code<F>]) -> bool {
-    codes.iter().enumerate().all(|(index, narrow)| {
-        codes[index + 1..].iter().all(|wide| {
-            let stripes = vec![narrow; wide.rung().k / narrow.rung().k];
+/// Whether every rung merges per symbol into every one that it leads to.
+fn merges_per_symbol<F: Field>(rungs: &[Rung], codes: &[Code<F>]) -> bool {
+    codes.iter().enumerate().all(|(index, wide)| {
+        successors(source(rungs, index), |&narrow| source(rungs, narrow)).all(|narrow| {
+            let stripes = vec![&codes[narrow]; wide.rung().k / rungs[narrow].k];
             Plan::convert(&stripes, &[wide], &[]).is_ok_and(|plan| plan.is_per_symbol())
         })
     })

@@ -7,6 +7,13 @@ use crate::gf::{Field, Gf256, Matrix};
 /// The most sub-symbols in a shard. More would cut reads too small for a disk.
 pub(super) const MAX_ALPHA: usize = 64;
 
+pub(super) fn check_alpha(alpha: usize) -> Result<(), Error> {
+    match alpha {
+        1..=MAX_ALPHA => Ok(()),
+        _ => Err(Error(format!("alpha must be from 1 to {MAX_ALPHA}, not {alpha}"))),
+    }
+}
+
 /// A code whose shards each hold α sub-symbols. α is 1 unless the ladder has piggybacks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Code<F: Field = Gf256> {
@@ -66,9 +73,7 @@ impl Code {
     /// The code that [`Code::parity_bytes`] came from. Checks the shape, not that it is MDS.
     pub fn from_parity_bytes(rung: Rung, alpha: usize, bytes: &[u8]) -> Result<Self, Error> {
         rung.checked()?;
-        if !(1..=MAX_ALPHA).contains(&alpha) {
-            return Err(Error(format!("alpha must be from 1 to {MAX_ALPHA}, not {alpha}")));
-        }
+        check_alpha(alpha)?;
         let (rows, columns) = (rung.r.saturating_mul(alpha), rung.k.saturating_mul(alpha));
         if rows.checked_mul(columns) != Some(bytes.len()) {
             return Err(Error(format!(

@@ -2,6 +2,7 @@
 //! change; a rung that it cannot reach cheaply is reached by re-encoding.
 
 use super::build::choose;
+use super::ladder::source;
 use super::piggyback::Run;
 use super::{Code, Construction, Error, Ladder, Rung, advice};
 use crate::gf::{Field, Gf256};
@@ -29,36 +30,39 @@ pub(crate) fn extend(
         .filter_map(|&construction| continue_run(construction, first, rungs))
         .max_by_key(Vec::len)
         .unwrap_or_else(|| vec![first.clone()]);
-    if codes.len() < rungs.len() {
-        let (_, rest) = choose(&Gf256, &rungs[codes.len()..], &|own| alpha.is_multiple_of(own))
-            .map_err(|broken| {
+    let is_built = |rung: &Rung| codes.iter().any(|code| code.rung() == *rung);
+    let rest = Vec::from_iter(rungs.iter().copied().filter(|rung| !is_built(rung)));
+    if !rest.is_empty() {
+        let (_, rest) =
+            choose(&Gf256, &rest, &|own| alpha.is_multiple_of(own)).map_err(|broken| {
                 advice::refusal(Gf256.order(), Construction::Auto, ladder, &broken)
             })?;
         codes.extend(rest);
+        codes.sort_by_key(|code| rungs.iter().position(|rung| *rung == code.rung()));
     }
     Ok(codes.into_iter().map(|code| code.repeated_to(alpha)).collect())
 }
 
 /// Finds the run that `first` was built for, and follows it up `rungs` as far as it goes.
 fn continue_run(construction: Construction, first: &Code, rungs: &[Rung]) -> Option<Vec<Code>> {
-    let codes = |run: &Run| {
-        let fits = run.is_connected() && construction.check(Gf256.order(), run).is_ok();
-        fits.then(|| construction.codes(&Gf256, run))
-    };
+    let fits = |run: &Run| construction.check(Gf256.order(), run).is_ok();
     let builds_first = |run: &Run| {
-        codes(run).is_some_and(|mut codes| codes.remove(0).repeated_to(first.alpha()) == *first)
+        fits(run) && construction.codes(&Gf256, run).remove(0).repeated_to(first.alpha()) == *first
     };
-    let origin = (1..=first.rung().r).rev().find_map(|carriers| {
-        let plain = Run { rungs: &rungs[..1], carriers, targets: Vec::new() };
+    let mut run = (1..=first.rung().r).rev().find_map(|carriers| {
+        let plain = Run { rungs: vec![first.rung()], carriers, targets: Vec::new() };
         find_targets(plain, first.alpha(), &builds_first)
     })?;
-    (1..=rungs.len())
-        .rev()
-        .find_map(|length| codes(&Run { rungs: &rungs[..length], ..origin.clone() }))
+    for (index, &rung) in rungs.iter().enumerate() {
+        if source(rungs, index).is_some_and(|narrow| run.rungs.contains(&rungs[narrow])) {
+            run = run.clone().with(rung).filter(fits).unwrap_or(run);
+        }
+    }
+    Some(construction.codes(&Gf256, &run))
 }
 
 /// Tries `run` with every set of further targets whose α divides `alpha`.
-fn find_targets<'a>(run: Run<'a>, alpha: usize, accepts: &dyn Fn(&Run) -> bool) -> Option<Run<'a>> {
+fn find_targets(run: Run, alpha: usize, accepts: &dyn Fn(&Run) -> bool) -> Option<Run> {
     if !alpha.is_multiple_of(run.alpha()) {
         return None;
     }
@@ -142,8 +146,24 @@ mod tests {
     }
 
     #[test]
+    fn alternatives_can_be_added_and_those_that_the_first_code_allows_meet_the_bound() {
+        let codes = extended("8+2,16+4", "8+2,16+6,16+4,16+2,16+1").unwrap();
+        assert!(codes.iter().all(survives_random_erasures));
+        let read = |wide| Plan::convert(&[&codes[0]; 2], &[wide], &[]).unwrap().sub_symbols_read();
+        // With alpha 2, these are re-encoding, and then the bounds of 12, 4 and 2 shards.
+        assert_eq!(Vec::from_iter(codes[1..].iter().map(read)), [32, 24, 8, 4]);
+    }
+
+    #[test]
     fn an_unchanged_ladder_keeps_its_codes() {
-        for text in ["6+3,12+3,24+3", "5+2,10+3,20+4", "6+4,12+4", "6+3,12+2,24+3", "6+5,36+4"] {
+        for text in [
+            "6+3,12+3,24+3",
+            "5+2,10+3,20+4",
+            "6+4,12+4",
+            "6+3,12+2,24+3",
+            "6+5,36+4",
+            "8+2,16+4,16+6,32+6",
+        ] {
             let (_, codes) = build(Gf256, Construction::Auto, &text.parse().unwrap()).unwrap();
             assert_eq!(extended(text, text), Ok(codes));
         }

@@ -9,7 +9,7 @@ pub(super) fn check(
     q: usize,
     construction: Construction,
     rungs: &[Rung],
-) -> Result<Vec<Run<'_>>, String> {
+) -> Result<Vec<Run>, String> {
     let runs = runs(rungs, &|_| true);
     runs.iter().try_for_each(|run| construction.check(q, run))?;
     let (r, alpha) = (most_parities(rungs), common_alpha(&runs));

@@ -4,6 +4,7 @@
 //! Vandermonde checks. Moving a stripe along by k places multiplies check j by γ^(jk), so a wide
 //! stripe's checks follow from those of the narrow ones, and these from their parities alone.
 
+use super::ladder::source;
 use super::piggyback::Run;
 use super::{Code, Rung};
 use crate::gf::{Element, Field, Matrix, subtract_scaled};
@@ -68,31 +69,56 @@ fn vandermonde<F: Field>(field: &F, shift: isize, check: usize, shard: usize) ->
 
 /// The codes of `run`, where a rung with r parities may use the first r of `points`.
 pub(super) fn codes<F: Field>(field: &F, run: &Run, points: &[Point]) -> Vec<Code<F>> {
-    let mut kept = points[..run.carriers].to_vec();
-    let mut weights = vec![1];
+    // For each rung, the points of the parities that later rungs use, and the checks on those.
+    let mut bases: Vec<(Vec<Point>, Matrix)> = Vec::new();
     let mut codes = Vec::new();
     for (index, &rung) in run.rungs.iter().enumerate() {
-        if index > 0 && rung.r >= kept.len() {
-            kept.extend(&points[kept.len()..rung.r]);
-        } else if index > 0 {
-            // Without some parities, a stripe is a GRS code whose data is weighted by f.
-            let dropped = drop_points(field, &mut kept, rung.r, run.top());
-            let weigh = |shard: usize| {
-                let f = vanishing(field, &dropped, Point::Finite(field.exp(shard as isize)));
-                field.mul(weights[shard % weights.len()], f)
-            };
-            weights = (0..run.rungs[index - 1].k).map(weigh).collect();
-        }
-        let checks = run.matrix(index, kept.len(), |shift, check, shard| {
-            field.mul(weights[shard % weights.len()], vandermonde(field, shift, check, shard))
-        });
+        let (kept, checks) = match source(&run.rungs, index).filter(|_| run.has_fallen(index)) {
+            Some(narrow) => {
+                let mut kept = bases[narrow].0.clone();
+                let dropped = drop_points(field, &mut kept, rung.r, run.top());
+                let checks = checks_without(field, &bases[narrow].1, &dropped, run.alpha());
+                (kept, merged_checks(field, run, &checks, rung))
+            }
+            None => {
+                let r = if index == 0 { run.carriers } else { rung.r };
+                let base = |shift, check, shard| vandermonde(field, shift, check, shard);
+                (points[..r].to_vec(), run.matrix(index, r, base))
+            }
+        };
         let mut parity = solve_checks(field, &kept, &checks);
         if rung.r > kept.len() {
             parity = with_spare_parities(field, run, &points[..rung.r], &parity);
         }
         codes.push(Code::new(field, rung, parity));
+        bases.push((kept, checks));
     }
     codes
+}
+
+/// The combinations of `checks` that do not involve the parities at `dropped`. They make a GRS code
+/// whose data is weighted by the paper's f, and they keep any piggybacks.
+fn checks_without<F: Field>(field: &F, checks: &Matrix, dropped: &[Point], alpha: usize) -> Matrix {
+    dropped.iter().fold(checks.clone(), |checks, &point| {
+        Matrix::from_fn(checks.rows() - alpha, checks.columns(), |row, column| {
+            let (own, next) = (checks[(row, column)], checks[(row + alpha, column)]);
+            match point {
+                Point::Finite(root) => field.sub(next, field.mul(root, own)),
+                Point::Infinity => own,
+            }
+        })
+    })
+}
+
+/// The checks of a `wide` stripe, which are the sums of its narrow stripes' checks, each moved along.
+fn merged_checks<F: Field>(field: &F, run: &Run, narrow: &Matrix, wide: Rung) -> Matrix {
+    let (alpha, width) = (run.alpha(), narrow.columns());
+    let shifts = Vec::from_iter((0..alpha).map(|sub| run.shift(sub)));
+    Matrix::from_fn(narrow.rows(), wide.k * alpha, |row, column| {
+        let first_shard = column / width * width / alpha;
+        let factor = vandermonde(field, shifts[row % alpha], row / alpha, first_shard);
+        field.mul(factor, narrow[(row, column % width)])
+    })
 }
 
 /// Cuts `kept` down to `r` points and returns the others. Moving a stripe leaves 0 and ∞ in

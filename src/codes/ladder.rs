@@ -1,9 +1,13 @@
-//! The parameters of codes. A `Ladder` is always valid: each k is a multiple of the one before.
+//! The parameters of codes. A `Ladder` is always valid: each k is a multiple of the one before,
+//! and no rung is there twice.
 
 use std::fmt;
 use std::str::FromStr;
 
 use super::Error;
+
+/// The most rungs that may have the same k.
+const MOST_ALTERNATIVES: usize = 8;
 
 /// The shape of a stripe, written `6+3`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -72,12 +76,15 @@ impl FromStr for Rung {
 }
 
 /// The shapes that stripes move between, narrowest first, written `6+3,12+3,24+3`.
+///
+/// Rungs with the same k are alternatives. In `8+2,16+4,16+6`, two stripes of 8+2 merge into either
+/// of the others, so the parities can be chosen at the merge.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Ladder(Vec<Rung>);
 
 impl Ladder {
     /// Checks that there is a rung, that no k or r is zero, and that each k is a larger multiple
-    /// of the one before.
+    /// of the one before. After the second rung, a k may also repeat with another r.
     pub fn new(rungs: Vec<Rung>) -> Result<Self, Error> {
         if rungs.is_empty() {
             return Err(Error("a ladder needs at least one rung, such as 6+3".into()));
@@ -85,8 +92,10 @@ impl Ladder {
         for rung in &rungs {
             rung.checked()?;
         }
-        for &[narrow, wide] in rungs.array_windows() {
-            if wide.k <= narrow.k || !wide.k.is_multiple_of(narrow.k) {
+        for (index, &[narrow, wide]) in rungs.array_windows().enumerate() {
+            if wide.k == narrow.k && index > 0 {
+                check_alternative(&rungs[..=index], wide)?;
+            } else if wide.k <= narrow.k || !wide.k.is_multiple_of(narrow.k) {
                 let stripes = (wide.k.saturating_add(narrow.k / 2) / narrow.k).max(2);
                 let nearest = Rung { k: narrow.k.saturating_mul(stripes), ..wide };
                 return Err(Error(format!(
@@ -104,6 +113,38 @@ impl Ladder {
     pub fn rungs(&self) -> &[Rung] {
         &self.0
     }
+
+    /// The index of the rung from which the rung at `index` is reached: the last one before it that
+    /// has a smaller k. `None` for the first rung, and past the last.
+    ///
+    /// In `8+2,16+4,16+6,32+6`, both 16+4 and 16+6 are reached from 8+2, and 32+6 from 16+6.
+    pub fn source(&self, index: usize) -> Option<usize> {
+        source(&self.0, index)
+    }
+
+    /// Whether any two rungs have the same k.
+    pub fn has_alternatives(&self) -> bool {
+        self.0.array_windows().any(|[one, next]| one.k == next.k)
+    }
+}
+
+/// [`Ladder::source`] for any rungs that are in a ladder's order.
+pub(super) fn source(rungs: &[Rung], index: usize) -> Option<usize> {
+    let k = rungs.get(index)?.k;
+    rungs[..index].iter().rposition(|rung| rung.k < k)
+}
+
+fn check_alternative(earlier: &[Rung], rung: Rung) -> Result<(), Error> {
+    if earlier.contains(&rung) {
+        return Err(Error(format!("{rung} is in the ladder twice; leave one out")));
+    }
+    if earlier.iter().filter(|other| other.k == rung.k).count() == MOST_ALTERNATIVES {
+        let k = rung.k;
+        return Err(Error(format!(
+            "at most {MOST_ALTERNATIVES} rungs can have k = {k}; leave some out"
+        )));
+    }
+    Ok(())
 }
 
 impl fmt::Display for Ladder {

@@ -5,14 +5,17 @@
 //! *target* and has its own axis in the index of sub-symbols. A piggyback always comes from a
 //! sub-symbol with a lower index, so decoding in index order shows that the code stays MDS.
 
+use super::ladder::source;
 use super::{Code, Rung};
 use crate::gf::{Element, Field, Matrix};
 
-/// Consecutive rungs built on one base code. r may fall to the second rung, then rises through
-/// the targets, then only falls. The merge from one run into the next re-encodes.
+/// Rungs built on one base code, each but the first with the rung that it is reached from. On the
+/// way up to any of them, r may fall to the second rung, then rises through targets, then only
+/// falls. The merge from one run into another re-encodes.
 #[derive(Clone, Debug)]
-pub(super) struct Run<'a> {
-    pub rungs: &'a [Rung],
+pub(super) struct Run {
+    /// In the ladder's order.
+    pub rungs: Vec<Rung>,
     /// How many of the first rung's parities later rungs are computed from.
     pub carriers: usize,
     /// Ascending, and all above `carriers`.
@@ -42,48 +45,66 @@ fn lcm(a: usize, b: usize) -> usize {
 }
 
 /// Cuts a ladder into runs, leaving out the piggybacks whose α `allows` refuses.
-pub(super) fn runs<'a>(mut rungs: &'a [Rung], allows: &dyn Fn(usize) -> bool) -> Vec<Run<'a>> {
-    let mut runs = Vec::new();
-    while !rungs.is_empty() {
-        let alpha_so_far = common_alpha(&runs);
-        let run = Run::longest(rungs, &|alpha| allows(lcm(alpha, alpha_so_far)));
-        rungs = &rungs[run.rungs.len()..];
-        runs.push(run);
+pub(super) fn runs(rungs: &[Rung], allows: &dyn Fn(usize) -> bool) -> Vec<Run> {
+    let mut runs: Vec<Run> = Vec::new();
+    for (index, &wide) in rungs.iter().enumerate() {
+        let joined = source(rungs, index).and_then(|narrow| {
+            let at = runs.iter().position(|run| run.rungs.contains(&rungs[narrow]))?;
+            let longer = runs[at].reaching(rungs[narrow], wide)?;
+            allows(lcm(longer.alpha(), common_alpha_without(&runs, at))).then_some((at, longer))
+        });
+        match joined {
+            Some((at, longer)) => runs[at] = longer,
+            None => runs.push(Run::starting_at(rungs, index)),
+        }
     }
     runs
 }
 
-impl<'a> Run<'a> {
-    fn longest(rungs: &'a [Rung], allows: &dyn Fn(usize) -> bool) -> Self {
-        let carriers = rungs.get(1).map_or(rungs[0].r, |second| second.r.min(rungs[0].r));
-        let mut run = Self { rungs: &rungs[..1], carriers, targets: Vec::new() };
-        for (index, &[narrow, wide]) in rungs.array_windows().enumerate() {
-            let mut longer = Self { rungs: &rungs[..index + 2], ..run.clone() };
-            if wide.r > narrow.r {
-                longer.targets.push(wide.r);
-                // With k <= r, nothing beats re-encoding.
-                if narrow.k <= wide.r || !longer.is_connected() || !allows(longer.alpha()) {
-                    break;
-                }
-            }
-            run = longer;
-        }
-        run
+fn common_alpha_without(runs: &[Run], left_out: usize) -> usize {
+    lcm(common_alpha(&runs[..left_out]), common_alpha(&runs[left_out + 1..]))
+}
+
+impl Run {
+    fn starting_at(rungs: &[Rung], index: usize) -> Self {
+        let (first, later) = (rungs[index], index + 1..rungs.len());
+        let next = later.filter(|&later| source(rungs, later) == Some(index));
+        let carriers = next.map(|next| rungs[next].r.min(first.r)).max().unwrap_or(first.r);
+        Self { rungs: vec![first], carriers, targets: Vec::new() }
     }
 
-    /// Whether r moves as a run requires.
-    pub fn is_connected(&self) -> bool {
-        let (mut r, mut fallen) = (self.carriers, false);
-        self.rungs[1..].iter().all(|rung| {
-            let follows = if rung.r > r {
-                !fallen && self.targets.contains(&rung.r)
-            } else {
-                rung.r == r || fallen || self.targets.iter().all(|&target| target <= r)
-            };
-            fallen |= rung.r < r;
-            r = rung.r;
-            follows
-        })
+    /// This run with `wide` as well, and with a target for it if r rises from `narrow`.
+    fn reaching(&self, narrow: Rung, wide: Rung) -> Option<Self> {
+        let mut run = self.clone();
+        if wide.r > narrow.r {
+            // With k <= r, nothing beats re-encoding.
+            if narrow.k <= wide.r {
+                return None;
+            }
+            if let Err(at) = run.targets.binary_search(&wide.r) {
+                run.targets.insert(at, wide.r);
+            }
+        }
+        run.with(wide)
+    }
+
+    /// This run with a further rung, if r moves to it as a run requires.
+    pub fn with(mut self, rung: Rung) -> Option<Self> {
+        self.rungs.push(rung);
+        let path = self.parities_on_the_way(self.rungs.len() - 1);
+        let rises = rung.r > path[path.len() - 2];
+        (!rises || path.is_sorted() && self.targets.contains(&rung.r)).then_some(self)
+    }
+
+    /// The carriers, and then the r of each later rung that leads to rung `index`, with its own.
+    fn parities_on_the_way(&self, index: usize) -> Vec<usize> {
+        let Some(narrow) = source(&self.rungs, index) else { return vec![self.carriers] };
+        [self.parities_on_the_way(narrow), vec![self.rungs[index].r]].concat()
+    }
+
+    /// Whether parities are dropped on the way to rung `index`, other than the first rung's spares.
+    pub fn has_fallen(&self, index: usize) -> bool {
+        !self.parities_on_the_way(index).is_sorted()
     }
 
     pub fn alpha(&self) -> usize {
@@ -133,7 +154,7 @@ impl<'a> Run<'a> {
         base: impl Fn(isize, usize, usize) -> Element,
     ) -> Matrix {
         let (alpha, k) = (self.alpha(), self.rungs[index].k);
-        let reached = self.rungs[1..=index].iter().fold(self.carriers, |r, rung| r.max(rung.r));
+        let reached = self.parities_on_the_way(index).into_iter().fold(0, usize::max);
         let mut matrix = Matrix::zero(checks * alpha, k * alpha);
         for row in 0..checks * alpha {
             let (check, sub) = (row / alpha, row % alpha);

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::plan::Equations;
 use super::solver::{Solution, Solver};
-use super::{Code, Error, Plan, Symbol};
+use super::{Code, Error, Plan, Rung, Symbol};
 use crate::gf::{Element, Field, Matrix, scale};
 
 impl<F: Field> Plan<F> {
@@ -175,20 +175,48 @@ fn cheapest<F: Field>(code: &Code<F>, share: &Share, erased: &[bool]) -> Option<
             (best, best_cost) = (solution, cost);
         }
     };
+    let (Rung { k, r }, reversed) = (code.rung(), solver.reversed());
+    let mut leave_unread = |part: &Range<usize>| {
+        let solve = |solver: &Solver<F>| solver.solve(|shard, _| part.contains(&shard));
+        let is_solved = solve(&solver).map(&mut consider).is_some();
+        if is_solved && part.len() < r {
+            // There is a choice of parities, and a GRS code that drops some may keep the last ones.
+            solve(&reversed).map(&mut consider);
+        }
+        is_solved
+    };
     // A merge leaves all the data unread, and a split the data of one narrow stripe.
-    let leave_unread = |part: &Range<usize>| solver.solve(|shard, _| part.contains(&shard));
-    share.parts.iter().rev().filter_map(leave_unread).for_each(&mut consider);
-    // A piggybacked merge leaves unread the sub-symbols that are low on one axis.
+    let solved_parts = share.parts.iter().rev().filter(|part| leave_unread(part)).count();
+    if share.parts.len() == 1 && share.parts[0].len() == k {
+        if solved_parts == 1 {
+            return Some(best);
+        }
+        // Two alternatives may agree only on the first of the narrow stripes that they came from.
+        let saves = |narrow: &usize| k % narrow == 0 && narrow * code.alpha() > goals.rows();
+        (1..k).filter(saves).for_each(|narrow| _ = leave_unread(&(0..narrow)));
+    }
+    // A piggybacked merge leaves unread the sub-symbols that are low on one axis. A part of a set
+    // that can be left unread can be too, and saves no more, so it is not tried.
+    let mut solved: Vec<Vec<bool>> = Vec::new();
     for (stride, length) in axes(code.alpha()) {
-        let below = |beta| solver.solve(|_, sub| sub / stride % length < beta);
-        (1..length).map_while(below).last().map(&mut consider);
+        let _ = Vec::from_iter(1..length).partition_point(|&beta| {
+            let low = Vec::from_iter((0..code.alpha()).map(|sub| sub / stride % length < beta));
+            if solved.iter().any(|set| low.iter().zip(set).all(|(low, in_set)| low <= in_set)) {
+                return true;
+            }
+            let is_solved = solver.solve(|_, sub| low[sub]).map(&mut consider).is_some();
+            solved.extend(is_solved.then_some(low));
+            is_solved
+        });
     }
     Some(best)
 }
 
-/// The stride and length of every digit that an index below `alpha` can be cut into.
+/// The stride and length of every digit that an index below `alpha` can be cut into. Of those with
+/// one stride, the longest comes first.
 fn axes(alpha: usize) -> impl Iterator<Item = (usize, usize)> {
-    let pairs = (1..alpha).flat_map(move |stride| (2..=alpha).map(move |length| (stride, length)));
+    let lengths = move |stride| (2..=alpha).rev().map(move |length| (stride, length));
+    let pairs = (1..alpha).flat_map(lengths);
     pairs.filter(move |(stride, length)| alpha.is_multiple_of(stride * length))
 }
 

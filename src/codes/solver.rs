@@ -26,8 +26,12 @@ impl Solution {
 
     /// Sub-symbols read, then multiplications.
     pub fn cost(&self) -> (usize, usize) {
-        let reads = (0..self.0.columns()).filter(|&column| self.reads(column)).count();
-        (reads, self.0.entries().iter().filter(|&&entry| entry != 0).count())
+        let mut uses = vec![0; self.0.columns()];
+        for row in 0..self.0.rows() {
+            let entries = uses.iter_mut().zip(self.0.row(row));
+            entries.for_each(|(uses, &entry)| *uses += usize::from(entry != 0));
+        }
+        (uses.iter().filter(|&&uses| uses > 0).count(), uses.iter().sum())
     }
 }
 
@@ -45,13 +49,20 @@ impl<'a, F: Field> Solver<'a, F> {
         Self { code, goals, erased, parities }
     }
 
+    /// The same solver, with the opposite preference among the parities.
+    pub fn reversed(&self) -> Self {
+        Self { parities: self.parities.iter().rev().copied().collect(), ..*self }
+    }
+
     /// The solution that reads no erased shard and no data for which `unread(shard, sub)` holds.
     pub fn solve(&self, unread: impl Fn(usize, usize) -> bool) -> Option<Solution> {
         let (field, parity, alpha) = (self.code.field(), self.code.parity(), self.code.alpha());
         let data = parity.columns();
         let hidden =
             |&column: &usize| self.erased[column / alpha] || unread(column / alpha, column % alpha);
-        let basis = self.eliminate((0..data).filter(hidden))?;
+        // Any order gives the same basis. Taking one sub-symbol at a time keeps it sparse on the way.
+        let columns = (0..alpha).flat_map(|sub| (sub..data).step_by(alpha));
+        let basis = self.eliminate(columns.filter(hidden))?;
         let mut solution = Matrix::zero(self.goals.rows(), data + parity.rows());
         for goal in 0..self.goals.rows() {
             let (on_data, on_parities) = solution.row_mut(goal).split_at_mut(data);

@@ -49,10 +49,13 @@ impl Subgroup {
                 "the first k must be at most {group}/{size} - 1 = {most}, and is {k}"
             ));
         }
-        if run.rungs.get(1).is_some_and(|second| run.targets.iter().any(|&r| r != second.r)) {
-            return Err("r may rise only at the second rung, since a merge needs all the \
-                        subgroup's parities"
-                .into());
+        let seconds = Vec::from_iter(run.rungs.iter().skip(1).filter(|it| it.k == run.rungs[1].k));
+        if seconds.iter().any(|second| run.targets.iter().any(|&r| r != second.r)) {
+            let rule = match seconds.len() {
+                1 => "r may rise only at the second rung",
+                _ => "r may not rise where the second rung has alternatives",
+            };
+            return Err(format!("{rule}, since a merge needs all the subgroup's parities"));
         }
         Ok(())
     }
@@ -79,7 +82,7 @@ impl Subgroup {
 /// digits of its own where there are enough, so that it is a translation of the rung below.
 fn translations(prime: usize, size: usize, run: &Run) -> Vec<usize> {
     let (mut translations, mut place) = (vec![0], 1);
-    for [narrow, wide] in run.rungs.array_windows() {
+    for [narrow, wide] in run.rungs.array_windows().filter(|[narrow, wide]| wide.k > narrow.k) {
         let stripes = wide.k / narrow.k;
         let moved = |stripe| translations.iter().map(move |y| stripe * place + y);
         translations = (0..stripes).flat_map(moved).collect();

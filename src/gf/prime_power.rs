@@ -111,7 +111,9 @@ impl Field for Gf {
         if a == 0 || b == 0 {
             return 0;
         }
-        self.exp(self.logarithm(a) + self.logarithm(b))
+        // This saves the division in `exp`, which would take most of the time of an elimination.
+        let exponent = (self.logarithm(a) + self.logarithm(b)) as usize;
+        self.powers[exponent.checked_sub(self.powers.len()).unwrap_or(exponent)]
     }
 
     fn inv(&self, a: Element) -> Element {

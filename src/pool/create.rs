@@ -77,6 +77,7 @@ pub fn init(new: &NewPool) -> Result<Created> {
         Some(ladder) => ladder.clone(),
         None => ladder::choose(disks.len(), new.construction)?,
     };
+    ladder::check(&ladder)?;
     engine::check_layout(disks.len(), &ladder, new.construction, new.shard_size_bytes)?;
     let new_disks = assign_domains(&disks, &new.domains)?;
     for (index, disk) in disks.iter().enumerate() {

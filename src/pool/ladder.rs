@@ -1,8 +1,22 @@
-//! The ladder that a pool gets when its owner names none.
+//! The ladders that a pool can have, and the one that it gets when its owner names none.
 
 use super::Result;
-use crate::codes::{Construction, Ladder, Rung};
+use crate::codes::{self, Construction, Ladder, Rung};
 use crate::engine::check_layout;
+use crate::gf::{Field, Gf256};
+
+/// Fails at once for a ladder that no pool can use, whatever its disks.
+pub fn check(ladder: &Ladder) -> Result<()> {
+    if let Some([one, other]) = ladder.rungs().array_windows().find(|[one, other]| one.k == other.k)
+    {
+        return Err(format!(
+            "{one} and {other} are alternatives, which only `ebbfs codes` and the library offer; \
+             for a pool, leave one of them out"
+        )
+        .into());
+    }
+    codes::check_size(Gf256.order(), ladder).map_err(|error| error.to_string().into())
+}
 
 /// The best ladder for `disks` that `construction` can build.
 pub fn choose(disks: usize, construction: Construction) -> Result<Ladder> {
@@ -46,6 +60,14 @@ fn preferred(disks: usize) -> &'static str {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn alternatives_and_ladders_too_large_to_plan_are_refused() {
+        let refusal = |text: &str| check(&text.parse().unwrap()).unwrap_err().to_string();
+        assert!(refusal("8+2,16+4,16+6").contains("16+4 and 16+6 are alternatives"));
+        assert!(refusal("80+63,160+64").contains("too large"));
+        assert!(check(&"7+1,14+3,28+4,56+5".parse().unwrap()).is_ok());
+    }
 
     #[test]
     fn every_count_from_three_up_gets_its_preferred_ladder() {

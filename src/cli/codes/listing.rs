@@ -14,9 +14,18 @@ pub struct Listing {
     pub field: usize,
     /// What `init` would use, if anything fits.
     pub auto: Option<String>,
-    /// For each pair of rungs, in the order of each construction's `merges`.
+    /// For each rung but the first.
+    pub sources: Vec<Source>,
+    /// For each rung and each wider one, in the order of each construction's `merges`.
     pub merges: Vec<Baseline>,
     pub constructions: Vec<Entry>,
+}
+
+/// The rung that another is reached from.
+#[derive(Serialize)]
+pub struct Source {
+    pub rung: String,
+    pub from: String,
 }
 
 #[derive(Serialize)]
@@ -53,6 +62,8 @@ pub enum Verdict {
         alpha: usize,
         merges: Vec<Merge>,
         #[serde(skip_serializing_if = "Vec::is_empty")]
+        switches: Vec<Switch>,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
         matrices: Vec<ParityMatrix>,
     },
     Fails {
@@ -76,6 +87,15 @@ pub struct Merge {
     pub plan: Vec<PlanStep>,
 }
 
+/// The conversion of one stripe into an alternative of its rung.
+#[derive(Serialize)]
+pub struct Switch {
+    pub from: String,
+    pub to: String,
+    #[serde(flatten)]
+    pub cost: Cost,
+}
+
 /// The paper's P: a row for each data sub-symbol and a column for each parity sub-symbol.
 #[derive(Serialize)]
 pub struct ParityMatrix {
@@ -97,10 +117,16 @@ impl fmt::Display for Listing {
             Some(name) => writeln!(f, "auto chooses {name}.")?,
             None => writeln!(f, "nothing fits.")?,
         }
+        if self.sources.array_windows().any(|[one, next]| one.from == next.from) {
+            for Source { rung, from } in &self.sources {
+                writeln!(f, "{rung} is reached from {from}.")?;
+            }
+        }
         writeln!(f, "\nconstruction      smallest field  fits")?;
         self.constructions.iter().try_for_each(|entry| entry.write_verdict(f))?;
         if self.auto.is_some() && !self.merges.is_empty() {
             (0..self.merges.len()).try_for_each(|index| self.write_costs(f, index))?;
+            self.constructions.iter().try_for_each(|entry| entry.write_switches(f))?;
             writeln!(
                 f,
                 "\nAccess is the number of shards read from. Bandwidth is the amount read, in shards."
@@ -122,24 +148,27 @@ impl Listing {
             f,
             "                  access  bandwidth  sub-symbols  per-symbol  split bandwidth"
         )?;
-        let columns = |name: &str, cost: &Cost| {
-            format!("{name:<18}{:>6}{:>11}", cost.shards_read, three_digits(cost.bandwidth))
-        };
-        writeln!(f, "{}", columns("lower bound", lower_bound))?;
+        writeln!(f, "{}", lower_bound.columns("lower bound"))?;
         for entry in &self.constructions {
             if let Verdict::Fits { merges, .. } = &entry.verdict {
                 let merge = &merges[index];
                 writeln!(
                     f,
                     "{}{:>13}{:>12}{:>17}",
-                    columns(&entry.name, &merge.cost),
+                    merge.cost.columns(&entry.name),
                     merge.sub_symbols_read,
                     if merge.per_symbol { "yes" } else { "no" },
                     three_digits(merge.split_bandwidth)
                 )?;
             }
         }
-        writeln!(f, "{}{:>42}", columns("re-encoding", reencode), reencode.shards_read)
+        writeln!(f, "{}{:>42}", reencode.columns("re-encoding"), reencode.shards_read)
+    }
+}
+
+impl Cost {
+    fn columns(&self, name: &str) -> String {
+        format!("{name:<18}{:>6}{:>11}", self.shards_read, three_digits(self.bandwidth))
     }
 }
 
@@ -156,6 +185,16 @@ impl Entry {
                     .try_for_each(|ladder| writeln!(f, "{:38}nearest: {ladder}", ""))
             }
         }
+    }
+
+    fn write_switches(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Verdict::Fits { switches, .. } = &self.verdict else { return Ok(()) };
+        if !switches.is_empty() {
+            writeln!(f, "\nBetween alternatives, with {}", self.name)?;
+            writeln!(f, "                  access  bandwidth")?;
+        }
+        let row = |it: &Switch| it.cost.columns(&format!("{} -> {}", it.from, it.to));
+        switches.iter().try_for_each(|switch| writeln!(f, "{}", row(switch)))
     }
 
     fn write_details(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
