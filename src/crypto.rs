@@ -28,6 +28,7 @@ const MOST_MEMORY_KIB: u32 = 1 << 20;
 const MOST_PASSES: u32 = 16;
 
 pub type Salt = [u8; SALT_BYTES];
+pub type LabelTag = [u8; 32];
 pub type Passphrase = Zeroizing<Vec<u8>>;
 
 /// What a message is. One that was sealed for one purpose cannot be opened for another.
@@ -54,6 +55,7 @@ pub struct Key {
     secret: Zeroizing<[u8; KEY_BYTES]>,
     root: hkdf::Prk,
     names: hmac::Key,
+    labels: hmac::Key,
 }
 
 /// The pool key as the labels hold it.
@@ -66,7 +68,7 @@ pub struct WrappedKey {
     sealed: Vec<u8>,
 }
 
-fn random<const N: usize>() -> [u8; N] {
+pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     SystemRandom::new().fill(&mut bytes).expect("Linux has a source of random bytes");
     bytes
@@ -84,8 +86,10 @@ impl Key {
 
     fn new(secret: Zeroizing<[u8; KEY_BYTES]>) -> Key {
         let root = hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &*secret);
-        let names = root.expand(&[b"names"], hmac::HMAC_SHA256).expect("a key is short").into();
-        Key { secret, root, names }
+        let derive =
+            |name: &[u8]| root.expand(&[name], hmac::HMAC_SHA256).expect("a key is short").into();
+        let (names, labels) = (derive(b"names"), derive(b"labels"));
+        Key { secret, root, names, labels }
     }
 
     fn cipher(&self, purpose: Purpose, salt: &Salt) -> LessSafeKey {
@@ -143,6 +147,14 @@ impl Key {
         tag.as_ref()[..BLINDED_BYTES].to_vec()
     }
 
+    pub fn label_tag(&self, label: &[u8]) -> LabelTag {
+        hmac::sign(&self.labels, label).as_ref().try_into().expect("the hash's length")
+    }
+
+    pub fn is_label_tag(&self, label: &[u8], tag: &LabelTag) -> bool {
+        hmac::verify(&self.labels, label, tag).is_ok()
+    }
+
     pub fn wrap(&self, passphrase: &[u8]) -> WrappedKey {
         let mut wrapped = WrappedKey {
             memory_kib: MEMORY_KIB,
@@ -170,13 +182,15 @@ impl WrappedKey {
         Some(Key::new(secret))
     }
 
+    /// The pool key, if it is wrapped under these very bytes.
+    pub fn unwrap_exactly(&self, passphrase: &[u8]) -> Option<Key> {
+        let opened = self.wrapper(passphrase)?.open(Purpose::Key, &[], &self.sealed)?;
+        Some(Key::new(Zeroizing::new(Zeroizing::new(opened)[..].try_into().ok()?)))
+    }
+
     /// Tries each spelling of the passphrase.
     pub fn unwrap(&self, passphrase: &[u8]) -> Result<Key> {
-        let open = |spelling: Passphrase| {
-            let opened = self.wrapper(&spelling)?.open(Purpose::Key, &[], &self.sealed)?;
-            Some(Key::new(Zeroizing::new(Zeroizing::new(opened)[..].try_into().ok()?)))
-        };
-        spelling::all(passphrase).into_iter().find_map(open).ok_or_else(|| {
+        spelling::all(passphrase).iter().find_map(|it| self.unwrap_exactly(it)).ok_or_else(|| {
             let oddity =
                 spelling::oddity(passphrase).map_or(String::new(), |it| format!(" ({it})"));
             Error::Refused(format!(

@@ -5,6 +5,7 @@ mod background;
 mod commands;
 mod places;
 mod status;
+mod upgrade;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -4,6 +4,7 @@
 //! in-memory [`Tables`] into a journal commit in the [`Log`], and only once that is durable into
 //! the [`Index`]. The index can therefore always be thrown away.
 
+mod chain;
 pub mod frame;
 mod index;
 mod index_dir;

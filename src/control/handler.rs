@@ -57,6 +57,8 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         Request::ListSnapshots => return Ok(Reply::Snapshots(engine.fs().snapshots().list()?)),
         Request::DeleteSnapshot { name } => engine.fs().snapshots().delete(&name)?,
         Request::ChangeKey { old, new } => warnings = engine.change_passphrase(&old.0, &new.0)?,
+        Request::ListUpgrades => return Ok(Reply::Upgrades(engine.upgrades())),
+        Request::Upgrade => engine.upgrade()?,
         Request::Unmount => return Err("the pool is not mounted".into()),
     }
     Ok(Reply::Done { warnings })

@@ -1,4 +1,5 @@
 //! What crosses the socket: on each connection, one line of JSON each way, of bounded size.
+//! Read `versions.rs` before adding a command or a field.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::PathBuf;
@@ -61,6 +62,8 @@ pub enum Request {
         old: Secret,
         new: Secret,
     },
+    ListUpgrades,
+    Upgrade,
     Unmount,
 }
 
@@ -110,6 +113,8 @@ pub enum Reply {
         path: String,
     },
     Snapshots(Vec<SnapshotStatus>),
+    /// What an upgrade would give the pool.
+    Upgrades(Vec<String>),
     Failed(String),
     /// The daemon is ending and did nothing: ask again.
     Closing,
@@ -125,7 +130,13 @@ pub struct Overview {
 
 impl Request {
     pub fn only_reads(&self) -> bool {
-        matches!(self, Request::Status { .. } | Request::Locate { .. } | Request::ListSnapshots)
+        matches!(
+            self,
+            Request::Status { .. }
+                | Request::Locate { .. }
+                | Request::ListSnapshots
+                | Request::ListUpgrades
+        )
     }
 
     /// The request as the log has it, which is without names and passphrases.

@@ -8,7 +8,7 @@
 //! 0      "ebbfs\0lb"
 //! 8      u32   format version
 //! 12     u32   n
-//! 16     n     the encoded `Label`, and from version 2 on the wrapped key
+//! 16     n     the encoded `Label`, from version 2 on the wrapped key, and from 3 on the tag
 //! 16+n   u32   CRC32C of all before it
 //! ```
 
@@ -18,7 +18,7 @@ use std::io::{self, IoSlice};
 use serde::{Deserialize, Serialize};
 
 use super::{Disk, DiskId, FileName, Kind};
-use crate::crypto::WrappedKey;
+use crate::crypto::{Key, LabelTag, WrappedKey};
 use crate::encoding::{Fields, crc32c, decode, encode};
 
 /// The latest format that this release can read, and the latest that it can write. It is a
@@ -53,6 +53,12 @@ impl Versions {
     /// For a feature that earlier versions can read past, and would break by writing.
     pub const fn to_write(version: u32) -> Versions {
         Versions { reader: 1, writer: version }
+    }
+
+    /// Whether an encrypted pool of these versions is authenticated. That is no option which a label
+    /// could drop, and whatever takes a pool to version 3 brings it along.
+    pub fn has_authentication(self) -> bool {
+        self.reader >= 3
     }
 
     pub fn max(self, other: Versions) -> Versions {
@@ -94,6 +100,9 @@ pub struct LogMap {
     /// Present if the pool is encrypted. It is stored after the rest, from version 2 on.
     #[serde(skip)]
     pub key: Option<WrappedKey>,
+    /// Present if the pool is authenticated. It is stored after the key, from version 3 on.
+    #[serde(skip)]
+    pub tag: Option<LabelTag>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -108,6 +117,23 @@ pub struct LogFile {
 impl LogMap {
     pub fn files(&self) -> impl Iterator<Item = &LogFile> {
         self.checkpoint.iter().chain(&self.journals)
+    }
+
+    /// Whether the pool's labels have tags, and its commits links.
+    pub fn is_authenticated(&self) -> bool {
+        self.key.is_some() && self.least.has_authentication()
+    }
+
+    /// All that a label says of the pool. It leaves out which disk the label is on, which only
+    /// tells where to look for files, so every disk gets the same tag.
+    fn tagged_bytes(&self, pool: PoolId, epoch: u64) -> Vec<u8> {
+        encode(&(self.least.reader, pool, epoch, self, &self.key))
+    }
+
+    /// Sets the tag for the labels of `epoch`, if they need one.
+    pub fn sign(&mut self, pool: PoolId, epoch: u64, key: Option<&Key>) {
+        let key = key.filter(|_| self.is_authenticated());
+        self.tag = key.map(|key| key.label_tag(&self.tagged_bytes(pool, epoch)));
     }
 
     /// Notes that `session` writes `epoch`.
@@ -145,9 +171,18 @@ pub enum LabelError {
 }
 
 impl Label {
+    pub fn is_signed_with(&self, key: &Key) -> bool {
+        let bytes = self.log.tagged_bytes(self.pool, self.epoch);
+        self.log.tag.is_some_and(|tag| key.is_label_tag(&bytes, &tag))
+    }
+
     pub fn to_slot(&self) -> io::Result<Vec<u8>> {
         let version = self.log.least.reader;
-        let body = if version == 1 { encode(self) } else { encode(&(self, &self.log.key)) };
+        let body = match version {
+            1 => encode(self),
+            2 => encode(&(self, &self.log.key)),
+            _ => encode(&(self, &self.log.key, &self.log.tag)),
+        };
         let mut slot = MAGIC.to_vec();
         slot.extend(version.to_le_bytes());
         slot.extend((body.len() as u32).to_le_bytes());
@@ -168,13 +203,14 @@ impl Label {
             (magic == MAGIC && checksum == crc32c(&slot[..16 + len])).then_some((version, body))
         };
         let (version, body) = open_envelope().ok_or(LabelError::Damaged)?;
-        let decoded: Option<(Label, _)> = match version {
-            1 => decode(body).map(|label| (label, None)),
-            2 | 3 => decode(body),
+        let decoded: Option<(Label, _, _)> = match version {
+            1 => decode(body).map(|label| (label, None, None)),
+            2 => decode(body).map(|(label, key)| (label, key, None)),
+            3 => decode(body),
             _ => return Err(LabelError::UnknownVersion(version)),
         };
-        let (mut label, key) = decoded.ok_or(LabelError::Damaged)?;
-        (label.log.least.reader, label.log.key) = (version, key);
+        let (mut label, key, tag) = decoded.ok_or(LabelError::Damaged)?;
+        (label.log.least.reader, label.log.key, label.log.tag) = (version, key, tag);
         Ok(label)
     }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::index_dir::IndexDir;
 use super::pages::{Pages, Tree};
-use super::schema::{Family, Record, Tail};
+use super::schema::{Family, Link, Record, Tail};
 use super::{Bytes, Changes, Tables};
 use crate::crypto::Key;
 use crate::encoding::{crc32c, decode, encode, mix};
@@ -104,6 +104,11 @@ impl Index {
 
     pub(super) fn position(&self) -> Position {
         self.applied.lock().position
+    }
+
+    /// The link of the latest commit that sled has been given.
+    pub(super) fn link(&self) -> Result<Option<Link>> {
+        self.pages.get(&Tables::key::<Link>(&()))?.map(|it| Tables::decode(&it)).transpose()
     }
 
     /// The latest generation of the tables that sled has in full.

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use crate::disk::is_full;
+use crate::disk::label::PoolId;
 use crate::encoding::{crc32c, mix};
 use crate::error::{Error, Result};
 
@@ -23,6 +24,15 @@ const SLACK_BYTES: usize = 3 << 20;
 const CHECKED_BYTES: usize = 256 << 10;
 /// sled's threads can hold its lock for a moment after it is dropped.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const AUTHENTICATED: &str = " authenticated";
+
+/// The newest labels that a pool directory has seen.
+#[derive(Clone, Copy)]
+pub(super) struct Seen {
+    pub epoch: u64,
+    /// Without this, labels from before an upgrade could claim any epoch.
+    pub is_authenticated: bool,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Trust {
@@ -145,17 +155,19 @@ impl IndexDir {
         Ok(format!("sealed {:016x}\n", checksum_tree(&self.sled_path(), sync)?))
     }
 
-    /// The newest label epoch that this pool directory has seen.
-    pub fn epoch(&self, pool: impl std::fmt::Display) -> Option<u64> {
+    pub fn last_seen(&self, pool: PoolId) -> Option<Seen> {
         let text = fs::read_to_string(self.path.join("epoch")).ok()?;
         let (line, checksum) = text.trim_end().rsplit_once(' ')?;
-        let epoch = line.strip_prefix(&format!("{pool} "))?.parse().ok();
-        epoch.filter(|_| checksum == crc32c(line.as_bytes()).to_string())
+        let facts = line.strip_prefix(&format!("{pool} "))?;
+        let epoch = facts.trim_end_matches(AUTHENTICATED).parse().ok()?;
+        let seen = Seen { epoch, is_authenticated: facts.ends_with(AUTHENTICATED) };
+        (checksum == crc32c(line.as_bytes()).to_string()).then_some(seen)
     }
 
-    /// Best effort: it only serves to notice that every newer disk is absent.
-    pub fn set_epoch(&self, pool: impl std::fmt::Display, epoch: u64) {
-        let line = format!("{pool} {epoch}");
+    /// Best effort: it only serves to notice that every newer disk is absent or was replaced.
+    pub fn set_last_seen(&self, pool: PoolId, seen: Seen) {
+        let kind = if seen.is_authenticated { AUTHENTICATED } else { "" };
+        let line = format!("{pool} {}{kind}", seen.epoch);
         fs::write(self.path.join("epoch"), format!("{line} {}\n", crc32c(line.as_bytes()))).ok();
     }
 }

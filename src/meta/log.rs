@@ -11,11 +11,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::chain::add_link;
+use super::index_dir::Seen;
 use super::mirror::{MirrorReader, MirrorWriter, Shelf};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
-use super::schema::versions_after;
-use super::{Changes, Index};
-use crate::crypto::Key;
+use super::schema::{LinkId, versions_after};
+use super::{Changes, Index, Tables};
+use crate::crypto::{Key, spelling};
 use crate::disk::label::{Label, LogFile, LogMap};
 use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
@@ -29,6 +31,8 @@ struct Head {
     epoch: u64,
     session: u64,
     next_commit: u64,
+    /// The link of the commit before that one, in an authenticated pool.
+    last_link: Option<LinkId>,
     /// The changes of commits that failed, which go out with the next.
     unsent: Changes,
     generation: u64,
@@ -42,7 +46,12 @@ pub struct Log {
 }
 
 impl Log {
-    pub(super) fn new(shelf: Shelf, label: &Label, next_commit: u64) -> Self {
+    pub(super) fn new(
+        shelf: Shelf,
+        label: &Label,
+        next_commit: u64,
+        last_link: Option<LinkId>,
+    ) -> Self {
         let array = &shelf.array;
         let outline = Outline::new(array.clone(), label.log.clone());
         for file in label.log.files() {
@@ -58,6 +67,7 @@ impl Log {
             epoch: label.epoch,
             session: fastrand::u64(1..),
             next_commit,
+            last_link,
             unsent: Changes::new(),
             generation: 0,
         };
@@ -69,9 +79,12 @@ impl Log {
         array: Arc<Array>,
         (label, key): (&Label, Option<Arc<Key>>),
         homes: Homes,
-        changes: Changes,
+        mut changes: Changes,
     ) -> Result<()> {
-        let log = Log::new(Shelf { array, key }, label, 0);
+        if key.is_some() {
+            add_link(&mut changes, 0, None);
+        }
+        let log = Log::new(Shelf { array, key }, label, 0, None);
         log.outline.set_homes(homes);
         let mut head = log.head.lock();
         log.roll(&mut head, &changes)?;
@@ -85,8 +98,8 @@ impl Log {
     /// longer shows it afterwards, so the labels stop vouching for a clean stop.
     pub fn rewrite_labels(&self) -> Result<()> {
         let mut head = self.head.lock();
-        let map = LogMap { closed_at: None, ..self.outline.map() };
-        self.shelf.array.publish(head.epoch, &map)?;
+        let mut map = LogMap { closed_at: None, ..self.outline.map() };
+        self.write_labels(head.epoch, &mut map)?;
         self.publish(&mut head, map)
     }
 
@@ -94,7 +107,9 @@ impl Log {
     pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<()> {
         let not_encrypted = || Error::Refused("the pool is not encrypted, so it has no key".into());
         let old_key = self.outline.map().key.ok_or_else(not_encrypted)?;
-        let new_key = old_key.unwrap(old)?.wrap(new);
+        // Releases that can still open the pool try no spelling but the one that they are given.
+        let usual = self.outline.map().is_authenticated().then(|| spelling::usual(new));
+        let new_key = old_key.unwrap(old)?.wrap(usual.as_ref().map_or(new, |usual| usual));
         let mut head = self.head.lock();
         let mut publish =
             |key| self.publish(&mut head, LogMap { key: Some(key), ..self.outline.map() });
@@ -108,6 +123,15 @@ impl Log {
         })
     }
 
+    /// Makes an encrypted pool an authenticated one. The first commit with a link raises the
+    /// version, so a single label brings in its own tag and the sealed proof that it needs one.
+    pub fn authenticate(&self, index: &Index) -> Result<()> {
+        let mut head = self.head.lock();
+        let Head { unsent, next_commit, last_link, .. } = &mut *head;
+        add_link(unsent, *next_commit, *last_link);
+        self.send(&mut head, index)
+    }
+
     /// Labels a new disk with the pool's present state.
     pub fn enrol(&self, path: &Path, disk: DiskId, domain: Option<String>) -> Result<()> {
         // The disk has no time limit yet, so commits must not wait for this.
@@ -115,7 +139,7 @@ impl Log {
             Label { pool: self.shelf.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
         self.shelf.array.enrol(path, blank)?;
         let head = self.head.lock();
-        self.shelf.array.publish(head.epoch, &self.outline.map()).map(drop)
+        self.write_labels(head.epoch, &mut self.outline.map()).map(drop)
     }
 
     /// Makes `changes`, the tables' `generation`, durable.
@@ -130,10 +154,12 @@ impl Log {
     }
 
     fn send(&self, head: &mut Head, index: &Index) -> Result<()> {
-        let changes = std::mem::take(&mut head.unsent);
+        let mut changes = std::mem::take(&mut head.unsent);
         // A commit that needs a later version starts a journal, so one label brings in both.
-        let least = self.outline.versions();
-        head.writer.take_if(|_| versions_after(least, &changes) != least);
+        let least = versions_after(self.outline.versions(), &changes);
+        head.writer.take_if(|_| least != self.outline.versions());
+        let link = (self.shelf.key.is_some() && least.has_authentication())
+            .then(|| add_link(&mut changes, head.next_commit, head.last_link));
         let appended =
             head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
                 writer.append(&changes, false);
@@ -145,10 +171,10 @@ impl Log {
                 head.unsent = changes;
                 return Err(error);
             }
-            index.dir().set_epoch(self.shelf.array.pool, head.epoch);
+            self.note_labels_in_pool_directory(head.epoch, index);
         }
         head.writer.iter().for_each(MirrorWriter::leave_receipt);
-        head.next_commit += 1;
+        (head.next_commit, head.last_link) = (head.next_commit + 1, link);
         index.accept(changes, head.session, head.next_commit, head.generation);
         Ok(())
     }
@@ -207,7 +233,7 @@ impl Log {
     fn publish(&self, head: &mut Head, mut map: LogMap) -> Result<()> {
         head.epoch += 1;
         map.note_mount(head.epoch, head.session);
-        let written = self.shelf.array.publish(head.epoch, &map)?;
+        let written = self.write_labels(head.epoch, &mut map)?;
         let dropped = self.outline.set_map(map);
         if written < 2 {
             return Err(Error::Io("fewer than two disks accept a label; check the disks".into()));
@@ -218,6 +244,17 @@ impl Log {
             }
         }
         Ok(())
+    }
+
+    /// Every label goes out through here, since it needs a tag. Returns how many disks have it.
+    fn write_labels(&self, epoch: u64, map: &mut LogMap) -> Result<usize> {
+        map.sign(self.shelf.array.pool, epoch, self.shelf.key.as_deref());
+        self.shelf.array.publish(epoch, map)
+    }
+
+    fn note_labels_in_pool_directory(&self, epoch: u64, index: &Index) {
+        let is_authenticated = self.outline.map().is_authenticated();
+        index.dir().set_last_seen(self.shelf.array.pool, Seen { epoch, is_authenticated });
     }
 
     /// Replaces the checkpoint and all earlier journals with a new checkpoint, if `is_due` still
@@ -307,7 +344,11 @@ impl Log {
         // number. An empty frame past the end keeps that number from being one that is skipped as
         // covered by the checkpoint.
         let is_padded = head.writer.take().filter(|_| with_checkpoint).is_some_and(|mut writer| {
-            writer.append(&Changes::new(), false);
+            let mut padding = Changes::new();
+            if head.last_link.is_some() {
+                add_link(&mut padding, head.next_commit, head.last_link);
+            }
+            writer.append(&padding, false);
             writer.sync().is_ok()
         });
         let mut map = LogMap { closed_at: Some(head.next_commit), ..self.outline.map() };
@@ -321,7 +362,7 @@ impl Log {
             None => {}
         }
         self.publish(&mut head, map)?;
-        index.dir().set_epoch(self.shelf.array.pool, head.epoch);
+        self.note_labels_in_pool_directory(head.epoch, index);
         Ok(())
     }
 
@@ -408,6 +449,7 @@ fn write_records(index: &Index, writer: &mut MirrorWriter) -> Result<Result<(), 
             return Ok(Err(failed));
         }
     }
-    writer.append(&Changes::new(), true);
+    let latest_link = index.link()?.map(|link| Tables::change(&(), Some(&link)));
+    writer.append(&latest_link.into_iter().collect(), true);
     Ok(writer.sync())
 }

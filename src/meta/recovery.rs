@@ -9,6 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
+use super::chain::{Chain, link_in};
 use super::index_dir::{IndexDir, Trust};
 use super::journal::{End, Entry, Journal};
 use super::mirror::{MirrorReader, Shelf};
@@ -55,13 +56,7 @@ pub fn recover(
 ) -> Result<Recovered> {
     let dir = IndexDir::new(path)?;
     let shelf = Shelf { array: array.clone(), key };
-    if dir.epoch(array.pool).is_some_and(|seen| seen > label.epoch) {
-        return Err(Error::Refused(
-            "the disks that are present are older than the pool was when it was last used; bring \
-             back the others, or run `ebbfs recover` to go back to this older state"
-                .into(),
-        ));
-    }
+    check_label(&shelf, &dir, label)?;
     let index = match reuse(&shelf, &dir, &label.log) {
         Some(index) => index,
         None => {
@@ -80,8 +75,41 @@ pub fn recover(
         )));
     }
     let warning = replayed.problem.map(|problem| format!("{problem}: this is an older state"));
-    let log = Log::new(shelf, label, replayed.next_commit);
+    let last_link = match link_in(&replayed.carried) {
+        Some(carried) => carried.previous,
+        None => index.link()?.map(|link| link.id),
+    };
+    let log = Log::new(shelf, label, replayed.next_commit, last_link);
     Ok(Recovered { log, index, carried: replayed.carried, warning })
+}
+
+/// Fails unless the label is the pool's own, and as new as the last that the pool directory saw.
+fn check_label(shelf: &Shelf, dir: &IndexDir, label: &Label) -> Result<()> {
+    let is_authenticated = label.log.is_authenticated();
+    if is_authenticated && !shelf.key.as_ref().is_some_and(|key| label.is_signed_with(key)) {
+        let path = shelf.array.get(label.disk).map(|drive| drive.path.clone()).unwrap_or_default();
+        return Err(Error::Refused(format!(
+            "the label of disk {path:?} is not authentic: someone without the key has changed it; \
+             take that disk away, and try again"
+        )));
+    }
+    match dir.last_seen(shelf.array.pool) {
+        Some(seen) if seen.epoch > label.epoch => Err(Error::Refused(
+            "the disks that are present are older than the pool was when it was last used; bring \
+             back the others, or run `ebbfs recover` to go back to this older state"
+                .into(),
+        )),
+        Some(seen) if seen.is_authenticated && !is_authenticated => Err(stripped_label()),
+        _ => Ok(()),
+    }
+}
+
+fn stripped_label() -> Error {
+    Error::Refused(
+        "the pool's labels are authenticated, and the newest one on these disks is not: someone \
+         without the key has replaced it; take away the disks that they could write, and try again"
+            .into(),
+    )
 }
 
 /// The existing index, if it is whole and the journals reach back to it.
@@ -121,6 +149,7 @@ fn rebuild(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Result<Index> {
 /// Applies to the index every acknowledged commit that it lacks, as far as the journals are whole.
 fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Result<Replayed> {
     let position = index.position();
+    let mut chain = Chain::new(index.link()?, position.next_commit);
     let mut replayed =
         Replayed { next_commit: position.next_commit, carried: Changes::new(), problem: None };
     let ends = map.journals.iter().skip(1).map(|next| Some(next.first_commit));
@@ -128,14 +157,21 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
         if end.is_some_and(|end| end <= position.next_commit) {
             continue;
         }
-        let mut journal = Journal::open(shelf, file, end);
-        let end = apply(&mut journal, index)?;
-        replayed.problem = judge(file, &end, journal.next_commit(), position.next_commit);
-        if replayed.problem.is_some() {
-            replayed.next_commit = replayed.next_commit.max(journal.next_commit());
+        if file.first_commit > replayed.next_commit {
+            replayed.problem = Some(format!(
+                "the labels name no journal for commit {}, so someone has changed them",
+                replayed.next_commit
+            ));
             break;
         }
-        replayed.next_commit = journal.next_commit();
+        let mut journal = Journal::open(shelf, file, end);
+        let (number, end) = apply(&mut journal, index, &mut chain)?;
+        replayed.problem = judge(file, &end, number, position.next_commit);
+        if replayed.problem.is_some() {
+            replayed.next_commit = replayed.next_commit.max(number);
+            break;
+        }
+        replayed.next_commit = number;
         let covered_to = map.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.first_commit);
         match end {
             End::Torn { .. } if replayed.next_commit < covered_to => {
@@ -152,6 +188,15 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
             _ => {}
         }
     }
+    if chain.has_links() && !map.is_authenticated() {
+        return Err(stripped_label());
+    }
+    if chain.falls_short() {
+        let cause = replayed.problem.unwrap_or("every copy of the journal is cut short".into());
+        replayed.problem = Some(format!(
+            "{cause}, and files that changed while the last checkpoint was written may be incomplete"
+        ));
+    }
     let session = if replayed.problem.is_none() { map.session } else { position.session };
     if (session, replayed.next_commit) != (position.session, position.next_commit) {
         index.accept(Changes::new(), session, replayed.next_commit.max(position.next_commit), 0);
@@ -160,12 +205,20 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
     Ok(replayed)
 }
 
-fn apply(journal: &mut Journal, index: &Index) -> Result<End> {
+/// Returns before which commit the journal ends, and how. A commit that breaks the chain is a gap.
+fn apply(journal: &mut Journal, index: &Index, chain: &mut Chain) -> Result<(u64, End)> {
     let (position, mut batch_bytes) = (index.position(), 0);
     loop {
+        let number = journal.next_commit();
+        let is_indexed = number < position.next_commit;
         match journal.read() {
-            Entry::End(end) => return Ok(end),
-            Entry::Commit(number, _) if number < position.next_commit => {}
+            Entry::Commit(_, changes) | Entry::End(End::Torn { last: changes })
+                if !is_indexed && !chain.follow(&changes) =>
+            {
+                return Ok((number, End::Gap));
+            }
+            Entry::End(end) => return Ok((number, end)),
+            Entry::Commit(..) if is_indexed => {}
             Entry::Commit(number, changes) => {
                 for (key, value) in &changes {
                     batch_bytes += 128 + key.len() + value.as_ref().map_or(0, |value| value.len());

@@ -158,6 +158,7 @@ records! {
     0x04 Totals: (),
     0x05 Startup: (),
     0x06 Seat: u64,
+    0x07 Link: (),
     0x10 Group: GroupId,
     0x11 Vacancy: GroupId,
     0x12 Segment: SegmentId,
@@ -234,6 +235,18 @@ pub struct Member {
 /// mounted there, the disk is late rather than deleted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Seat(#[serde(with = "serde_bytes")] pub Vec<u8>);
+
+pub type LinkId = [u8; 16];
+
+/// A commit's place in the history of an authenticated pool. Each commit replaces it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Link {
+    pub number: u64,
+    /// Drawn at random, so it differs for a commit that is written again.
+    pub id: LinkId,
+    /// `None` in the first commit that has a link.
+    pub previous: Option<LinkId>,
+}
 
 /// Sums over all groups and segments, kept in step so that nothing has to scan for them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -96,6 +96,7 @@ fn mutated_labels_are_refused_or_hold_no_more_than_their_bytes() {
     let mut encrypted = label();
     (encrypted.log.least, encrypted.log.key) =
         (LATEST, Some(crate::crypto::Key::generate().wrap(b"a")));
+    encrypted.log.tag = Some([7; 32]);
     let slots = [label(), encrypted].map(|label| label.to_slot().unwrap());
     let (mut rng, mut accepted) = (Rng::with_seed(1), 0);
     for _ in seeds(0..100_000) {

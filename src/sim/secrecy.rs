@@ -1,5 +1,7 @@
 //! An encrypted pool whose disks are changed behind its back, and one whose passphrase is changed.
 
+mod tampering;
+
 use std::sync::Arc;
 
 use fastrand::Rng;

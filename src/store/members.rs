@@ -65,6 +65,18 @@ impl<'a> Members<'a> {
         }))
     }
 
+    /// Gives the labels of an encrypted pool tags, and its commits links.
+    pub fn authenticate(&self) -> Result<()> {
+        let store = self.store;
+        self.probe()?;
+        store.view(State::check_running)?;
+        store.log.authenticate(&store.index)?;
+        // The checkpoint has no link yet. If no new one can be written now, `tidy` tries again.
+        store.outline().doubt();
+        store.tidy().unwrap_or_else(|error| log::warn!("cannot write a checkpoint: {error}"));
+        Ok(())
+    }
+
     /// Takes note of a disk that has just been found, whose files may be out of date.
     pub(super) fn welcome(&self, state: &mut State, disk: DiskId, is_behind: bool) -> Result<()> {
         let Some(drive) = self.store.array.get(disk) else { return Ok(()) };
