@@ -3,9 +3,13 @@
 //! Changes are grouped into generations, one for each commit. A change stays here until the index
 //! has its generation, so a reader never sees the index change under a key.
 
+mod gaps;
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
-use std::ops::Bound::Included;
-use std::ops::RangeInclusive;
+use std::ops::Bound::{self, Excluded, Included};
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use super::pages::Pages;
@@ -13,9 +17,22 @@ use super::schema::{Family, Key, Record};
 use super::{Bytes, Changes};
 use crate::encoding::{decode, encode};
 use crate::error::{Error, Result};
+use gaps::Gaps;
 
 /// What an entry costs in memory beyond its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 128;
+/// A scan steps over this many deletions in a row before it looks for a way around the rest.
+const DELETIONS_STEPPED_OVER: usize = 8;
+
+#[cfg(test)]
+thread_local! {
+    static LOOKUPS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
+}
+
+fn count_lookup() {
+    #[cfg(test)]
+    LOOKUPS.set(LOOKUPS.get() + 1);
+}
 
 struct Recent {
     value: Option<Bytes>,
@@ -26,10 +43,12 @@ pub struct Tables {
     pages: Arc<Pages>,
     family: Family,
     recent: BTreeMap<Bytes, Recent>,
+    gaps: Gaps,
     /// The keys changed in the open generation.
     dirty: Vec<Bytes>,
     generation: u64,
     edits: u64,
+    edited_bytes: u64,
     dirty_bytes: usize,
     recent_bytes: usize,
 }
@@ -42,15 +61,21 @@ fn weight(key: &Bytes, value: &Option<Bytes>) -> usize {
     ENTRY_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len())
 }
 
+fn journal_bytes(key: &Bytes, value: &Option<Bytes>) -> usize {
+    8 + key.len() + value.as_ref().map_or(0, |value| value.len())
+}
+
 impl Tables {
     pub(super) fn new(pages: Arc<Pages>, family: Family) -> Self {
         Tables {
             pages,
             family,
             recent: BTreeMap::new(),
+            gaps: Gaps::default(),
             dirty: Vec::new(),
             generation: 1,
             edits: 0,
+            edited_bytes: 0,
             dirty_bytes: 0,
             recent_bytes: 0,
         }
@@ -79,6 +104,7 @@ impl Tables {
 
     pub fn get_encoded(&self, key: &Bytes) -> Result<Option<Bytes>> {
         debug_assert!(Family::of(key) == self.family, "another part owns this record");
+        count_lookup();
         match self.recent.get(key) {
             Some(recent) => Ok(recent.value.clone()),
             None => self.pages.get(key),
@@ -113,12 +139,54 @@ impl Tables {
         backwards: bool,
     ) -> impl Iterator<Item = Result<(R::Key, R)>> + use<'_, R> {
         let (from, to) = (Self::key::<R>(keys.start()), Self::key::<R>(keys.end()));
-        let mut recent = self.recent.range::<Bytes, _>((Included(&from), Included(&to)));
+        let mut entries =
+            Some(self.entries((Included(from.clone()), Included(to.clone())), backwards));
+        let present = std::iter::from_fn(move || {
+            let (mut crossed, mut deletions) = (None::<Range<Bytes>>, 0);
+            let found = loop {
+                let key = match entries.as_mut().and_then(Iterator::next) {
+                    Some(Ok((key, None))) => key,
+                    Some(Ok((key, Some(value)))) => break Some(Ok((key, value))),
+                    Some(Err(error)) => break Some(Err(error)),
+                    None => break None,
+                };
+                deletions += 1;
+                if deletions <= DELETIONS_STEPPED_OVER {
+                    continue;
+                }
+                let known = self.gaps.around(&key);
+                if let Some(Range { start, end }) = known.clone() {
+                    let rest = match backwards {
+                        true => (from < start).then(|| (Included(from.clone()), Excluded(start))),
+                        false => (end <= to).then(|| (Included(end), Included(to.clone()))),
+                    };
+                    entries = rest.map(|keys| self.entries(keys, backwards));
+                }
+                let gap = known.unwrap_or_else(|| gaps::only(&key));
+                crossed = Some(crossed.into_iter().fold(gap, gaps::union));
+            };
+            crossed.into_iter().for_each(|gap| self.gaps.add(gap));
+            found
+        });
+        present.map(|entry| {
+            let (key, value) = entry?;
+            R::Key::read(&mut &key[1..]).zip(decode(&value)).ok_or_else(malformed::<R>)
+        })
+    }
+
+    /// The encoded records in `keys`, with the deletions that the index lacks.
+    fn entries(
+        &self,
+        keys: (Bound<Bytes>, Bound<Bytes>),
+        backwards: bool,
+    ) -> impl Iterator<Item = Result<(Bytes, Option<Bytes>)>> + use<'_> {
+        let mut recent = self.recent.range::<Bytes, _>((keys.0.as_ref(), keys.1.as_ref()));
         let mut recent =
             std::iter::from_fn(move || if backwards { recent.next_back() } else { recent.next() })
                 .peekable();
-        let mut indexed = self.pages.scan((Included(from), Included(to)), backwards).peekable();
-        let merged = std::iter::from_fn(move || {
+        let mut indexed = self.pages.scan(keys, backwards).peekable();
+        std::iter::from_fn(move || {
+            count_lookup();
             let index_first = match (indexed.peek(), recent.peek()) {
                 (Some(Ok((old, _))), Some((new, _))) if old == *new => {
                     indexed.next();
@@ -128,15 +196,11 @@ impl Tables {
                 (old, _) => old.is_some(),
             };
             if index_first {
-                Some(indexed.next()?.map(Some))
+                Some(indexed.next()?.map(|(key, value)| (key, Some(value))))
             } else {
                 let (key, recent) = recent.next()?;
-                Some(Ok(recent.value.clone().map(|value| (key.clone(), value))))
+                Some(Ok((key.clone(), recent.value.clone())))
             }
-        });
-        merged.filter_map(|entry| entry.transpose()).map(|entry| {
-            let (key, value) = entry?;
-            R::Key::read(&mut &key[1..]).zip(decode(&value)).ok_or_else(malformed::<R>)
         })
     }
 
@@ -151,21 +215,30 @@ impl Tables {
     pub(super) fn extend(&mut self, changes: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) {
         for (key, value) in changes {
             debug_assert!(Family::of(&key) == self.family, "another part owns this record");
+            let bytes = journal_bytes(&key, &value);
             self.edits += 1;
-            let bytes = 8 + key.len() + value.as_ref().map_or(0, |value| value.len());
-            if self.set(&key, value, self.generation) != Some(self.generation) {
-                self.dirty_bytes += bytes;
-                self.dirty.push(key);
+            self.edited_bytes += bytes as u64;
+            match self.set(&key, value, self.generation) {
+                Some(old) if old.generation == self.generation => {
+                    self.dirty_bytes += bytes.saturating_sub(journal_bytes(&key, &old.value));
+                }
+                _ => {
+                    self.dirty_bytes += bytes;
+                    self.dirty.push(key);
+                }
             }
         }
     }
 
-    /// Returns the generation of the change that this one replaces.
-    fn set(&mut self, key: &Bytes, value: Option<Bytes>, generation: u64) -> Option<u64> {
+    /// Returns the change that this one replaces.
+    fn set(&mut self, key: &Bytes, value: Option<Bytes>, generation: u64) -> Option<Recent> {
+        if value.is_some() {
+            self.gaps.fill(key);
+        }
         self.recent_bytes += weight(key, &value);
         let old = self.recent.insert(key.clone(), Recent { value, generation })?;
         self.recent_bytes -= weight(key, &old.value);
-        Some(old.generation)
+        Some(old)
     }
 
     /// Ends the open generation, and returns it with its changes.
@@ -183,13 +256,14 @@ impl Tables {
     pub fn amend(&mut self, generation: u64, changes: &Changes) {
         for (key, value) in changes {
             debug_assert!(Family::of(key) == self.family, "another part owns this record");
-            let replaced = self.set(key, value.clone(), generation);
+            let replaced = self.set(key, value.clone(), generation).map(|old| old.generation);
             assert!(replaced <= Some(generation), "an amendment overtook a newer change");
         }
     }
 
     /// Forgets the changes that the index has, which is all up to `generation`.
     pub fn evict(&mut self, generation: u64) {
+        self.gaps.clear();
         self.recent.retain(|_, recent| recent.generation > generation);
         self.recent_bytes =
             self.recent.iter().map(|(key, recent)| weight(key, &recent.value)).sum();
@@ -210,7 +284,18 @@ impl Tables {
         self.edits
     }
 
-    /// About what the open generation would take in the journal.
+    /// Rises with every change, by what that change alone would take in the journal.
+    pub fn edited_bytes(&self) -> u64 {
+        self.edited_bytes
+    }
+
+    /// How many records, deletions and ends of ranges this thread has looked at, in any tables.
+    #[cfg(test)]
+    pub fn lookups() -> u64 {
+        LOOKUPS.get()
+    }
+
+    /// The most that the open generation takes in the journal. Only a cut lowers it.
     pub fn dirty_bytes(&self) -> usize {
         self.dirty_bytes
     }
