@@ -12,6 +12,9 @@ use crate::store::{State, Store, wasteful_open_segment};
 
 /// A search gives up after this many stripes in a row that won nothing.
 const FRUITLESS_VICTIMS: usize = 64;
+/// A call waits for this many jobs in a row that succeed and free nothing. Disks that refuse files
+/// although they have bytes to spare can have shards moved between them without end.
+const FRUITLESS_JOBS: usize = 256;
 /// A search that a checkpoint has disturbed is repeated, up to this many times in all.
 const ATTEMPTS: usize = 8;
 
@@ -45,6 +48,10 @@ impl Conditions {
     }
 }
 
+fn shards(state: &State) -> u64 {
+    state.catalog().totals().shards.values().sum()
+}
+
 /// How far one search has come.
 struct Search {
     is_counted: bool,
@@ -53,6 +60,9 @@ struct Search {
     checkpoint: Option<u64>,
     attempts_left: usize,
     least_garbage_bytes: u64,
+    least_shards: u64,
+    /// The jobs that have succeeded since either of those last fell.
+    fruitless_jobs: usize,
     /// The victims since garbage was last that low.
     tried: Vec<GroupId>,
 }
@@ -76,7 +86,7 @@ impl RoomFinder {
 
     /// Whether a call is waiting for a search that has not given up.
     pub fn is_holding_up_a_call(&self) -> bool {
-        self.has_call && self.is_searching()
+        self.has_call && self.search.as_ref().is_some_and(|it| it.fruitless_jobs < FRUITLESS_JOBS)
     }
 
     pub fn begin_call(&mut self, store: &Store) {
@@ -106,6 +116,8 @@ impl RoomFinder {
             checkpoint: None,
             attempts_left: ATTEMPTS,
             least_garbage_bytes: store.peek(State::garbage_bytes),
+            least_shards: store.peek(shards),
+            fruitless_jobs: 0,
             tried: Vec::new(),
         });
     }
@@ -120,7 +132,10 @@ impl RoomFinder {
     pub fn note_success(&mut self, store: &Store) {
         let Some(search) = &mut self.search else { return };
         search.has_retried = false;
-        let garbage_bytes = store.peek(State::garbage_bytes);
+        let (garbage_bytes, shards) = store.peek(|state| (state.garbage_bytes(), shards(state)));
+        let has_freed = garbage_bytes < search.least_garbage_bytes || shards < search.least_shards;
+        search.fruitless_jobs = if has_freed { 0 } else { search.fruitless_jobs + 1 };
+        search.least_shards = search.least_shards.min(shards);
         if garbage_bytes < search.least_garbage_bytes {
             search.least_garbage_bytes = garbage_bytes;
             self.victims.put_back(std::mem::take(&mut search.tried));
