@@ -1,8 +1,8 @@
 //! POSIX semantics on the store. Knows nothing of FUSE.
 //!
 //! - Each call is one update of the store, so it survives a crash whole or not at all. Work that
-//!   has no bound (truncating, deleting, punching) is done in steps. Truncating and deleting take
-//!   effect with the first, and leave the rest to the reaper.
+//!   has no bound is done in steps. Writing, copying and punching go through their range from its
+//!   start. Truncating and deleting take effect at once, and leave the rest as an intent.
 //! - A call that returns an inode hands out a reference to it. An inode lives while it has a name
 //!   or a reference.
 //! - Calls that read take the inodes of snapshots too. Calls that change refuse them.
@@ -32,12 +32,15 @@ pub use retention::Retention;
 pub use snapshots::{SNAPSHOTS_NAME, Snapshots, may_lead_to_snapshots};
 pub use xattrs::XattrMode;
 
+use crate::bell::Bell;
 use crate::clock;
 use crate::error::{Error, Result};
 use crate::meta::Changes;
 use crate::meta::schema::{Ino, Inode, Time};
-use crate::store::{Claim, Files, State, Store};
-use orphans::Orphans;
+use crate::store::{
+    Claim, Files, FrameCompaction, Intent, Intents, PatchworkJoining, SnapshotSweep, State, Store,
+};
+use orphans::{Orphans, Reaper};
 
 pub const ROOT: Ino = Ino::ROOT;
 pub const NAME_BYTES: usize = 255;
@@ -45,7 +48,8 @@ const DIRECTORY_BYTES: u64 = 4096;
 
 pub struct Fs {
     store: Arc<Store>,
-    pub orphans: Orphans,
+    pub orphans: Arc<Orphans>,
+    pub intents: Intents,
     /// When the last automatic snapshot was taken, even if it has been deleted to make room.
     last_automatic_s: Mutex<Option<u64>>,
     cache: OnceLock<Arc<dyn Cache>>,
@@ -69,7 +73,16 @@ pub fn empty(uid: u32, gid: u32) -> Changes {
 impl Fs {
     pub fn new(store: Arc<Store>) -> Fs {
         let (last_automatic_s, cache) = Default::default();
-        Fs { orphans: Orphans::new(store.clone()), last_automatic_s, cache, store }
+        let bell = Arc::new(Bell::default());
+        let orphans = Arc::new(Orphans::new(store.clone(), bell.clone()));
+        let kinds: Vec<Box<dyn Intent>> = vec![
+            Box::new(Reaper::new(orphans.clone())),
+            Box::new(SnapshotSweep::default()),
+            Box::new(FrameCompaction::default()),
+            Box::new(PatchworkJoining),
+        ];
+        let intents = Intents::new(store.clone(), bell, kinds);
+        Fs { orphans, intents, last_automatic_s, cache, store }
     }
 
     /// From now on, `cache` is told of the changes that its own calls do not reveal.
@@ -106,21 +119,10 @@ impl Fs {
         Snapshots { fs: self }
     }
 
-    /// Does one step of freeing what deletions have left behind. False if there was none.
-    pub fn clean_a_little(&self) -> Result<bool> {
-        Ok(self.orphans.reap_a_little()?
-            | self.store.sweep_snapshots()?
-            | self.store.compact_frame()?)
-    }
-
     /// Returns once all that has been deleted so far counts as deleted.
     pub fn clean_all(&self) -> Result<()> {
-        self.orphans.reap_all()?;
-        while self.store.sweep_snapshots()? {}
-        // Writers make frames sparse all the time, and must not be chased.
-        let calls = self.store.activity.calls();
-        while self.store.compact_frame()? && self.store.activity.calls() == calls {}
-        Ok(())
+        self.orphans.await_forgetting();
+        self.intents.finish()
     }
 
     /// Gives back `count` references. An inode without a name goes with its last one.

@@ -4,10 +4,12 @@
 
 mod audit;
 mod buckets;
+mod costs;
 mod decoders;
 mod disks;
 mod faults;
 mod fencing;
+mod fragments;
 mod hangs;
 mod history;
 mod journal;

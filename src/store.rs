@@ -20,10 +20,12 @@ mod census;
 mod commit;
 mod contents;
 mod files;
+mod frames;
 mod geometry;
 mod head;
 mod holders;
 mod inspect;
+mod intents;
 mod lifecycle;
 mod members;
 mod notes;
@@ -49,11 +51,13 @@ pub use activity::Activity;
 pub use admission::Claim;
 pub use catalog::{Catalog, Losses, Piece, Rungs, Watcher};
 pub use census::Census;
-pub use contents::Payload;
+pub use contents::{CopyRange, Payload, Progress};
 pub use files::{ACL_NAMES, Files};
+pub use frames::{FrameCompaction, PatchworkJoining};
 pub use geometry::Geometry;
 pub use holders::LostFiles;
 pub use inspect::{Inspection, StripeScrub};
+pub use intents::{Intent, Intents, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
@@ -62,6 +66,7 @@ pub use read::{Bytes, Reading};
 pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segment};
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
+pub use sweep::SnapshotSweep;
 
 use crate::bell::Bell;
 use crate::disk::{Array, DiskId};
@@ -81,7 +86,7 @@ pub struct Store {
     retired: retired::Retired,
     streams: readahead::Streams,
     codec: contents::Codec,
-    sweeper: sweep::Sweeper,
+    private_bytes: holders::PrivateBytes,
     pub activity: Activity,
     /// Rings when a commit is worth making early.
     pub commit_bell: Bell,
@@ -162,7 +167,8 @@ impl Store {
     /// Runs `change` alone, and commits all that it does or none.
     ///
     /// There is no undo: `change` makes its checks first. If it fails after changing a record, the
-    /// pool stops committing, and the next mount starts from the last whole state.
+    /// pool stops committing, and the next mount starts from the last whole state. A change that
+    /// could touch any number of records stops when [`State::is_step_full`].
     pub fn update<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         let mut state = self.state.write();
         let result = state.apply(change);
@@ -239,19 +245,9 @@ impl Store {
         self.codec.compresses
     }
 
-    /// Frees a little of what deleted snapshots kept. False if there was nothing to do.
-    pub fn sweep_snapshots(&self) -> Result<bool> {
-        self.sweeper.sweep_snapshots(self)
-    }
-
-    /// Frees the dead part of one frame. False if there is none, or no room to do it.
-    pub fn compact_frame(self: &Arc<Self>) -> Result<bool> {
-        self.sweeper.compact_frame(self)
-    }
-
     /// The room that deleting each snapshot would give back.
     pub fn private_bytes(&self) -> Result<BTreeMap<SnapshotId, u64>> {
-        holders::private_bytes(self)
+        self.private_bytes.count(self)
     }
 
     /// Commits, and deletes the shards that have been dropped from their stripes.

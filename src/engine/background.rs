@@ -31,7 +31,7 @@ impl Engine {
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
             ("pulse", TICK / 8, |engine| &engine.pulse_bell, Engine::take_pulses),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
-            ("reap", TICK, |engine| &engine.fs.orphans.bell, |engine| engine.fs.clean_a_little()),
+            ("reap", TICK, |engine| &engine.fs.intents.bell, |engine| engine.fs.intents.step()),
             ("snapshot", TICK, |engine| &engine.snapshot_bell, Engine::take_snapshots),
             ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
         ];
@@ -51,7 +51,7 @@ impl Engine {
             &self.probe_bell,
             &self.pulse_bell,
             &self.snapshot_bell,
-            &self.fs.orphans.bell,
+            &self.fs.intents.bell,
         ] {
             bell.ring();
         }

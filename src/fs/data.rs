@@ -3,11 +3,13 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::orphans::EXTENTS_PER_STEP;
 use super::{Fs, changeable, check_live, inode, refuse};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
-use crate::store::{Bytes, Claim, Reading};
+use crate::store::{Bytes, Claim, CopyRange, Progress, Reading, State};
+
+/// A search for a hole looks at ever more runs of data at a time, up to this many.
+const MOST_RUNS_PER_LOOK: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Seek {
@@ -26,6 +28,13 @@ pub(super) fn check_regular(file: &Inode) -> Result<()> {
 pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
     let end = offset.checked_add(len).filter(|end| i64::try_from(*end).is_ok());
     end.ok_or(Error::Posix(libc::EFBIG))
+}
+
+/// Stores the inode of a file whose data one step has changed.
+fn note_progress(state: &mut State, ino: Ino, mut file: Inode, progress: Progress) -> Result<()> {
+    file.data_bytes = file.data_bytes + progress.added_bytes - progress.removed_bytes;
+    file.mark_modified();
+    state.files_mut().put_inode(ino, &file)
 }
 
 impl Fs {
@@ -54,24 +63,30 @@ impl Fs {
         bytes: &[u8],
         drops_privileges: bool,
     ) -> Result<usize> {
-        let (len, end) = (bytes.len() as u64, checked_end(offset, bytes.len() as u64)?);
-        if len == 0 {
+        let end = checked_end(offset, bytes.len() as u64)?;
+        if bytes.is_empty() {
             return Ok(0);
         }
         check_live(ino)?;
         self.orphans.clear_before_growth(ino, offset)?;
-        let payload = self.store.encode(offset, bytes);
-        self.grow(Claim::Data(payload.room_bytes()), 0, |state| {
-            let mut file = changeable(state, ino)?;
-            check_regular(&file)?;
-            file.data_bytes += len - state.write(ino, &payload, file.data_bytes == 0)?;
-            file.size = file.size.max(end);
-            if drops_privileges {
-                file.drop_privileges();
-            }
-            file.mark_modified();
-            state.files_mut().put_inode(ino, &file).map(|()| bytes.len())
-        })
+        let (payload, mut start) = (self.store.encode(offset, bytes), offset);
+        while start < end {
+            let step = self.grow(Claim::Data(payload.room_bytes(start)), 0, |state| {
+                let mut file = changeable(state, ino)?;
+                check_regular(&file)?;
+                let progress = state.write(ino, &payload, start, file.data_bytes == 0)?;
+                file.size = file.size.max(progress.end);
+                if drops_privileges {
+                    file.drop_privileges();
+                }
+                note_progress(state, ino, file, progress).map(|()| progress.end)
+            });
+            start = match step {
+                Err(_) if start > offset => break,
+                step => step?,
+            };
+        }
+        Ok((start - offset) as usize)
     }
 
     /// Has `target` share up to `len` bytes of `source`, each given with its offset. Returns how many,
@@ -92,11 +107,9 @@ impl Fs {
                 return Ok(0);
             }
             checked_end(to, len)?;
-            let copied = state.copy((source, from..from + len), (target, to), EXTENTS_PER_STEP)?;
-            file.data_bytes = file.data_bytes + copied.added_bytes - copied.replaced_bytes;
-            file.size = file.size.max(to + copied.len);
-            file.mark_modified();
-            state.files_mut().put_inode(target, &file).map(|()| copied.len)
+            let progress = state.copy(CopyRange { source, from, target, to, len })?;
+            file.size = file.size.max(progress.end);
+            note_progress(state, target, file, progress).map(|()| progress.end - to)
         })
     }
 
@@ -128,39 +141,43 @@ impl Fs {
         })
     }
 
-    /// Makes `range` read as zeros, and frees its space.
+    /// Makes `range` read as zeros, and frees its space. If a snapshot has the file, each step takes
+    /// room, and a refusal leaves the steps before it done. Otherwise only the first can lack room.
     pub fn punch_hole(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        let mut rest_end = Some(range.end).filter(|_| !range.is_empty());
-        while let Some(end) = rest_end {
-            rest_end = self.grow(Claim::Edit, 0, |state| {
-                let mut file = changeable(state, ino)?;
+        let mut start = range.start;
+        while start < range.end {
+            let step = |state: &mut State| {
+                let file = changeable(state, ino)?;
                 check_regular(&file)?;
-                let cut = state.punch(ino, range.start..end, EXTENTS_PER_STEP)?;
-                file.data_bytes -= cut.bytes;
-                file.mark_modified();
-                state.files_mut().put_inode(ino, &file)?;
-                Ok(cut.rest_end)
-            })?;
+                let progress = state.punch(ino, start..range.end)?;
+                note_progress(state, ino, file, progress).map(|()| progress.end)
+            };
+            let takes_room =
+                start == range.start || self.store.peek(|it| it.files().is_in_snapshot(ino));
+            start = if takes_room { self.grow(Claim::Edit, 0, step)? } else { self.edit(step)? };
         }
         Ok(())
     }
 
     /// The first offset from `offset` on that is in data, or in a hole. The end counts as a hole.
     pub fn seek(&self, ino: Ino, mut offset: u64, goal: Seek) -> Result<u64> {
-        let size = self.attributes(ino)?.size;
+        let (size, mut limit) = (self.attributes(ino)?.size, 1);
         if offset >= size {
             return refuse(libc::ENXIO);
         }
-        loop {
-            let (run, seen_to) =
-                self.store.view(|state| state.resolver().next_data(ino, offset))?;
-            match (goal, run.filter(|run| run.start < size)) {
-                (Seek::Data, None) if seen_to < size => offset = seen_to,
-                (Seek::Data, Some(run)) => return Ok(run.start),
-                (Seek::Data, None) => return refuse(libc::ENXIO),
-                (Seek::Hole, Some(run)) if run.start == offset => offset = run.end.min(size),
-                (Seek::Hole, _) => return Ok(offset),
+        while offset < size {
+            let mut seen = offset..size;
+            let data = self.store.view(|state| state.resolver().data(ino, &mut seen, limit))?;
+            let join = |end, run: &Range<u64>| if run.start == end { run.end } else { end };
+            let found = match goal {
+                Seek::Data => data.first().map_or(seen.end, |run| run.start),
+                Seek::Hole => data.iter().fold(offset, join),
+            };
+            if found < seen.end {
+                return Ok(found);
             }
+            (offset, limit) = (seen.end, MOST_RUNS_PER_LOOK.min(4 * limit));
         }
+        if goal == Seek::Hole { Ok(size) } else { refuse(libc::ENXIO) }
     }
 }

@@ -110,14 +110,14 @@ impl Snapshots<'_> {
             Ok(())
         })?;
         self.fs.orphans.retry_skipped();
-        self.fs.orphans.bell.ring();
+        self.fs.intents.bell.ring();
         self.fs.store.commit()
     }
 
     /// Oldest first. It finishes the clean-up that is under way, since that changes the figures.
     pub fn list(&self) -> Result<Vec<SnapshotStatus>> {
-        self.fs.orphans.reap_all()?;
-        while self.fs.store.sweep_snapshots()? {}
+        self.fs.orphans.await_forgetting();
+        self.fs.intents.finish_owed()?;
         let private_bytes = self.fs.store.private_bytes()?;
         self.fs.store.view(|state| {
             let directory = directory_name(state)?;

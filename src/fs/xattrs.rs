@@ -80,6 +80,7 @@ impl Fs {
             let mut holder = changeable(state, ino)?;
             match (state.files().xattr(ino, name)?, mode) {
                 _ if value.len() > VALUE_BYTES => return refuse(libc::E2BIG),
+                _ if value.len() > state.most_value_bytes() => return refuse(libc::ENOSPC),
                 (Some(_), XattrMode::Create) => return refuse(libc::EEXIST),
                 (None, XattrMode::Replace) => return refuse(libc::ENODATA),
                 (None, _) if holder.xattrs >= XATTRS_PER_INODE => return refuse(libc::ENOSPC),

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::disks::{Ailment, Medium, Quirks};
-use super::model::{Call, Model, Tree, read_tree};
+use super::model::{Call, Model, Tree, is_partway, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
 use super::{audit, buckets, faults};
 use crate::codes::Ladder;
@@ -66,6 +66,8 @@ pub struct Promise {
     pub trees: Vec<Arc<Tree>>,
     /// Further states, each known only once the call that made it has said how far it came.
     late_trees: Vec<Arc<OnceLock<Tree>>>,
+    /// The states before and after each call that a crash may leave partly done.
+    divided: Vec<[Arc<Tree>; 2]>,
     /// How many more disks may be lost.
     pub spare_disks: usize,
     /// The index as the last clean stop left it.
@@ -76,10 +78,12 @@ impl Promise {
     pub fn allows(&self, tree: &Tree) -> bool {
         self.trees.iter().any(|it| **it == *tree)
             || self.late_trees.iter().any(|it| it.get() == Some(tree))
+            || self.divided.iter().any(|[before, after]| is_partway(before, after, tree))
     }
 
     pub fn settle_on(&mut self, tree: Tree) {
         (self.trees, self.late_trees) = (vec![tree.into()], Vec::new());
+        self.divided.clear();
     }
 }
 
@@ -103,15 +107,20 @@ impl History {
     }
 
     pub fn with(seed: u64, features: Features) -> Self {
+        History::on_disks(seed, features, (seed % 5 == 4).then_some(TIGHT_BYTES))
+    }
+
+    /// Disks of `tight_bytes` are expected to fill up.
+    pub fn on_disks(seed: u64, features: Features, tight_bytes: Option<u64>) -> Self {
         // The engine draws its ids from this.
         fastrand::seed(seed);
         let mut rng = Rng::with_seed(!seed);
         let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
         let (ladders, is_tight) =
-            ([ladder, other].map(|text| text.parse().unwrap()), seed % 5 == 4);
+            ([ladder, other].map(|text| text.parse().unwrap()), tight_bytes.is_some());
         let mut rig = Rig::format_at(
             buckets::places(seed, count + rng.usize(..2)),
-            if is_tight { TIGHT_BYTES } else { ROOMY_BYTES },
+            tight_bytes.unwrap_or(ROOMY_BYTES),
             &ladders[0],
             (features == Features::Encryption).then_some("a passphrase"),
         )
@@ -138,12 +147,20 @@ impl History {
         history
     }
 
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
     fn parities(&self) -> usize {
         self.ladders[0].rungs()[0].r
     }
 
     fn note_sync(&self) {
         self.promise.lock().settle_on(self.model.tree());
+    }
+
+    pub fn sync(&self) -> Outcome {
+        Ok(self.engine.fs().sync().map(|()| self.note_sync())?)
     }
 
     fn note_hurt(&self) {
@@ -154,7 +171,7 @@ impl History {
         match self.rng.u8(..100) {
             0..62 => return self.call(),
             62..70 => return self.work_a_little(),
-            70..82 => self.engine.fs().sync()?,
+            70..82 => return self.sync(),
             82..87 => {
                 let rungs = self.engine.describe().ladder.rungs().to_vec();
                 self.engine.pin(self.rng.choice(rungs))?;
@@ -180,7 +197,7 @@ impl History {
         for _ in 0..self.rng.usize(1..12) {
             self.engine.upkeep.step()?;
         }
-        Ok(self.engine.fs().clean_a_little().map(drop)?)
+        Ok(self.engine.fs().intents.step().map(drop)?)
     }
 
     pub fn call(&mut self) -> Outcome {
@@ -189,11 +206,22 @@ impl History {
             Some(Call::Copy { from, to, len }) => return self.copy(from, to, len),
             call => call.unwrap_or_else(|| self.model.random_call(&mut self.rng)),
         };
+        self.perform(&call)?;
+        require(self.model.spot_check(&self.engine.fs(), &mut self.rng)?, || {
+            format!("a read is wrong after {call:?}")
+        })
+    }
+
+    /// Makes a call on the pool and on the model. False if some of it was refused for lack of room.
+    pub fn perform(&mut self, call: &Call) -> Outcome<bool> {
         let mut after = self.model.clone();
-        let expected = after.apply(&call);
-        self.promise.lock().trees.push(after.tree().into());
-        match self.engine.with_room(|fs| call.run(fs)) {
-            Err(Error::NoSpace) if self.is_tight => drop(self.promise.lock().trees.pop()),
+        let (expected, tree) = (after.apply(call), Arc::new(after.tree()));
+        let divided = call.is_divisible().then(|| [self.model.tree().into(), tree.clone()]);
+        self.promise.lock().divided.extend(divided);
+        self.promise.lock().trees.push(tree);
+        let part = match self.engine.with_room(|fs| call.run(fs)) {
+            Ok(Some(part)) => Some(part),
+            Err(Error::NoSpace) => self.model.refused_part(call, &self.engine.fs())?,
             result => {
                 let errno = result.as_ref().map(drop).map_err(Error::errno);
                 require(errno == expected, || {
@@ -203,15 +231,25 @@ impl History {
                 if let Call::Snapshot(_) | Call::DeleteSnapshot(_) = call {
                     self.note_sync();
                 }
+                return Ok(true);
             }
+        };
+        require(self.is_tight, || format!("{call:?} was refused on disks with room"))?;
+        self.promise.lock().trees.pop();
+        if let Some(part) = part {
+            self.model.apply(&part).expect("a part of a call cannot fail");
+            self.promise.lock().trees.push(self.model.tree().into());
         }
-        require(self.model.spot_check(&self.engine.fs(), &mut self.rng)?, || {
-            format!("a read is wrong after {call:?}")
-        })
+        Ok(false)
     }
 
     /// A copy takes effect a part at a time.
-    fn copy(&mut self, mut from: (Ino, usize), mut to: (Ino, usize), mut left: usize) -> Outcome {
+    pub fn copy(
+        &mut self,
+        mut from: (Ino, usize),
+        mut to: (Ino, usize),
+        mut left: usize,
+    ) -> Outcome {
         while left > 0 {
             let state = Arc::new(OnceLock::new());
             self.promise.lock().late_trees.push(state.clone());
@@ -242,7 +280,7 @@ impl History {
         self.compare()
     }
 
-    fn compare(&self) -> Outcome {
+    pub fn compare(&self) -> Outcome {
         require(read_tree(&self.engine.fs())? == Some(self.model.tree()), || {
             "the tree differs from the model".into()
         })

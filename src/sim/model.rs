@@ -7,7 +7,7 @@ use fastrand::Rng;
 use libc::{EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{AttributeChange, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
 use crate::meta::schema::{Ino, SnapshotId};
 
@@ -21,7 +21,7 @@ pub struct Node {
     mode: u32,
     /// The contents, or a link's target.
     bytes: Arc<Vec<u8>>,
-    xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
+    xattrs: Arc<BTreeMap<Vec<u8>, Vec<u8>>>,
     entries: BTreeMap<Vec<u8>, Ino>,
 }
 
@@ -39,22 +39,42 @@ pub struct Model {
     last_snapshot: u64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub enum Call {
     Create(Place, u32),
     Link(Ino, Place),
     Remove(Place, bool),
     Rename(Place, Place, RenameMode),
-    Write { ino: Ino, offset: usize, len: usize, seed: u64 },
+    Write {
+        ino: Ino,
+        offset: usize,
+        len: usize,
+        seed: u64,
+    },
+    /// Writes the first two of every four bytes of a range, a pair at a time.
+    Speckle {
+        ino: Ino,
+        offset: usize,
+        len: usize,
+        seed: u64,
+    },
     Truncate(Ino, usize),
-    Punch { ino: Ino, offset: usize, len: usize },
+    Punch {
+        ino: Ino,
+        offset: usize,
+        len: usize,
+    },
     Chmod(Ino, u32),
     SetXattr(Place, Option<usize>),
     Open(Place),
     Close(Ino),
     Snapshot(u64),
     DeleteSnapshot(u64),
-    Copy { from: (Ino, usize), to: (Ino, usize), len: usize },
+    Copy {
+        from: (Ino, usize),
+        to: (Ino, usize),
+        len: usize,
+    },
 }
 
 /// Those of an even seed compress.
@@ -65,8 +85,64 @@ fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+fn xattr_name(name: &[u8]) -> Vec<u8> {
+    [b"user.", name].concat()
+}
+
+/// Whether `found` is `before` with a change to one file done from the start up to some byte, where
+/// `after` has all of that change.
+pub fn is_partway(before: &Tree, after: &Tree, found: &Tree) -> bool {
+    let is_between = |(ino, node): (&Ino, &Node)| {
+        let (Some(old), Some(new)) = (before.get(ino), after.get(ino)) else { return false };
+        let done = node.bytes.iter().zip(new.bytes.iter()).take_while(|(a, b)| a == b).count();
+        Node { bytes: new.bytes.clone(), ..node.clone() } == *new
+            && node.bytes[done..] == *old.bytes.get(done..).unwrap_or_default()
+            && node.bytes.len() >= old.bytes.len()
+    };
+    found.len() == after.len() && found.iter().all(is_between)
+}
+
 impl Call {
-    pub fn run(&self, fs: &Fs) -> Result<()> {
+    /// Whether it is done in steps, between which a crash may fall.
+    pub fn is_divisible(&self) -> bool {
+        matches!(self, Call::Write { .. } | Call::Speckle { .. } | Call::Punch { .. })
+    }
+
+    /// Returns the part that was done, if the rest was refused for lack of room.
+    pub fn run(&self, fs: &Fs) -> Result<Option<Call>> {
+        match *self {
+            Call::Write { ino, offset, len, seed } => {
+                let done = fs.write(ino, offset as u64, &random_bytes(seed, len), false)?;
+                Ok((done < len).then(|| self.shortened(done)))
+            }
+            Call::Speckle { ino, offset, len, seed } => {
+                let bytes = random_bytes(seed, len);
+                let mut done = 0;
+                while done < len {
+                    let pair = &bytes[done..len.min(done + 2)];
+                    match fs.write(ino, (offset + done) as u64, pair, false) {
+                        Ok(written) if written == pair.len() => done += 4,
+                        Ok(written) => return Ok(Some(self.shortened(done + written))),
+                        Err(Error::NoSpace) if done > 0 => return Ok(Some(self.shortened(done))),
+                        Err(error) => return Err(error),
+                    }
+                }
+                Ok(None)
+            }
+            _ => self.run_whole(fs).map(|()| None),
+        }
+    }
+
+    fn shortened(mut self, done: usize) -> Call {
+        if let Call::Write { len, .. } | Call::Speckle { len, .. } | Call::Punch { len, .. } =
+            &mut self
+        {
+            *len = done;
+        }
+        self
+    }
+
+    fn run_whole(&self, fs: &Fs) -> Result<()> {
         let change = |ino, change| fs.change_attributes(ino, change).map(drop);
         let forget = |(ino, _)| fs.forget(ino, 1);
         match *self {
@@ -78,9 +154,6 @@ impl Call {
             Call::Link(ino, (parent, name)) => forget(fs.link(ino, parent, name)?),
             Call::Remove((parent, name), is_directory) => fs.remove(parent, name, is_directory),
             Call::Rename(from, to, mode) => fs.rename(from, to, mode, None),
-            Call::Write { ino, offset, len, seed } => {
-                fs.write(ino, offset as u64, &random_bytes(seed, len), false).map(drop)
-            }
             Call::Truncate(ino, size) => {
                 change(ino, AttributeChange { size: Some(size as u64), ..Default::default() })
             }
@@ -91,14 +164,16 @@ impl Call {
                 change(ino, AttributeChange { permissions: Some(bits), ..Default::default() })
             }
             Call::SetXattr((ino, name), Some(len)) => {
-                fs.set_xattr((ino, name), &vec![7; len], XattrMode::Set, |_| true)
+                fs.set_xattr((ino, &xattr_name(name)), &vec![7; len], XattrMode::Set, |_| true)
             }
-            Call::SetXattr((ino, name), None) => fs.remove_xattr(ino, name),
+            Call::SetXattr((ino, name), None) => fs.remove_xattr(ino, &xattr_name(name)),
             Call::Open((parent, name)) => fs.lookup(parent, name).map(drop),
             Call::Close(ino) => fs.forget(ino, 1),
             Call::Snapshot(id) => fs.snapshots().create(Some(&id.to_string())).map(drop),
             Call::DeleteSnapshot(id) => fs.snapshots().delete(&id.to_string()),
-            Call::Copy { .. } => unreachable!("a history copies a part at a time"),
+            Call::Write { .. } | Call::Speckle { .. } | Call::Copy { .. } => {
+                unreachable!("these may be done in part")
+            }
         }
     }
 }
@@ -112,6 +187,28 @@ impl Model {
 
     pub fn tree(&self) -> Tree {
         self.named().into_iter().chain(self.kept().map(|(ino, node)| (ino, node.clone()))).collect()
+    }
+
+    pub fn snapshot_ids(&self) -> Vec<u64> {
+        self.snapshots.keys().copied().collect()
+    }
+
+    pub fn next_snapshot_id(&self) -> u64 {
+        self.last_snapshot + 1
+    }
+
+    pub fn size(&self, ino: Ino) -> usize {
+        self.nodes[&ino].bytes.len()
+    }
+
+    /// The part of a call that was done although it was refused. Only a hole in a file that a
+    /// snapshot may have can be left so.
+    pub fn refused_part(&self, call: &Call, fs: &Fs) -> Result<Option<Call>> {
+        let (&Call::Punch { ino, offset, len }, false) = (call, self.snapshots.is_empty()) else {
+            return Ok(None);
+        };
+        let zeros = fs.read(ino, offset as u64, len)?.iter().take_while(|it| **it == 0).count();
+        Ok(Some(call.shortened(zeros)))
     }
 
     /// The inodes of the snapshots.
@@ -132,7 +229,7 @@ impl Model {
     pub fn random_sharing(&self, rng: &mut Rng) -> Option<Call> {
         match rng.usize(..8) {
             0..3 if self.snapshots.len() < 5 => {
-                return Some(Call::Snapshot(self.last_snapshot + 1));
+                return Some(Call::Snapshot(self.next_snapshot_id()));
             }
             0..4 => return rng.choice(self.snapshots.keys()).map(|id| Call::DeleteSnapshot(*id)),
             _ => {}
@@ -205,7 +302,7 @@ impl Model {
         }
     }
 
-    fn find(&self, (parent, name): Place) -> Option<Ino> {
+    pub fn find(&self, (parent, name): Place) -> Option<Ino> {
         self.nodes[&parent].entries.get(name).copied()
     }
 
@@ -276,6 +373,14 @@ impl Model {
                 bytes.resize(bytes.len().max(offset + len), 0);
                 bytes[offset..][..len].copy_from_slice(&random_bytes(seed, len));
             }
+            Call::Speckle { ino, offset, len, seed } => {
+                let bytes = Arc::make_mut(&mut self.node(ino).bytes);
+                let pairs = random_bytes(seed, len).into_iter().enumerate();
+                for (at, byte) in pairs.filter(|(at, _)| at % 4 < 2) {
+                    bytes.resize(bytes.len().max(offset + at + 1), 0);
+                    bytes[offset + at] = byte;
+                }
+            }
             Call::Truncate(ino, size) => Arc::make_mut(&mut self.node(ino).bytes).resize(size, 0),
             Call::Punch { ino, offset, len } => {
                 Arc::make_mut(&mut self.node(ino).bytes)
@@ -286,10 +391,12 @@ impl Model {
             }
             Call::Chmod(ino, bits) => self.node(ino).mode = S_IFREG | bits,
             Call::SetXattr((ino, name), Some(len)) => {
-                drop(self.node(ino).xattrs.insert(name.to_vec(), vec![7; len]))
+                Arc::make_mut(&mut self.node(ino).xattrs).insert(xattr_name(name), vec![7; len]);
             }
             Call::SetXattr((ino, name), None) => {
-                drop(self.node(ino).xattrs.remove(name).ok_or(ENODATA)?)
+                Arc::make_mut(&mut self.node(ino).xattrs)
+                    .remove(&xattr_name(name))
+                    .ok_or(ENODATA)?;
             }
             Call::Open(place) => drop(self.open.insert(self.find(place).ok_or(ENOENT)?)),
             Call::Close(ino) => drop(self.open.remove(&ino)),
@@ -332,7 +439,7 @@ pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
         let inode = fs.attributes(ino)?;
         let mut node = Node { mode: inode.mode, ..Node::default() };
         for name in fs.xattr_names(ino)? {
-            node.xattrs.insert(name.clone(), fs.xattr(ino, &name)?);
+            Arc::make_mut(&mut node.xattrs).insert(name.clone(), fs.xattr(ino, &name)?);
         }
         match inode.kind() {
             S_IFDIR if inode.parent != parent => return Ok(None),

@@ -112,10 +112,19 @@ pub fn run(
     crashes: usize,
     skips_sync: Option<fn(FileName) -> bool>,
 ) -> Outcome<u64> {
-    let mut history = History::with(seed, features);
+    let history = History::with(seed, features);
     history.rig.disks.room().skips_sync = skips_sync;
+    crash_during(history, crashes, |history| (0..calls).try_for_each(|_| history.step()))
+}
+
+/// Returns how many crashes were recovered from.
+pub fn crash_during(
+    mut history: History,
+    crashes: usize,
+    live: impl FnOnce(&mut History) -> Outcome,
+) -> Outcome<u64> {
     let copies = watch(&history.rig, history.promise.clone(), crashes, history.rng.fork());
-    (0..calls).try_for_each(|_| history.step())?;
+    live(&mut history)?;
     history.finish()?;
     let mut recovered = 0;
     for crash in std::mem::take(&mut *copies.lock()) {

@@ -64,7 +64,7 @@ fn rebuild(groups: u64) -> Figures {
 
     let search = |number: u64| {
         let dead = (groups - number) * segment_bytes..(groups - number + 1) * segment_bytes - 9000;
-        engine.store.update(|state| state.punch(ino, dead, usize::MAX)).unwrap();
+        engine.store.update(|state| state.punch(ino, dead)).unwrap();
         assert!(engine.with_room(|_| Err::<(), _>(Error::NoSpace)).is_err());
         engine.upkeep.victims_judged()
     };

@@ -28,6 +28,8 @@ const SHARDS_PER_BALLAST_SHARD: u64 = 32;
 pub(super) struct Limits {
     /// Records that are not committed, as the journal would store them.
     pub dirty_bytes: u64,
+    /// The value of one attribute or access control list, which cannot be divided into steps.
+    pub value_bytes: u64,
     /// Records that are not in the index, as memory stores them.
     pub recent_bytes: u64,
     /// File data for which no disk has promised room.
@@ -39,9 +41,21 @@ pub(super) struct Limits {
 }
 
 impl Limits {
+    /// The records after which a step of long work stops. It leaves room for the last batch, which
+    /// goes past it, and keeps other callers' wait short. The simulator takes small steps.
+    pub fn step_bytes(&self) -> u64 {
+        if cfg!(test) { 256 } else { (self.dirty_bytes / 4).min(32 << 10) }
+    }
+
+    /// The most records that one update adds to a commit. No call stores more than two values.
+    pub fn update_bytes(&self) -> u64 {
+        self.dirty_bytes + 2 * self.value_bytes
+    }
+
     fn for_disks_of(bytes: u64, free_bytes: u64, row_bytes: u64) -> Self {
         Limits {
             dirty_bytes: (bytes / 256).clamp(32 << 10, 1 << 20),
+            value_bytes: (bytes / 128).clamp(4 << 10, 64 << 10),
             recent_bytes: (bytes / 16).clamp(1 << 20, 32 << 20),
             unpromised_bytes: (bytes / 64).clamp(1 << 20, 8 << 20),
             row_bytes: (free_bytes / 4).max(row_bytes),
@@ -89,7 +103,8 @@ impl Summary {
 
 /// The room that the metadata needs on each of its disks.
 struct Needs {
-    /// For the commit under way and the next, with the file data in them. It is held as ballast.
+    /// For the commit under way and the next, with the file data in them, or for one commit that
+    /// the largest update has taken past its limit. It is held as ballast.
     commit_bytes: u64,
     /// For the next checkpoint. It is held as ballast.
     checkpoint_bytes: u64,
@@ -250,7 +265,9 @@ impl Accounts {
         let last_checkpoint_bytes =
             outline.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
         let needs = Needs {
-            commit_bytes: 2 * (limits.dirty_bytes + data_bytes),
+            commit_bytes: limits.dirty_bytes
+                + data_bytes
+                + limits.update_bytes().max(limits.dirty_bytes + data_bytes),
             checkpoint_bytes,
             last_checkpoint_bytes,
             journal_bytes: 2 * outline.journal_limit_bytes(last_checkpoint_bytes),

@@ -83,6 +83,10 @@ impl Files {
         self.tables().into_iter().map(Tables::edits).sum()
     }
 
+    pub(super) fn edited_bytes(&self) -> u64 {
+        self.tables().into_iter().map(Tables::edited_bytes).sum()
+    }
+
     // Records of any kind. `holder` is the inode that the key starts with.
 
     /// Whether the inode can exist: it is live, or was made before its snapshot, which still exists.
@@ -184,11 +188,8 @@ impl Files {
         self.set(ino, &ino, Some(inode))
     }
 
-    /// Deletes an inode with its attributes and its link target. It has no name and no extent left.
+    /// Deletes an inode with its link target. It has no name, no extent and no attribute left.
     pub fn delete_inode(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
-        for name in self.xattr_names(ino, inode)? {
-            self.put_xattr(ino, &name, None)?;
-        }
         if inode.mode & libc::S_IFMT == libc::S_IFLNK {
             self.set::<Target>(ino, &ino, None)?;
         }
@@ -266,17 +267,25 @@ impl Files {
     }
 
     pub fn xattr_names(&self, ino: Ino, holder: &Inode) -> Result<Vec<Vec<u8>>> {
+        self.each_xattr_name(ino, holder).collect()
+    }
+
+    pub fn each_xattr_name(
+        &self,
+        ino: Ino,
+        holder: &Inode,
+    ) -> Box<dyn Iterator<Item = Result<Vec<u8>>> + '_> {
         if holder.xattrs == 0 {
-            return Ok(Vec::new());
+            return Box::new(std::iter::empty());
         }
         let (live, (least, greatest)) = (ino.live(), Vec::limits());
         let keys = (live, least)..=(live, greatest);
         let acls = self.scan::<Acl>(ino, (live, 0)..=(live, 1));
         let acls = acls.map(|acl| Ok(ACL_NAMES[acl?.0.1 as usize].to_vec()));
         match self.key {
-            None => acls.chain(self.scan::<Xattr>(ino, keys).map(|it| Ok(it?.0.1))).collect(),
+            None => Box::new(acls.chain(self.scan::<Xattr>(ino, keys).map(|it| Ok(it?.0.1)))),
             Some(_) => {
-                acls.chain(self.scan::<NamedXattr>(ino, keys).map(|it| Ok(it?.1.name))).collect()
+                Box::new(acls.chain(self.scan::<NamedXattr>(ino, keys).map(|it| Ok(it?.1.name))))
             }
         }
     }
@@ -388,9 +397,10 @@ impl Files {
         self.snapshots.delete(id, now);
     }
 
-    /// Goes through some kept values, from `first` on, and returns where to go on.
-    pub(super) fn sweep(&mut self, first: Vec<u8>, limit: usize) -> Result<Option<Vec<u8>>> {
-        self.versions.sweep((&self.tables, &self.snapshots), first, limit)
+    /// Goes through some kept values, from `first` on, and returns where to go on. It changes at
+    /// most one record's versions.
+    pub(super) fn sweep(&mut self, first: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        self.versions.sweep(&self.tables, &self.snapshots, first)
     }
 
     pub(super) fn note_swept(&mut self, deletions: u64) {

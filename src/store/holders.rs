@@ -4,10 +4,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use parking_lot::Mutex;
+
 use super::Store;
 use super::contents::Holding;
 use crate::error::{Error, Result};
-use crate::meta::schema::{Ino, Key, Owner, Reference, SnapshotId};
+use crate::meta::schema::{Ino, Key, Owner, Share, SnapshotId};
+
+/// The most edges that a count of private bytes keeps in memory. A pool has fewer snapshots than
+/// half of this, so that they never all lie at one address. The simulator has few of either.
+const MOST_EDGES: usize = if cfg!(test) { 16 } else { 1 << 18 };
+const BACKINGS_PER_STEP: usize = 1024;
 
 /// Ranges of an address space. Those that touch are joined.
 #[derive(Default)]
@@ -125,35 +132,109 @@ fn each_snapshot_holding(
 }
 
 /// The room that deleting each snapshot would give back: the bytes to which it has every reference.
-pub(super) fn private_bytes(store: &Store) -> Result<BTreeMap<SnapshotId, u64>> {
-    let mut bytes = BTreeMap::<SnapshotId, u64>::new();
-    // For bytes that have several references: where each of a snapshot's own begins and ends, and
-    // how many references there are in all from each beginning on.
-    let mut edges = BTreeMap::<(SnapshotId, u64), (i64, Option<u64>)>::new();
-    each_snapshot_holding(store, |id, holding| {
-        store.view(|state| {
-            for (address, share) in state.resolver().private_parts(id, holding)? {
-                if share.snapshots == 1 {
-                    let reference = Reference { address, len: share.len };
-                    *bytes.entry(id).or_default() += state.resolver().room_bytes(reference)?;
-                } else {
-                    let start = edges.entry((id, address)).or_default();
-                    *start = (start.0 + 1, Some(share.snapshots));
-                    edges.entry((id, address + share.len)).or_default().0 -= 1;
+#[derive(Default)]
+pub(super) struct PrivateBytes {
+    /// The last figures, with the count of changes that they are for. Held while counting.
+    last: Mutex<Option<(u64, BTreeMap<SnapshotId, u64>)>>,
+}
+
+impl PrivateBytes {
+    pub fn count(&self, store: &Store) -> Result<BTreeMap<SnapshotId, u64>> {
+        let mut last = self.last.lock();
+        let edits = store.peek(|state| state.resolver().holding_edits());
+        if let Some((_, bytes)) = last.as_ref().filter(|(counted, _)| *counted == edits) {
+            return Ok(bytes.clone());
+        }
+        let (mut bytes, mut start) = (BTreeMap::new(), 0);
+        while start < u64::MAX {
+            let addresses = start..u64::MAX;
+            let mut pass = Pass { store, bytes: &mut bytes, addresses, edges: BTreeMap::new() };
+            each_snapshot_holding(store, |id, holding| pass.add(id, *holding))?;
+            start = pass.finish()?;
+        }
+        Ok(last.insert((edits, bytes)).1.clone())
+    }
+}
+
+/// One search through the references of all snapshots. The first counts the bytes that have a single
+/// reference. Those that have several are counted for as many addresses as fit in memory.
+struct Pass<'a> {
+    store: &'a Store,
+    bytes: &'a mut BTreeMap<SnapshotId, u64>,
+    addresses: Range<u64>,
+    edges: BTreeMap<(u64, SnapshotId), Edge>,
+}
+
+/// An address at which some of a snapshot's references begin or end.
+#[derive(Default)]
+struct Edge {
+    /// How many more it has from here on.
+    step: i64,
+    /// If one begins, how many references there are in all.
+    total: Option<u64>,
+}
+
+impl Pass<'_> {
+    fn add(&mut self, id: SnapshotId, mut holding: Holding) -> Result<()> {
+        let (is_first, Range { start, end }) =
+            (self.addresses.start == 0, holding.reference.range());
+        let is_wanted = is_first || start < self.addresses.end && end > self.addresses.start;
+        while is_wanted && holding.reference.len > 0 {
+            let parts = self.store.view(|it| it.resolver().private_parts(id, &mut holding))?;
+            for (address, share) in parts {
+                if share.snapshots > 1 {
+                    self.add_edges(id, address, share);
+                } else if is_first {
+                    self.credit(id, address..address + share.len)?;
                 }
             }
-            Ok(())
-        })
-    })?;
-    let (mut own, mut all) = (0, 0);
-    for ((&(id, address), &(step, count)), (&(_, end), _)) in edges.iter().zip(edges.iter().skip(1))
-    {
-        (own, all) = (own + step, count.unwrap_or(all));
-        if own > 0 && own as u64 == all {
-            let reference = Reference { address, len: end - address };
-            *bytes.entry(id).or_default() +=
-                store.view(|it| it.resolver().room_bytes(reference))?;
+        }
+        Ok(())
+    }
+
+    fn add_edges(&mut self, id: SnapshotId, address: u64, share: Share) {
+        let start = address.max(self.addresses.start);
+        let end = self.addresses.end.min(address + share.len);
+        if start >= end {
+            return;
+        }
+        let first = self.edges.entry((start, id)).or_default();
+        *first = Edge { step: first.step + 1, total: Some(share.snapshots) };
+        self.edges.entry((end, id)).or_default().step -= 1;
+        if self.edges.len() > MOST_EDGES {
+            let (middle, _) = *self.edges.keys().nth(MOST_EDGES / 2).expect("there are more");
+            self.addresses.end = middle.max(self.addresses.start + 1);
+            self.edges.split_off(&(self.addresses.end, SnapshotId(0)));
         }
     }
-    Ok(bytes)
+
+    /// Counts the bytes between the edges. Returns the address at which the next pass has to start.
+    fn finish(mut self) -> Result<u64> {
+        // For each snapshot: its last edge, its own references from there on, and all references.
+        let mut open = BTreeMap::<SnapshotId, (u64, i64, u64)>::new();
+        let (edges, end) = (std::mem::take(&mut self.edges), self.addresses.end);
+        let ids = BTreeSet::from_iter(edges.keys().map(|(_, id)| *id));
+        let last_edges = ids.into_iter().map(|id| ((end, id), Edge::default()));
+        for ((address, id), Edge { step, total }) in edges.into_iter().chain(last_edges) {
+            let (since, own, all) = open.get(&id).copied().unwrap_or_default();
+            if own > 0 && own as u64 == all {
+                self.credit(id, since..address)?;
+            }
+            open.insert(id, (address, own + step, total.unwrap_or(all)));
+        }
+        Ok(end)
+    }
+
+    fn credit(&mut self, id: SnapshotId, mut addresses: Range<u64>) -> Result<()> {
+        while !addresses.is_empty() {
+            let mut part = addresses.clone();
+            let backings = self
+                .store
+                .view(|it| it.resolver().shared_backings(&mut part, BACKINGS_PER_STEP))?;
+            let room_bytes = backings.iter().map(|(_, backing)| backing.room_bytes()).sum::<u64>();
+            *self.bytes.entry(id).or_default() += room_bytes;
+            addresses.start = part.end;
+        }
+        Ok(())
+    }
 }

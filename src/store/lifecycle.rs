@@ -319,7 +319,7 @@ impl Store {
             retired: Default::default(),
             streams: Default::default(),
             codec,
-            sweeper: Default::default(),
+            private_bytes: Default::default(),
             activity: Default::default(),
             commit_bell: Default::default(),
             tidy_bell: Default::default(),

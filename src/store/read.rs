@@ -8,13 +8,16 @@ use super::geometry::Span;
 use super::stripes::{Execution, Fetch, Goal, Miss};
 use super::{State, Store};
 use crate::codes::Symbol;
-use crate::disk::{Buffer, Lane, block};
+use crate::disk::block::{self, BLOCK_BYTES};
+use crate::disk::{Buffer, Lane};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
 
 /// The frames that one plan fetches take at most this much more room than its output. A read that
 /// needs more, because little is left of each of its frames, is done in parts.
 const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
+/// The same goes for a read of more pieces than this, since even the smallest takes a block or two.
+const PIECES_PER_PLAN: usize = 512;
 
 /// A frame that a read needs. Its stored bytes go into the buffer, after the output.
 struct Framed {
@@ -55,8 +58,26 @@ struct ReadPlan {
     out: Buffer,
     output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
-    /// Each with its place in the buffer.
-    spans: Vec<(SegmentId, Span, usize)>,
+    pieces: Vec<Piece>,
+}
+
+/// Bytes of one shard, and their place in the buffer.
+struct Piece {
+    segment: SegmentId,
+    span: Span,
+    at: usize,
+}
+
+impl Piece {
+    /// The same for the pieces that lie in the same blocks.
+    fn blocks(&self) -> impl Ord + use<> {
+        let Span { shard, sub, ref columns, .. } = self.span;
+        (self.segment, columns.start, columns.end, shard, sub)
+    }
+
+    fn copy_out(&self, blocks: &[u8], buffer: &mut [u8]) {
+        block::copy_out(blocks, self.span.skip, &mut buffer[self.at..][..self.span.len]);
+    }
 }
 
 /// What turns the buffer into the output, once it has been filled.
@@ -101,7 +122,7 @@ impl ReadPlan {
         let backings = Vec::from_iter(placed);
         let (output, buffer_len) = Output::lay_out((range.end - range.start) as usize, &backings);
         let (out, len, mut filled) = (Buffer::dirty(buffer_len), output.len, 0);
-        let mut plan = ReadPlan { out, output, stripes: BTreeMap::new(), spans: Vec::new() };
+        let mut plan = ReadPlan { out, output, stripes: BTreeMap::new(), pieces: Vec::new() };
         for (at, backing) in backings.into_iter().take_while(|(at, _)| *at < len) {
             plan.out[filled..at].fill(0);
             filled = at
@@ -137,18 +158,20 @@ impl ReadPlan {
             self.stripes.insert(segment, catalog.stripe_of(segment)?.1);
         }
         for span in geometry.spans(offset..sharded_end) {
-            let place = at;
-            at += span.len;
-            self.spans.push((segment, span, place));
+            let len = span.len;
+            self.pieces.push(Piece { segment, span, at });
+            at += len;
         }
         Ok(())
     }
 
     fn of_file(state: &State, ino: Ino, offset: u64, len: usize) -> Result<ReadPlan> {
         let size = state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))?.size;
-        let mut range = offset..offset + size.saturating_sub(offset).min(len as u64);
-        let backings = state.resolver().backings(ino, &mut range, usize::MAX)?;
-        let mut plan = ReadPlan::new(state, range, backings)?;
+        let wanted = offset..offset + size.saturating_sub(offset).min(len as u64);
+        let mut range = wanted.clone();
+        let backings = state.resolver().backings(ino, &mut range, PIECES_PER_PLAN)?;
+        let mut plan = ReadPlan::new(state, range.clone(), backings)?;
+        plan.output.is_partial |= range != wanted;
         if let Some((start, bytes)) = state.resolver().staged(ino) {
             let end = offset + plan.output.len as u64;
             let (from, to) = (start.max(offset), end.min(start + bytes.len() as u64));
@@ -162,12 +185,15 @@ impl ReadPlan {
 
     /// Takes what the page cache has, and has the drives start on the rest.
     fn start(self, store: &Store, lane: Lane) -> Started {
-        let (ReadPlan { mut out, output, stripes, spans }, io) = (self, &store.stripes);
-        let mut parts = Vec::new();
-        for (segment, span, at) in spans {
-            let stripe = &stripes[&segment];
+        let (ReadPlan { mut out, output, stripes, mut pieces }, io) = (self, &store.stripes);
+        let (mut parts, mut end) = (Vec::new(), 0);
+        pieces.sort_by_key(Piece::blocks);
+        for together in pieces.chunk_by(|one, next| one.blocks() == next.blocks()) {
+            let Piece { segment, span, .. } = &together[0];
+            end += together.len();
+            let stripe = &stripes[segment];
             let place =
-                stripe.segments.iter().position(|id| *id == segment).expect("its own stripe");
+                stripe.segments.iter().position(|id| id == segment).expect("its own stripe");
             let shard = place * store.geometry.k + span.shard;
             let fetch = if stripe.shards[shard].damaged {
                 Fetch::Done(Err(Miss::Damaged))
@@ -179,37 +205,39 @@ impl ReadPlan {
             match fetch {
                 // Copied at once, while it is in the processor's cache.
                 Fetch::Done(Ok(blocks)) => {
-                    block::copy_out(&blocks, span.skip, &mut out[at..][..span.len])
+                    together.iter().for_each(|piece| piece.copy_out(&blocks, &mut out))
                 }
-                fetch => parts.push(Part { fetch, segment, shard, span, at }),
+                fetch => parts.push(Part { fetch, shard, pieces: end - together.len()..end }),
             }
         }
-        Started { out, output, stripes, parts, lane }
+        Started { out, output, stripes, pieces, parts, lane }
     }
 }
 
-/// Bytes of one shard that a read still lacks, and their place in its output.
+/// Blocks of one shard that a read still lacks.
 struct Part {
     fetch: Fetch,
-    segment: SegmentId,
     shard: usize,
-    span: Span,
-    at: usize,
+    /// The numbers of the pieces that lie in them.
+    pieces: Range<usize>,
 }
 
 struct Started {
     out: Buffer,
     output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
+    pieces: Vec<Piece>,
     parts: Vec<Part>,
     lane: Lane,
 }
 
 impl Started {
     fn finish(self, store: &Store) -> Result<Bytes> {
-        let (Started { mut out, output, stripes, parts, lane }, io) = (self, &store.stripes);
-        for Part { fetch, segment, shard, span, at } in parts {
-            let stripe = &stripes[&segment];
+        let (Started { mut out, output, stripes, pieces, parts, lane }, io) =
+            (self, &store.stripes);
+        for Part { fetch, shard, pieces: numbers } in parts {
+            let Piece { segment, span, .. } = &pieces[numbers.start];
+            let stripe = &stripes[segment];
             let blocks = match io.finish_unless_late(fetch, stripe, shard) {
                 Ok(blocks) => blocks,
                 Err(_) => {
@@ -218,10 +246,13 @@ impl Started {
                     let goal = Goal::Recover(vec![symbol]);
                     let mut execution = Execution::new(io, rungs, vec![stripe.clone()], goal, lane);
                     execution.doubt((0, shard));
-                    execution.run(io, span.columns)?.remove(&symbol).expect("the plan's goal")
+                    execution
+                        .run(io, span.columns.clone())?
+                        .remove(&symbol)
+                        .expect("the plan's goal")
                 }
             };
-            block::copy_out(&blocks, span.skip, &mut out[at..][..span.len]);
+            pieces[numbers].iter().for_each(|piece| piece.copy_out(&blocks, &mut out));
         }
         output
             .frames
@@ -278,7 +309,8 @@ impl Reading {
                 Lane::Scan,
             )),
             Source::Shared(reference) => {
-                let backings = state.resolver().shared_backings(reference)?;
+                let backings =
+                    state.resolver().shared_backings(&mut reference.range(), usize::MAX)?;
                 Ok((ReadPlan::new(state, reference.range(), backings)?, Lane::Scan))
             }
         })?;
@@ -290,9 +322,17 @@ impl Reading {
         self.started.parts.is_empty() && !self.started.output.is_partial
     }
 
-    /// The size of its buffer. That is more than was asked for if it has to fetch whole frames.
+    /// About the memory that it takes. That is more than was asked for if it has to fetch whole
+    /// frames, or whole blocks for small pieces.
     pub fn buffer_bytes(&self) -> usize {
-        self.started.out.len()
+        let Started { out, output, pieces, parts, .. } = &self.started;
+        let blocks = parts.iter().map(|part| pieces[part.pieces.start].span.columns.len());
+        match self.source {
+            Source::File { len, .. } if output.is_partial => {
+                out.len().max(2 * PIECES_PER_PLAN * BLOCK_BYTES) + len
+            }
+            _ => out.len().max(blocks.sum::<usize>() * BLOCK_BYTES),
+        }
     }
 
     pub fn finish(self, store: &Store) -> Result<Bytes> {

@@ -7,14 +7,16 @@ use std::sync::Arc;
 use super::accounts::{Accounts, Summary};
 use super::capacity::Capacity;
 use super::commit::Load;
-use super::contents::{Codec, Contents, Context, Copied, Cut, Encoded, Payload, Resolver};
+use super::contents::{
+    Codec, Contents, Context, CopyRange, Encoded, Layer, Patchwork, Payload, Progress, Resolver,
+};
 use super::head::Head;
 use super::space::Reserve;
 use super::writer::{Mark, Writer};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, SnapshotId, Stripe, Time};
+use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, Stripe, Time};
 use crate::meta::{Changes, Index, Log, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
@@ -32,6 +34,8 @@ pub struct State {
     halted: Option<Halt>,
     /// A change failed halfway, so the tables must not be committed.
     is_torn: bool,
+    /// What `edited_bytes` was when the change under way began.
+    step_start_bytes: u64,
 }
 
 #[derive(Clone, PartialEq)]
@@ -73,6 +77,7 @@ impl State {
             index: index.clone(),
             halted: None,
             is_torn: false,
+            step_start_bytes: 0,
         })
     }
 
@@ -175,7 +180,13 @@ impl State {
             self.index.check_room()?;
         }
         let (edits, kept_bytes) = (self.edits(), self.kept_bytes());
+        let dirty_bytes = cfg!(debug_assertions).then(|| self.dirty_bytes());
+        self.step_start_bytes = self.edited_bytes();
         let result = change(self);
+        if let Some(added_bytes) = dirty_bytes.map(|it| self.dirty_bytes().saturating_sub(it)) {
+            let most_bytes = self.summary().limits.update_bytes();
+            assert!(added_bytes <= most_bytes, "an update added {added_bytes} bytes of records");
+        }
         if let added_bytes @ 1.. = self.kept_bytes() - kept_bytes {
             self.accounts().note_records(added_bytes);
         }
@@ -185,6 +196,27 @@ impl State {
             _ => {}
         }
         result
+    }
+
+    fn edited_bytes(&self) -> u64 {
+        self.contents.edited_bytes() + self.files.edited_bytes()
+    }
+
+    /// How many more bytes of files' records the change under way should edit.
+    fn step_left_bytes(&self) -> u64 {
+        let done_bytes = self.edited_bytes() - self.step_start_bytes;
+        self.summary().limits.step_bytes().saturating_sub(done_bytes)
+    }
+
+    /// Whether the change under way has edited so many of the files' records that it has to leave
+    /// the rest of its work to another.
+    pub fn is_step_full(&self) -> bool {
+        self.step_left_bytes() == 0
+    }
+
+    /// The longest value of an attribute that a commit has room for.
+    pub fn most_value_bytes(&self) -> usize {
+        self.summary().limits.value_bytes as usize
     }
 
     /// Rises with the records of sharing, snapshots and ACLs. No call can tell ahead how many it adds.
@@ -263,31 +295,33 @@ impl State {
     // File data.
 
     fn contents_mut(&mut self) -> (&mut Contents, Context<'_, Head>) {
-        (&mut self.contents, Context { log: &mut self.head, files: &self.files })
+        let full_at_bytes = self.contents.edited_bytes() + self.step_left_bytes();
+        (&mut self.contents, Context { log: &mut self.head, files: &self.files, full_at_bytes })
     }
 
-    /// Returns how many bytes of data the write replaces. `is_blank` says that the file has no
-    /// data, which saves looking.
-    pub fn write(&mut self, ino: Ino, payload: &Payload, is_blank: bool) -> Result<u64> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.write(&mut cx, ino, payload, is_blank)
-    }
-
-    /// Makes a hole of `range`, working from its end through about `limit` extents.
-    pub fn punch(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Cut> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.punch(&mut cx, ino, range, limit)
-    }
-
-    /// Has `target` share the first bytes of `source`, through about `limit` extents.
-    pub fn copy(
+    /// Writes one step's worth of `payload`, from the file offset `start` on. `is_blank` says that
+    /// the file has no data, which saves looking.
+    pub fn write(
         &mut self,
-        source: (Ino, Range<u64>),
-        target: (Ino, u64),
-        limit: usize,
-    ) -> Result<Copied> {
+        ino: Ino,
+        payload: &Payload,
+        start: u64,
+        is_blank: bool,
+    ) -> Result<Progress> {
         let (contents, mut cx) = self.contents_mut();
-        contents.copy(&mut cx, source, target, limit)
+        contents.write(&mut cx, ino, payload, start, is_blank)
+    }
+
+    /// Makes a hole of one step's worth of `range`, from its start.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<Progress> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.punch(&mut cx, ino, range)
+    }
+
+    /// Does one step's worth of a copy, from its start.
+    pub fn copy(&mut self, copy: CopyRange) -> Result<Progress> {
+        let (contents, mut cx) = self.contents_mut();
+        contents.copy(&mut cx, copy)
     }
 
     /// Puts `bytes` at the head of the log in place of the same bytes elsewhere.
@@ -303,18 +337,27 @@ impl State {
         self.contents.replace_frame(&mut self.head, old, runs)
     }
 
+    pub(super) fn take_patchwork_candidate(&mut self) -> Option<(Ino, u64)> {
+        self.contents.take_patchwork_candidate()
+    }
+
+    pub(super) fn join_patchwork(
+        &mut self,
+        patchwork: &Patchwork,
+        bytes: &[u8],
+        frame: Option<&Encoded>,
+    ) -> Result<()> {
+        self.contents.join_patchwork(&mut self.head, patchwork, bytes, frame)
+    }
+
     pub fn add_snapshot(&mut self, name: &[u8], now: Time, is_automatic: bool) -> Result<()> {
         self.files.add_snapshot(name, now, is_automatic)?;
         self.contents.unstage_all(&mut self.head)
     }
 
-    pub(super) fn sweep_layers(
-        &mut self,
-        first: (Ino, SnapshotId),
-        limit: usize,
-    ) -> Result<Option<(Ino, SnapshotId)>> {
+    pub(super) fn sweep_layers(&mut self, first: Layer) -> Result<Option<Layer>> {
         let (contents, mut cx) = self.contents_mut();
-        contents.sweep(&mut cx, first, limit)
+        contents.sweep(&mut cx, first)
     }
 
     // Segments.
@@ -376,8 +419,10 @@ impl State {
 
     // Commits.
 
+    /// The records of the next commit, which places the staged data too.
     fn dirty_bytes(&self) -> u64 {
         self.tables().map(Tables::dirty_bytes).sum::<usize>() as u64
+            + self.contents.staged_record_bytes()
     }
 
     pub(super) fn recent_bytes(&self) -> u64 {

@@ -33,7 +33,7 @@ pub(super) struct Recount {
 impl Recount {
     fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         self.fs.orphans.await_forgetting();
-        if self.fs.clean_a_little()? {
+        if self.fs.intents.step()? {
             return Ok(Some(0));
         }
         self.checkpoint = store.recount_room()?;

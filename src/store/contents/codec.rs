@@ -25,6 +25,11 @@ thread_local! {
     static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
 }
 
+/// The offset at which the frame that holds a file's byte at `offset` has to end.
+pub fn frame_end(offset: u64) -> u64 {
+    (offset + 1).next_multiple_of(FRAME_BYTES as u64)
+}
+
 #[derive(Clone, Default)]
 pub struct Codec {
     pub compresses: bool,
@@ -50,18 +55,36 @@ impl Encoded {
 pub struct Payload<'a> {
     pub offset: u64,
     pub bytes: &'a [u8],
-    /// The part of `bytes` that `frames` cover. The rest has to wait for more.
-    pub whole: Range<usize>,
-    /// `None` for a frame's worth that is stored as it is.
-    pub frames: Vec<Option<Encoded>>,
+    /// One for each multiple of `FRAME_BYTES` in the file from which it has a frame's worth. `None`
+    /// if that is stored as it is.
+    frames: Vec<Option<Encoded>>,
     /// What encryption adds to it at most.
     tag_bytes: usize,
 }
 
 impl Payload<'_> {
-    /// The most room that it can take in the log.
-    pub fn room_bytes(&self) -> u64 {
-        (self.bytes.len() + self.tag_bytes) as u64
+    pub fn end(&self) -> u64 {
+        self.offset + self.bytes.len() as u64
+    }
+
+    /// The most room that its bytes from the file offset `start` on can take in the log.
+    pub fn room_bytes(&self, start: u64) -> u64 {
+        self.end() - start + self.tag_bytes as u64
+    }
+
+    /// The bytes that it has for `range` of the file.
+    pub(super) fn part(&self, range: &Range<u64>) -> &[u8] {
+        &self.bytes[(range.start - self.offset) as usize..(range.end - self.offset) as usize]
+    }
+
+    /// The frame for the `FRAME_BYTES` from `start`, which is a multiple of that.
+    pub(super) fn frame(&self, start: u64) -> Option<&Encoded> {
+        self.frames[(start - self.offset) as usize / FRAME_BYTES].as_ref()
+    }
+
+    /// Whether it has whole frames, and all of them are best stored as they are.
+    pub(super) fn is_incompressible(&self) -> bool {
+        !self.frames.is_empty() && self.frames.iter().all(Option::is_none)
     }
 }
 
@@ -103,10 +126,9 @@ impl Codec {
         let head = (offset.next_multiple_of(FRAME_BYTES as u64) - offset) as usize;
         let head = head.min(bytes.len());
         let count = if self.is_active() { (bytes.len() - head) / FRAME_BYTES } else { 0 };
-        let whole = head..head + count * FRAME_BYTES;
-        let frames = bytes[whole.clone()].chunks(FRAME_BYTES).map(|plain| self.encode(plain));
+        let frames = bytes[head..].chunks(FRAME_BYTES).take(count).map(|plain| self.encode(plain));
         let tag_bytes = if self.key.is_some() { (count + 2) * TAG_BYTES } else { 0 };
-        Payload { offset, bytes, frames: frames.collect(), whole, tag_bytes }
+        Payload { offset, bytes, frames: frames.collect(), tag_bytes }
     }
 
     /// `None` if the bytes are best stored as they are.

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::spans::{self, clip};
+use super::spans::{self, clip, clip_all};
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Extent, Ino, Owner, SegmentId};
@@ -25,42 +25,23 @@ pub trait Segments {
 /// An extent with the file offset that it starts at.
 pub type Mapping = (u64, Extent);
 
-/// Extents that have been taken from their inode, and still count as live.
-#[derive(Default)]
-pub struct Detached {
-    /// Last first.
-    pub mappings: Vec<Mapping>,
-    /// If it stopped early, where the part that is still to be done ends.
-    pub rest_end: Option<u64>,
-    /// The extent that now ends where the range begins.
-    pub before: Option<Mapping>,
-}
-
 pub struct Extents {
     pub(in crate::store) tables: Tables,
 }
 
 impl Extents {
-    /// The extents that overlap `range` or end where it begins, last first.
-    pub fn backwards(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = Result<Mapping>> {
-        let before_end =
-            self.tables.scan::<Extent>((ino, 0)..=(ino, range.end.saturating_sub(1)), true);
-        let mut reached_start = false;
-        let mut mappings =
-            before_end.map(|entry| entry.map(|((_, start), extent)| (start, extent)));
-        std::iter::from_fn(move || match if reached_start { None } else { mappings.next() }? {
-            Ok((start, extent)) => {
-                reached_start = start < range.start;
-                (start + extent.len >= range.start).then_some(Ok((start, extent)))
-            }
-            error => Some(error),
-        })
+    /// About `limit` extents that overlap `range`, whole and in order, after any that ends where it
+    /// begins. It moves the end of `range` to where it had to stop.
+    pub fn find(&self, ino: Ino, range: &mut Range<u64>, limit: usize) -> Result<Vec<Mapping>> {
+        let mut wider = range.start.saturating_sub(1)..range.end;
+        let found = spans::first(&self.tables, ino, &mut wider, limit.saturating_add(1))?;
+        range.end = wider.end;
+        Ok(found)
     }
 
-    /// The parts of the extents that lie within `range`, in order.
-    pub fn within(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = Result<Mapping>> {
-        let whole = spans::overlapping(&self.tables, ino, range.clone());
-        whole.map(move |mapping| Ok(clip(mapping?, &range)))
+    /// The parts of the first `limit` extents that lie within `range`. It stops as `find` does.
+    pub fn within(&self, ino: Ino, range: &mut Range<u64>, limit: usize) -> Result<Vec<Mapping>> {
+        Ok(clip_all(spans::first(&self.tables, ino, range, limit)?, range))
     }
 
     /// The first live bytes of `segment` from `offset` on, with the file offset that they have.
@@ -118,7 +99,7 @@ impl Extents {
 
     /// Gives an inode an extent that was detached from another.
     pub fn attach(&mut self, ino: Ino, mapping: Mapping) -> Result<()> {
-        let before = self.backwards(ino, mapping.0..mapping.0).next().transpose()?;
+        let before = spans::before(&self.tables, ino, mapping.0)?;
         self.join(ino, mapping, before);
         Ok(())
     }
@@ -137,31 +118,27 @@ impl Extents {
         }
     }
 
-    /// Makes a hole of `range`, and returns the extent that now ends where it begins.
+    /// Makes a hole of `range`, which the caller knows to hold few extents. Returns the extent that
+    /// now ends where it begins.
     pub fn free(
         &mut self,
         log: &mut impl Segments,
         ino: Ino,
-        range: Range<u64>,
+        mut range: Range<u64>,
     ) -> Result<Option<Mapping>> {
-        let detached = self.detach(ino, range, usize::MAX)?;
-        for (_, extent) in detached.mappings {
+        let found = self.find(ino, &mut range, usize::MAX)?;
+        for (_, extent) in clip_all(found.iter().copied(), &range) {
             log.add_live(extent.segment, -(extent.len as i64))?;
         }
-        Ok(detached.before)
+        Ok(self.detach(ino, &range, &found))
     }
 
-    /// Takes `range` from an inode, working from its end through at most `limit` extents.
-    pub fn detach(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Detached> {
-        let found: Vec<_> =
-            self.backwards(ino, range.clone()).take(limit).collect::<Result<_>>()?;
-        let reached = found.last().filter(|_| found.len() == limit).map(|(start, _)| *start);
-        let rest_end = reached.filter(|end| *end > range.start);
-        let mut detached = Detached { rest_end, ..Detached::default() };
-        for mapping @ (start, extent) in found {
+    /// Takes `range` out of the extents that `find` gave for it. Their bytes still count as live.
+    /// Returns the extent that now ends where the range begins.
+    pub fn detach(&mut self, ino: Ino, range: &Range<u64>, found: &[Mapping]) -> Option<Mapping> {
+        for &mapping @ (start, extent) in found {
             let [before, within, after] = [0..range.start, range.clone(), range.end..u64::MAX]
                 .map(|part| clip(mapping, &part));
-            detached.before = (before.1.len > 0).then_some(before);
             if within.1.len == 0 {
                 continue;
             }
@@ -174,8 +151,8 @@ impl Extents {
             if after.1.len > 0 {
                 self.join(ino, after, None);
             }
-            detached.mappings.push(within);
         }
-        Ok(detached)
+        let before = clip(*found.first()?, &(0..range.start));
+        (before.1.len > 0 && before.0 + before.1.len == range.start).then_some(before)
     }
 }

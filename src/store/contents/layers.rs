@@ -6,19 +6,36 @@
 
 use std::ops::Range;
 
-use super::spans::{self, clip, gaps};
+use super::spans::{self, clip, clip_all, gaps};
+use super::windows::{Window, Windows};
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Ino, Key, Past, SnapshotId};
 use crate::store::Files;
 
+/// A snapshot that reads through this many layers of a file reads ahead in them, by so many records.
+const MANY_LAYERS: usize = 4;
+const WINDOW_RECORDS: usize = 256;
+
 pub type Layer = (Ino, SnapshotId);
 
 pub struct Layers {
     pub(in crate::store) tables: Tables,
+    windows: Windows,
+}
+
+/// The first `limit` of `records` within `range`, whose end moves to where the next one starts.
+fn take_some(records: &[(u64, Past)], range: &mut Range<u64>, limit: usize) -> Vec<(u64, Past)> {
+    let records = &records[records.partition_point(|(at, past)| at + past.len <= range.start)..];
+    range.end = records.get(limit).map_or(range.end, |(at, _)| range.end.min(*at));
+    clip_all(records.iter().copied().take_while(|(at, _)| *at < range.end), range)
 }
 
 impl Layers {
+    pub fn new(tables: Tables) -> Self {
+        Layers { tables, windows: Windows::default() }
+    }
+
     /// The first record from this key on, of any layer.
     pub fn next(&self, first: (Layer, u64)) -> Result<Option<((Layer, u64), Past)>> {
         Ok(self.tables.range(first..=Key::limits().1, 1)?.pop())
@@ -41,25 +58,21 @@ impl Layers {
         })
     }
 
-    /// What the layers in `ids` have of `range`, in order. It looks at about `limit` records of
-    /// each layer, and moves the end of `range` to where it had to stop.
-    pub fn read(
+    /// What `layers` have of `range`, in order, where an earlier layer hides a later one. It moves
+    /// the end of `range` so that these are at most `limit` records, or to any place from
+    /// `wanted_end` on if that spares it some layers.
+    fn overlay(
         &self,
-        ino: Ino,
-        ids: Range<SnapshotId>,
+        layers: impl Iterator<Item = Result<Layer>>,
         range: &mut Range<u64>,
+        wanted_end: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Past)>> {
         let mut found = Vec::<(u64, Past)>::new();
-        for layer in self.of(ino, ids) {
-            let records: Vec<(u64, Past)> = match limit {
-                usize::MAX => spans::all_overlapping(&self.tables, layer?, range.clone())?,
-                _ => spans::overlapping(&self.tables, layer?, range.clone())
-                    .take(limit)
-                    .collect::<Result<_>>()?,
-            };
-            if let Some((start, last)) = records.last().filter(|_| records.len() == limit) {
-                range.end = range.end.min(start + last.len);
+        for layer in layers {
+            let records = spans::first::<_, Past>(&self.tables, layer?, range, limit)?;
+            if records.is_empty() {
+                continue;
             }
             let open = gaps(range.clone(), &found);
             for record @ (start, past) in records {
@@ -68,40 +81,77 @@ impl Layers {
                 found.extend(touched.map(|gap| clip(record, gap)));
             }
             found.sort_by_key(|(start, _)| *start);
-            if gaps(range.clone(), &found).is_empty() {
+            found = take_some(&found, range, limit);
+            let covered_end = gaps(range.clone(), &found).first().map_or(range.end, |it| it.start);
+            if covered_end >= wanted_end.min(range.end) {
+                range.end = covered_end;
                 break;
             }
         }
-        Ok(found.into_iter().map(|it| clip(it, range)).filter(|(_, past)| past.len > 0).collect())
+        Ok(clip_all(found, range))
+    }
+
+    /// What a snapshot reads of `range` from the file's layers, in order. It returns at most `limit`
+    /// records, and moves the end of `range` to where it had to stop.
+    pub fn read(
+        &self,
+        viewer @ (ino, id): Layer,
+        range: &mut Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<(u64, Past)>> {
+        let window = match self.windows.find(viewer, range.start) {
+            Some(window) => window,
+            None => {
+                let mut later = self.of(ino, id..SnapshotId::LIVE);
+                let first = Vec::from_iter(later.by_ref().take(MANY_LAYERS));
+                if first.len() < MANY_LAYERS {
+                    return self.overlay(first.into_iter(), range, range.end, limit);
+                }
+                let (layers, mut ahead) = (first.into_iter().chain(later), range.start..u64::MAX);
+                let records = self.overlay(layers, &mut ahead, range.end, WINDOW_RECORDS)?;
+                self.windows.add(Window { viewer, range: ahead, records })
+            }
+        };
+        range.end = range.end.min(window.range.end);
+        Ok(take_some(&window.records, range, limit))
     }
 
     /// The parts of `range` that some snapshot before `id` reads from the layer `id`, in order. Each
-    /// comes with the latest such snapshot. `SnapshotId::LIVE` asks about the file as it is now.
+    /// comes with the latest such snapshot. `SnapshotId::LIVE` asks about the file as it is now. It
+    /// moves the end of `range` so that there are about `limit` at most.
     pub fn needed(
         &self,
         files: &Files,
         (ino, id): Layer,
-        mut range: Range<u64>,
+        range: &mut Range<u64>,
+        limit: usize,
     ) -> Result<Vec<(SnapshotId, Range<u64>)>> {
-        let (mut needed, end) =
-            (Vec::new(), id.min(SnapshotId(files.snapshots().totals().last_id + 1)));
-        files.visit_sizes((ino, id), range.start, |viewer, size| {
-            let mut seen = range.start..range.end.min(size);
-            if !seen.is_empty() {
-                range.start = seen.end;
-                let kept = self.read(ino, viewer..end, &mut seen, usize::MAX)?;
+        let end = id.min(SnapshotId(files.snapshots().totals().last_id + 1));
+        let (mut needed, mut start) = (Vec::new(), range.start);
+        files.visit_sizes((ino, id), start, |viewer, size| {
+            let seen_end = range.end.min(size);
+            if start < seen_end {
+                let mut seen = start..seen_end;
+                let kept = self.overlay(self.of(ino, viewer..end), &mut seen, seen_end, limit)?;
+                start = seen.end;
                 needed.extend(gaps(seen, &kept).into_iter().map(|gap| (viewer, gap)));
+                if start < seen_end || needed.len() >= limit {
+                    range.end = start;
+                }
             }
-            Ok(!range.is_empty())
+            Ok(start < range.end)
         })?;
         Ok(needed)
     }
 
-    pub fn insert(&mut self, layer: Layer, record: (u64, Past)) -> Result<()> {
+    pub fn insert(&mut self, layer: Layer, record @ (at, past): (u64, Past)) -> Result<()> {
+        self.windows.forget(layer.0, &(at..at + past.len));
         spans::insert(&mut self.tables, layer, record)
     }
 
-    pub fn delete(&mut self, key: &(Layer, u64)) {
-        self.tables.delete::<Past>(key);
+    /// Takes `range` out of one record.
+    pub fn remove(&mut self, layer: Layer, range: &Range<u64>, record: (u64, Past)) {
+        self.windows.forget(layer.0, range);
+        spans::remove(&mut self.tables, layer, range, &[record]);
     }
 }

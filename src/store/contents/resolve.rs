@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::shared::Backing;
-use super::spans::{self, Span, clip, gaps};
+use super::spans::{Span, clip, clip_all, gaps};
 use super::{Contents, Run};
 use crate::error::Result;
 use crate::meta::schema::{
@@ -20,6 +20,7 @@ pub type FileCursor = (Ino, u64);
 pub type LayerCursor = ((Ino, SnapshotId), u64);
 
 /// A reference, and the bytes of the file that it stands for.
+#[derive(Clone, Copy)]
 pub struct Holding {
     pub ino: Ino,
     pub offset: u64,
@@ -28,21 +29,8 @@ pub struct Holding {
 
 #[derive(Clone, Copy)]
 pub struct Resolver<'a> {
-    contents: &'a Contents,
-    files: &'a Files,
-}
-
-/// Takes `limit` spans, and moves the end of `range` to the end of the last if there were as many.
-fn take_some<S: Span>(
-    spans: impl Iterator<Item = Result<(u64, S)>>,
-    range: &mut Range<u64>,
-    limit: usize,
-) -> Result<Vec<(u64, S)>> {
-    let taken: Vec<_> = spans.take(limit).collect::<Result<_>>()?;
-    if let Some((start, last)) = taken.last().filter(|_| taken.len() == limit) {
-        range.end = range.end.min(start + last.len());
-    }
-    Ok(taken)
+    pub(super) contents: &'a Contents,
+    pub(super) files: &'a Files,
 }
 
 impl<'a> Resolver<'a> {
@@ -58,17 +46,10 @@ impl<'a> Resolver<'a> {
         range: &mut Range<u64>,
         limit: usize,
     ) -> Result<Vec<(u64, Run)>> {
-        let (Contents { extents, references, has_references, layers, .. }, ino) =
-            (self.contents, node.live());
-        let own = take_some(extents.within(ino, range.clone()), range, limit)?;
-        let mut runs = Vec::from_iter(own.into_iter().map(|(at, it)| (at, Run::Own(it))));
-        if *has_references {
-            let found =
-                take_some(spans::overlapping(references, ino, range.clone()), range, limit)?;
-            runs.extend(found.into_iter().map(|(at, it)| (at, Run::Shared(it))));
-        }
+        let ino = node.live();
+        let mut runs = self.contents.find(ino, range, limit)?.runs(range);
         if let Some(id) = node.snapshot() {
-            let kept = layers.read(ino, id..SnapshotId::LIVE, range, limit)?;
+            let kept = self.contents.layers.read((ino, id), range, limit)?;
             let (unchanged, now) = (gaps(range.clone(), &kept), std::mem::take(&mut runs));
             for run @ (at, _) in now {
                 let touched = unchanged[unchanged.partition_point(|gap| gap.end <= at)..].iter();
@@ -78,10 +59,8 @@ impl<'a> Resolver<'a> {
                 runs.extend(address.map(|address| (at, Run::Shared(Reference { address, len }))));
             }
         }
-        runs.iter_mut().for_each(|run| *run = clip(*run, range));
-        runs.retain(|(_, run)| run.len() > 0);
         runs.sort_by_key(|(at, _)| *at);
-        Ok(runs)
+        Ok(clip_all(runs, range))
     }
 
     /// Like `runs`, and says where each is stored.
@@ -100,26 +79,33 @@ impl<'a> Resolver<'a> {
             match run {
                 Run::Own(extent) => backings.push((at, Backing::Plain(extent))),
                 Run::Shared(reference) => {
-                    let parts = self.shared_backings(reference)?.into_iter();
-                    backings
-                        .extend(parts.map(|(address, it)| (address - reference.address + at, it)));
+                    let mut addresses = reference.range();
+                    let parts = self.shared_backings(&mut addresses, limit - backings.len())?;
+                    let in_file = |address| address - reference.address + at;
+                    backings.extend(parts.into_iter().map(|(address, it)| (in_file(address), it)));
+                    if addresses != reference.range() {
+                        range.end = in_file(addresses.end);
+                        break;
+                    }
                 }
             }
         }
         Ok(backings)
     }
 
+    /// Where the bytes at some addresses of the shared space are. It stops early as `runs` does.
     pub(in crate::store) fn shared_backings(
         &self,
-        reference: Reference,
+        addresses: &mut Range<u64>,
+        limit: usize,
     ) -> Result<Vec<(u64, Backing)>> {
-        self.contents.shared.backings(&self.contents.extents, reference)
+        self.contents.shared.backings(&self.contents.extents, addresses, limit)
     }
 
-    /// The extents that hold some stored bytes of frames, in order.
-    pub(in crate::store) fn frame_extents(&self, stored: Range<u64>) -> Result<Vec<Extent>> {
-        let mappings = self.contents.extents.within(Ino::FRAMES, stored);
-        mappings.map(|mapping| Ok(mapping?.1)).collect()
+    /// The extents that hold some stored bytes of one frame, in order.
+    pub(in crate::store) fn frame_extents(&self, mut stored: Range<u64>) -> Result<Vec<Extent>> {
+        let mappings = self.contents.extents.within(Ino::FRAMES, &mut stored, usize::MAX)?;
+        Ok(mappings.into_iter().map(|(_, extent)| extent).collect())
     }
 
     /// The extents that have to be read for `range` of a file, each with the file offset that it
@@ -157,15 +143,16 @@ impl<'a> Resolver<'a> {
         self.contents.staging.get(ino).map(|staged| (staged.offset, staged.bytes()))
     }
 
-    /// The first run of data from `offset` on, if it starts before the returned offset. Runs may
-    /// adjoin.
-    pub fn next_data(&self, node: Ino, offset: u64) -> Result<(Option<Range<u64>>, u64)> {
-        let mut range = offset..u64::MAX;
-        let runs = self.runs(node, &mut range, 1)?;
-        let first = runs.first().map(|(at, run)| *at..at + run.len());
-        let staged = self.staged(node).map(|(at, bytes)| at.max(offset)..at + bytes.len() as u64);
-        let staged = staged.filter(|run| !run.is_empty() && run.start < range.end);
-        Ok((first.into_iter().chain(staged).min_by_key(|run| run.start), range.end))
+    /// The ranges of a file's data within `range`, in order. They may adjoin. It stops early as
+    /// `runs` does.
+    pub fn data(&self, node: Ino, range: &mut Range<u64>, limit: usize) -> Result<Vec<Range<u64>>> {
+        let runs = self.runs(node, range, limit)?;
+        let mut data = Vec::from_iter(runs.iter().map(|(at, run)| *at..at + run.len()));
+        let staged = self.staged(node).map(|(at, bytes)| at..at + bytes.len() as u64);
+        let staged = staged.map(|it| it.start.max(range.start)..it.end.min(range.end));
+        data.extend(staged.filter(|it| !it.is_empty()));
+        data.sort_by_key(|it| it.start);
+        Ok(data)
     }
 
     /// The first live bytes of `segment` from `offset` on, and the inode that has them, which may
@@ -216,31 +203,37 @@ impl<'a> Resolver<'a> {
         Ok((found.into_iter().filter_map(holding).collect(), next))
     }
 
-    /// The parts of a holding of snapshot `id` that no other snapshot reads through it and that no
-    /// file refers to, each with its count of references.
+    /// The first parts of a holding of snapshot `id` that no other snapshot reads through it and
+    /// that no file refers to, each with its count of references. It takes off `holding` what it
+    /// has looked at.
     pub(in crate::store) fn private_parts(
         &self,
         id: SnapshotId,
-        holding: &Holding,
+        holding: &mut Holding,
     ) -> Result<Vec<(u64, Share)>> {
-        let Holding { ino, offset, reference } = *holding;
-        let range = offset..offset + reference.len;
-        let needed = self.contents.layers.needed(self.files, (ino, id), range.clone())?;
-        let needed = needed.iter().map(|(_, part)| clip((offset, reference), part));
-        let mut parts = Vec::new();
-        for gap in gaps(range, &Vec::from_iter(needed)) {
-            parts.extend(self.contents.shared.shares(clip((offset, reference), &gap).1.range())?);
+        let (Contents { shared, layers, .. }, Holding { ino, offset, reference }) =
+            (self.contents, *holding);
+        let mut addresses = reference.range();
+        let mut shares = shared.shares(&mut addresses, RECORDS_PER_STEP)?;
+        shares.retain(|(_, share)| share.files == 0);
+        let (mut range, mut parts) =
+            (offset..offset + (addresses.end - addresses.start), Vec::new());
+        if !shares.is_empty() {
+            let needed = layers.needed(self.files, (ino, id), &mut range, RECORDS_PER_STEP)?;
+            let needed = needed.iter().map(|(_, part)| clip((offset, reference), part));
+            for gap in gaps(range.clone(), &Vec::from_iter(needed)) {
+                let addresses = clip((offset, reference), &gap).1.range();
+                parts.extend(clip_all(shares.iter().copied(), &addresses));
+            }
         }
-        parts.retain(|(_, share)| share.files == 0);
+        (holding.offset, holding.reference) = clip((offset, reference), &(range.end..u64::MAX));
         Ok(parts)
     }
 
-    /// The room that some shared bytes take. Part of a frame takes its share of the frame's.
-    pub(in crate::store) fn room_bytes(&self, reference: Reference) -> Result<u64> {
-        let room = |(_, backing)| match backing {
-            Backing::Plain(extent) => extent.len,
-            Backing::Framed { frame, len, .. } => len * frame.stored_len / frame.live_bytes,
-        };
-        Ok(self.shared_backings(reference)?.into_iter().map(room).sum())
+    /// Rises whenever the room that some snapshot alone holds may have changed.
+    pub(in crate::store) fn holding_edits(&self) -> u64 {
+        let (Contents { shared, layers, .. }, snapshots) = (self.contents, self.files.snapshots());
+        let deletions = snapshots.totals().last_id - snapshots.list().len() as u64;
+        shared.tables.edits() + layers.tables.edits() + deletions
     }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::codec::Encoded;
 use super::extents::{Extents, Segments};
-use super::spans::{self, Span, clip, gaps};
+use super::spans::{self, Span, clip_all, gaps};
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Extent, Frame, Ino, Reference, Share, SharedTotals, Sparse};
@@ -22,7 +22,7 @@ pub enum Holder {
 }
 
 /// Where some bytes of the shared space are.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Backing {
     Plain(Extent),
     /// `len` of the frame's bytes, from `skip` on.
@@ -31,6 +31,33 @@ pub enum Backing {
         skip: u64,
         len: u64,
     },
+}
+
+impl Span for Backing {
+    fn len(&self) -> u64 {
+        match self {
+            Backing::Plain(extent) => extent.len,
+            Backing::Framed { len, .. } => *len,
+        }
+    }
+    fn part(&self, more: u64, len: u64) -> Self {
+        match *self {
+            Backing::Plain(extent) => Backing::Plain(extent.part(more, len)),
+            Backing::Framed { frame, skip, .. } => {
+                Backing::Framed { frame, skip: skip + more, len }
+            }
+        }
+    }
+}
+
+impl Backing {
+    /// The room that it takes. Part of a frame takes its share of the frame's.
+    pub fn room_bytes(&self) -> u64 {
+        match self {
+            Backing::Plain(extent) => extent.len,
+            Backing::Framed { frame, len, .. } => len * frame.stored_len / frame.live_bytes,
+        }
+    }
 }
 
 pub struct Shared {
@@ -137,7 +164,7 @@ impl Shared {
     }
 
     /// Moves a reference from one holder to another. Without `from` it is a further reference, and
-    /// without `to` it ends.
+    /// without `to` it ends. The caller has made sure that it stands for few records.
     pub fn pass(
         &mut self,
         (extents, log): (&mut Extents, &mut impl Segments),
@@ -147,9 +174,10 @@ impl Shared {
         if from == to {
             return Ok(());
         }
-        for (address, mut share) in
-            spans::remove::<_, Share>(&mut self.tables, (), reference.range())?
-        {
+        let mut range = reference.range();
+        let found = spans::first::<_, Share>(&self.tables, (), &mut range, usize::MAX)?;
+        spans::remove(&mut self.tables, (), &range, &found);
+        for (address, mut share) in clip_all(found, &range) {
             self.totals.snapshot_only_bytes -= share.snapshot_only_bytes();
             from.into_iter().for_each(|holder| *share.count(holder) -= 1);
             to.into_iter().for_each(|holder| *share.count(holder) += 1);
@@ -168,7 +196,7 @@ impl Shared {
         (extents, log): (&mut Extents, &mut impl Segments),
         range: Range<u64>,
     ) -> Result<()> {
-        for (address, old) in self.frames(range.clone())? {
+        for (address, old) in self.frames(&mut range.clone(), usize::MAX)? {
             let dead_bytes = range.end.min(address + old.len) - range.start.max(address);
             let frame = Frame { live_bytes: old.live_bytes - dead_bytes, ..old };
             if frame.live_bytes == 0 {
@@ -184,51 +212,49 @@ impl Shared {
         extents.free(log, Ino::SHARED, range).map(drop)
     }
 
+    // These three look at about `limit` records, and move the end of `range` to where they stopped.
+
     /// The frames that overlap `range`, each with its address.
-    fn frames(&self, range: Range<u64>) -> Result<Vec<(u64, Frame)>> {
-        let mut frames = Vec::new();
-        if self.totals.frame_bytes > 0 {
-            for entry in self.tables.scan::<Frame>(0..=range.end - 1, true) {
-                let (address, frame) = entry?;
-                frames.extend((address + frame.len > range.start).then_some((address, frame)));
-                if address <= range.start {
-                    break;
-                }
-            }
+    fn frames(&self, range: &mut Range<u64>, limit: usize) -> Result<Vec<(u64, Frame)>> {
+        if self.totals.frame_bytes == 0 {
+            return Ok(Vec::new());
         }
-        frames.reverse();
-        Ok(frames)
+        let scan = |addresses, backwards| self.tables.scan::<Frame>(addresses, backwards);
+        spans::first_of(scan, |frame| frame.len, range, limit)
     }
 
-    /// Where the bytes of `reference` are, in order, each part with its address.
-    pub fn backings(&self, extents: &Extents, reference: Reference) -> Result<Vec<(u64, Backing)>> {
-        let (range, mut backings, mut framed) = (reference.range(), Vec::new(), Vec::new());
-        for (address, frame) in self.frames(range.clone())? {
-            let (start, part) = clip((address, Reference { address, len: frame.len }), &range);
-            backings.push((start, Backing::Framed { frame, skip: start - address, len: part.len }));
-            framed.push((start, part));
+    /// Where the bytes in `range` are, in order, each part with its address.
+    pub fn backings(
+        &self,
+        extents: &Extents,
+        range: &mut Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<(u64, Backing)>> {
+        let whole =
+            |(at, frame): (_, Frame)| (at, Backing::Framed { frame, skip: 0, len: frame.len });
+        let mut backings = Vec::from_iter(self.frames(range, limit)?.into_iter().map(whole));
+        if !gaps(range.clone(), &backings).is_empty() {
+            let plain = extents.within(Ino::SHARED, range, limit)?;
+            backings.extend(plain.into_iter().map(|(at, extent)| (at, Backing::Plain(extent))));
+            backings.sort_by_key(|(at, _)| *at);
         }
-        for gap in gaps(range, &framed) {
-            for mapping in extents.within(Ino::SHARED, gap) {
-                let (start, extent) = mapping?;
-                backings.push((start, Backing::Plain(extent)));
-            }
-        }
-        backings.sort_by_key(|(start, _)| *start);
-        Ok(backings)
+        Ok(clip_all(backings, range))
     }
 
     /// The counts of the references to the bytes in `range` that have any.
-    pub fn shares(&self, range: Range<u64>) -> Result<Vec<(u64, Share)>> {
-        let whole = spans::overlapping::<_, Share>(&self.tables, (), range.clone());
-        whole.map(|share| Ok(clip(share?, &range))).collect()
+    pub fn shares(&self, range: &mut Range<u64>, limit: usize) -> Result<Vec<(u64, Share)>> {
+        Ok(clip_all(spans::first(&self.tables, (), range, limit)?, range))
     }
 
     /// The first frame that is worth encoding anew, with its address and the runs of it that live.
+    /// A frame whose bytes have too many counts to look at comes with no runs.
     pub fn next_sparse(&self) -> Result<Option<(u64, Frame, Vec<Reference>)>> {
+        const MOST_SHARES: usize = 1024;
         let Some((address, _)) = self.tables.first::<Sparse>(1)?.pop() else { return Ok(None) };
         let (frame, mut runs) = (self.tables.require::<Frame>(&address)?, Vec::<Reference>::new());
-        for (start, share) in self.shares(address..address + frame.len)? {
+        let mut range = address..address + frame.len;
+        let shares = self.shares(&mut range, MOST_SHARES)?;
+        for (start, share) in shares.into_iter().filter(|_| range.end == address + frame.len) {
             match runs.last_mut().filter(|run| run.range().end == start) {
                 Some(run) => run.len += share.len(),
                 None => runs.push(Reference { address: start, len: share.len() }),

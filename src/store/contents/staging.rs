@@ -12,6 +12,8 @@ pub const FILE_BYTES: usize = 4 << 20;
 /// A file that has come this far gets the room for a whole piece at once.
 const STREAM_BYTES: usize = 512 << 10;
 const MOST_FILES: usize = 1024;
+/// About the most that the records of one file's bytes take in the journal, once they are placed.
+const RECORD_BYTES: u64 = 200;
 
 /// The bytes of one file.
 pub struct Staged {
@@ -49,6 +51,11 @@ impl Staging {
     /// The most room that they can take in the log.
     pub fn room_bytes(&self) -> u64 {
         self.bytes + (self.files.len() * TAG_BYTES) as u64
+    }
+
+    /// What their records will add to the next commit.
+    pub fn record_bytes(&self) -> u64 {
+        self.files.len() as u64 * RECORD_BYTES
     }
 
     pub fn is_over(&self, limit_bytes: u64) -> bool {

@@ -126,21 +126,26 @@ impl Versions {
         Ok(())
     }
 
-    /// Goes through `limit` versions from `first` on, and hands those of deleted snapshots down or
-    /// drops them. Returns the key to go on from.
+    /// Goes through a few versions from `first` on, up to the first that is a deleted snapshot's, and
+    /// hands that one down or drops it. Returns the key to go on from.
     pub fn sweep(
         &mut self,
-        (present, snapshots): (&Tables, &Snapshots),
+        present: &Tables,
+        snapshots: &Snapshots,
         first: Vec<u8>,
-        limit: usize,
     ) -> Result<Option<Vec<u8>>> {
-        let found = self.tables.range::<Kept>(first..=Vec::limits().1, limit)?;
-        let next = found.last().map(|(last, _)| [last, &[0][..]].concat());
-        for (own_key, kept) in found {
-            let (key, id) = split(&own_key);
-            if snapshots.get(id).is_some() || self.tables.get::<Kept>(&own_key)?.is_none() {
-                continue;
+        const VERSIONS_SKIPPED: usize = 16;
+        let mut last = None;
+        for found in self.tables.scan::<Kept>(first..=Vec::limits().1, false).take(VERSIONS_SKIPPED)
+        {
+            let (own_key, _) = last.insert(found?);
+            if snapshots.get(split(own_key).1).is_none() {
+                break;
             }
+        }
+        let Some((own_key, kept)) = last else { return Ok(None) };
+        let (key, id) = split(&own_key);
+        if snapshots.get(id).is_none() {
             let key = Bytes::from(key);
             self.tables.delete::<Kept>(&own_key);
             self.keep(snapshots, (&key, id), || Ok(kept))?;
@@ -148,7 +153,7 @@ impl Versions {
                 self.note_absent(&key)?;
             }
         }
-        Ok(next)
+        Ok(Some([&own_key, &[0][..]].concat()))
     }
 }
 

@@ -1,0 +1,122 @@
+//! Encoding file data anew where that saves room: the live rest of a frame that is partly dead, and
+//! the pieces of a frame's worth that was written a little at a time. Each step reads and encodes one
+//! frame without a lock, and stores it only if nothing has changed meanwhile.
+
+use super::contents::Encoded;
+use super::intents::{Intent, Stepped};
+use super::space::Reserve;
+use super::{Claim, State, Store, read};
+use crate::error::{Error, Result};
+use crate::meta::schema::Reference;
+
+/// A frame whose live bytes lie in more runs than this would need more records than it saves room.
+const MOST_RUNS: usize = 16;
+/// The most that replacing one piece of a patchwork adds to a commit.
+const PIECE_RECORD_BYTES: u64 = 256;
+const MOST_PIECES: u64 = 512;
+
+fn stored_bytes(plain: &[u8], frame: Option<&Encoded>) -> u64 {
+    frame.map_or(plain, Encoded::stored).len() as u64
+}
+
+/// Replaces the frames that have a `Sparse` record with their live runs.
+#[derive(Default)]
+pub struct FrameCompaction {
+    /// After a frame has found no room, the count of changes to the records at which to try again.
+    retry_at_edits: u64,
+}
+
+impl Intent for FrameCompaction {
+    fn step(&mut self, store: &Store) -> Result<Stepped> {
+        let next = |state: &State| state.resolver().next_sparse();
+        let is_due = |state: &State| state.edits() >= self.retry_at_edits;
+        let sparse = store.view(|state| if is_due(state) { next(state) } else { Ok(None) })?;
+        let Some((address, frame, live)) = &sparse else { return Ok(Stepped::Idle) };
+        let whole = Reference { address: *address, len: frame.len };
+        let bytes = match (1..=MOST_RUNS).contains(&live.len()).then(|| read::shared(store, whole))
+        {
+            None | Some(Err(Error::Unreadable | Error::Corrupt)) => None,
+            Some(read) => Some(read?),
+        };
+        let mut runs = Vec::new();
+        for (bytes, run) in bytes.iter().flat_map(|bytes| live.iter().map(move |run| (bytes, run)))
+        {
+            let part = &bytes[(run.address - address) as usize..][..run.len as usize];
+            runs.push((run.address, part, store.codec.encode(part)));
+        }
+        let new_bytes = runs.iter().map(|(_, part, it)| stored_bytes(part, it.as_ref())).sum();
+        let runs = if new_bytes < frame.stored_len { &runs[..] } else { &[] };
+        let replace = |state: &mut State| match next(state)? == sparse {
+            true => state.replace_frame((*address, *frame), runs),
+            false => Ok(()),
+        };
+        if runs.is_empty() {
+            return store.update(replace).map(|()| Stepped::Advanced);
+        }
+        // A full pool lends its reserve, since this frees more than it writes. Reclaim turns that into
+        // room, and keeps the segment that it needs for doing so.
+        let needed_bytes = new_bytes + store.geometry.segment_bytes();
+        let may_borrow =
+            store.peek(|state| state.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes));
+        let claim = if may_borrow { Claim::Copy(new_bytes) } else { Claim::Data(new_bytes) };
+        match store.admit(claim, 0, replace) {
+            Err(Error::NoSpace | Error::ReadOnly(_)) => {
+                self.retry_at_edits = store.peek(State::edits) + 1;
+                Ok(Stepped::Idle)
+            }
+            admitted => admitted.map(|()| Stepped::Advanced),
+        }
+    }
+
+    fn is_owed(&self) -> bool {
+        false
+    }
+}
+
+/// Replaces each patchwork that writes have completed with one frame.
+pub struct PatchworkJoining;
+
+impl Intent for PatchworkJoining {
+    fn step(&mut self, store: &Store) -> Result<Stepped> {
+        if !store.peek(|state| state.resolver().has_patchwork_candidate()) {
+            return Ok(Stepped::Idle);
+        }
+        match join_patchwork(store) {
+            // The pieces stay as they are, which costs only room.
+            Err(Error::NoSpace | Error::ReadOnly(_) | Error::Unreadable | Error::Corrupt) => {}
+            // The file has been deleted since it was looked at.
+            Err(Error::Posix(libc::ENOENT)) => {}
+            joined => joined?,
+        }
+        Ok(Stepped::Advanced)
+    }
+
+    fn is_owed(&self) -> bool {
+        false
+    }
+}
+
+fn join_patchwork(store: &Store) -> Result<()> {
+    let candidate = store.update(|state| Ok(state.take_patchwork_candidate()))?;
+    // The old pieces give their room back only when it is reclaimed.
+    let Some((ino, offset)) = candidate.filter(|_| !store.peek(State::is_nearly_full)) else {
+        return Ok(());
+    };
+    let dirty_bytes = store.peek(|state| state.summary().limits.dirty_bytes);
+    let limit = MOST_PIECES.min(dirty_bytes / 2 / PIECE_RECORD_BYTES) as usize;
+    let find = |state: &State| state.resolver().patchwork(ino, offset, limit);
+    let Some(patchwork) = store.view(find)? else { return Ok(()) };
+    let len = (patchwork.range.end - offset) as usize;
+    let bytes = read::file(store, ino, offset, len)?;
+    let frame = store.codec.encode(&bytes);
+    let new_bytes = stored_bytes(&bytes, frame.as_ref());
+    if bytes.len() < len || !patchwork.gains_from(new_bytes) {
+        return Ok(());
+    }
+    store.admit(Claim::Data(new_bytes), 0, |state| {
+        match find(state)?.as_ref() == Some(&patchwork) {
+            true => state.join_patchwork(&patchwork, &bytes, frame.as_ref()),
+            false => Ok(()),
+        }
+    })
+}
