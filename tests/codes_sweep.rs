@@ -267,6 +267,13 @@ fn several_targets_are_each_reached_optimally_from_the_first_rung() {
 }
 
 #[test]
+fn piggybacks_are_used_even_where_the_parities_alone_could_decode_the_stripe() {
+    let (_, codes) = build(Gf256, Construction::Auto, &ladder("6+6,12+2,24+3")).unwrap();
+    let merge = convert(&Gf256, &[&codes[0]; 4], &[&codes[2]], &[]);
+    assert!(merge.sub_symbols_read() < 24 * codes[0].alpha(), "{}", merge.sub_symbols_read());
+}
+
+#[test]
 fn auto_builds_any_ladder_that_the_field_holds() {
     let mut rng = Rng::with_seed(7);
     for _ in 0..60 {

@@ -329,6 +329,7 @@ mod tests {
             ("6+3 13+3", "12+3"),
             ("80+63 160+64", "too large: with alpha = 64"),
             ("1+500 500+500 --field 1024", "fewer shards"),
+            ("1+900 2+900 2+899 --field 1024", "too large"),
             ("8+2 16+4 16+4", "twice"),
             ("6x3", "such as 6+3"),
             ("6+3 --field 12", "try 11 or 13"),

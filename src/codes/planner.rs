@@ -124,7 +124,7 @@ impl<F: Field> Plan<F> {
 struct Share {
     /// One row for each new parity sub-symbol, over the old stripe's data.
     goals: Matrix,
-    /// The old stripe's data shards that go to each new stripe.
+    /// The old stripe's data shards that go to each new stripe, where they may be worth leaving unread.
     parts: Vec<Range<usize>>,
 }
 
@@ -150,7 +150,10 @@ impl Share {
                 goals.row_mut(goal)[columns(span.start)].copy_from_slice(source);
                 goal += 1;
             }
-            parts.push(start - span.start..end - span.start);
+            // In a split, a part with no more data than parities takes as many reads either way.
+            if end - start == span.len() || end - start > to[stripe].rung().r {
+                parts.push(start - span.start..end - span.start);
+            }
         }
         (writes, Self { goals, parts })
     }
@@ -169,11 +172,13 @@ fn cheapest<F: Field>(code: &Code<F>, share: &Share, erased: &[bool]) -> Option<
     // Re-encoding, after decoding if need be. If this fails, everything does.
     let mut best = solver.solve(|_, _| false)?;
     let mut best_cost = best.cost();
+    // Returns how many sub-symbols the solution reads.
     let mut consider = |solution: Solution| {
         let cost = solution.cost();
         if cost < best_cost {
             (best, best_cost) = (solution, cost);
         }
+        cost.0
     };
     let (Rung { k, r }, reversed) = (code.rung(), solver.reversed());
     let mut leave_unread = |part: &Range<usize>| {
@@ -188,25 +193,26 @@ fn cheapest<F: Field>(code: &Code<F>, share: &Share, erased: &[bool]) -> Option<
     // A merge leaves all the data unread, and a split the data of one narrow stripe.
     let solved_parts = share.parts.iter().rev().filter(|part| leave_unread(part)).count();
     if share.parts.len() == 1 && share.parts[0].len() == k {
-        if solved_parts == 1 {
+        // With k <= r the parities always suffice, which need not save anything.
+        if solved_parts == 1 && k > r {
             return Some(best);
         }
         // Two alternatives may agree only on the first of the narrow stripes that they came from.
         let saves = |narrow: &usize| k % narrow == 0 && narrow * code.alpha() > goals.rows();
         (1..k).filter(saves).for_each(|narrow| _ = leave_unread(&(0..narrow)));
     }
-    // A piggybacked merge leaves unread the sub-symbols that are low on one axis. A part of a set
-    // that can be left unread can be too, and saves no more, so it is not tried.
-    let mut solved: Vec<Vec<bool>> = Vec::new();
+    // A piggybacked merge leaves unread the sub-symbols that are low on one axis. If that saves
+    // reads for one set, a part of that set would save less, so it is not tried.
+    let mut saving: Vec<Vec<bool>> = Vec::new();
     for (stride, length) in axes(code.alpha()) {
         let _ = Vec::from_iter(1..length).partition_point(|&beta| {
             let low = Vec::from_iter((0..code.alpha()).map(|sub| sub / stride % length < beta));
-            if solved.iter().any(|set| low.iter().zip(set).all(|(low, in_set)| low <= in_set)) {
+            if saving.iter().any(|set| low.iter().zip(set).all(|(low, in_set)| low <= in_set)) {
                 return true;
             }
-            let is_solved = solver.solve(|_, sub| low[sub]).map(&mut consider).is_some();
-            solved.extend(is_solved.then_some(low));
-            is_solved
+            let reads = solver.solve(|_, sub| low[sub]).map(&mut consider);
+            saving.extend(reads.filter(|&reads| reads < k * code.alpha()).map(|_| low));
+            reads.is_some()
         });
     }
     Some(best)

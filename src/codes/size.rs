@@ -19,6 +19,8 @@ pub(crate) fn check_size(q: usize, ladder: &Ladder) -> Result<(), Error> {
     // A split has the old and the new parities over all the data. The merge that it undoes has less.
     let mut entries: usize = 0;
     for wide in ladder.rungs() {
+        // Building a code inverts a matrix of r x r, which takes as long as this many entries do.
+        entries = entries.saturating_add(wide.r.pow(3) / 64);
         for narrow in ladder.rungs().iter().take_while(|narrow| *narrow != wide) {
             let parities = narrow.r * (wide.k / narrow.k) + wide.r;
             entries = entries.saturating_add((parities * wide.k).saturating_mul(alpha * alpha));
