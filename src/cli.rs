@@ -19,6 +19,7 @@ mod serve;
 mod setup;
 mod snapshot;
 mod status;
+mod upgrade;
 mod watch;
 mod wording;
 
@@ -119,6 +120,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         }
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Key(command) => key::run(command, out),
+        Command::Upgrade { pool, yes } => upgrade::run(&pool.find()?, yes, out),
         Command::Disk(command) => change_disks(command, out),
         Command::Demo(args) => demo::run(&args, out),
         Command::Plan(args) => plan::run(&args, out),

@@ -192,6 +192,19 @@ pub enum Command {
     #[command(subcommand, after_help = examples!("ebbfs key change pool"))]
     Key(key::Command),
 
+    /// Give a pool what needs a newer format
+    ///
+    /// An encrypted pool from an earlier release gets authenticated labels. The command first says
+    /// which releases can then no longer open the pool. The pool may be mounted.
+    #[command(after_help = examples!("ebbfs upgrade pool", "ebbfs upgrade pool --yes"))]
+    Upgrade {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// Do not ask first
+        #[arg(short, long)]
+        yes: bool,
+    },
+
     /// Add, replace or remove a disk
     #[command(subcommand, after_help = examples!("ebbfs disk replace pool /srv/d07 /srv/d27"))]
     Disk(DiskCommand),

@@ -58,6 +58,27 @@ fn a_version_1_pool_opens_whole_without_two_of_its_disks() {
 }
 
 #[test]
+fn an_upgrade_needs_consent_and_authenticates_an_encrypted_pool_whether_it_is_mounted_or_not() {
+    for is_mounted in [true, false] {
+        let site = mount_without(FOLDER_2, [usize::MAX; 2]);
+        let files = || site.sh("find mnt mnt/.snapshots/first -type f | sort | xargs sha256sum");
+        let before = files();
+        if !is_mounted {
+            site.ok("unmount pool");
+        }
+        site.refused("upgrade pool", 1, "can no longer open it");
+        assert_eq!(versions(&site).0, 2);
+        assert_eq!(site.ok("upgrade pool --yes"), "The pool is upgraded.\n");
+        assert_eq!(versions(&site).0, 3);
+        assert!(site.ok("upgrade pool").contains("needs no upgrade"));
+        site.ok("unmount pool");
+        site.sh("rm -r pool/index");
+        site.ok("mount pool mnt");
+        assert_eq!(files(), before);
+    }
+}
+
+#[test]
 fn a_version_2_pool_with_every_feature_opens_whole_without_two_disks_and_still_converts() {
     let assert_whole = |site: &Site| {
         let script = "for root in mnt mnt/.snapshots/first mnt/.snapshots/second; do
@@ -95,6 +116,7 @@ fn a_pool_needs_version_2_only_once_it_has_used_a_feature_of_it() {
     for feature in ["cp mnt/numbers mnt/copy", "setfacl -m u:1:r mnt/numbers"] {
         let site = mount_without(FOLDER, [usize::MAX; 2]);
         site.sh("echo more >> mnt/recent; sync mnt");
+        assert!(site.ok("upgrade pool --yes").contains("needs no upgrade"));
         assert_eq!(versions(&site), (1, 1));
         site.ok("snapshot create pool s");
         site.sh("rm mnt/recent; sync mnt");
