@@ -43,9 +43,9 @@ pub(super) fn store_xattr(
     name: &[u8],
     value: Option<&[u8]>,
 ) -> Result<()> {
-    let had = holder.xattrs > 0 && state.files().xattr(ino, name)?.is_some();
-    holder.xattrs = holder.xattrs + u32::from(value.is_some()) - u32::from(had);
-    if had || value.is_some() { state.files_mut().put_xattr(ino, name, value) } else { Ok(()) }
+    let stored = if holder.xattrs > 0 { state.files().xattr(ino, name)? } else { None };
+    holder.xattrs = holder.xattrs + u32::from(value.is_some()) - u32::from(stored.is_some());
+    if stored.as_deref() == value { Ok(()) } else { state.files_mut().put_xattr(ino, name, value) }
 }
 
 impl Fs {
@@ -78,7 +78,8 @@ impl Fs {
         let list = ACL_NAMES.contains(&name).then(|| Acl::parse(value.to_vec())).transpose()?;
         let change = |state: &mut State| {
             let mut holder = changeable(state, ino)?;
-            match (state.files().xattr(ino, name)?, mode) {
+            let (old_value, old_mode) = (state.files().xattr(ino, name)?, holder.mode);
+            match (&old_value, mode) {
                 _ if value.len() > VALUE_BYTES => return refuse(libc::E2BIG),
                 _ if value.len() > state.most_value_bytes() => return refuse(libc::ENOSPC),
                 (Some(_), XattrMode::Create) => return refuse(libc::EEXIST),
@@ -94,6 +95,10 @@ impl Fs {
                     list.apply(state, ino, &mut holder)?;
                 }
                 None => store_xattr(state, (ino, &mut holder), name, Some(value))?,
+            }
+            // As on ext4, setting what is already there leaves the time of the last change alone.
+            if holder.mode == old_mode && state.files().xattr(ino, name)? == old_value {
+                return Ok(());
             }
             holder.ctime = Time::now();
             state.files_mut().put_inode(ino, &holder)

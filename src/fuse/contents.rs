@@ -20,6 +20,7 @@ use super::privileges;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Outdated, Seek};
 use crate::meta::schema::Ino;
+use crate::workers::Workers;
 
 /// The reply to a copy counts its bytes in 32 bits.
 const MOST_COPIED_BYTES: u64 = 1 << 31;
@@ -34,6 +35,9 @@ pub struct Contents {
     kernel: Arc<KernelCache>,
     /// The refused writes whose bytes may still be in the kernel's pages.
     refused: Mutex<Vec<Refusal>>,
+    /// Threads that wait for the kernel. One may wait for another's reply, so none is queued. The
+    /// kernel sends one such request at a time for each file.
+    waiting: Workers,
 }
 
 #[derive(Clone, PartialEq)]
@@ -78,7 +82,8 @@ pub struct Allocation {
 
 impl Contents {
     pub fn new(fs: Arc<Fs>, changes: Arc<Changes>, kernel: Arc<KernelCache>) -> Contents {
-        Contents { fs, changes, kernel, refused: Mutex::default() }
+        let waiting = Workers::new("invalidate", usize::MAX);
+        Contents { fs, changes, kernel, refused: Mutex::default(), waiting }
     }
 
     pub fn write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
@@ -117,7 +122,7 @@ impl Contents {
 
     /// Counts in `written` the bytes that the caller may rely on.
     fn store(&self, write: Write, bytes: &[u8], written: &mut usize) -> Result<()> {
-        let Write { caller, ino, offset, .. } = write;
+        let Write { caller, ino, offset, drops_privileges, .. } = write;
         if write.is_writeback {
             let end = offset + bytes.len() as u64;
             let overlaps =
@@ -126,11 +131,12 @@ impl Contents {
                 return Err(Error::Posix(refusal.errno));
             }
         }
-        if write.drops_privileges {
-            privileges::drop_before_change(&self.fs, caller, ino)?;
+        if drops_privileges {
+            privileges::drop_before_write(&self.fs, caller, ino)?;
         }
         while *written < bytes.len() {
-            let more = self.fs.write(ino, offset + *written as u64, &bytes[*written..], false)?;
+            let (offset, rest) = (offset + *written as u64, &bytes[*written..]);
+            let more = self.fs.write(ino, offset, rest, drops_privileges)?;
             // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
             if write.is_synchronous {
                 self.fs.sync()?;
@@ -211,41 +217,36 @@ impl Contents {
     /// whether a file is mapped. So the pages of a hole are dropped, which writes them back, before
     /// the hole is reported or skipped.
     pub fn seek(self: &Arc<Self>, from: Place, goal: Seek, reply: ReplyLseek) {
-        match self.hole_to_check(from, goal) {
-            Ok(None) => reply.answer(self.fs.seek(from.ino, from.offset, goal)),
-            Ok(Some(hole)) => {
-                self.aside(move |contents| reply.answer(contents.seek_past(hole, from, goal)));
-            }
-            Err(error) => reply.error(errno(error)),
+        match self.seek_stored(from, goal) {
+            (found, None) => reply.answer(found),
+            (_, Some(mut hole)) => self.aside(move |contents| {
+                loop {
+                    contents.drop_pages(from.ino, hole.clone()).wait();
+                    match contents.seek_stored(from, goal) {
+                        (_, Some(next)) if next.start >= hole.end => hole = next,
+                        (found, _) => return reply.answer(found),
+                    }
+                }
+            }),
         }
     }
 
-    fn seek_past(&self, mut hole: Range<u64>, from: Place, goal: Seek) -> Result<u64> {
-        loop {
-            self.drop_pages(from.ino, hole.clone()).wait();
-            match self.hole_to_check(from, goal)? {
-                Some(next) if next.start >= hole.end => hole = next,
-                _ => return self.fs.seek(from.ino, from.offset, goal),
+    /// Seeks in what the pool has. It also returns the hole within a live file that this reports or
+    /// skips.
+    fn seek_stored(&self, from: Place, goal: Seek) -> (Result<u64>, Option<Range<u64>>) {
+        let Place { ino, offset } = from;
+        let found = self.fs.seek(ino, offset, goal);
+        let size = || self.fs.attributes(ino).map_or(u64::MAX, |file| file.size);
+        let hole = match (goal, &found) {
+            _ if !ino.is_live() => 0..0,
+            (Seek::Data, Ok(data)) => offset..*data,
+            (Seek::Data, Err(Error::Posix(libc::ENXIO))) => offset..size(),
+            (Seek::Hole, Ok(hole)) => {
+                *hole..self.fs.seek(ino, *hole, Seek::Data).unwrap_or_else(|_| size())
             }
-        }
-    }
-
-    /// The hole within the file that a seek would now report or skip.
-    fn hole_to_check(
-        &self,
-        Place { ino, offset }: Place,
-        goal: Seek,
-    ) -> Result<Option<Range<u64>>> {
-        if !ino.is_live() {
-            return Ok(None);
-        }
-        let size = self.fs.attributes(ino)?.size;
-        let start = if goal == Seek::Hole { self.fs.seek(ino, offset, goal)? } else { offset };
-        let end = match self.fs.seek(ino, start, Seek::Data) {
-            Err(Error::Posix(libc::ENXIO)) => size,
-            found => found?,
+            (_, Err(_)) => 0..0,
         };
-        Ok((start < end).then_some(start..end))
+        (found, Some(hole).filter(|hole| !hole.is_empty()))
     }
 
     /// Makes a change durable if the caller may have opened the file with `O_SYNC`.
@@ -260,13 +261,12 @@ impl Contents {
         self.kernel.invalidate(&Outdated::Inode { ino, bytes })
     }
 
-    /// Runs work that waits for the kernel on a thread of its own. The caller holds the file's lock
-    /// in the kernel until the reply, which bounds these threads. If none can be had, dropping the
-    /// reply fails the request.
+    /// Runs work that waits for the kernel, which a thread that serves requests must not do.
     fn aside(self: &Arc<Self>, work: impl FnOnce(&Contents) + Send + 'static) {
         let contents = self.clone();
-        if let Err(error) = std::thread::Builder::new().spawn(move || work(&contents)) {
-            log::warn!("a request failed for lack of a thread: {error}");
+        if self.waiting.offer(move || work(&contents)).is_err() {
+            // The reply that was dropped with the work has given EIO.
+            log::warn!("a request failed, because no thread could be started");
         }
     }
 }

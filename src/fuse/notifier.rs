@@ -14,14 +14,17 @@ use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::thread;
 
+use crossbeam_channel::bounded;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::REQUEST_BYTES;
 use crate::encoding::{decode, encode};
+use crate::workers::Workers;
 
 /// The program is this process when it is run under this name.
 pub const NOTIFIER_NAME: &str = "ebbfs-notifier";
@@ -102,19 +105,20 @@ pub fn spawn(device: BorrowedFd) -> io::Result<(Child, Socket)> {
 /// The life of the process that `spawn` starts. Each notification has a thread, since one may wait
 /// for a request whose reply waits for another.
 pub fn run_notifier() -> io::Result<()> {
-    let socket = &Socket(io::stdin().as_fd().try_clone_to_owned()?.into());
-    let device = &File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    thread::scope(|scope| {
-        while let Some(order) = socket.receive::<Order>() {
-            let id = order.id;
-            if thread::Builder::new().spawn_scoped(scope, || notify(order, device, socket)).is_err()
-            {
-                socket.send(&Progress::Done { id }).ok();
-            }
-        }
-        let device = device.try_clone()?;
-        thread::Builder::new().spawn(move || fail_requests(device)).map(drop)
-    })
+    let socket = Arc::new(Socket(io::stdin().as_fd().try_clone_to_owned()?.into()));
+    let device = Arc::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    let (workers, (under_way, all_done)) = (Workers::new("notify", usize::MAX), bounded::<()>(0));
+    while let Some(order) = socket.receive() {
+        let (socket, device, under_way) = (socket.clone(), device.clone(), under_way.clone());
+        workers.run(move || {
+            notify(order, &device, &socket);
+            drop(under_way);
+        });
+    }
+    drop(under_way);
+    thread::Builder::new().spawn(move || fail_requests(&device))?;
+    all_done.recv().ok();
+    Ok(())
 }
 
 fn notify(Order { id, notification }: Order, mut device: &File, socket: &Socket) {
@@ -125,7 +129,7 @@ fn notify(Order { id, notification }: Order, mut device: &File, socket: &Socket)
     socket.send(&Progress::Done { id }).ok();
 }
 
-fn fail_requests(mut device: File) {
+fn fail_requests(mut device: &File) {
     let mut request = vec![0; 2 * REQUEST_BYTES as usize];
     while device.read(&mut request).is_ok() {
         let id = u64::from_ne_bytes(request[8..16].try_into().expect("it has eight bytes"));

@@ -5,6 +5,7 @@ use crate::error::{Error, Result};
 use crate::fs::{AttributeChange, Fs};
 use crate::meta::schema::{Ino, Inode};
 
+const RUNS_AS_GROUP: u32 = libc::S_ISGID | libc::S_IXGRP;
 const CAPABILITIES_NAME: &[u8] = b"security.capability";
 /// The size of the latest form of that attribute, which is the room that `exec` offers for it.
 const EXEC_ROOM_BYTES: u32 = 24;
@@ -28,6 +29,13 @@ pub fn drop_before_change(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
     Ok(())
 }
 
+/// A write clears the bits that grant something itself, so that a refused one changes nothing. That
+/// leaves the bit whose fate depends on the caller.
+pub fn drop_before_write(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
+    let depends_on_caller = fs.attributes(ino)?.mode & RUNS_AS_GROUP == libc::S_ISGID;
+    if depends_on_caller { drop_before_change(fs, caller, ino) } else { Ok(()) }
+}
+
 /// Whether the set-group-id bit stays when `caller` sets an access control list. The kernel knows,
 /// but fuser refuses a request that carries its answer. If the caller's groups are unknown, the
 /// bit stays only on a directory, where it grants nothing and a shared folder depends on it.
@@ -41,12 +49,12 @@ pub fn check_runnable(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
     if ino.is_live() || caller.is_root() {
         return Ok(());
     }
-    let (mode, group_bits) = (fs.attributes(ino)?.mode, libc::S_ISGID | libc::S_IXGRP);
+    let mode = fs.attributes(ino)?.mode;
     // A program that reads the attribute offers its exact size. So the latest form, which holds
     // for one user namespace, must be let through.
     let has_capabilities =
         fs.xattr(ino, CAPABILITIES_NAME).is_ok_and(|it| it.len() < EXEC_ROOM_BYTES as usize);
-    match mode & libc::S_ISUID != 0 || mode & group_bits == group_bits || has_capabilities {
+    match mode & libc::S_ISUID != 0 || mode & RUNS_AS_GROUP == RUNS_AS_GROUP || has_capabilities {
         true => Err(Error::Posix(libc::EACCES)),
         false => Ok(()),
     }

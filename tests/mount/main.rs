@@ -16,6 +16,7 @@ mod healing;
 mod init;
 mod large_calls;
 mod lifecycle;
+mod like_ext4;
 mod limping;
 mod machine;
 mod media;
