@@ -149,7 +149,7 @@ impl Medium {
         self.files = files.into_iter().filter_map(survive).collect();
     }
 
-    fn free_bytes(&self) -> u64 {
+    pub fn free_bytes(&self) -> u64 {
         let used = self.files.values().map(File::taken_bytes).sum();
         self.total_bytes.saturating_sub(used)
     }

@@ -96,7 +96,7 @@ pub struct History {
     ladders: [Ladder; 2],
     /// Disks that have had a fault since the pool was last whole.
     hurt: BTreeSet<PathBuf>,
-    /// The disks are so small that they fill up, and have no room for repairs.
+    /// The disks are so small that they fill up.
     is_tight: bool,
     features: Features,
 }
@@ -180,7 +180,6 @@ impl History {
             87..90 => self.remount()?,
             90..93 => return Ok(self.engine.store.tidy()?),
             93 => self.engine.set_ladder(&self.ladders[self.rng.usize(..2)])?,
-            _ if self.is_tight => return self.call(),
             94..98 => return self.hurt_a_disk(),
             _ => self.heal()?,
         }
@@ -300,7 +299,7 @@ impl History {
 
     /// Brings each hurt disk back as it was, or puts a new one in its place, and scrubs.
     pub fn heal(&mut self) -> Outcome {
-        if self.hurt.is_empty() && !self.is_tight {
+        if self.hurt.is_empty() {
             self.hurt_a_disk()?;
         }
         for path in self.hurt.clone() {

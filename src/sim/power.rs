@@ -11,11 +11,14 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::disks::{Ailment, Disks, Media};
+use super::faults::{pool, set, store};
 use super::history::{Features, History, Promise};
 use super::model::read_tree;
-use super::rig::{FolderCopy, Outcome, Rig, require};
+use super::rig::{FolderCopy, Outcome, Rig, place, require};
 use super::{audit, buckets, seeds};
 use crate::disk::{FileName, ShardName};
+use crate::fs::ROOT;
+use crate::store::Claim;
 
 struct Crash {
     step: usize,
@@ -166,16 +169,46 @@ fn a_crash_in_each_of_many_histories_loses_nothing_that_is_compressed_and_encryp
 
 #[test]
 fn a_crash_while_a_mount_updates_a_stale_label_leaks_no_shard() {
-    for seed in [572, 3938] {
-        run((seed, Features::None), 60, 1, None).unwrap();
-    }
+    let (rig, mut rng) = (pool(), Rng::with_seed(1));
+    let engine = rig.open().unwrap();
+    let (ino, _) = store(&engine, "file", 200_000);
+    engine.fs().forget(ino, 1).and_then(|()| engine.wait()).unwrap();
+    set(&rig, [0], Ailment::Absent);
+    engine.fs().remove(ROOT, b"file", false).and_then(|()| engine.wait()).unwrap();
+    let mut promise = Promise::default();
+    promise.settle_on(read_tree(&engine.fs()).unwrap().unwrap());
+    engine.close().unwrap();
+    set(&rig, [0], Ailment::None);
+    assert!(shards_on(&rig, 0) > 0, "the disk has missed deletions");
+
+    let crashes = watch(&rig, Arc::new(promise.into()), usize::MAX, rng.fork());
+    drop(rig.open().unwrap());
+    let crashes = std::mem::take(&mut *crashes.lock());
+    assert!(crashes.len() > 12, "each label is written");
+    crashes.into_iter().for_each(|crash| _ = recover(crash, &rig, false, &mut rng).unwrap());
+}
+
+fn shards_on(rig: &Rig, number: usize) -> usize {
+    let room = rig.disks.room();
+    let names = room.media[&place(number)].files.keys();
+    names.filter(|name| matches!(name, FileName::Shard(_))).count()
 }
 
 #[test]
 fn an_empty_segment_that_is_dropped_after_its_disk_has_come_back_leaks_no_shard() {
-    for seed in [1907, 2701] {
-        run((seed, Features::Encryption), 60, 1, None).unwrap();
+    let rig = pool();
+    let engine = rig.open().unwrap();
+    engine.store.admit(Claim::Data(1), 0, |_| Ok(())).unwrap();
+    let number = (0..6).find(|number| shards_on(&rig, *number) > 0).unwrap();
+    for ailment in [Ailment::Absent, Ailment::None] {
+        set(&rig, [number], ailment);
+        engine.store.members().probe().unwrap();
     }
+    while engine.upkeep.step().unwrap() {}
+    assert!(engine.store.peek(|state| state.catalog().unaudited().is_empty()));
+    assert_eq!(shards_on(&rig, number), 1, "the audit has passed the shard while it was wanted");
+    engine.wait().unwrap();
+    assert_eq!(shards_on(&rig, number), 0);
 }
 
 #[test]

@@ -1,5 +1,8 @@
 //! Disks that fill up without saying so.
 
+mod brim;
+mod journal;
+
 use super::disks::Quirks;
 use super::faults::is_intact;
 use super::journal::afresh;

@@ -305,7 +305,7 @@ impl Accounts {
         limits.covered_bytes = held_bytes.map_or(u64::MAX, |bytes| bytes + data_bytes);
 
         drives.retain(|drive| !catalog.is_draining(drive.id));
-        let mut sites = Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive)));
+        let mut sites = Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
         let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
             let (space, ballast) = (drive.gauge.space(), &drive.ballast);
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(duties(drive));
@@ -353,7 +353,7 @@ impl Accounts {
         summary
     }
 
-    fn site(&self, catalog: &Catalog, drive: &Drive) -> Site {
+    fn site(&self, catalog: &Catalog, drive: &Drive, shape: &Shape) -> Site {
         Site {
             id: drive.id,
             risk: self.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
@@ -361,6 +361,7 @@ impl Accounts {
             shards: catalog.shards_on(drive.id),
             drafts: 0,
             spare: Default::default(),
+            is_owed: shape.shards_owed_by(catalog.shards_on(drive.id)) > 0,
         }
     }
 

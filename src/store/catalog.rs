@@ -452,6 +452,17 @@ impl Catalog {
         if stripe.segments.len() == 1 { self.segment_fill(stripe.id()) } else { Ok(None) }
     }
 
+    /// Notes that the shards in `places` of a stripe have been written anew, with all its rows.
+    pub(super) fn note_rebuilt(&mut self, stripe: &Stripe, places: &[usize]) -> Result<()> {
+        let Some(mut fill) = self.fill(stripe)? else { return Ok(()) };
+        fill.lost.retain(|place| !places.contains(place));
+        match fill.rows == self.geometry.rows as u64 && fill.lost.is_empty() {
+            true => self.tables.delete::<Fill>(&stripe.id()),
+            false => self.tables.put(&stripe.id(), &fill),
+        }
+        Ok(())
+    }
+
     /// How many rows the stripe's shards hold.
     pub fn rows(&self, stripe: &Stripe) -> Result<u64> {
         Ok(self.fill(stripe)?.map_or(self.geometry.rows as u64, |fill| fill.rows))

@@ -73,11 +73,6 @@ impl Geometry {
         self.rows as u64 * self.row_bytes()
     }
 
-    /// Columns in a shard.
-    pub(super) fn columns(&self) -> usize {
-        self.rows * self.sub_blocks
-    }
-
     pub fn data_shards(&self, stripe: &Stripe) -> usize {
         stripe.segments.len() * self.k
     }

@@ -39,6 +39,8 @@ pub(super) struct Site {
     /// Shards that background work is writing on it.
     pub drafts: u64,
     pub spare: Spare,
+    /// Repairs are waiting that can use no other disk.
+    pub is_owed: bool,
 }
 
 /// The disks that take shards, as they stood at one moment.
@@ -140,7 +142,7 @@ impl Picker {
             let fill = (shards as f64 + 0.5 + (luck >> 32) as f64 / 2f64.powi(32))
                 / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
             (
-                (shortage, site.risk == Risk::High, !is_home),
+                (shortage, site.risk == Risk::High, !is_home, site.is_owed && wish.is_urgent),
                 (self.domains.crowd(site.id, wish.stripe), site.pace != Pace::Prompt, !is_abundant),
                 (wish.group.contains(&site.id), site.risk),
                 (
@@ -317,6 +319,7 @@ mod tests {
             pace: Pace::Prompt,
             shards: 0,
             drafts: 0,
+            is_owed: false,
             spare: Spare { kept: *spare, for_repairs: *spare, borrowed: spare + 2 },
         };
         let domains = Domains::new((0..).map(DiskId).zip(names.iter().copied()));

@@ -198,6 +198,8 @@ pub struct Rewrite {
     shards: BTreeMap<(usize, usize), NewShard>,
     execution: Execution,
     sweep: Sweep,
+    /// The rows that each shard holds. Only a stripe that could not be filled has fewer than all.
+    rows: u64,
     /// The reservations at first, and then the writes of each of the last few steps.
     in_flight: VecDeque<Vec<Ticket<()>>>,
     /// They start with the last writes, so that the rewrites of one job sync together.
@@ -224,7 +226,8 @@ impl Rewrite {
                     draft
                 }
             };
-            let shards = open_shards(store, state, &mut draft);
+            let rows = state.catalog().rows(&old[0])?;
+            let shards = open_shards(store, state, &mut draft, rows);
             let symbols = execution.sources(&store.stripes).iter().map(|(_, _, subs)| subs).sum();
             let symbols = usize::max(symbols, shards.len() * store.geometry.alpha);
             Ok(Rewrite {
@@ -235,7 +238,8 @@ impl Rewrite {
                 in_flight: [shards.values().map(|shard| shard.output.reserve()).collect()].into(),
                 shards,
                 execution,
-                sweep: Sweep::new(&store.geometry, store.geometry.columns(), symbols),
+                sweep: Sweep::new(&store.geometry, rows as usize * store.geometry.sub_blocks, symbols),
+                rows,
                 is_conversion: matches!(change, Change::Convert(_)),
                 syncs: None,
                 written_bytes: 0,
@@ -264,9 +268,13 @@ impl Rewrite {
         writes
     }
 
+    fn start_syncs(&self) -> Vec<Ticket<()>> {
+        self.shards.values().map(|shard| shard.output.sync()).collect()
+    }
+
     /// Puts the new shards in the records, once they are durable.
     fn finish(&mut self) -> Result<Cost> {
-        await_all(self.syncs.take().expect("the last step has started the syncs"))?;
+        await_all(self.syncs.take().unwrap_or_else(|| self.start_syncs()))?;
         let (store, geometry) = (&self.store, self.store.geometry);
         self.new.retain(|stripe| stripe.shards.len() > geometry.data_shards(stripe));
         // Losses that each narrow stripe could bear might together be too many for the wide one.
@@ -287,6 +295,8 @@ impl Rewrite {
                 return Err(disk_failed());
             }
             state.replace(self.group, &self.old, &self.new)?;
+            let places = Vec::from_iter(self.shards.keys().map(|(_, place)| *place));
+            state.catalog_mut().note_rebuilt(&self.old[0], &places)?;
             store.retired.add(&geometry, &self.old, &self.new);
             for shard in std::mem::take(&mut self.shards).values() {
                 state.catalog_mut().end_draft(shard.id);
@@ -317,8 +327,8 @@ impl Work for Rewrite {
         }
         let writes = self.write(symbols, columns.clone());
         self.in_flight.push_back(writes);
-        if columns.end == self.store.geometry.columns() {
-            self.syncs = Some(self.shards.values().map(|shard| shard.output.sync()).collect());
+        if columns.end == self.rows as usize * self.store.geometry.sub_blocks {
+            self.syncs = Some(self.start_syncs());
         }
         Ok(Step::Moved(self.execution.read_bytes + self.written_bytes - moved_before))
     }
@@ -345,6 +355,7 @@ fn open_shards(
     store: &Store,
     state: &mut State,
     draft: &mut Draft,
+    rows: u64,
 ) -> BTreeMap<(usize, usize), NewShard> {
     let priority = match draft.reserve {
         Reserve::Keep => Priority::Growth,
@@ -359,7 +370,7 @@ fn open_shards(
         stripe.shards[index] = shard;
         if let Some(drive) = drive {
             let name = FileName::Shard(store.geometry.shard_name(stripe, index));
-            let span = 0..store.geometry.shard_bytes();
+            let span = 0..rows * store.geometry.cell_bytes() as u64;
             let output = Output::new(drive, Lane::Write, name, span, priority);
             let identity = Identity::new(store.array.pool, shard.id);
             shards.insert(place, NewShard { id: shard.id, output, identity });

@@ -118,6 +118,8 @@ pub(super) struct Room {
     pub segments: Spare,
     /// The reserve is not out on loan.
     pub has_reserve: bool,
+    /// There is room for all that repairs are waiting for.
+    pub covers_repairs: bool,
     /// Little enough fits that space should be won back without delay.
     pub is_nearly_full: bool,
     /// The least that a disk has beyond what the metadata may need.
@@ -184,13 +186,13 @@ impl Room {
             *reach = if is_nearly_repaired || can_finish { *reach } else { *kept };
         }
         let beside_repairs =
-            stripes_that_fit(&kept, width).saturating_sub(shape.segments_owed(disks.len()));
+            stripes_that_fit(&kept, width).checked_sub(shape.segments_owed(disks.len()));
         for (spare, disk) in kept.iter_mut().zip(disks) {
             *spare = spare.saturating_sub(shape.shards_owed_by(disk.shards));
         }
         let fitting = stripes_that_fit(&kept, width);
         let segments = Spare {
-            kept: fitting.min(beside_repairs).min(beyond_reserve.unwrap_or(0)),
+            kept: fitting.min(beside_repairs.min(beyond_reserve).unwrap_or(0)),
             for_repairs: stripes_that_fit(&for_repairs, width),
             borrowed: stripes_that_fit(&borrowed, width),
         };
@@ -212,6 +214,7 @@ impl Room {
             is_solvent,
             segments,
             has_reserve: beyond_reserve.is_some(),
+            covers_repairs: beside_repairs.is_some(),
             is_nearly_full: segments.kept < 4.max(shape.segments / 32),
             least_bytes: if disks.is_empty() { 0 } else { least_bytes },
             level,

@@ -528,8 +528,8 @@ impl State {
     /// File data that fits without reclaiming any. `None` if not even the staged data does.
     pub(super) fn fitting_bytes(&self, reserve: Reserve) -> Option<u64> {
         let room = &self.summary().room;
-        // While the reserve is out on loan, the open segment is what it was lent for.
-        let may_use_open = reserve == Reserve::Borrow || room.has_reserve;
+        // While the reserve or the room of repairs is out on loan, it was lent for the open segment.
+        let may_use_open = reserve == Reserve::Borrow || room.has_reserve && room.covers_repairs;
         let open_bytes = if may_use_open { self.writer().room_bytes() } else { 0 };
         let segment_bytes = self.catalog().geometry().segment_bytes();
         let bytes = room.segments.with(reserve).saturating_mul(segment_bytes);

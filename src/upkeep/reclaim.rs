@@ -35,7 +35,8 @@ fn segments_where(
     Ok(found)
 }
 
-/// An incomplete stripe is never mended in place: its data is written again.
+/// The data of an incomplete stripe is written again, which frees the room that it never used.
+/// Where that does not fit, its lost shards are rebuilt like any others.
 pub(super) fn finish(now: &Situation, stripe: &Stripe, need: Option<Urgency>) -> Option<Task> {
     let urgency = need.unwrap_or(Urgency::Reclaim);
     let task = task(now, stripe, vec![stripe.id()], urgency, "the stripe could not be filled");

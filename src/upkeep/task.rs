@@ -91,6 +91,8 @@ impl Situation<'_> {
             let need = repair::need(self, stripe, &losses);
             if state.is_filling(stripe.id()) || catalog.fill(stripe)?.is_some() {
                 tasks.extend(reclaim::finish(self, stripe, need));
+                let need = need.filter(|_| !state.is_filling(stripe.id()));
+                tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
                 continue;
             }
             tasks.extend(reclaim::drop_if_dead(self, stripe, need)?);

@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::contents::{Mapping, with_own_descriptors};
 use crate::machine::{MIB, Machine};
-use crate::site::{Site, eventually, random_bytes};
+use crate::site::{Site, disk, eventually, random_bytes};
 
 /// A full pool with a file of 2 MiB, a sparse one, and one of 1 MiB to make room with.
 fn full_pool() -> Machine {
@@ -135,4 +135,31 @@ fn a_notifier_that_is_killed_is_replaced() {
         kill_process(notifier().unwrap(), Signal::KILL).unwrap();
         eventually(|| notifier().is_none());
     }
+}
+
+#[test]
+fn calls_that_wait_for_room_hold_up_no_other_call() {
+    let pool = Machine::new();
+    (0..3).for_each(|number| pool.drive(&disk(number), "24M", "mkfs.ext4 -q"));
+    pool.ok("init pool d0/e d1/e d2/e");
+    pool.ok("mount pool mnt");
+    // There are more writers than the daemon has threads for the kernel's requests.
+    let create = |number| File::create(pool.path(&format!("mnt/log{number}"))).unwrap();
+    let logs = Vec::from_iter((0..24).map(create));
+    pool.fill(0, MIB);
+    let freeze = |flag| pool.sh(&format!("fsfreeze {flag} {}", disk(0)));
+    freeze("--freeze");
+    // The search for room has to commit this, and so waits for the frozen drive.
+    let changed = logs[0].set_modified(std::time::UNIX_EPOCH);
+    let (is_absent, waiting) = std::thread::scope(|scope| {
+        let write = |log| scope.spawn(move || File::write_all_at(log, &random_bytes(1, MIB), 0));
+        let writers = Vec::from_iter(logs.iter().map(write));
+        std::thread::sleep(Duration::from_secs(1));
+        let is_absent = !pool.path("mnt/absent").exists();
+        let waiting = writers.iter().filter(|writer| !writer.is_finished()).count();
+        freeze("--unfreeze");
+        (is_absent, waiting)
+    });
+    assert!(changed.is_ok() && is_absent);
+    assert_eq!(waiting, logs.len(), "the lookup was answered only after the writers");
 }
