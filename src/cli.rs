@@ -76,7 +76,8 @@ fn exit_on_panic() {
 fn run(command: Command, out: &mut dyn Write) -> Result<()> {
     match command {
         Command::Init(args) => setup::init(args, out),
-        Command::Recover { pool, disks, key } => setup::recover(&pool, &disks, key, out),
+        Command::Recover(args) => setup::recover(args, out),
+        Command::Rejoin { pool } => setup::rejoin(&pool.find()?, out),
         Command::Mount(args) => mount(&args),
         Command::Unmount { pool } => {
             let remark = daemon::unmount::unmount(&pool.find()?)?;

@@ -52,7 +52,8 @@ pub fn run(
     pool.passphrase(&config)?;
     let lock = pool.lock()?;
     // The command that held the lock may have changed the disks.
-    let config = pool.config()?;
+    let mut config = pool.config()?;
+    config.settings.overrides.waives_quorum = options.waives_quorum;
     let mut warnings = prepare_mount_point(pool, &mount_point)?;
     logging::start(pool.log_path(), log_to_stderr, config.is_encrypted);
     let alert_command = config.alert_command.clone();

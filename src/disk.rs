@@ -19,9 +19,11 @@ mod lanes;
 mod output;
 mod places;
 mod pulse;
+mod quorum;
 mod s3;
 mod search;
 mod survey;
+mod takeover;
 #[cfg(test)]
 mod tests;
 mod ticket;
@@ -36,7 +38,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 pub use address::{Address, DEFAULT_SIZE_BYTES, endpoint_domain, is_bucket, is_same_place};
-pub use array::Array;
+pub use array::{Array, Overrides};
 pub use ballast::{Holding, Priority};
 pub use buffer::Buffer;
 pub use drive::Drive;
@@ -44,6 +46,8 @@ pub use lanes::Lane;
 pub use output::{Output, Reservation};
 pub use places::Places;
 pub use pulse::{Pace, READING_FLOOR, has_time_to_stand_in};
+pub use quorum::Voters;
+pub use survey::Survey;
 pub use ticket::Ticket;
 
 use crate::report::BucketTraffic;

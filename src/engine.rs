@@ -120,6 +120,7 @@ impl Engine {
             index_dir,
             disk_timeout,
             writable,
+            overrides: settings.overrides,
             compresses: settings.compresses,
             passphrase,
         })?;

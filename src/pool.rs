@@ -14,6 +14,7 @@ pub mod paths;
 pub mod recover;
 mod rollback;
 pub mod shortfall;
+pub mod sides;
 
 use std::fmt::Display;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -243,7 +244,8 @@ impl Pool {
         self.make_private()?;
         let writable = matches!(access, Access::ReadWrite);
         let index_dir = self.dir.join(INDEX_DIR);
-        let settings = std::mem::take(&mut config.settings);
+        let mut settings = std::mem::take(&mut config.settings);
+        settings.overrides.side = sides::chosen(self);
         let open = OpenPool {
             engine: Engine::open(
                 Arc::new(Places::new(settings.disk_timeout)),

@@ -39,7 +39,7 @@ pub use speed::rebuild_forecast;
 pub use survey::Scope;
 
 use crate::bell::Bell;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Overrides};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Retention};
 use crate::meta::schema::Ino;
@@ -66,6 +66,8 @@ pub struct Settings {
     pub rate_cap_bytes_per_s: Option<u64>,
     pub scrub_interval: Option<Duration>,
     pub disk_timeout: Duration,
+    /// These hold for one mount or command, and are never in the configuration.
+    pub overrides: Overrides,
     /// How many named domains must stay able to fail, as far as the first rung allows.
     pub domain_tolerance: u32,
     /// How long a disk that may come back is waited for before it is rebuilt.
@@ -84,6 +86,7 @@ impl Default for Settings {
             base_dir: PathBuf::new(),
             min_age: Duration::from_secs(10),
             rate_cap_bytes_per_s: None,
+            overrides: Overrides::default(),
             scrub_interval: Some(Duration::from_secs(30 * 86_400)),
             disk_timeout: Duration::from_secs(30),
             domain_tolerance: 1,

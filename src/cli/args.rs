@@ -222,15 +222,16 @@ pub enum Command {
     ///
     /// The disks are only read. Settings in an existing ebbfs.toml are kept if it can be read.
     #[command(after_help = examples!("ebbfs recover /var/lib/ebbfs/tank /srv/d*"))]
-    Recover {
-        /// The pool directory to make or mend
-        #[arg(value_hint = ValueHint::DirPath)]
-        pool: PathBuf,
-        /// The surviving disks, in any order
-        #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
-        disks: Vec<PathBuf>,
+    Recover(RecoverArgs),
+
+    /// Give disks that were mounted apart one history again
+    ///
+    /// The pool goes on from the side that `ebbfs recover --side` chose for POOL. Whatever only
+    /// another side holds is lost, so copy that out first.
+    #[command(after_help = examples!("ebbfs rejoin pool"))]
+    Rejoin {
         #[command(flatten)]
-        key: KeyArg,
+        pool: PoolArg,
     },
 
     /// Copy real files into a temporary pool, merge them, delete disks and read everything back
@@ -347,6 +348,22 @@ impl PoolArg {
 }
 
 #[derive(Args)]
+pub struct RecoverArgs {
+    /// The pool directory to make or mend
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub pool: PathBuf,
+    /// The surviving disks, in any order
+    #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<PathBuf>,
+    /// If the disks were mounted apart, follow the side with the disk of this number. The pool is
+    /// then read-only until `ebbfs rejoin`
+    #[arg(long, value_name = "N")]
+    pub side: Option<u32>,
+    #[command(flatten)]
+    pub key: KeyArg,
+}
+
+#[derive(Args)]
 pub struct InitArgs {
     /// The directory for the pool's settings, index and log
     #[arg(value_hint = ValueHint::DirPath)]
@@ -393,7 +410,7 @@ pub struct MountArgs {
     #[arg(short, long)]
     pub foreground: bool,
     /// Comma-separated: allow_other, allow_root, ro, noatime, nosuid, nodev, noexec, sync,
-    /// noxattr, keyfile=FILE
+    /// noxattr, noquorum, keyfile=FILE
     #[arg(short, long)]
     options: Vec<MountOptions>,
     /// This process is the daemon that a background mount started.

@@ -1,18 +1,18 @@
-//! `init` and `recover`, and what they tell about the pool that they leave.
+//! `init`, `recover` and `rejoin`, and what they tell about the pool that they leave.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
 
-use super::args::{InitArgs, KeyArg};
+use super::args::{InitArgs, RecoverArgs};
 use super::output::{count, warn};
 use super::status;
 use crate::codes::Ladder;
 use crate::control::client;
+use crate::disk::DiskId;
 use crate::engine::Settings;
 use crate::pool::create::{self, NewPool};
 use crate::pool::key::KeySource;
 use crate::pool::paths::{shown, typed};
-use crate::pool::{Result, recover};
+use crate::pool::{Pool, Result, recover, sides};
 use crate::store::Domains;
 use crate::tuner::domain_hold;
 use crate::tuner::policy::{Policy, overhead};
@@ -97,12 +97,19 @@ pub fn explain_ladder(ladder: &Ladder, domains: &Domains, out: &mut dyn Write) -
     Ok(writeln!(out, "\n{remark}")?)
 }
 
-pub fn recover(dir: &Path, disks: &[PathBuf], key: KeyArg, out: &mut dyn Write) -> Result<()> {
-    let recovered = recover::recover(dir, disks, KeySource::new(key.key_file))?;
+pub fn recover(args: RecoverArgs, out: &mut dyn Write) -> Result<()> {
+    let key = KeySource::new(args.key.key_file);
+    let recovered = recover::recover(&args.pool, &args.disks, key, args.side.map(DiskId))?;
     warn(&recovered.warnings);
     let pool = &recovered.pool;
     let status = client::overview(pool, 0)?.status;
     writeln!(out, "Recovered the pool directory {}.\n", shown(pool.dir()))?;
     status::write_summary(pool.dir(), &status, false, out)?;
+    Ok(writeln!(out, "\nNext: ebbfs mount {} MNT", typed(pool.dir()))?)
+}
+
+pub fn rejoin(pool: &Pool, out: &mut dyn Write) -> Result<()> {
+    warn(&sides::rejoin(pool)?);
+    writeln!(out, "The disks have one history again. A mount repairs what the other side's lack.")?;
     Ok(writeln!(out, "\nNext: ebbfs mount {} MNT", typed(pool.dir()))?)
 }

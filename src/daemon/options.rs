@@ -34,6 +34,7 @@ pub struct MountOptions {
     syncs_names: bool,
     wants_strict_atime: bool,
     is_networked: bool,
+    pub waives_quorum: bool,
     pub key_file: Option<PathBuf>,
     /// As typed, to pass on to the daemon.
     pub text: String,
@@ -75,6 +76,7 @@ impl MountOptions {
                 self.key_file = Some(name["keyfile=".len()..].into())
             }
             "strictatime" | "nostrictatime" => self.wants_strict_atime = name == "strictatime",
+            "noquorum" => self.waives_quorum = true,
             "_netdev" => self.is_networked = true,
             "remount" => return Err("ebbfs cannot remount; unmount, then mount again".into()),
             _ if IGNORED.split(' ').any(|known| known == name) => {}
@@ -83,7 +85,7 @@ impl MountOptions {
                 let flags: Vec<&str> = FLAGS.iter().flatten().map(|(name, _)| *name).collect();
                 return Err(format!(
                     "unknown mount option {}; the options are allow_other, allow_root, xattr, \
-                     noxattr, dirsync, keyfile=FILE, {}",
+                     noxattr, noquorum, dirsync, keyfile=FILE, {}",
                     quoted(name),
                     flags.join(", ")
                 ));

@@ -13,8 +13,10 @@ use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
 use super::pulse::{self, Pace};
+use super::quorum::{self, Quorum, Standing, Voters};
 use super::search::{Finding, Found, Search};
-use super::survey::Survey;
+use super::survey::{Survey, has_parted};
+use super::takeover::{self, ask_all};
 use super::{
     Backend, Disk, DiskId, Drive, FileName, Kind, Lane, Priority, Space, Ticket, Trace, is_bucket,
     is_full,
@@ -29,8 +31,21 @@ const RETURN_PATIENCE: Duration = Duration::from_millis(500);
 /// Places of disks that another mount has written, and which have been reported.
 type PartedPlaces = BTreeSet<PathBuf>;
 
+/// What the user allows that fencing would otherwise refuse.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Overrides {
+    /// No other host can be using the pool, so it may be written without a quorum.
+    pub waives_quorum: bool,
+    /// If the disks were mounted apart, the pool is read as this disk's side left it.
+    pub side: Option<DiskId>,
+    /// That side may write the disks of the others, which ends their histories.
+    pub rejoins: bool,
+}
+
 pub struct Array {
     pub pool: PoolId,
+    pub quorum: Quorum,
+    overrides: Overrides,
     backend: Arc<dyn Backend>,
     context: Arc<Context>,
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
@@ -50,6 +65,8 @@ impl Array {
         let (threaded, (changes, detours, usurper)) = (backend.threaded(), Default::default());
         Array {
             pool,
+            quorum: Quorum::default(),
+            overrides: Overrides::default(),
             context: Arc::new(Context { timeout, threaded, changes, detours, usurper }),
             drives: RwLock::default(),
             search: Mutex::new((Search::new(backend.clone()), PartedPlaces::new())),
@@ -59,6 +76,10 @@ impl Array {
             measured_at: Mutex::default(),
             newest: Mutex::default(),
         }
+    }
+
+    pub fn with_overrides(self, overrides: Overrides) -> Self {
+        Array { overrides, ..self }
     }
 
     /// False if all I/O runs on the calling thread, as it does in a simulation.
@@ -89,7 +110,11 @@ impl Array {
         }
         ours.sort_by_key(|(_, found)| std::cmp::Reverse(found.label.epoch));
         let labels = Vec::from_iter(ours.iter().map(|(path, found)| (&**path, &found.label)));
-        let mut survey = Survey::of(&labels, warnings)?;
+        let mut survey = Survey::of(&labels, self.overrides.side, warnings)?;
+        survey.absent = places.len() - ours.len();
+        // Two sides may each have added a disk under one number.
+        let Label { epoch, log, .. } = &survey.newest;
+        ours.sort_by_key(|(_, found)| has_parted(*epoch, log, &found.label));
         for (path, Found { disk, label, .. }) in ours {
             if let Some(twin) = self.get(label.disk) {
                 let warning = format!("{path:?} is a copy of {:?}; it is left alone", twin.path);
@@ -104,89 +129,73 @@ impl Array {
         Ok(survey)
     }
 
+    /// Why the disks that `open` found at `places` can only be read. Claiming too few of them would
+    /// gain nothing, and could stop a mount that has the others.
+    pub fn obstacle(&self, survey: &Survey, places: &[PathBuf]) -> Option<String> {
+        let present = self.drives.read().len();
+        if survey.has_other_sides && !self.overrides.rejoins {
+            let reason = "its disks were mounted apart, and this is one side; once you have copied \
+                          what you need from the other, unmount both and run `ebbfs rejoin POOL`";
+            Some(reason.into())
+        } else if present < 2 {
+            Some("only one disk is left".into())
+        } else if places.iter().any(|place| is_bucket(place)) && !self.overrides.waives_quorum {
+            quorum::shortfall(present, present + survey.absent)
+        } else {
+            None
+        }
+    }
+
     /// Locks and claims every drive, which ends the writes of any mount that the locks did not keep
     /// out. That mount may have moved on meanwhile, so the labels are read again.
-    pub fn take_over(&self, mut warnings: Vec<String>) -> Result<Survey> {
-        let (mut unlocked, mut generation) = (Vec::new(), 0);
-        let lock = |disk: &dyn Disk| Ok((disk.lock(), Claim::read(disk)));
-        for (drive, answer) in self.ask_all(|drive| drive.submit(Lane::Urgent, lock)) {
-            let Ok((locked, claim)) = answer else { continue };
-            generation = generation.max(claim.map_or(0, |claim| claim.generation));
-            match locked {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    return Err(Error::Refused(format!(
-                        "disk {:?} is in use: the pool is mounted through another pool directory",
-                        drive.path
-                    )));
-                }
-                Err(error) if drive.is_bucket() && error.kind() == ErrorKind::Unsupported => {
-                    return Err(Error::Refused(format!("cannot use {:?}: {error}", drive.path)));
-                }
-                Err(error) if drive.is_bucket() => {
-                    warnings.push(format!("cannot write to {:?}: {error}", drive.path));
-                }
-                locked => unlocked.extend(locked.err().map(|error| (drive, error))),
-            }
-        }
-        if let Some((drive, error)) = unlocked.first() {
-            warnings.push(format!(
-                "{} of the disks cannot be locked ({:?}: {error}), so a second mount would not be \
-                 refused: it would take the pool over, and this one would stop writing",
-                unlocked.len(),
-                drive.path
-            ));
-        }
+    pub fn take_over(&self, before: Survey) -> Result<Survey> {
+        let (drives, mut warnings) = (self.drives(), before.warnings);
+        let generation = takeover::lock(&drives, &mut warnings)?;
+        let generation = generation.max(quorum::generation_of(before.highest_epoch));
         let claim = self.claim.get_or_init(|| Claim::new(generation.saturating_add(1)));
-        for (drive, claimed) in self.ask_all(|drive| drive.claim(claim.clone())) {
-            claimed.unwrap_or_else(|error| log::warn!("cannot claim {:?}: {error}", drive.path));
-        }
-        let read = |disk: &dyn Disk| Ok(Label::read(disk).ok());
-        let mut found = Vec::new();
-        for (drive, label) in self.ask_all(|drive| drive.submit(Lane::Read, read)) {
-            match label {
-                Ok(Some(label)) => found.push((drive, label)),
-                _ => drive.worsen(DiskCondition::Missing, &"its label cannot be read"),
-            }
-        }
+        let found = takeover::claim(&drives, claim);
+        self.check_not_overtaken()?;
         let labels = Vec::from_iter(found.iter().map(|(drive, label)| (&*drive.path, label)));
-        let mut survey = Survey::of(&labels, warnings)?;
+        let side = self.overrides.side.filter(|_| self.overrides.rejoins);
+        let mut survey = Survey::of(&labels, side, warnings)?;
         labels.iter().for_each(|(_, label)| survey.note(label));
         *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
-        self.seal_journal(&survey.newest.log).map(|()| survey)
+        takeover::seal_journal(&drives, &survey.newest.log).map(|()| survey)
     }
 
-    /// Ends a journal that another mount may still be writing. A commit needs every copy, so one
-    /// that takes no more is enough.
-    fn seal_journal(&self, map: &LogMap) -> Result<()> {
-        let Some(journal) = map.journals.last().filter(|_| map.closed_at.is_none()) else {
-            return Ok(());
+    /// Completes `take_over`, once the journal has shown who the members are. Fails if this mount
+    /// has claimed too few of them.
+    pub fn establish(&self, survey: &Survey, voters: Vec<Voters>) -> Result<()> {
+        let claimed = self.drives().into_iter().filter(|it| it.is_claimed() && it.is_readable());
+        let standing = Standing {
+            generation: self.generation(),
+            claimed: claimed.map(|drive| drive.id).collect(),
+            highest_epoch: survey.highest_epoch,
+            may_waive: self.overrides.waives_quorum,
         };
-        let name = FileName::Log(journal.id);
-        let seal = |drive: Arc<Drive>| drive.submit(Lane::Urgent, move |disk| disk.seal(name));
-        let holders = journal.disks.iter().filter_map(|id| self.readable(*id));
-        let (mut is_sealed, mut refusal) = (false, None);
-        for sealing in Vec::from_iter(holders.map(seal)) {
-            let drive = sealing.drive().clone();
-            match sealing.wait() {
-                // A copy that cannot be read is for the reader of the journal to judge.
-                Err(error) if error.kind() == ErrorKind::NotFound || !drive.is_readable() => {}
-                Err(error) if drive.is_bucket() => refusal = Some((drive, error)),
-                _ => is_sealed = true,
-            }
-        }
-        refusal.filter(|_| !is_sealed).map_or(Ok(()), |(drive, error)| {
-            let path = &drive.path;
-            Err(Error::Refused(format!("cannot take over the journal on {path:?}: {error}")))
-        })
+        self.quorum.establish(voters, standing)
     }
 
-    /// Starts a job on every drive, and waits for them all.
-    fn ask_all<T>(
-        &self,
-        ask: impl Fn(&Arc<Drive>) -> Ticket<T>,
-    ) -> Vec<(Arc<Drive>, io::Result<T>)> {
-        let tickets = Vec::from_iter(self.drives().iter().map(ask));
-        tickets.into_iter().map(|ticket| (ticket.drive().clone(), ticket.wait())).collect()
+    /// Higher than that of every earlier mount that this one has seen a trace of. It is 0 in a
+    /// mount that only reads.
+    pub fn generation(&self) -> u64 {
+        self.claim.get().map_or(0, |claim| claim.generation)
+    }
+
+    /// Fails if another mount has taken over, or if too few disks are left to keep one from it.
+    pub fn check_can_publish(&self) -> Result<()> {
+        self.check_not_overtaken()?;
+        self.check_quorum(&self.writable_drives())
+    }
+
+    /// Fails unless every later mount is sure to meet one of `drives`.
+    pub fn check_quorum(&self, drives: &[Arc<Drive>]) -> Result<()> {
+        let claimed = drives.iter().filter(|drive| drive.is_claimed());
+        self.quorum.check(&Vec::from_iter(claimed.map(|drive| drive.id)))
+    }
+
+    fn check_not_overtaken(&self) -> Result<()> {
+        self.overtaken().map_or(Ok(()), |reason| Err(Error::Overtaken(reason)))
     }
 
     /// Why this mount may no longer write, if another has taken its disks over.
@@ -215,13 +224,13 @@ impl Array {
     }
 
     fn attach(&self, path: PathBuf, disk: Arc<dyn Disk>, label: Label) {
-        let drive = Drive::new(label.disk, path, label.domain, disk, self.context.clone());
+        let drive = Drive::new(label.disk, path, label.domain.clone(), disk, self.context.clone());
         self.get(label.disk).inspect(|old| drive.inherit_faults(old));
         drive.weigh_ballast();
         // Should it go missing, it counts as having left its files behind until a look shows otherwise.
         self.traces.lock().entry(drive.path.clone()).and_modify(|trace| trace.has_remains = true);
         if let Some(claim) = self.claim.get() {
-            drive.claim(claim.clone()).wait().ok();
+            takeover::claim_late(&drive, claim, &label);
         }
         let old = self.drives.write().insert(label.disk, drive.clone());
         old.inspect(|old| old.hand_over_to(drive));
@@ -415,9 +424,12 @@ impl Array {
             self.context.yield_to(theirs, path);
             return false;
         }
-        if log.has_parted_from(epoch, &found.label) || later.is_some() {
+        if has_parted(epoch, &log, &found.label) || later.is_some() {
             if parted.insert(path.to_owned()) {
-                log::warn!("{path:?} was mounted apart from these disks; it is left alone");
+                log::warn!(
+                    "{path:?} was mounted apart from these disks, and is left alone; the next mount \
+                     will say how to keep the files of both"
+                );
             }
             return false;
         }
@@ -446,9 +458,9 @@ impl Array {
         findings
     }
 
-    /// Writes a label to every writable drive, and returns how many have it. One that does not take
+    /// Writes a label to every writable drive, and returns those that have it. One that does not take
     /// it goes out of service. A drive that lags is not waited for if the label needs nothing from it.
-    pub fn publish(&self, epoch: u64, log: &LogMap) -> Result<usize> {
+    pub fn publish(&self, epoch: u64, log: &LogMap) -> Result<Vec<Arc<Drive>>> {
         *self.newest.lock() = (epoch, log.clone());
         let mut writes = Vec::new();
         for drive in self.writable_drives() {
@@ -475,17 +487,28 @@ impl Array {
                 && log.journals.last().is_some_and(|last| !last.disks.contains(&drive.id))
         };
         let (trailing, awaited) = writes.into_iter().partition(|write| may_trail(write.drive()));
-        let count =
-            |writes: Vec<Ticket<()>>| writes.into_iter().filter_map(|it| it.wait().ok()).count();
-        let mut written = count(awaited);
-        if written < log.journals.last().map_or(0, |last| last.disks.len()) {
-            written += count(trailing);
+        let takers = |writes: Vec<Ticket<()>>| {
+            let taker =
+                |write: Ticket<()>| Some(write.drive().clone()).filter(|_| write.wait().is_ok());
+            Vec::from_iter(writes.into_iter().filter_map(taker))
+        };
+        let (mut written, copies) =
+            (takers(awaited), log.journals.last().map_or(0, |it| it.disks.len()));
+        if written.len() < copies || self.check_quorum(&written).is_err() {
+            written.extend(takers(trailing));
         }
-        self.overtaken().map_or(Ok(written), |reason| Err(Error::Overtaken(reason)))
+        self.check_not_overtaken().map(|()| written)
     }
 
     pub fn sync_deletions(&self) {
-        self.ask_all(Drive::sync_deletions);
+        ask_all(&self.drives(), Drive::sync_deletions);
+    }
+
+    /// Deletes all that a pool which could not be made has put on its disks.
+    pub fn erase(&self) {
+        // Whatever made it fail may have taken disks out of service that can still be emptied.
+        self.find_returned(|_| true);
+        ask_all(&self.drives(), Drive::erase);
     }
 
     /// Waits for queued work, and lets go of every disk.

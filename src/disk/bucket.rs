@@ -157,8 +157,8 @@ impl Bucket {
         upload
     }
 
-    fn replacement(&self, name: FileName, bytes: Vec<u8>) -> Arc<dyn DiskFile> {
-        Arc::new(Replacement { link: self.link.clone(), name, bytes: bytes.into() })
+    fn replacement(&self, name: FileName, replaced: Option<String>) -> Arc<dyn DiskFile> {
+        Arc::new(Replacement { link: self.link.clone(), name, replaced, bytes: Mutex::default() })
     }
 
     fn whole_len(&self, name: FileName) -> io::Result<u64> {
@@ -218,14 +218,16 @@ impl Disk for Bucket {
         Ok(match name {
             FileName::Shard(_) => self.upload(name, 0),
             FileName::Log(_) => Arc::new(LogUpload::new(self.pieces.clone(), name)),
-            _ => self.replacement(name, Vec::new()),
+            _ => self.replacement(name, None),
         })
     }
 
     fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         match name {
-            FileName::Label => Ok(self.replacement(name, self.link.label()?)),
-            FileName::Owner => Ok(self.replacement(name, self.link.owner()?)),
+            FileName::Owner => {
+                let (_, tag) = self.link.ask(|objects| objects.head(&name.path()))?;
+                Ok(self.replacement(name, Some(tag)))
+            }
             FileName::Shard(_) => Ok(self.upload(name, self.pieces.len(name)?)),
             _ => Err(ErrorKind::Unsupported.into()),
         }

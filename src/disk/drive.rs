@@ -15,7 +15,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 
 use super::ballast::{self, Ballast, Priority};
-use super::fence::Claim;
+use super::fence::{Claim, Peers};
 use super::gauge::Gauge;
 use super::lanes::{Lane, Lanes};
 use super::output::PendingSyncs;
@@ -66,9 +66,9 @@ pub struct Drive {
     lanes: Lanes,
     condition: Mutex<DiskCondition>,
     faults: Mutex<Faults>,
-    /// This mount's generation, and what the owner file held once it had tried to claim the disk.
-    /// Unset if it only reads.
-    claim: OnceLock<(u64, Option<Claim>)>,
+    /// This mount's claim, and what the owner file held once it had tried to write that. Unset if
+    /// it only reads.
+    claim: OnceLock<(Claim, Option<Claim>)>,
     /// When the owner file had last changed, as of the last probe.
     owner_stamp: Mutex<Option<SystemTime>>,
     /// False once its filesystem has been unable to set room aside.
@@ -391,25 +391,39 @@ impl Drive {
     }
 
     /// Writes `claim` in the owner file. From then on, another claim there ends the writes to it.
-    pub(super) fn claim(self: &Arc<Self>, claim: Claim) -> Ticket<()> {
+    pub(super) fn claim(self: &Arc<Self>, claim: Claim, peers: Peers) -> Ticket<()> {
         self.enqueue(Lane::Urgent, move |drive| {
-            let write = |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk));
+            let write =
+                |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk, peers));
             let written = drive.run(Lane::Urgent, write);
-            let generation = claim.generation;
-            let left = if written.is_ok() { Some(claim) } else { Claim::read(&*drive.disk) };
-            drive.claim.set((generation, left)).ok();
+            let left =
+                if written.is_ok() { Some(claim.clone()) } else { Claim::read(&*drive.disk) };
+            match (&left, &written) {
+                (Some(found), _) if claim.yields_to(found, peers) => {
+                    drive.context.yield_to(found, &drive.path)
+                }
+                // A directory that is too full for a claim still has its lock.
+                (_, Err(error)) if drive.is_bucket() => drive.worsen(DiskCondition::Missing, error),
+                _ => {}
+            }
+            drive.claim.set((claim, left)).ok();
             written
         })
     }
 
+    /// Whether this mount's claim was written here, so that the disk counts towards its quorum.
+    pub(super) fn is_claimed(&self) -> bool {
+        self.claim.get().is_some_and(|(claim, left)| left.as_ref() == Some(claim))
+    }
+
     /// Fails if another mount has claimed the disk. The caller is one of the drive's threads.
     pub(super) fn check_owner(&self) -> io::Result<()> {
-        let Some((generation, left)) = self.claim.get() else { return Ok(()) };
+        let Some((claim, left)) = self.claim.get() else { return Ok(()) };
         match Claim::read(&*self.disk) {
             Some(found) if Some(&found) == left.as_ref() => {}
             // A mount that had seen this one's claim would have a higher generation. So this disk
             // alone has gone back in time, and the others can go on.
-            Some(found) if found.generation < *generation => {
+            Some(found) if found.generation < claim.generation => {
                 self.worsen(DiskCondition::Failed, &"the claim of an earlier mount is back on it");
                 return Err(offline());
             }

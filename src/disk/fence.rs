@@ -6,6 +6,9 @@
 //! new claim and acknowledges nothing, or the new mount sees all that the old one acknowledged. A
 //! bucket saves the read after each sync: there the new mount seals the journal instead.
 //!
+//! No claim replaces one of a later generation. A bucket makes sure of that however long a request
+//! is held up, since it replaces only the claim that was there when the file was opened.
+//!
 //! ```text
 //! 0    u64  generation: one more than the highest that the mount found
 //! 8    u64  a random number
@@ -20,6 +23,17 @@ use crate::encoding::{Fields, crc32c};
 
 const HOST_BYTES: usize = 64;
 const CLAIM_BYTES: usize = 16 + HOST_BYTES + 4;
+/// An attempt is refused if another mount wrote in between, or an earlier attempt took effect.
+const ATTEMPTS: usize = 16;
+
+/// What to do about another mount's claim of the same generation.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Peers {
+    /// The two mounts are starting at once, and each disk belongs to the first that claims it.
+    Respect,
+    /// This mount has started, so the other never did.
+    Replace,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Claim {
@@ -53,16 +67,36 @@ impl Claim {
         })
     }
 
-    pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
+    /// Whether this claim must leave `found` where it is.
+    pub fn yields_to(&self, found: &Claim, peers: Peers) -> bool {
+        let is_peer = found.generation == self.generation && found != self;
+        found.generation > self.generation || is_peer && peers == Peers::Respect
+    }
+
+    pub fn write(&self, disk: &dyn Disk, peers: Peers) -> io::Result<()> {
         let mut bytes = [self.generation, self.nonce].map(u64::to_le_bytes).concat();
         bytes.extend(self.host.as_bytes());
         bytes.resize(CLAIM_BYTES - 4, 0);
         bytes.extend(crc32c(&bytes).to_le_bytes());
-        let file = match disk.reopen(FileName::Owner) {
-            Err(error) if error.kind() == ErrorKind::NotFound => disk.create(FileName::Owner)?,
-            other => other?,
+        let attempt = || {
+            let file = match disk.reopen(FileName::Owner) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    disk.create(FileName::Owner)?
+                }
+                other => other?,
+            };
+            if Claim::read(disk).is_some_and(|found| self.yields_to(&found, peers)) {
+                return Err(io::Error::other("a later mount has claimed it"));
+            }
+            file.write(0, &[IoSlice::new(&bytes)])?;
+            file.sync()
         };
-        file.write(0, &[IoSlice::new(&bytes)])?;
-        file.sync()
+        for _ in 1..ATTEMPTS {
+            match attempt() {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                written => return written,
+            }
+        }
+        attempt()
     }
 }

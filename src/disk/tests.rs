@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fence::Claim;
+use super::fence::{Claim, Peers};
 use super::label::{Label, LogMap, PoolId};
 use super::*;
 use gateway::gateway;
@@ -175,10 +175,14 @@ fn a_listing_of_more_than_a_thousand_files_is_whole(place: Place) {
 fn a_claim_is_seen_by_the_mount_that_it_overtakes(place: Place) {
     let (disk, claims) = (place.labelled(0), [1, 2].map(Claim::new));
     assert_eq!(Claim::read(&*disk), None);
-    claims[0].write(&*disk).unwrap();
+    claims[0].write(&*disk, Peers::Respect).unwrap();
     assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[0]));
-    claims[1].write(&*place.open().unwrap()).unwrap();
+    claims[1].write(&*place.open().unwrap(), Peers::Respect).unwrap();
     assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[1]));
+    claims[0].write(&*disk, Peers::Replace).unwrap_err();
+    Claim::new(2).write(&*disk, Peers::Respect).unwrap_err();
+    assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[1]));
+    Claim::new(2).write(&*disk, Peers::Replace).unwrap();
 }
 
 fn a_disk_that_was_emptied_or_labelled_anew_fails_its_probe_and_takes_no_file(place: Place) {
@@ -214,16 +218,31 @@ fn pieces_that_a_crash_left_beside_their_whole_shard_mislead_no_read_and_are_del
 fn a_label_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
     let place = Place::new(Kind::Bucket);
     let (old, objects) = (place.labelled(0), place.backend.site(&place.path).unwrap().objects);
-    Claim::new(1).write(&*old).unwrap();
+    Claim::new(1).write(&*old, Peers::Respect).unwrap();
     let (key, new) = (FileName::Label.path(), place.open().unwrap());
     let (_, tag) = objects.head(&key).unwrap();
-    Claim::new(2).write(&*new).unwrap();
+    Claim::new(2).write(&*new, Peers::Respect).unwrap();
     label(0, 5).write(&*new).unwrap();
 
     let late = objects.put_if_unchanged(&key, &label(0, 2).to_slot().unwrap(), &tag);
     assert_eq!(late.unwrap_err().kind(), ErrorKind::AlreadyExists);
     label(0, 3).write(&*old).unwrap_err();
     assert_eq!(Label::read(&*new).unwrap(), label(0, 5));
+}
+
+#[test]
+fn a_claim_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
+    let place = Place::new(Kind::Bucket);
+    let (old, claim) = (place.labelled(0), Claim::new(2));
+    let first = old.create(FileName::Owner).unwrap();
+    Claim::new(1).write(&*old, Peers::Respect).unwrap();
+    let second = old.reopen(FileName::Owner).unwrap();
+    claim.write(&*place.open().unwrap(), Peers::Respect).unwrap();
+    for late in [first, second] {
+        late.write(0, &[IoSlice::new(b"late")]).unwrap();
+        assert_eq!(late.sync().unwrap_err().kind(), ErrorKind::AlreadyExists);
+    }
+    assert_eq!(Claim::read(&*old), Some(claim));
 }
 
 #[test]

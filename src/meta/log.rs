@@ -4,6 +4,7 @@
 //!   into a new journal on other disks; a file that failed is never written again.
 //! - A file is durable before a label names it, and is deleted only after the disks in service
 //!   have a label that does not.
+//! - A label counts only once a quorum has it, in a pool that needs one.
 //! - Every disk gets the epochs in order, and the journal's disks have one before the next begins.
 
 use std::path::Path;
@@ -15,11 +16,12 @@ use super::chain::add_link;
 use super::index_dir::Seen;
 use super::mirror::{MirrorReader, MirrorWriter, Shelf};
 use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
-use super::schema::{LinkId, versions_after};
-use super::{Changes, Index, Tables};
+use super::schema::{Family, LinkId, Record, Roster, versions_after};
+use super::{Bytes, Changes, Index, Tables};
 use crate::crypto::{Key, spelling};
 use crate::disk::label::{Label, LogFile, LogMap};
-use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Ticket};
+use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Survey, Ticket, Voters};
+use crate::encoding::decode;
 use crate::error::{Error, Result};
 
 /// A checkpoint waits for its disks after this many frames.
@@ -29,6 +31,10 @@ const CHECKPOINT_WINDOW: usize = 16;
 struct Head {
     writer: Option<MirrorWriter>,
     epoch: u64,
+    /// Whether the last label counts. If not, a later mount may still go by an earlier one.
+    is_published: bool,
+    /// Whether every drive took it.
+    has_reached_all: bool,
     session: u64,
     next_commit: u64,
     /// The link of the commit before that one, in an authenticated pool.
@@ -65,7 +71,9 @@ impl Log {
         let head = Head {
             writer: None,
             epoch: label.epoch,
-            session: fastrand::u64(1..),
+            is_published: false,
+            has_reached_all: false,
+            session: array.quorum.draw_session(),
             next_commit,
             last_link,
             unsent: Changes::new(),
@@ -92,6 +100,16 @@ impl Log {
         head.writer = None;
         let closed = LogMap { closed_at: Some(head.next_commit), ..log.outline.map() };
         log.publish(&mut head, closed)
+    }
+
+    /// Fails unless the mount that has taken the disks over has enough of them to write. The journal's
+    /// last commit may not have been acknowledged, so the members before and after it both count.
+    pub fn establish(&self, survey: &Survey, index: &Index, carried: &Changes) -> Result<()> {
+        let before = index.tables(Family::Catalog, &Changes::new()).get::<Roster>(&())?;
+        let rosters = before.into_iter().chain(roster_in(carried));
+        self.shelf.array.establish(survey, rosters.map(|roster| voters(&roster)).collect())?;
+        self.head.lock().session = self.shelf.array.quorum.draw_session();
+        Ok(())
     }
 
     /// Writes both slots of every label, the second with a new epoch. A disk that was behind no
@@ -173,6 +191,9 @@ impl Log {
             }
             self.note_labels_in_pool_directory(head.epoch, index);
         }
+        if let Some(roster) = roster_in(&changes) {
+            self.shelf.array.quorum.follow(voters(&roster));
+        }
         head.writer.iter().for_each(MirrorWriter::leave_receipt);
         (head.next_commit, head.last_link) = (head.next_commit + 1, link);
         index.accept(changes, head.session, head.next_commit, head.generation);
@@ -201,6 +222,11 @@ impl Log {
             map.least = versions_after(map.least, changes);
             self.outline.set_bytes(&writer.file, writer.len);
             self.publish(head, map)?;
+            if !head.has_reached_all {
+                // The disks that missed the label could be mounted apart from these. That shows only
+                // if they are two epochs behind, since a crash can leave them one.
+                self.publish(head, self.outline.map())?;
+            }
             // Then the label is on at least the disks that the journal is on.
             if writer.is_writable() {
                 head.writer = Some(writer);
@@ -211,9 +237,7 @@ impl Log {
 
     /// The disks for a new file. Fails if too few are left.
     fn choose_drives(&self, role: Role, refusals: &mut Refusals) -> Result<Vec<Arc<Drive>>> {
-        if let Some(reason) = self.shelf.array.overtaken() {
-            return Err(Error::Overtaken(reason));
-        }
+        self.shelf.array.check_can_publish()?;
         let drives = self.outline.choose_drives(role, &refusals.shunned);
         refusals.draws = drives.iter().map(|drive| (drive.id, drive.ballast.draws())).collect();
         let (least, problem) = match role {
@@ -231,13 +255,16 @@ impl Log {
     }
 
     fn publish(&self, head: &mut Head, mut map: LogMap) -> Result<()> {
-        head.epoch += 1;
-        map.note_mount(head.epoch, head.session);
+        let array = &self.shelf.array;
+        map.note_mount(head.epoch + 1, head.session);
+        (head.epoch, head.is_published) = (array.quorum.epoch_after(head.epoch), false);
         let written = self.write_labels(head.epoch, &mut map)?;
         let dropped = self.outline.set_map(map);
-        if written < 2 {
+        array.check_quorum(&written)?;
+        if written.len() < 2 {
             return Err(Error::Io("fewer than two disks accept a label; check the disks".into()));
         }
+        (head.is_published, head.has_reached_all) = (true, written.len() == array.drives().len());
         for file in dropped {
             for drive in file.disks.iter().filter_map(|&id| self.shelf.array.writable(id)) {
                 drive.delete(FileName::Log(file.id));
@@ -246,8 +273,8 @@ impl Log {
         Ok(())
     }
 
-    /// Every label goes out through here, since it needs a tag. Returns how many disks have it.
-    fn write_labels(&self, epoch: u64, map: &mut LogMap) -> Result<usize> {
+    /// Every label goes out through here, since it needs a tag. Returns the drives that have it.
+    fn write_labels(&self, epoch: u64, map: &mut LogMap) -> Result<Vec<Arc<Drive>>> {
         map.sign(self.shelf.array.pool, epoch, self.shelf.key.as_deref());
         self.shelf.array.publish(epoch, map)
     }
@@ -399,7 +426,10 @@ impl Log {
         let listings = Vec::from_iter(listings.into_iter().map(|names| names.wait()));
         // A file that was listed and is not being written now is named by the map, or never will be.
         let map = {
-            let _no_new_files = (self.checkpointing.lock(), self.head.lock());
+            let (_no_checkpoint, head) = (self.checkpointing.lock(), self.head.lock());
+            if !head.is_published {
+                return;
+            }
             self.outline.map()
         };
         let mut deletions = Vec::new();
@@ -435,6 +465,14 @@ impl Refusals {
             }
         }
     }
+}
+
+fn roster_in(changes: &Changes) -> Option<Roster> {
+    decode(changes.get(&Bytes::from(&[Roster::TAG]))?.as_ref()?)
+}
+
+fn voters(roster: &Roster) -> Voters {
+    Voters::new(roster.members.iter().map(|(id, member)| (*id, member.path())))
 }
 
 /// The inner error lists the drives that failed.

@@ -8,14 +8,19 @@ use super::config::{self, Config};
 use super::create::{self, Created};
 use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
-use super::{CONFIG_FILE, Context, INDEX_DIR, Pool, Result};
+use super::{CONFIG_FILE, Context, INDEX_DIR, Pool, Result, sides};
 use crate::crypto::Passphrase;
-use crate::disk::{is_bucket, is_same_place};
+use crate::disk::{DiskId, Overrides, is_bucket, is_same_place};
 use crate::engine::{self, Access, Description, Engine, Settings};
 
 /// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
-/// can be read.
-pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created> {
+/// can be read. If the disks were mounted apart, it follows the side of the disk `side`.
+pub fn recover(
+    dir: &Path,
+    given: &[PathBuf],
+    key: KeySource,
+    side: Option<DiskId>,
+) -> Result<Created> {
     let pool = Pool::find(dir)?.with_key(key);
     paths::as_text(&pool.dir)?;
     pool.check_not_mounted()?;
@@ -48,8 +53,8 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
     pool.make_private()?;
 
     let index_dir = pool.dir.join(INDEX_DIR);
-    let description = match rebuild_index(&index_dir, (&pool_id, passphrase), disks, &mut warnings)
-    {
+    let search = Search { pool_id: &pool_id, passphrase, side };
+    let description = match rebuild_index(&index_dir, &search, disks, &mut warnings) {
         Ok(description) => description,
         Err(failure) => {
             let _ = remove_index(&index_dir);
@@ -57,6 +62,7 @@ pub fn recover(dir: &Path, given: &[PathBuf], key: KeySource) -> Result<Created>
         }
     };
     write_config(&config_path, old, &description, &mut warnings)?;
+    sides::choose(&pool, side)?;
     made.keep();
     Ok(Created { pool, description, warnings })
 }
@@ -158,16 +164,24 @@ fn remove_index(index_dir: &Path) -> Result<()> {
     }
 }
 
+/// Which pool, and which of its histories, to look for.
+struct Search<'a> {
+    pool_id: &'a str,
+    passphrase: Option<&'a Passphrase>,
+    side: Option<DiskId>,
+}
+
 /// Opens the pool on a fresh index. The description lists every place to look for disks.
 fn rebuild_index(
     index_dir: &Path,
-    (pool_id, passphrase): (&str, Option<&Passphrase>),
+    &Search { pool_id, passphrase, side }: &Search,
     mut disks: Vec<PathBuf>,
     warnings: &mut Vec<String>,
 ) -> Result<Description> {
     loop {
         remove_index(index_dir)?;
-        let settings = Settings::default();
+        let overrides = Overrides { side, ..Overrides::default() };
+        let settings = Settings { overrides, ..Settings::default() };
         let engine = Engine::open(
             engine::places(),
             (pool_id, passphrase),

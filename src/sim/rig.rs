@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::disks::{Disks, Medium};
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
+use crate::disk::Backend;
 use crate::engine::{self, Access, Engine, NewDisk, Settings};
 
 /// What went wrong, in words.
@@ -109,8 +110,11 @@ impl Rig {
     }
 
     pub fn open(&self) -> crate::error::Result<Arc<Engine>> {
+        self.open_through(Arc::new(self.disks.clone()))
+    }
+
+    pub fn open_through(&self, backend: Arc<dyn Backend>) -> crate::error::Result<Arc<Engine>> {
         let places = Vec::from_iter(self.disks.room().media.keys().cloned());
-        let backend = Arc::new(self.disks.clone());
         Engine::open(
             backend,
             (&self.pool_id, self.passphrase.as_ref()),

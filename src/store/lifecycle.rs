@@ -13,7 +13,7 @@ use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::crypto::{Key, Passphrase};
 use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
-use crate::disk::{Array, Backend, DiskId, Drive, Lane, Ticket};
+use crate::disk::{Array, Backend, DiskId, Drive, Lane, Overrides, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::schema::{CodeId, Layout, Member, Roster, Seat, StoredCode, Totals};
@@ -46,6 +46,7 @@ pub struct OpenOptions<'a> {
     pub index_dir: &'a Path,
     pub disk_timeout: Duration,
     pub writable: bool,
+    pub overrides: Overrides,
     pub compresses: bool,
     /// Given if the pool is expected to be encrypted.
     pub passphrase: Option<&'a Passphrase>,
@@ -102,8 +103,8 @@ impl Blueprint {
     ) -> Result<(PoolId, Geometry)> {
         let array = Arc::new(Array::new(backend.new_pool_id(), backend, FORMAT_TIMEOUT));
         let result = self.write(&array, disks, records, passphrase);
-        for drive in array.drives().iter().filter(|_| result.is_err()) {
-            drive.erase().wait().ok();
+        if result.is_err() {
+            array.erase();
         }
         array.close();
         result.map(|geometry| (array.pool, geometry))
@@ -237,7 +238,7 @@ impl Store {
     pub fn open(options: OpenOptions) -> Result<(Store, Vec<String>)> {
         let attempt = |opening| {
             let array = Array::new(options.pool, options.backend.clone(), options.disk_timeout);
-            let array = Arc::new(array);
+            let array = Arc::new(array.with_overrides(options.overrides));
             Store::open_on(array.clone(), &options, opening).inspect_err(|_| array.close())
         };
         match attempt(Opening::Write) {
@@ -255,16 +256,20 @@ impl Store {
         let mut survey = array.open(options.places)?;
         check_openable(&survey.newest.log, options.writable)?;
         let key = unlock(&survey.newest.log, options.passphrase)?;
-        let writable = options.writable && array.drives().len() > 1;
+        let obstacle = array.obstacle(&survey, options.places).filter(|_| options.writable);
+        let writable = options.writable && obstacle.is_none();
         if writable {
-            survey = array.take_over(survey.warnings)?;
+            survey = array.take_over(survey)?;
             check_openable(&survey.newest.log, writable)?;
         }
-        let (map, mut warnings) = (&survey.newest.log, survey.warnings);
+        let (mut warnings, map) = (std::mem::take(&mut survey.warnings), &survey.newest.log);
         let opening = if writable { opening } else { Opening::Read };
         let mut recovered =
             meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, opening)?;
         warnings.extend(recovered.warning.take());
+        if writable {
+            recovered.log.establish(&survey, &recovered.index, &recovered.carried)?;
+        }
         let store =
             Store::new(array, recovered, map, Codec { compresses: options.compresses, key })?;
 
@@ -293,9 +298,10 @@ impl Store {
             }
             store.begin_session(map.closed_at.is_some())?;
         } else {
-            let reason =
-                if options.writable { "only one disk is left" } else { "it was opened read-only" };
-            store.state.write().set_halted(Halt::ReadOnly(reason.into()));
+            warnings
+                .extend(obstacle.iter().map(|reason| format!("the pool is read-only: {reason}")));
+            let reason = obstacle.unwrap_or_else(|| "it was opened read-only".into());
+            store.state.write().set_halted(Halt::ReadOnly(reason));
         }
         Ok((store, warnings))
     }

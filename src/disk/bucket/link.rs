@@ -176,9 +176,14 @@ impl Link {
         found.ok_or(ErrorKind::NotFound.into())
     }
 
-    /// Replaces the owner object with this mount's claim.
-    pub fn replace_owner(&self, bytes: &[u8]) -> io::Result<()> {
-        self.ask(|objects| objects.put(&FileName::Owner.path(), bytes))?;
+    /// Replaces the owner object with this mount's claim. Fails with `AlreadyExists` unless the
+    /// object still has the tag `replaced`, or is still absent.
+    pub fn replace_owner(&self, bytes: &[u8], replaced: Option<&str>) -> io::Result<()> {
+        let key = FileName::Owner.path();
+        self.ask(|objects| match replaced {
+            Some(tag) => objects.put_if_unchanged(&key, bytes, tag),
+            None => objects.put_if_absent(&key, bytes),
+        })?;
         let mut seen = self.seen.lock();
         (seen.owner, seen.own_claim) = (Some(bytes.to_vec()), Claim::decode(bytes));
         Ok(())

@@ -17,6 +17,8 @@ fn misuse(what: &str) -> io::Error {
 pub struct Replacement {
     pub link: Arc<Link>,
     pub name: FileName,
+    /// The tag that the owner object had when it was opened, if it was there.
+    pub replaced: Option<String>,
     pub bytes: Mutex<Vec<u8>>,
 }
 
@@ -39,7 +41,7 @@ impl DiskFile for Replacement {
     fn sync(&self) -> io::Result<()> {
         match self.name {
             FileName::Label => self.link.replace_label(&self.bytes.lock()),
-            _ => self.link.replace_owner(&self.bytes.lock()),
+            _ => self.link.replace_owner(&self.bytes.lock(), self.replaced.as_deref()),
         }
     }
 }

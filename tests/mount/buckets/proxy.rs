@@ -125,6 +125,11 @@ impl Message {
         Some(self.lines[self.position(name)?][name.len() + 1..].trim())
     }
 
+    /// Whether it is the answer that a condition did not hold.
+    fn is_refusal(&self) -> bool {
+        self.lines[0].contains(" 412 ")
+    }
+
     pub fn is_large(&self) -> bool {
         self.header("content-length")
             .is_some_and(|len| len.parse::<usize>().unwrap() >= LARGE_BYTES)
@@ -257,8 +262,9 @@ fn serve(
                 if has_body {
                     answer.read_body(&mut gateway)?;
                 }
-                if answer.header("connection") == Some("close") {
-                    answer.take("connection");
+                // MinIO closes the connection after it has refused a condition, and does not say so.
+                if answer.take("connection").is_some_and(|it| it == "close") || answer.is_refusal()
+                {
                     gateway = connect()?;
                 }
                 Some(answer)
@@ -274,7 +280,7 @@ fn serve(
                 answer.body.truncate(answer.body.len() / 2);
                 return answer.write(client.get_mut());
             }
-            (Some(Fault::Unconditional), Some(answer)) if answer.lines[0].contains(" 412 ") => {
+            (Some(Fault::Unconditional), Some(answer)) if answer.is_refusal() => {
                 Message::success().write(client.get_mut())?
             }
             (_, Some(answer)) if is_cut_short => return answer.write(client.get_mut()),

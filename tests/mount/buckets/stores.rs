@@ -64,9 +64,10 @@ fn a_pool_works_on_a_store_that_takes_only_quoted_tags_and_no_announced_upload()
 fn an_init_that_a_store_makes_fail_at_any_step_leaves_nothing_that_stops_the_next() {
     let cloud = Cloud::new(3, 1);
     let init = format!("init pool {}", cloud.addresses());
-    let steps: [fn(&Message) -> bool; 2] = [
+    let steps: [fn(&Message) -> bool; 3] = [
         |request| request.header("if-match").is_some(),
         |request| request.header("if-match").is_some() && request.path().ends_with(".label"),
+        |request| request.method() == "PUT" && request.path().contains("/log/"),
     ];
     for is_refused in steps {
         let refusal = Fault::Error(501, "NotImplemented");
