@@ -104,7 +104,9 @@ impl Orphans {
             }
             _ => Ok(true),
         };
-        while self.has_backlog() && !self.store.update(step)? {}
+        while self.has_backlog() && !self.store.update(step)? {
+            self.store.check_backlog()?;
+        }
         Ok(())
     }
 

@@ -47,6 +47,7 @@ impl Kind {
         if !store.peek(|state| state.is_running()) {
             return Ok(false);
         }
+        store.check_backlog()?;
         let stepped = self.intent.step(store)?;
         self.ended_passes += u64::from(stepped == Stepped::EndedPass);
         Ok(stepped != Stepped::Idle)

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate};
+use rustix::fs::{FallocateFlags, OFlags, XattrFlags, fallocate, fsetxattr, getxattr};
 use rustix::io::Errno;
 
 use crate::rig::*;
@@ -51,4 +51,36 @@ fn a_file_of_many_extents_that_is_truncated_and_grown_at_once_reads_zeros() {
     }
     site.crash_and_mount();
     assert!((0..growths.len()).all(is_blank));
+}
+
+/// The daemon's debug build ends at an update that outgrows the room held for it.
+#[test]
+fn a_file_of_many_pieces_and_large_attributes_is_copied_replaced_and_deleted_in_steps() {
+    const PIECES: usize = 20_000;
+    let site = Site::mounted();
+    let (file, [old, new]) =
+        (site.open("file", OFlags::empty()), [1, 2].map(|seed| random_bytes(seed, 8 * PIECES)));
+    for (number, piece) in old.chunks(8).enumerate().rev() {
+        file.write_all_at(piece, 8 * number as u64).unwrap();
+    }
+    let value = random_bytes(3, 64 << 10);
+    for number in 0..32 {
+        fsetxattr(&file, format!("user.{number}"), &value, XattrFlags::empty()).unwrap();
+    }
+    site.ok("snapshot create pool first");
+    site.ok("snapshot create pool second");
+    assert_eq!(file.write_at(&new, 0).unwrap(), new.len());
+    drop(file);
+    site.sh("cd mnt; mv file new; cp .snapshots/second/file old; cp new copy; rm new");
+    site.ok("snapshot delete pool second");
+    site.crash_and_mount();
+    site.ok("wait pool");
+
+    let (mut found, kept) = (vec![0; value.len()], ".snapshots/first/file");
+    getxattr(site.path("mnt").join(kept), "user.31", &mut found).unwrap();
+    assert!(found == value && site.contents(kept) == old);
+    assert!(site.contents("old") == old && site.contents("copy") == new);
+    site.ok("snapshot delete pool first");
+    site.sh("rm mnt/old mnt/copy");
+    assert_eq!(site.used_bytes(), 0);
 }
