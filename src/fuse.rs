@@ -16,16 +16,18 @@ mod contents;
 mod convert;
 mod invalidation;
 mod listings;
+mod names;
 mod notifier;
 mod numbers;
 mod privileges;
 mod waiters;
+mod xattrs;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
@@ -35,22 +37,21 @@ use fuser::{
 };
 
 use crate::engine::Engine;
-use crate::error::{Error, Result};
-use crate::fs::{
-    AttributeChange, Fs, NAME_BYTES, NewInode, Outdated, RenameMode, Seek, Whiteout, XattrMode,
-};
-use crate::meta::schema::{Ino, Inode};
+use crate::error::Error;
+use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, Outdated, Seek};
 pub use caching::Caching;
 use caller::Caller;
 use changes::Changes;
 pub use changes::Synchronous;
 use contents::{Allocation, Contents, Place, Sharing, Write};
-use convert::{Answer, attr, errno, generation, time};
+use convert::{Answer, errno, time};
 pub use invalidation::KernelCache;
 use listings::{Cursor, Listings};
+use names::{Name, Names};
 pub use notifier::{NOTIFIER_NAME, run_notifier};
 use numbers::ino_of;
 use waiters::Waiters;
+use xattrs::{NewXattr, Xattrs};
 
 const REQUEST_BYTES: u32 = 1 << 20;
 const BLOCK_BYTES: u64 = 4096;
@@ -74,6 +75,8 @@ pub struct Adapter {
     changes: Arc<Changes>,
     contents: Arc<Contents>,
     listings: Listings,
+    names: Names,
+    xattrs: Xattrs,
     waiters: Waiters,
 }
 
@@ -86,76 +89,17 @@ impl Adapter {
             settings,
             opens_silently: false,
             contents: Arc::new(Contents::new(fs.clone(), changes.clone(), kernel)),
+            names: Names { changes: changes.clone(), caching: settings.caching },
+            xattrs: Xattrs {
+                fs: fs.clone(),
+                changes: changes.clone(),
+                is_enabled: settings.has_xattrs,
+            },
             changes,
             listings: Listings::new(fs.clone(), settings.caching),
             waiters: Waiters::default(),
             fs,
         }
-    }
-
-    /// After one ENOSYS the kernel no longer asks, and tells programs that there is no support.
-    fn check_xattrs(&self) -> Result<()> {
-        if self.settings.has_xattrs { Ok(()) } else { Err(Error::Posix(libc::ENOSYS)) }
-    }
-
-    /// Makes a call that gives an inode a name.
-    fn add_name(
-        &self,
-        parent: INodeNo,
-        name: &OsStr,
-        call: impl Fn(&Fs, Ino, &[u8]) -> Result<(Ino, Inode)> + Send + 'static,
-        reply: ReplyEntry,
-    ) {
-        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
-        let (caching, time) = (self.settings.caching, caching::name_time(parent, &name));
-        self.changes.run(
-            vec![Outdated::name(parent, &name)],
-            move |fs| call(fs, parent, &name),
-            move |named| caching.answer_entry(reply, time, named),
-        );
-    }
-
-    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'static>, reply: ReplyEntry) {
-        self.add_name(
-            parent,
-            name,
-            move |fs, parent, name| fs.create(parent, Some(name), new),
-            reply,
-        );
-    }
-
-    fn make_open(
-        &self,
-        parent: INodeNo,
-        name: Option<&[u8]>,
-        new: NewInode<'static>,
-        reply: ReplyCreate,
-    ) {
-        let (parent, new) = (ino_of(parent), NewInode { mode: new.mode | libc::S_IFREG, ..new });
-        let effects = Vec::from_iter(name.map(|name| Outdated::name(parent, name)));
-        let (caching, is_named, name) =
-            (self.settings.caching, name.is_some(), name.map(Vec::from));
-        let create = move |fs: &Fs| fs.create(parent, name.as_deref(), new);
-        self.changes.run(effects, create, move |made| match made {
-            Ok((ino, inode)) => {
-                let ttl =
-                    if is_named { caching.attribute_time(ino, &inode) } else { Duration::ZERO };
-                // The kernel counts one link off a new unnamed file.
-                let (generation, attr) =
-                    (generation(ino, &inode), attr(ino, &Inode { links: 1, ..inode }));
-                reply.created(&ttl, &attr, generation, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-            }
-            Err(error) => reply.error(errno(error)),
-        });
-    }
-
-    fn remove(&self, parent: INodeNo, name: &OsStr, is_directory: bool, reply: ReplyEmpty) {
-        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
-        self.changes.run(
-            vec![Outdated::name(parent, &name)],
-            move |fs| fs.remove(parent, &name, is_directory),
-            |removed| reply.answer(removed),
-        );
     }
 
     /// After one ENOSYS the kernel opens files by itself.
@@ -281,7 +225,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, NewInode { rdev, ..owned(mode, umask, owner) }, reply);
+        self.names.make(
+            Name::new(parent, name),
+            NewInode { rdev, ..owned(mode, umask, owner) },
+            reply,
+        );
     }
 
     fn create(
@@ -299,7 +247,7 @@ impl Filesystem for Adapter {
         match self.leaves_opening_to_kernel() {
             true => reply.error(Errno::ENOSYS),
             false => {
-                self.make_open(parent, Some(name.as_bytes()), owned(mode, umask, owner), reply)
+                self.names.make_open(ino_of(parent), Some(name), owned(mode, umask, owner), reply)
             }
         }
     }
@@ -315,7 +263,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(parent, None, owned(mode, umask, owner), reply);
+        self.names.make_open(ino_of(parent), None, owned(mode, umask, owner), reply);
     }
 
     fn mkdir(
@@ -328,7 +276,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, owned(mode | libc::S_IFDIR, umask, owner), reply);
+        self.names.make(Name::new(parent, name), owned(mode | libc::S_IFDIR, umask, owner), reply);
     }
 
     fn symlink(
@@ -340,29 +288,21 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let target = target.as_os_str().as_bytes().to_vec();
-        let new = owned(libc::S_IFLNK | 0o777, 0, owner);
-        let create = move |fs: &Fs, parent, name: &[u8]| {
-            fs.create(parent, Some(name), NewInode { target: &target, ..new })
-        };
-        self.add_name(parent, name, create, reply);
+        let target = target.as_os_str().as_bytes();
+        let new = NewInode { target, ..owned(libc::S_IFLNK | 0o777, 0, owner) };
+        self.names.make(Name::new(parent, name), new, reply);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.add_name(
-            parent,
-            name,
-            move |fs, parent, name| fs.link(ino_of(ino), parent, name),
-            reply,
-        );
+        self.names.link(Name::new(parent, name), ino_of(ino), reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(parent, name, false, reply);
+        self.names.remove(Name::new(parent, name), false, reply);
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(parent, name, true, reply);
+        self.names.remove(Name::new(parent, name), true, reply);
     }
 
     fn rename(
@@ -376,23 +316,8 @@ impl Filesystem for Adapter {
         owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let leaves_whiteout = flags.bits() & libc::RENAME_WHITEOUT != 0;
-        let whiteout =
-            owner.filter(|_| leaves_whiteout).map(|Owner { uid, gid }| Whiteout { uid, gid });
-        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
-            _ if leaves_whiteout && whiteout.is_none() => return reply.error(Errno::EINVAL),
-            0 => RenameMode::Replace,
-            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
-            libc::RENAME_EXCHANGE => RenameMode::Exchange,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        let (parent, name) = (ino_of(parent), name.as_bytes().to_vec());
-        let (new_parent, new_name) = (ino_of(new_parent), new_name.as_bytes().to_vec());
-        self.changes.run(
-            vec![Outdated::name(parent, &name), Outdated::name(new_parent, &new_name)],
-            move |fs| fs.rename((parent, &name), (new_parent, &new_name), mode, whiteout),
-            |renamed| reply.answer(renamed),
-        );
+        let (from, to) = (Name::new(parent, name), Name::new(new_parent, new_name));
+        self.names.rename(from, to, flags, owner, reply);
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -574,20 +499,8 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags {
-            0 => XattrMode::Set,
-            libc::XATTR_CREATE => XattrMode::Create,
-            libc::XATTR_REPLACE => XattrMode::Replace,
-            _ => return reply.error(Errno::EINVAL),
-        };
-        if let Err(error) = self.check_xattrs() {
-            return reply.error(errno(error));
-        }
-        let (ino, name, value) = (ino_of(ino), name.as_bytes().to_vec(), value.to_vec());
-        let caller = Caller::of(request);
-        let keeps_group_bit = move |holder: &Inode| privileges::acl_keeps_group_bit(holder, caller);
-        let set = move |fs: &Fs| fs.set_xattr((ino, &name), &value, mode, keeps_group_bit);
-        self.changes.run(vec![Outdated::whole(ino)], set, |set| reply.answer(set));
+        let new = NewXattr { name: name.as_bytes().to_vec(), value: value.to_vec(), flags };
+        self.xattrs.set(Caller::of(request), ino_of(ino), new, reply);
     }
 
     fn getxattr(
@@ -598,36 +511,15 @@ impl Filesystem for Adapter {
         room: u32,
         reply: ReplyXattr,
     ) {
-        let (ino, name) = (ino_of(ino), name.as_bytes());
-        let value = self.check_xattrs().and_then(|()| {
-            if privileges::is_asked_by_exec(name, room) {
-                privileges::check_runnable(&self.fs, Caller::of(request), ino)?;
-            }
-            self.fs.xattr(ino, name)
-        });
+        let value = self.xattrs.get(Caller::of(request), ino_of(ino), name.as_bytes(), room);
         reply.answer(value.map(|value| (value, room)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let is_visible =
-            |name: &Vec<u8>| Caller::of(request).is_root() || !name.starts_with(b"trusted.");
-        let join = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .filter(is_visible)
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
-        };
-        let names = self.check_xattrs().and_then(|()| self.fs.xattr_names(ino_of(ino)));
-        reply.answer(names.map(|names| (join(names), room)));
+        reply.answer(self.xattrs.list(Caller::of(request), ino_of(ino)).map(|names| (names, room)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        if let Err(error) = self.check_xattrs() {
-            return reply.error(errno(error));
-        }
-        let (ino, name) = (ino_of(ino), name.as_bytes().to_vec());
-        let remove = move |fs: &Fs| fs.remove_xattr(ino, &name);
-        self.changes.run(vec![Outdated::whole(ino)], remove, |removed| reply.answer(removed));
+        self.xattrs.remove(ino_of(ino), name.as_bytes().to_vec(), reply);
     }
 }

@@ -162,9 +162,11 @@ impl Contents {
         self.aside(move |contents| {
             let Refusal { ino, errno, .. } = listed.refusal;
             let unlocked = contents.drop_pages(ino, start..unlocked_end);
-            unlocked.wait_unless_blocked(PAGE_PATIENCE);
+            let mut are_gone = unlocked.wait_unless_blocked(PAGE_PATIENCE);
             let last = contents.drop_pages(ino, unlocked_end..end);
-            last.wait_unless_blocked(LAST_PAGE_PATIENCE);
+            are_gone &= last.wait_unless_blocked(LAST_PAGE_PATIENCE);
+            // What the program stores after the reply should not be refused for this write's sake.
+            let listed = (!are_gone).then_some(listed);
             match written {
                 0 => reply.error(Errno::from_i32(errno)),
                 _ => reply.written(written),

@@ -107,15 +107,16 @@ impl Invalidation {
 
     /// Waits for the end, but only for `patience` if the kernel is itself waiting for a page. A
     /// thread that merely lacks a processor is waited for, so load does not change the outcome.
-    pub fn wait_unless_blocked(&self, patience: Duration) {
-        let Ok(thread) = self.progress.recv() else { return };
-        let is_blocked = || {
-            std::fs::read_to_string(thread.join("status"))
-                .map_or(true, |status| status.contains("\nState:\tD"))
-        };
-        while self.progress.recv_timeout(patience).is_err_and(|it| it.is_timeout()) && !is_blocked()
-        {
+    /// Returns whether it has ended.
+    pub fn wait_unless_blocked(&self, patience: Duration) -> bool {
+        let Ok(thread) = self.progress.recv() else { return true };
+        while self.progress.recv_timeout(patience).is_err_and(|error| error.is_timeout()) {
+            let status = std::fs::read_to_string(thread.join("status"));
+            if status.map_or(true, |status| status.contains("\nState:\tD")) {
+                return false;
+            }
         }
+        true
     }
 }
 
