@@ -39,6 +39,7 @@ mod space;
 mod state;
 mod stripes;
 mod sweep;
+mod tags;
 mod window;
 mod writer;
 
@@ -67,6 +68,7 @@ pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segm
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
 pub use sweep::SnapshotSweep;
+pub use tags::TagCheck;
 
 use crate::bell::Bell;
 use crate::disk::{Array, DiskId};

@@ -8,6 +8,7 @@ mod version_2;
 mod versions;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -187,6 +188,7 @@ records! {
     0x34 Scrub: (),
     0x35 Calendar: (),
     0x36 Speeds: (),
+    0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,
     0x41 SnapshotTotals: (),
     0x42 Kept: Vec<u8>,
@@ -442,6 +444,15 @@ pub struct Scrub {
     /// The first group that the scrub under way has yet to check, and how many it has.
     pub position: Option<(GroupId, u64)>,
     pub finished_s: Option<u64>,
+}
+
+/// The part of a scrub that checks the frames of an encrypted pool. It comes before the groups.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TagScrub {
+    /// The addresses that the scrub under way has yet to check.
+    pub unchecked: Range<u64>,
+    /// From the first frame that it could not repair to the last.
+    pub failed: Option<Range<u64>>,
 }
 
 /// Bytes that background work read and wrote, and the seconds that it took. Older work is

@@ -12,9 +12,12 @@ use super::faults::{is_intact, set, store};
 use super::rig::{ROOMY_BYTES, Rig, place};
 use crate::crypto::Passphrase;
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::label::Label;
+use crate::disk::label::{Label, PoolId};
 use crate::disk::{Backend, FileName, ShardName};
+use crate::engine::Engine;
 use crate::error::Error;
+use crate::meta::schema::{Group, Scrub, TagScrub};
+use crate::store::State;
 
 fn encrypted() -> Rig {
     Rig::format_with(6, ROOMY_BYTES, &"2+2,4+2".parse().unwrap(), Some("old")).unwrap()
@@ -53,6 +56,76 @@ fn shards_that_were_changed_or_swapped_are_refused_although_their_checksums_fit(
         let engine = rig.moved_to(Disks::new(media)).open().unwrap();
         assert!(matches!(engine.fs().read(ino, 0, bytes.len()), Err(Error::Corrupt)));
     }
+}
+
+/// Changes a byte in the first block of each shard file that `is_chosen`, with a fitting checksum.
+fn forge(rig: &Rig, pool: PoolId, is_chosen: impl Fn(&ShardName) -> bool) {
+    for (name, file) in rig.disks.room().media.values_mut().flat_map(|medium| &mut medium.files) {
+        if let FileName::Shard(shard) = name
+            && is_chosen(shard)
+        {
+            file.tamper(|blocks| {
+                blocks[100] ^= 1;
+                Identity::new(pool, shard.id).seal(0, blocks);
+            });
+        }
+    }
+}
+
+/// The data shards of the first stripe.
+fn first_data_shards(engine: &Engine) -> Vec<u64> {
+    let groups = engine.store.view(|state| state.all::<Group>()).unwrap();
+    groups[0].1.stripes[0].shards[..2].iter().map(|shard| shard.id).collect()
+}
+
+#[test]
+fn a_scrub_repairs_a_shard_that_was_changed_although_its_checksums_fit() {
+    for is_requested in [true, false] {
+        let mut rig = encrypted();
+        rig.settings.scrub_interval = None;
+        let engine = rig.open().unwrap();
+        let file = store(&engine, "file", 200_000);
+        engine.wait().unwrap();
+        let shard = first_data_shards(&engine)[1];
+        forge(&rig, engine.store.array.pool, |it| it.id == shard);
+        assert!(matches!(engine.fs().read(file.0, 0, 200_000), Err(Error::Corrupt)));
+        let engine = if is_requested {
+            let report = engine.scrub().unwrap();
+            assert_eq!((report.damaged_shards, report.repaired_shards), (1, 1));
+            assert!(report.lost_files.is_empty());
+            engine
+        } else {
+            // A scrub that an earlier mount began, and that has checked no frame yet.
+            let begun = |state: &mut State| {
+                state.notes_mut().edit(|it: &mut TagScrub| it.unchecked = 0..u64::MAX)?;
+                state.notes_mut().edit(|it: &mut Scrub| it.position = Some(Default::default()))
+            };
+            engine.store.update(begun).and_then(|()| engine.close()).unwrap();
+            let engine = rig.open().unwrap();
+            while engine.upkeep.step().unwrap() {}
+            engine
+        };
+        assert!(is_intact(&engine, &file));
+        assert_eq!(engine.scrub().unwrap().damaged_shards, 0);
+    }
+}
+
+#[test]
+fn a_scrub_names_the_files_whose_frames_are_not_authentic_and_cannot_be_repaired() {
+    let rig = encrypted();
+    let engine = rig.open().unwrap();
+    let names = ["forged", "spared"];
+    let [_, spared] = names.map(|name| store(&engine, name, 100_000));
+    engine.fs().snapshots().create(Some("kept")).unwrap();
+    engine.wait().unwrap();
+    let shards = first_data_shards(&engine);
+    forge(&rig, engine.store.array.pool, |it| shards.contains(&it.id));
+    for _ in 0..2 {
+        let lost = engine.scrub().unwrap().lost_files;
+        let lost = Vec::from_iter(lost.iter().map(|path| String::from_utf8_lossy(path)));
+        assert_eq!(lost, [".snapshots/kept/forged", "forged"]);
+    }
+    assert!(is_intact(&engine, &spared));
 }
 
 #[test]

@@ -195,7 +195,8 @@ impl StripeScrub {
 
     fn check_parities(&self, read: &Symbols, len: usize) {
         let mut data = self.encode.steps().iter().flat_map(|step| step.reads());
-        if !data.all(|symbol| read.contains_key(symbol)) {
+        // A shard that failed its frames' tags still reads, and the parities are all that can mend it.
+        if !data.all(|it| read.contains_key(it) && !self.stripe.shards[it.shard].damaged) {
             return;
         }
         for (parity, expected) in apply(&self.encode, read, len) {

@@ -6,7 +6,7 @@ use crate::clock::{self, Calendar, PoolClock};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
-use crate::meta::schema::{DiskRate, Happening, Record, Scrub, Speeds, Traffic, Tuning};
+use crate::meta::schema::{DiskRate, Happening, Record, Scrub, Speeds, TagScrub, Traffic, Tuning};
 
 const HAPPENINGS_KEPT: u64 = 1000;
 /// The kinds of event that count as conversions.
@@ -20,6 +20,7 @@ impl Note for Tuning {}
 impl Note for Traffic {}
 impl Note for Scrub {}
 impl Note for Speeds {}
+impl Note for TagScrub {}
 
 pub struct Notes {
     tables: Tables,

@@ -1,6 +1,6 @@
 //! Reading file data: only the blocks asked for, or their columns if those blocks fail.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::contents::{Backing, FRAME_BYTES};
@@ -9,7 +9,7 @@ use super::stripes::{Execution, Fetch, Goal, Miss};
 use super::{State, Store};
 use crate::codes::Symbol;
 use crate::disk::block::{self, BLOCK_BYTES};
-use crate::disk::{Buffer, Lane};
+use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
 
@@ -73,6 +73,12 @@ impl Piece {
     fn blocks(&self) -> impl Ord + use<> {
         let Span { shard, sub, ref columns, .. } = self.span;
         (self.segment, columns.start, columns.end, shard, sub)
+    }
+
+    /// The place of its shard in its stripe, whose segments have `k` shards each.
+    fn shard_in(&self, stripe: &Stripe, k: usize) -> usize {
+        let place = stripe.segments.iter().position(|id| *id == self.segment);
+        place.expect("its own stripe") * k + self.span.shard
     }
 
     fn copy_out(&self, blocks: &[u8], buffer: &mut [u8]) {
@@ -192,9 +198,7 @@ impl ReadPlan {
             let Piece { segment, span, .. } = &together[0];
             end += together.len();
             let stripe = &stripes[segment];
-            let place =
-                stripe.segments.iter().position(|id| id == segment).expect("its own stripe");
-            let shard = place * store.geometry.k + span.shard;
+            let shard = together[0].shard_in(stripe, store.geometry.k);
             let fetch = if stripe.shards[shard].damaged {
                 Fetch::Done(Err(Miss::Damaged))
             } else if io.is_worth_decoding(stripe, shard) {
@@ -279,9 +283,17 @@ impl std::ops::Deref for Bytes {
 
 #[derive(Clone, Copy)]
 enum Source {
-    File { ino: Ino, offset: u64, len: usize },
+    File {
+        ino: Ino,
+        offset: u64,
+        len: usize,
+    },
     Segment(Extent),
-    Shared(Reference),
+    /// Bytes of one frame. The shard with the id `shunned` is decoded from the others.
+    Frame {
+        reference: Reference,
+        shunned: Option<u64>,
+    },
 }
 
 /// A read that the drives have been given.
@@ -298,6 +310,24 @@ impl Reading {
         Self::start(store, Source::File { ino, offset, len })
     }
 
+    pub(super) fn of_frame(
+        store: &Store,
+        reference: Reference,
+        shunned: Option<u64>,
+    ) -> Result<Self> {
+        Self::start(store, Source::Frame { reference, shunned })
+    }
+
+    /// The data shards that hold its bytes.
+    pub(super) fn shards(&self, store: &Store) -> BTreeSet<(DiskId, ShardName)> {
+        let shard_of = |piece: &Piece| {
+            let stripe = &self.started.stripes[&piece.segment];
+            let shard = piece.shard_in(stripe, store.geometry.k);
+            Some((stripe.shards[shard].disk?, store.geometry.shard_name(stripe, shard)))
+        };
+        self.started.pieces.iter().filter_map(shard_of).collect()
+    }
+
     fn start(store: &Store, source: Source) -> Result<Self> {
         let deletions = store.retired.rounds();
         let (plan, lane) = store.view(|state| match source {
@@ -308,10 +338,13 @@ impl Reading {
                 ReadPlan::new(state, 0..extent.len, vec![(0, Backing::Plain(extent))])?,
                 Lane::Scan,
             )),
-            Source::Shared(reference) => {
+            Source::Frame { reference, shunned } => {
                 let backings =
                     state.resolver().shared_backings(&mut reference.range(), usize::MAX)?;
-                Ok((ReadPlan::new(state, reference.range(), backings)?, Lane::Scan))
+                let mut plan = ReadPlan::new(state, reference.range(), backings)?;
+                let shards = plan.stripes.values_mut().flat_map(|stripe| &mut stripe.shards);
+                shards.for_each(|shard| shard.damaged |= Some(shard.id) == shunned);
+                Ok((plan, Lane::Scan))
             }
         })?;
         Ok(Reading { source, deletions, started: plan.start(store, lane) })
@@ -373,7 +406,7 @@ pub(super) fn extent(store: &Store, extent: Extent) -> Result<Bytes> {
 
 /// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
 pub(super) fn shared(store: &Store, reference: Reference) -> Result<Bytes> {
-    Reading::start(store, Source::Shared(reference))?.finish(store)
+    Reading::of_frame(store, reference, None)?.finish(store)
 }
 
 /// Reads bytes of a file, and sets off no hint.

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::audit::Audit;
-use super::scrub::GroupScrub;
+use super::scrub::ScrubJob;
 use super::task::{Action, Task};
 use crate::disk::DiskId;
 use crate::error::{Error, Result};
@@ -14,7 +14,7 @@ use crate::store::{Cost, Lease, Reclaim, Rewrite, Step, Store, Work};
 
 pub(super) enum Job {
     Group(GroupJob),
-    Scrub(GroupScrub),
+    Scrub(ScrubJob),
     /// Checks the metadata, which ends a scrub.
     ScrubMetadata,
     Audit(Audit),

@@ -1,6 +1,8 @@
 //! Scrubs: on a schedule and across restarts, or on request. Several groups are checked at once, and
 //! the stored position is the first group that is not done.
 
+mod tags;
+
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,18 +10,20 @@ use std::time::Duration;
 use super::pace::Pacer;
 use crate::disk::DiskId;
 use crate::error::Result;
-use crate::meta::schema::{GroupId, Ino, Scrub, Stripe};
+use crate::meta::schema::{GroupId, Ino, Owner, Reference, Scrub, Stripe};
 use crate::report::{Progress, ScrubReport, ScrubStatus};
-use crate::store::{Cost, LostFiles, Step, Store, StripeScrub, Work};
+use crate::store::{Cost, LostFiles, Step, Store, StripeScrub, TagCheck, Work};
+use tags::TagPass;
 
 pub(super) const ACTIVITY: &str = "scrubbing";
 /// A report lists at most this many lost files.
 const LOST_FILES_LISTED: usize = 100_000;
 const LEASE_POLL: Duration = Duration::from_millis(10);
 
-/// One pass through all groups.
+/// One pass through all encrypted frames, and then all groups.
 pub(super) struct Pass {
     pub is_requested: bool,
+    tags: TagPass,
     /// The first group that has not been started, and the last that the pass covers.
     next: GroupId,
     last: GroupId,
@@ -29,32 +33,40 @@ pub(super) struct Pass {
 }
 
 impl Pass {
-    fn starting_at(
-        store: &Store,
-        (next, done): (GroupId, u64),
-        is_requested: bool,
-    ) -> Result<Pass> {
+    /// Without a `position` to go on from, it starts at the beginning.
+    fn new(store: &Store, position: Option<(GroupId, u64)>, is_requested: bool) -> Result<Pass> {
+        if position.is_none() {
+            TagPass::restart(store)?;
+        }
+        let (tags, (next, done)) = (TagPass::stored(store)?, position.unwrap_or_default());
         let last = store.peek(|state| GroupId(state.catalog().totals().next_id));
-        let pass =
-            Pass { is_requested, next, last, under_way: BTreeSet::new(), done, read_bytes: 0 };
+        let pass = Pass {
+            is_requested,
+            tags,
+            next,
+            last,
+            under_way: BTreeSet::new(),
+            done,
+            read_bytes: 0,
+        };
         pass.store_position(store).map(|()| pass)
     }
 
     pub fn requested(store: &Store) -> Result<Pass> {
-        Pass::starting_at(store, (GroupId(0), 0), true)
+        Pass::new(store, None, true)
     }
 
     /// The pass that an earlier mount left unfinished, or a new one if `interval` has gone by.
     pub fn if_due(store: &Store, interval: Option<Duration>) -> Result<Option<Pass>> {
-        let position = store.view(|state| {
+        let (position, is_due) = store.view(|state| {
             let scrub = state.notes().get::<Scrub>()?;
             let made_s = state.catalog().members().values().map(|member| member.added_s).min();
             let since_s = scrub.finished_s.or(made_s).unwrap_or(0);
             let idle_s = state.notes().clock().now_s().saturating_sub(since_s);
             let is_due = interval.is_some_and(|interval| idle_s >= interval.as_secs().max(1));
-            Ok(scrub.position.or(is_due.then_some((GroupId(0), 0))))
+            Ok((scrub.position, is_due))
         })?;
-        position.map(|position| Pass::starting_at(store, position, false)).transpose()
+        (position.is_some() || is_due).then(|| Pass::new(store, position, false)).transpose()
     }
 
     fn store_position(&self, store: &Store) -> Result<()> {
@@ -66,25 +78,45 @@ impl Pass {
         self.done
     }
 
-    /// The job for the next group, which `begin` then counts as started.
-    pub fn peek(&self, store: &Store) -> Result<Option<GroupScrub>> {
+    /// The next job, which `begin` then counts as started. There may be more once those under way
+    /// have ended.
+    pub fn peek(&self, store: &Store) -> Result<Option<ScrubJob>> {
+        let check = self.tags.peek(store)?;
+        if check.is_some() || self.tags.is_under_way() {
+            return Ok(check.map(ScrubJob::Tags));
+        }
         let found = store.view(|state| state.catalog().groups_from(self.next, 1))?;
         let Some(&(group, _)) = found.first().filter(|(id, _)| *id <= self.last) else {
             return Ok(None);
         };
         let stripes = store.inspection().stripes_with_rows(group)?;
-        Ok(Some(GroupScrub { group, stripes, work: None, read_bytes: 0 }))
+        Ok(Some(ScrubJob::Group(Box::new(GroupScrub {
+            group,
+            stripes,
+            work: None,
+            read_bytes: 0,
+        }))))
     }
 
-    pub fn begin(&mut self, job: &GroupScrub) {
-        self.next = GroupId(job.group.0 + 1);
-        self.under_way.insert(job.group);
+    pub fn begin(&mut self, job: &ScrubJob) {
+        match job {
+            ScrubJob::Tags(check) => self.tags.begin(check),
+            ScrubJob::Group(job) => {
+                self.next = GroupId(job.group.0 + 1);
+                self.under_way.insert(job.group);
+            }
+        }
     }
 
-    pub fn end(&mut self, store: &Store, job: &GroupScrub) -> Result<()> {
-        self.done += u64::from(self.under_way.remove(&job.group));
-        self.read_bytes += job.read_bytes;
-        self.store_position(store)
+    pub fn end(&mut self, store: &Store, job: &ScrubJob) -> Result<()> {
+        match job {
+            ScrubJob::Tags(check) => self.tags.end(store, check),
+            ScrubJob::Group(job) => {
+                self.done += u64::from(self.under_way.remove(&job.group));
+                self.read_bytes += job.read_bytes;
+                self.store_position(store)
+            }
+        }
     }
 
     /// Records the end, and returns the bytes that were checked.
@@ -101,6 +133,27 @@ impl Pass {
     }
 }
 
+pub(super) enum ScrubJob {
+    Tags(TagCheck),
+    Group(Box<GroupScrub>),
+}
+
+impl ScrubJob {
+    /// The disks that it keeps busy. A check of tags moves from one to the next.
+    pub fn sources(&self) -> Vec<DiskId> {
+        let ScrubJob::Group(job) = self else { return Vec::new() };
+        let disks = BTreeSet::from_iter(job.stripes.iter().flat_map(|(stripe, _)| stripe.disks()));
+        disks.into_iter().collect()
+    }
+
+    pub fn step(&mut self, store: &Arc<Store>) -> Result<Option<u64>> {
+        match self {
+            ScrubJob::Tags(check) => check.step(store),
+            ScrubJob::Group(job) => job.step(store),
+        }
+    }
+}
+
 pub(super) struct GroupScrub {
     group: GroupId,
     /// Those that are still to be checked, each with the rows that its shards hold.
@@ -110,13 +163,7 @@ pub(super) struct GroupScrub {
 }
 
 impl GroupScrub {
-    /// The disks that it reads.
-    pub fn sources(&self) -> Vec<DiskId> {
-        let disks = BTreeSet::from_iter(self.stripes.iter().flat_map(|(stripe, _)| stripe.disks()));
-        disks.into_iter().collect()
-    }
-
-    pub fn step(&mut self, store: &Arc<Store>) -> Result<Option<u64>> {
+    fn step(&mut self, store: &Arc<Store>) -> Result<Option<u64>> {
         if self.work.is_none() {
             self.work =
                 self.stripes.pop().map(|(stripe, rows)| StripeScrub::new(store, stripe, rows));
@@ -185,6 +232,10 @@ pub(super) fn find_losses(
         let note = |owner, len| files.add(owner, len).and_then(|()| pacer.check_going());
         store.inspection().find_lost_extents(&lease, note)?;
     }
+    let note = |Reference { address, len }| {
+        files.add(Owner { ino: Ino::SHARED, file_offset: address }, len)
+    };
+    tags::find_failures(store, || pacer.check_going(), note)?;
     files.finish()?;
     Ok(lost)
 }
