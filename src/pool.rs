@@ -324,7 +324,7 @@ impl OpenPool {
             )
             .into());
         }
-        self.admit(disk, None, || self.engine.add_disk(disk))
+        self.admit(disk, None, || self.engine.add_disk(disk).map(|()| None))
     }
 
     /// Returns warnings about the new disk.
@@ -344,7 +344,7 @@ impl OpenPool {
         &self,
         new: &NewDisk,
         replaced: Option<&Path>,
-        label: impl FnOnce() -> crate::error::Result<()>,
+        label: impl FnOnce() -> crate::error::Result<Option<String>>,
     ) -> Result<Vec<String>> {
         let Description { pool_id, disks: mut others, .. } = self.engine.describe();
         if recover::holds(&new.path, &pool_id) {
@@ -358,15 +358,18 @@ impl OpenPool {
             return Err(format!("{path} holds a disk of this pool; {advice}").into());
         }
         others.retain(|disk| Some(disk.as_path()) != replaced);
-        let warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;
+        let mut warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;
         let made = paths::NewDirs::create([new.path.as_path()])?;
         {
             let _editing = self.editing.lock();
             config::list_disk(&self.pool.config_path(), &new.path)?;
         }
-        if let Err(error) = label() {
-            self.unlist_if_gone(&new.path)?;
-            return Err(error.into());
+        match label() {
+            Ok(warning) => warnings.extend(warning),
+            Err(error) => {
+                self.unlist_if_gone(&new.path)?;
+                return Err(error.into());
+            }
         }
         made.keep();
         Ok(warnings)

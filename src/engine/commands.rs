@@ -144,7 +144,8 @@ impl Engine {
     }
 
     /// A lost disk stays on the list until all its shards are rebuilt, or their stripes are deleted.
-    pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<()> {
+    /// Returns a warning if shards are still missing that only further replacements have room for.
+    pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<Option<String>> {
         let _alone = self.changing_disks.lock();
         self.store.array.doubt_buckets();
         self.store.members().measure();
@@ -162,16 +163,15 @@ impl Engine {
             return Err(error);
         }
         self.store.members().set_draining(id, true)?;
-        let Some(cause) = self.drain(id, old)? else { return Ok(()) };
+        let Some(cause) = self.drain(id, old)? else { return Ok(None) };
         let others = self.store.peek(|state| self.store.members().absent(state).len());
         if is_lost && others > 0 && self.status()?.damaged_stripes == 0 {
             // The weakest stripes came first, whichever disks they had lost.
-            log::warn!(
+            return Ok(Some(format!(
                 "{:?} is full, and some shards are still missing; they are rebuilt when the other \
                  lost disks have been replaced",
                 new.path
-            );
-            return Ok(());
+            )));
         }
         Err(Error::Refused(format!(
             "the replacement is not finished: {:?} was added, but {cause}",

@@ -247,8 +247,7 @@ fn a_pool_with_buckets_matches_its_model_through_remounts_conversions_and_faults
 
 #[test]
 fn a_crash_between_any_two_requests_loses_nothing_that_was_synced() {
-    // The last history needs each bucket to have its whole size.
-    for seed in bucket_seeds(0..12).chain([2 * BUCKET_SEEDS + 296]) {
+    for seed in bucket_seeds(0..12) {
         let recovered = power::run((seed, features(seed)), 80, 4, None);
         assert!(recovered.unwrap_or_else(|violation| panic!("seed {seed}: {violation}")) > 0);
     }

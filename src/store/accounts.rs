@@ -305,7 +305,8 @@ impl Accounts {
         limits.covered_bytes = held_bytes.map_or(u64::MAX, |bytes| bytes + data_bytes);
 
         drives.retain(|drive| !catalog.is_draining(drive.id));
-        let mut sites = Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
+        let mut sites =
+            Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
         let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
             let (space, ballast) = (drive.gauge.space(), &drive.ballast);
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(duties(drive));

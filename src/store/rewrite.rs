@@ -238,7 +238,11 @@ impl Rewrite {
                 in_flight: [shards.values().map(|shard| shard.output.reserve()).collect()].into(),
                 shards,
                 execution,
-                sweep: Sweep::new(&store.geometry, rows as usize * store.geometry.sub_blocks, symbols),
+                sweep: Sweep::new(
+                    &store.geometry,
+                    rows as usize * store.geometry.sub_blocks,
+                    symbols,
+                ),
                 rows,
                 is_conversion: matches!(change, Change::Convert(_)),
                 syncs: None,

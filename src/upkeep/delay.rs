@@ -25,8 +25,9 @@ impl Delay {
 
     /// The disks that are being waited for, with the time that each has left.
     pub fn awaited(&self, store: &Store) -> Result<BTreeMap<DiskId, Duration>> {
-        let mut absent_since = self.absent_since.lock();
         store.view(|state| {
+            // A survey calls `end` with the state locked, so that lock comes first here too.
+            let mut absent_since = self.absent_since.lock();
             let (catalog, absent) = (state.catalog(), store.members().absent(state));
             absent_since.retain(|disk, _| absent.contains(disk));
             let totals = catalog.totals();

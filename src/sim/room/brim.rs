@@ -12,15 +12,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::sim::disks::{Ailment, Disks, Medium};
-use crate::sim::rig::{Outcome, Rig, require};
-use crate::sim::{audit, seeds};
 use crate::disk::DiskId;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
 use crate::fs::{NewInode, ROOT};
 use crate::meta::schema::Ino;
 use crate::report::Health;
+use crate::sim::disks::{Ailment, Disks, Medium};
+use crate::sim::rig::{Outcome, Rig, require};
+use crate::sim::{audit, seeds};
 
 /// The number of disks, and the ladder.
 const LAYOUTS: [(usize, &str); 6] = [
@@ -158,8 +158,10 @@ impl FullPool {
         let Some(path) = self.lost.pop() else { return Ok(()) };
         self.rig.disks.room().media.insert(path.clone(), Medium::new(DISK_BYTES));
         let before = self.describe()?;
-        let replaced = self.engine.replace_disk(&path, &NewDisk { path: path.clone(), domain: None });
-        replaced.map_err(|error| format!("{error}\nbefore: {before}\nafter: {:?}", self.describe()))?;
+        let replaced =
+            self.engine.replace_disk(&path, &NewDisk { path: path.clone(), domain: None });
+        replaced
+            .map_err(|error| format!("{error}\nbefore: {before}\nafter: {:?}", self.describe()))?;
         self.engine.wait()?;
         let status = self.engine.status()?;
         let is_mended = status.tolerance as usize + self.lost.len() >= self.parities

@@ -38,7 +38,8 @@ fn end_in_a_huge_commit(copies: usize) {
         let mut room = rig.disks.room();
         let medium = room.media.get_mut(&place(disk.0 as usize)).unwrap();
         medium.files.get_mut(&FileName::Log(journal.id)).unwrap().tamper(|bytes| {
-            let (mut end, mut place) = (0, Place { file: journal.id, number: journal.first_commit });
+            let (mut end, mut place) =
+                (0, Place { file: journal.id, number: journal.first_commit });
             while let Some(header) = Header::decode(&bytes[end..], place) {
                 (end, place.number) = (end + header.frame_bytes() as usize, place.number + 1);
             }
@@ -108,7 +109,8 @@ fn changes_that_take_no_room_stop_piling_up_while_commits_fail() {
     let engine = rig.open().unwrap();
     let files = Vec::from_iter((0..800).map(|name| store(&engine, &name.to_string(), 0).0));
     set(&rig, 0..6, Ailment::LogsEndAt(0));
-    let touch = |ino: &&Ino| engine.fs().change_attributes(**ino, AttributeChange::default()).is_ok();
+    let touch =
+        |ino: &&Ino| engine.fs().change_attributes(**ino, AttributeChange::default()).is_ok();
     assert!(files.iter().take_while(touch).count() < files.len());
     set(&rig, 0..6, Ailment::None);
     assert!(files.iter().all(|ino| touch(&ino)));
