@@ -18,28 +18,21 @@ mod capacity;
 mod catalog;
 mod census;
 mod commit;
-mod contents;
 mod files;
-mod frames;
 mod geometry;
 mod head;
-mod holders;
 mod inspect;
 mod intents;
 mod lifecycle;
 mod members;
 mod notes;
 mod placement;
-mod read;
-mod readahead;
 mod reclaim;
 mod retired;
 mod rewrite;
 mod space;
 mod state;
 mod stripes;
-mod sweep;
-mod tags;
 mod window;
 mod writer;
 
@@ -52,29 +45,27 @@ pub use activity::Activity;
 pub use admission::Claim;
 pub use catalog::{Catalog, Losses, Piece, Rungs, Watcher};
 pub use census::Census;
-pub use contents::{CopyRange, Payload, Progress};
-pub use files::{ACL_NAMES, Files};
-pub use frames::{FrameCompaction, PatchworkJoining};
+pub use files::{
+    ACL_NAMES, Bytes, CopyRange, Files, FrameCompaction, LostFiles, PatchworkJoining, Payload,
+    Progress, Reading, SnapshotSweep, TagCheck,
+};
 pub use geometry::Geometry;
-pub use holders::LostFiles;
 pub use inspect::{Inspection, StripeScrub};
 pub use intents::{Intent, Intents, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use placement::{Domains, Picker, Risk};
-pub use read::{Bytes, Reading};
 pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segment};
 pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
-pub use sweep::SnapshotSweep;
-pub use tags::TagCheck;
 
 use crate::bell::Bell;
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Ino, SegmentId, SnapshotId};
 use crate::meta::{Index, Log, Outline};
+use files::{contents, read};
 
 pub struct Store {
     pub geometry: Geometry,
@@ -86,9 +77,9 @@ pub struct Store {
     leases: catalog::Leases,
     commits: commit::Commits,
     retired: retired::Retired,
-    streams: readahead::Streams,
+    streams: files::Streams,
     codec: contents::Codec,
-    private_bytes: holders::PrivateBytes,
+    private_bytes: files::PrivateBytes,
     pub activity: Activity,
     /// Rings when a commit is worth making early.
     pub commit_bell: Bell,

@@ -5,7 +5,14 @@
 //! snapshot. A change keeps the old value for the snapshots that see it. In an encrypted pool, keys
 //! hold blinded names, because the index cannot encrypt the keys of its pages.
 
+mod compaction;
+pub(super) mod contents;
+pub(super) mod read;
+mod readahead;
+mod reference_search;
+mod snapshot_sweep;
 mod snapshots;
+mod tag_check;
 mod versions;
 
 use std::collections::HashMap;
@@ -14,7 +21,15 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub use compaction::{FrameCompaction, PatchworkJoining};
+pub use contents::{CopyRange, Payload, Progress};
+pub use read::{Bytes, Reading};
+pub(super) use readahead::Streams;
+pub use reference_search::LostFiles;
+pub(super) use reference_search::PrivateBytes;
+pub use snapshot_sweep::SnapshotSweep;
 pub use snapshots::Snapshots;
+pub use tag_check::TagCheck;
 
 use crate::crypto;
 use crate::error::{Error, Result};

@@ -10,10 +10,10 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::{State, Store};
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
 use crate::meta::schema::{Extent, Ino, SegmentId};
+use crate::store::{State, Store};
 
 const STREAMS: usize = 16;
 /// Smaller reads in the middle of a file are not the kernel's readahead, so they start no stream.
@@ -100,7 +100,7 @@ struct LogStream {
 
 /// The most recently used come last.
 #[derive(Default)]
-pub(super) struct Streams {
+pub struct Streams {
     files: Mutex<Vec<FileStream>>,
     logs: Mutex<Vec<LogStream>>,
 }
@@ -282,7 +282,7 @@ impl LogStream {
 
 /// Has the drives start on the whole rows that hold `bytes` of a segment. If one of its own shards
 /// is not to be read, they start on what decoding needs instead.
-pub(super) fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
+pub fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
     let (geometry, catalog) = (store.geometry, state.catalog());
     let Some((_, stripe)) = catalog.find_stripe(id)? else { return Ok(()) };
     let end_row = bytes.end.div_ceil(geometry.row_bytes()).min(catalog.rows(&stripe)?);

@@ -6,8 +6,8 @@
 
 use std::ops::Range;
 
+use super::layer_cache::{Window, Windows};
 use super::spans::{self, clip, clip_all, gaps};
-use super::windows::{Window, Windows};
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Ino, Key, Past, SnapshotId};

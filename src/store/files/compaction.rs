@@ -3,11 +3,11 @@
 //! frame without a lock, and stores it only if nothing has changed meanwhile.
 
 use super::contents::Encoded;
-use super::intents::{Intent, Stepped};
-use super::space::Reserve;
-use super::{Claim, State, Store, read};
 use crate::error::{Error, Result};
 use crate::meta::schema::Reference;
+use crate::store::intents::{Intent, Stepped};
+use crate::store::space::Reserve;
+use crate::store::{Claim, State, Store, read};
 
 /// A frame whose live bytes lie in more runs than this would need more records than it saves room.
 const MOST_RUNS: usize = 16;

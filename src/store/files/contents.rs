@@ -8,35 +8,35 @@
 
 mod codec;
 mod copy;
-mod cut;
 mod extents;
+mod fragmented;
+mod layer_cache;
 mod layers;
-mod patchwork;
+mod removal;
 mod resolve;
 mod shared;
 mod spans;
 mod staging;
-mod windows;
 
 use std::ops::Range;
 
-pub(super) use codec::FRAME_BYTES;
+pub use codec::FRAME_BYTES;
 pub use codec::{Codec, Encoded, Payload};
 pub use copy::CopyRange;
-pub(super) use extents::Segments;
-pub(super) use layers::Layer;
-pub(super) use patchwork::Patchwork;
-pub(super) use resolve::Holding;
+pub use extents::Segments;
+pub use fragmented::Patchwork;
+pub use layers::Layer;
+pub use resolve::Holding;
 pub use resolve::Resolver;
-pub(super) use shared::Backing;
+pub use shared::Backing;
 
 use super::Files;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Extent, Family, Frame, Ino, Reference, SharedTotals};
 use extents::Extents;
+use fragmented::Candidates;
 use layers::Layers;
-use patchwork::Candidates;
 use shared::Shared;
 use spans::Span;
 use staging::Staging;
@@ -84,7 +84,7 @@ pub struct Progress {
 }
 
 /// What a change of contents needs besides them.
-pub(super) struct Context<'a, S> {
+pub struct Context<'a, S> {
     pub log: &'a mut S,
     pub files: &'a Files,
     /// The step is full once `Contents::edited_bytes` has come to this.
@@ -107,7 +107,7 @@ pub struct Contents {
 }
 
 impl Contents {
-    pub(super) fn new(
+    pub(in crate::store) fn new(
         tables: impl Fn(Family) -> Tables,
         codec: Codec,
         staged_limit_bytes: u64,
@@ -126,11 +126,11 @@ impl Contents {
         })
     }
 
-    pub(super) fn tables(&self) -> [&Tables; 4] {
+    pub(in crate::store) fn tables(&self) -> [&Tables; 4] {
         [&self.extents.tables, &self.references, &self.shared.tables, &self.layers.tables]
     }
 
-    pub(super) fn tables_mut(&mut self) -> [&mut Tables; 4] {
+    pub(in crate::store) fn tables_mut(&mut self) -> [&mut Tables; 4] {
         let Contents { extents, references, shared, layers, .. } = self;
         [&mut extents.tables, references, &mut shared.tables, &mut layers.tables]
     }
@@ -140,21 +140,21 @@ impl Contents {
     }
 
     /// File data that waits in memory.
-    pub(super) fn staged_bytes(&self) -> u64 {
+    pub(in crate::store) fn staged_bytes(&self) -> u64 {
         self.staging.bytes()
     }
 
     /// The most room that the staged data can take in the log.
-    pub(super) fn staged_room_bytes(&self) -> u64 {
+    pub(in crate::store) fn staged_room_bytes(&self) -> u64 {
         if self.codec.key.is_some() { self.staging.room_bytes() } else { self.staging.bytes() }
     }
 
     /// What the records of the staged data will add to the next commit.
-    pub(super) fn staged_record_bytes(&self) -> u64 {
+    pub(in crate::store) fn staged_record_bytes(&self) -> u64 {
         self.staging.record_bytes()
     }
 
-    pub(super) fn edited_bytes(&self) -> u64 {
+    pub(in crate::store) fn edited_bytes(&self) -> u64 {
         self.tables().into_iter().map(Tables::edited_bytes).sum()
     }
 
@@ -183,7 +183,7 @@ impl Contents {
 
     /// Writes one step's worth of `payload`, from the file offset `start` on. `is_blank` says that
     /// the file has no data, which saves looking.
-    pub(super) fn write(
+    pub(in crate::store) fn write(
         &mut self,
         cx: &mut Context<impl Segments>,
         ino: Ino,
@@ -280,7 +280,7 @@ impl Contents {
         self.place(log, (ino, staged.offset), staged.bytes(), frame.as_ref())
     }
 
-    pub(super) fn unstage_all(&mut self, log: &mut impl Segments) -> Result<()> {
+    pub(in crate::store) fn unstage_all(&mut self, log: &mut impl Segments) -> Result<()> {
         while let Some(ino) = self.staging.first_file() {
             self.unstage(log, ino)?;
         }
@@ -290,7 +290,7 @@ impl Contents {
     // Moving stored bytes, which no file and no snapshot notices.
 
     /// Puts the bytes of an extent at the head of the log.
-    pub(super) fn rewrite(
+    pub(in crate::store) fn rewrite(
         &mut self,
         log: &mut impl Segments,
         at: (Ino, u64),
@@ -301,7 +301,7 @@ impl Contents {
     }
 
     /// Replaces a sparse frame with its live runs. With none, it is left as it is.
-    pub(super) fn replace_frame(
+    pub(in crate::store) fn replace_frame(
         &mut self,
         log: &mut impl Segments,
         old: (u64, Frame),

@@ -6,9 +6,9 @@
 
 use std::ops::Range;
 
-use super::{Reading, Store};
 use crate::error::{Error, Result};
 use crate::meta::schema::Reference;
+use crate::store::{Reading, Store};
 
 /// The drives are given this many frames at once.
 const FRAMES_PER_STEP: usize = 4;

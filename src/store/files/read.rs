@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::contents::{Backing, FRAME_BYTES};
-use super::geometry::Span;
-use super::stripes::{Execution, Fetch, Goal, Miss};
-use super::{State, Store};
 use crate::codes::Symbol;
 use crate::disk::block::{self, BLOCK_BYTES};
 use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
+use crate::store::geometry::Span;
+use crate::store::stripes::{Execution, Fetch, Goal, Miss};
+use crate::store::{State, Store};
 
 /// The frames that one plan fetches take at most this much more room than its output. A read that
 /// needs more, because little is left of each of its frames, is done in parts.
@@ -305,12 +305,17 @@ pub struct Reading {
 }
 
 impl Reading {
-    pub(super) fn of_file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Self> {
+    pub(in crate::store) fn of_file(
+        store: &Store,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+    ) -> Result<Self> {
         store.streams.note_read(store, ino, offset..offset + len as u64);
         Self::start(store, Source::File { ino, offset, len })
     }
 
-    pub(super) fn of_frame(
+    pub(in crate::store) fn of_frame(
         store: &Store,
         reference: Reference,
         shunned: Option<u64>,
@@ -319,7 +324,7 @@ impl Reading {
     }
 
     /// The data shards that hold its bytes.
-    pub(super) fn shards(&self, store: &Store) -> BTreeSet<(DiskId, ShardName)> {
+    pub(in crate::store) fn shards(&self, store: &Store) -> BTreeSet<(DiskId, ShardName)> {
         let shard_of = |piece: &Piece| {
             let stripe = &self.started.stripes[&piece.segment];
             let shard = piece.shard_in(stripe, store.geometry.k);
@@ -400,23 +405,23 @@ impl Reading {
 }
 
 /// Reads bytes of a segment, which a lease must keep from going away.
-pub(super) fn extent(store: &Store, extent: Extent) -> Result<Bytes> {
+pub fn extent(store: &Store, extent: Extent) -> Result<Bytes> {
     Reading::start(store, Source::Segment(extent))?.finish(store)
 }
 
 /// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
-pub(super) fn shared(store: &Store, reference: Reference) -> Result<Bytes> {
+pub fn shared(store: &Store, reference: Reference) -> Result<Bytes> {
     Reading::of_frame(store, reference, None)?.finish(store)
 }
 
 /// Reads bytes of a file, and sets off no hint.
-pub(super) fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+pub fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
     Reading::start(store, Source::File { ino, offset, len })?.finish(store)
 }
 
 /// Has the drives start on a segment that is about to be copied out, if enough of it is live that
 /// reading it whole costs less than seeking.
-pub(super) fn prefetch_segment(store: &Store, id: SegmentId) -> Result<()> {
+pub fn prefetch_segment(store: &Store, id: SegmentId) -> Result<()> {
     store.view(|state| {
         let segment_bytes = store.geometry.segment_bytes();
         if state.catalog().segment(id)?.live_bytes >= segment_bytes / 8 {

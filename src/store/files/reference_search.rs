@@ -6,10 +6,10 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::Store;
 use super::contents::Holding;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Key, Owner, Share, SnapshotId};
+use crate::store::Store;
 
 /// The most edges that a count of private bytes keeps in memory. A pool has fewer snapshots than
 /// half of this, so that they never all lie at one address. The simulator has few of either.
@@ -133,7 +133,7 @@ fn each_snapshot_holding(
 
 /// The room that deleting each snapshot would give back: the bytes to which it has every reference.
 #[derive(Default)]
-pub(super) struct PrivateBytes {
+pub struct PrivateBytes {
     /// The last figures, with the count of changes that they are for. Held while counting.
     last: Mutex<Option<(u64, BTreeMap<SnapshotId, u64>)>>,
 }

@@ -2,9 +2,9 @@
 //! swept. A pass goes through the files' layers, and then through the kept values of records.
 
 use super::contents::Layer;
-use super::intents::{Intent, Stepped};
-use super::{State, Store};
 use crate::error::Result;
+use crate::store::intents::{Intent, Stepped};
+use crate::store::{State, Store};
 
 /// The most searches for a deleted snapshot's value that one step makes.
 const SEARCHES_PER_STEP: usize = 32;

@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::codec::{Encoded, FRAME_BYTES, frame_end};
-use super::cut::Batch;
 use super::extents::Segments;
+use super::removal::Batch;
 use super::shared::Backing;
 use super::spans::gaps;
 use super::{Contents, Resolver, Run};
