@@ -1,17 +1,17 @@
 //! Metadata: an ordered map of records, kept durable on the disks and indexed in sled.
 //!
 //! A change is a put or a delete of one key, so applying it twice is harmless. It travels from the
-//! in-memory [`Tables`] into a journal commit in the [`Log`], and only once that is durable into
+//! in-memory [`Tables`] into a commit in the [`Journal`], and only once that is durable into
 //! the [`Index`]. The index can therefore always be thrown away.
 
+pub mod batch;
 mod chain;
-pub mod frame;
 mod index;
 mod index_dir;
 mod journal;
-mod log;
+mod journal_reader;
+mod layout;
 mod mirror;
-mod outline;
 mod pages;
 mod recovery;
 pub mod schema;
@@ -19,9 +19,9 @@ mod tables;
 
 use std::collections::BTreeMap;
 
-pub use self::log::Log;
 pub use index::Index;
-pub use outline::{Homes, Outline, Ranking, Role};
+pub use journal::Journal;
+pub use layout::{MetadataLayout, MetadataPlacement, Ranking, Role};
 pub use recovery::{Opening, Recovered, recover};
 pub use tables::Tables;
 

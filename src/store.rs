@@ -8,7 +8,7 @@
 //! - Only the holder of a group's [`Lease`] rewrites or drops its stripes. Others may add a stripe,
 //!   drop one that never held data, or mark a shard as damaged.
 //!
-//! Lock order: releasing, committing, settling, the log's locks, state. No disk is
+//! Lock order: releasing, committing, finishing syncs, the journal's locks, state. No disk is
 //! waited for while the state is locked.
 
 mod accounts;
@@ -17,13 +17,12 @@ mod admission;
 mod capacity;
 mod catalog;
 mod census;
-mod commit;
 mod files;
 mod geometry;
-mod head;
 mod inspect;
 mod intents;
 mod lifecycle;
+mod log;
 mod members;
 mod notes;
 mod placement;
@@ -33,8 +32,6 @@ mod rewrite;
 mod space;
 mod state;
 mod stripes;
-mod window;
-mod writer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -64,18 +61,18 @@ use crate::bell::Bell;
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Ino, SegmentId, SnapshotId};
-use crate::meta::{Index, Log, Outline};
+use crate::meta::{Index, Journal, MetadataLayout};
 use files::{contents, read};
 
 pub struct Store {
     pub geometry: Geometry,
     pub array: Arc<Array>,
-    log: Arc<Log>,
+    journal: Arc<Journal>,
     index: Arc<Index>,
     state: RwLock<State>,
     stripes: stripes::Stripes,
     leases: catalog::Leases,
-    commits: commit::Commits,
+    commits: log::Commits,
     retired: retired::Retired,
     streams: files::Streams,
     codec: contents::Codec,
@@ -207,8 +204,8 @@ impl Store {
     }
 
     /// Where the metadata is.
-    pub fn outline(&self) -> &Outline {
-        &self.log.outline
+    pub fn metadata_layout(&self) -> &MetadataLayout {
+        &self.journal.layout
     }
 
     pub fn members(&self) -> Members<'_> {

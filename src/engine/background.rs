@@ -89,15 +89,15 @@ impl Engine {
     }
 
     pub(crate) fn tidy(&self) -> Result<bool> {
-        let outline = self.store.outline();
-        let refusals = outline.refusals();
+        let layout = self.store.metadata_layout();
+        let refusals = layout.refusals();
         match self.store.tidy() {
             // Trying again costs nothing, and work should resume as soon as there is room.
             Err(Error::IndexFull(_)) => return Ok(false),
             result => result?,
         }
         // Without a refusal, the need for mending arose meanwhile, and the next round sees to it.
-        if outline.refusals() != refusals && outline.needs_mending() {
+        if layout.refusals() != refusals && layout.needs_mending() {
             return Err(Error::Io("too few disks take a copy of the metadata".into()));
         }
         self.store.shed_metadata_if_quiet().map(|()| false)

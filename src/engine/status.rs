@@ -9,7 +9,7 @@ use super::{Access, Engine};
 use crate::disk::{DiskId, FileName};
 use crate::error::{Error, Result};
 use crate::meta::Role;
-use crate::meta::schema::{Happening, SegmentId, Traffic};
+use crate::meta::schema::{EventRecord, SegmentId, Traffic};
 use crate::report::{
     Conversions, DiskCondition, DiskStatus, Event, Health, Location, ShardLocation, Status,
     TunerStatus,
@@ -36,7 +36,7 @@ pub(super) struct Findings {
 
 impl Engine {
     pub fn history(&self, limit: usize) -> Result<Vec<Event>> {
-        let event = |it: Happening| Event {
+        let event = |it: EventRecord| Event {
             time: it.time_s,
             kind: it.kind,
             what: it.what,
@@ -63,8 +63,8 @@ impl Engine {
             _ => Health::Healthy,
         };
         self.store.view(|state| {
-            let (catalog, capacity, outline) =
-                (state.catalog(), state.capacity(), self.store.outline());
+            let (catalog, capacity, layout) =
+                (state.catalog(), state.capacity(), self.store.metadata_layout());
             let ladder: Vec<String> =
                 description.ladder.rungs().iter().map(ToString::to_string).collect();
             let mut stripes: BTreeMap<_, _> = ladder.iter().map(|rung| (rung.clone(), 0)).collect();
@@ -103,12 +103,12 @@ impl Engine {
                 degraded_stripes: census.degraded_stripes,
                 damaged_stripes: census.damaged_stripes,
                 stripes_below_target,
-                metadata_below_target: outline
+                metadata_below_target: layout
                     .copies()
                     .iter()
                     .any(|it| outlook.is_mirror_below_target(it)),
                 journal_copies: census.journal_copies,
-                checkpoint_copies: outline
+                checkpoint_copies: layout
                     .holders(Role::Checkpoint)
                     .iter()
                     .filter(is_in_service)
@@ -155,8 +155,8 @@ impl Engine {
         awaited: &BTreeMap<DiskId, Duration>,
     ) -> Result<Vec<DiskStatus>> {
         let used_bytes = Census::used_bytes(&self.store, state.catalog())?;
-        let [journal, checkpoint] =
-            [Role::Journal, Role::Checkpoint].map(|role| self.store.outline().holders(role));
+        let [journal, checkpoint] = [Role::Journal, Role::Checkpoint]
+            .map(|role| self.store.metadata_layout().holders(role));
         let disks = state.catalog().members().iter().map(|(id, member)| {
             let condition = self.store.array.get(*id).map(|drive| drive.condition());
             let drive = self.store.array.writable(*id);
@@ -194,7 +194,7 @@ impl Engine {
         let changes = (
             self.store.array.changes(),
             self.store.peek(|state| state.catalog().stripe_edits()),
-            self.store.outline().copies(),
+            self.store.metadata_layout().copies(),
         );
         let holds = |old: &&Findings| {
             let is_unchanged = old.changes == changes && !old.outlook.differs_from(outlook);

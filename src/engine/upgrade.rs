@@ -5,7 +5,7 @@ use crate::error::Result;
 
 impl Engine {
     fn lacks_authentication(&self) -> bool {
-        self.store.is_encrypted() && !self.store.outline().versions().has_authentication()
+        self.store.is_encrypted() && !self.store.metadata_layout().versions().has_authentication()
     }
 
     /// What `upgrade` would give the pool, in words.

@@ -1,21 +1,21 @@
-//! Frames: the checksummed unit of journals and checkpoints. A journal frame is one commit.
+//! Batches: the checksummed unit of journals and checkpoints. A journal batch is one commit.
 //!
 //! ```text
 //! 0    "ebbF"
-//! 4    u32  1 on the last frame of a checkpoint, else 0
+//! 4    u32  1 on the last batch of a checkpoint, else 0
 //! 8    u64  the file's id
-//! 16   u64  the frame's number
+//! 16   u64  the batch's number
 //! 24   u32  n
 //! 28   u32  CRC32C of the payload
 //! 32   u32  CRC32C of the 32 bytes before
 //! 36   n    changes: u32 key length, u32 value length (all ones deletes), key, value
 //! ```
 //!
-//! In an encrypted pool the payload is those changes, sealed together with the frame's place.
-//! Zeros pad it to a multiple of 4 KiB, so that a torn write cannot reach an earlier frame.
+//! In an encrypted pool the payload is those changes, sealed together with the batch's place.
+//! Zeros pad it to a multiple of 4 KiB, so that a torn write cannot reach an earlier batch.
 //!
 //! A *receipt* is a header that starts with "ebbA" and has no payload. It says that the commit with
-//! its number was acknowledged, and lies where the next frame will overwrite it.
+//! its number was acknowledged, and lies where the next batch will overwrite it.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -32,14 +32,14 @@ const DELETED: u32 = u32::MAX;
 /// Far above what backpressure lets a commit grow to.
 const PAYLOAD_LIMIT_BYTES: usize = 1 << 30;
 
-/// Which frame of which file.
+/// Which batch of which file.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Place {
     pub file: u64,
     pub number: u64,
 }
 
-/// What seals the frames of one file of an encrypted pool.
+/// What seals the batches of one file of an encrypted pool.
 #[derive(Clone)]
 pub struct Seal {
     pub key: Arc<Key>,
@@ -54,24 +54,24 @@ impl Seal {
 }
 
 pub fn encode(place: Place, is_last: bool, changes: &Changes, seal: Option<&Seal>) -> Vec<u8> {
-    let mut frame = vec![0; HEADER_BYTES];
+    let mut batch = vec![0; HEADER_BYTES];
     for (key, value) in changes {
-        frame.extend((key.len() as u32).to_le_bytes());
-        frame.extend(value.as_ref().map_or(DELETED, |value| value.len() as u32).to_le_bytes());
-        frame.extend_from_slice(key);
-        frame.extend_from_slice(value.as_deref().unwrap_or_default());
+        batch.extend((key.len() as u32).to_le_bytes());
+        batch.extend(value.as_ref().map_or(DELETED, |value| value.len() as u32).to_le_bytes());
+        batch.extend_from_slice(key);
+        batch.extend_from_slice(value.as_deref().unwrap_or_default());
     }
     if let Some(seal) = seal {
         let sealed =
-            seal.key.seal(Purpose::Log, &seal.context(place, is_last), &frame[HEADER_BYTES..]);
-        frame.splice(HEADER_BYTES.., sealed);
+            seal.key.seal(Purpose::Log, &seal.context(place, is_last), &batch[HEADER_BYTES..]);
+        batch.splice(HEADER_BYTES.., sealed);
     }
-    let payload = &frame[HEADER_BYTES..];
-    assert!(payload.len() <= PAYLOAD_LIMIT_BYTES, "a commit outgrew its frame");
+    let payload = &batch[HEADER_BYTES..];
+    assert!(payload.len() <= PAYLOAD_LIMIT_BYTES, "a commit outgrew its batch");
     let header = header(MAGIC, place, is_last, payload);
-    frame[..HEADER_BYTES].copy_from_slice(&header);
-    frame.resize(frame.len().next_multiple_of(ALIGNMENT_BYTES), 0);
-    frame
+    batch[..HEADER_BYTES].copy_from_slice(&header);
+    batch.resize(batch.len().next_multiple_of(ALIGNMENT_BYTES), 0);
+    batch
 }
 
 pub fn receipt(place: Place) -> Vec<u8> {
@@ -90,7 +90,7 @@ fn header(magic: &[u8; 4], place: Place, is_last: bool, payload: &[u8]) -> Vec<u
 }
 
 /// Whether `bytes` prove that the commit at `place` was acknowledged. A receipt for it does, and
-/// so does the header of any later frame, since a commit begins only when the last has succeeded.
+/// so does the header of any later batch, since a commit begins only when the last has succeeded.
 pub fn proves_acknowledged(bytes: &[u8], place: Place) -> bool {
     let Some(number) = bytes.get(16..).and_then(|rest| Fields(rest).u64()) else { return false };
     let found = Place { number, ..place };
@@ -111,7 +111,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// `None` unless these are the whole header of the frame at `place`.
+    /// `None` unless these are the whole header of the batch at `place`.
     pub fn decode(bytes: &[u8], place: Place) -> Option<Self> {
         let mut fields = Fields(bytes);
         let (magic, flags) = (fields.bytes(4)?, fields.u32()?);
@@ -122,7 +122,7 @@ impl Header {
             .then_some(Header { place, is_last: flags == 1, payload_bytes, checksum })
     }
 
-    pub fn frame_bytes(&self) -> u64 {
+    pub fn batch_bytes(&self) -> u64 {
         (HEADER_BYTES + self.payload_bytes).next_multiple_of(ALIGNMENT_BYTES) as u64
     }
 

@@ -1,6 +1,6 @@
 //! The chain of commits of an authenticated pool.
 //!
-//! A frame's seal shows that the pool once wrote it, and not that it belongs to the history around
+//! A batch's seal shows that the pool once wrote it, and not that it belongs to the history around
 //! it. So each commit holds a `Link` that names the commit before it. The index has the link of its
 //! last commit. A checkpoint is written while commits go on, and ends with the link of the last one
 //! that it may reflect, which the journals then have to reach.

@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 
 use super::chain::add_link;
 use super::index_dir::Seen;
-use super::mirror::{MirrorReader, MirrorWriter, Shelf};
-use super::outline::{Homes, JOURNAL_LIMIT, Outline, Role};
+use super::layout::{JOURNAL_LIMIT, MetadataLayout, MetadataPlacement, Role};
+use super::mirror::{MetadataFiles, MirrorReader, MirrorWriter};
 use super::schema::{Family, LinkId, Record, Roster, versions_after};
 use super::{Bytes, Changes, Index, Tables};
 use crate::crypto::{Key, spelling};
@@ -24,11 +24,11 @@ use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Survey, Ticket, 
 use crate::encoding::decode;
 use crate::error::{Error, Result};
 
-/// A checkpoint waits for its disks after this many frames.
+/// A checkpoint waits for its disks after this many batches.
 const CHECKPOINT_WINDOW: usize = 16;
 
 /// The end of the journal. Its lock is held through a commit.
-struct Head {
+struct Appender {
     writer: Option<MirrorWriter>,
     epoch: u64,
     /// Whether the last label counts. If not, a later mount may still go by an earlier one.
@@ -44,31 +44,31 @@ struct Head {
     generation: u64,
 }
 
-pub struct Log {
-    shelf: Shelf,
+pub struct Journal {
+    files: MetadataFiles,
     checkpointing: Mutex<()>,
-    head: Mutex<Head>,
-    pub outline: Outline,
+    appender: Mutex<Appender>,
+    pub layout: MetadataLayout,
 }
 
-impl Log {
+impl Journal {
     pub(super) fn new(
-        shelf: Shelf,
+        files: MetadataFiles,
         label: &Label,
         next_commit: u64,
         last_link: Option<LinkId>,
     ) -> Self {
-        let array = &shelf.array;
-        let outline = Outline::new(array.clone(), label.log.clone());
+        let array = &files.array;
+        let layout = MetadataLayout::new(array.clone(), label.log.clone());
         for file in label.log.files() {
-            let lens: Vec<_> = MirrorReader::new(&shelf, file, &file.disks, 0).lens().collect();
+            let lens: Vec<_> = MirrorReader::new(&files, file, &file.disks, 0).lens().collect();
             let present = file.disks.iter().filter_map(|&id| array.readable(id)).count();
             if lens.len() < present || lens.windows(2).any(|pair| pair[0] != pair[1]) {
-                outline.doubt();
+                layout.doubt();
             }
-            outline.set_bytes(file, lens.into_iter().max().unwrap_or(0));
+            layout.set_bytes(file, lens.into_iter().max().unwrap_or(0));
         }
-        let head = Head {
+        let appender = Appender {
             writer: None,
             epoch: label.epoch,
             is_published: false,
@@ -79,27 +79,27 @@ impl Log {
             unsent: Changes::new(),
             generation: 0,
         };
-        Log { shelf, checkpointing: Mutex::new(()), head: head.into(), outline }
+        Journal { files, checkpointing: Mutex::new(()), appender: appender.into(), layout }
     }
 
-    /// Starts the log of a new pool, whose first commit is `changes`.
+    /// Starts the journal of a new pool, whose first commit is `changes`.
     pub fn create(
         array: Arc<Array>,
         (label, key): (&Label, Option<Arc<Key>>),
-        homes: Homes,
+        homes: MetadataPlacement,
         mut changes: Changes,
     ) -> Result<()> {
         if key.is_some() {
             add_link(&mut changes, 0, None);
         }
-        let log = Log::new(Shelf { array, key }, label, 0, None);
-        log.outline.set_homes(homes);
-        let mut head = log.head.lock();
-        log.roll(&mut head, &changes)?;
-        head.next_commit += 1;
-        head.writer = None;
-        let closed = LogMap { closed_at: Some(head.next_commit), ..log.outline.map() };
-        log.publish(&mut head, closed)
+        let journal = Journal::new(MetadataFiles { array, key }, label, 0, None);
+        journal.layout.set_placement(homes);
+        let mut appender = journal.appender.lock();
+        journal.roll(&mut appender, &changes)?;
+        appender.next_commit += 1;
+        appender.writer = None;
+        let closed = LogMap { closed_at: Some(appender.next_commit), ..journal.layout.map() };
+        journal.publish(&mut appender, closed)
     }
 
     /// Fails unless the mount that has taken the disks over has enough of them to write. The journal's
@@ -107,30 +107,30 @@ impl Log {
     pub fn establish(&self, survey: &Survey, index: &Index, carried: &Changes) -> Result<()> {
         let before = index.tables(Family::Catalog, &Changes::new()).get::<Roster>(&())?;
         let rosters = before.into_iter().chain(roster_in(carried));
-        self.shelf.array.establish(survey, rosters.map(|roster| voters(&roster)).collect())?;
-        self.head.lock().session = self.shelf.array.quorum.draw_session();
+        self.files.array.establish(survey, rosters.map(|roster| voters(&roster)).collect())?;
+        self.appender.lock().session = self.files.array.quorum.draw_session();
         Ok(())
     }
 
     /// Writes both slots of every label, the second with a new epoch. A disk that was behind no
     /// longer shows it afterwards, so the labels stop vouching for a clean stop.
     pub fn rewrite_labels(&self) -> Result<()> {
-        let mut head = self.head.lock();
-        let mut map = LogMap { closed_at: None, ..self.outline.map() };
-        self.write_labels(head.epoch, &mut map)?;
-        self.publish(&mut head, map)
+        let mut appender = self.appender.lock();
+        let mut map = LogMap { closed_at: None, ..self.layout.map() };
+        self.write_labels(appender.epoch, &mut map)?;
+        self.publish(&mut appender, map)
     }
 
     /// Gives every disk in service the pool key, wrapped under another passphrase.
     pub fn change_passphrase(&self, old: &[u8], new: &[u8]) -> Result<()> {
         let not_encrypted = || Error::Refused("the pool is not encrypted, so it has no key".into());
-        let old_key = self.outline.map().key.ok_or_else(not_encrypted)?;
+        let old_key = self.layout.map().key.ok_or_else(not_encrypted)?;
         // Releases that can still open the pool try no spelling but the one that they are given.
-        let usual = self.outline.map().is_authenticated().then(|| spelling::usual(new));
+        let usual = self.layout.map().is_authenticated().then(|| spelling::usual(new));
         let new_key = old_key.unwrap(old)?.wrap(usual.as_ref().map_or(new, |usual| usual));
-        let mut head = self.head.lock();
+        let mut appender = self.appender.lock();
         let mut publish =
-            |key| self.publish(&mut head, LogMap { key: Some(key), ..self.outline.map() });
+            |key| self.publish(&mut appender, LogMap { key: Some(key), ..self.layout.map() });
         publish(new_key).map_err(|error| {
             // Otherwise the change would take effect when the disks return, although it failed.
             publish(old_key).ok();
@@ -144,92 +144,92 @@ impl Log {
     /// Makes an encrypted pool an authenticated one. The first commit with a link raises the
     /// version, so a single label brings in its own tag and the sealed proof that it needs one.
     pub fn authenticate(&self, index: &Index) -> Result<()> {
-        let mut head = self.head.lock();
-        let Head { unsent, next_commit, last_link, .. } = &mut *head;
+        let mut appender = self.appender.lock();
+        let Appender { unsent, next_commit, last_link, .. } = &mut *appender;
         add_link(unsent, *next_commit, *last_link);
-        self.send(&mut head, index)
+        self.send(&mut appender, index)
     }
 
     /// Labels a new disk with the pool's present state.
     pub fn enrol(&self, path: &Path, disk: DiskId, domain: Option<String>) -> Result<()> {
         // The disk has no time limit yet, so commits must not wait for this.
         let blank =
-            Label { pool: self.shelf.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
-        self.shelf.array.enrol(path, blank)?;
-        let head = self.head.lock();
-        self.write_labels(head.epoch, &mut self.outline.map()).map(drop)
+            Label { pool: self.files.array.pool, disk, domain, epoch: 0, log: LogMap::default() };
+        self.files.array.enrol(path, blank)?;
+        let appender = self.appender.lock();
+        self.write_labels(appender.epoch, &mut self.layout.map()).map(drop)
     }
 
     /// Makes `changes`, the tables' `generation`, durable.
     pub fn commit(&self, index: &Index, changes: Changes, generation: u64) -> Result<()> {
-        let mut head = self.head.lock();
-        match head.unsent.is_empty() {
-            true => head.unsent = changes,
-            false => head.unsent.extend(changes),
+        let mut appender = self.appender.lock();
+        match appender.unsent.is_empty() {
+            true => appender.unsent = changes,
+            false => appender.unsent.extend(changes),
         }
-        head.generation = generation;
-        self.send(&mut head, index)
+        appender.generation = generation;
+        self.send(&mut appender, index)
     }
 
-    fn send(&self, head: &mut Head, index: &Index) -> Result<()> {
-        let mut changes = std::mem::take(&mut head.unsent);
+    fn send(&self, appender: &mut Appender, index: &Index) -> Result<()> {
+        let mut changes = std::mem::take(&mut appender.unsent);
         // A commit that needs a later version starts a journal, so one label brings in both.
-        let least = versions_after(self.outline.versions(), &changes);
-        head.writer.take_if(|_| least != self.outline.versions());
-        let link = (self.shelf.key.is_some() && least.has_authentication())
-            .then(|| add_link(&mut changes, head.next_commit, head.last_link));
+        let least = versions_after(self.layout.versions(), &changes);
+        appender.writer.take_if(|_| least != self.layout.versions());
+        let link = (self.files.key.is_some() && least.has_authentication())
+            .then(|| add_link(&mut changes, appender.next_commit, appender.last_link));
         let appended =
-            head.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
+            appender.writer.as_mut().filter(|writer| writer.is_writable()).is_some_and(|writer| {
                 writer.append(&changes, false);
-                self.outline.set_bytes(&writer.file, writer.len);
+                self.layout.set_bytes(&writer.file, writer.len);
                 writer.sync().is_ok()
             });
         if !appended {
-            if let Err(error) = self.roll(head, &changes) {
-                head.unsent = changes;
+            if let Err(error) = self.roll(appender, &changes) {
+                appender.unsent = changes;
                 return Err(error);
             }
-            self.note_labels_in_pool_directory(head.epoch, index);
+            self.note_labels_in_pool_directory(appender.epoch, index);
         }
         if let Some(roster) = roster_in(&changes) {
-            self.shelf.array.quorum.follow(voters(&roster));
+            self.files.array.quorum.follow(voters(&roster));
         }
-        head.writer.iter().for_each(MirrorWriter::leave_receipt);
-        (head.next_commit, head.last_link) = (head.next_commit + 1, link);
-        index.accept(changes, head.session, head.next_commit, head.generation);
+        appender.writer.iter().for_each(MirrorWriter::leave_receipt);
+        (appender.next_commit, appender.last_link) = (appender.next_commit + 1, link);
+        index.accept(changes, appender.session, appender.next_commit, appender.generation);
         Ok(())
     }
 
-    /// Starts a journal whose first frame is `changes`.
-    fn roll(&self, head: &mut Head, changes: &Changes) -> Result<()> {
-        head.writer = None;
+    /// Starts a journal whose first batch is `changes`.
+    fn roll(&self, appender: &mut Appender, changes: &Changes) -> Result<()> {
+        appender.writer = None;
         let mut refusals = Refusals::default();
         loop {
-            let lead_bytes = self.outline.least_journal_bytes() / 16 / 4096 * 4096;
+            let lead_bytes = self.layout.least_journal_bytes() / 16 / 4096 * 4096;
             let drives = self.choose_drives(Role::Journal, &mut refusals)?;
             let mut writer =
-                MirrorWriter::journal(&self.shelf, drives, head.next_commit, lead_bytes);
+                MirrorWriter::journal(&self.files, drives, appender.next_commit, lead_bytes);
             writer.append(changes, false);
             if let Err(failed) = writer.sync() {
-                refusals.note(&self.outline, failed);
+                refusals.note(&self.layout, failed);
                 writer.discard();
                 continue;
             }
-            let mut map = self.outline.map();
-            map.journals.retain(|journal| journal.first_commit < head.next_commit);
+            let mut map = self.layout.map();
+            map.journals.retain(|journal| journal.first_commit < appender.next_commit);
             map.journals.push(writer.file.clone());
-            (map.session, map.closed_at) = (head.session, None);
+            (map.session, map.closed_at) = (appender.session, None);
             map.least = versions_after(map.least, changes);
-            self.outline.set_bytes(&writer.file, writer.len);
-            self.publish(head, map)?;
-            if !head.has_reached_all {
+            self.layout.set_bytes(&writer.file, writer.len);
+            self.publish(appender, map)?;
+            if !appender.has_reached_all {
                 // The disks that missed the label could be mounted apart from these. That shows only
                 // if they are two epochs behind, since a crash can leave them one.
-                self.publish(head, self.outline.map())?;
+                self.publish(appender, self.layout.map())?;
             }
             // Then the label is on at least the disks that the journal is on.
             if writer.is_writable() {
-                head.writer = Some(writer);
+                appender.writer = Some(writer);
                 return Ok(());
             }
         }
@@ -237,13 +237,13 @@ impl Log {
 
     /// The disks for a new file. Fails if too few are left.
     fn choose_drives(&self, role: Role, refusals: &mut Refusals) -> Result<Vec<Arc<Drive>>> {
-        self.shelf.array.check_can_publish()?;
-        let drives = self.outline.choose_drives(role, &refusals.shunned);
+        self.files.array.check_can_publish()?;
+        let drives = self.layout.choose_drives(role, &refusals.shunned);
         refusals.draws = drives.iter().map(|drive| (drive.id, drive.ballast.draws())).collect();
         let (least, problem) = match role {
             Role::Journal => (2, "fewer than two disks accept the journal; check the disks"),
             Role::Checkpoint => (
-                self.outline.least_checkpoint_copies(),
+                self.layout.least_checkpoint_copies(),
                 "too few disks take a checkpoint; free some space",
             ),
         };
@@ -254,19 +254,20 @@ impl Log {
         }
     }
 
-    fn publish(&self, head: &mut Head, mut map: LogMap) -> Result<()> {
-        let array = &self.shelf.array;
-        map.note_mount(head.epoch + 1, head.session);
-        (head.epoch, head.is_published) = (array.quorum.epoch_after(head.epoch), false);
-        let written = self.write_labels(head.epoch, &mut map)?;
-        let dropped = self.outline.set_map(map);
+    fn publish(&self, appender: &mut Appender, mut map: LogMap) -> Result<()> {
+        let array = &self.files.array;
+        map.note_mount(appender.epoch + 1, appender.session);
+        (appender.epoch, appender.is_published) = (array.quorum.epoch_after(appender.epoch), false);
+        let written = self.write_labels(appender.epoch, &mut map)?;
+        let dropped = self.layout.set_map(map);
         array.check_quorum(&written)?;
         if written.len() < 2 {
             return Err(Error::Io("fewer than two disks accept a label; check the disks".into()));
         }
-        (head.is_published, head.has_reached_all) = (true, written.len() == array.drives().len());
+        (appender.is_published, appender.has_reached_all) =
+            (true, written.len() == array.drives().len());
         for file in dropped {
-            for drive in file.disks.iter().filter_map(|&id| self.shelf.array.writable(id)) {
+            for drive in file.disks.iter().filter_map(|&id| self.files.array.writable(id)) {
                 drive.delete(FileName::Log(file.id));
             }
         }
@@ -275,13 +276,13 @@ impl Log {
 
     /// Every label goes out through here, since it needs a tag. Returns the drives that have it.
     fn write_labels(&self, epoch: u64, map: &mut LogMap) -> Result<Vec<Arc<Drive>>> {
-        map.sign(self.shelf.array.pool, epoch, self.shelf.key.as_deref());
-        self.shelf.array.publish(epoch, map)
+        map.sign(self.files.array.pool, epoch, self.files.key.as_deref());
+        self.files.array.publish(epoch, map)
     }
 
     fn note_labels_in_pool_directory(&self, epoch: u64, index: &Index) {
-        let is_authenticated = self.outline.map().is_authenticated();
-        index.dir().set_last_seen(self.shelf.array.pool, Seen { epoch, is_authenticated });
+        let is_authenticated = self.layout.map().is_authenticated();
+        index.dir().set_last_seen(self.files.array.pool, Seen { epoch, is_authenticated });
     }
 
     /// Replaces the checkpoint and all earlier journals with a new checkpoint, if `is_due` still
@@ -293,19 +294,19 @@ impl Log {
         }
         // Only success drops a journal, so attempts that fail must not go on adding them.
         index.flush()?;
-        if self.outline.map().journals.len() > JOURNAL_LIMIT {
+        if self.layout.map().journals.len() > JOURNAL_LIMIT {
             self.replace_all_but_last_journal(index)?;
             if !is_due() {
                 return Ok(());
             }
         }
-        let doubts = self.outline.doubts();
-        let mut head = self.head.lock();
-        head.writer = None;
-        self.send(&mut head, index)?;
-        drop(head);
+        let doubts = self.layout.doubts();
+        let mut appender = self.appender.lock();
+        appender.writer = None;
+        self.send(&mut appender, index)?;
+        drop(appender);
         self.replace_all_but_last_journal(index)?;
-        self.outline.note_mended(doubts);
+        self.layout.note_mended(doubts);
         Ok(())
     }
 
@@ -323,19 +324,19 @@ impl Log {
     /// The id of the checkpoint, once none is being written.
     pub fn await_checkpoint(&self) -> Option<u64> {
         let _none_is_written = self.checkpointing.lock();
-        self.outline.map().checkpoint.map(|file| file.id)
+        self.layout.map().checkpoint.map(|file| file.id)
     }
 
     fn replace_all_but_last_journal(&self, index: &Index) -> Result<()> {
-        // With the head held, the index has been given every commit before this one.
-        let head = self.head.lock();
-        let first_commit = self.outline.map().journals.last().map_or(0, |last| last.first_commit);
-        drop(head);
+        // With the appender held, the index has been given every commit before this one.
+        let appender = self.appender.lock();
+        let first_commit = self.layout.map().journals.last().map_or(0, |last| last.first_commit);
+        drop(appender);
         let checkpoint = self.write_checkpoint(index, first_commit)?;
-        let mut head = self.head.lock();
-        let mut map = self.outline.map();
+        let mut appender = self.appender.lock();
+        let mut map = self.layout.map();
         map.journals.retain(|journal| journal.first_commit >= first_commit);
-        self.publish(&mut head, LogMap { checkpoint: Some(checkpoint), ..map })
+        self.publish(&mut appender, LogMap { checkpoint: Some(checkpoint), ..map })
     }
 
     /// Writes every record to a new file, which no label names yet.
@@ -344,14 +345,14 @@ impl Log {
         let mut refusals = Refusals::default();
         loop {
             let drives = self.choose_drives(Role::Checkpoint, &mut refusals)?;
-            let mut writer = MirrorWriter::checkpoint(&self.shelf, drives, first_commit);
+            let mut writer = MirrorWriter::checkpoint(&self.files, drives, first_commit);
             match write_records(index, &mut writer) {
                 Ok(Ok(())) => {
-                    self.outline.set_bytes(&writer.file, writer.len);
+                    self.layout.set_bytes(&writer.file, writer.len);
                     return Ok(writer.file.clone());
                 }
                 Ok(Err(failed)) => {
-                    refusals.note(&self.outline, failed);
+                    refusals.note(&self.layout, failed);
                     writer.discard();
                 }
                 Err(error) => {
@@ -366,20 +367,21 @@ impl Log {
     /// needs no journal, so that a pool at rest can lose all of the journal's disks.
     pub fn close(&self, index: &Index, with_checkpoint: bool) -> Result<()> {
         let _alone = self.checkpointing.lock();
-        let mut head = self.head.lock();
-        // A mount that crashes as it starts has the journal's last frame written again under the same
-        // number. An empty frame past the end keeps that number from being one that is skipped as
+        let mut appender = self.appender.lock();
+        // A mount that crashes as it starts has the journal's last batch written again under the same
+        // number. An empty batch past the end keeps that number from being one that is skipped as
         // covered by the checkpoint.
-        let is_padded = head.writer.take().filter(|_| with_checkpoint).is_some_and(|mut writer| {
-            let mut padding = Changes::new();
-            if head.last_link.is_some() {
-                add_link(&mut padding, head.next_commit, head.last_link);
-            }
-            writer.append(&padding, false);
-            writer.sync().is_ok()
-        });
-        let mut map = LogMap { closed_at: Some(head.next_commit), ..self.outline.map() };
-        match is_padded.then(|| self.write_checkpoint(index, head.next_commit)) {
+        let is_padded =
+            appender.writer.take().filter(|_| with_checkpoint).is_some_and(|mut writer| {
+                let mut padding = Changes::new();
+                if appender.last_link.is_some() {
+                    add_link(&mut padding, appender.next_commit, appender.last_link);
+                }
+                writer.append(&padding, false);
+                writer.sync().is_ok()
+            });
+        let mut map = LogMap { closed_at: Some(appender.next_commit), ..self.layout.map() };
+        match is_padded.then(|| self.write_checkpoint(index, appender.next_commit)) {
             Some(Ok(checkpoint)) => {
                 map.checkpoint = Some(checkpoint);
                 // A label that names no journal is taken for one whose `init` never finished.
@@ -388,8 +390,8 @@ impl Log {
             Some(Err(error)) => log::warn!("cannot write a last checkpoint: {error}"),
             None => {}
         }
-        self.publish(&mut head, map)?;
-        self.note_labels_in_pool_directory(head.epoch, index);
+        self.publish(&mut appender, map)?;
+        self.note_labels_in_pool_directory(appender.epoch, index);
         Ok(())
     }
 
@@ -397,15 +399,15 @@ impl Log {
     pub fn count_damaged_copies(&self) -> u64 {
         let _no_deletions = self.checkpointing.lock();
         let (map, end) = {
-            let head = self.head.lock();
-            (self.outline.map(), head.next_commit)
+            let appender = self.appender.lock();
+            (self.layout.map(), appender.next_commit)
         };
         let mut damaged = 0;
         let mut check = |file: &LogFile, numbers: Option<std::ops::Range<u64>>| {
-            for drive in file.disks.iter().filter_map(|&id| self.shelf.array.readable(id)) {
+            for drive in file.disks.iter().filter_map(|&id| self.files.array.readable(id)) {
                 drive.uncache(FileName::Log(file.id));
                 let first = numbers.as_ref().map_or(0, |numbers| numbers.start);
-                let mut reader = MirrorReader::new(&self.shelf, file, &[drive.id], first);
+                let mut reader = MirrorReader::new(&self.files, file, &[drive.id], first);
                 reader.by_ref().for_each(drop);
                 let reached = |numbers: &std::ops::Range<u64>| reader.place.number >= numbers.end;
                 damaged += u64::from(!numbers.as_ref().map_or(reader.finished, reached));
@@ -419,18 +421,18 @@ impl Log {
         damaged
     }
 
-    /// Deletes the log files on `drives` that no label of ours names.
-    pub fn sweep(&self, drives: &[Arc<Drive>]) {
+    /// Deletes the metadata files on `drives` that no label of ours names.
+    pub fn delete_stray_files(&self, drives: &[Arc<Drive>]) {
         let list = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.list(Folder::Log));
         let listings = Vec::from_iter(drives.iter().map(list));
         let listings = Vec::from_iter(listings.into_iter().map(|names| names.wait()));
         // A file that was listed and is not being written now is named by the map, or never will be.
         let map = {
-            let (_no_checkpoint, head) = (self.checkpointing.lock(), self.head.lock());
-            if !head.is_published {
+            let (_no_checkpoint, appender) = (self.checkpointing.lock(), self.appender.lock());
+            if !appender.is_published {
                 return;
             }
-            self.outline.map()
+            self.layout.map()
         };
         let mut deletions = Vec::new();
         for (drive, names) in drives.iter().zip(listings) {
@@ -456,8 +458,8 @@ struct Refusals {
 
 impl Refusals {
     /// A disk that has given up ballast meanwhile has more room now, and gets another attempt.
-    fn note(&mut self, outline: &Outline, failed: Vec<Arc<Drive>>) {
-        outline.note_refusal();
+    fn note(&mut self, layout: &MetadataLayout, failed: Vec<Arc<Drive>>) {
+        layout.note_refusal();
         for drive in failed {
             self.is_for_lack_of_room |= drive.is_writable() && drive.gauge.is_refusing();
             if self.draws.contains(&(drive.id, drive.ballast.draws())) {
@@ -478,10 +480,10 @@ fn voters(roster: &Roster) -> Voters {
 /// The inner error lists the drives that failed.
 fn write_records(index: &Index, writer: &mut MirrorWriter) -> Result<Result<(), Vec<Arc<Drive>>>> {
     let mut scan = index.scan();
-    for frames in 1.. {
+    for batches in 1.. {
         let Some(chunk) = scan.next().transpose()? else { break };
         writer.append(&chunk, false);
-        if frames % CHECKPOINT_WINDOW == 0
+        if batches % CHECKPOINT_WINDOW == 0
             && let Err(failed) = writer.sync()
         {
             return Ok(Err(failed));

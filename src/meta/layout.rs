@@ -30,14 +30,14 @@ pub struct Ranking {
 
 /// Where placement wants the metadata.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Homes {
+pub struct MetadataPlacement {
     /// The fewest copies that give the pool's full tolerance.
     pub copies: usize,
     pub journal: Ranking,
     pub checkpoint: Ranking,
 }
 
-impl Homes {
+impl MetadataPlacement {
     pub fn of(&self, role: Role) -> &Ranking {
         match role {
             Role::Journal => &self.journal,
@@ -46,14 +46,14 @@ impl Homes {
     }
 }
 
-pub struct Outline {
+pub struct MetadataLayout {
     array: Arc<Array>,
     facts: Mutex<Facts>,
 }
 
 struct Facts {
     map: LogMap,
-    homes: Homes,
+    placement: MetadataPlacement,
     file_bytes: BTreeMap<u64, u64>,
     /// Counts the reasons to doubt a copy since the last checkpoint began.
     doubts: u64,
@@ -89,13 +89,13 @@ impl Facts {
     }
 }
 
-impl Outline {
+impl MetadataLayout {
     pub(super) fn new(array: Arc<Array>, map: LogMap) -> Self {
-        let (homes, file_bytes, draws) = Default::default();
+        let (placement, file_bytes, draws) = Default::default();
         let checkpointed_at = Instant::now();
         let facts =
-            Facts { map, homes, file_bytes, doubts: 0, refusals: 0, draws, checkpointed_at };
-        Outline { array, facts: facts.into() }
+            Facts { map, placement, file_bytes, doubts: 0, refusals: 0, draws, checkpointed_at };
+        MetadataLayout { array, facts: facts.into() }
     }
 
     pub(super) fn map(&self) -> LogMap {
@@ -123,31 +123,31 @@ impl Outline {
         self.facts.lock().file_bytes.insert(file.id, bytes);
     }
 
-    pub fn homes(&self) -> Homes {
-        self.facts.lock().homes.clone()
+    pub fn placement(&self) -> MetadataPlacement {
+        self.facts.lock().placement.clone()
     }
 
-    pub fn set_homes(&self, homes: Homes) {
-        self.facts.lock().homes = homes;
+    pub fn set_placement(&self, placement: MetadataPlacement) {
+        self.facts.lock().placement = placement;
     }
 
     /// The wanted disks that work, with the best of the others in place of those that do not.
     pub(super) fn choose_drives(&self, role: Role, shunned: &[DiskId]) -> Vec<Arc<Drive>> {
-        let homes = self.homes();
-        let Ranking { wanted, standby } = homes.of(role);
+        let placement = self.placement();
+        let Ranking { wanted, standby } = placement.of(role);
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| !shunned.contains(&drive.id));
         // A disk that has returned since the ranking was made comes last.
         let rank = |id: DiskId| wanted.iter().chain(standby).take_while(|it| **it != id).count();
         drives.sort_by_key(|drive| rank(drive.id));
-        drives.truncate(wanted.len().max(homes.copies));
+        drives.truncate(wanted.len().max(placement.copies));
         drives
     }
 
     /// A new checkpoint must not leave the pool able to lose fewer disks than it can now.
     pub(super) fn least_checkpoint_copies(&self) -> usize {
         let fewest = self.copies().iter().map(Vec::len).min().unwrap_or(0);
-        fewest.min(self.facts.lock().homes.copies).max(2)
+        fewest.min(self.facts.lock().placement.copies).max(2)
     }
 
     /// Notes that a copy may be damaged, which the next checkpoint mends.
@@ -226,7 +226,7 @@ impl Outline {
     pub fn needs_mending(&self) -> bool {
         let facts = self.facts.lock();
         let is_astray = |role: Role| {
-            let wanted = facts.homes.of(role).wanted.iter();
+            let wanted = facts.placement.of(role).wanted.iter();
             let mut working = wanted.filter(|id| self.array.writable(**id).is_some());
             working.any(|id| facts.files(role).iter().any(|file| !file.disks.contains(id)))
         };

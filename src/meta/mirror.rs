@@ -1,10 +1,10 @@
-//! One log file, with the same frames at the same offsets on several disks.
+//! One metadata file, with the same batches at the same offsets on several disks.
 
 use std::io;
 use std::sync::Arc;
 
 use super::Changes;
-use super::frame::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place, Seal};
+use super::batch::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place, Seal};
 use crate::crypto::Key;
 use crate::disk::label::LogFile;
 use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Priority, Ticket};
@@ -12,14 +12,14 @@ use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Priority
 /// The least that a reader fetches at a time.
 const WINDOW_BYTES: u64 = 1 << 20;
 
-/// The disks that hold a pool's log files, and the key if those are encrypted.
+/// The disks that hold a pool's metadata files, and the key if those are encrypted.
 #[derive(Clone)]
-pub(super) struct Shelf {
+pub(super) struct MetadataFiles {
     pub array: Arc<Array>,
     pub key: Option<Arc<Key>>,
 }
 
-impl Shelf {
+impl MetadataFiles {
     fn seal(&self, first_commit: u64) -> Option<Seal> {
         self.key.clone().map(|key| Seal { key, first_commit })
     }
@@ -31,7 +31,7 @@ pub(super) struct MirrorWriter {
     outputs: Vec<Output>,
     next_number: u64,
     end: u64,
-    /// Zeros are written this far past the frames. A sync that changes no file size and
+    /// Zeros are written this far past the batches. A sync that changes no file size and
     /// allocates nothing is several times faster.
     lead_bytes: u64,
     pub len: u64,
@@ -39,22 +39,22 @@ pub(super) struct MirrorWriter {
 
 impl MirrorWriter {
     pub fn journal(
-        shelf: &Shelf,
+        files: &MetadataFiles,
         drives: Vec<Arc<Drive>>,
         first_commit: u64,
         lead_bytes: u64,
     ) -> Self {
         // A bucket takes a commit as one object, which is never written again.
         let lead_bytes = if drives.iter().any(|drive| drive.is_bucket()) { 0 } else { lead_bytes };
-        Self::new(shelf, drives, Lane::Urgent, first_commit, lead_bytes)
+        Self::new(files, drives, Lane::Urgent, first_commit, lead_bytes)
     }
 
-    pub fn checkpoint(shelf: &Shelf, drives: Vec<Arc<Drive>>, first_commit: u64) -> Self {
-        MirrorWriter { next_number: 0, ..Self::new(shelf, drives, Lane::Write, first_commit, 0) }
+    pub fn checkpoint(files: &MetadataFiles, drives: Vec<Arc<Drive>>, first_commit: u64) -> Self {
+        MirrorWriter { next_number: 0, ..Self::new(files, drives, Lane::Write, first_commit, 0) }
     }
 
     fn new(
-        shelf: &Shelf,
+        files: &MetadataFiles,
         drives: Vec<Arc<Drive>>,
         lane: Lane,
         first_commit: u64,
@@ -65,7 +65,7 @@ impl MirrorWriter {
         let name = FileName::Log(file.id);
         let output = |drive| Output::new(drive, lane, name, 0..0, Priority::Metadata);
         let outputs = drives.into_iter().map(output).collect();
-        let seal = shelf.seal(first_commit);
+        let seal = files.seal(first_commit);
         MirrorWriter { file, seal, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
     }
 
@@ -73,10 +73,10 @@ impl MirrorWriter {
         self.outputs.iter().all(|output| output.drive().is_writable())
     }
 
-    /// Queues a frame. `sync` tells whether it was written.
+    /// Queues a batch. `sync` tells whether it was written.
     pub fn append(&mut self, changes: &Changes, is_last: bool) {
         let place = Place { file: self.file.id, number: self.next_number };
-        let mut bytes = frame::encode(place, is_last, changes, self.seal.as_ref());
+        let mut bytes = batch::encode(place, is_last, changes, self.seal.as_ref());
         let offset = self.end;
         self.next_number += 1;
         self.end += bytes.len() as u64;
@@ -91,11 +91,11 @@ impl MirrorWriter {
         }
     }
 
-    /// Notes after the last frame that every copy has it. Should that frame rot, the receipt keeps
+    /// Notes after the last batch that every copy has it. Should that batch rot, the receipt keeps
     /// it from passing for one that a crash tore. Nothing waits for the receipt or relies on it.
     pub fn leave_receipt(&self) {
         let place = Place { file: self.file.id, number: self.next_number - 1 };
-        let bytes = Arc::new(Buffer::from(frame::receipt(place)));
+        let bytes = Arc::new(Buffer::from(batch::receipt(place)));
         for output in self.outputs.iter().filter(|_| self.end < self.len) {
             output.write(self.end, &bytes, 0..bytes.len());
         }
@@ -136,7 +136,7 @@ impl Replica {
         let end = offset.checked_add(len as u64).filter(|end| *end <= self.len)?;
         if offset < self.window_start || end > self.window_start + self.window.len() as u64 {
             let wide = WINDOW_BYTES.min(self.len - offset).max(len as u64) as usize;
-            // A bad sector further on must not take this frame with it.
+            // A bad sector further on must not take this batch with it.
             let window = self.fetch(offset, wide).or_else(|_| self.fetch(offset, len));
             self.is_silent = window.is_err();
             self.window = window.ok()?;
@@ -158,13 +158,13 @@ impl Replica {
     fn proves_acknowledged(&mut self, offset: u64, place: Place) -> bool {
         let was_silent = self.is_silent;
         let is_proved = (offset..self.len).step_by(ALIGNMENT_BYTES).any(|at| {
-            self.bytes(at, HEADER_BYTES).is_some_and(|it| frame::proves_acknowledged(it, place))
+            self.bytes(at, HEADER_BYTES).is_some_and(|it| batch::proves_acknowledged(it, place))
         });
         self.is_silent = was_silent;
         is_proved
     }
 
-    fn frame(
+    fn batch(
         &mut self,
         offset: u64,
         place: Place,
@@ -177,27 +177,27 @@ impl Replica {
     }
 }
 
-/// Reads each frame from whichever copy has it whole.
+/// Reads each batch from whichever copy has it whole.
 pub(super) struct MirrorReader {
     replicas: Vec<Replica>,
     seal: Option<Seal>,
     pub place: Place,
     offset: u64,
-    /// Where the last frame that was read begins.
+    /// Where the last batch that was read begins.
     last_offset: u64,
-    /// The last frame read ended a checkpoint.
+    /// The last batch read ended a checkpoint.
     pub finished: bool,
 }
 
 impl MirrorReader {
-    pub fn new(shelf: &Shelf, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
+    pub fn new(files: &MetadataFiles, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
         let name = FileName::Log(file.id);
         let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
             let len = drive.submit(Lane::Scan, move |disk| disk.len(name));
             (len, drive)
         };
         let lens: Vec<_> =
-            disks.iter().filter_map(|&id| shelf.array.readable(id)).map(measure).collect();
+            disks.iter().filter_map(|&id| files.array.readable(id)).map(measure).collect();
         let replicas = lens.into_iter().filter_map(|(len, drive)| {
             Some(Replica {
                 drive,
@@ -209,7 +209,7 @@ impl MirrorReader {
             })
         });
         let place = Place { file: file.id, number: first_number };
-        let seal = shelf.seal(file.first_commit);
+        let seal = files.seal(file.first_commit);
         MirrorReader {
             replicas: replicas.collect(),
             seal,
@@ -220,37 +220,37 @@ impl MirrorReader {
         }
     }
 
-    /// Once there is no next frame: whether a copy showed that, rather than all failing to answer.
+    /// Once there is no next batch: whether a copy showed that, rather than all failing to answer.
     pub fn has_seen_end(&self) -> bool {
         self.replicas.iter().any(|replica| !replica.is_silent)
     }
 
-    /// Once there is no next frame: whether there was one, which every copy has since lost.
+    /// Once there is no next batch: whether there was one, which every copy has since lost.
     pub fn was_acknowledged(&mut self) -> bool {
         self.replicas.iter_mut().any(|copy| copy.proves_acknowledged(self.offset, self.place))
     }
 
-    /// Once there is no next frame: syncs the last one and returns true, if it may have been
-    /// acknowledged. Cuts off all that cannot have been, which frees its room.
-    pub fn keep_or_cut_last(&mut self) -> bool {
+    /// Once there is no next batch: syncs the last one and returns true, if it may have been
+    /// acknowledged. Truncates away all that cannot have been, which frees its room.
+    pub fn keep_or_truncate_last(&mut self) -> bool {
         let (offset, end) = (self.last_offset, self.offset);
         let place = Place { number: self.place.number - 1, ..self.place };
         let seal = self.seal.as_ref();
         let may_have_it =
-            |copy: &mut Replica| copy.frame(offset, place, seal).is_some() || copy.is_silent;
-        // A journal has its first frame on every disk before a label names it.
+            |copy: &mut Replica| copy.batch(offset, place, seal).is_some() || copy.is_silent;
+        // A journal has its first batch on every disk before a label names it.
         let is_kept = offset == 0
             || self.replicas.iter_mut().all(may_have_it)
             || self.replicas.iter_mut().any(|copy| copy.proves_acknowledged(end, place));
         let kept_bytes = if is_kept { end + ALIGNMENT_BYTES as u64 } else { offset };
-        let settle = |copy: &Replica| {
+        let truncate = |copy: &Replica| {
             let (name, len) = (copy.name, kept_bytes.min(copy.len));
             copy.drive.submit(Lane::Urgent, move |disk| {
                 disk.hold(name, len).and_then(|()| disk.reopen(name)?.sync())
             })
         };
         // A bucket can do neither, and needs neither. A copy that fails is no worse than it was.
-        Ticket::outwait(self.replicas.iter().map(settle).collect());
+        Ticket::outwait(self.replicas.iter().map(truncate).collect());
         is_kept
     }
 
@@ -267,9 +267,9 @@ impl Iterator for MirrorReader {
         let (header, changes) = self
             .replicas
             .iter_mut()
-            .find_map(|replica| replica.frame(self.offset, self.place, self.seal.as_ref()))?;
+            .find_map(|replica| replica.batch(self.offset, self.place, self.seal.as_ref()))?;
         self.last_offset = self.offset;
-        self.offset += header.frame_bytes();
+        self.offset += header.batch_bytes();
         self.place.number += 1;
         self.finished = header.is_last;
         Some(changes)

@@ -2,8 +2,8 @@
 //!
 //! After a crash the journal's last commit may be on fewer disks than it should. It is therefore
 //! not applied but carried: it returns to the tables as uncommitted, and is written again, in full,
-//! with the first commit of the new mount. Where the disks have no room for that, it is settled in
-//! place: it is kept if it may have been acknowledged, and cut off if not.
+//! with the first commit of the new mount. Where the disks have no room for that, it is decided in
+//! place: it is kept if it may have been acknowledged, and truncated away if not.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -11,9 +11,9 @@ use std::sync::Arc;
 
 use super::chain::{Chain, link_in};
 use super::index_dir::{IndexDir, Trust};
-use super::journal::{End, Entry, Journal};
-use super::mirror::{MirrorReader, Shelf};
-use super::{Changes, Index, Log};
+use super::journal_reader::{End, Entry, JournalReader};
+use super::mirror::{MetadataFiles, MirrorReader};
+use super::{Changes, Index, Journal};
 use crate::crypto::Key;
 use crate::disk::Array;
 use crate::disk::label::{Label, LogFile, LogMap};
@@ -32,7 +32,7 @@ pub enum Opening {
 }
 
 pub struct Recovered {
-    pub log: Log,
+    pub journal: Journal,
     pub index: Index,
     /// Changes that the tables are to start with.
     pub carried: Changes,
@@ -40,7 +40,7 @@ pub struct Recovered {
     pub warning: Option<String>,
 }
 
-/// How far the log could be read.
+/// How far the journals could be read.
 struct Replayed {
     next_commit: u64,
     carried: Changes,
@@ -55,16 +55,16 @@ pub fn recover(
     opening: Opening,
 ) -> Result<Recovered> {
     let dir = IndexDir::new(path)?;
-    let shelf = Shelf { array: array.clone(), key };
-    check_label(&shelf, &dir, label)?;
-    let index = match reuse(&shelf, &dir, &label.log) {
+    let files = MetadataFiles { array: array.clone(), key };
+    check_label(&files, &dir, label)?;
+    let index = match reuse(&files, &dir, &label.log) {
         Some(index) => index,
         None => {
             log::info!("rebuilding the index from the disks");
-            rebuild(&shelf, &dir, &label.log)?
+            rebuild(&files, &dir, &label.log)?
         }
     };
-    let replayed = replay(&shelf, &index, &label.log, opening)?;
+    let replayed = replay(&files, &index, &label.log, opening)?;
     if replayed.problem.is_none() || index.position().session == label.log.session {
         dir.mark_open();
     }
@@ -79,21 +79,21 @@ pub fn recover(
         Some(carried) => carried.previous,
         None => index.link()?.map(|link| link.id),
     };
-    let log = Log::new(shelf, label, replayed.next_commit, last_link);
-    Ok(Recovered { log, index, carried: replayed.carried, warning })
+    let journal = Journal::new(files, label, replayed.next_commit, last_link);
+    Ok(Recovered { journal, index, carried: replayed.carried, warning })
 }
 
 /// Fails unless the label is the pool's own, and as new as the last that the pool directory saw.
-fn check_label(shelf: &Shelf, dir: &IndexDir, label: &Label) -> Result<()> {
+fn check_label(files: &MetadataFiles, dir: &IndexDir, label: &Label) -> Result<()> {
     let is_authenticated = label.log.is_authenticated();
-    if is_authenticated && !shelf.key.as_ref().is_some_and(|key| label.is_signed_with(key)) {
-        let path = shelf.array.get(label.disk).map(|drive| drive.path.clone()).unwrap_or_default();
+    if is_authenticated && !files.key.as_ref().is_some_and(|key| label.is_signed_with(key)) {
+        let path = files.array.get(label.disk).map(|drive| drive.path.clone()).unwrap_or_default();
         return Err(Error::Refused(format!(
             "the label of disk {path:?} is not authentic: someone without the key has changed it; \
              take that disk away, and try again"
         )));
     }
-    match dir.last_seen(shelf.array.pool) {
+    match dir.last_seen(files.array.pool) {
         Some(seen) if seen.epoch > label.epoch => Err(Error::Refused(
             "the disks that are present are older than the pool was when it was last used; bring \
              back the others, or run `ebbfs recover` to go back to this older state"
@@ -113,10 +113,10 @@ fn stripped_label() -> Error {
 }
 
 /// The existing index, if it is whole and the journals reach back to it.
-fn reuse(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Option<Index> {
+fn reuse(files: &MetadataFiles, dir: &IndexDir, map: &LogMap) -> Option<Index> {
     let trust = dir.take_trust()?;
     let open = || {
-        let index = Index::new(dir.clone(), dir.open().ok()?, shelf.key.clone()).ok()?;
+        let index = Index::new(dir.clone(), dir.open().ok()?, files.key.clone()).ok()?;
         let position = index.position();
         let follows = position.session == map.session
             && position.next_commit >= map.journals.first()?.first_commit;
@@ -126,10 +126,10 @@ fn reuse(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Option<Index> {
     catch_unwind(AssertUnwindSafe(open)).ok()?
 }
 
-fn rebuild(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Result<Index> {
-    let index = Index::new(dir.clone(), dir.open_empty()?, shelf.key.clone())?;
+fn rebuild(files: &MetadataFiles, dir: &IndexDir, map: &LogMap) -> Result<Index> {
+    let index = Index::new(dir.clone(), dir.open_empty()?, files.key.clone())?;
     let Some(checkpoint) = &map.checkpoint else { return Ok(index) };
-    let mut reader = MirrorReader::new(shelf, checkpoint, &checkpoint.disks, 0);
+    let mut reader = MirrorReader::new(files, checkpoint, &checkpoint.disks, 0);
     for changes in reader.by_ref() {
         // No session: until the journals are replayed too, this is not a state of the pool.
         index.accept(changes, 0, checkpoint.first_commit, 0);
@@ -147,7 +147,12 @@ fn rebuild(shelf: &Shelf, dir: &IndexDir, map: &LogMap) -> Result<Index> {
 }
 
 /// Applies to the index every acknowledged commit that it lacks, as far as the journals are whole.
-fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Result<Replayed> {
+fn replay(
+    files: &MetadataFiles,
+    index: &Index,
+    map: &LogMap,
+    opening: Opening,
+) -> Result<Replayed> {
     let position = index.position();
     let mut chain = Chain::new(index.link()?, position.next_commit);
     let mut replayed =
@@ -164,7 +169,7 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
             ));
             break;
         }
-        let mut journal = Journal::open(shelf, file, end);
+        let mut journal = JournalReader::open(files, file, end);
         let (number, end) = apply(&mut journal, index, &mut chain)?;
         replayed.problem = judge(file, &end, number, position.next_commit);
         if replayed.problem.is_some() {
@@ -179,7 +184,7 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
             }
             End::Torn { last } if opening == Opening::WriteWhenFull => {
                 let is_indexed = replayed.next_commit < position.next_commit;
-                if is_indexed || journal.keep_or_cut_last() {
+                if is_indexed || journal.keep_or_truncate_last() {
                     replayed.next_commit += 1;
                     index.accept(last, position.session, replayed.next_commit, 0);
                 }
@@ -206,7 +211,7 @@ fn replay(shelf: &Shelf, index: &Index, map: &LogMap, opening: Opening) -> Resul
 }
 
 /// Returns before which commit the journal ends, and how. A commit that breaks the chain is a gap.
-fn apply(journal: &mut Journal, index: &Index, chain: &mut Chain) -> Result<(u64, End)> {
+fn apply(journal: &mut JournalReader, index: &Index, chain: &mut Chain) -> Result<(u64, End)> {
     let (position, mut batch_bytes) = (index.position(), 0);
     loop {
         let number = journal.next_commit();

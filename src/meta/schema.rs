@@ -158,7 +158,7 @@ records! {
     0x03 Roster: (),
     0x04 Totals: (),
     0x05 Startup: (),
-    0x06 Seat: u64,
+    0x06 MountPoint: u64,
     0x07 Link: (),
     0x10 Group: GroupId,
     0x11 Vacancy: GroupId,
@@ -184,7 +184,7 @@ records! {
     0x30 Tuning: (),
     0x31 DiskRate: u64,
     0x32 Traffic: (),
-    0x33 Happening: u64,
+    0x33 EventRecord: u64,
     0x34 Scrub: (),
     0x35 Calendar: (),
     0x36 Speeds: (),
@@ -236,7 +236,7 @@ pub struct Member {
 /// Where the filesystem that holds a disk is mounted, keyed by the disk's id. While nothing is
 /// mounted there, the disk is late rather than deleted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Seat(#[serde(with = "serde_bytes")] pub Vec<u8>);
+pub struct MountPoint(#[serde(with = "serde_bytes")] pub Vec<u8>);
 
 pub type LinkId = [u8; 16];
 
@@ -424,12 +424,12 @@ pub struct Traffic {
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub reencode_read_bytes: u64,
-    pub happenings: u64,
+    pub events: u64,
 }
 
 /// A line of the history, keyed by its number.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Happening {
+pub struct EventRecord {
     pub time_s: u64,
     pub kind: String,
     pub what: String,

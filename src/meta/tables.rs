@@ -242,7 +242,7 @@ impl Tables {
     }
 
     /// Ends the open generation, and returns it with its changes.
-    pub fn cut(&mut self) -> (u64, Changes) {
+    pub fn end_generation(&mut self) -> (u64, Changes) {
         let dirty = std::mem::take(&mut self.dirty);
         let with_value = |key: Bytes| (key.clone(), self.recent[&key].value.clone());
         let changes = dirty.into_iter().map(with_value).collect();

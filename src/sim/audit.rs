@@ -136,7 +136,7 @@ fn check_files(engine: &Engine, disks: &Disks) -> Outcome {
             .iter()
             .find(|name| !names.contains(name) && !matches!(name, FileName::Ballast(_)));
         require(leaked.is_none(), || format!("{leaked:?} leaked on {:?}", drive.path))?;
-        let held = store.outline().files_on(drive.id);
+        let held = store.metadata_layout().files_on(drive.id);
         require(logs.len() <= held, || format!("a log file leaked on {:?}", drive.path))?;
     }
     Ok(())

@@ -210,7 +210,9 @@ pub fn check_pieces(engine: &Engine, disks: &Disks) -> Outcome {
         let files =
             BTreeSet::from_iter(pieces.filter_map(|(key, _)| Some(key.rsplit_once('.')?.0)));
         let logs = files.iter().filter(|file| file.starts_with("log/")).count();
-        require(logs <= store.outline().files_on(drive.id), || format!("a log leaked: {files:?}"))?;
+        require(logs <= store.metadata_layout().files_on(drive.id), || {
+            format!("a log leaked: {files:?}")
+        })?;
         let mut shards =
             BTreeSet::from_iter(files.iter().filter_map(|it| it.strip_prefix("pieces/")));
         store.each_group(|_, _, group| {

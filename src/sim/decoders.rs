@@ -12,7 +12,7 @@ use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::label::{LATEST, Label, LabelError, LogFile, LogMap, PoolId};
 use crate::disk::{DiskId, FileName};
 use crate::encoding::{crc32c, decode};
-use crate::meta::frame::{self, HEADER_BYTES, Header, Place};
+use crate::meta::batch::{self, HEADER_BYTES, Header, Place};
 use crate::meta::schema::*;
 use crate::meta::{Changes, Tables};
 
@@ -59,12 +59,12 @@ fn extent_change() -> Changes {
 }
 
 #[test]
-fn a_label_a_frame_and_a_block_have_the_bytes_of_format_1() {
+fn a_label_a_batch_and_a_block_have_the_bytes_of_format_1() {
     let mut block = [1; BLOCK_BYTES];
     Identity::new(PoolId(1 << 100 | 2), 3).seal(4, &mut block);
     let found = [
         &label().to_slot().unwrap()[..67],
-        &frame::encode(PLACE, true, &extent_change(), None)[..92],
+        &batch::encode(PLACE, true, &extent_change(), None)[..92],
         &block[4092..],
     ];
     assert_eq!(
@@ -119,14 +119,14 @@ fn mutated_labels_are_refused_or_hold_no_more_than_their_bytes() {
 }
 
 #[test]
-fn mutated_frames_are_refused_or_hold_no_more_than_their_bytes() {
-    let (frame, mut rng, mut accepted) =
-        (frame::encode(PLACE, false, &extent_change(), None), Rng::with_seed(2), 0);
+fn mutated_batches_are_refused_or_hold_no_more_than_their_bytes() {
+    let (batch, mut rng, mut accepted) =
+        (batch::encode(PLACE, false, &extent_change(), None), Rng::with_seed(2), 0);
     for _ in seeds(0..100_000) {
-        let mut payload = frame[HEADER_BYTES..][..usize::from(frame[24])].to_vec();
+        let mut payload = batch[HEADER_BYTES..][..usize::from(batch[24])].to_vec();
         mutate(&mut payload, &mut rng);
         let mut header =
-            [&frame[..24], &(payload.len() as u32).to_le_bytes(), &crc32c(&payload).to_le_bytes()]
+            [&batch[..24], &(payload.len() as u32).to_le_bytes(), &crc32c(&payload).to_le_bytes()]
                 .concat();
         header.extend(crc32c(&header).to_le_bytes());
         if rng.u8(..4) == 0 {
@@ -177,7 +177,7 @@ fn mutated_records_are_refused_or_hold_no_more_than_their_bytes() {
         fuzz::<Inode>,
         fuzz::<Entry>,
         fuzz::<Tuning>,
-        fuzz::<Happening>,
+        fuzz::<EventRecord>,
     ];
     kinds.into_iter().chain(more).for_each(|fuzz| fuzz(&history));
 

@@ -135,11 +135,11 @@ fn a_doubt_that_arises_during_a_checkpoint_is_no_failure_but_a_disk_that_refuses
     let engine = rig.open().unwrap();
     store(&engine, "file", 100_000);
     engine.wait().unwrap();
-    let (doubter, outline) = (engine.store.clone(), engine.store.outline());
-    outline.doubt();
-    rig.disks.room().witness = Some(Box::new(move |_| doubter.outline().doubt()));
+    let (doubter, layout) = (engine.store.clone(), engine.store.metadata_layout());
+    layout.doubt();
+    rig.disks.room().witness = Some(Box::new(move |_| doubter.metadata_layout().doubt()));
     engine.tidy().unwrap();
-    assert!(outline.needs_mending());
+    assert!(layout.needs_mending());
 
     set(&rig, 0..6, Ailment::LogsEndAt(0));
     assert!(engine.tidy().is_err());

@@ -124,7 +124,7 @@ fn each_side_is_read_from_all_the_disks_and_either_can_take_them_over() {
         let old = store(&engine, "old", 600_000);
         engine.close().unwrap();
         // Each side has a copy of the metadata, and lacks whole stripes of the old file.
-        let holders = engine.store.outline().holders(Role::Checkpoint);
+        let holders = engine.store.metadata_layout().holders(Role::Checkpoint);
         let mut numbers = Vec::from_iter(holders.iter().map(|disk| disk.0 as usize));
         numbers.extend((0..8).filter(|number| !holders.contains(&DiskId(*number as u32))));
         let half = |side: usize| numbers.iter().copied().skip(side).step_by(2);

@@ -56,7 +56,7 @@ fn holders(file: &LogFile) -> Vec<usize> {
 }
 
 #[test]
-fn a_frame_that_rotted_in_the_one_copy_that_is_present_is_never_taken_for_the_end() {
+fn a_batch_that_rotted_in_the_one_copy_that_is_present_is_never_taken_for_the_end() {
     let rig = pool();
     let engine = rig.open().unwrap();
     let files = ["a", "b", "c", "d", "e"].map(|name| store(&engine, name, 20_000));
@@ -64,19 +64,19 @@ fn a_frame_that_rotted_in_the_one_copy_that_is_present_is_never_taken_for_the_en
         (label(&rig, 0).log.journals.pop().unwrap(), rig.disks.room().media.clone());
     let (holders, name) = (holders(&journal), FileName::Log(journal.id));
     let bytes = media[&place(holders[0])].files[&name].bytes.clone();
-    let frames = (0..bytes.len()).step_by(4096).filter(|at| bytes[*at..].starts_with(b"ebbF"));
-    assert!(frames.clone().count() > files.len());
-    for (frame, within) in frames.flat_map(|frame| [(frame, 0), (frame, 17), (frame, 40)]) {
+    let batches = (0..bytes.len()).step_by(4096).filter(|at| bytes[*at..].starts_with(b"ebbF"));
+    assert!(batches.clone().count() > files.len());
+    for (batch, within) in batches.flat_map(|batch| [(batch, 0), (batch, 17), (batch, 40)]) {
         let rig = Rig::new(Disks::new(media.clone()), rig.pool_id.clone());
         let mut room = rig.disks.room();
         let copy = room.media.get_mut(&place(holders[0])).unwrap().files.get_mut(&name).unwrap();
-        copy.tamper(|bytes| bytes[frame + within] ^= 1);
+        copy.tamper(|bytes| bytes[batch + within] ^= 1);
         drop(room);
         set(&rig, holders[1..].iter().copied(), Ailment::Absent);
         assert_refused(&rig, "gap");
         set(&rig, 0..6, Ailment::None);
         let engine = rig.open().unwrap();
-        assert!(files.iter().all(|file| is_intact(&engine, file)), "frame at {frame}");
+        assert!(files.iter().all(|file| is_intact(&engine, file)), "batch at {batch}");
     }
 }
 
@@ -165,7 +165,7 @@ fn make_checkpoint_due(engine: &Engine) {
             .unwrap();
     }
     engine.sync().unwrap();
-    engine.store.outline().doubt();
+    engine.store.metadata_layout().doubt();
 }
 
 #[test]
@@ -176,11 +176,13 @@ fn checkpoints_that_fail_neither_pile_up_journals_nor_cost_copies() {
     set(&rig, 0..4, Ailment::LogsEndAt(100_000));
     (0..30).for_each(|_| assert!(engine.store.tidy().is_err()));
     assert!(label(&rig, 0).log.journals.len() < 10);
-    assert!(engine.store.outline().copies().iter().all(|disks| disks.len() >= 3));
+    assert!(engine.store.metadata_layout().copies().iter().all(|disks| disks.len() >= 3));
 
     set(&rig, 0..4, Ailment::None);
     engine.wait().unwrap();
-    assert!(label(&rig, 0).log.journals.len() == 1 && !engine.store.outline().needs_mending());
+    assert!(
+        label(&rig, 0).log.journals.len() == 1 && !engine.store.metadata_layout().needs_mending()
+    );
     assert_eq!(afresh(&rig).open().unwrap().fs().xattr(ROOT, b"user.c").unwrap(), [7; 40_000]);
 }
 

@@ -45,12 +45,12 @@ fn rebuild(groups: u64) -> Figures {
     }
     engine.close().unwrap();
     drop(rig.open().unwrap());
-    let journal = rig.open().unwrap().store.outline().holders(crate::meta::Role::Journal);
+    let journal = rig.open().unwrap().store.metadata_layout().holders(crate::meta::Role::Journal);
     assert!((0..3).any(|id| !journal.contains(&DiskId(id))));
     (0..3).for_each(|number| rig.disks.room().media.get_mut(&place(number)).unwrap().files.clear());
 
     let engine = rig.open().unwrap();
-    let events = || engine.store.view(|state| state.notes().get::<Traffic>()).unwrap().happenings;
+    let events = || engine.store.view(|state| state.notes().get::<Traffic>()).unwrap().events;
     let (began, events_before) = (Instant::now(), events());
     while events() == events_before {
         assert!(engine.upkeep.step().unwrap());

@@ -1,5 +1,5 @@
 //! The cached summary of the disks. It takes their snapshot, hands that to `space` and `placement`,
-//! and tells the log and the drives where the metadata belongs and how much ballast to hold.
+//! and tells the journal and the drives where the metadata belongs and how much ballast to hold.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use super::placement::{Domains, Picker, Risk, Site};
 use super::space::{DiskRoom, NAME_MARGIN, Room, Shape};
 use crate::disk::{Array, DiskId, Drive, Holding};
 use crate::encoding::mix;
-use crate::meta::{Homes, Index, Log, Role};
+use crate::meta::{Index, Journal, MetadataPlacement, Role};
 
 /// About what the records of one call add to a checkpoint, names and values aside.
 const RECORD_BYTES: u64 = 160;
@@ -153,7 +153,7 @@ impl Needs {
 
 pub(super) struct Accounts {
     array: Arc<Array>,
-    log: Arc<Log>,
+    journal: Arc<Journal>,
     index: Arc<Index>,
     /// Each disk's risk and annual failure rate.
     rates: BTreeMap<DiskId, (Risk, f64)>,
@@ -171,9 +171,9 @@ struct Cache {
 }
 
 impl Accounts {
-    pub fn new(array: Arc<Array>, log: Arc<Log>, index: Arc<Index>) -> Self {
+    pub fn new(array: Arc<Array>, journal: Arc<Journal>, index: Arc<Index>) -> Self {
         let (rates, cache) = Default::default();
-        Accounts { array, log, index, rates, domain_tolerance: 0, cache }
+        Accounts { array, journal, index, rates, domain_tolerance: 0, cache }
     }
 
     pub fn set_policy(&mut self, rates: BTreeMap<DiskId, (Risk, f64)>, domain_tolerance: u32) {
@@ -240,19 +240,19 @@ impl Accounts {
         pending: Pending,
     ) -> Summary {
         let array_changes = (self.array.changes(), self.array.detours());
-        let outline = &self.log.outline;
+        let layout = &self.journal.layout;
         let (geometry, shape) = (catalog.geometry(), shape(catalog));
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
         for drive in drives.iter().filter(|drive| drive.is_bucket()) {
             let shards = catalog.shards_on(drive.id) + catalog.drafts_on(drive.id);
             let ballast_bytes = drive.ballast.metadata_bytes() + drive.ballast.shard_bytes();
-            let bytes = shards * shape.shard_bytes + outline.bytes_on(drive.id) + ballast_bytes;
+            let bytes = shards * shape.shard_bytes + layout.bytes_on(drive.id) + ballast_bytes;
             drive.gauge.set_recorded(bytes);
         }
 
         let mut limits = Limits::for_disks_of(
-            outline.smallest_disk_bytes(),
+            layout.smallest_disk_bytes(),
             self.array.usual_free_bytes(),
             geometry.row_bytes(),
         );
@@ -263,14 +263,14 @@ impl Accounts {
         let record_limit_bytes = record_bytes + step_bytes;
         let checkpoint_bytes = record_limit_bytes + pending.abandoned_tail_bytes;
         let last_checkpoint_bytes =
-            outline.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
+            layout.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
         let needs = Needs {
             commit_bytes: limits.dirty_bytes
                 + data_bytes
                 + limits.update_bytes().max(limits.dirty_bytes + data_bytes),
             checkpoint_bytes,
             last_checkpoint_bytes,
-            journal_bytes: 2 * outline.journal_limit_bytes(last_checkpoint_bytes),
+            journal_bytes: 2 * layout.journal_limit_bytes(last_checkpoint_bytes),
         };
 
         let members = catalog.members().iter();
@@ -310,7 +310,7 @@ impl Accounts {
         let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
             let (space, ballast) = (drive.gauge.space(), &drive.ballast);
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(duties(drive));
-            let held_bytes = ballast.metadata_bytes() + outline.bytes_on(drive.id);
+            let held_bytes = ballast.metadata_bytes() + layout.bytes_on(drive.id);
             let held_shards = ballast.shard_bytes() / shape.shard_bytes;
             DiskRoom {
                 device: (!drive.gauge.is_refusing()).then_some(space.device),
@@ -350,7 +350,7 @@ impl Accounts {
             room,
             limits,
         };
-        outline.set_homes(homes);
+        layout.set_placement(homes);
         summary
     }
 
@@ -373,8 +373,8 @@ impl Accounts {
         domains: &Domains,
         needs: &Needs,
         shape: &Shape,
-    ) -> Homes {
-        let outline = &self.log.outline;
+    ) -> MetadataPlacement {
+        let layout = &self.journal.layout;
         let mut free_by_device = BTreeMap::<u64, u64>::new();
         for space in drives.iter().map(|drive| drive.gauge.space()) {
             let free_bytes = free_by_device.entry(space.device).or_default();
@@ -388,7 +388,7 @@ impl Accounts {
             };
             let held_bytes = drive.ballast.metadata_bytes()
                 + drive.ballast.lent_bytes()
-                + outline.bytes_on(drive.id);
+                + layout.bytes_on(drive.id);
             let owed_bytes = shape.shards_owed_by(catalog.shards_on(drive.id)) * shape.shard_bytes;
             Candidate {
                 id: drive.id,
@@ -401,9 +401,9 @@ impl Accounts {
             }
         };
         let (journal, mut checkpoint) =
-            (outline.holders(Role::Journal), outline.holders(Role::Checkpoint));
+            (layout.holders(Role::Journal), layout.holders(Role::Checkpoint));
         if checkpoint.is_empty() {
-            checkpoint = outline.homes().checkpoint.wanted;
+            checkpoint = layout.placement().checkpoint.wanted;
         }
         let bytes = |journal, checkpoint| needs.peak_bytes(Duties { journal, checkpoint });
         let request = Request {

@@ -23,8 +23,8 @@ use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
 use crate::meta::schema::{
-    CodeId, Fill, Group, GroupId, Layout, Member, Roster, Seat, Segment, SegmentId, Shard, Startup,
-    StoredCode, Stripe, Totals, Vacancy,
+    CodeId, Fill, Group, GroupId, Layout, Member, MountPoint, Roster, Segment, SegmentId, Shard,
+    Startup, StoredCode, Stripe, Totals, Vacancy,
 };
 use crate::report::DiskCondition;
 
@@ -185,12 +185,15 @@ impl Catalog {
         self.unaudited.remove(&disk);
         self.roster.members.remove(&disk);
         self.tables.put(&(), &self.roster);
-        self.tables.delete::<Seat>(&disk.0.into());
+        self.tables.delete::<MountPoint>(&disk.0.into());
     }
 
     /// Where the disk's filesystem was mounted when the disk was last seen.
-    pub fn seat(&self, disk: DiskId) -> Result<Option<PathBuf>> {
-        Ok(self.tables.get::<Seat>(&disk.0.into())?.map(|seat| seat.path().to_owned()))
+    pub fn mount_point(&self, disk: DiskId) -> Result<Option<PathBuf>> {
+        Ok(self
+            .tables
+            .get::<MountPoint>(&disk.0.into())?
+            .map(|mount_point| mount_point.path().to_owned()))
     }
 
     /// Records where a disk that has just been found is.
@@ -198,10 +201,10 @@ impl Catalog {
         if self.members().get(&disk).is_some_and(|member| member.path() != path) {
             self.edit_member(disk, |member| member.path = path.as_os_str().as_bytes().to_vec());
         }
-        if let Some(seat) = self.array.trace(path).map(|trace| trace.mount_point)
-            && self.seat(disk)?.as_ref() != Some(&seat)
+        if let Some(mount_point) = self.array.trace(path).map(|trace| trace.mount_point)
+            && self.mount_point(disk)?.as_ref() != Some(&mount_point)
         {
-            self.tables.put(&disk.0.into(), &Seat::at(&seat));
+            self.tables.put(&disk.0.into(), &MountPoint::at(&mount_point));
         }
         Ok(())
     }

@@ -22,10 +22,10 @@ impl Census {
     pub fn take(store: &Store) -> Result<Census> {
         let (mut census, domains, is_whole) = store.view(|state| {
             let (catalog, domains) = (state.catalog(), state.summary().domains.clone());
-            let copies = store.outline().copies();
+            let copies = store.metadata_layout().copies();
             let fewest = copies.iter().map(Vec::len).min().unwrap_or(0);
             // A pool at rest may depend on its checkpoint alone, which has a copy more.
-            let journal_copies = fewest.min(store.outline().holders(Role::Journal).len());
+            let journal_copies = fewest.min(store.metadata_layout().holders(Role::Journal).len());
             let parities =
                 catalog.totals().stripes.keys().map(|code| catalog.rungs().rung(*code).r);
             let tolerance = parities.min().unwrap_or(store.geometry.r) as u32;
@@ -76,7 +76,7 @@ impl Census {
         let geometry = store.geometry;
         let used = |disk: &DiskId| {
             let shard_bytes = catalog.shards_on(*disk) * geometry.shard_bytes();
-            (*disk, shard_bytes + store.outline().bytes_on(*disk))
+            (*disk, shard_bytes + store.metadata_layout().bytes_on(*disk))
         };
         let mut bytes: BTreeMap<_, _> = catalog.members().keys().map(used).collect();
         for (stripe, fill) in catalog.incomplete()? {

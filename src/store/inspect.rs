@@ -53,7 +53,7 @@ impl<'a> Inspection<'a> {
     /// Deletes the logs that no label names from `drives`, and returns the folders that may hold
     /// shards on any of them.
     pub fn sweep_logs(&self, drives: &[Arc<Drive>]) -> Vec<Folder> {
-        self.store.log.sweep(drives);
+        self.store.journal.delete_stray_files(drives);
         let ask = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.shard_folders());
         let answers = Vec::from_iter(drives.iter().map(ask));
         let mut folders = Vec::from_iter(answers.into_iter().flat_map(|it| it.wait()).flatten());
@@ -94,7 +94,7 @@ impl<'a> Inspection<'a> {
         };
         // The change that dropped one of them may not be durable yet.
         store.commit()?;
-        store.log.verify_index(&store.index, |records| {
+        store.journal.verify_index(&store.index, |records| {
             let groups = records.iter().filter(|(key, _)| key.starts_with(&[Group::TAG]));
             for encoded in groups.filter_map(|(_, value)| value.as_ref()) {
                 let stripes = Tables::decode::<Group>(encoded)?.stripes;
@@ -129,11 +129,11 @@ impl<'a> Inspection<'a> {
     /// Reads every copy of the metadata, and writes every label again. The next checkpoint mends
     /// what is damaged.
     pub fn scrub_metadata(&self) -> Result<()> {
-        if self.store.log.count_damaged_copies() > 0 {
+        if self.store.journal.count_damaged_copies() > 0 {
             log::warn!("a copy of the metadata is damaged; it is written again");
-            self.store.outline().doubt();
+            self.store.metadata_layout().doubt();
         }
-        self.store.log.rewrite_labels()
+        self.store.journal.rewrite_labels()
     }
 
     /// Tells `visit` the owner and the length of each unreadable extent in a group's damaged stripes.

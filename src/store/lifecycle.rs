@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::contents::Codec;
+use super::log::Commits;
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::Stripes;
-use super::{Domains, Geometry, Risk, State, Store, commit};
+use super::{Domains, Geometry, Risk, State, Store};
 use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::crypto::{Key, Passphrase};
@@ -16,8 +17,8 @@ use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
 use crate::disk::{Array, Backend, DiskId, Drive, Lane, Overrides, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
-use crate::meta::schema::{CodeId, Layout, Member, Roster, Seat, StoredCode, Totals};
-use crate::meta::{self, Changes, Homes, Log, Opening, Recovered, Tables};
+use crate::meta::schema::{CodeId, Layout, Member, MountPoint, Roster, StoredCode, Totals};
+use crate::meta::{self, Changes, Journal, MetadataPlacement, Opening, Recovered, Tables};
 use crate::units::format_size;
 
 const USUAL_SHARD_BYTES: u64 = 4 << 20;
@@ -128,8 +129,8 @@ impl Blueprint {
             array.enrol(path, label.clone())?;
             let member = Member::new(path, domain.clone(), calendar.pool_s as u64);
             roster.members.insert(label.disk, member);
-            let seat = array.trace(path).map(|trace| Seat::at(&trace.mount_point));
-            records.extend([Tables::change(&roster.next_id.into(), seat.as_ref())]);
+            let mount_point = array.trace(path).map(|trace| MountPoint::at(&trace.mount_point));
+            records.extend([Tables::change(&roster.next_id.into(), mount_point.as_ref())]);
             roster.next_id += 1;
         }
         array.measure();
@@ -155,7 +156,7 @@ impl Blueprint {
             Tables::change(&(), Some(&Totals::default())),
         ]);
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
-        Log::create(array.clone(), (&label, key), first_homes(array, copies), records)?;
+        Journal::create(array.clone(), (&label, key), first_placement(array, copies), records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {
             Some(drive) => {
                 Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path)))
@@ -174,7 +175,7 @@ fn default_shard_bytes(smallest_disk_bytes: u64) -> u64 {
 }
 
 /// Where the first journal goes, before anything is known of the disks but their domains.
-fn first_homes(array: &Array, copies: usize) -> Homes {
+fn first_placement(array: &Array, copies: usize) -> MetadataPlacement {
     let drives = array.drives();
     let candidate = |drive: &Arc<Drive>| Candidate {
         id: drive.id,
@@ -268,7 +269,7 @@ impl Store {
             meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, opening)?;
         warnings.extend(recovered.warning.take());
         if writable {
-            recovered.log.establish(&survey, &recovered.index, &recovered.carried)?;
+            recovered.journal.establish(&survey, &recovered.index, &recovered.carried)?;
         }
         let store =
             Store::new(array, recovered, map, Codec { compresses: options.compresses, key })?;
@@ -294,7 +295,7 @@ impl Store {
         if writable {
             if absent > 0 || !survey.behind.is_empty() {
                 // A crash may have left an epoch on only some disks, absent ones among them.
-                store.log.rewrite_labels()?;
+                store.journal.rewrite_labels()?;
             }
             store.begin_session(map.closed_at.is_some())?;
         } else {
@@ -307,21 +308,19 @@ impl Store {
     }
 
     fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap, codec: Codec) -> Result<Self> {
-        let (log, index) = (Arc::new(recovered.log), Arc::new(recovered.index));
-        let state = State::new(&array, &log, &index, &recovered.carried, &codec)?;
+        let (journal, index) = (Arc::new(recovered.journal), Arc::new(recovered.index));
+        let state = State::new(&array, &journal, &index, &recovered.carried, &codec)?;
         let geometry = state.catalog().geometry();
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
             geometry,
             stripes: Stripes::new(array.clone(), geometry),
             array,
-            log,
+            journal,
             index,
             state: state.into(),
             leases: Default::default(),
-            commits: commit::Commits::new(
-                map.closed_at.is_some() && map.closed_at == checkpointed_to,
-            ),
+            commits: Commits::new(map.closed_at.is_some() && map.closed_at == checkpointed_to),
             retired: Default::default(),
             streams: Default::default(),
             codec,
@@ -332,17 +331,18 @@ impl Store {
         })
     }
 
-    /// Commits the new range of ids, and withdraws the leave to resume, before any shard is written.
+    /// Commits the new range of ids and clears `Startup::resume`, before any shard is written. After
+    /// a crash the next mount then appends to no shard that may hold rows which no commit knows.
     fn begin_session(&self, was_clean: bool) -> Result<()> {
         let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
         self.peek(State::summary);
-        let may_sweep = !self.peek(|state| self.members().are_in_doubt(state));
+        let may_delete_strays = !self.peek(|state| self.members().are_in_doubt(state));
         match self.commit() {
-            // A crash may have left the reserve full of log files that no label here names. A
+            // A crash may have left the reserve full of metadata files that no label here names. A
             // further epoch outranks any label on an absent disk that still names one.
-            Err(Error::NoSpace) if may_sweep => {
-                self.log.rewrite_labels()?;
-                self.log.sweep(&self.array.writable_drives());
+            Err(Error::NoSpace) if may_delete_strays => {
+                self.journal.rewrite_labels()?;
+                self.journal.delete_stray_files(&self.array.writable_drives());
                 self.array.sync_deletions();
                 self.members().measure();
                 self.commit()?;
@@ -354,8 +354,8 @@ impl Store {
             flushed => flushed?,
         }
         // A mount that crashed before its first commit looks like a clean stop, and leaves a journal.
-        if may_sweep {
-            self.log.sweep(&self.array.writable_drives());
+        if may_delete_strays {
+            self.journal.delete_stray_files(&self.array.writable_drives());
         }
         self.restore_ballast();
         if let Some(segment) = resume {
@@ -402,10 +402,10 @@ impl Store {
         drop(state);
         self.commit()?;
         deletions.extend(self.state.write().writer_mut().discard_rowless());
-        // What a clean stop leaves is never swept, so its deletions must be durable first.
+        // The mount after a clean stop looks for no stray files, so the deletions must be durable.
         Ticket::outwait(deletions);
         self.array.sync_deletions();
-        self.log.close(&self.index, self.is_checkpoint_cheap())
+        self.journal.close(&self.index, self.is_checkpoint_cheap())
     }
 }
 

@@ -1,11 +1,19 @@
-//! The head of the log: the parts that adding data goes through, and the placing of new segments.
+//! The data log: the parts that adding data goes through, and the placing of new segments.
+
+mod commit;
+mod row;
+mod segment;
+mod window;
+mod writer;
 
 use std::sync::Arc;
+
+pub(super) use commit::{Commits, Load};
+pub(super) use writer::{CommitPoint, Writer};
 
 use super::accounts::{Accounts, Pending, Summary};
 use super::contents::Segments;
 use super::space::Reserve;
-use super::writer::Writer;
 use super::{Catalog, Picker};
 use crate::disk::Priority;
 use crate::error::Result;
@@ -14,7 +22,7 @@ use crate::meta::schema::{Extent, GroupId, SegmentId};
 /// Groups with a free slot that one placement tries before it starts a new group.
 const VACANCIES_TRIED: usize = 16;
 
-pub(super) struct Head {
+pub(super) struct DataLog {
     pub catalog: Catalog,
     pub writer: Writer,
     pub accounts: Accounts,
@@ -23,7 +31,7 @@ pub(super) struct Head {
     pub now_s: u64,
 }
 
-impl Head {
+impl DataLog {
     pub fn summary(&self) -> Arc<Summary> {
         self.accounts.summary(&self.catalog, || Pending {
             recent_bytes: self.recent_bytes,
@@ -59,7 +67,7 @@ impl Head {
     }
 }
 
-impl Segments for Head {
+impl Segments for DataLog {
     fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
         self.writer.close_failed();
         loop {

@@ -43,7 +43,7 @@ impl<'a> Members<'a> {
             self.measure();
             if store.is_encrypted() && store.peek(State::is_running) {
                 // They may hold the key under a passphrase that has been changed since.
-                store.log.rewrite_labels()?;
+                store.journal.rewrite_labels()?;
             }
         }
         Ok(())
@@ -54,7 +54,7 @@ impl<'a> Members<'a> {
         let store = self.store;
         self.probe()?;
         store.view(State::check_running)?;
-        store.log.change_passphrase(old, new)?;
+        store.journal.change_passphrase(old, new)?;
         // A drive that lags is not waited for when a label is written.
         let labelled = store.array.drives().into_iter().map(|drive| drive.barrier(Lane::Urgent));
         Ticket::outwait(labelled.collect());
@@ -70,9 +70,9 @@ impl<'a> Members<'a> {
         let store = self.store;
         self.probe()?;
         store.view(State::check_running)?;
-        store.log.authenticate(&store.index)?;
+        store.journal.authenticate(&store.index)?;
         // The checkpoint has no link yet. If no new one can be written now, `tidy` tries again.
-        store.outline().doubt();
+        store.metadata_layout().doubt();
         store.tidy().unwrap_or_else(|error| log::warn!("cannot write a checkpoint: {error}"));
         Ok(())
     }
@@ -82,8 +82,8 @@ impl<'a> Members<'a> {
         let Some(drive) = self.store.array.get(disk) else { return Ok(()) };
         if is_behind {
             state.catalog_mut().require_audit(disk);
-            if self.store.outline().files_on(disk) > 0 {
-                self.store.outline().doubt();
+            if self.store.metadata_layout().files_on(disk) > 0 {
+                self.store.metadata_layout().doubt();
             }
         }
         state.catalog_mut().note_place(disk, &drive.path)
@@ -118,7 +118,10 @@ impl<'a> Members<'a> {
             _ => {}
         }
         let Some(trace) = array.trace(member.path()) else { return Ok(true) };
-        Ok(trace.has_remains || catalog.seat(disk)?.is_some_and(|seat| seat != trace.mount_point))
+        Ok(trace.has_remains
+            || catalog
+                .mount_point(disk)?
+                .is_some_and(|mount_point| mount_point != trace.mount_point))
     }
 
     /// Fails unless the other disks can take all that `disk` holds, at full tolerance.
@@ -161,7 +164,7 @@ impl<'a> Members<'a> {
         // The roster comes first, so that no crash can leave two disks with one id.
         let member = Member::new(path, domain.clone(), store.now_s());
         let disk = store.update(|state| Ok(state.catalog_mut().add_member(member)))?;
-        if let Err(error) = store.commit().and_then(|()| store.log.enrol(path, disk, domain)) {
+        if let Err(error) = store.commit().and_then(|()| store.journal.enrol(path, disk, domain)) {
             self.remove(disk)?;
             return Err(error);
         }
@@ -185,7 +188,7 @@ impl<'a> Members<'a> {
             let catalog = state.catalog();
             let is_empty = |disk: &DiskId| {
                 catalog.shards_on(*disk) + catalog.drafts_on(*disk) == 0
-                    && store.outline().files_on(*disk) == 0
+                    && store.metadata_layout().files_on(*disk) == 0
             };
             let members = catalog.members().keys().copied();
             Vec::from_iter(members.filter(|disk| catalog.is_draining(*disk) && is_empty(disk)))

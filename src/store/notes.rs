@@ -6,9 +6,11 @@ use crate::clock::{self, Calendar, PoolClock};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
-use crate::meta::schema::{DiskRate, Happening, Record, Scrub, Speeds, TagScrub, Traffic, Tuning};
+use crate::meta::schema::{
+    DiskRate, EventRecord, Record, Scrub, Speeds, TagScrub, Traffic, Tuning,
+};
 
-const HAPPENINGS_KEPT: u64 = 1000;
+const EVENTS_KEPT: u64 = 1000;
 /// The kinds of event that count as conversions.
 pub const MERGE: &str = "merge";
 pub const SPLIT: &str = "split";
@@ -86,7 +88,7 @@ impl Notes {
             traffic.reencode_read_bytes += reencode_read_bytes;
         }
         let (time_s, kind) = (clock::now_s(), kind.to_owned());
-        let happening = Happening {
+        let event = EventRecord {
             time_s,
             kind,
             what,
@@ -95,20 +97,20 @@ impl Notes {
             written_bytes,
             reencode_read_bytes,
         };
-        self.tables.put(&traffic.happenings, &happening);
-        if let Some(oldest) = traffic.happenings.checked_sub(HAPPENINGS_KEPT) {
-            self.tables.delete::<Happening>(&oldest);
+        self.tables.put(&traffic.events, &event);
+        if let Some(oldest) = traffic.events.checked_sub(EVENTS_KEPT) {
+            self.tables.delete::<EventRecord>(&oldest);
         }
-        traffic.happenings += 1;
+        traffic.events += 1;
         self.tables.put(&(), &traffic);
         Ok(())
     }
 
     /// The last `limit` lines of the history, oldest first.
-    pub fn history(&self, limit: usize) -> Result<Vec<Happening>> {
-        let end = self.get::<Traffic>()?.happenings;
+    pub fn history(&self, limit: usize) -> Result<Vec<EventRecord>> {
+        let end = self.get::<Traffic>()?.events;
         let found =
-            self.tables.range::<Happening>(end.saturating_sub(limit as u64)..=end, limit)?;
-        Ok(found.into_iter().map(|(_, happening)| happening).collect())
+            self.tables.range::<EventRecord>(end.saturating_sub(limit as u64)..=end, limit)?;
+        Ok(found.into_iter().map(|(_, event)| event).collect())
     }
 }

@@ -6,25 +6,23 @@ use std::sync::Arc;
 
 use super::accounts::{Accounts, Summary};
 use super::capacity::Capacity;
-use super::commit::Load;
 use super::contents::{
     Codec, Contents, Context, CopyRange, Encoded, Layer, Patchwork, Payload, Progress, Resolver,
 };
-use super::head::Head;
+use super::log::{CommitPoint, DataLog, Load, Writer};
 use super::space::Reserve;
-use super::writer::{Mark, Writer};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, Stripe, Time};
-use crate::meta::{Changes, Index, Log, Tables};
+use crate::meta::{Changes, Index, Journal, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
 const STAGED_BYTES: u64 = 32 << 20;
 const STAGED_SEGMENTS: u64 = 8;
 
 pub struct State {
-    head: Head,
+    log: DataLog,
     contents: Contents,
     files: Files,
     notes: Notes,
@@ -50,7 +48,7 @@ pub(super) enum Halt {
 impl State {
     pub(super) fn new(
         array: &Arc<Array>,
-        log: &Arc<Log>,
+        journal: &Arc<Journal>,
         index: &Arc<Index>,
         carried: &Changes,
         codec: &Codec,
@@ -63,10 +61,10 @@ impl State {
         let geometry = catalog.geometry();
         let staged_bytes = STAGED_BYTES.min(STAGED_SEGMENTS * geometry.segment_bytes());
         Ok(State {
-            head: Head {
+            log: DataLog {
                 catalog,
                 writer: Writer::new(tables(Family::Tails), geometry, array.clone())?,
-                accounts: Accounts::new(array.clone(), log.clone(), index.clone()),
+                accounts: Accounts::new(array.clone(), journal.clone(), index.clone()),
                 recent_bytes: 0,
                 now_s: notes.clock().now_s(),
             },
@@ -84,11 +82,11 @@ impl State {
     // The parts.
 
     pub fn catalog(&self) -> &Catalog {
-        &self.head.catalog
+        &self.log.catalog
     }
 
     pub fn catalog_mut(&mut self) -> &mut Catalog {
-        &mut self.head.catalog
+        &mut self.log.catalog
     }
 
     pub fn contents(&self) -> &Contents {
@@ -116,25 +114,25 @@ impl State {
     }
 
     pub(super) fn writer(&self) -> &Writer {
-        &self.head.writer
+        &self.log.writer
     }
 
     pub(super) fn writer_mut(&mut self) -> &mut Writer {
-        &mut self.head.writer
+        &mut self.log.writer
     }
 
     pub(super) fn accounts(&self) -> &Accounts {
-        &self.head.accounts
+        &self.log.accounts
     }
 
     fn tables(&self) -> impl Iterator<Item = &Tables> {
-        let Head { catalog, writer, .. } = &self.head;
+        let DataLog { catalog, writer, .. } = &self.log;
         let single = [catalog.tables(), writer.tables(), self.notes.tables()];
         single.into_iter().chain(self.contents.tables()).chain(self.files.tables())
     }
 
     fn tables_mut(&mut self) -> impl Iterator<Item = &mut Tables> {
-        let Head { catalog, writer, .. } = &mut self.head;
+        let DataLog { catalog, writer, .. } = &mut self.log;
         let single = [catalog.tables_mut(), writer.tables_mut(), self.notes.tables_mut()];
         single.into_iter().chain(self.contents.tables_mut()).chain(self.files.tables_mut())
     }
@@ -156,13 +154,13 @@ impl State {
         offset: u64,
     ) -> Result<()> {
         use crate::meta::schema::{Fill, Owner};
-        let segment = self.head.catalog.add_segment(None, disks, 0)?.id();
+        let segment = self.log.catalog.add_segment(None, disks, 0)?.id();
         let len = self.catalog().geometry().segment_bytes();
-        self.head.catalog.tables_mut().delete::<Fill>(&segment);
+        self.log.catalog.tables_mut().delete::<Fill>(&segment);
         let [extents, ..] = self.contents.tables_mut();
         extents.put(&(ino, offset), &crate::meta::schema::Extent { segment, offset: 0, len });
         extents.put(&(segment, 0), &Owner { ino, file_offset: offset });
-        self.head.catalog.add_live(segment, len as i64)
+        self.log.catalog.add_live(segment, len as i64)
     }
 
     /// Rises with every change to a record.
@@ -174,9 +172,8 @@ impl State {
 
     pub(super) fn apply<T>(&mut self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         self.check_running()?;
-        (self.head.recent_bytes, self.head.now_s) =
-            (self.recent_bytes(), self.notes.clock().now_s());
-        if self.head.recent_bytes > 2 * Load::MOST_RECENT_BYTES {
+        (self.log.recent_bytes, self.log.now_s) = (self.recent_bytes(), self.notes.clock().now_s());
+        if self.log.recent_bytes > 2 * Load::MOST_RECENT_BYTES {
             self.index.check_room()?;
         }
         let (edits, kept_bytes) = (self.edits(), self.kept_bytes());
@@ -294,9 +291,9 @@ impl State {
 
     // File data.
 
-    fn contents_mut(&mut self) -> (&mut Contents, Context<'_, Head>) {
+    fn contents_mut(&mut self) -> (&mut Contents, Context<'_, DataLog>) {
         let full_at_bytes = self.contents.edited_bytes() + self.step_left_bytes();
-        (&mut self.contents, Context { log: &mut self.head, files: &self.files, full_at_bytes })
+        (&mut self.contents, Context { log: &mut self.log, files: &self.files, full_at_bytes })
     }
 
     /// Writes one step's worth of `payload`, from the file offset `start` on. `is_blank` says that
@@ -326,7 +323,7 @@ impl State {
 
     /// Puts `bytes` at the head of the log in place of the same bytes elsewhere.
     pub(super) fn rewrite(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.contents.rewrite(&mut self.head, (ino, offset), bytes)
+        self.contents.rewrite(&mut self.log, (ino, offset), bytes)
     }
 
     pub(super) fn replace_frame(
@@ -334,7 +331,7 @@ impl State {
         old: (u64, Frame),
         runs: &[(u64, &[u8], Option<Encoded>)],
     ) -> Result<()> {
-        self.contents.replace_frame(&mut self.head, old, runs)
+        self.contents.replace_frame(&mut self.log, old, runs)
     }
 
     pub(super) fn take_patchwork_candidate(&mut self) -> Option<(Ino, u64)> {
@@ -347,12 +344,12 @@ impl State {
         bytes: &[u8],
         frame: Option<&Encoded>,
     ) -> Result<()> {
-        self.contents.join_patchwork(&mut self.head, patchwork, bytes, frame)
+        self.contents.join_patchwork(&mut self.log, patchwork, bytes, frame)
     }
 
     pub fn add_snapshot(&mut self, name: &[u8], now: Time, is_automatic: bool) -> Result<()> {
         self.files.add_snapshot(name, now, is_automatic)?;
-        self.contents.unstage_all(&mut self.head)
+        self.contents.unstage_all(&mut self.log)
     }
 
     pub(super) fn sweep_layers(&mut self, first: Layer) -> Result<Option<Layer>> {
@@ -368,15 +365,15 @@ impl State {
     }
 
     pub(super) fn add_segment(&mut self) -> Result<()> {
-        self.head.add_segment()
+        self.log.add_segment()
     }
 
     /// Takes no more data into segments whose drives have fallen behind. What has been staged goes
     /// in first, since its room is there.
     pub(super) fn close_hindered(&mut self) -> Result<()> {
-        for segment in self.head.writer.newly_hindered() {
-            self.contents.unstage_all(&mut self.head)?;
-            self.head.writer.close(segment);
+        for segment in self.log.writer.newly_hindered() {
+            self.contents.unstage_all(&mut self.log)?;
+            self.log.writer.close(segment);
         }
         Ok(())
     }
@@ -385,28 +382,28 @@ impl State {
     /// that hold nothing. Returns the deletions of their files.
     pub(super) fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {
         let mut deletions = Vec::new();
-        for (segment, files) in self.head.writer.discard_empty(spare_too) {
+        for (segment, files) in self.log.writer.discard_empty(spare_too) {
             let (group, stripe) = self.catalog().stripe_of(segment)?;
             self.replace(group, &[stripe], &[])?;
             deletions.extend(files);
         }
-        self.head.writer.close_failed();
+        self.log.writer.close_failed();
         Ok(deletions)
     }
 
     /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out are dropped.
     pub(super) fn replace(&mut self, group: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
         if new.is_empty() {
-            old.iter().try_for_each(|stripe| self.head.writer.forget(stripe.id()))?;
+            old.iter().try_for_each(|stripe| self.log.writer.forget(stripe.id()))?;
         }
         self.accounts().invalidate();
-        self.head.catalog.replace(group, old, new)
+        self.log.catalog.replace(group, old, new)
     }
 
     /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
     /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
     pub(super) fn resume(&mut self, segment: SegmentId) -> Result<()> {
-        let Head { catalog, writer, accounts, .. } = &mut self.head;
+        let DataLog { catalog, writer, accounts, .. } = &mut self.log;
         let (_, stripe) = catalog.stripe_of(segment)?;
         let is_as_it_was =
             |disk: DiskId| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
@@ -438,7 +435,7 @@ impl State {
             row_bytes: writer.row_bytes(),
             staged_bytes: self.contents.staged_bytes(),
             open_shards: writer.closed_segments() * (geometry.k + geometry.r),
-            has_finished_batch: writer.has_finished_batch(),
+            has_finished_sync: writer.has_finished_sync(),
         }
     }
 
@@ -451,28 +448,28 @@ impl State {
     }
 
     /// Ends the open generation. Returns it with its changes, and the data that they rely on.
-    pub(super) fn cut(&mut self) -> Result<(u64, Changes, Mark)> {
-        self.contents.unstage_all(&mut self.head).inspect_err(|error| self.tear(error))?;
-        self.head.catalog.store_totals();
+    pub(super) fn begin_commit(&mut self) -> Result<(u64, Changes, CommitPoint)> {
+        self.contents.unstage_all(&mut self.log).inspect_err(|error| self.tear(error))?;
+        self.log.catalog.store_totals();
         self.notes.store_calendar();
         let (mut generation, mut changes) = (0, Changes::new());
         for tables in self.tables_mut() {
             let mut part;
-            (generation, part) = tables.cut();
+            (generation, part) = tables.end_generation();
             changes.append(&mut part);
         }
-        Ok((generation, changes, self.head.writer.mark()))
+        Ok((generation, changes, self.log.writer.commit_point()))
     }
 
-    /// Adds to a generation that was cut the records that make its data durable, and returns them.
-    pub(super) fn amend(&mut self, generation: u64, mark: &Mark) -> Result<Changes> {
-        let mut recorded = self.head.writer.record(mark);
-        self.head.writer.tables_mut().amend(generation, &recorded.tails);
-        self.head.catalog.tables_mut().amend(generation, &recorded.fills);
+    /// Adds to a generation that has ended the records that make its data durable, and returns them.
+    pub(super) fn amend(&mut self, generation: u64, point: &CommitPoint) -> Result<Changes> {
+        let mut recorded = self.log.writer.record(point);
+        self.log.writer.tables_mut().amend(generation, &recorded.tails);
+        self.log.catalog.tables_mut().amend(generation, &recorded.fills);
         for segment in recorded.changed {
             let found = self.catalog().stripe_of(segment);
             let (group, _) = found.inspect_err(|error| self.tear(error))?;
-            self.head.catalog.note_edit(group);
+            self.log.catalog.note_edit(group);
         }
         recorded.tails.append(&mut recorded.fills);
         Ok(recorded.tails)
@@ -482,19 +479,19 @@ impl State {
     pub(super) fn evict(&mut self) {
         let generation = self.index.generation();
         self.tables_mut().for_each(|tables| tables.evict(generation));
-        self.head.recent_bytes = self.recent_bytes();
+        self.log.recent_bytes = self.recent_bytes();
         self.accounts().invalidate();
     }
 
     // Room.
 
     pub(super) fn summary(&self) -> Arc<Summary> {
-        self.head.summary()
+        self.log.summary()
     }
 
     /// The disks that take shards, as they stand now.
     pub fn picker(&self) -> Picker {
-        self.head.picker()
+        self.log.picker()
     }
 
     pub(super) fn set_policy(
@@ -502,7 +499,7 @@ impl State {
         rates: BTreeMap<DiskId, (Risk, f64)>,
         domain_tolerance: u32,
     ) {
-        self.head.accounts.set_policy(rates, domain_tolerance);
+        self.log.accounts.set_policy(rates, domain_tolerance);
     }
 
     pub fn domains(&self) -> Arc<Domains> {

@@ -9,7 +9,7 @@ fn empty() -> Tables {
 }
 
 fn move_to_index(tables: &mut Tables) {
-    let (generation, changes) = tables.cut();
+    let (generation, changes) = tables.end_generation();
     tables.pages.apply(changes, |_, _, _| {}, |_| true).unwrap();
     tables.evict(generation);
 }

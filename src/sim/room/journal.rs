@@ -4,7 +4,7 @@ use super::{FILE_BYTES, fill};
 use crate::disk::label::Label;
 use crate::disk::{Backend, DiskId, FileName};
 use crate::fs::{AttributeChange, ROOT};
-use crate::meta::frame::{self, Header, Place};
+use crate::meta::batch::{self, Header, Place};
 use crate::meta::schema::{Ino, Orphan, Tuning};
 use crate::meta::{Changes, Role, Tables};
 use crate::report::Health;
@@ -41,11 +41,11 @@ fn end_in_a_huge_commit(copies: usize) {
             let (mut end, mut place) =
                 (0, Place { file: journal.id, number: journal.first_commit });
             while let Some(header) = Header::decode(&bytes[end..], place) {
-                (end, place.number) = (end + header.frame_bytes() as usize, place.number + 1);
+                (end, place.number) = (end + header.batch_bytes() as usize, place.number + 1);
             }
-            let frame = frame::encode(place, false, &changes, None);
+            let batch = batch::encode(place, false, &changes, None);
             let lacking = if copy < copies { 0 } else { 8192 };
-            bytes.splice(end.., frame[..frame.len() - lacking].iter().copied());
+            bytes.splice(end.., batch[..batch.len() - lacking].iter().copied());
         });
     }
     for medium in rig.disks.room().media.values_mut() {
@@ -84,7 +84,7 @@ fn rows_whose_disks_fail_fit_in_the_journal_although_its_disks_are_secretly_full
     let engine = rig.open().unwrap();
     engine.set_paused(true).unwrap();
     let (fs, (ino, _)) = (engine.fs(), store(&engine, "file", 0));
-    let journal = engine.store.outline().holders(Role::Journal);
+    let journal = engine.store.metadata_layout().holders(Role::Journal);
     let others = || (0..9).filter(|number| !journal.contains(&DiskId(*number as u32)));
     // Files that are written in turns gather in memory, and become rows only at the next commit.
     let (other, _) = store(&engine, "other", 0);
@@ -97,7 +97,10 @@ fn rows_whose_disks_fail_fit_in_the_journal_although_its_disks_are_secretly_full
     rig.disks.room().media.values_mut().for_each(|medium| crowd(medium, 0));
     set(&rig, others(), Ailment::Absent);
     fs.sync().unwrap();
-    assert!(engine.store.outline().bytes(Role::Journal) > 500_000, "the rows are in the journal");
+    assert!(
+        engine.store.metadata_layout().bytes(Role::Journal) > 500_000,
+        "the rows are in the journal"
+    );
     fs.change_attributes(ino, AttributeChange::default()).and_then(|_| fs.sync()).unwrap();
     set(&rig, others(), Ailment::None);
     assert!(is_intact(&afresh(&rig).open().unwrap(), &(ino, bytes)));

@@ -10,7 +10,7 @@ use crate::crypto::Passphrase;
 use crate::disk::label::{Label, LogFile, Versions};
 use crate::disk::{Backend, FileName};
 use crate::error::Error;
-use crate::meta::frame::{self, HEADER_BYTES, Header, Place, Seal};
+use crate::meta::batch::{self, HEADER_BYTES, Header, Place, Seal};
 use crate::meta::schema::Link;
 use crate::meta::{Changes, Tables};
 use crate::sim::disks::{Ailment, Disks};
@@ -48,8 +48,8 @@ fn edit_first_commit(rig: &Rig, journal: &LogFile, edit: impl Fn(&mut Changes)) 
         let payload = &bytes[HEADER_BYTES..][..header.payload_bytes];
         let mut changes = header.decode_payload(payload, seal.as_ref()).unwrap();
         edit(&mut changes);
-        let frame = frame::encode(place, false, &changes, seal.as_ref());
-        bytes.splice(..header.frame_bytes() as usize, frame);
+        let batch = batch::encode(place, false, &changes, seal.as_ref());
+        bytes.splice(..header.batch_bytes() as usize, batch);
     });
 }
 

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use super::Rungs;
 use crate::disk::DiskId;
-use crate::meta::schema::{CodeId, Group, Member, Seat, SegmentId, Stripe, Totals};
+use crate::meta::schema::{CodeId, Group, Member, MountPoint, SegmentId, Stripe, Totals};
 
 /// A stripe that a conversion is to make.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,9 +61,9 @@ impl Member {
     }
 }
 
-impl Seat {
+impl MountPoint {
     pub fn at(mount_point: &Path) -> Self {
-        Seat(mount_point.as_os_str().as_bytes().to_vec())
+        MountPoint(mount_point.as_os_str().as_bytes().to_vec())
     }
 
     pub fn path(&self) -> &Path {

@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::accounts::Limits;
-use super::state::Halt;
 use super::window::Window;
-use super::writer::Mark;
-use super::{State, Store};
+use super::writer::CommitPoint;
 use crate::error::{Error, Result};
 use crate::meta::Role;
+use crate::store::accounts::Limits;
+use crate::store::state::Halt;
+use crate::store::{State, Store};
 
 /// A full segment keeps its shards open until they are durable, which a commit brings about.
 const OPEN_SHARDS: usize = 256;
@@ -30,9 +30,9 @@ const RENEWAL_BYTES_PER_S: u64 = 32 << 10;
 const LINGER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Commits {
+pub(in crate::store) struct Commits {
     committing: Mutex<()>,
-    settling: Mutex<()>,
+    finishing_syncs: Mutex<()>,
     window: Window,
     /// The calls to `sync` that are under way.
     syncs: AtomicU64,
@@ -78,14 +78,14 @@ impl Commits {
 
 /// How much is waiting, against its bounds. At half of a bound a background thread starts on it.
 /// At the bound, the caller that adds more does the work.
-pub(super) struct Load {
+pub(in crate::store) struct Load {
     pub limits: Limits,
     pub dirty_bytes: u64,
     pub recent_bytes: u64,
     pub row_bytes: u64,
     pub staged_bytes: u64,
     pub open_shards: usize,
-    pub has_finished_batch: bool,
+    pub has_finished_sync: bool,
 }
 
 impl Load {
@@ -104,10 +104,10 @@ impl Load {
 }
 
 impl Store {
-    pub(super) fn relieve(&self, load: Load) {
+    pub(in crate::store) fn relieve(&self, load: Load) {
         let relieve = || {
-            if load.has_finished_batch {
-                self.settle_finished();
+            if load.has_finished_sync {
+                self.collect_finished_syncs();
             }
             if load.row_bytes + load.staged_bytes > 0 {
                 self.await_window(&load)?;
@@ -150,10 +150,10 @@ impl Store {
             self.restore_ballast();
         }
         let is_full = || is_over(&self.peek(State::load));
-        while is_full() && self.settle_oldest(u64::MAX) {}
+        while is_full() && self.await_oldest_sync(u64::MAX) {}
         if is_full() {
             self.state.write().writer_mut().sync_all();
-            while is_full() && self.settle_oldest(u64::MAX) {}
+            while is_full() && self.await_oldest_sync(u64::MAX) {}
         }
         // Rows that too few shards have taken go into the journal.
         if is_full() { self.commit() } else { Ok(()) }
@@ -187,21 +187,21 @@ impl Store {
     }
 
     /// Frees the rows that have become durable, without waiting for anything.
-    fn settle_finished(&self) {
-        let Some(_in_order) = self.commits.settling.try_lock() else { return };
+    fn collect_finished_syncs(&self) {
+        let Some(_in_order) = self.commits.finishing_syncs.try_lock() else { return };
         let mut state = self.state.write();
-        while state.writer().has_finished_batch() {
-            let batch = state.writer_mut().next_batch(u64::MAX).expect("a batch has finished");
-            state.writer_mut().settle(batch.wait());
+        while state.writer().has_finished_sync() {
+            let sync = state.writer_mut().next_sync(u64::MAX).expect("a sync has finished");
+            state.writer_mut().finish_sync(sync.wait());
         }
     }
 
-    /// Waits for the oldest batch of rows, if it is among the first `count`.
-    fn settle_oldest(&self, count: u64) -> bool {
-        let _in_order = self.commits.settling.lock();
-        let Some(batch) = self.state.write().writer_mut().next_batch(count) else { return false };
-        let settled = batch.wait();
-        self.state.write().writer_mut().settle(settled);
+    /// Waits for the oldest sync of rows, if it is among the first `count`.
+    fn await_oldest_sync(&self, count: u64) -> bool {
+        let _in_order = self.commits.finishing_syncs.lock();
+        let Some(sync) = self.state.write().writer_mut().next_sync(count) else { return false };
+        let finished = sync.wait();
+        self.state.write().writer_mut().finish_sync(finished);
         true
     }
 
@@ -218,15 +218,15 @@ impl Store {
             self.commits.note(&result);
             result?;
         }
-        let is_overlong = || self.outline().is_long(2);
+        let is_overlong = || self.metadata_layout().is_long(2);
         if is_overlong() {
             // The commit stands whether or not this works, and `tidy` tries again.
             self.checkpoint(is_overlong).ok();
-        } else if self.outline().is_long(1) {
+        } else if self.metadata_layout().is_long(1) {
             self.tidy_bell.ring();
         }
         let renewal = Duration::from_secs(self.index.bytes() / RENEWAL_BYTES_PER_S);
-        let is_old = self.outline().checkpoint_age() > RENEWAL_AGE.max(renewal);
+        let is_old = self.metadata_layout().checkpoint_age() > RENEWAL_AGE.max(renewal);
         self.commits.is_renewal_due.store(is_old, SeqCst);
         Ok(())
     }
@@ -235,38 +235,38 @@ impl Store {
         let mut state = self.state.write();
         state.check_committable()?;
         self.commits.unsent_bytes.fetch_add(state.load().dirty_bytes, SeqCst);
-        let (generation, mut changes, mark) = state.cut()?;
+        let (generation, mut changes, point) = state.begin_commit()?;
         drop(state);
 
-        while self.settle_oldest(mark.batches) {}
+        while self.await_oldest_sync(point.syncs) {}
         if self.array.has_buckets() {
-            self.settle_on_buckets(&mark);
+            self.await_rows_on_buckets(&point);
         }
-        let settling = self.commits.settling.lock();
-        changes.append(&mut self.state.write().amend(generation, &mark)?);
-        drop(settling);
+        let finishing_syncs = self.commits.finishing_syncs.lock();
+        changes.append(&mut self.state.write().amend(generation, &point)?);
+        drop(finishing_syncs);
 
-        self.log.commit(&self.index, changes, generation)?;
+        self.journal.commit(&self.index, changes, generation)?;
         self.commits.durable_generation.store(generation, SeqCst);
         Ok(())
     }
 
     /// Makes the rows on buckets durable that a commit needs, and should not put in the journal.
-    fn settle_on_buckets(&self, mark: &Mark) {
+    fn await_rows_on_buckets(&self, point: &CommitPoint) {
         let began = Instant::now();
         while self.array.is_threaded()
             && self.commits.syncs.load(SeqCst) == 0
             && began.elapsed() < LINGER
-            && self.peek(|state| state.writer().is_completing(mark))
+            && self.peek(|state| state.writer().is_completing(point))
         {
             std::thread::sleep(LINGER / 200);
         }
         let mut state = self.state.write();
         // The next mount goes on filling a segment only if its shards hold every full row.
         let is_last = state.halted().is_some();
-        let batches = state.writer_mut().sync_on_buckets(mark, is_last);
+        let syncs = state.writer_mut().sync_on_buckets(point, is_last);
         drop(state);
-        while self.settle_oldest(batches) {}
+        while self.await_oldest_sync(syncs) {}
     }
 
     /// Why the pool cannot make changes durable, although it was opened for writing.
@@ -283,14 +283,14 @@ impl Store {
         }
     }
 
-    pub(super) fn flush_index(&self) -> Result<()> {
+    pub(in crate::store) fn flush_index(&self) -> Result<()> {
         self.after_indexing(self.index.flush())
     }
 
     fn checkpoint(&self, is_due: impl Fn() -> bool) -> Result<()> {
         // This brings the log's ranking of the disks up to date.
         self.peek(State::summary);
-        self.after_indexing(self.log.checkpoint(&self.index, is_due))
+        self.after_indexing(self.journal.checkpoint(&self.index, is_due))
     }
 
     fn after_indexing(&self, result: Result<()>) -> Result<()> {
@@ -304,8 +304,8 @@ impl Store {
 
     /// Measures the disks once no checkpoint is being written or deleted. Returns a number that
     /// differs for each checkpoint.
-    pub(super) fn await_checkpoint(&self) -> u64 {
-        let id = self.log.await_checkpoint().unwrap_or(0);
+    pub(in crate::store) fn await_checkpoint(&self) -> u64 {
+        let id = self.journal.await_checkpoint().unwrap_or(0);
         self.array.sync_deletions();
         if self.commits.awaited_checkpoint.swap(id, SeqCst) != id {
             self.array.drives().iter().for_each(|drive| drive.gauge.forget_refusal());
@@ -314,7 +314,7 @@ impl Store {
         id
     }
 
-    pub(super) fn is_checkpoint_cheap(&self) -> bool {
+    pub(in crate::store) fn is_checkpoint_cheap(&self) -> bool {
         self.index.bytes() <= CHEAP_CHECKPOINT_BYTES
     }
 
@@ -341,7 +341,7 @@ impl Store {
         if self.peek(State::load).unindexed() > 0 || self.index.check_room().is_err() {
             self.flush_index()?;
         }
-        let is_due = || self.outline().is_long(1) || self.outline().needs_mending();
+        let is_due = || self.metadata_layout().is_long(1) || self.metadata_layout().needs_mending();
         if is_due() {
             self.checkpoint(is_due)?;
         }
@@ -365,7 +365,8 @@ impl Store {
         }
         let is_bloated = || {
             let wanted_bytes = self.index.bytes() + self.geometry.row_bytes();
-            self.outline().bytes(Role::Checkpoint) > wanted_bytes + wanted_bytes / 16 + (16 << 10)
+            self.metadata_layout().bytes(Role::Checkpoint)
+                > wanted_bytes + wanted_bytes / 16 + (16 << 10)
         };
         if self.peek(State::recent_bytes) > 0 || is_bloated() {
             self.commit()?;

@@ -14,7 +14,7 @@ use crate::store::{Geometry, Rungs};
 /// A `Tail` record holds at most this much.
 pub const TAIL_BYTES: u64 = 4096;
 
-pub struct Filling {
+pub struct SegmentWriter {
     id: SegmentId,
     geometry: Geometry,
     /// `None` for a shard that has no disk, or lost it.
@@ -37,7 +37,7 @@ pub struct Filling {
     was_hindered: bool,
 }
 
-impl Filling {
+impl SegmentWriter {
     /// The shards hold `fill` already. Their disks start setting the rest of the room aside.
     pub fn new(
         array: &Array,
@@ -56,7 +56,7 @@ impl Filling {
         };
         let len = fill.rows * geometry.row_bytes();
         let is_behind = |disk| array.get(disk).is_some_and(|drive| drive.pulse.is_behind());
-        Filling {
+        SegmentWriter {
             was_hindered: stripe.disks().any(is_behind),
             id: stripe.id(),
             geometry,
@@ -206,7 +206,7 @@ impl Filling {
     }
 
     /// Notes which shards have the first `rows`. False if the segment must take no more.
-    pub fn settle(&mut self, rows: u64, durable: &[bool]) -> bool {
+    pub fn finish_sync(&mut self, rows: u64, durable: &[bool]) -> bool {
         for (shard, output) in self.outputs.iter_mut().enumerate() {
             if output.take_if(|_| !durable[shard]).is_some() {
                 self.fill.lost.push(shard);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Geometry;
+use crate::store::Geometry;
 
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
 const WIDEST_BYTES: u64 = 256 << 20;

@@ -1,4 +1,4 @@
-//! The head of the log: the segments that are being filled, and those made ready to follow them.
+//! The segments that are being filled, and those made ready to follow them.
 //!
 //! - Data is accepted only into a segment whose shards have their room set aside, so no disk can
 //!   refuse it later. Where a filesystem cannot promise room, admission bounds what is at stake.
@@ -8,20 +8,17 @@
 //! - A bucket takes a shard whole. Rows that are synced before then are uploaded twice, so a commit
 //!   syncs them only where the journal would cost more.
 
-mod filling;
-mod row;
-
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Geometry, Rungs};
+use super::segment::{SegmentWriter, TAIL_BYTES};
 use crate::disk::{Array, Drive, Priority, Reservation, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
-use filling::{Filling, TAIL_BYTES};
+use crate::store::{Geometry, Rungs};
 
 /// Rows are synced at the end of their segment, or after this much if that comes first.
 const SYNC_BYTES: u64 = 24 << 20;
@@ -34,16 +31,16 @@ const STREAM_GAP: Duration = Duration::from_millis(200);
 /// A pause of this length ends a burst of writes.
 const BURST_GAP: Duration = Duration::from_secs(1);
 
-pub(super) struct Writer {
+pub struct Writer {
     /// The `Tail` records: bytes that are in the journal because they are not on their shards yet.
     tables: Tables,
     geometry: Geometry,
     array: Arc<Array>,
     /// Oldest first. The first that is not closed takes the data.
-    segments: Vec<Filling>,
-    batches: VecDeque<Batch>,
-    /// How many batches were ever started.
-    batches_started: u64,
+    segments: Vec<SegmentWriter>,
+    syncs: VecDeque<PendingSync>,
+    /// How many syncs were ever started.
+    syncs_started: u64,
     /// A segment was closed early since the last commit.
     has_closed_early: bool,
     /// The tails of segments that will never be completed.
@@ -56,39 +53,39 @@ pub(super) struct Writer {
 }
 
 /// Syncs that are under way, and the rows that they cover.
-pub(super) struct Batch {
+pub struct PendingSync {
     segment: SegmentId,
     rows: u64,
     syncs: Vec<Option<Ticket<()>>>,
 }
 
-/// A batch's result: which shards now have its rows.
-pub(super) struct Settled {
+/// A sync's result: which shards now have its rows.
+pub struct FinishedSync {
     segment: SegmentId,
     rows: u64,
     durable: Vec<bool>,
 }
 
-/// What a commit has to cover: how long each segment was, and how many batches had been started.
-pub(super) struct Mark {
+/// What a commit has to cover: how long each segment was, and how many syncs had been started.
+pub struct CommitPoint {
     lengths: Vec<(SegmentId, u64)>,
-    pub batches: u64,
+    pub syncs: u64,
 }
 
-/// The records that make a `Mark` durable.
+/// The records that make a `CommitPoint` durable.
 #[derive(Default)]
-pub(super) struct Recorded {
+pub struct DataRecords {
     pub tails: Changes,
     pub fills: Changes,
     /// Segments whose fill changed, or which the writer has let go of.
     pub changed: Vec<SegmentId>,
 }
 
-impl Batch {
-    pub fn wait(self) -> Settled {
+impl PendingSync {
+    pub fn wait(self) -> FinishedSync {
         let durable =
             self.syncs.into_iter().map(|sync| sync.is_some_and(|sync| sync.wait().is_ok()));
-        Settled { segment: self.segment, rows: self.rows, durable: durable.collect() }
+        FinishedSync { segment: self.segment, rows: self.rows, durable: durable.collect() }
     }
 }
 
@@ -102,8 +99,8 @@ impl Writer {
             geometry,
             array,
             segments: Vec::new(),
-            batches: VecDeque::new(),
-            batches_started: 0,
+            syncs: VecDeque::new(),
+            syncs_started: 0,
             has_closed_early: false,
             abandoned_tail_bytes,
             burst: None,
@@ -121,15 +118,15 @@ impl Writer {
     }
 
     fn position(&self, segment: SegmentId) -> Option<usize> {
-        self.segments.iter().position(|filling| filling.id() == segment)
+        self.segments.iter().position(|writer| writer.id() == segment)
     }
 
-    fn unclosed(&self) -> impl Iterator<Item = &Filling> {
-        self.segments.iter().filter(|filling| !filling.is_closed())
+    fn unclosed(&self) -> impl Iterator<Item = &SegmentWriter> {
+        self.segments.iter().filter(|writer| !writer.is_closed())
     }
 
-    fn incomplete(&self) -> impl Iterator<Item = &Filling> {
-        self.segments.iter().filter(|filling| !filling.is_complete())
+    fn incomplete(&self) -> impl Iterator<Item = &SegmentWriter> {
+        self.segments.iter().filter(|writer| !writer.is_complete())
     }
 
     /// Whether the writer still has the segment. One with a `Fill` that it has not is abandoned.
@@ -139,45 +136,46 @@ impl Writer {
 
     /// The segment that takes the next data, and the room that is left in it.
     pub fn open_segment(&self) -> Option<(SegmentId, u64)> {
-        self.unclosed().next().map(|filling| (filling.id(), filling.room_bytes()))
+        self.unclosed().next().map(|writer| (writer.id(), writer.room_bytes()))
     }
 
     /// The room in the segments that have been placed.
     pub fn room_bytes(&self) -> u64 {
-        self.unclosed().map(Filling::room_bytes).sum()
+        self.unclosed().map(SegmentWriter::room_bytes).sum()
     }
 
     /// Whether the files for the next `bytes` have been made.
     pub fn is_ready_for(&self, bytes: u64) -> bool {
-        let is_ready = |filling: &&Filling| {
-            matches!(filling.reservation(), Reservation::Held | Reservation::Unsupported)
+        let is_ready = |writer: &&SegmentWriter| {
+            matches!(writer.reservation(), Reservation::Held | Reservation::Unsupported)
         };
         let mut ready_bytes = 0;
-        self.unclosed().take_while(is_ready).any(|filling| {
-            ready_bytes += filling.room_bytes();
+        self.unclosed().take_while(is_ready).any(|writer| {
+            ready_bytes += writer.room_bytes();
             ready_bytes >= bytes
         })
     }
 
     /// Whether a disk could still refuse data that the writer has, or takes next.
     pub fn lacks_promise(&self) -> bool {
-        self.incomplete().any(Filling::lacks_promise)
+        self.incomplete().any(SegmentWriter::lacks_promise)
     }
 
     /// The drives that the first segment which is not ready is waiting for.
     pub fn awaited_drives(&self) -> Vec<Arc<Drive>> {
         let pending = self.unclosed().find(|it| it.reservation() == Reservation::Pending);
-        pending.map_or(Vec::new(), Filling::drives)
+        pending.map_or(Vec::new(), SegmentWriter::drives)
     }
 
     /// The full rows that are not known to be durable yet, without their parities.
     pub fn row_bytes(&self) -> u64 {
-        self.segments.iter().map(Filling::rows_in_memory).sum::<u64>() * self.geometry.row_bytes()
+        self.segments.iter().map(SegmentWriter::rows_in_memory).sum::<u64>()
+            * self.geometry.row_bytes()
     }
 
     /// The segments that take no more data, and still have their shards open.
     pub fn closed_segments(&self) -> usize {
-        self.incomplete().filter(|filling| filling.is_closed()).count()
+        self.incomplete().filter(|writer| writer.is_closed()).count()
     }
 
     pub fn abandoned_tail_bytes(&self) -> u64 {
@@ -201,59 +199,60 @@ impl Writer {
 
     /// Adds a new stripe to those to be filled, and has its disks set its room aside.
     pub fn start(&mut self, stripe: &Stripe, priority: Priority) {
-        let filling = Filling::new(&self.array, self.geometry, stripe, Fill::default(), priority);
-        self.segments.push(filling);
+        let writer =
+            SegmentWriter::new(&self.array, self.geometry, stripe, Fill::default(), priority);
+        self.segments.push(writer);
     }
 
     /// Goes on filling a segment that a clean stop left open.
     pub fn resume(&mut self, stripe: &Stripe, fill: Fill, rungs: &Arc<Rungs>) -> Result<()> {
         let id = stripe.id();
-        let mut filling =
-            Filling::new(&self.array, self.geometry, stripe, fill, Priority::Recovery);
+        let mut writer =
+            SegmentWriter::new(&self.array, self.geometry, stripe, fill, Priority::Recovery);
         for tail in self.tables.scan::<Tail>((id, 0)..=(id, u64::MAX), false) {
             let ((_, offset), Tail(bytes)) = tail?;
-            filling.push_tail(rungs, offset, &bytes);
+            writer.push_tail(rungs, offset, &bytes);
             self.abandoned_tail_bytes -= bytes.len() as u64;
         }
-        self.segments.push(filling);
+        self.segments.push(writer);
         Ok(())
     }
 
     /// Closes the open segment if it has lost a disk or could not get its room, and likewise the next.
     pub fn close_failed(&mut self) {
         let failed = self.unclosed().take_while(|it| it.reservation() == Reservation::Failed);
-        Vec::from_iter(failed.map(Filling::id)).into_iter().for_each(|id| self.close(id));
+        Vec::from_iter(failed.map(SegmentWriter::id)).into_iter().for_each(|id| self.close(id));
     }
 
     /// The segments with a drive that has fallen behind since they were placed, if that is news.
     pub fn newly_hindered(&mut self) -> Vec<SegmentId> {
         let detours = self.array.detours();
         let is_news = std::mem::replace(&mut self.detours, detours) != detours;
-        self.unclosed().filter(|it| is_news && it.is_hindered()).map(Filling::id).collect()
+        self.unclosed().filter(|it| is_news && it.is_hindered()).map(SegmentWriter::id).collect()
     }
 
     /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that
     /// hold nothing. Their files are deleted, and the caller drops their records.
     pub fn discard_empty(&mut self, spare_too: bool) -> Vec<(SegmentId, Vec<Ticket<()>>)> {
-        let is_unwanted = |filling: &mut Filling| {
-            filling.len() == 0 && (spare_too || filling.reservation() == Reservation::Failed)
+        let is_unwanted = |writer: &mut SegmentWriter| {
+            writer.len() == 0 && (spare_too || writer.reservation() == Reservation::Failed)
         };
         let unwanted = self.segments.extract_if(.., is_unwanted);
-        unwanted.map(|filling| (filling.id(), filling.discard())).collect()
+        unwanted.map(|writer| (writer.id(), writer.discard())).collect()
     }
 
     /// Appends as much of `bytes` as the open segment takes, and returns where it went. `None` if
     /// no segment is open.
     pub fn append(&mut self, bytes: &[u8], rungs: &Arc<Rungs>) -> Option<Extent> {
-        let at = self.segments.iter().position(|filling| !filling.is_closed())?;
+        let at = self.segments.iter().position(|writer| !writer.is_closed())?;
         let (segment, offset) = (self.segments[at].id(), self.segments[at].len());
         let len = self.segments[at].room_bytes().min(bytes.len() as u64);
         let mut rest = &bytes[..len as usize];
         while !rest.is_empty() {
-            let filling = &mut self.segments[at];
-            rest = &rest[filling.push(rungs, rest)..];
-            if filling.is_closed()
-                || filling.unsynced_bytes() >= SYNC_BYTES && !filling.is_on_buckets()
+            let writer = &mut self.segments[at];
+            rest = &rest[writer.push(rungs, rest)..];
+            if writer.is_closed()
+                || writer.unsynced_bytes() >= SYNC_BYTES && !writer.is_on_buckets()
             {
                 self.sync(at);
             }
@@ -265,8 +264,8 @@ impl Writer {
 
     fn sync(&mut self, at: usize) {
         if let Some((rows, syncs)) = self.segments[at].start_sync() {
-            self.batches.push_back(Batch { segment: self.segments[at].id(), rows, syncs });
-            self.batches_started += 1;
+            self.syncs.push_back(PendingSync { segment: self.segments[at].id(), rows, syncs });
+            self.syncs_started += 1;
         }
     }
 
@@ -286,79 +285,79 @@ impl Writer {
 
     /// Returns what a commit of all data so far must cover, and starts syncing every full row but
     /// those that `sync_on_buckets` decides about.
-    pub fn mark(&mut self) -> Mark {
+    pub fn commit_point(&mut self) -> CommitPoint {
         self.has_closed_early = false;
         for at in 0..self.segments.len() {
             if !self.segments[at].is_on_buckets() {
                 self.sync(at);
             }
         }
-        let lengths = self.segments.iter().map(|filling| (filling.id(), filling.len())).collect();
-        Mark { lengths, batches: self.batches_started }
+        let lengths = self.segments.iter().map(|writer| (writer.id(), writer.len())).collect();
+        CommitPoint { lengths, syncs: self.syncs_started }
     }
 
-    /// The segments on buckets that held data at `mark`, with how much.
-    fn marked_on_buckets(&self, mark: &Mark) -> Vec<(usize, u64)> {
-        let marked = mark.lengths.iter().filter_map(|(id, len)| Some((self.position(*id)?, *len)));
+    /// The segments on buckets that held data at `point`, with how much.
+    fn marked_on_buckets(&self, point: &CommitPoint) -> Vec<(usize, u64)> {
+        let marked = point.lengths.iter().filter_map(|(id, len)| Some((self.position(*id)?, *len)));
         marked.filter(|(at, len)| *len > 0 && self.segments[*at].is_on_buckets()).collect()
     }
 
-    /// Whether a stream is about to complete shards on buckets that `mark` needs part of.
-    pub fn is_completing(&self, mark: &Mark) -> bool {
+    /// Whether a stream is about to complete shards on buckets that `point` needs part of.
+    pub fn is_completing(&self, point: &CommitPoint) -> bool {
         let is_needed = |(at, len): (usize, u64)| {
             !self.segments[at].is_closed() && self.segments[at].exposed_bytes(len) >= EXPOSED_BYTES
         };
         self.burst.is_some_and(|(at, _)| at.elapsed() < STREAM_GAP)
-            && self.marked_on_buckets(mark).into_iter().any(is_needed)
+            && self.marked_on_buckets(point).into_iter().any(is_needed)
     }
 
-    /// Starts syncing the rows on buckets that `mark` is not to put in the journal, or with
-    /// `is_last` all of them. Returns the count of batches that then cover it.
-    pub fn sync_on_buckets(&mut self, mark: &Mark, is_last: bool) -> u64 {
-        let mut count = mark.batches;
-        for (at, len) in self.marked_on_buckets(mark) {
-            let filling = &self.segments[at];
-            let id = filling.id();
+    /// Starts syncing the rows on buckets that `point` is not to put in the journal, or with
+    /// `is_last` all of them. Returns the count of syncs that then cover it.
+    pub fn sync_on_buckets(&mut self, point: &CommitPoint, is_last: bool) -> u64 {
+        let mut count = point.syncs;
+        for (at, len) in self.marked_on_buckets(point) {
+            let writer = &self.segments[at];
+            let id = writer.id();
             if is_last
-                || filling.exposed_bytes(len) >= EXPOSED_BYTES
-                || filling.unsynced_bytes() >= JOURNALED_BYTES
+                || writer.exposed_bytes(len) >= EXPOSED_BYTES
+                || writer.unsynced_bytes() >= JOURNALED_BYTES
             {
                 self.sync(at);
             }
-            let later = self.batches.iter().rev().position(|batch| batch.segment == id);
-            count = count.max(later.map_or(0, |later| self.batches_started - later as u64));
+            let later = self.syncs.iter().rev().position(|sync| sync.segment == id);
+            count = count.max(later.map_or(0, |later| self.syncs_started - later as u64));
         }
         count
     }
 
-    /// Whether waiting for the oldest batch would return at once.
-    pub fn has_finished_batch(&self) -> bool {
-        self.batches.front().is_some_and(|it| it.syncs.iter().flatten().all(Ticket::is_ready))
+    /// Whether waiting for the oldest sync would return at once.
+    pub fn has_finished_sync(&self) -> bool {
+        self.syncs.front().is_some_and(|it| it.syncs.iter().flatten().all(Ticket::is_ready))
     }
 
-    /// The oldest batch, if it is among the first `count` that were started.
-    pub fn next_batch(&mut self, count: u64) -> Option<Batch> {
-        let taken = self.batches_started - self.batches.len() as u64;
-        self.batches.pop_front_if(|_| taken < count)
+    /// The oldest sync, if it is among the first `count` that were started.
+    pub fn next_sync(&mut self, count: u64) -> Option<PendingSync> {
+        let taken = self.syncs_started - self.syncs.len() as u64;
+        self.syncs.pop_front_if(|_| taken < count)
     }
 
-    pub fn settle(&mut self, Settled { segment, rows, durable }: Settled) {
-        if self.position(segment).is_some_and(|at| !self.segments[at].settle(rows, &durable)) {
+    pub fn finish_sync(&mut self, FinishedSync { segment, rows, durable }: FinishedSync) {
+        if self.position(segment).is_some_and(|at| !self.segments[at].finish_sync(rows, &durable)) {
             self.close(segment);
         }
     }
 
-    /// The records that make `mark` durable. Lets go of the segments that are done.
-    pub fn record(&mut self, mark: &Mark) -> Recorded {
-        let mut recorded = Recorded::default();
-        for &(segment, len) in &mark.lengths {
+    /// The records that make `point` durable. Lets go of the segments that are done.
+    pub fn record(&mut self, point: &CommitPoint) -> DataRecords {
+        let mut recorded = DataRecords::default();
+        for &(segment, len) in &point.lengths {
             // A segment that held nothing may have been discarded meanwhile.
             let Some(at) = self.position(segment) else { continue };
-            let filling = &mut self.segments[at];
-            filling.record_tails(len, &mut recorded.tails);
-            let fill = filling.record_fill();
-            let is_busy = self.batches.iter().any(|batch| batch.segment == segment);
-            let is_done = filling.is_closed() && filling.is_recorded() && !is_busy;
+            let writer = &mut self.segments[at];
+            writer.record_tails(len, &mut recorded.tails);
+            let fill = writer.record_fill();
+            let is_busy = self.syncs.iter().any(|sync| sync.segment == segment);
+            let is_done = writer.is_closed() && writer.is_recorded() && !is_busy;
             recorded.changed.extend((is_done || fill.is_some()).then_some(segment));
             recorded.fills.extend(fill);
             if is_done {
@@ -382,14 +381,14 @@ impl Writer {
 
     /// Closes every shard. Nothing may be written afterwards.
     pub fn shut(&mut self) {
-        self.batches.clear();
+        self.syncs.clear();
         self.segments.clear();
     }
 
     /// Deletes the shard files that hold no row yet, which resuming their segment expects to make.
     pub fn discard_rowless(&mut self) -> Vec<Ticket<()>> {
-        let rowless = self.segments.extract_if(.., |filling| filling.durable_rows() == 0);
-        rowless.flat_map(Filling::discard).collect()
+        let rowless = self.segments.extract_if(.., |writer| writer.durable_rows() == 0);
+        rowless.flat_map(SegmentWriter::discard).collect()
     }
 
     /// Copies the part of `bytes` of `segment` that is not on its shards into the end of `out`, and
@@ -401,13 +400,13 @@ impl Writer {
         out: &mut [u8],
         stored_rows: impl FnOnce() -> Result<u64>,
     ) -> Result<u64> {
-        let filling = self.position(segment).map(|at| &self.segments[at]);
-        let rows = filling.map_or_else(stored_rows, |filling| Ok(filling.durable_rows()))?;
+        let writer = self.position(segment).map(|at| &self.segments[at]);
+        let rows = writer.map_or_else(stored_rows, |writer| Ok(writer.durable_rows()))?;
         let start = (rows * self.geometry.row_bytes()).clamp(bytes.start, bytes.end);
         let out = &mut out[(start - bytes.start) as usize..];
-        match filling {
+        match writer {
             _ if out.is_empty() => {}
-            Some(filling) => filling.copy_out(start, out),
+            Some(writer) => writer.copy_out(start, out),
             None => self.read_tail(segment, start, out)?,
         }
         Ok(start)

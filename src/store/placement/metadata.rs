@@ -8,7 +8,7 @@
 use super::{Domains, Risk};
 use crate::disk::DiskId;
 use crate::encoding::mix;
-use crate::meta::{Homes, Ranking, Role};
+use crate::meta::{MetadataPlacement, Ranking, Role};
 
 /// A disk that holds a copy gives it up only to one whose failure rate is lower by this factor.
 const MOVE_FACTOR: f64 = 2.0;
@@ -47,11 +47,11 @@ pub struct Request<'a> {
     pub salt: u64,
 }
 
-pub fn homes(disks: &[Candidate], domains: &Domains, request: &Request) -> Homes {
+pub fn homes(disks: &[Candidate], domains: &Domains, request: &Request) -> MetadataPlacement {
     let anywhere = rank(disks, domains, request, Role::Journal, &[]);
     let journal = local_journal(disks, domains, request, &anywhere).unwrap_or(anywhere);
     let checkpoint = rank(disks, domains, request, Role::Checkpoint, &journal.wanted);
-    Homes { copies: request.copies, journal, checkpoint }
+    MetadataPlacement { copies: request.copies, journal, checkpoint }
 }
 
 /// The journal on directories alone, if that is as safe as it has to be, or as `anywhere` is.
@@ -141,7 +141,7 @@ mod tests {
         (0..count).map(disk).collect()
     }
 
-    fn place(disks: &[Candidate], domains: &Domains, present: &[DiskId]) -> Homes {
+    fn place(disks: &[Candidate], domains: &Domains, present: &[DiskId]) -> MetadataPlacement {
         let (journal, checkpoint) =
             (Demand { bytes: 10, present }, Demand { bytes: 20, present: &[] });
         homes(
@@ -161,7 +161,8 @@ mod tests {
     #[test]
     fn the_checkpoint_has_a_copy_more_than_the_journal_and_on_other_disks_where_it_can() {
         for (count, shared) in [(27, 0), (9, 0), (6, 3), (5, 4)] {
-            let Homes { journal, checkpoint, .. } = place(&disks(count), &Domains::default(), &[]);
+            let MetadataPlacement { journal, checkpoint, .. } =
+                place(&disks(count), &Domains::default(), &[]);
             assert_eq!((journal.wanted.len(), checkpoint.wanted.len()), (4, 5));
             let on_both = journal.wanted.iter().filter(|id| checkpoint.wanted.contains(id));
             assert_eq!(on_both.count(), shared, "{count} disks");
