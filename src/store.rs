@@ -15,20 +15,12 @@ mod accounts;
 mod activity;
 mod admission;
 mod capacity;
-mod catalog;
-mod census;
 mod files;
-mod geometry;
-mod inspect;
 mod intents;
 mod lifecycle;
 mod log;
-mod members;
 mod notes;
 mod placement;
-mod reclaim;
-mod retired;
-mod rewrite;
 mod space;
 mod state;
 mod stripes;
@@ -40,22 +32,20 @@ use parking_lot::{Mutex, RwLock};
 
 pub use activity::Activity;
 pub use admission::Claim;
-pub use catalog::{Catalog, Losses, Piece, Rungs, Watcher};
-pub use census::Census;
 pub use files::{
     ACL_NAMES, Bytes, CopyRange, Files, FrameCompaction, LostFiles, PatchworkJoining, Payload,
     Progress, Reading, SnapshotSweep, TagCheck,
 };
-pub use geometry::Geometry;
-pub use inspect::{Inspection, StripeScrub};
 pub use intents::{Intent, Intents, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
-pub use members::Members;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use placement::{Domains, Picker, Risk};
-pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segment};
-pub use rewrite::{Change, Rewrite, Target};
 pub use state::State;
+pub use stripes::{
+    Catalog, Census, Change, Geometry, Inspection, Losses, Members, PlannedStripe, Reclaim,
+    Rewrite, Rungs, StripeScrub, Target, Watcher, best_victims, is_worth_reclaiming,
+    wasteful_open_segment,
+};
 
 use crate::bell::Bell;
 use crate::disk::{Array, DiskId};
@@ -70,10 +60,10 @@ pub struct Store {
     journal: Arc<Journal>,
     index: Arc<Index>,
     state: RwLock<State>,
-    stripes: stripes::Stripes,
-    leases: catalog::Leases,
+    stripes: stripes::ShardReader,
+    leases: stripes::Leases,
     commits: log::Commits,
-    retired: retired::Retired,
+    retired: stripes::Retired,
     streams: files::Streams,
     codec: contents::Codec,
     private_bytes: files::PrivateBytes,

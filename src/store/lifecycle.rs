@@ -8,7 +8,7 @@ use super::contents::Codec;
 use super::log::Commits;
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
-use super::stripes::Stripes;
+use super::stripes::ShardReader;
 use super::{Domains, Geometry, Risk, State, Store};
 use crate::clock::PoolClock;
 use crate::codes::{self, Code, Construction, Ladder};
@@ -314,7 +314,7 @@ impl Store {
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
             geometry,
-            stripes: Stripes::new(array.clone(), geometry),
+            stripes: ShardReader::new(array.clone(), geometry),
             array,
             journal,
             index,

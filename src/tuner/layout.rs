@@ -9,7 +9,7 @@ use super::Outlook;
 use super::outlook::describe_rates;
 use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
-use crate::store::{Geometry, Picker, Piece};
+use crate::store::{Geometry, Picker, PlannedStripe};
 
 pub struct Layout<'a> {
     pub geometry: Geometry,
@@ -23,7 +23,7 @@ pub struct Layout<'a> {
 /// Stripes, and the others that their segments should form.
 pub struct Conversion<'a> {
     pub old: Vec<&'a Stripe>,
-    pub new: Vec<Piece>,
+    pub new: Vec<PlannedStripe>,
 }
 
 fn overlap(a: &Range<usize>, b: &Range<usize>) -> usize {
@@ -75,17 +75,17 @@ impl<'a> Layout<'a> {
         self.stripes.iter().copied().filter(move |stripe| overlap(&stripe.slots(), &slots) > 0)
     }
 
-    fn piece(&self, level: usize, slot: usize) -> Piece {
-        Piece { slot, code: self.outlook.rungs.ladder[level] }
+    fn piece(&self, level: usize, slot: usize) -> PlannedStripe {
+        PlannedStripe { slot, code: self.outlook.rungs.ladder[level] }
     }
 
     /// The blocks of rung `level` that make up `slots`.
-    fn parts(&self, level: usize, slots: Range<usize>) -> impl Iterator<Item = Piece> {
+    fn parts(&self, level: usize, slots: Range<usize>) -> impl Iterator<Item = PlannedStripe> {
         let rungs = &self.outlook.rungs;
         slots.step_by(rungs.width(rungs.ladder[level])).map(move |slot| self.piece(level, slot))
     }
 
-    fn choose(&self, level: usize, slot: usize, pieces: &mut Vec<Piece>) {
+    fn choose(&self, level: usize, slot: usize, pieces: &mut Vec<PlannedStripe>) {
         let piece = self.piece(level, slot);
         let slots = piece.slots(&self.outlook.rungs);
         let covered: usize =
@@ -97,7 +97,7 @@ impl<'a> Layout<'a> {
         }
     }
 
-    fn suits(&self, level: usize, piece: Piece) -> bool {
+    fn suits(&self, level: usize, piece: PlannedStripe) -> bool {
         let rungs = &self.outlook.rungs;
         let slots = piece.slots(rungs);
         if rungs.rung(piece.code).n() > self.picker.disks() {
@@ -123,7 +123,7 @@ impl<'a> Layout<'a> {
     }
 
     /// The disks that `piece` is on, or would be on if it were made now.
-    pub fn disks(&self, piece: Piece) -> Vec<DiskId> {
+    pub fn disks(&self, piece: PlannedStripe) -> Vec<DiskId> {
         let rungs = &self.outlook.rungs;
         match self.group.stripe_at(piece.slot).filter(|stripe| stripe.code == piece.code) {
             Some(stripe) => stripe.disks().collect(),
@@ -136,7 +136,7 @@ impl<'a> Layout<'a> {
     }
 
     /// `None` if the piece is ruled out.
-    fn mttdl_years(&self, level: usize, piece: Piece) -> Option<f64> {
+    fn mttdl_years(&self, level: usize, piece: PlannedStripe) -> Option<f64> {
         let (policy, rung) = (&self.outlook.policy, self.outlook.rungs.rung(piece.code));
         let disks = self.disks(piece);
         let afrs: Vec<f64> = disks.iter().map(|disk| self.outlook.afr(*disk)).collect();

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::task::{Action, Situation, Task, Urgency};
 use crate::meta::schema::{Group, Stripe};
-use crate::store::{Change, MERGE, Piece, SPLIT, Target};
+use crate::store::{Change, MERGE, PlannedStripe, SPLIT, Target};
 use crate::tuner::layout::{Conversion, Layout};
 
 /// `needs` gives the slots of the stripes that lack a shard, with how urgent that is.
@@ -30,7 +30,7 @@ pub(super) fn tasks(
 
 pub(super) fn leave_old_rung(now: &Situation, stripe: &Stripe, need: Option<Urgency>) -> Task {
     let code = now.outlook.rungs.first();
-    let new = stripe.slots().map(|slot| Piece { slot, code }).collect();
+    let new = stripe.slots().map(|slot| PlannedStripe { slot, code }).collect();
     let (conversion, reason) =
         (Conversion { old: vec![stripe], new }, "its rung has left the ladder");
     task(now, &conversion, need.unwrap_or(Urgency::Narrow), reason.into())

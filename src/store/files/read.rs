@@ -9,8 +9,7 @@ use crate::disk::block::{self, BLOCK_BYTES};
 use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
-use crate::store::geometry::Span;
-use crate::store::stripes::{Execution, Fetch, Goal, Miss};
+use crate::store::stripes::{Execution, Fetch, Goal, Miss, Span};
 use crate::store::{State, Store};
 
 /// The frames that one plan fetches take at most this much more room than its output. A read that

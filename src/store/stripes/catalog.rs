@@ -4,8 +4,6 @@
 //! - Every segment is in exactly one stripe of the group that its record names.
 //! - Ids are never reused.
 
-mod leases;
-mod rungs;
 mod stripe;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,11 +11,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub(super) use leases::Leases;
-pub use rungs::Rungs;
-pub use stripe::Piece;
+pub use stripe::PlannedStripe;
 
-use super::Geometry;
+use super::{Geometry, Rungs};
 use crate::codes::Code;
 use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
@@ -69,7 +65,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub(super) fn new(tables: Tables, array: Arc<Array>) -> Result<Self> {
+    pub(in crate::store) fn new(tables: Tables, array: Arc<Array>) -> Result<Self> {
         let (layout, rungs) = (tables.require::<Layout>(&())?, Rungs::load(&tables)?);
         let (sub_blocks, rows) = (layout.sub_blocks as usize, layout.rows as usize);
         Ok(Catalog {
@@ -87,16 +83,16 @@ impl Catalog {
         })
     }
 
-    pub(super) fn tables(&self) -> &Tables {
+    pub(in crate::store) fn tables(&self) -> &Tables {
         &self.tables
     }
 
-    pub(super) fn tables_mut(&mut self) -> &mut Tables {
+    pub(in crate::store) fn tables_mut(&mut self) -> &mut Tables {
         &mut self.tables
     }
 
     /// The totals change with almost every call, so they are stored once for each commit.
-    pub(super) fn store_totals(&mut self) {
+    pub(in crate::store) fn store_totals(&mut self) {
         self.tables.put(&(), &self.totals);
     }
 
@@ -113,13 +109,13 @@ impl Catalog {
         self.stripe_edits
     }
 
-    pub(super) fn new_id(&mut self) -> u64 {
+    pub(in crate::store) fn new_id(&mut self) -> u64 {
         self.totals.next_id += 1;
         self.totals.next_id - 1
     }
 
     /// Starts a mount's range of ids, and returns the segment that a clean stop left open.
-    pub(super) fn begin_session(&mut self, was_clean: bool) -> Result<Option<SegmentId>> {
+    pub(in crate::store) fn begin_session(&mut self, was_clean: bool) -> Result<Option<SegmentId>> {
         let startup = self.tables.get::<Startup>(&())?.unwrap_or_default();
         self.tables.put(&(), &Startup::default());
         self.totals.next_id += ID_GAP;
@@ -131,7 +127,7 @@ impl Catalog {
         Ok(startup.resume)
     }
 
-    pub(super) fn end_session(&mut self, resume: Option<SegmentId>) {
+    pub(in crate::store) fn end_session(&mut self, resume: Option<SegmentId>) {
         let unaudited = self.unaudited.keys().copied().collect();
         self.tables.put(&(), &Startup { resume, unaudited });
     }
@@ -143,7 +139,7 @@ impl Catalog {
     }
 
     /// Makes `codes` the ladder. Stripes keep their codes until they are converted.
-    pub(super) fn set_ladder(&mut self, codes: &[Code]) -> Result<()> {
+    pub(in crate::store) fn set_ladder(&mut self, codes: &[Code]) -> Result<()> {
         let mut layout = self.tables.require::<Layout>(&())?;
         let mut next_id = self.rungs.codes().count() as u64;
         layout.ladder.clear();
@@ -166,7 +162,7 @@ impl Catalog {
         &self.roster.members
     }
 
-    pub(super) fn add_member(&mut self, member: Member) -> DiskId {
+    pub(in crate::store) fn add_member(&mut self, member: Member) -> DiskId {
         let disk = DiskId(self.roster.next_id);
         self.roster.next_id += 1;
         self.roster.members.insert(disk, member);
@@ -181,7 +177,7 @@ impl Catalog {
         }
     }
 
-    pub(super) fn remove_member(&mut self, disk: DiskId) {
+    pub(in crate::store) fn remove_member(&mut self, disk: DiskId) {
         self.unaudited.remove(&disk);
         self.roster.members.remove(&disk);
         self.tables.put(&(), &self.roster);
@@ -197,7 +193,7 @@ impl Catalog {
     }
 
     /// Records where a disk that has just been found is.
-    pub(super) fn note_place(&mut self, disk: DiskId, path: &Path) -> Result<()> {
+    pub(in crate::store) fn note_place(&mut self, disk: DiskId, path: &Path) -> Result<()> {
         if self.members().get(&disk).is_some_and(|member| member.path() != path) {
             self.edit_member(disk, |member| member.path = path.as_os_str().as_bytes().to_vec());
         }
@@ -223,7 +219,7 @@ impl Catalog {
         self.totals.shards.get(&disk).copied().unwrap_or(0)
     }
 
-    pub(super) fn require_audit(&mut self, disk: DiskId) {
+    pub(in crate::store) fn require_audit(&mut self, disk: DiskId) {
         self.stripe_edits += 1;
         self.unaudited.insert(disk, self.stripe_edits);
     }
@@ -250,12 +246,12 @@ impl Catalog {
     }
 
     /// The first `limit` groups that have a free slot.
-    pub(super) fn vacancies(&self, limit: usize) -> Result<Vec<GroupId>> {
+    pub(in crate::store) fn vacancies(&self, limit: usize) -> Result<Vec<GroupId>> {
         Ok(self.tables.first::<Vacancy>(limit)?.into_iter().map(|(id, _)| id).collect())
     }
 
     /// Stops offering the group's free slot to new data, until the group next changes.
-    pub(super) fn withdraw_vacancy(&mut self, id: GroupId) {
+    pub(in crate::store) fn withdraw_vacancy(&mut self, id: GroupId) {
         self.tables.delete::<Vacancy>(&id);
     }
 
@@ -264,7 +260,7 @@ impl Catalog {
     }
 
     /// The segment that was begun next after `id`, of those that still exist.
-    pub(super) fn segment_after(&self, id: SegmentId) -> Result<Option<SegmentId>> {
+    pub(in crate::store) fn segment_after(&self, id: SegmentId) -> Result<Option<SegmentId>> {
         let later = self.tables.range::<Segment>(SegmentId(id.0 + 1)..=SegmentId(u64::MAX), 1)?;
         Ok(later.first().map(|(id, _)| *id))
     }
@@ -289,12 +285,12 @@ impl Catalog {
     }
 
     /// Whether a shard file is in a stripe, or may yet be. Once false, it stays false.
-    pub(super) fn wants_shard(&self, disk: DiskId, name: ShardName) -> Result<bool> {
+    pub(in crate::store) fn wants_shard(&self, disk: DiskId, name: ShardName) -> Result<bool> {
         Ok(self.drafts.contains_key(&name.id) || self.find_shard(disk, name)?.is_some())
     }
 
     /// False if the shard is gone, or was known to be damaged.
-    pub(super) fn mark_damaged(&mut self, disk: DiskId, name: ShardName) -> Result<bool> {
+    pub(in crate::store) fn mark_damaged(&mut self, disk: DiskId, name: ShardName) -> Result<bool> {
         let Some((group, shard)) = self.find_shard(disk, name)? else { return Ok(false) };
         let is_there = |drive: &Arc<Drive>| drive.condition() != DiskCondition::Missing;
         let Some(drive) = self.array.get(disk).filter(is_there).filter(|_| !shard.damaged) else {
@@ -316,23 +312,23 @@ impl Catalog {
     }
 
     /// A new shard for a lease to write. `end_draft` must follow, whether it is used or not.
-    pub(super) fn draft_shard(&mut self, disk: Option<DiskId>) -> Shard {
+    pub(in crate::store) fn draft_shard(&mut self, disk: Option<DiskId>) -> Shard {
         let id = self.new_id();
         self.drafts.extend(disk.map(|disk| (id, disk)));
         Shard { id, disk, damaged: false }
     }
 
-    pub(super) fn end_draft(&mut self, shard_id: u64) {
+    pub(in crate::store) fn end_draft(&mut self, shard_id: u64) {
         self.drafts.remove(&shard_id);
     }
 
     /// How many shards leases are writing on a disk.
-    pub(super) fn drafts_on(&self, disk: DiskId) -> u64 {
+    pub(in crate::store) fn drafts_on(&self, disk: DiskId) -> u64 {
         self.drafts.values().filter(|on| **on == disk).count() as u64
     }
 
     /// Records a new, empty first-rung stripe on `disks`, in a new group if none is given.
-    pub(super) fn add_segment(
+    pub(in crate::store) fn add_segment(
         &mut self,
         group: Option<GroupId>,
         disks: &[Option<DiskId>],
@@ -359,7 +355,12 @@ impl Catalog {
 
     /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out must be dead,
     /// and are dropped. Damage that was found since `old` was read stays on record.
-    pub(super) fn replace(&mut self, id: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
+    pub(in crate::store) fn replace(
+        &mut self,
+        id: GroupId,
+        old: &[Stripe],
+        new: &[Stripe],
+    ) -> Result<()> {
         let is_kept = |id: &SegmentId| new.iter().any(|stripe| stripe.segments.contains(id));
         for id in old.iter().flat_map(|stripe| &stripe.segments).filter(|id| !is_kept(id)) {
             assert!(self.segment(*id)?.live_bytes == 0, "only a dead segment is dropped");
@@ -377,7 +378,12 @@ impl Catalog {
     }
 
     /// Gives a stripe the free slots from `slot` on in group `to`. False if one of them is taken.
-    pub(super) fn regroup(&mut self, stripe: SegmentId, to: GroupId, slot: usize) -> Result<bool> {
+    pub(in crate::store) fn regroup(
+        &mut self,
+        stripe: SegmentId,
+        to: GroupId,
+        slot: usize,
+    ) -> Result<bool> {
         let Some((from, old)) = self.find_stripe(stripe)? else { return Ok(false) };
         let (new, target) = (Stripe { slot, ..old }, self.group(to)?);
         if new.slots().any(|slot| target.stripe_at(slot).is_some()) {
@@ -415,7 +421,7 @@ impl Catalog {
     }
 
     /// Counts bytes of a segment that extents have come to cover, or no longer do.
-    pub(super) fn add_live(&mut self, id: SegmentId, bytes: i64) -> Result<()> {
+    pub(in crate::store) fn add_live(&mut self, id: SegmentId, bytes: i64) -> Result<()> {
         let mut segment = self.segment(id)?;
         segment.live_bytes = segment.live_bytes.strict_add_signed(bytes);
         self.totals.live_bytes = self.totals.live_bytes.strict_add_signed(bytes);
@@ -426,7 +432,7 @@ impl Catalog {
         Ok(())
     }
 
-    pub(super) fn note_edit(&mut self, group: GroupId) {
+    pub(in crate::store) fn note_edit(&mut self, group: GroupId) {
         self.stripe_edits += 1;
         self.touch(group);
     }
@@ -446,7 +452,7 @@ impl Catalog {
     // How complete and how sound stripes are.
 
     /// Present until every row of the segment is on all its shards.
-    pub(super) fn segment_fill(&self, id: SegmentId) -> Result<Option<Fill>> {
+    pub(in crate::store) fn segment_fill(&self, id: SegmentId) -> Result<Option<Fill>> {
         self.tables.get(&id)
     }
 
@@ -456,7 +462,11 @@ impl Catalog {
     }
 
     /// Notes that the shards in `places` of a stripe have been written anew, with all its rows.
-    pub(super) fn note_rebuilt(&mut self, stripe: &Stripe, places: &[usize]) -> Result<()> {
+    pub(in crate::store) fn note_rebuilt(
+        &mut self,
+        stripe: &Stripe,
+        places: &[usize],
+    ) -> Result<()> {
         let Some(mut fill) = self.fill(stripe)? else { return Ok(()) };
         fill.lost.retain(|place| !places.contains(place));
         match fill.rows == self.geometry.rows as u64 && fill.lost.is_empty() {
@@ -471,7 +481,7 @@ impl Catalog {
         Ok(self.fill(stripe)?.map_or(self.geometry.rows as u64, |fill| fill.rows))
     }
 
-    pub(super) fn incomplete(&self) -> Result<Vec<(Stripe, Fill)>> {
+    pub(in crate::store) fn incomplete(&self) -> Result<Vec<(Stripe, Fill)>> {
         let with_stripe = |(id, fill)| Ok((self.stripe_of(id)?.1, fill));
         self.tables.first::<Fill>(usize::MAX)?.into_iter().map(with_stripe).collect()
     }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Catalog, Domains, Store};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Role;
+use crate::store::{Catalog, Domains, Store};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Census {

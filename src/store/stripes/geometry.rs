@@ -26,7 +26,7 @@ pub struct Geometry {
 }
 
 /// Bytes of a segment that lie in one sub-symbol.
-pub(super) struct Span {
+pub struct Span {
     /// Among the segment's k.
     pub shard: usize,
     pub sub: usize,
@@ -37,12 +37,12 @@ pub(super) struct Span {
 }
 
 impl Geometry {
-    pub(super) fn new(first: &Code, sub_blocks: usize, rows: usize) -> Self {
+    pub(in crate::store) fn new(first: &Code, sub_blocks: usize, rows: usize) -> Self {
         Geometry { k: first.rung().k, r: first.rung().r, alpha: first.alpha(), sub_blocks, rows }
     }
 
     /// The geometry whose shards are nearest to `shard_bytes`.
-    pub(super) fn fit(first: &Code, shard_bytes: u64) -> Self {
+    pub(in crate::store) fn fit(first: &Code, shard_bytes: u64) -> Self {
         let nearest = |a: usize, b: usize| ((a + b / 2) / b).max(1);
         let blocks = nearest(shard_bytes as usize, BLOCK_BYTES);
         let sub_blocks = nearest((blocks / LEAST_ROWS).min(LARGEST_CELL_BLOCKS), first.alpha());
@@ -93,7 +93,7 @@ impl Geometry {
     }
 
     /// The blocks of a shard that hold `columns` of sub-symbol `sub`, as runs.
-    pub(super) fn runs(&self, sub: usize, columns: Range<usize>) -> Vec<Range<usize>> {
+    pub(in crate::store) fn runs(&self, sub: usize, columns: Range<usize>) -> Vec<Range<usize>> {
         if self.alpha == 1 {
             return vec![columns];
         }
@@ -108,7 +108,7 @@ impl Geometry {
         rows.map(run).collect()
     }
 
-    pub(super) fn spans(&self, mut bytes: Range<u64>) -> impl Iterator<Item = Span> {
+    pub(in crate::store) fn spans(&self, mut bytes: Range<u64>) -> impl Iterator<Item = Span> {
         let sub_bytes = (self.sub_blocks * PAYLOAD_BYTES) as u64;
         std::iter::from_fn(move || {
             let (symbol, within) = ((bytes.start / sub_bytes) as usize, bytes.start % sub_bytes);

@@ -7,14 +7,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::stripes::{Sweep, Symbols, apply};
-use super::{Cost, Lease, Step, Store, Work, read};
+use super::reader::{ColumnCursor, Symbols, apply};
 use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
 use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
 use crate::meta::schema::{Group, GroupId, Owner, Record, Stripe};
+use crate::store::{Cost, Lease, Step, Store, Work, read};
 
 const HUNG_DRIVE_POLL: Duration = Duration::from_millis(250);
 
@@ -23,7 +23,7 @@ pub struct Inspection<'a> {
 }
 
 impl<'a> Inspection<'a> {
-    pub(super) fn of(store: &'a Store) -> Self {
+    pub(in crate::store) fn of(store: &'a Store) -> Self {
         Inspection { store }
     }
 
@@ -169,7 +169,7 @@ pub struct StripeScrub {
     stripe: Stripe,
     encode: Plan,
     symbols: Vec<Symbol>,
-    sweep: Sweep,
+    cursor: ColumnCursor,
     read_bytes: u64,
 }
 
@@ -187,7 +187,11 @@ impl StripeScrub {
             store: store.clone(),
             encode: store.peek(|state| Plan::encode(state.catalog().rungs().code(stripe.code))),
             stripe,
-            sweep: Sweep::new(&geometry, rows as usize * geometry.sub_blocks, symbols.len()),
+            cursor: ColumnCursor::new(
+                &geometry,
+                rows as usize * geometry.sub_blocks,
+                symbols.len(),
+            ),
             symbols,
             read_bytes: 0,
         }
@@ -220,7 +224,7 @@ impl Work for StripeScrub {
         let hint = |ahead: std::ops::Range<usize>| {
             (0..stripe.shards.len()).for_each(|shard| io.prefetch(stripe, shard, ahead.clone()))
         };
-        let Some(columns) = self.sweep.next(hint) else {
+        let Some(columns) = self.cursor.next(hint) else {
             return Ok(Step::Done(Cost { read_bytes: self.read_bytes, ..Cost::default() }));
         };
         if columns.start == 0 {

@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::lifecycle::check_ladder_fits;
-use super::{State, Store};
 use crate::codes::{self, Ladder};
 use crate::disk::{DiskId, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{CodeId, Member};
 use crate::report::DiskCondition;
+use crate::store::lifecycle::check_ladder_fits;
+use crate::store::{State, Store};
 use crate::units;
 
 pub struct Members<'a> {
@@ -17,7 +17,7 @@ pub struct Members<'a> {
 }
 
 impl<'a> Members<'a> {
-    pub(super) fn of(store: &'a Store) -> Self {
+    pub(in crate::store) fn of(store: &'a Store) -> Self {
         Members { store }
     }
 
@@ -78,7 +78,12 @@ impl<'a> Members<'a> {
     }
 
     /// Takes note of a disk that has just been found, whose files may be out of date.
-    pub(super) fn welcome(&self, state: &mut State, disk: DiskId, is_behind: bool) -> Result<()> {
+    pub(in crate::store) fn welcome(
+        &self,
+        state: &mut State,
+        disk: DiskId,
+        is_behind: bool,
+    ) -> Result<()> {
         let Some(drive) = self.store.array.get(disk) else { return Ok(()) };
         if is_behind {
             state.catalog_mut().require_audit(disk);

@@ -8,14 +8,14 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(super) use execute::{Execution, Goal, Symbols, apply};
+pub use execute::{Execution, Goal, Symbols, apply};
 
-use super::Geometry;
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{
     Array, Buffer, Disk, DiskId, Drive, FileName, Lane, READING_FLOOR, Ticket, has_time_to_stand_in,
 };
 use crate::meta::schema::Stripe;
+use crate::store::Geometry;
 use suspects::Suspects;
 
 /// What one step of background work reads, unless a single column is more.
@@ -23,7 +23,7 @@ const STEP_BYTES: usize = 2 << 20;
 /// Background work keeps at least this much of each shard on its way into the page cache.
 const PREFETCH_BYTES: usize = 4 << 20;
 
-pub(super) struct Stripes {
+pub struct ShardReader {
     array: Arc<Array>,
     geometry: Geometry,
     plans: execute::Plans,
@@ -31,7 +31,7 @@ pub(super) struct Stripes {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Miss {
+pub enum Miss {
     /// The disk or the file is not there.
     Absent,
     /// Some of these blocks are bad. Others may be good.
@@ -41,13 +41,13 @@ pub(super) enum Miss {
 }
 
 /// A read of part of one shard that has been started.
-pub(super) enum Fetch {
+pub enum Fetch {
     Done(Result<Buffer, Miss>),
     Queued(Ticket<Buffer>),
 }
 
 /// A walk through the columns of some shards, in steps, with hints that run ahead of it.
-pub(super) struct Sweep {
+pub struct ColumnCursor {
     next: usize,
     end: usize,
     step: usize,
@@ -55,12 +55,12 @@ pub(super) struct Sweep {
     hint_step: usize,
 }
 
-impl Sweep {
+impl ColumnCursor {
     /// Each column takes `symbols` blocks.
     pub fn new(geometry: &Geometry, columns: usize, symbols: usize) -> Self {
         let step = (STEP_BYTES / (symbols.max(1) * BLOCK_BYTES)).max(1);
         let hint_step = (PREFETCH_BYTES / (geometry.alpha * BLOCK_BYTES)).max(step);
-        Sweep { next: 0, end: columns, step, hinted_to: 0, hint_step }
+        ColumnCursor { next: 0, end: columns, step, hinted_to: 0, hint_step }
     }
 
     /// Tells `hint` the columns that the disks should start on, if there are any more.
@@ -79,9 +79,9 @@ impl Sweep {
     }
 }
 
-impl Stripes {
+impl ShardReader {
     pub fn new(array: Arc<Array>, geometry: Geometry) -> Self {
-        Stripes { array, geometry, plans: Default::default(), suspects: Arc::default() }
+        ShardReader { array, geometry, plans: Default::default(), suspects: Arc::default() }
     }
 
     /// The drive that a shard can be read from.

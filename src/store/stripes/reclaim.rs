@@ -1,17 +1,17 @@
 //! Giving space back: the live remainder of a segment is copied to the head of the log, and dead
 //! segments leave their stripes. Their slots are then refilled, so the neighbours merge again.
 
-mod harvest;
+mod plan;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use harvest::{best_victims, is_worth_reclaiming, wasteful_open_segment};
+pub use plan::{best_victims, is_worth_reclaiming, wasteful_open_segment};
 
-use super::space::Reserve;
-use super::{Change, Claim, Cost, Lease, Rewrite, State, Step, Store, Work, read};
 use crate::error::{Error, Result};
 use crate::meta::schema::{GroupId, SegmentId, Stripe};
+use crate::store::space::Reserve;
+use crate::store::{Change, Claim, Cost, Lease, Rewrite, State, Step, Store, Work, read};
 
 /// A step ends when it has copied this much, or this many extents.
 const STEP_BYTES: u64 = 1 << 20;
@@ -44,7 +44,7 @@ impl Reclaim {
             let (_, stripe) = state.catalog().stripe_of(victims[0])?;
             let needs_trial = state.catalog().losses(&stripe)?.is_damaged
                 && !may_salvage_part(&lease.store, state, &stripe)?;
-            Ok((harvest::affordable(state, victims)?, needs_trial))
+            Ok((plan::affordable(state, victims)?, needs_trial))
         })?;
         let trials = if needs_trial { affordable.len() } else { 0 };
         Ok(Reclaim {
@@ -124,23 +124,23 @@ impl Reclaim {
     /// Drops the stripe if it is dead, or starts the split that drops its dead segments.
     fn drop_dead(&mut self) -> Result<Step> {
         let (store, group): (_, GroupId) = (&self.lease.store, self.lease.group);
-        let pieces = store.update(|state| {
+        let planned = store.update(|state| {
             let stripe = [state.catalog().stripe_of(self.stripe)?.1];
-            let pieces = harvest::survivors(state, &stripe[0], &[])?;
-            if pieces.iter().all(|(_, is_live)| !is_live) {
+            let planned = plan::survivors(state, &stripe[0], &[])?;
+            if planned.iter().all(|(_, is_live)| !is_live) {
                 state.replace(group, &stripe, &[])?;
                 store.retired.add(&store.geometry, &stripe, &[]);
                 return Ok(None);
             }
-            Ok(Some(pieces))
+            Ok(Some(planned))
         })?;
-        match pieces {
+        match planned {
             None => Ok(Step::Done(self.cost)),
-            Some(pieces) if pieces.iter().all(|(_, is_live)| *is_live) => {
+            Some(planned) if planned.iter().all(|(_, is_live)| *is_live) => {
                 self.failure.take().map_or(Ok(Step::Done(self.cost)), Err)
             }
-            Some(pieces) => {
-                self.split = Some(Rewrite::new(&self.lease, &Change::Convert(pieces))?);
+            Some(planned) => {
+                self.split = Some(Rewrite::new(&self.lease, &Change::Convert(planned))?);
                 Ok(Step::Moved(0))
             }
         }

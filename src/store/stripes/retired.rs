@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::{Geometry, State, Store};
 use crate::disk::{DiskId, FileName, Ticket};
 use crate::error::Result;
 use crate::meta::schema::Stripe;
+use crate::store::{Geometry, State, Store};
 
 #[derive(Default)]
-pub(super) struct Retired {
+pub struct Retired {
     shards: Mutex<Vec<(DiskId, FileName)>>,
     /// Held through a release, so that a second caller returns only when the room is free.
     releasing: Mutex<()>,

@@ -8,15 +8,15 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::placement::Wish;
-use super::space::Reserve;
-use super::stripes::{Execution, Goal, Sweep, Symbols};
-use super::{Cost, Lease, Piece, State, Step, Store, Work};
+use super::reader::{ColumnCursor, Execution, Goal, Symbols};
 use crate::codes::Symbol;
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{DiskId, FileName, Lane, Output, Priority, Ticket, is_full};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, SegmentId, Stripe};
+use crate::store::placement::Wish;
+use crate::store::space::Reserve;
+use crate::store::{Cost, Lease, PlannedStripe, State, Step, Store, Work};
 
 /// Steps whose writes may be in the queues at once.
 const STEPS_IN_FLIGHT: usize = 2;
@@ -32,9 +32,9 @@ pub enum Target {
 
 #[derive(Clone, Debug)]
 pub enum Change {
-    /// Turns the stripes in the slots of these pieces into the pieces. One that is not wanted is
+    /// Replaces the stripes in the slots of the planned ones. A planned stripe that is not wanted is
     /// dropped, and must be dead.
-    Convert(Vec<(Piece, bool)>),
+    Convert(Vec<(PlannedStripe, bool)>),
     /// Writes the shards in `places` of a stripe anew. A sound shard is copied, not decoded.
     Rebuild { stripe: SegmentId, places: Vec<usize>, target: Target },
 }
@@ -43,9 +43,9 @@ impl Change {
     /// The stripes of `group` that it replaces.
     pub fn stripes(&self, state: &State, group: &Group) -> Vec<Stripe> {
         match self {
-            Change::Convert(pieces) => {
+            Change::Convert(planned) => {
                 let rungs = state.catalog().rungs();
-                let slots = pieces[0].0.slot..pieces[pieces.len() - 1].0.slots(rungs).end;
+                let slots = planned[0].0.slot..planned[planned.len() - 1].0.slots(rungs).end;
                 let old = group.stripes.iter().filter(|stripe| slots.contains(&stripe.slot));
                 let old = Vec::from_iter(old.cloned());
                 assert!(old.iter().flat_map(Stripe::slots).eq(slots), "it covers whole stripes");
@@ -62,9 +62,8 @@ impl Change {
     fn execution(&self, store: &Store, state: &State, group: &Group) -> (Vec<Stripe>, Execution) {
         let (rungs, old) = (state.catalog().rungs(), self.stripes(state, group));
         let goal = match self {
-            Change::Convert(pieces) => {
-                let (to, wanted) =
-                    pieces.iter().map(|(piece, wanted)| (piece.code, *wanted)).unzip();
+            Change::Convert(planned) => {
+                let (to, wanted) = planned.iter().map(|(new, wanted)| (new.code, *wanted)).unzip();
                 Goal::Convert { to, wanted }
             }
             Change::Rebuild { places, .. } => {
@@ -97,11 +96,15 @@ struct Draft {
 }
 
 impl Draft {
-    fn conversion(state: &State, old: &[Stripe], pieces: &[(Piece, bool)]) -> Result<Draft> {
+    fn conversion(
+        state: &State,
+        old: &[Stripe],
+        planned: &[(PlannedStripe, bool)],
+    ) -> Result<Draft> {
         let (geometry, rungs) = (state.catalog().geometry(), state.catalog().rungs());
         let old_parities: usize = old.iter().map(|stripe| rungs.rung(stripe.code).r).sum();
-        let new_parities: usize = pieces.iter().map(|(piece, _)| rungs.rung(piece.code).r).sum();
-        let gives_back = new_parities <= old_parities || pieces.iter().any(|(_, wanted)| !wanted);
+        let new_parities: usize = planned.iter().map(|(new, _)| rungs.rung(new.code).r).sum();
+        let gives_back = new_parities <= old_parities || planned.iter().any(|(_, wanted)| !wanted);
         let is_repair = old.iter().any(|stripe| stripe.shards.len() > state.usable_disks());
         let reserve = match (gives_back, is_repair) {
             (true, _) => Reserve::Borrow,
@@ -113,12 +116,12 @@ impl Draft {
             old.iter().flat_map(|stripe| &stripe.shards[..geometry.data_shards(stripe)]).copied();
         let (mut picker, mut draft) =
             (state.picker(), Draft { stripes: Vec::new(), shards: Vec::new(), reserve });
-        for (at, &(piece, wanted)) in pieces.iter().enumerate() {
-            let rung = rungs.rung(piece.code);
+        for (at, &(new, wanted)) in planned.iter().enumerate() {
+            let rung = rungs.rung(new.code);
             let stripe = Stripe {
-                slot: piece.slot,
-                code: piece.code,
-                segments: segments.by_ref().take(rungs.width(piece.code)).collect(),
+                slot: new.slot,
+                code: new.code,
+                segments: segments.by_ref().take(rungs.width(new.code)).collect(),
                 shards: data.by_ref().take(rung.k).collect(),
             };
             if wanted {
@@ -197,7 +200,7 @@ pub struct Rewrite {
     /// By the stripe and shard that the plan calls them.
     shards: BTreeMap<(usize, usize), NewShard>,
     execution: Execution,
-    sweep: Sweep,
+    cursor: ColumnCursor,
     /// The rows that each shard holds. Only a stripe that could not be filled has fewer than all.
     rows: u64,
     /// The reservations at first, and then the writes of each of the last few steps.
@@ -216,7 +219,7 @@ impl Rewrite {
             let group = state.catalog().group(lease.group)?;
             let (old, mut execution) = change.execution(store, state, &group);
             let mut draft = match change {
-                Change::Convert(pieces) => Draft::conversion(state, &old, pieces)?,
+                Change::Convert(planned) => Draft::conversion(state, &old, planned)?,
                 Change::Rebuild { stripe, places, target } => {
                     let draft = Draft::rebuild(state, (lease, &group), &old[0], places, target)?;
                     let places = draft.shards.iter().map(|((_, place), _)| *place).collect();
@@ -238,7 +241,7 @@ impl Rewrite {
                 in_flight: [shards.values().map(|shard| shard.output.reserve()).collect()].into(),
                 shards,
                 execution,
-                sweep: Sweep::new(
+                cursor: ColumnCursor::new(
                     &store.geometry,
                     rows as usize * store.geometry.sub_blocks,
                     symbols,
@@ -249,7 +252,7 @@ impl Rewrite {
                 written_bytes: 0,
             })
         })?;
-        rewrite.sweep.look_ahead(|ahead| rewrite.execution.prefetch(&store.stripes, ahead));
+        rewrite.cursor.look_ahead(|ahead| rewrite.execution.prefetch(&store.stripes, ahead));
         Ok(rewrite)
     }
 
@@ -320,7 +323,7 @@ impl Rewrite {
 impl Work for Rewrite {
     fn step(&mut self) -> Result<Step> {
         let (io, execution) = (&self.store.stripes, &mut self.execution);
-        let Some(columns) = self.sweep.next(|ahead| execution.prefetch(io, ahead)) else {
+        let Some(columns) = self.cursor.next(|ahead| execution.prefetch(io, ahead)) else {
             return self.finish().map(Step::Done);
         };
         let moved_before = execution.read_bytes + self.written_bytes;

@@ -12,12 +12,12 @@ use crate::meta::schema::{CodeId, Group, Member, MountPoint, SegmentId, Stripe, 
 
 /// A stripe that a conversion is to make.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Piece {
+pub struct PlannedStripe {
     pub slot: usize,
     pub code: CodeId,
 }
 
-impl Piece {
+impl PlannedStripe {
     pub fn slots(self, rungs: &Rungs) -> Range<usize> {
         self.slot..self.slot + rungs.width(self.code)
     }

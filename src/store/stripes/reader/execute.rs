@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Miss, Stripes};
+use super::{Miss, ShardReader};
 use crate::codes::{Code, Plan, Symbol};
 use crate::disk::block::BLOCK_BYTES;
 use crate::disk::{Buffer, Lane};
@@ -75,7 +75,7 @@ pub struct Execution {
 
 impl Execution {
     pub fn new(
-        io: &Stripes,
+        io: &ShardReader,
         rungs: Arc<Rungs>,
         stripes: Vec<Stripe>,
         goal: Goal,
@@ -98,7 +98,11 @@ impl Execution {
         }
     }
 
-    fn plan(&self, io: &Stripes, erased: impl Iterator<Item = ShardIndex>) -> Option<Arc<Plan>> {
+    fn plan(
+        &self,
+        io: &ShardReader,
+        erased: impl Iterator<Item = ShardIndex>,
+    ) -> Option<Arc<Plan>> {
         let mut erased: Vec<_> = erased.collect();
         erased.sort_unstable();
         erased.dedup();
@@ -107,7 +111,7 @@ impl Execution {
     }
 
     /// The shards that it expects to read, each with how many of its sub-symbols.
-    pub fn sources(&self, io: &Stripes) -> Vec<(&Stripe, usize, usize)> {
+    pub fn sources(&self, io: &ShardReader) -> Vec<(&Stripe, usize, usize)> {
         let plan = self.plan(io, self.doubted.iter().copied());
         let mut subs: BTreeMap<ShardIndex, usize> = BTreeMap::new();
         for read in plan.iter().flat_map(|plan| plan.steps()).flat_map(|step| step.reads()) {
@@ -117,7 +121,7 @@ impl Execution {
     }
 
     /// Hints at `columns` of the shards that will be read in full.
-    pub fn prefetch(&self, io: &Stripes, columns: Range<usize>) {
+    pub fn prefetch(&self, io: &ShardReader, columns: Range<usize>) {
         for (stripe, shard, subs) in self.sources(io) {
             if subs == io.geometry.alpha {
                 io.prefetch(stripe, shard, columns.clone());
@@ -126,7 +130,7 @@ impl Execution {
     }
 
     /// The goal's symbols for `columns`. Their blocks' checksums are not filled in.
-    pub fn run(&mut self, io: &Stripes, columns: Range<usize>) -> Result<Symbols> {
+    pub fn run(&mut self, io: &ShardReader, columns: Range<usize>) -> Result<Symbols> {
         let is_absent = |shard: &Shard| shard.disk.and_then(|it| io.array.readable(it)).is_none();
         let mut failed = shards_where(&self.stripes, is_absent);
         let (mut inputs, mut partly_damaged) = (Symbols::new(), false);

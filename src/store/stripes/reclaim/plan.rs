@@ -3,10 +3,10 @@
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Segment, SegmentId, Stripe};
 use crate::store::space::{LEAST_GAIN, Reserve};
-use crate::store::{Geometry, Piece, State};
+use crate::store::{Geometry, PlannedStripe, State};
 
 /// One way to reclaim part of a stripe.
-struct Harvest {
+struct ReclaimPlan {
     victims: Vec<SegmentId>,
     /// What has to be written first, as file data on the first rung.
     outlay_bytes: u64,
@@ -26,12 +26,12 @@ pub fn survivors(
     state: &State,
     stripe: &Stripe,
     victims: &[SegmentId],
-) -> Result<Vec<(Piece, bool)>> {
+) -> Result<Vec<(PlannedStripe, bool)>> {
     let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
     let is_live =
         |id: &SegmentId| Ok(!victims.contains(id) && catalog.segment(*id)?.live_bytes > 0);
     let live: Vec<bool> = stripe.segments.iter().map(is_live).collect::<Result<_>>()?;
-    let (mut pieces, mut at) = (Vec::new(), 0);
+    let (mut planned, mut at) = (Vec::new(), 0);
     while at < live.len() {
         let slot = stripe.slot + at;
         let fits = |code: &&_| {
@@ -41,14 +41,14 @@ pub fn survivors(
                 && live.get(at..at + width).is_some_and(|live| !live.contains(&false))
         };
         let code = rungs.ladder.iter().rfind(fits).copied().unwrap_or(rungs.first());
-        pieces.push((Piece { slot, code }, live[at]));
+        planned.push((PlannedStripe { slot, code }, live[at]));
         at += rungs.width(code);
     }
-    Ok(pieces)
+    Ok(planned)
 }
 
 /// What reclaiming the deadest of `candidates` would win, the two deadest, and so on.
-fn harvests(state: &State, stripe: &Stripe, candidates: &[SegmentId]) -> Result<Vec<Harvest>> {
+fn plans(state: &State, stripe: &Stripe, candidates: &[SegmentId]) -> Result<Vec<ReclaimPlan>> {
     let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
     let weigh = |id: &SegmentId| Ok((catalog.segment(*id)?.live_bytes, *id));
     let mut candidates = candidates.iter().map(weigh).collect::<Result<Vec<_>>>()?;
@@ -56,36 +56,36 @@ fn harvests(state: &State, stripe: &Stripe, candidates: &[SegmentId]) -> Result<
     let geometry = catalog.geometry();
     let (k, n) = (geometry.k as u64, (geometry.k + geometry.r) as u64);
     let segment_bytes = geometry.segment_bytes();
-    let harvest = |count: usize| {
+    let plan = |count: usize| {
         let (live, victims): (Vec<u64>, Vec<_>) = candidates[..count].iter().copied().unzip();
-        let (live_bytes, pieces) = (live.iter().sum::<u64>(), survivors(state, stripe, &victims)?);
-        let kept = pieces.iter().filter(|(_, is_live)| *is_live);
-        let parities: usize = kept.clone().map(|(piece, _)| rungs.rung(piece.code).r).sum();
-        let segments: usize = kept.map(|(piece, _)| rungs.width(piece.code)).sum();
+        let (live_bytes, planned) = (live.iter().sum::<u64>(), survivors(state, stripe, &victims)?);
+        let kept = planned.iter().filter(|(_, is_live)| *is_live);
+        let parities: usize = kept.clone().map(|(new, _)| rungs.rung(new.code).r).sum();
+        let segments: usize = kept.map(|(new, _)| rungs.width(new.code)).sum();
         let freed = stripe.shards.len() as i64 - (segments as u64 * k + parities as u64) as i64;
         // Parities need no whole segment of room, unless a copy takes that room first.
         let parity_segments = if live_bytes > 0 { (parities as u64).div_ceil(n) } else { 0 };
-        Ok(Harvest {
+        Ok(ReclaimPlan {
             victims,
             outlay_bytes: live_bytes + parity_segments * segment_bytes,
             gain_bytes: freed * segment_bytes as i64 / n as i64 - live_bytes as i64,
         })
     };
-    (1..=candidates.len()).map(harvest).collect()
+    (1..=candidates.len()).map(plan).collect()
 }
 
 /// As many of `victims` as there is room to reclaim. Work that is begun must be able to end, and
 /// may borrow the reserve only if it gives it back.
 pub fn affordable(state: &State, victims: &[SegmentId]) -> Result<Vec<SegmentId>> {
-    let is_affordable = |harvest: &Harvest| {
-        let reserve = if harvest.gain_bytes >= 0 { Reserve::Borrow } else { Reserve::Keep };
-        harvest.outlay_bytes == 0
+    let is_affordable = |plan: &ReclaimPlan| {
+        let reserve = if plan.gain_bytes >= 0 { Reserve::Borrow } else { Reserve::Keep };
+        plan.outlay_bytes == 0
             || state.check_redundant().is_ok()
-                && state.fitting_bytes(reserve) >= Some(harvest.outlay_bytes)
+                && state.fitting_bytes(reserve) >= Some(plan.outlay_bytes)
     };
-    let harvests = harvests(state, &state.catalog().stripe_of(victims[0])?.1, victims)?;
-    let best = harvests.into_iter().rfind(is_affordable);
-    best.map(|harvest| harvest.victims).ok_or(Error::NoSpace)
+    let plans = plans(state, &state.catalog().stripe_of(victims[0])?.1, victims)?;
+    let best = plans.into_iter().rfind(is_affordable);
+    best.map(|plan| plan.victims).ok_or(Error::NoSpace)
 }
 
 /// The segments, of one stripe of `group`, that win a full pool the most. With them comes the gain
@@ -98,11 +98,11 @@ pub fn best_victims(state: &State, group: &Group) -> Result<Option<(u64, Vec<Seg
             let segment = state.catalog().segment(*id)?;
             candidates.extend(is_worth_reclaiming(&geometry, &segment, true).then_some(*id));
         }
-        let share = |harvest: Harvest| {
-            (harvest.gain_bytes.max(0) as u64 / stripe.segments.len() as u64, harvest.victims)
+        let share = |plan: ReclaimPlan| {
+            (plan.gain_bytes.max(0) as u64 / stripe.segments.len() as u64, plan.victims)
         };
-        let harvests = harvests(state, stripe, &candidates)?.into_iter().map(share);
-        best = harvests.chain(best).max_by_key(|(gain_bytes, _)| *gain_bytes);
+        let plans = plans(state, stripe, &candidates)?.into_iter().map(share);
+        best = plans.chain(best).max_by_key(|(gain_bytes, _)| *gain_bytes);
     }
     Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= geometry.segment_bytes() / LEAST_GAIN))
 }

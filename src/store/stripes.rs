@@ -1,0 +1,27 @@
+//! The stripes on the disks: their records, and the work of reading, converting, rebuilding and
+//! reclaiming them.
+
+mod catalog;
+mod census;
+mod geometry;
+mod inspect;
+mod leases;
+mod members;
+mod reader;
+mod reclaim;
+mod retired;
+mod rewrite;
+mod rungs;
+
+pub use catalog::{Catalog, Losses, PlannedStripe, Watcher};
+pub use census::Census;
+pub use geometry::Geometry;
+pub(super) use geometry::Span;
+pub use inspect::{Inspection, StripeScrub};
+pub(super) use leases::Leases;
+pub use members::Members;
+pub(super) use reader::{Execution, Fetch, Goal, Miss, ShardReader};
+pub use reclaim::{Reclaim, best_victims, is_worth_reclaiming, wasteful_open_segment};
+pub(super) use retired::Retired;
+pub use rewrite::{Change, Rewrite, Target};
+pub use rungs::Rungs;
