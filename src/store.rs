@@ -11,16 +11,12 @@
 //! Lock order: releasing, committing, finishing syncs, the journal's locks, state. No disk is
 //! waited for while the state is locked.
 
-mod accounts;
 mod activity;
-mod admission;
-mod capacity;
 mod files;
 mod intents;
 mod lifecycle;
 mod log;
 mod notes;
-mod placement;
 mod space;
 mod state;
 mod stripes;
@@ -31,7 +27,6 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 pub use activity::Activity;
-pub use admission::Claim;
 pub use files::{
     ACL_NAMES, Bytes, CopyRange, Files, FrameCompaction, LostFiles, PatchworkJoining, Payload,
     Progress, Reading, SnapshotSweep, TagCheck,
@@ -39,7 +34,7 @@ pub use files::{
 pub use intents::{Intent, Intents, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use notes::{MERGE, Notes, SPLIT};
-pub use placement::{Domains, Picker, Risk};
+pub use space::{Claim, Domains, Picker, Risk};
 pub use state::State;
 pub use stripes::{
     Catalog, Census, Change, Geometry, Inspection, Losses, Members, PlannedStripe, Reclaim,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::contents::Codec;
 use super::log::Commits;
-use super::placement::metadata::{self, Candidate, Demand, Request};
+use super::space::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::ShardReader;
 use super::{Domains, Geometry, Risk, State, Store};

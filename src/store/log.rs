@@ -11,9 +11,9 @@ use std::sync::Arc;
 pub(super) use commit::{Commits, Load};
 pub(super) use writer::{CommitPoint, Writer};
 
-use super::accounts::{Accounts, Pending, Summary};
 use super::contents::Segments;
 use super::space::Reserve;
+use super::space::{Accounts, Pending, Summary};
 use super::{Catalog, Picker};
 use crate::disk::Priority;
 use crate::error::Result;

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::accounts::{Accounts, Summary};
-use super::capacity::Capacity;
 use super::contents::{
     Codec, Contents, Context, CopyRange, Encoded, Layer, Patchwork, Payload, Progress, Resolver,
 };
 use super::log::{CommitPoint, DataLog, Load, Writer};
+use super::space::Capacity;
 use super::space::Reserve;
+use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};

@@ -12,7 +12,7 @@ use super::window::Window;
 use super::writer::CommitPoint;
 use crate::error::{Error, Result};
 use crate::meta::Role;
-use crate::store::accounts::Limits;
+use crate::store::space::Limits;
 use crate::store::state::Halt;
 use crate::store::{State, Store};
 

@@ -14,7 +14,7 @@ use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{DiskId, FileName, Lane, Output, Priority, Ticket, is_full};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, SegmentId, Stripe};
-use crate::store::placement::Wish;
+use crate::store::space::PlacementRequest;
 use crate::store::space::Reserve;
 use crate::store::{Cost, Lease, PlannedStripe, State, Step, Store, Work};
 
@@ -173,10 +173,11 @@ impl Draft {
             let others = Vec::from_iter(others.filter_map(|(_, disk)| *disk));
             let is_data = place < geometry.data_shards(stripe);
             let group = if is_data { &siblings[..] } else { &[] };
-            let wish = Wish { stripe: &others, barred: &barred, group, home, is_urgent: true };
+            let request =
+                PlacementRequest { stripe: &others, barred: &barred, group, home, is_urgent: true };
             // Replacing a shard on a working disk gives back what it takes.
             let reserve = if home.is_some() { Reserve::Borrow } else { Reserve::Repair };
-            if let Some(disk) = picker.pick(wish, Some(reserve)) {
+            if let Some(disk) = picker.pick(request, Some(reserve)) {
                 disks[place] = Some(disk);
                 chosen.extend(is_data.then_some(disk));
                 draft.shards.push(((0, place), Some(disk)));

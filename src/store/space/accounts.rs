@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Catalog;
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::placement::{Domains, Picker, Risk, Site};
-use super::space::{DiskRoom, NAME_MARGIN, Room, Shape};
+use super::room::{DiskRoom, NAME_MARGIN, Room, Shape};
 use crate::disk::{Array, DiskId, Drive, Holding};
 use crate::encoding::mix;
 use crate::meta::{Index, Journal, MetadataPlacement, Role};
+use crate::store::Catalog;
 
 /// About what the records of one call add to a checkpoint, names and values aside.
 const RECORD_BYTES: u64 = 160;
@@ -25,7 +25,7 @@ const SHARDS_PER_BALLAST_SHARD: u64 = 32;
 /// Bounds on what may be accepted before it is durable. They shrink with the disks, because the
 /// ballast has to cover them.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Limits {
+pub struct Limits {
     /// Records that are not committed, as the journal would store them.
     pub dirty_bytes: u64,
     /// The value of one attribute or access control list, which cannot be divided into steps.
@@ -66,13 +66,13 @@ impl Limits {
 
 /// What the rest of the state adds to the metadata's size.
 #[derive(Clone, Copy)]
-pub(super) struct Pending {
+pub struct Pending {
     /// The memory taken by records that the index lacks.
     pub recent_bytes: u64,
     pub abandoned_tail_bytes: u64,
 }
 
-pub(super) struct Summary {
+pub struct Summary {
     /// The array's counts of changes and of detours.
     array_changes: (u64, u64),
     /// The summary holds until the records grow past this.
@@ -151,7 +151,7 @@ impl Needs {
     }
 }
 
-pub(super) struct Accounts {
+pub struct Accounts {
     array: Arc<Array>,
     journal: Arc<Journal>,
     index: Arc<Index>,

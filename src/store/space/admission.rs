@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use super::space::Reserve;
-use super::{State, Store};
+use super::room::Reserve;
 use crate::disk::{Lane, Ticket};
 use crate::error::{Error, Result};
+use crate::store::{State, Store};
 
 /// Room is made ready this many times as far ahead as a stream of writes has come. The limit is
 /// `AHEAD_BYTES`, or `SEGMENTS_AHEAD` if those are more, or `MOST_SEGMENTS_AHEAD` if those are less.
@@ -128,7 +128,7 @@ impl Store {
     }
 
     /// Brings every drive's ballast to its wanted size, and returns whether the metadata is covered.
-    pub(super) fn restore_ballast(&self) -> bool {
+    pub(in crate::store) fn restore_ballast(&self) -> bool {
         let mut drives = self.array.writable_drives();
         let covered_bytes = |drives: &[Arc<crate::disk::Drive>]| -> u64 {
             drives.iter().map(|drive| drive.ballast.metadata_bytes()).sum()

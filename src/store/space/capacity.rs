@@ -1,7 +1,7 @@
 //! What `df` and `status` say of the room.
 
-use super::State;
-use super::space::{self, LEAST_GAIN, Reserve};
+use super::room::{self, LEAST_GAIN, Reserve};
+use crate::store::State;
 
 /// The pool's room in bytes of file data, as people see it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,7 +20,7 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    pub(super) fn of(state: &State) -> Capacity {
+    pub(in crate::store) fn of(state: &State) -> Capacity {
         let (catalog, summary) = (state.catalog(), state.summary());
         let (totals, geometry, rungs) = (catalog.totals(), catalog.geometry(), catalog.rungs());
         let segment_bytes = geometry.segment_bytes();
@@ -39,7 +39,7 @@ impl Capacity {
             (narrow_parities as i64 - rungs.rung(*code).r as i64) * *count as i64
         };
         let saved_shards = totals.stripes.iter().map(saved).sum();
-        let to_free = space::segments_to_free(&summary.room, &summary.shape, saved_shards);
+        let to_free = room::segments_to_free(&summary.room, &summary.shape, saved_shards);
         Capacity {
             total_bytes: (state.live_bytes() + state.garbage_bytes()).saturating_add(fitting_bytes),
             live_bytes: state.live_bytes(),

@@ -7,13 +7,13 @@
 //! disk is in every stripe.
 
 mod domains;
-pub(super) mod metadata;
+pub mod metadata;
 
 use std::sync::Arc;
 
 pub use domains::Domains;
 
-use super::space::{Reserve, Spare, stripes_that_fit};
+use super::room::{Reserve, Spare, stripes_that_fit};
 use crate::codes::Rung;
 use crate::disk::{DiskId, Pace};
 use crate::encoding::mix;
@@ -31,7 +31,7 @@ pub enum Risk {
 
 /// A disk that takes shards.
 #[derive(Clone)]
-pub(super) struct Site {
+pub struct Site {
     pub id: DiskId,
     pub risk: Risk,
     pub pace: Pace,
@@ -57,7 +57,7 @@ pub struct Picker {
 
 /// What a shard asks of its disk.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Wish<'a> {
+pub struct PlacementRequest<'a> {
     /// Disks of the same stripe.
     pub stripe: &'a [DiskId],
     /// Disks that are ruled out for other reasons.
@@ -71,10 +71,10 @@ pub(super) struct Wish<'a> {
 }
 
 /// A group that has a free slot, with the disks of its data shards.
-pub(super) type Opening<Id> = (Id, usize, Vec<DiskId>);
+pub type Opening<Id> = (Id, usize, Vec<DiskId>);
 
 /// Where the next segment goes.
-pub(super) struct Placement<Id> {
+pub struct Placement<Id> {
     /// `None` starts a new group.
     pub group: Option<Id>,
     /// `None` for the shards that no disk can take.
@@ -84,7 +84,7 @@ pub(super) struct Placement<Id> {
 }
 
 impl Picker {
-    pub(super) fn new(
+    pub(in crate::store) fn new(
         sites: Vec<Site>,
         domains: Arc<Domains>,
         required_domains: u32,
@@ -122,15 +122,19 @@ impl Picker {
     }
 
     /// The room on each disk but `disk`, the reserve aside.
-    pub(super) fn spare_shards_without(&self, disk: DiskId) -> Vec<u64> {
+    pub(in crate::store) fn spare_shards_without(&self, disk: DiskId) -> Vec<u64> {
         let others = self.sites.iter().filter(|site| site.id != disk);
         others.map(|site| site.spare.with(Reserve::Keep)).collect()
     }
 
     /// The best disk that has room, or with no `reserve` the best at all.
-    pub(super) fn pick(&mut self, wish: Wish, reserve: Option<Reserve>) -> Option<DiskId> {
+    pub(in crate::store) fn pick(
+        &mut self,
+        request: PlacementRequest,
+        reserve: Option<Reserve>,
+    ) -> Option<DiskId> {
         let rank = |site: &Site| {
-            let is_home = wish.home == Some(site.id);
+            let is_home = request.home == Some(site.id);
             let can_keep = site.spare.with(Reserve::Keep) > 0;
             let may_borrow = is_home && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
@@ -142,19 +146,23 @@ impl Picker {
             let fill = (shards as f64 + 0.5 + (luck >> 32) as f64 / 2f64.powi(32))
                 / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
             (
-                (shortage, site.risk == Risk::High, !is_home, site.is_owed && wish.is_urgent),
-                (self.domains.crowd(site.id, wish.stripe), site.pace != Pace::Prompt, !is_abundant),
-                (wish.group.contains(&site.id), site.risk),
+                (shortage, site.risk == Risk::High, !is_home, site.is_owed && request.is_urgent),
                 (
-                    self.domains.crowd(site.id, wish.group),
-                    if wish.is_urgent { site.drafts } else { 0 },
+                    self.domains.crowd(site.id, request.stripe),
+                    site.pace != Pace::Prompt,
+                    !is_abundant,
+                ),
+                (request.group.contains(&site.id), site.risk),
+                (
+                    self.domains.crowd(site.id, request.group),
+                    if request.is_urgent { site.drafts } else { 0 },
                 ),
                 fill.to_bits(),
             )
         };
         let allowed = |site: &&Site| {
-            !wish.stripe.contains(&site.id)
-                && !wish.barred.contains(&site.id)
+            !request.stripe.contains(&site.id)
+                && !request.barred.contains(&site.id)
                 && reserve.is_none_or(|reserve| site.spare.with(reserve) > 0)
         };
         let id = self.sites.iter().filter(allowed).min_by_key(|site| rank(site))?.id;
@@ -165,7 +173,7 @@ impl Picker {
     }
 
     /// Disks for the parities of a stripe whose data is on `data`.
-    pub(super) fn pick_parities(
+    pub(in crate::store) fn pick_parities(
         &mut self,
         data: &[DiskId],
         parities: usize,
@@ -174,7 +182,10 @@ impl Picker {
     ) -> Vec<Option<DiskId>> {
         let mut stripe = data.to_vec();
         let pick = |_| {
-            let disk = self.pick(Wish { stripe: &stripe, is_urgent, ..Wish::default() }, reserve);
+            let disk = self.pick(
+                PlacementRequest { stripe: &stripe, is_urgent, ..PlacementRequest::default() },
+                reserve,
+            );
             stripe.extend(disk);
             disk
         };
@@ -195,8 +206,13 @@ impl Picker {
     ) -> Vec<Option<DiskId>> {
         let (mut picker, mut disks, mut data) = (self.clone(), Vec::new(), Vec::new());
         for _ in 0..first.k {
-            let wish = Wish { stripe: &data, barred: siblings, group: siblings, ..Wish::default() };
-            let disk = picker.pick(wish, reserve);
+            let request = PlacementRequest {
+                stripe: &data,
+                barred: siblings,
+                group: siblings,
+                ..PlacementRequest::default()
+            };
+            let disk = picker.pick(request, reserve);
             disks.push(disk);
             data.extend(disk);
         }
@@ -214,7 +230,7 @@ impl Picker {
 
     /// Places a segment in the first of `openings` that does as well as a new group would. An
     /// opening is its id, its first free slot and the disks of its data.
-    pub(super) fn place_segment<Id>(
+    pub(in crate::store) fn place_segment<Id>(
         mut self,
         ladder: &[Rung],
         reserve: Reserve,
@@ -258,8 +274,13 @@ impl Picker {
     pub fn spread(&self, stripe: &[DiskId], siblings: &[DiskId]) -> Option<(DiskId, DiskId)> {
         // Parities come last, so one of them is taken where there is a choice.
         let from = *stripe.iter().max_by_key(|disk| self.domains.crowd(**disk, stripe))?;
-        let wish = Wish { stripe, group: siblings, is_urgent: true, ..Wish::default() };
-        let to = self.clone().pick(wish, Some(Reserve::Keep))?;
+        let request = PlacementRequest {
+            stripe,
+            group: siblings,
+            is_urgent: true,
+            ..PlacementRequest::default()
+        };
+        let to = self.clone().pick(request, Some(Reserve::Keep))?;
         (self.domains.crowd(to, stripe) + 1 < self.domains.crowd(from, stripe))
             .then_some((from, to))
     }
