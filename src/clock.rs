@@ -1,8 +1,9 @@
 //! Two clocks. The wall clock stamps files and events. Schedules and estimates use the pool's own
 //! clock, which a wall clock that is wrong for a while neither stops nor rushes. Nothing that keeps
-//! data safe depends on either.
+//! data safe depends on either. A [`Timer`] measures short waits.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
@@ -78,6 +79,38 @@ impl PoolClock {
 
     pub fn now_s(&self) -> u64 {
         self.now().pool_s as u64
+    }
+}
+
+/// The time since a pool was opened. A simulation must not depend on the machine's speed, so its
+/// time passes only when something sleeps.
+pub enum Timer {
+    Real(Instant),
+    Simulated { elapsed_us: AtomicU64 },
+}
+
+impl Timer {
+    pub fn new(is_real: bool) -> Self {
+        match is_real {
+            true => Timer::Real(Instant::now()),
+            false => Timer::Simulated { elapsed_us: AtomicU64::new(0) },
+        }
+    }
+
+    pub fn now(&self) -> Duration {
+        match self {
+            Timer::Real(start) => start.elapsed(),
+            Timer::Simulated { elapsed_us } => Duration::from_micros(elapsed_us.load(SeqCst)),
+        }
+    }
+
+    pub fn sleep(&self, time: Duration) {
+        match self {
+            Timer::Real(_) => std::thread::sleep(time),
+            Timer::Simulated { elapsed_us } => {
+                elapsed_us.fetch_add(time.as_micros() as u64, SeqCst);
+            }
+        }
     }
 }
 

@@ -13,6 +13,7 @@
 
 mod activity;
 mod files;
+mod housekeeping;
 mod intents;
 mod lifecycle;
 mod log;
@@ -20,6 +21,7 @@ mod notes;
 mod space;
 mod state;
 mod stripes;
+mod write;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -43,6 +45,7 @@ pub use stripes::{
 };
 
 use crate::bell::Bell;
+use crate::clock::Timer;
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Ino, SegmentId, SnapshotId};
@@ -57,7 +60,9 @@ pub struct Store {
     state: RwLock<State>,
     stripes: stripes::ShardReader,
     leases: stripes::Leases,
-    commits: log::Commits,
+    timer: Arc<Timer>,
+    committer: log::Committer,
+    housekeeping: housekeeping::Housekeeping,
     retired: stripes::Retired,
     streams: files::Streams,
     codec: contents::Codec,
@@ -137,20 +142,6 @@ impl Store {
     /// For what cannot fail.
     pub fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
         look(&self.state.read())
-    }
-
-    /// Runs `change` alone, and commits all that it does or none.
-    ///
-    /// There is no undo: `change` makes its checks first. If it fails after changing a record, the
-    /// pool stops committing, and the next mount starts from the last whole state. A change that
-    /// could touch any number of records stops when [`State::is_step_full`].
-    pub fn update<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        let mut state = self.state.write();
-        let result = state.apply(change);
-        let load = state.load();
-        drop(state);
-        self.relieve(load);
-        result
     }
 
     /// Visits every group, holding the state for a few at a time.

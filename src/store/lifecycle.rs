@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::contents::Codec;
-use super::log::Commits;
+use super::housekeeping::Housekeeping;
+use super::log::Committer;
 use super::space::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::ShardReader;
 use super::{Domains, Geometry, Risk, State, Store};
-use crate::clock::PoolClock;
+use crate::clock::{PoolClock, Timer};
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::crypto::{Key, Passphrase};
 use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
@@ -309,18 +310,23 @@ impl Store {
 
     fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap, codec: Codec) -> Result<Self> {
         let (journal, index) = (Arc::new(recovered.journal), Arc::new(recovered.index));
-        let state = State::new(&array, &journal, &index, &recovered.carried, &codec)?;
+        let timer = Arc::new(Timer::new(array.is_threaded()));
+        let state = State::new(&array, &journal, &index, &timer, &recovered.carried, &codec)?;
         let geometry = state.catalog().geometry();
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
             geometry,
             stripes: ShardReader::new(array.clone(), geometry),
+            committer: Committer::new(journal.clone(), index.clone(), timer.clone()),
+            timer,
             array,
             journal,
             index,
             state: state.into(),
             leases: Default::default(),
-            commits: Commits::new(map.closed_at.is_some() && map.closed_at == checkpointed_to),
+            housekeeping: Housekeeping::new(
+                map.closed_at.is_some() && map.closed_at == checkpointed_to,
+            ),
             retired: Default::default(),
             streams: Default::default(),
             codec,

@@ -1,5 +1,6 @@
 //! The data log: the parts that adding data goes through, and the placing of new segments.
 
+mod backlog;
 mod commit;
 mod row;
 mod segment;
@@ -8,7 +9,9 @@ mod writer;
 
 use std::sync::Arc;
 
-pub(super) use commit::{Commits, Load};
+pub(super) use backlog::{Backlog, Level};
+pub(super) use commit::{Commit, CommitSource, Committer};
+pub(super) use window::Window;
 pub(super) use writer::{CommitPoint, Writer};
 
 use super::contents::Segments;

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use super::contents::{
     Codec, Contents, Context, CopyRange, Encoded, Layer, Patchwork, Payload, Progress, Resolver,
 };
-use super::log::{CommitPoint, DataLog, Load, Writer};
+use super::log::{Backlog, Commit, CommitPoint, DataLog, Writer};
 use super::space::Capacity;
 use super::space::Reserve;
 use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
+use crate::clock::Timer;
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, Stripe, Time};
@@ -50,6 +51,7 @@ impl State {
         array: &Arc<Array>,
         journal: &Arc<Journal>,
         index: &Arc<Index>,
+        timer: &Arc<Timer>,
         carried: &Changes,
         codec: &Codec,
     ) -> Result<Self> {
@@ -63,7 +65,7 @@ impl State {
         Ok(State {
             log: DataLog {
                 catalog,
-                writer: Writer::new(tables(Family::Tails), geometry, array.clone())?,
+                writer: Writer::new(tables(Family::Tails), geometry, array.clone(), timer.clone())?,
                 accounts: Accounts::new(array.clone(), journal.clone(), index.clone()),
                 recent_bytes: 0,
                 now_s: notes.clock().now_s(),
@@ -173,7 +175,7 @@ impl State {
     pub(super) fn apply<T>(&mut self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         self.check_running()?;
         (self.log.recent_bytes, self.log.now_s) = (self.recent_bytes(), self.notes.clock().now_s());
-        if self.log.recent_bytes > 2 * Load::MOST_RECENT_BYTES {
+        if self.log.recent_bytes > 2 * Backlog::MOST_RECENT_BYTES {
             self.index.check_room()?;
         }
         let (edits, kept_bytes) = (self.edits(), self.kept_bytes());
@@ -238,7 +240,7 @@ impl State {
     }
 
     /// Fails unless what has been accepted may still be committed.
-    pub(super) fn check_committable(&self) -> Result<()> {
+    fn check_committable(&self) -> Result<()> {
         match &self.halted {
             Some(Halt::Fault(_) | Halt::Closing) if !self.is_torn => Ok(()),
             _ => self.check_running(),
@@ -426,9 +428,9 @@ impl State {
         self.tables().map(Tables::recent_bytes).sum::<usize>() as u64
     }
 
-    pub(super) fn load(&self) -> Load {
+    pub(super) fn backlog(&self) -> Backlog {
         let (geometry, writer) = (self.catalog().geometry(), self.writer());
-        Load {
+        Backlog {
             limits: self.summary().limits,
             dirty_bytes: self.dirty_bytes(),
             recent_bytes: self.recent_bytes(),
@@ -447,8 +449,10 @@ impl State {
         self.notes.tables().open_generation() - u64::from(is_clean)
     }
 
-    /// Ends the open generation. Returns it with its changes, and the data that they rely on.
-    pub(super) fn begin_commit(&mut self) -> Result<(u64, Changes, CommitPoint)> {
+    /// Ends the open generation.
+    pub(super) fn begin_commit(&mut self) -> Result<Commit> {
+        self.check_committable()?;
+        let dirty_bytes = self.dirty_bytes();
         self.contents.unstage_all(&mut self.log).inspect_err(|error| self.tear(error))?;
         self.log.catalog.store_totals();
         self.notes.store_calendar();
@@ -458,7 +462,8 @@ impl State {
             (generation, part) = tables.end_generation();
             changes.append(&mut part);
         }
-        Ok((generation, changes, self.log.writer.commit_point()))
+        let (point, is_last) = (self.log.writer.commit_point(), self.halted.is_some());
+        Ok(Commit { generation, changes, dirty_bytes, point, is_last })
     }
 
     /// Adds to a generation that has ended the records that make its data durable, and returns them.

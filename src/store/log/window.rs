@@ -3,7 +3,8 @@
 //! A wide window keeps every drive busy and lets shards share flushes. But an fsync has to wait for
 //! all that is in it, so it narrows while one program syncs beside another that streams.
 
-use std::time::{Duration, Instant};
+use std::ops::Range;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -19,14 +20,15 @@ const NARROW_TIME: Duration = Duration::from_secs(2);
 /// An fsync that is done sooner has nothing to gain.
 const QUICK_SYNC: Duration = Duration::from_millis(20);
 
+/// Its times come from the store's `Timer`.
 #[derive(Default)]
-pub(super) struct Window {
-    narrowed_at: Mutex<Option<Instant>>,
+pub struct Window {
+    narrow_until: Mutex<Duration>,
 }
 
 impl Window {
-    pub fn bytes(&self, index_bytes: u64) -> u64 {
-        match self.narrowed_at.lock().is_some_and(|at| at.elapsed() < NARROW_TIME) {
+    pub fn bytes(&self, now: Duration, index_bytes: u64) -> u64 {
+        match now < *self.narrow_until.lock() {
             true => NARROW_BYTES,
             false => WIDEST_BYTES - (4 * index_bytes).min(WIDEST_BYTES / 2),
         }
@@ -39,10 +41,10 @@ impl Window {
         (BUCKET_BYTES * k / (2 * k + r)).max(geometry.segment_bytes() * 9 / 8)
     }
 
-    /// Notes an fsync that took `waited`, during which others wrote `written_bytes`.
-    pub fn note_sync(&self, waited: Duration, written_bytes: u64) {
-        if waited > QUICK_SYNC && written_bytes >= NARROW_BYTES / 4 {
-            *self.narrowed_at.lock() = Some(Instant::now());
+    /// Notes an fsync that lasted for `time`, during which others wrote `written_bytes`.
+    pub fn note_fsync(&self, time: Range<Duration>, written_bytes: u64) {
+        if time.end - time.start > QUICK_SYNC && written_bytes >= NARROW_BYTES / 4 {
+            *self.narrow_until.lock() = time.end + NARROW_TIME;
         }
     }
 }
@@ -54,10 +56,12 @@ mod tests {
     #[test]
     fn only_a_slow_fsync_beside_a_stream_narrows_the_window() {
         let (window, slow) = (Window::default(), Duration::from_secs(1));
-        window.note_sync(slow, 4096);
-        window.note_sync(QUICK_SYNC / 2, 1 << 30);
-        assert_eq!([0, 1 << 30].map(|index| window.bytes(index)), [WIDEST_BYTES, WIDEST_BYTES / 2]);
-        window.note_sync(slow, 1 << 30);
-        assert_eq!(window.bytes(0), NARROW_BYTES);
+        window.note_fsync(Duration::ZERO..slow, 4096);
+        window.note_fsync(slow..slow + QUICK_SYNC / 2, 1 << 30);
+        let widths = [0, 1 << 30].map(|index| window.bytes(2 * slow, index));
+        assert_eq!(widths, [WIDEST_BYTES, WIDEST_BYTES / 2]);
+        window.note_fsync(2 * slow..3 * slow, 1 << 30);
+        assert_eq!(window.bytes(3 * slow, 0), NARROW_BYTES);
+        assert_eq!(window.bytes(3 * slow + NARROW_TIME, 0), WIDEST_BYTES);
     }
 }

@@ -11,9 +11,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::segment::{SegmentWriter, TAIL_BYTES};
+use crate::clock::Timer;
 use crate::disk::{Array, Drive, Priority, Reservation, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
@@ -36,6 +37,7 @@ pub struct Writer {
     tables: Tables,
     geometry: Geometry,
     array: Arc<Array>,
+    timer: Arc<Timer>,
     /// Oldest first. The first that is not closed takes the data.
     segments: Vec<SegmentWriter>,
     syncs: VecDeque<PendingSync>,
@@ -46,7 +48,7 @@ pub struct Writer {
     /// The tails of segments that will never be completed.
     abandoned_tail_bytes: u64,
     /// When data last came, and how much has since the last pause.
-    burst: Option<(Instant, u64)>,
+    burst: Option<(Duration, u64)>,
     appended_bytes: u64,
     /// The array's count of detours when the segments were last checked for drives that lag.
     detours: u64,
@@ -70,6 +72,8 @@ pub struct FinishedSync {
 pub struct CommitPoint {
     lengths: Vec<(SegmentId, u64)>,
     pub syncs: u64,
+    /// `sync_on_buckets` has yet to decide about some of its rows.
+    pub has_rows_on_buckets: bool,
 }
 
 /// The records that make a `CommitPoint` durable.
@@ -90,7 +94,12 @@ impl PendingSync {
 }
 
 impl Writer {
-    pub fn new(tables: Tables, geometry: Geometry, array: Arc<Array>) -> Result<Self> {
+    pub fn new(
+        tables: Tables,
+        geometry: Geometry,
+        array: Arc<Array>,
+        timer: Arc<Timer>,
+    ) -> Result<Self> {
         let all = tables.scan::<Tail>((SegmentId(0), 0)..=(SegmentId(u64::MAX), u64::MAX), false);
         let abandoned_tail_bytes =
             all.map(|tail| tail.map(|(_, Tail(bytes))| bytes.len() as u64)).sum::<Result<_>>()?;
@@ -98,6 +107,7 @@ impl Writer {
             tables,
             geometry,
             array,
+            timer,
             segments: Vec::new(),
             syncs: VecDeque::new(),
             syncs_started: 0,
@@ -189,7 +199,9 @@ impl Writer {
 
     /// How much has been written since the last pause, or 0 during one.
     pub fn burst_bytes(&self) -> u64 {
-        self.burst.filter(|(at, _)| at.elapsed() < BURST_GAP).map_or(0, |(_, bytes)| bytes)
+        self.burst
+            .filter(|(at, _)| self.timer.now() < *at + BURST_GAP)
+            .map_or(0, |(_, bytes)| bytes)
     }
 
     /// How much has been written since the mount.
@@ -258,7 +270,7 @@ impl Writer {
             }
         }
         self.appended_bytes += len;
-        self.burst = Some((Instant::now(), self.burst_bytes() + len));
+        self.burst = Some((self.timer.now(), self.burst_bytes() + len));
         Some(Extent { segment, offset, len })
     }
 
@@ -293,11 +305,12 @@ impl Writer {
             }
         }
         let lengths = self.segments.iter().map(|writer| (writer.id(), writer.len())).collect();
-        CommitPoint { lengths, syncs: self.syncs_started }
+        let has_rows_on_buckets = self.segments.iter().any(SegmentWriter::is_on_buckets);
+        CommitPoint { lengths, syncs: self.syncs_started, has_rows_on_buckets }
     }
 
     /// The segments on buckets that held data at `point`, with how much.
-    fn marked_on_buckets(&self, point: &CommitPoint) -> Vec<(usize, u64)> {
+    fn lengths_on_buckets(&self, point: &CommitPoint) -> Vec<(usize, u64)> {
         let marked = point.lengths.iter().filter_map(|(id, len)| Some((self.position(*id)?, *len)));
         marked.filter(|(at, len)| *len > 0 && self.segments[*at].is_on_buckets()).collect()
     }
@@ -307,15 +320,15 @@ impl Writer {
         let is_needed = |(at, len): (usize, u64)| {
             !self.segments[at].is_closed() && self.segments[at].exposed_bytes(len) >= EXPOSED_BYTES
         };
-        self.burst.is_some_and(|(at, _)| at.elapsed() < STREAM_GAP)
-            && self.marked_on_buckets(point).into_iter().any(is_needed)
+        self.burst.is_some_and(|(at, _)| self.timer.now() < at + STREAM_GAP)
+            && self.lengths_on_buckets(point).into_iter().any(is_needed)
     }
 
     /// Starts syncing the rows on buckets that `point` is not to put in the journal, or with
     /// `is_last` all of them. Returns the count of syncs that then cover it.
     pub fn sync_on_buckets(&mut self, point: &CommitPoint, is_last: bool) -> u64 {
         let mut count = point.syncs;
-        for (at, len) in self.marked_on_buckets(point) {
+        for (at, len) in self.lengths_on_buckets(point) {
             let writer = &self.segments[at];
             let id = writer.id();
             if is_last
@@ -333,6 +346,14 @@ impl Writer {
     /// Whether waiting for the oldest sync would return at once.
     pub fn has_finished_sync(&self) -> bool {
         self.syncs.front().is_some_and(|it| it.syncs.iter().flatten().all(Ticket::is_ready))
+    }
+
+    /// Takes in the results of the oldest syncs, as far as they have finished.
+    pub fn collect_finished_syncs(&mut self) {
+        while self.has_finished_sync() {
+            let sync = self.syncs.pop_front().expect("a sync has finished");
+            self.finish_sync(sync.wait());
+        }
     }
 
     /// The oldest sync, if it is among the first `count` that were started.

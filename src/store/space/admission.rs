@@ -59,9 +59,13 @@ impl Store {
             look_ahead(state).map(|()| Some(result))
         };
         loop {
-            match self.update(admitted)? {
-                Some(result) => return Ok(result),
-                None => self.prepare(claim)?,
+            let (admitted, backlog) = self.apply(admitted);
+            match admitted? {
+                None => self.await_room(claim)?,
+                Some(result) => {
+                    self.throttle(&backlog);
+                    return Ok(result);
+                }
             }
         }
     }
@@ -92,12 +96,12 @@ impl Store {
             state.check_redundant()?;
         }
         let (writer, staged_bytes) = (state.writer(), state.contents().staged_room_bytes());
-        let unsettled_bytes = staged_bytes + writer.row_bytes();
+        let volatile_bytes = staged_bytes + writer.row_bytes();
         let is_overdrawn = bytes > 0
-            && unsettled_bytes > 0
-            && unsettled_bytes + bytes > summary.limits.unpromised_bytes
+            && volatile_bytes > 0
+            && volatile_bytes + bytes > summary.limits.unpromised_bytes
             && writer.lacks_promise();
-        Ok(if self.commits.is_failing() || is_overdrawn {
+        Ok(if self.committer.is_failing() || is_overdrawn {
             Some(Lack::Commit)
         } else if !has_room {
             return Err(Error::NoSpace);
@@ -111,7 +115,7 @@ impl Store {
 
     /// Returns once `claim` lacks nothing. A disk that refuses counts as full from then on, so each
     /// further attempt uses others.
-    fn prepare(&self, claim: Claim) -> Result<()> {
+    fn await_room(&self, claim: Claim) -> Result<()> {
         let mut attempts_left = self.array.drives().len() + 2;
         while let Some(lack) = self.view(|state| self.lack(state, claim))? {
             let is_supplied = match lack {
