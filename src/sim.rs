@@ -19,6 +19,7 @@ mod power;
 mod rig;
 mod rivals;
 mod room;
+mod runtime;
 mod scale;
 mod secrecy;
 mod snapshots;

@@ -33,7 +33,7 @@ pub use files::{
     ACL_NAMES, Bytes, CopyRange, Files, FrameCompaction, LostFiles, PatchworkJoining, Payload,
     Progress, Reading, SnapshotSweep, TagCheck,
 };
-pub use intents::{Intent, Intents, Stepped};
+pub use intents::{Intent, Intents, SharedIntent, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use notes::{MERGE, Notes, SPLIT};
 pub use space::{Claim, Domains, Picker, Risk};

@@ -1,17 +1,17 @@
-//! All background work on stripes: repairing, converting, reclaiming, rebalancing, scrubbing and
-//! auditing.
+//! All background work: repairing, converting, reclaiming, rebalancing, scrubbing and auditing
+//! stripes, freeing deleted files and snapshots, and compacting frames.
 //!
 //! One dispatcher keeps the agenda, and starts a job for a group once it has the group's lease and
 //! the drives that the job reads have budget. Jobs run side by side, each on its own thread. Whoever
-//! wants work done takes turns at the dispatcher: the daemon's thread, a command that is waiting, or a
+//! wants work done polls the dispatcher: the daemon's thread, a command that is waiting, or a
 //! call that is parked for lack of room.
 //!
-//! Lock order: parked, settling or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
+//! Lock order: parked, awaiting or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
 
 mod agenda;
 mod audit;
+mod backoff;
 mod convert;
-mod crew;
 mod delay;
 mod dispatch;
 mod job;
@@ -21,6 +21,8 @@ mod reclaim;
 mod regroup;
 mod repair;
 mod room;
+mod running;
+mod runtime;
 mod sampler;
 mod scrub;
 mod speed;
@@ -35,6 +37,10 @@ use std::time::Duration;
 
 use parking_lot::{FairMutex, Mutex, MutexGuard};
 
+pub use backoff::Backoff;
+pub use runtime::Runtime;
+#[cfg(test)]
+pub use runtime::{Runner, Steps};
 pub use speed::rebuild_forecast;
 pub use survey::Scope;
 
@@ -47,7 +53,7 @@ use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
 use crate::store::{State, Store};
 use crate::tuner::Outlook;
-use dispatch::{Dispatcher, Turn};
+use dispatch::{Dispatcher, Workload};
 
 /// A command waits for this many rounds of the work that its own work gives rise to.
 const ROUNDS: usize = 16;
@@ -75,6 +81,7 @@ pub struct Settings {
     /// Whether new data is compressed.
     pub compresses: bool,
     pub snapshots: Retention,
+    pub runtime: Arc<dyn Runtime>,
 }
 
 impl Default for Settings {
@@ -93,6 +100,7 @@ impl Default for Settings {
             repair_delay: Duration::from_secs(600),
             compresses: false,
             snapshots: Retention::default(),
+            runtime: Arc::new(runtime::Threads),
         }
     }
 }
@@ -112,12 +120,12 @@ pub struct Upkeep {
     shared: Arc<Shared>,
     dispatcher: Mutex<Dispatcher>,
     /// Held by the command that is waiting for work, and by the one that is scrubbing.
-    settling: Mutex<()>,
+    awaiting: Mutex<()>,
     scrubbing: Mutex<()>,
     /// The calls that wait for room take their turns at this, in the order in which they came.
     parked: FairMutex<()>,
     /// Rings when there may be new work.
-    pub bell: Bell,
+    pub bell: Arc<Bell>,
 }
 
 /// Reads the rates' configuration, so that an error in it comes before the disks are touched.
@@ -130,15 +138,20 @@ impl Upkeep {
         let shared = Arc::new(Shared {
             sampler: sampler::Sampler::new(&store, &settings, rates)?,
             delay: delay::Delay::new(settings.repair_delay),
-            pacer: Arc::new(pace::Pacer::new(store.clone(), settings.rate_cap_bytes_per_s)),
+            pacer: Arc::new(pace::Pacer::new(
+                store.clone(),
+                settings.runtime.clone(),
+                settings.rate_cap_bytes_per_s,
+            )),
             progress: Mutex::default(),
             store,
             fs,
             settings,
         });
         let dispatcher = Dispatcher::new(shared.clone()).into();
-        let (settling, scrubbing, parked, bell) = Default::default();
-        Ok(Upkeep { shared, dispatcher, settling, scrubbing, parked, bell })
+        let (awaiting, scrubbing, parked) = Default::default();
+        let bell = shared.fs.intents.bell.clone();
+        Ok(Upkeep { shared, dispatcher, awaiting, scrubbing, parked, bell })
     }
 
     pub fn settings(&self) -> &Settings {
@@ -174,16 +187,16 @@ impl Upkeep {
 
     /// Does a little background work. False if there is none for now.
     pub fn step(&self) -> Result<bool> {
-        if self.settling.is_locked() || self.parked.is_locked() {
+        if self.awaiting.is_locked() || self.parked.is_locked() {
             return Ok(false);
         }
         let mut dispatcher = self.dispatcher.lock();
         if !self.shared.store.peek(State::is_running) {
-            dispatcher.dismiss();
+            dispatcher.await_jobs();
             return Ok(false);
         }
         dispatcher.run_in_background();
-        Ok(dispatcher.turn()? != Turn::Idle)
+        Ok(dispatcher.poll()? != Workload::Idle)
     }
 
     /// Makes room for a call that has found none, and repeats the call as the room changes. It
@@ -198,7 +211,7 @@ impl Upkeep {
                 result => break result,
             }
             let mut dispatcher = self.dispatcher.lock();
-            if let Err(error) = dispatcher.turn() {
+            if let Err(error) = dispatcher.poll() {
                 break Err(error);
             }
             may_gain = dispatcher.may_make_room();
@@ -210,15 +223,15 @@ impl Upkeep {
     }
 
     /// Returns when none of the work in `scope` is left that can be done. No disk is waited for.
-    pub fn settle(&self, scope: Scope) -> Result<()> {
-        let _alone = self.settling.lock();
-        let result = self.work_off(scope);
+    pub fn finish_work(&self, scope: Scope) -> Result<()> {
+        let _alone = self.awaiting.lock();
+        let result = self.run_rounds(scope);
         self.dispatcher.lock().end_command();
         self.bell.ring();
         result
     }
 
-    fn work_off(&self, scope: Scope) -> Result<()> {
+    fn run_rounds(&self, scope: Scope) -> Result<()> {
         let store = &self.shared.store;
         // A commit may need disks that have just come back.
         store.array.doubt_buckets();
@@ -236,7 +249,7 @@ impl Upkeep {
             store.release()?;
             store.tidy()?;
             let advances = self.dispatcher.lock().begin_round()?;
-            while self.dispatcher.lock().turn()? == Turn::Busy {}
+            while self.dispatcher.lock().poll()? == Workload::Busy {}
             store.commit()?;
             let limit = if store.activity.calls() == calls { ROUNDS } else { BUSY_ROUNDS };
             if self.dispatcher.lock().advances() == advances || round == limit {
@@ -260,14 +273,14 @@ impl Upkeep {
         self.dispatcher.lock().request_scrub()?;
         let checked_bytes = loop {
             let mut dispatcher = self.dispatcher.lock();
-            dispatcher.turn().inspect_err(|_| dispatcher.withdraw_scrub())?;
+            dispatcher.poll().inspect_err(|_| dispatcher.withdraw_scrub())?;
             if let Some(bytes) = dispatcher.take_scrubbed_bytes() {
                 break bytes;
             }
             MutexGuard::unlock_fair(dispatcher);
         };
         let damaged_shards = found() - found_before;
-        self.settle(Scope::Safety)?;
+        self.finish_work(Scope::Safety)?;
         let mut report = ScrubReport { checked_bytes, damaged_shards, ..ScrubReport::default() };
         let lost = self.find_losses(&mut report)?;
         Ok((report, lost))
@@ -290,7 +303,7 @@ impl Upkeep {
 
     /// Waits for the jobs that `stop` has ended.
     pub fn join(&self) {
-        self.dispatcher.lock().dismiss();
+        self.dispatcher.lock().await_jobs();
     }
 
     /// How many groups have been inspected, for tests of how that grows with the pool.

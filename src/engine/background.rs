@@ -1,4 +1,4 @@
-//! The seven threads of a mounted pool. None of them writes anything while the pool is idle.
+//! The six threads of a mounted pool. None of them writes anything while the pool is idle.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,11 +7,11 @@ use super::Engine;
 use crate::bell::Bell;
 use crate::error::{Error, Result};
 use crate::meta::schema::Time;
+use crate::upkeep::Backoff;
 
 /// Leaves a second for the commit itself, out of the five that are promised.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
 const TICK: Duration = Duration::from_secs(1);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(64);
 
 /// One round of a thread's work. True if there is more to do at once.
 type Chore = fn(&Engine) -> Result<bool>;
@@ -21,7 +21,7 @@ impl Engine {
     pub fn start(self: &Arc<Self>) {
         // The first automatic snapshot comes before any file is opened. Its thread reports a failure.
         self.take_snapshots().ok();
-        let chores: [(&str, Duration, Waker, Chore); 7] = [
+        let chores: [(&str, Duration, Waker, Chore); 6] = [
             (
                 "commit",
                 COMMIT_INTERVAL,
@@ -31,7 +31,6 @@ impl Engine {
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
             ("pulse", TICK / 8, |engine| &engine.pulse_bell, Engine::take_pulses),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
-            ("reap", TICK, |engine| &engine.fs.intents.bell, |engine| engine.fs.intents.step()),
             ("snapshot", TICK, |engine| &engine.snapshot_bell, Engine::take_snapshots),
             ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
         ];
@@ -51,7 +50,6 @@ impl Engine {
             &self.probe_bell,
             &self.pulse_bell,
             &self.snapshot_bell,
-            &self.fs.intents.bell,
         ] {
             bell.ring();
         }
@@ -62,12 +60,12 @@ impl Engine {
 
     /// A chore that fails is tried ever more rarely, until it works or a disk comes or goes.
     fn repeat(&self, name: &str, interval: Duration, bell: &Bell, chore: Chore) {
-        let mut backoff = TICK;
+        let mut backoff = None;
         while !self.upkeep.is_stopping() {
             let (started, changes) = (Instant::now(), self.store.array.changes());
             match chore(self) {
                 Ok(has_more) => {
-                    backoff = TICK;
+                    backoff = None;
                     if !has_more {
                         bell.wait(interval.saturating_sub(started.elapsed()));
                     }
@@ -75,14 +73,13 @@ impl Engine {
                 Err(Error::Stopping) => return,
                 Err(error) => {
                     log::warn!("cannot {name}: {error}");
-                    let end = Instant::now() + backoff;
-                    while Instant::now() < end
+                    let delay = Backoff::after_failure(backoff, Instant::now(), changes);
+                    while !delay.is_over(Instant::now(), self.store.array.changes())
                         && !self.upkeep.is_stopping()
-                        && self.store.array.changes() == changes
                     {
                         bell.wait(TICK);
                     }
-                    backoff = LONGEST_BACKOFF.min(2 * backoff);
+                    backoff = Some(delay);
                 }
             }
         }

@@ -93,7 +93,7 @@ impl Engine {
 
     pub fn wait(&self) -> Result<()> {
         self.fs.clean_all()?;
-        self.upkeep.settle(Scope::Everything)?;
+        self.upkeep.finish_work(Scope::Everything)?;
         if let Err(error) = self.store.renew_checkpoint() {
             log::warn!("cannot write a checkpoint: {error}");
         }
@@ -191,7 +191,7 @@ impl Engine {
 
     /// Says why if the disk cannot be emptied. One that works then goes back into service.
     fn drain(&self, id: DiskId, path: &Path) -> Result<Option<String>> {
-        self.upkeep.settle(Scope::Safety)?;
+        self.upkeep.finish_work(Scope::Safety)?;
         self.forget_findings();
         if !self.store.peek(|state| state.catalog().members().contains_key(&id)) {
             return self.note_disk(path, "it was removed").map(|()| None);

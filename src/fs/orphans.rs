@@ -214,13 +214,22 @@ impl Reaper {
 }
 
 impl Intent for Reaper {
+    fn name(&self) -> &'static str {
+        "free deleted files"
+    }
+
+    fn is_owed(&self) -> bool {
+        true
+    }
+
+    fn is_due(&self, state: &State) -> Result<bool> {
+        Ok(self.orphans.is_due() || self.orphans.has_skipped.load(SeqCst) && state.can_keep())
+    }
+
     fn step(&mut self, store: &Store) -> Result<Stepped> {
         let orphans = &self.orphans;
-        if orphans.has_skipped.load(SeqCst) && !orphans.is_due() && store.peek(State::can_keep) {
-            orphans.retry_skipped();
-        }
         if !orphans.is_due() {
-            return Ok(Stepped::Idle);
+            orphans.retry_skipped();
         }
         let first = *self.next.get_or_insert_with(|| {
             orphans.is_passing.store(true, SeqCst);

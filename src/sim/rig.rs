@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::disks::{Disks, Medium};
+use super::runtime::Seeded;
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
 use crate::disk::Backend;
@@ -115,12 +116,16 @@ impl Rig {
 
     pub fn open_through(&self, backend: Arc<dyn Backend>) -> crate::error::Result<Arc<Engine>> {
         let places = Vec::from_iter(self.disks.room().media.keys().cloned());
+        let mut settings = self.settings.clone();
+        if !backend.threaded() {
+            settings.runtime = Seeded::new();
+        }
         Engine::open(
             backend,
             (&self.pool_id, self.passphrase.as_ref()),
             self.index.path(),
             &places,
-            self.settings.clone(),
+            settings,
             Access::ReadWrite,
         )
     }

@@ -1,38 +1,43 @@
 //! Starts jobs, the most urgent first, for as long as there are leases and budget for them.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+mod intents;
+mod progress;
+mod regroup_timer;
+mod scrubs;
 
-use super::audit::{self, Audit};
-use super::crew::{Crew, Kind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::audit::Audit;
 use super::job::{GroupJob, Job, Recount};
 use super::room::{Move, RoomFinder};
-use super::speed::{Meter, Stopwatch};
+use super::running::{JobKind, RunningJobs};
 use super::survey::{Scope, Survey};
 use super::task::{Action, Task, Urgency};
 use super::{Shared, regroup, scrub};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId};
-use crate::report::Progress;
 use crate::store::{Lease, State};
+use intents::IntentJobs;
+use progress::ProgressTracker;
+use regroup_timer::RegroupTimer;
+use scrubs::{Allowed, ScrubJobs};
 
-/// How long a turn waits for a job to end, before it looks at the disks again.
-const PATIENCE: Duration = Duration::from_millis(25);
-/// Groups that one turn tries, in search of one whose drives have budget.
+/// How long a poll waits for a job to end, before it looks at the disks again.
+const POLL_TIMEOUT: Duration = Duration::from_millis(25);
+/// Groups that one poll tries, in search of one whose drives have budget.
 const GROUPS_TRIED: usize = 32;
 /// Dropped shards that share one commit.
 const RETIRED_BATCH: usize = 96;
 /// More jobs than any group needs in one round.
 const JOBS_PER_GROUP: u64 = 256;
-/// How long a busy pool puts off joining its groups.
-const REGROUP_PATIENCE: Duration = Duration::from_secs(600);
 
+/// What is left to do after a poll.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Turn {
+pub(super) enum Workload {
     Busy,
-    /// Nothing but a scrub is left.
-    Scrubbing,
+    /// Only scrubs and intents are left, which a command does not wait for here.
+    Ongoing,
     Idle,
 }
 
@@ -43,32 +48,18 @@ struct Command {
     jobs_in_round: u64,
 }
 
-/// When to join groups. New data fills a free slot at no cost, so that waits until the pool is quiet.
-#[derive(Default)]
-struct Quiet {
-    /// The count of changes to the records, and when it last rose.
-    last_edit: Option<(u64, Instant)>,
-    regrouped_at_edits: Option<u64>,
-    busy_since: Option<Instant>,
-}
-
 pub(super) struct Dispatcher {
     shared: Arc<Shared>,
     survey: Survey,
-    crew: Crew,
+    jobs: RunningJobs,
     /// The scope while no command is waiting.
     scope: Scope,
     command: Option<Command>,
     room: RoomFinder,
-    scrub: Option<scrub::Pass>,
-    /// What the requested scrub read, once it has ended.
-    scrubbed_bytes: Option<u64>,
-    audited_groups: Arc<AtomicU64>,
-    quiet: Quiet,
-    meter: Meter,
-    stopwatch: Stopwatch,
-    /// Groups finished since there was last nothing to do.
-    done: u64,
+    intents: IntentJobs,
+    scrubs: ScrubJobs,
+    regroup_timer: RegroupTimer,
+    progress: ProgressTracker,
     /// Jobs that worked, or that may work at once because a disk has just refused a write.
     advances: u64,
 }
@@ -77,18 +68,19 @@ impl Dispatcher {
     pub fn new(shared: Arc<Shared>) -> Self {
         Dispatcher {
             survey: Survey::new(shared.clone()),
-            crew: Crew::new(shared.store.clone(), shared.pacer.clone()),
+            jobs: RunningJobs::new(
+                shared.store.clone(),
+                shared.pacer.clone(),
+                shared.settings.runtime.runner(),
+            ),
+            progress: ProgressTracker::new(&shared.pacer),
             shared,
             scope: Scope::Safety,
             command: None,
             room: RoomFinder::default(),
-            scrub: None,
-            scrubbed_bytes: None,
-            audited_groups: Arc::default(),
-            quiet: Quiet::default(),
-            meter: Meter::new(),
-            stopwatch: Stopwatch::default(),
-            done: 0,
+            intents: IntentJobs::default(),
+            scrubs: ScrubJobs::default(),
+            regroup_timer: RegroupTimer::default(),
             advances: 0,
         }
     }
@@ -110,7 +102,7 @@ impl Dispatcher {
     /// Takes in what the last round changed or failed at, and returns the count of advances.
     pub fn begin_round(&mut self) -> Result<u64> {
         self.command.iter_mut().for_each(|command| command.jobs_in_round = 0);
-        self.quiet.regrouped_at_edits = None;
+        self.regroup_timer.rearm();
         self.survey.check_basis(self.scope())?;
         self.survey.take_changes(true).map(|()| self.advances)
     }
@@ -140,38 +132,39 @@ impl Dispatcher {
 
     /// Starts a scrub from the first group, in place of one that is under way.
     pub fn request_scrub(&mut self) -> Result<()> {
-        self.scrub = None;
-        while self.crew.count(|kind| kind == Kind::Scrub) > 0 {
+        self.scrubs.pass = None;
+        while self.jobs.has(JobKind::Scrub) {
             self.shared.pacer.set_situation(1, true);
-            self.collect(PATIENCE)?;
+            self.collect(POLL_TIMEOUT)?;
         }
-        self.scrub = Some(scrub::Pass::requested(&self.shared.store)?);
+        self.scrubs.pass = Some(scrub::Pass::requested(&self.shared.store)?);
         Ok(())
     }
 
     /// The schedule goes on from the position that is stored.
     pub fn withdraw_scrub(&mut self) {
-        self.scrub = None;
+        self.scrubs.pass = None;
     }
 
     pub fn take_scrubbed_bytes(&mut self) -> Option<u64> {
-        self.scrubbed_bytes.take()
+        self.scrubs.checked_bytes.take()
     }
 
     /// Waits for the jobs under way, which are ending because the pool takes no more changes.
-    pub fn dismiss(&mut self) {
-        while self.crew.kinds().next().is_some() {
+    pub fn await_jobs(&mut self) {
+        while self.jobs.kinds().next().is_some() {
             self.shared.pacer.set_situation(1, true);
-            self.collect(PATIENCE).ok();
+            self.collect(POLL_TIMEOUT).ok();
         }
         *self.shared.progress.lock() = None;
     }
 
     /// Takes in the jobs that have ended and starts what it can. If it starts nothing, it waits a
     /// moment for a job to end.
-    pub fn turn(&mut self) -> Result<Turn> {
+    pub fn poll(&mut self) -> Result<Workload> {
         self.shared.pacer.check_going()?;
         while self.collect(Duration::ZERO)? {}
+        self.intents.start_due(&self.shared, &mut self.jobs)?;
         let has_found_damage = self.shared.store.inspection().record_suspects()? > 0;
         self.widen_scope();
         self.survey.check_basis(self.scope())?;
@@ -179,25 +172,26 @@ impl Dispatcher {
             self.survey.take_changes(false)?;
         }
         let has_scanned = self.survey.scan_a_little()?;
-        let mut has_started = self.start_chores();
+        let mut has_started = self.start_audit_and_release();
         has_started |= self.start_groups()?;
         has_started |= self.make_room()?;
         let agenda = &self.survey.agenda;
         let has_work = agenda.is_surveying()
-            || agenda.most_urgent().is_some() && !self.is_round_spent()
+            || agenda.most_urgent().is_some() && !self.has_round_hit_limit()
             || self.room.is_searching()
-            || self.crew.count(|kind| kind != Kind::Scrub) > 0;
-        let has_work = has_work || self.regroup()? || self.wind_up()?;
-        let is_scrubbing = self.start_scrubs(has_work)?;
+            || self.jobs.count(|kind| kind != JobKind::Scrub && !kind.is_intent()) > 0;
+        let has_work = has_work || self.regroup()? || self.remove_drained_disks()?;
+        self.start_scrubs(has_work)?;
+        let has_jobs = self.jobs.kinds().next().is_some();
         self.report(has_work)?;
         let is_ranking = !has_work && self.room.rank_victims(&self.shared.store)?;
-        if (has_work || is_scrubbing) && !has_scanned && !has_started {
-            self.collect(PATIENCE)?;
+        if (has_work || has_jobs) && !has_scanned && !has_started {
+            self.collect(POLL_TIMEOUT)?;
         }
-        Ok(match (has_work || is_ranking, is_scrubbing) {
-            (true, _) => Turn::Busy,
-            (false, true) => Turn::Scrubbing,
-            (false, false) => Turn::Idle,
+        Ok(match (has_work || is_ranking, has_jobs) {
+            (true, _) => Workload::Busy,
+            (false, true) => Workload::Ongoing,
+            (false, false) => Workload::Idle,
         })
     }
 
@@ -213,7 +207,7 @@ impl Dispatcher {
     fn make_room(&mut self) -> Result<bool> {
         let store = self.shared.store.clone();
         // Work under way may have borrowed the reserve, and is about to give back more.
-        let is_pending = self.crew.count(Kind::may_free_room) > 0 || store.retired_shards() > 0;
+        let is_pending = self.jobs.count(JobKind::may_free_room) > 0 || store.retired_shards() > 0;
         if !self.room.is_searching() || is_pending || self.survey.agenda.is_surveying() {
             return Ok(false);
         }
@@ -224,13 +218,13 @@ impl Dispatcher {
                 }
             }
         }
-        let has_other_work = self.crew.count(|kind| kind.urgency().is_some()) > 0
-            || self.survey.agenda.most_urgent().is_some() && !self.is_round_spent();
+        let has_other_work = self.jobs.count(|kind| kind.urgency().is_some()) > 0
+            || self.survey.agenda.most_urgent().is_some() && !self.has_round_hit_limit();
         match self.room.next_move(&store, has_other_work)? {
             Move::Wait => return Ok(false),
             Move::Recount => {
                 let recount = Recount { fs: self.shared.fs.clone(), checkpoint: 0 };
-                self.crew.start(Kind::Recount, Vec::new(), Job::Recount(recount));
+                self.jobs.start(JobKind::Recount, Vec::new(), Job::Recount(recount));
             }
             Move::Retry => {
                 self.join_groups()?;
@@ -251,27 +245,24 @@ impl Dispatcher {
         Ok(true)
     }
 
-    fn is_round_spent(&self) -> bool {
-        let groups = self.done + self.survey.agenda.len() + 1;
+    fn has_round_hit_limit(&self) -> bool {
+        let groups = self.progress.done_groups + self.survey.agenda.len() + 1;
         self.command.as_ref().is_some_and(|it| it.jobs_in_round > groups * JOBS_PER_GROUP)
     }
 
     /// Returns whether a job ended.
-    fn collect(&mut self, patience: Duration) -> Result<bool> {
-        let is_repair = self.measured_work();
-        let ended = self.crew.collect(patience);
-        self.meter.read(self.shared.pacer.take_moved_bytes(), is_repair);
+    fn collect(&mut self, timeout: Duration) -> Result<bool> {
+        let ended =
+            self.progress.measure(&self.shared.pacer, &mut self.jobs, |it| it.collect(timeout));
         let Some((job, result)) = ended else { return Ok(false) };
         let store = &self.shared.store;
         match job {
             Job::Group(job) => self.end_group(job, result.is_ok())?,
-            Job::Scrub(_) | Job::ScrubMetadata if result.is_err() => self.scrub = None,
-            Job::Scrub(job) => self.scrub.iter_mut().try_for_each(|pass| pass.end(store, &job))?,
-            Job::ScrubMetadata => {
-                if let Some(pass) = self.scrub.take() {
-                    let is_requested = pass.is_requested;
-                    self.scrubbed_bytes = Some(pass.finish(store)?).filter(|_| is_requested);
-                }
+            Job::Scrub(_) | Job::ScrubMetadata if result.is_err() => self.scrubs.pass = None,
+            Job::Scrub(job) => self.scrubs.end_job(store, &job)?,
+            Job::ScrubMetadata => self.scrubs.end_pass(store)?,
+            Job::Intent(intent) => {
+                return self.intents.end(&self.shared, &intent, result).map(|()| true);
             }
             Job::Audit(_) => self.advances += 1,
             Job::Release => self.survey.agenda.note_success(),
@@ -280,23 +271,14 @@ impl Dispatcher {
         result.map(|()| true)
     }
 
-    /// Whether the jobs under way are repairs. `None` if they say nothing about a rebuild's speed.
-    fn measured_work(&self) -> Option<bool> {
-        let moves = self.crew.kinds().filter(|kind| matches!(kind, Kind::Rewrite(_) | Kind::Scrub));
-        let urgency =
-            moves.map(Kind::urgency).min_by_key(|urgency| (urgency.is_none(), *urgency))?;
-        let is_repair = urgency.is_some_and(Urgency::is_repair);
-        self.shared.pacer.is_representative(urgency).then_some(is_repair)
-    }
-
-    fn end_group(&mut self, job: GroupJob, is_orderly: bool) -> Result<()> {
+    fn end_group(&mut self, job: GroupJob, has_ended_normally: bool) -> Result<()> {
         let (id, agenda) = (job.group, &mut self.survey.agenda);
-        let mut may_succeed_later = !is_orderly;
+        let mut may_succeed_later = !has_ended_normally;
         for (task, error) in &job.failures {
-            let is_passing = !matches!(error, Error::Unreadable);
-            may_succeed_later |= is_passing;
-            let is_news = is_passing && !job.has_succeeded && agenda.retry_later(id);
-            let level = if is_news { log::Level::Warn } else { log::Level::Debug };
+            let is_transient = !matches!(error, Error::Unreadable);
+            may_succeed_later |= is_transient;
+            let is_first_failure = is_transient && !job.has_succeeded && agenda.retry_later(id);
+            let level = if is_first_failure { log::Level::Warn } else { log::Level::Debug };
             log::log!(level, "cannot {} {} for now: {error}", task.kind, task.what);
             if matches!(error, Error::NoSpace) && !task.urgency.makes_room() {
                 self.room.note_starved_work(&self.shared.store);
@@ -311,30 +293,30 @@ impl Dispatcher {
         }
         if job.has_succeeded || job.is_stale {
             self.survey.look_at(id, &self.shared.store.peek(State::picker))?;
-        } else if !is_orderly {
+        } else if !has_ended_normally {
             self.survey.agenda.retry_later(id);
         } else if !may_succeed_later {
             self.survey.agenda.set_hopeless(id, true);
         }
-        self.done += u64::from(!self.survey.agenda.has(id));
+        self.progress.done_groups += u64::from(!self.survey.agenda.has(id));
         Ok(())
     }
 
     /// Starts the audit and the deletions, which need neither a lease nor budget.
-    fn start_chores(&mut self) -> bool {
-        let (store, jobs) = (&self.shared.store, self.crew.kinds().count());
-        if self.crew.count(|kind| kind == Kind::Audit) == 0
-            && let Some(audit) = Audit::if_due(store, &self.audited_groups)
+    fn start_audit_and_release(&mut self) -> bool {
+        let (store, jobs) = (&self.shared.store, self.jobs.kinds().count());
+        if !self.jobs.has(JobKind::Audit)
+            && let Some(audit) = Audit::if_due(store, &self.progress.audited_groups)
         {
-            self.crew.start(Kind::Audit, Vec::new(), Job::Audit(audit));
+            self.jobs.start(JobKind::Audit, Vec::new(), Job::Audit(audit));
         }
-        let is_last = self.survey.agenda.most_urgent().is_none() || self.is_round_spent();
+        let is_last = self.survey.agenda.most_urgent().is_none() || self.has_round_hit_limit();
         let is_short = self.room.is_searching() || store.peek(State::is_nearly_full);
         let batch = if is_last || is_short { 1 } else { RETIRED_BATCH };
-        if self.crew.count(|kind| kind == Kind::Release) == 0 && store.retired_shards() >= batch {
-            self.crew.start(Kind::Release, Vec::new(), Job::Release);
+        if !self.jobs.has(JobKind::Release) && store.retired_shards() >= batch {
+            self.jobs.start(JobKind::Release, Vec::new(), Job::Release);
         }
-        self.crew.kinds().count() > jobs
+        self.jobs.kinds().count() > jobs
     }
 
     fn start_groups(&mut self) -> Result<bool> {
@@ -351,7 +333,7 @@ impl Dispatcher {
         }
         let mut has_changed = false;
         for id in self.survey.agenda.first(urgency, GROUPS_TRIED) {
-            if !self.has_place(urgency) || self.is_round_spent() {
+            if !self.is_below_job_limit(urgency) || self.has_round_hit_limit() {
                 break;
             }
             has_changed |= self.start_group(id, urgency)?;
@@ -359,17 +341,18 @@ impl Dispatcher {
         Ok(has_changed)
     }
 
-    fn has_place(&self, urgency: Urgency) -> bool {
+    fn is_below_job_limit(&self, urgency: Urgency) -> bool {
         // Jobs that borrow the reserve together might each lack the room to end and give it back.
-        let is_tight = !urgency.is_repair() && self.shared.store.peek(State::is_nearly_full);
-        let others = self.crew.count(|kind| kind.urgency().is_some() || kind == Kind::Release);
+        let is_short_of_room =
+            !urgency.is_repair() && self.shared.store.peek(State::is_nearly_full);
+        let others = self.jobs.count(|kind| kind.urgency().is_some() || kind == JobKind::Release);
         let allowance = self.shared.pacer.allowance(Some(urgency));
         // The weakest stripes have the drives to themselves.
-        let is_weaker =
-            |kind: Kind| kind.urgency().is_some_and(|it| it.is_repair() && it < urgency);
-        self.crew.has_place(Some(urgency), allowance, 0)
-            && self.crew.count(is_weaker) == 0
-            && (!is_tight || others == 0)
+        let is_more_urgent_repair =
+            |kind: JobKind| kind.urgency().is_some_and(|it| it.is_repair() && it < urgency);
+        self.jobs.is_below_job_limit(Some(urgency), allowance, 0)
+            && self.jobs.count(is_more_urgent_repair) == 0
+            && (!is_short_of_room || others == 0)
     }
 
     /// Returns whether the group left its place on the agenda.
@@ -399,13 +382,14 @@ impl Dispatcher {
         let (kind, has_budget) = match &sources {
             Some(disks) => {
                 let is_for_room = self.room.is_searching() && urgency.makes_room();
-                let has_budget = self.crew.has_budget(Some(urgency), allowance, &[], disks);
-                (Kind::Rewrite(urgency), is_for_room || has_budget)
+                let has_budget = self.jobs.has_budget(Some(urgency), allowance, &[], disks);
+                (JobKind::Rewrite(urgency), is_for_room || has_budget)
             }
             // Copies that ran side by side would mix their files in the log.
-            None => {
-                (Kind::Reclaim(urgency), self.crew.count(|it| matches!(it, Kind::Reclaim(_))) == 0)
-            }
+            None => (
+                JobKind::Reclaim(urgency),
+                self.jobs.count(|it| matches!(it, JobKind::Reclaim(_))) == 0,
+            ),
         };
         if !has_budget {
             return Ok(false);
@@ -415,9 +399,9 @@ impl Dispatcher {
         job.begin(&store)?;
         let mut starting = vec![sources.unwrap_or_default()];
         if urgency.is_shared() && job.failures.is_empty() && !store.peek(State::is_nearly_full) {
-            job.add_companions(&store, |sources| {
-                let fits = self.crew.has_place(Some(urgency), allowance, starting.len())
-                    && self.crew.has_budget(Some(urgency), allowance, &starting, &sources);
+            job.add_parallel_tasks(&store, |sources| {
+                let fits = self.jobs.is_below_job_limit(Some(urgency), allowance, starting.len())
+                    && self.jobs.has_budget(Some(urgency), allowance, &starting, &sources);
                 starting.extend(fits.then_some(sources));
                 fits
             })?;
@@ -425,61 +409,28 @@ impl Dispatcher {
         self.survey.set_busy(id, true);
         match job.is_over() {
             true => self.end_group(job, true)?,
-            false => self.crew.start(kind, starting, Job::Group(job)),
+            false => self.jobs.start(kind, starting, Job::Group(job)),
         }
         Ok(true)
     }
 
-    /// Returns whether a scrub is going on. One that is only scheduled makes way for all other work.
-    fn start_scrubs(&mut self, has_work: bool) -> Result<bool> {
-        let Shared { store, settings, pacer, .. } = &*self.shared;
-        let is_on_schedule =
-            self.scope() == Scope::Background && !has_work && !self.survey.outlook().paused;
-        if self.scrub.is_none() && is_on_schedule && self.crew.kinds().next().is_none() {
-            self.scrub = scrub::Pass::if_due(store, settings.scrub_interval)?;
-        }
-        let has_repair = self.survey.agenda.most_urgent().is_some_and(Urgency::is_repair);
-        let may_go_on =
-            |pass: &&mut scrub::Pass| pass.is_requested && !has_repair || is_on_schedule;
-        let (allowance, crew) = (pacer.allowance(None), &mut self.crew);
-        let scrubs = |crew: &Crew| crew.count(|kind| kind == Kind::Scrub);
-        if let Some(pass) = self.scrub.as_mut().filter(may_go_on) {
-            while scrubs(crew) < allowance.jobs {
-                let Some(job) = pass.peek(store)? else {
-                    if scrubs(crew) == 0 {
-                        crew.start(Kind::Scrub, vec![Vec::new()], Job::ScrubMetadata);
-                    }
-                    break;
-                };
-                if scrubs(crew) > 0 && !crew.has_budget(None, allowance, &[], &job.sources()) {
-                    break;
-                }
-                pass.begin(&job);
-                crew.start(Kind::Scrub, vec![job.sources()], Job::Scrub(job));
-            }
-        }
-        Ok(scrubs(crew) > 0)
+    fn start_scrubs(&mut self, has_work: bool) -> Result<()> {
+        let allowed =
+            if self.scope() == Scope::Background && !has_work && !self.survey.outlook().paused {
+                Allowed::Any
+            } else if self.survey.agenda.most_urgent().is_some_and(Urgency::is_repair) {
+                Allowed::None
+            } else {
+                Allowed::Requested
+            };
+        self.scrubs.start_due(&self.shared, &mut self.jobs, allowed)
     }
 
     /// Joins groups if that is due, and returns whether any stripe changed its group.
     fn regroup(&mut self) -> Result<bool> {
-        let (store, scope, quiet) = (&self.shared.store, self.scope(), &mut self.quiet);
-        let edits = store.peek(State::edits);
-        quiet.last_edit.take_if(|(last, _)| *last != edits);
-        let (_, since) = *quiet.last_edit.get_or_insert((edits, Instant::now()));
-        let is_due = match scope {
-            Scope::Background => {
-                since.elapsed() >= self.shared.settings.min_age
-                    || quiet.busy_since.get_or_insert(since).elapsed() >= REGROUP_PATIENCE
-            }
-            Scope::Everything => true,
-            Scope::Safety | Scope::SafetyAndRoom => false,
-        };
-        quiet.busy_since.take_if(|_| is_due);
-        if !is_due || quiet.regrouped_at_edits.replace(edits) == Some(edits) {
-            return Ok(false);
-        }
-        self.join_groups()
+        let (scope, edits) = (self.scope(), self.shared.store.peek(State::edits));
+        Ok(self.regroup_timer.take_due(scope, edits, self.shared.settings.min_age)
+            && self.join_groups()?)
     }
 
     fn join_groups(&mut self) -> Result<bool> {
@@ -497,44 +448,27 @@ impl Dispatcher {
     }
 
     /// Lets go of the disks that the work emptied. Returns whether that makes more work.
-    fn wind_up(&mut self) -> Result<bool> {
+    fn remove_drained_disks(&mut self) -> Result<bool> {
         let (store, changes) = (&self.shared.store, self.shared.store.array.changes());
-        self.done = 0;
+        self.progress.done_groups = 0;
         store.members().remove_drained()?;
         Ok(store.array.changes() != changes)
     }
 
     /// Tells the jobs and `status` how things stand.
     fn report(&mut self, has_work: bool) -> Result<()> {
-        let (agenda, store) = (&self.survey.agenda, &self.shared.store);
-        let under_way = self.crew.kinds().filter_map(Kind::urgency);
-        let urgency = under_way.chain(agenda.most_urgent().filter(|_| has_work)).min();
+        let agenda = &self.survey.agenda;
         let is_hurrying = self.room.is_holding_up_a_call()
             || agenda.most_urgent().is_some_and(Urgency::is_repair);
-        self.shared.pacer.set_situation(self.crew.count(Kind::is_paced), is_hurrying);
-        let groups = || store.peek(|state| state.catalog().totals().groups);
-        let is = |kind: Kind| self.crew.count(|it| it == kind) > 0;
-        let work = match (urgency, &self.scrub) {
-            (Some(urgency), _) => {
-                let left = agenda.len() + self.crew.count(|kind| kind.urgency().is_some()) as u64;
-                Some((urgency.activity(), self.done, self.done + left))
-            }
-            (None, Some(pass)) if is(Kind::Scrub) => Some((scrub::ACTIVITY, pass.done(), groups())),
-            _ if is(Kind::Audit) => {
-                Some((audit::ACTIVITY, self.audited_groups.load(SeqCst), groups()))
-            }
-            _ => None,
-        };
-        if work.is_none() {
-            self.stopwatch = Stopwatch::default();
-        }
-        *self.shared.progress.lock() = work.map(|(activity, done, total)| Progress {
-            activity: activity.into(),
-            done: done.min(total),
-            total,
-            seconds_left: self.stopwatch.seconds_left(activity, done, total),
-        });
-        if work.is_none() || self.meter.is_due() { self.meter.record(store) } else { Ok(()) }
+        self.shared.pacer.set_situation(self.jobs.count(JobKind::is_paced), is_hurrying);
+        let next = agenda.most_urgent().filter(|_| has_work);
+        self.progress.publish(
+            &self.shared,
+            &self.jobs,
+            next,
+            agenda.len(),
+            self.scrubs.pass.as_ref(),
+        )
     }
 
     #[cfg(test)]
@@ -549,6 +483,6 @@ impl Dispatcher {
 
     #[cfg(test)]
     pub fn most_at_once(&self) -> (usize, usize) {
-        self.crew.most_at_once
+        self.jobs.most_at_once
     }
 }

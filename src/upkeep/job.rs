@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::schema::{GroupId, Stripe};
-use crate::store::{Cost, Lease, Reclaim, Rewrite, Step, Store, Work};
+use crate::store::{Cost, Lease, Reclaim, Rewrite, SharedIntent, Step, Store, Work};
 
 pub(super) enum Job {
     Group(GroupJob),
@@ -22,6 +22,8 @@ pub(super) enum Job {
     Release,
     /// Makes all room that is free count as free, for a search for room.
     Recount(Recount),
+    /// Advances an intent until it has nothing more to do.
+    Intent(Arc<SharedIntent>),
 }
 
 pub(super) struct Recount {
@@ -51,6 +53,8 @@ impl Job {
             Job::Audit(job) => job.step(store),
             Job::Release => store.release().map(|()| None),
             Job::Recount(job) => job.step(store),
+            // It reports no bytes, so that the rate cap never delays the room that deleting frees.
+            Job::Intent(intent) => Ok(intent.step(store)?.then_some(0)),
         }
     }
 
@@ -58,7 +62,7 @@ impl Job {
     pub fn end(&mut self) {
         if let Job::Group(job) = self {
             job.work = None;
-            job.companions.clear();
+            job.parallel.clear();
             job.lease = None;
         }
     }
@@ -73,7 +77,7 @@ pub(super) struct GroupJob {
     tasks: VecDeque<Task>,
     work: Option<Box<dyn Work>>,
     /// Tasks on other stripes that go on beside the first. One that fails is left for a later job.
-    companions: Vec<(Task, Rewrite)>,
+    parallel: Vec<(Task, Rewrite)>,
     pub has_succeeded: bool,
     /// The group changed under a task that failed, so the others were out of date.
     pub is_stale: bool,
@@ -89,7 +93,7 @@ impl GroupJob {
             stripes,
             tasks: tasks.into(),
             work: None,
-            companions: Vec::new(),
+            parallel: Vec::new(),
             has_succeeded: false,
             is_stale: false,
             failures: Vec::new(),
@@ -118,7 +122,7 @@ impl GroupJob {
     /// Also starts the tasks of the same urgency on other stripes, for as long as `admit` accepts the
     /// disks that each would read. Otherwise a rebuild would end with a few groups, each of which
     /// mends its stripes one after another while most drives are idle.
-    pub fn add_companions(
+    pub fn add_parallel_tasks(
         &mut self,
         store: &Store,
         mut admit: impl FnMut(Vec<DiskId>) -> bool,
@@ -139,7 +143,7 @@ impl GroupJob {
                     break;
                 }
                 let rewrite = unless_fatal(Rewrite::new(lease, change))?;
-                self.companions.extend(rewrite.map(|rewrite| (task.clone(), rewrite)));
+                self.parallel.extend(rewrite.map(|rewrite| (task.clone(), rewrite)));
             }
         }
         Ok(())
@@ -152,11 +156,11 @@ impl GroupJob {
 
     fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let mut moved_bytes = self.step_first(store)?;
-        for (task, mut rewrite) in std::mem::take(&mut self.companions) {
+        for (task, mut rewrite) in std::mem::take(&mut self.parallel) {
             match unless_fatal(rewrite.step())? {
                 Some(Step::Moved(bytes)) => {
                     *moved_bytes.get_or_insert(0) += bytes;
-                    self.companions.push((task, rewrite));
+                    self.parallel.push((task, rewrite));
                 }
                 Some(Step::Done(cost)) => self.succeed(store, task, cost)?,
                 None => {}
@@ -194,7 +198,7 @@ impl GroupJob {
 
     fn fail(&mut self, store: &Store, error: Error) -> Result<()> {
         // The next task may be about any stripe.
-        self.companions.clear();
+        self.parallel.clear();
         self.work = None;
         if is_fatal(&error) {
             return Err(error);
@@ -211,7 +215,7 @@ impl GroupJob {
 }
 
 /// Whether an error ends all work, and not only one task.
-fn is_fatal(error: &Error) -> bool {
+pub(super) fn is_fatal(error: &Error) -> bool {
     matches!(error, Error::Stopping | Error::Index(_) | Error::Overtaken(_))
 }
 

@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::runtime::Runtime;
 use super::task::Urgency;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::{Error, Result};
 use crate::store::{State, Store};
 
 /// The pool counts as in use for this long after a call was seen.
-const AFTERGLOW: Duration = Duration::from_millis(30);
-/// Rests are saved up to this length, and taken in naps of it.
-const NAP: Duration = Duration::from_millis(10);
+const IN_USE_AFTER_CALL: Duration = Duration::from_millis(30);
+/// Shorter rests are added up to this length, and longer ones are checked this often for an early end.
+const SLEEP_SLICE: Duration = Duration::from_millis(10);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
 /// How much work of one urgency may do.
@@ -28,12 +29,12 @@ pub(super) struct Allowance {
     rest_factor: u32,
 }
 
-const UNHINDERED: Allowance = Allowance { jobs: 32, shards_per_drive: 10, rest_factor: 0 };
+const FULL_SPEED: Allowance = Allowance { jobs: 32, shards_per_drive: 10, rest_factor: 0 };
 /// Merges that nobody waits for queue less, since a program that arrives has to wait behind that.
-const UNHURRIED: Allowance = Allowance { shards_per_drive: 4, ..UNHINDERED };
+const SHORT_QUEUES: Allowance = Allowance { shards_per_drive: 4, ..FULL_SPEED };
 
-/// One job's account of work and rest.
-pub(super) struct Account {
+/// How much rest one job still has to take.
+pub(super) struct JobPace {
     urgency: Option<Urgency>,
     array_changes: u64,
     owed: Duration,
@@ -41,13 +42,14 @@ pub(super) struct Account {
 
 pub(super) struct Pacer {
     store: Arc<Store>,
+    runtime: Arc<dyn Runtime>,
     cap_bytes_per_s: Option<u64>,
     /// The count of foreground calls, and when one was last seen.
     last_call: Mutex<(u64, Option<Instant>)>,
-    /// When the bytes that count against the cap will have been paid for.
+    /// The time until which the rate cap is used up by the bytes moved so far.
     capped_until: Mutex<Instant>,
     jobs: AtomicUsize,
-    /// A repair or a call is waiting, so no other job may dawdle.
+    /// A repair or a call is waiting, so other jobs skip their rests.
     is_hurrying: AtomicBool,
     /// A command is waiting for the work.
     is_awaited: AtomicBool,
@@ -56,11 +58,12 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub fn new(store: Arc<Store>, cap_bytes_per_s: Option<u64>) -> Self {
+    pub fn new(store: Arc<Store>, runtime: Arc<dyn Runtime>, cap_bytes_per_s: Option<u64>) -> Self {
         let (last_call, jobs, is_hurrying, is_stopping, moved_bytes) = Default::default();
-        let capped_until = Instant::now().into();
+        let capped_until = runtime.now().into();
         Pacer {
             store,
+            runtime,
             cap_bytes_per_s,
             last_call,
             capped_until,
@@ -70,6 +73,10 @@ impl Pacer {
             is_stopping,
             moved_bytes,
         }
+    }
+
+    pub fn now(&self) -> Instant {
+        self.runtime.now()
     }
 
     pub fn stop(&self) {
@@ -97,10 +104,9 @@ impl Pacer {
     fn is_in_use(&self) -> bool {
         let (activity, mut last_call) = (&self.store.activity, self.last_call.lock());
         if last_call.0 != activity.calls() || activity.has_call_under_way() {
-            *last_call = (activity.calls(), Some(Instant::now()));
+            *last_call = (activity.calls(), Some(self.now()));
         }
-        // A simulation must not depend on the time.
-        last_call.1.is_some_and(|at| at.elapsed() < AFTERGLOW) && self.store.array.is_threaded()
+        last_call.1.is_some_and(|at| self.now() - at < IN_USE_AFTER_CALL)
     }
 
     fn cap(&self, urgency: Option<Urgency>) -> Option<u64> {
@@ -109,15 +115,15 @@ impl Pacer {
 
     /// A scrub has no urgency.
     pub fn allowance(&self, urgency: Option<Urgency>) -> Allowance {
-        let is_pressed =
+        let needs_room =
             |state: &State| state.is_nearly_full() || state.garbage_bytes() > state.live_bytes();
         let beside = |jobs, rest_factor| Allowance { jobs, shards_per_drive: 1, rest_factor };
         let is_in_use = self.is_in_use();
         let allowance = match urgency {
-            Some(Urgency::Merge) if !is_in_use && !self.is_awaited.load(SeqCst) => UNHURRIED,
-            _ if !is_in_use => UNHINDERED,
-            Some(Urgency::Repair(..=0)) => UNHINDERED,
-            Some(Urgency::Reclaim) if self.store.peek(is_pressed) => beside(1, 0),
+            Some(Urgency::Merge) if !is_in_use && !self.is_awaited.load(SeqCst) => SHORT_QUEUES,
+            _ if !is_in_use => FULL_SPEED,
+            Some(Urgency::Repair(..=0)) => FULL_SPEED,
+            Some(Urgency::Reclaim) if self.store.peek(needs_room) => beside(1, 0),
             Some(Urgency::Merge) if self.store.peek(State::is_nearly_full) => beside(1, 0),
             Some(Urgency::Repair(_) | Urgency::Salvage) => beside(3, 3),
             Some(Urgency::Narrow | Urgency::Drain) => beside(2, 6),
@@ -151,45 +157,44 @@ impl Pacer {
         urgency.is_some_and(Urgency::is_repair) || self.cap(urgency).is_none() && !self.is_in_use()
     }
 
-    pub fn open_account(&self, urgency: Option<Urgency>) -> Account {
-        Account { urgency, array_changes: self.store.array.changes(), owed: Duration::ZERO }
+    pub fn begin_job(&self, urgency: Option<Urgency>) -> JobPace {
+        JobPace { urgency, array_changes: self.store.array.changes(), owed: Duration::ZERO }
     }
 
-    /// Accounts for a step that took `worked` and moved `bytes`, and rests.
-    pub fn pace(&self, account: &mut Account, worked: Duration, bytes: u64) -> Result<()> {
-        let Account { urgency, array_changes, ref mut owed } = *account;
+    /// Rests after a step that started at `began` and moved `bytes`.
+    pub fn rest(&self, job: &mut JobPace, began: Instant, bytes: u64) {
+        let worked = self.now() - began;
+        let JobPace { urgency, array_changes, ref mut owed } = *job;
         self.moved_bytes.fetch_add(bytes, SeqCst);
         let is_repair = urgency.is_some_and(Urgency::is_repair);
         // A disk that has come or gone may have given this job's own group a repair.
         let is_in_the_way =
             || self.is_hurrying.load(SeqCst) || self.store.array.changes() != array_changes;
-        let is_wanted = || self.check_going().is_err() || !is_repair && is_in_the_way();
+        let must_go_on = || self.check_going().is_err() || !is_repair && is_in_the_way();
         let allowance = self.allowance(urgency);
         // Jobs that started while the pool was idle share what fewer are now allowed.
-        let crowd = self.jobs.load(SeqCst).div_ceil(allowance.jobs).max(1) as u32;
-        *owed += worked * allowance.rest_factor * crowd;
-        if *owed >= NAP {
-            let end = Instant::now() + LONGEST_REST.min(std::mem::take(owed));
-            nap_until(end, || is_wanted() || !self.is_in_use());
+        let excess = self.jobs.load(SeqCst).div_ceil(allowance.jobs).max(1) as u32;
+        *owed += worked * allowance.rest_factor * excess;
+        if *owed >= SLEEP_SLICE {
+            let end = self.now() + LONGEST_REST.min(std::mem::take(owed));
+            self.sleep_until(end, || must_go_on() || !self.is_in_use());
         }
-        if let Some(cap) = self.cap(urgency).filter(|_| !is_wanted()) {
+        if let Some(cap) = self.cap(urgency).filter(|_| bytes > 0 && !must_go_on()) {
             let mut until = self.capped_until.lock();
-            let start =
-                Instant::now().checked_sub(worked).map_or(*until, |began| began.max(*until));
+            let start = self.now().checked_sub(worked).map_or(*until, |began| began.max(*until));
             *until = start + Duration::from_secs_f64(bytes as f64 / cap.max(1) as f64);
             let end = *until;
             drop(until);
-            nap_until(end, is_wanted);
-            if is_wanted() {
-                *self.capped_until.lock() = Instant::now();
+            self.sleep_until(end, must_go_on);
+            if must_go_on() {
+                *self.capped_until.lock() = self.now();
             }
         }
-        self.check_going()
     }
-}
 
-fn nap_until(end: Instant, is_over: impl Fn() -> bool) {
-    while Instant::now() < end && !is_over() {
-        std::thread::sleep(NAP.min(end.saturating_duration_since(Instant::now())));
+    fn sleep_until(&self, end: Instant, is_over: impl Fn() -> bool) {
+        while let Some(left) = end.checked_duration_since(self.now()).filter(|_| !is_over()) {
+            self.runtime.sleep(SLEEP_SLICE.min(left));
+        }
     }
 }

@@ -29,15 +29,14 @@ pub(super) struct Meter {
 }
 
 impl Meter {
-    pub fn new() -> Self {
-        Meter { last_reading: Instant::now(), measured: Speeds::default() }
+    pub fn new(now: Instant) -> Self {
+        Meter { last_reading: now, measured: Speeds::default() }
     }
 
     /// Counts the time since the last reading, in which jobs moved `bytes`. `is_repair` is `None` if
     /// the work in that time says nothing about a rebuild.
-    pub fn read(&mut self, bytes: u64, is_repair: Option<bool>) {
-        let seconds =
-            std::mem::replace(&mut self.last_reading, Instant::now()).elapsed().as_secs_f64();
+    pub fn read(&mut self, now: Instant, bytes: u64, is_repair: Option<bool>) {
+        let seconds = (now - std::mem::replace(&mut self.last_reading, now)).as_secs_f64();
         let speed = match is_repair {
             Some(true) => &mut self.measured.repair,
             Some(false) => &mut self.measured.other,

@@ -27,10 +27,21 @@ pub struct FrameCompaction {
 }
 
 impl Intent for FrameCompaction {
+    fn name(&self) -> &'static str {
+        "compact frames"
+    }
+
+    fn is_owed(&self) -> bool {
+        false
+    }
+
+    fn is_due(&self, state: &State) -> Result<bool> {
+        Ok(state.edits() >= self.retry_at_edits && state.resolver().next_sparse()?.is_some())
+    }
+
     fn step(&mut self, store: &Store) -> Result<Stepped> {
         let next = |state: &State| state.resolver().next_sparse();
-        let is_due = |state: &State| state.edits() >= self.retry_at_edits;
-        let sparse = store.view(|state| if is_due(state) { next(state) } else { Ok(None) })?;
+        let sparse = store.view(next)?;
         let Some((address, frame, live)) = &sparse else { return Ok(Stepped::Idle) };
         let whole = Reference { address: *address, len: frame.len };
         let bytes = match (1..=MOST_RUNS).contains(&live.len()).then(|| read::shared(store, whole))
@@ -67,20 +78,25 @@ impl Intent for FrameCompaction {
             admitted => admitted.map(|()| Stepped::Advanced),
         }
     }
-
-    fn is_owed(&self) -> bool {
-        false
-    }
 }
 
 /// Replaces each patchwork that writes have completed with one frame.
 pub struct PatchworkJoining;
 
 impl Intent for PatchworkJoining {
+    fn name(&self) -> &'static str {
+        "join small writes into frames"
+    }
+
+    fn is_owed(&self) -> bool {
+        false
+    }
+
+    fn is_due(&self, state: &State) -> Result<bool> {
+        Ok(state.resolver().has_patchwork_candidate())
+    }
+
     fn step(&mut self, store: &Store) -> Result<Stepped> {
-        if !store.peek(|state| state.resolver().has_patchwork_candidate()) {
-            return Ok(Stepped::Idle);
-        }
         match join_patchwork(store) {
             // The pieces stay as they are, which costs only room.
             Err(Error::NoSpace | Error::ReadOnly(_) | Error::Unreadable | Error::Corrupt) => {}
@@ -89,10 +105,6 @@ impl Intent for PatchworkJoining {
             joined => joined?,
         }
         Ok(Stepped::Advanced)
-    }
-
-    fn is_owed(&self) -> bool {
-        false
     }
 }
 

@@ -22,10 +22,20 @@ pub struct SnapshotSweep {
 
 /// It needs no room, since it only moves and frees.
 impl Intent for SnapshotSweep {
+    fn name(&self) -> &'static str {
+        "free what deleted snapshots kept"
+    }
+
+    fn is_owed(&self) -> bool {
+        true
+    }
+
+    fn is_due(&self, state: &State) -> Result<bool> {
+        Ok(state.files().snapshots().totals().unswept > 0)
+    }
+
     fn step(&mut self, store: &Store) -> Result<Stepped> {
-        let unswept @ 1.. = store.peek(|state| state.files().snapshots().totals().unswept) else {
-            return Ok(Stepped::Idle);
-        };
+        let unswept = store.peek(|state| state.files().snapshots().totals().unswept);
         let (cursor, deletions) =
             self.pass.take().unwrap_or((Cursor::Layers(Layer::default()), unswept));
         let next = store.update(|state| {
