@@ -5,6 +5,7 @@
 
 mod args;
 mod buckets;
+mod check;
 mod codes;
 mod demo;
 mod domains;
@@ -97,6 +98,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         Command::History { pool, limit, json } => inspect::history(&pool.find()?, limit, json, out),
         Command::Locate { pool, path, json } => inspect::locate(&pool.find()?, &path, json, out),
         Command::Scrub { pool } => inspect::scrub(&pool.find()?, out),
+        Command::Check { pool, json } => check::run(&pool.find()?, json, out),
         Command::Afr { pool, rate, disk } => set_afr(&pool.find()?, rate, disk.as_deref(), out),
         Command::Pin { pool, rung } => {
             let rung = rung.0.map(|rung| rung.to_string());

@@ -2,6 +2,7 @@
 //! them. This is all that the daemon and the commands see of the layers below.
 
 mod background;
+mod check;
 mod commands;
 mod places;
 mod status;
@@ -57,6 +58,7 @@ pub struct Engine {
     warnings: Vec<String>,
     /// Held through each change of disks.
     changing_disks: Mutex<()>,
+    checks: check::Checks,
     findings: Mutex<Option<status::Findings>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     probe_bell: Bell,
@@ -133,6 +135,7 @@ impl Engine {
             access,
             warnings,
             changing_disks: Mutex::default(),
+            checks: Default::default(),
             findings: Mutex::default(),
             threads: Mutex::default(),
             probe_bell: Bell::default(),

@@ -42,6 +42,9 @@ mod store;
 mod fs;
 
 #[cfg(feature = "filesystem")]
+mod check;
+
+#[cfg(feature = "filesystem")]
 mod risk;
 
 #[cfg(feature = "filesystem")]

@@ -87,6 +87,9 @@ pub struct Status {
     pub conversions: Conversions,
     pub tuner: TunerStatus,
     pub scrub: ScrubStatus,
+    /// The `ebbfs check` that is running.
+    #[serde(default)]
+    pub check: Option<Progress>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -178,9 +181,9 @@ pub struct TunerStatus {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     /// "repairing", "narrowing", "draining", "reclaiming", "rebalancing", "merging", "scrubbing"
-    /// or "checking".
+    /// or "checking". For `ebbfs check` it is "records", "details", "shards" or "folders".
     pub activity: String,
-    /// In groups.
+    /// In groups, unless they are KiB of records or folders.
     pub done: u64,
     pub total: u64,
     /// An estimate, once some of it is done.
@@ -219,6 +222,28 @@ pub struct ScrubReport {
     pub lost_files: Vec<Vec<u8>>,
     /// Lost files beyond those listed.
     pub more_lost_files: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CheckReport {
+    pub records: u64,
+    pub shards: u64,
+    pub disagreements: Vec<Disagreement>,
+    /// There are more than those listed.
+    pub more_disagreements: bool,
+    /// How many of each kind of leftover background work has yet to clear up.
+    pub pending: BTreeMap<String, u64>,
+    /// The paths of the disks that are out of service.
+    pub unchecked_disks: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Disagreement {
+    pub kind: String,
+    pub message: String,
+    pub action: String,
+    /// The file that it is about, from the pool's root.
+    pub path: Option<String>,
 }
 
 /// One line of `ebbfs snapshot list`.

@@ -184,6 +184,11 @@ impl Store {
         &self.journal.layout
     }
 
+    /// The committed records.
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
     pub fn members(&self) -> Members<'_> {
         Members::of(self)
     }

@@ -184,6 +184,19 @@ pub enum Command {
         pool: PoolArg,
     },
 
+    /// Compare the pool's records with each other and with the files on its disks
+    ///
+    /// It changes nothing and reads no file data, and the pool may be in use. If anything
+    /// disagrees, it says what to do and exits with status 1.
+    #[command(after_help = examples!("ebbfs check pool", "ebbfs check pool --json"))]
+    Check {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
     /// Take, list or delete snapshots
     #[command(subcommand, after_help = examples!("ebbfs snapshot create /mnt/files"))]
     Snapshot(snapshot::Command),

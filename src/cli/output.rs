@@ -65,9 +65,12 @@ pub fn progress_bar() -> ProgressBar {
 pub fn ask(pool: &Pool, request: &Request) -> Result<Reply> {
     let bar = progress_bar();
     let show = |status: &Status| {
-        let scrub = status.scrub.running.as_ref();
-        let scrub = scrub.filter(|_| *request == Request::Scrub);
-        if let Some(work) = scrub.or(status.tuner.work.as_ref()) {
+        let work = match request {
+            Request::Check => status.check.as_ref(),
+            Request::Scrub => status.scrub.running.as_ref().or(status.tuner.work.as_ref()),
+            _ => status.tuner.work.as_ref(),
+        };
+        if let Some(work) = work {
             bar.update(|state| {
                 state.set_len(work.total);
                 state.set_pos(work.done);

@@ -35,6 +35,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
             return Ok(Reply::Located(engine.locate(path)?));
         }
         Request::Scrub => return Ok(Reply::Scrubbed(engine.scrub()?)),
+        Request::Check => return Ok(Reply::Checked(engine.check()?)),
         Request::SetAfr { afr, disk } => {
             units::check_rate(afr).map_err(|cause| format!("the rate {cause}"))?;
             let disk = disk.map(|name| find_disk(open, &name)).transpose()?;

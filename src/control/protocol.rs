@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::Passphrase;
-use crate::report::{Event, Location, ScrubReport, SnapshotStatus, Status};
+use crate::report::{CheckReport, Event, Location, ScrubReport, SnapshotStatus, Status};
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub const MAX_REPLY_BYTES: u64 = 1 << 30;
@@ -36,6 +36,7 @@ pub enum Request {
     },
     Wait,
     Scrub,
+    Check,
     AddDisk {
         path: PathBuf,
         domain: Option<String>,
@@ -108,6 +109,7 @@ pub enum Reply {
     Status(Box<Overview>),
     Located(Vec<Location>),
     Scrubbed(ScrubReport),
+    Checked(CheckReport),
     /// With its path below the mount point.
     Snapshotted {
         path: String,
@@ -134,6 +136,7 @@ impl Request {
             self,
             Request::Status { .. }
                 | Request::Locate { .. }
+                | Request::Check
                 | Request::ListSnapshots
                 | Request::ListUpgrades
         )

@@ -56,6 +56,8 @@ pub struct Array {
     claim: OnceLock<Claim>,
     /// The newest epoch, and its map.
     newest: Mutex<(u64, LogMap)>,
+    /// The disks that `open` found as a clean stop had left them.
+    closed_cleanly: OnceLock<BTreeSet<DiskId>>,
     /// When the measurement that the drives hold began.
     measured_at: Mutex<Option<Instant>>,
 }
@@ -73,6 +75,7 @@ impl Array {
             backend,
             traces: Mutex::default(),
             claim: OnceLock::new(),
+            closed_cleanly: OnceLock::new(),
             measured_at: Mutex::default(),
             newest: Mutex::default(),
         }
@@ -125,8 +128,17 @@ impl Array {
             }
         }
         *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
+        let is_clean =
+            |id: &DiskId| survey.newest.log.closed_at.is_some() && !survey.behind.contains(id);
+        let clean = self.drives().into_iter().map(|drive| drive.id).filter(is_clean);
+        self.closed_cleanly.set(clean.collect()).ok();
         self.measure();
         Ok(survey)
+    }
+
+    /// Whether `open` found the disk as a clean stop had left it, and so without leftovers.
+    pub fn was_closed_cleanly(&self, id: DiskId) -> bool {
+        self.closed_cleanly.get().is_some_and(|disks| disks.contains(&id))
     }
 
     /// Why the disks that `open` found at `places` can only be read. Claiming too few of them would
@@ -511,14 +523,22 @@ impl Array {
         ask_all(&self.drives(), Drive::erase);
     }
 
+    /// Waits for the work that is queued now.
+    pub fn await_queued(&self) {
+        await_queued(&self.drives());
+    }
+
     /// Waits for queued work, and lets go of every disk.
     pub fn close(&self) {
-        let drives = std::mem::take(&mut *self.drives.write());
-        for lane in Lane::ALL {
-            let busy = drives.values().filter(|drive| drive.has_work(lane));
-            let tickets = Vec::from_iter(busy.map(|drive| drive.barrier(lane)));
-            Ticket::outwait(tickets);
-        }
-        drives.values().for_each(|drive| drive.release());
+        let drives = Vec::from_iter(std::mem::take(&mut *self.drives.write()).into_values());
+        await_queued(&drives);
+        drives.iter().for_each(|drive| drive.release());
+    }
+}
+
+fn await_queued(drives: &[Arc<Drive>]) {
+    for lane in Lane::ALL {
+        let busy = drives.iter().filter(|drive| drive.has_work(lane));
+        Ticket::outwait(busy.map(|drive| drive.barrier(lane)).collect());
     }
 }

@@ -144,6 +144,7 @@ impl Engine {
                     work: self.upkeep.progress().or(scrub.running.clone()),
                 },
                 scrub,
+                check: self.checks.progress(),
             })
         })
     }

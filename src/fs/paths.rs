@@ -26,7 +26,11 @@ impl Fs {
 
     /// Tells `visit` every path of each of `inos`, by searching the whole tree, and that of each
     /// snapshot which has one of them.
-    pub fn find_paths(&self, inos: &BTreeSet<Ino>, mut visit: impl FnMut(Vec<u8>)) -> Result<()> {
+    pub fn find_paths(
+        &self,
+        inos: &BTreeSet<Ino>,
+        mut visit: impl FnMut(Ino, Vec<u8>),
+    ) -> Result<()> {
         // Each directory that is still to be read: its path, and how far it has been read.
         let mut roots = self.snapshots().roots()?;
         roots.push((ROOT, Vec::new()));
@@ -49,7 +53,7 @@ impl Fs {
                 if entry.kind == libc::S_IFDIR {
                     pending.push((entry.ino, [&prefix[..], &entry.name, b"/"].concat(), 0));
                 } else if inos.contains(&entry.ino) {
-                    visit([&prefix[..], &entry.name].concat());
+                    visit(entry.ino, [&prefix[..], &entry.name].concat());
                 }
             }
         }

@@ -3,7 +3,8 @@
 //! sled is not trusted to keep what it is given. The index carries a digest, a sum over all its
 //! records, and every full scan must arrive at that sum before anything is built on it.
 
-use std::ops::Bound::{Excluded, Unbounded};
+mod scan;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -13,10 +14,11 @@ use serde::{Deserialize, Serialize};
 use super::index_dir::IndexDir;
 use super::pages::{Pages, Tree};
 use super::schema::{Family, Link, Record, Tail};
-use super::{Bytes, Changes, Tables};
+use super::{Changes, Tables};
 use crate::crypto::Key;
 use crate::encoding::{crc32c, decode, encode, mix};
 use crate::error::{Error, Result};
+use scan::Cursor;
 
 /// Sorts before every record.
 const POSITION_KEY: &[u8] = &[0];
@@ -43,14 +45,16 @@ struct Backlog {
 
 struct Applied {
     position: Position,
-    /// The last key that the scan under way has read, and the digest of all up to it.
-    scan: Option<(Bytes, u64)>,
+    scan: Option<Cursor>,
+    consistent_scan: Option<Cursor>,
 }
 
 pub struct Index {
     dir: IndexDir,
     pages: Arc<Pages>,
     backlog: Mutex<Backlog>,
+    /// In a pool that is only read, the last commit before a crash. sled is never given it.
+    pub(super) unapplied: Changes,
     applied: Mutex<Applied>,
     generation: AtomicU64,
     applied_bytes: AtomicU64,
@@ -77,7 +81,8 @@ impl Index {
             dir,
             pages,
             backlog: Mutex::default(),
-            applied: Mutex::new(Applied { position, scan: None }),
+            unapplied: Changes::new(),
+            applied: Mutex::new(Applied { position, scan: None, consistent_scan: None }),
             generation: AtomicU64::new(0),
             applied_bytes: AtomicU64::new(position.bytes),
             suspect: AtomicBool::new(false),
@@ -144,16 +149,16 @@ impl Index {
         let backlog = std::mem::take(&mut *self.backlog.lock());
         let Some((session, next_commit)) = backlog.reaches else { return Ok(()) };
         self.applied_bytes.fetch_add(backlog.bytes, SeqCst);
-        let Applied { position, scan } = &mut *applied;
+        let Applied { position, scan, consistent_scan } = &mut *applied;
         let apply = || -> Result<Option<Changes>> {
             let observe = |key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>| {
                 let delta = hash(key, new).wrapping_sub(hash(key, old));
                 position.digest = position.digest.wrapping_add(delta);
                 position.bytes += checkpoint_bytes(key, new);
                 position.bytes = position.bytes.saturating_sub(checkpoint_bytes(key, old));
-                if let Some((_, digest)) = scan.as_mut().filter(|(last, _)| *key <= **last) {
-                    *digest = digest.wrapping_add(delta);
-                }
+                scan.iter_mut()
+                    .chain(&mut *consistent_scan)
+                    .for_each(|it| it.note_change(key, old, new));
             };
             let left = self.pages.apply(backlog.changes, observe, self.dir.room_check())?;
             if left.is_empty() {
@@ -186,38 +191,31 @@ impl Index {
     /// Every record, a chunk at a time, while flushes go on. Each record is as of some commit since
     /// the scan began. It ends with an error if sled lost or changed any.
     pub(super) fn scan(&self) -> impl Iterator<Item = Result<Changes>> {
-        self.applied.lock().scan = Some((POSITION_KEY.into(), 0));
+        self.applied.lock().scan = Some(Cursor::new(None));
         std::iter::from_fn(|| self.next_chunk().inspect_err(|_| self.distrust()).transpose())
     }
 
     fn next_chunk(&self) -> Result<Option<Changes>> {
-        let mut applied = self.applied.lock();
+        let Applied { position, scan, .. } = &mut *self.applied.lock();
         self.check_trust()?;
-        let (mut last, mut digest) = applied.scan.take().expect("one scan runs at a time");
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
-        for entry in self.pages.scan((Excluded(last.clone()), Unbounded), false) {
-            let (key, value) = entry?;
-            digest = digest.wrapping_add(hash(&key, Some(&value)));
-            bytes += key.len() + value.len();
-            last = key.clone();
-            chunk.push((key, Some(value)));
-            if bytes >= SCAN_CHUNK_BYTES {
-                break;
-            }
-        }
-        if !chunk.is_empty() {
-            applied.scan = Some((last, digest));
-            Ok(Some(chunk.into_iter().collect()))
-        } else if digest == applied.position.digest {
-            Ok(None)
-        } else {
-            Err(Error::Index("its records do not add up to their digest".into()))
-        }
+        let cursor = scan.as_mut().expect("one scan runs at a time");
+        let chunk = cursor.read(&self.pages, SCAN_CHUNK_BYTES, position.digest)?;
+        scan.take_if(|_| chunk.is_none());
+        Ok(chunk)
+    }
+
+    /// Changes records as a faulty commit would.
+    #[cfg(test)]
+    pub fn forge(&self, changes: Changes) {
+        self.flush().unwrap();
+        let Position { session, next_commit, .. } = self.position();
+        self.accept(changes, session, next_commit, 0);
+        self.flush().unwrap();
     }
 
     /// Drops a record as a faulty sled would.
     #[cfg(test)]
-    pub fn lose(&self, key: Bytes) {
+    pub fn lose(&self, key: super::Bytes) {
         self.pages.apply([(key, None)].into(), |_, _, _| {}, |_| true).unwrap();
     }
 

@@ -245,6 +245,12 @@ impl MetadataLayout {
         self.facts.lock().files(role).last().map_or(Vec::new(), |file| file.disks.clone())
     }
 
+    /// Each copy of a file that the labels name, as its disk and the file's id.
+    pub fn named_files(&self) -> Vec<(DiskId, u64)> {
+        let facts = self.facts.lock();
+        facts.map.files().flat_map(|file| file.disks.iter().map(|disk| (*disk, file.id))).collect()
+    }
+
     /// How many files a disk holds.
     pub fn files_on(&self, disk: DiskId) -> usize {
         self.facts.lock().map.files().filter(|file| file.disks.contains(&disk)).count()

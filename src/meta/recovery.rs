@@ -57,7 +57,7 @@ pub fn recover(
     let dir = IndexDir::new(path)?;
     let files = MetadataFiles { array: array.clone(), key };
     check_label(&files, &dir, label)?;
-    let index = match reuse(&files, &dir, &label.log) {
+    let mut index = match reuse(&files, &dir, &label.log) {
         Some(index) => index,
         None => {
             log::info!("rebuilding the index from the disks");
@@ -79,6 +79,9 @@ pub fn recover(
         Some(carried) => carried.previous,
         None => index.link()?.map(|link| link.id),
     };
+    if opening == Opening::Read {
+        index.unapplied = replayed.carried.clone();
+    }
     let journal = Journal::new(files, label, replayed.next_commit, last_link);
     Ok(Recovered { journal, index, carried: replayed.carried, warning })
 }

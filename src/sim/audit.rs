@@ -1,143 +1,211 @@
-//! Checks that the records agree with each other, and with the files on the disks.
+//! `ebbfs check` on simulated disks: its use after a history, and its own tests.
 
-mod shared;
+use std::collections::BTreeSet;
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use super::disks::Disks;
-use super::rig::{Outcome, require};
-use crate::disk::FileName;
-use crate::engine::Engine;
+use super::faults::{pool, store};
+use super::history::{Features, History};
+use super::rig::{Outcome, Rig, place, require};
+use super::seeds;
+use crate::disk::{DiskId, FileName, ShardName};
+use crate::engine::{Access, Engine};
+use crate::fs::{NewInode, ROOT, XattrMode};
 use crate::meta::schema::*;
-use crate::store::State;
-
-fn all<R: Record>(state: &State) -> Vec<(R::Key, R)> {
-    state.all().unwrap()
-}
-
-fn by_key<R: Record<Key: Ord>>(state: &State) -> BTreeMap<R::Key, R> {
-    all(state).into_iter().collect()
-}
+use crate::meta::{Changes, Tables};
+use crate::report::CheckReport;
 
 /// For a pool that has nothing left to do.
-pub fn check(engine: &Engine, disks: &Disks) -> Outcome {
-    engine.store.peek(|state| check_extents(state).and_then(|()| check_stripes(state)))?;
-    engine.store.peek(shared::check)?;
-    check_files(engine, disks)
+pub fn check(engine: &Engine) -> Outcome {
+    let report = engine.check()?;
+    require(report.disagreements.is_empty() && report.pending.is_empty(), || format!("{report:?}"))
 }
 
-fn check_extents(state: &State) -> Outcome {
-    let (mut by_segment, mut by_file) =
-        (BTreeMap::<SegmentId, u64>::new(), BTreeMap::<Ino, u64>::new());
-    let (extents, owners) = (all::<Extent>(state), by_key::<Owner>(state));
-    for &((ino, file_offset), extent) in &extents {
-        *by_segment.entry(extent.segment).or_default() += extent.len;
-        *by_file.entry(ino).or_default() += extent.len;
-        let owner = owners.get(&(extent.segment, extent.offset)).copied();
-        require(owner == Some(Owner { ino, file_offset }), || {
-            format!("{extent:?} has the wrong owner")
-        })?;
-        let size = if ino.is_live() { state.files().inode(ino)?.size } else { u64::MAX };
-        require(file_offset + extent.len <= size, || {
-            format!("{extent:?} lies past the end of its file")
-        })?;
-    }
-    require(owners.len() == extents.len(), || "an owner has no extent".into())?;
-    require(state.catalog().totals().live_bytes == by_file.values().sum::<u64>(), || {
-        "the live total is off".into()
-    })?;
-    for (id, segment) in all::<Segment>(state) {
-        require(segment.live_bytes == by_segment.remove(&id).unwrap_or(0), || {
-            format!("{id:?} miscounts")
-        })?;
-    }
-    require(by_segment.is_empty(), || "an extent has no segment".into())?;
-    for ((ino, file_offset), reference) in all::<Reference>(state) {
-        *by_file.entry(ino).or_default() += reference.len;
-        require(file_offset + reference.len <= state.files().inode(ino)?.size, || {
-            format!("{reference:?} lies past the end of its file")
-        })?;
-    }
-    let inodes = all::<Inode>(state);
-    for (ino, inode) in &inodes {
-        require(inode.data_bytes == by_file.get(ino).copied().unwrap_or(0), || {
-            format!("{ino:?} miscounts")
-        })?;
-        let is_orphan = state.files().is_orphan(*ino)?;
-        require(is_orphan == (inode.links == 0), || {
-            format!("{ino:?} is wrongly listed as an orphan, or not")
-        })?;
-    }
-    require(state.files().inode_count()? == inodes.len() as u64, || "inodes are miscounted".into())
+fn kinds(report: &CheckReport) -> BTreeSet<&str> {
+    report.disagreements.iter().map(|found| found.kind.as_str()).collect()
 }
 
-fn check_stripes(state: &State) -> Outcome {
-    let mut totals = Totals {
-        next_id: state.catalog().totals().next_id,
-        live_bytes: state.catalog().totals().live_bytes,
-        ..Totals::default()
-    };
-    for (id, group) in all::<Group>(state) {
-        totals.groups += 1;
-        let is_ordered = group.stripes.windows(2).all(|pair| pair[0].slots().end <= pair[1].slot);
-        require(is_ordered, || format!("stripes overlap in {group:?}"))?;
-        for stripe in &group.stripes {
-            let disks = BTreeSet::from_iter(stripe.disks());
-            require(disks.len() == stripe.disks().count(), || {
-                format!("{stripe:?} is twice on a disk")
-            })?;
-            disks.into_iter().for_each(|disk| *totals.shards.entry(disk).or_default() += 1);
-            totals.unsound_shards +=
-                stripe.shards.iter().filter(|shard| shard.damaged || shard.disk.is_none()).count()
-                    as u64;
-            totals.segments += stripe.segments.len() as u64;
-            *totals.stripes.entry(stripe.code).or_default() += 1;
-            for segment in &stripe.segments {
-                require(state.catalog().segment(*segment)?.group == id, || {
-                    format!("{segment:?} is astray")
-                })?;
-            }
+/// A stopped pool with records of every kind that the check has a rule for.
+fn varied_pool() -> Rig {
+    let mut rig = pool();
+    let engine = rig.open().unwrap();
+    let (fs, (ino, _)) = (engine.fs(), store(&engine, "file", 100_000));
+    let new = |mode, target| NewInode { mode, target, ..NewInode::default() };
+    let (folder, _) = fs.create(ROOT, Some(b"folder"), new(libc::S_IFDIR, b"")).unwrap();
+    fs.create(folder, Some(b"link"), new(libc::S_IFLNK, b"file")).unwrap();
+    fs.set_xattr((ino, b"user.a"), b"b", XattrMode::Set, |_| true).unwrap();
+    fs.snapshots().create(Some("s")).unwrap();
+    fs.write(ino, 50_000, &[1; 1000], false).unwrap();
+    engine.close().unwrap();
+    rig.settings.compresses = true;
+    let engine = rig.open().unwrap();
+    let (text, _) = store(&engine, "text", 0);
+    engine.fs().write(text, 0, &[b'a'; 30_000], false).unwrap();
+    engine.close().unwrap();
+    rig
+}
+
+/// Changes the first record of a kind in the index alone, and checks the pool. `edit` returns the
+/// record to put under the key, which it may change too.
+fn assert_finds<R: Record>(
+    rig: &Rig,
+    words: &str,
+    edit: impl FnOnce(&mut R::Key, R) -> Option<R>,
+) -> CheckReport {
+    let engine = rig.moved_to(rig.disks.clone()).open_for(Access::ReadOnly).unwrap();
+    let (mut key, record) = engine.store.view(|state| state.all::<R>()).unwrap().swap_remove(0);
+    let record = edit(&mut key, record);
+    engine.store.index().forge(Changes::from([Tables::change(&key, record.as_ref())]));
+    let report = engine.check().unwrap();
+    let is_it = |found: &crate::report::Disagreement| found.message.contains(words);
+    assert!(report.disagreements.iter().any(is_it), "{words}: {report:?}");
+    report
+}
+
+#[test]
+fn a_check_names_each_kind_of_disagreement_between_records() {
+    let rig = &varied_pool();
+    macro_rules! finds {
+        ($words:literal, without $record:ident) => {
+            assert_finds::<$record>(rig, $words, |_, _| None)
+        };
+        ($words:literal, $record:ident, |$key:pat_param, $it:ident| $edit:expr) => {
+            assert_finds::<$record>(rig, $words, |$key, #[allow(unused_mut)] mut $it| {
+                $edit;
+                Some($it)
+            })
+        };
+    }
+    let report = finds!("has no owner record", without Owner);
+    assert_eq!((kinds(&report), report.disagreements.len()), (["extent"].into(), 1));
+    assert_eq!(report.disagreements[0].path.as_deref(), Some("/file"));
+    finds!("an owner record and no extent", without Extent);
+    finds!("bytes of data", without Reference);
+    finds!("and data up to byte", Extent, |key, it| key.1 = 1 << 30);
+    finds!("and data up to byte", Reference, |key, it| key.1 = 1 << 30);
+    finds!("live bytes, and has", Segment, |_, it| it.live_bytes += 1);
+    finds!("has no record as a member", without Segment);
+    finds!("is in none of the stripes", Segment, |key, it| key.0 = 1);
+    finds!("slots overlap", Group, |_, it| it.stripes.push(it.stripes[0].clone()));
+    finds!("two shards on one disk", Group, |_, it| {
+        it.stripes[0].shards[0].disk = it.stripes[0].shards[1].disk
+    });
+    finds!("unsound shards", Group, |_, it| it.stripes[0].shards[0].damaged = true);
+    finds!("for nothing", Tail, |key, it| key.0 = SegmentId(1));
+    finds!("for nothing", Fill, |_, it| it.rows += 1);
+    finds!("live bytes, and has", Totals, |_, it| it.live_bytes += 1);
+    finds!("segments, and has", Totals, |_, it| it.segments += 1);
+    finds!("groups, and has", Totals, |_, it| it.groups += 1);
+    finds!("stripes of code 0", Totals, |_, it| it.stripes.clear());
+    finds!("shards on disk 9", Totals, |_, it| it.shards.insert(DiskId(9), 1));
+    finds!("inodes, and has", Inodes, |_, it| it.count += 1);
+    finds!("links of type", Inode, |_, it| it.links += 1);
+    finds!("not listed for deletion", Inode, |_, it| it.links = 0);
+    finds!("cannot have its entry", Inode, |_, it| it.last_position = 0);
+    finds!("has no entry in its parent", Inode, |key, it| key.0 = 99);
+    finds!("cannot be looked up", without Name);
+    finds!("is not listed", without Entry);
+    finds!("attributes", without Xattr);
+    finds!("link targets", without Target);
+    finds!("references of files", Share, |_, it| it.files += 1);
+    finds!("references of snapshots", without Past);
+    finds!("nothing refers to them", Share, |_, it| (it.files, it.snapshots) = (0, 0));
+    finds!("stored, and not counted", without Share);
+    finds!("not stored exactly once", without Frame);
+    finds!("counts 16383 live bytes", Frame, |_, it| it.live_bytes -= 1);
+    finds!("the extents that hold them", Frame, |_, it| it.stored_at += 1);
+    finds!("only snapshots keep", SharedTotals, |_, it| it.snapshot_only_bytes += 1);
+    finds!("stored bytes of frames", SharedTotals, |_, it| it.frame_bytes += 1);
+    finds!("is gone, and keeps record", without Snapshot);
+    finds!("of inode 2 for nothing", Past, |key, it| key.1 = 1 << 30);
+
+    let engine = rig.moved_to(rig.disks.clone()).open_for(Access::ReadOnly).unwrap();
+    check(&engine).unwrap();
+    let garbled = (Tables::key::<Inode>(&Ino(98)), Some([0xff].as_slice().into()));
+    engine.store.index().forge([garbled, Tables::change(&Ino(99), Some(&Orphan))].into());
+    assert_eq!(kinds(&engine.check().unwrap()), ["inode", "malformed"].into());
+    engine.store.index().lose(Tables::key::<Inode>(&ROOT));
+    assert!(engine.check().unwrap_err().to_string().contains("digest"));
+}
+
+#[test]
+fn a_check_finds_missing_short_and_stray_files_and_changes_none() {
+    let rig = varied_pool();
+    let engine = rig.open().unwrap();
+    engine.wait().unwrap();
+    check(&engine).unwrap();
+    let stray = FileName::Shard(ShardName { segment: 1, id: 2, parity: false });
+    let mut room = rig.disks.room();
+    let mut files = room.media.values_mut().map(|medium| &mut medium.files);
+    let is_full = |file: &super::disks::File| file.bytes.len() == 16 << 10;
+    for is_lost in [true, false] {
+        let files = files.find(|files| files.values().any(is_full)).unwrap();
+        let is_shard = |name: &FileName| matches!(name, FileName::Shard(_));
+        let name = *files.iter().find(|(name, it)| is_shard(name) && is_full(it)).unwrap().0;
+        match is_lost {
+            true => _ = files.remove(&name).map(|file| files.insert(stray, file)),
+            false => files.get_mut(&name).unwrap().tamper(|bytes| bytes.truncate(4096)),
         }
     }
-    require(totals == *state.catalog().totals(), || {
-        format!("{:?} should be {totals:?}", state.catalog().totals())
-    })?;
-    require(all::<Segment>(state).len() as u64 == totals.segments, || {
-        "a segment has no stripe".into()
-    })?;
-    let (fills, row_bytes) = (by_key::<Fill>(state), state.catalog().geometry().row_bytes());
-    for ((segment, offset), _) in all::<Tail>(state) {
-        let sharded_bytes = fills.get(&segment).map(|fill| fill.rows * row_bytes);
-        require(sharded_bytes.is_some_and(|bytes| bytes <= offset), || {
-            format!("a tail of {segment:?} leaked")
-        })?;
+    let holder = engine.store.metadata_layout().named_files()[0];
+    room.media.get_mut(&place(holder.0.0 as usize)).unwrap().files.remove(&FileName::Log(holder.1));
+    drop(room);
+
+    for _ in 0..2 {
+        let report = engine.check().unwrap();
+        let faults = [".log on", "is missing", "has 4096 bytes", "is in no stripe"];
+        assert_eq!(report.disagreements.len(), faults.len(), "{report:?}");
+        let is_found = |words| report.disagreements.iter().any(|it| it.message.contains(words));
+        assert!(faults.into_iter().all(is_found), "{report:?}");
     }
-    Ok(())
+    engine.scrub().unwrap();
+    engine.wait().unwrap();
+    assert_eq!(kinds(&engine.check().unwrap()), ["stray_file"].into());
+
+    // After a crash, the next mount deletes it.
+    drop(engine);
+    let report = rig.open_for(Access::ReadOnly).unwrap().check().unwrap();
+    assert!(report.disagreements.is_empty() && !report.pending.is_empty(), "{report:?}");
 }
 
-fn check_files(engine: &Engine, disks: &Disks) -> Outcome {
-    let store = &engine.store;
-    for drive in store.array.writable_drives() {
-        let mut names = BTreeSet::from([FileName::Label, FileName::Owner]);
-        store.each_group(|_, _, group| {
-            for stripe in &group.stripes {
-                let here = (0..stripe.shards.len())
-                    .filter(|place| stripe.shards[*place].disk == Some(drive.id));
-                names.extend(
-                    here.map(|place| FileName::Shard(store.geometry.shard_name(stripe, place))),
-                );
-            }
-            Ok(())
-        })?;
-        let files = Vec::from_iter(disks.room().media[&drive.path].files.keys().copied());
-        let (logs, others): (Vec<_>, Vec<_>) =
-            files.into_iter().partition(|name| matches!(name, FileName::Log(_)));
-        let leaked = others
-            .iter()
-            .find(|name| !names.contains(name) && !matches!(name, FileName::Ballast(_)));
-        require(leaked.is_none(), || format!("{leaked:?} leaked on {:?}", drive.path))?;
-        let held = store.metadata_layout().files_on(drive.id);
-        require(logs.len() <= held, || format!("a log file leaked on {:?}", drive.path))?;
+#[test]
+fn a_pool_that_changes_between_the_steps_of_a_check_raises_no_alarm_and_hides_nothing() {
+    let rig = varied_pool();
+    let engine = rig.open().unwrap();
+    let fs = engine.fs();
+    (0..20).for_each(|number| drop(store(&engine, &format!("old{number}"), 9000)));
+    let mut steps = 0;
+    let mut churn = |_| {
+        steps += 1;
+        if steps > 60 {
+            return;
+        }
+        let (ino, _) = store(&engine, &format!("new{steps}"), 9000);
+        fs.snapshots().create(Some(&steps.to_string())).unwrap();
+        fs.punch_hole(ino, 1000..2000).unwrap();
+        fs.snapshots().delete(&(steps - 1).to_string()).ok();
+        fs.remove(ROOT, format!("old{steps}").as_bytes(), false).ok();
+        if steps % 3 == 0 { engine.wait() } else { engine.sync() }.unwrap();
+        engine.store.index().flush().unwrap();
+    };
+    let mut run = || crate::check::run(&engine.store, &mut churn).unwrap();
+    let report = run().into_report(&Default::default());
+    assert!(report.disagreements.is_empty(), "{report:?}");
+    let owner = Owner { ino: Ino(999), file_offset: 0 };
+    engine.store.index().forge([Tables::change(&(SegmentId(1), 0), Some(&owner))].into());
+    let report = run().into_report(&Default::default());
+    assert_eq!((kinds(&report), report.disagreements.len()), (["extent"].into(), 1));
+    assert!(steps > 30, "{steps}");
+}
+
+#[test]
+fn the_records_agree_after_every_step_of_a_history() {
+    for seed in seeds(0..8) {
+        let mut history = History::with(seed, Features::ALL[seed as usize % 4]);
+        for step in 0..150 {
+            history.step().unwrap();
+            let report = history.engine.check().unwrap();
+            // The history damages files on purpose.
+            let is_sound = kinds(&report).iter().all(|kind| *kind == "missing_file");
+            assert!(is_sound, "seed {seed}, step {step}: {report:?}");
+        }
     }
-    Ok(())
 }

@@ -51,7 +51,7 @@ fn in_snapshot(engine: &Engine, path: &str) -> Ino {
 #[test]
 fn copying_overwriting_sweeping_and_deleting_take_work_in_proportion_to_the_extents() {
     let costs = |count: usize| {
-        let (rig, engine) = large_pool(None);
+        let (_rig, engine) = large_pool(None);
         let (fs, (ino, bytes)) = (engine.fs(), scatter(&engine, "file", count));
         let (target, _) = store(&engine, "copy", 0);
         let copying = lookups(|| copy(&fs, ino, target, bytes.len()));
@@ -65,7 +65,7 @@ fn copying_overwriting_sweeping_and_deleting_take_work_in_proportion_to_the_exte
             fs.intents.finish().unwrap();
         });
         engine.wait().unwrap();
-        audit::check(&engine, &rig.disks).unwrap();
+        audit::check(&engine).unwrap();
         [copying, overwriting, sweeping, deleting]
     };
     let (few, many) = (costs(500), costs(4000));
@@ -134,7 +134,7 @@ fn log_lines(len: usize) -> Vec<String> {
 #[test]
 fn logs_that_are_synced_by_the_line_end_up_as_small_as_if_they_were_written_whole() {
     for passphrase in [None, Some("key")] {
-        let (rig, engine) = large_pool(passphrase);
+        let (_rig, engine) = large_pool(passphrase);
         let (fs, lines) = (engine.fs(), log_lines(64 << 10));
         let text = lines.concat().into_bytes();
         let live_bytes = || engine.store.peek(|state| state.live_bytes());
@@ -157,7 +157,7 @@ fn logs_that_are_synced_by_the_line_end_up_as_small_as_if_they_were_written_whol
         assert!(logs.iter().all(|log| is_intact(&engine, &(*log, text.clone()))));
         let kept = (in_snapshot(&engine, "s/one"), lines[..=300].concat().into_bytes());
         assert!(is_intact(&engine, &kept));
-        audit::check(&engine, &rig.disks).unwrap();
+        audit::check(&engine).unwrap();
     }
 }
 

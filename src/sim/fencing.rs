@@ -48,8 +48,7 @@ fn an_overtaken_mount_acknowledges_nothing_and_deletes_nothing_of_the_new_one() 
         let after = inventory(&rig);
         assert!(before.iter().all(|file| after.contains(file)), "seed {seed}");
 
-        audit::check(&new, &rig.disks)
-            .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        audit::check(&new).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
         let again = afresh(&rig).open().unwrap();
         assert!(is_intact(&again, &file) && read_tree(&again.fs()).unwrap() == tree, "seed {seed}");
     }
@@ -156,6 +155,6 @@ fn each_side_is_read_from_all_the_disks_and_either_can_take_them_over() {
         engine.wait().unwrap();
         assert_eq!(engine.store.array.writable_drives().len(), 8);
         assert!([&old, &files[kept], &later].iter().all(|file| is_intact(&engine, file)));
-        audit::check(&engine, &rig.disks).unwrap();
+        audit::check(&engine).unwrap();
     }
 }

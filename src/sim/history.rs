@@ -325,7 +325,7 @@ impl History {
         self.hurt.clear();
         self.note_hurt();
         buckets::check_pieces(&self.engine, &self.rig.disks)?;
-        audit::check(&self.engine, &self.rig.disks)
+        audit::check(&self.engine)
     }
 
     pub fn finish(&mut self) -> Outcome {

@@ -92,7 +92,7 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
             };
             let can_delete = !rig.disks.room().media.values().any(is_refusing);
             if can_delete {
-                audit::check(&engine, &rig.disks)?;
+                audit::check(&engine)?;
                 buckets::check_pieces(&engine, &rig.disks)?;
             }
         } else {

@@ -115,6 +115,18 @@ impl Rig {
     }
 
     pub fn open_through(&self, backend: Arc<dyn Backend>) -> crate::error::Result<Arc<Engine>> {
+        self.open_with(backend, Access::ReadWrite)
+    }
+
+    pub fn open_for(&self, access: Access) -> crate::error::Result<Arc<Engine>> {
+        self.open_with(Arc::new(self.disks.clone()), access)
+    }
+
+    fn open_with(
+        &self,
+        backend: Arc<dyn Backend>,
+        access: Access,
+    ) -> crate::error::Result<Arc<Engine>> {
         let places = Vec::from_iter(self.disks.room().media.keys().cloned());
         let mut settings = self.settings.clone();
         if !backend.threaded() {
@@ -126,7 +138,7 @@ impl Rig {
             self.index.path(),
             &places,
             settings,
-            Access::ReadWrite,
+            access,
         )
     }
 }

@@ -172,7 +172,7 @@ fn run(seed: u64, flaw: Option<Flaw>) -> Outcome<(Ledger, Hazards)> {
         let found = read(&engine, name, bytes.len());
         require(found.is_ok_and(|found| found == *bytes), || format!("{name} is lost"))?;
     }
-    audit::check(&engine, &rig.disks)?;
+    audit::check(&engine)?;
     Ok((ledger, hazards))
 }
 

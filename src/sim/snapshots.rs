@@ -38,7 +38,7 @@ fn a_snapshot_amid_a_truncation_in_steps_keeps_none_of_what_lies_past_the_end() 
     engine.wait().unwrap();
     assert_eq!(*fs.read(in_snapshot(&engine, "amid/file"), 0, 100_000).unwrap(), bytes[..10]);
     assert_eq!(engine.status().unwrap().logical_bytes, 15);
-    audit::check(&engine, &rig.disks).unwrap();
+    audit::check(&engine).unwrap();
 }
 
 #[test]

@@ -73,6 +73,8 @@ fn another_user_waits_for_their_own_daemon_and_no_other() {
             umount /mnt/tank'
         umount /srv/d*",
     );
+    // The pool has lost its disks on purpose.
+    system.run_final_check(|| system.try_inside("! ebbfs check /var/lib/ebbfs/tank"));
 }
 
 #[test]

@@ -62,6 +62,7 @@ fn compression_can_be_turned_on_and_off_and_every_figure_stays_truthful() {
     site.ok("unmount pool");
     site.set_config(&site.config().replace("compression = \"none\"", "compression = \"lz4\""));
     site.refused("mount pool mnt", 1, "\"zstd\" or \"none\"");
+    site.ends_broken("lz4");
 }
 
 #[test]
@@ -206,6 +207,7 @@ fn a_passphrase_opens_its_pool_however_it_is_composed_and_its_file_is_saved() {
     }
     write(format!(" {composed}\n").as_bytes());
     site.refused("status pool", 1, "ends with a space");
+    site.ends_broken("ends with a space");
 }
 
 #[test]

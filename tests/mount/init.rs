@@ -45,6 +45,7 @@ impl Bench {
 
 impl Drop for Bench {
     fn drop(&mut self) {
+        self.site.end();
         self.site.command("umount", &format!("--lazy {}", self.mount_points)).output().ok();
     }
 }

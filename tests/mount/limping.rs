@@ -63,7 +63,7 @@ impl Drop for Drives {
         for number in 0..self.processes.len() {
             kill_process(self.pid(number), Signal::CONT).ok();
         }
-        self.site.run("unmount pool");
+        self.site.end();
         for process in &mut self.processes {
             process.kill().ok();
             process.wait().ok();

@@ -86,7 +86,7 @@ impl Machine {
 
 impl Drop for Machine {
     fn drop(&mut self) {
-        self.run("unmount pool");
+        self.end();
         if std::thread::panicking() {
             let log = fs::read_to_string(self.path("pool/ebbfs.log")).unwrap_or_default();
             let lines = Vec::from_iter(log.lines());

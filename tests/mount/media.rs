@@ -35,7 +35,7 @@ impl Rig {
 impl Drop for Rig {
     fn drop(&mut self) {
         self.0.command("fsfreeze", "--unfreeze d0").output().ok();
-        self.0.run("unmount pool");
+        self.0.end();
         self.0.command("umount", &format!("--lazy {}", disk_names(0..7))).output().ok();
     }
 }

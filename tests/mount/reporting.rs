@@ -20,6 +20,7 @@ fn the_metrics_of_a_pool_that_cannot_be_read_are_up_0_and_still_get_published() 
         assert!(samples[0].ends_with(&format!("/{pool}\"}} 0")), "{metrics}");
         site.refused(&format!("status {pool} --json"), 1, "error: ");
     }
+    site.ends_broken("none of the pool's disks");
 }
 
 #[test]

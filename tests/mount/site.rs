@@ -1,10 +1,11 @@
-//! A pool in a temporary folder. Every command has a time limit, and the pool is unmounted when
-//! its test ends, however it ends.
+//! A pool in a temporary folder. Every command has a time limit. When a test ends, its pool must
+//! pass `ebbfs check`, and is unmounted however the test went.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -17,6 +18,8 @@ pub const DISKS: &str = "d0 d1 d2 d3 d4 d5";
 /// too long for a socket's address.
 pub struct Site {
     pub root: PathBuf,
+    /// Set once the final check has been run or waived, with its output if it failed.
+    final_check: OnceLock<Option<String>>,
     _temp: tempfile::TempDir,
 }
 
@@ -26,7 +29,7 @@ impl Site {
         let name = format!("café, \"a\" $(b) \\{}", "x".repeat(110));
         let root = temp.path().canonicalize().unwrap().join(name);
         fs::create_dir_all(root.join("mnt")).unwrap();
-        Site { root, _temp: temp }
+        Site { root, final_check: OnceLock::new(), _temp: temp }
     }
 
     pub fn with_pool() -> Site {
@@ -132,11 +135,37 @@ impl Site {
     pub fn listing(&self) -> String {
         text(&self.command("find", ". -printf %p:%s:%m\\n").output().unwrap().stdout)
     }
+
+    /// For a test that leaves its pool unopenable on purpose. The check must fail with `cause`.
+    #[track_caller]
+    pub fn ends_broken(&self, cause: &str) {
+        self.refused("check pool", 1, cause);
+        self.final_check.set(None).unwrap();
+    }
+
+    /// Checks the pool and unmounts it. Whoever takes the disks away first calls this before. A
+    /// failure is held back until the site is dropped, so that they can clean up.
+    pub fn end(&self) {
+        if self.path("pool/ebbfs.toml").exists() {
+            self.run_final_check(|| self.run("check pool"));
+        }
+        self.run("unmount pool");
+    }
+
+    pub fn run_final_check(&self, check: impl FnOnce() -> Output) {
+        self.final_check.get_or_init(|| {
+            let failed = (!std::thread::panicking()).then(check).filter(|it| !it.status.success());
+            failed.map(|output| text(&output.stdout) + &text(&output.stderr))
+        });
+    }
 }
 
 impl Drop for Site {
     fn drop(&mut self) {
-        self.run("unmount pool");
+        self.end();
+        if let Some(output) = self.final_check.take().flatten() {
+            assert!(std::thread::panicking(), "the final check failed:\n{output}");
+        }
     }
 }
 

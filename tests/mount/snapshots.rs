@@ -303,6 +303,7 @@ fn the_snapshots_table_takes_one_at_mount_and_leaves_those_of_people() {
     site.ok("unmount pool");
     site.set_config(&site.config().replace("monthly = 1", "montly = 1"));
     site.refused("mount pool mnt", 1, "the nearest known key here is `monthly`");
+    site.ends_broken("montly");
 }
 
 #[test]

@@ -33,7 +33,7 @@ impl Deref for Small {
 
 impl Drop for Small {
     fn drop(&mut self) {
-        self.run("unmount pool");
+        self.end();
         for number in 0..self.filesystems {
             unmount(self.path(&disk(number)), UnmountFlags::DETACH).ok();
         }

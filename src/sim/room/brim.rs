@@ -252,7 +252,7 @@ impl FullPool {
         }
         pool.engine.wait()?;
         pool.check_files()?;
-        audit::check(&pool.engine, &pool.rig.disks)
+        audit::check(&pool.engine)
     }
 }
 

@@ -69,6 +69,7 @@ impl System {
 
 impl Drop for System {
     fn drop(&mut self) {
+        self.run_final_check(|| self.try_inside("ebbfs check /var/lib/ebbfs/tank"));
         self.try_inside("ebbfs unmount /var/lib/ebbfs/tank");
     }
 }

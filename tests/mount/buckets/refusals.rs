@@ -96,6 +96,7 @@ fn the_environment_gives_the_endpoint_and_the_keys_and_no_secret_is_kept_or_show
     assert!(log.contains("refused the credentials"), "{log}");
     shown += &(log + &cloud.config() + &text(&gateway().get(&cloud.buckets[1], "ebbfs.label")));
     assert!([KEY, SECRET, "X-Amz"].iter().all(|secret| !shown.contains(secret)));
+    cloud.run_final_check(|| command("check pool").output().unwrap());
     assert!(trap.take_log().is_empty());
 }
 
@@ -139,4 +140,6 @@ fn https_needs_a_certificate_for_the_endpoint_from_a_trusted_ca() {
     let mut recover =
         cloud.command(EBBFS, &format!("recover other {}", addresses.replace(&ca, "")));
     succeed(recover.env("SSL_CERT_FILE", keys.path().join("ca.pem")).env_remove("AWS_CA_BUNDLE"));
+    // The check needs the proxy and the CA's file.
+    cloud.end();
 }
