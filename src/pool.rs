@@ -289,7 +289,8 @@ impl OpenPool {
 
     fn check_layout(&self, mut config: Config) -> Result<()> {
         if self.pool.dir.join(LADDER_MARKER_FILE).exists() {
-            config.ladder = self.record_ladder()?;
+            let description = self.record_ladder()?;
+            (config.ladder, config.construction) = (description.ladder, description.construction);
         }
         config.check_layout(&self.engine.describe(), &self.pool.config_path())
     }
@@ -305,12 +306,16 @@ impl OpenPool {
         Ok(result?)
     }
 
-    fn record_ladder(&self) -> Result<Ladder> {
-        let ladder = self.engine.describe().ladder;
-        config::set_ladder(&self.pool.config_path(), &ladder)?;
+    fn record_ladder(&self) -> Result<Description> {
+        let description = self.engine.describe();
+        config::set_ladder(
+            &self.pool.config_path(),
+            &description.ladder,
+            description.construction,
+        )?;
         let marker = self.pool.dir.join(LADDER_MARKER_FILE);
         fs::remove_file(&marker).cannot("remove", &marker)?;
-        Ok(ladder)
+        Ok(description)
     }
 
     /// Returns warnings about the new disk.

@@ -39,9 +39,8 @@ pub use notes::{MERGE, Notes, SPLIT};
 pub use space::{Claim, Domains, Picker, Risk};
 pub use state::State;
 pub use stripes::{
-    Catalog, Census, Change, Geometry, Inspection, Losses, Members, PlannedStripe, Reclaim,
-    Rewrite, Rungs, StripeScrub, Target, Watcher, best_victims, is_worth_reclaiming,
-    wasteful_open_segment,
+    Catalog, Census, Change, Geometry, Inspection, Losses, Members, PlannedStripe, Reclaim, Rungs,
+    StripeScrub, Target, Watcher, best_victims, sparse_segments, wasteful_open_segment,
 };
 
 use crate::bell::Bell;

@@ -14,6 +14,7 @@ mod backoff;
 mod convert;
 mod delay;
 mod dispatch;
+mod group_tasks;
 mod job;
 mod pace;
 mod rebalance;

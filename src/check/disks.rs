@@ -69,7 +69,7 @@ fn expected_shards(state: &State, stripe: &Stripe) -> Result<Vec<Expected>> {
     let least_bytes = catalog.rows(stripe)? * geometry.cell_bytes() as u64;
     let unsound = catalog.losses(stripe)?.unsound;
     let expected = |place: usize| {
-        let name = FileName::Shard(geometry.shard_name(stripe, place));
+        let name = FileName::Shard(stripe.shard_name(place));
         Some(Expected { disk: stripe.shards[place].disk?, name, least_bytes })
     };
     let places = (0..stripe.shards.len()).filter(|it| least_bytes > 0 && !unsound.contains(it));

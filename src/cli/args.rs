@@ -227,7 +227,7 @@ pub enum Command {
     Ladder {
         #[command(flatten)]
         pool: PoolArg,
-        /// The whole new ladder, with the same first rung
+        /// The whole new ladder. After a new first rung, old data follows in the background
         ladder: Ladder,
     },
 

@@ -1,5 +1,5 @@
-//! New upper rungs for a pool whose first code is already on its disks. That code and its α never
-//! change; a rung that it cannot reach cheaply is reached by re-encoding.
+//! New upper rungs for a pool whose first code is already on its disks. That code and its α stay
+//! as they are; a rung that it cannot reach cheaply is reached by re-encoding.
 
 use super::build::choose;
 use super::ladder::source;

@@ -269,7 +269,7 @@ fn location(state: &State, segment: SegmentId) -> Result<(Location, Vec<SegmentI
     let (group, stripe) = catalog.stripe_of(segment)?;
     let unsound = catalog.losses(&stripe)?.unsound;
     let shard = |place: usize| {
-        let name = geometry.shard_name(&stripe, place);
+        let name = stripe.shard_name(place);
         let member = stripe.shards[place].disk.and_then(|disk| catalog.members().get(&disk));
         ShardLocation {
             parity: name.parity,

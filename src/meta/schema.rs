@@ -8,6 +8,7 @@ mod version_2;
 mod versions;
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -135,7 +136,7 @@ macro_rules! ids {
 ids! {
     /// An inode number. Never reused.
     Ino,
-    /// The data of one first-rung stripe. It keeps this id through every merge and split.
+    /// The data of a stripe as it is first written. It keeps this id through every merge and split.
     SegmentId,
     GroupId,
     CodeId,
@@ -160,6 +161,7 @@ records! {
     0x05 Startup: (),
     0x06 MountPoint: u64,
     0x07 Link: (),
+    0x09 FirstRungChanged: (),
     0x10 Group: GroupId,
     0x11 Vacancy: GroupId,
     0x12 Segment: SegmentId,
@@ -204,6 +206,11 @@ pub struct Layout {
     pub rows: u64,
     pub ladder: Vec<CodeId>,
 }
+
+/// The pool has had another first rung, so its segments may differ in width, and stripes of one
+/// segment in their code.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FirstRungChanged;
 
 /// A code in full, so that reading a stripe never depends on how the code was derived.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -290,6 +297,10 @@ pub struct Stripe {
     pub segments: Vec<SegmentId>,
     /// The data shards of each segment in turn, then the parities.
     pub shards: Vec<Shard>,
+    /// The k of its code over the number of its segments. It is not stored: the catalog sets it in
+    /// every group that it reads.
+    #[serde(skip)]
+    pub segment_width: Option<NonZero<usize>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -315,9 +315,10 @@ pub fn set_layout(path: &Path, description: &Description) -> Result<()> {
     edit(path, |document| put_layout(document, description))
 }
 
-pub fn set_ladder(path: &Path, ladder: &Ladder) -> Result<()> {
+pub fn set_ladder(path: &Path, ladder: &Ladder, construction: Construction) -> Result<()> {
     edit(path, |document| {
         put(document, "ladder", ladder.to_string());
+        put(document, "construction", construction.to_string());
         Ok(())
     })
 }

@@ -218,8 +218,7 @@ pub fn check_pieces(engine: &Engine, disks: &Disks) -> Outcome {
         store.each_group(|_, _, group| {
             for stripe in &group.stripes {
                 let place = stripe.shards.iter().position(|shard| shard.disk == Some(drive.id));
-                let path =
-                    place.map(|at| FileName::Shard(store.geometry.shard_name(stripe, at)).path());
+                let path = place.map(|at| FileName::Shard(stripe.shard_name(at)).path());
                 shards.retain(|file| path.as_ref().is_none_or(|path| !path.ends_with(file)));
             }
             Ok(())

@@ -159,8 +159,8 @@ fn stripes_that_are_repaired_together_keep_their_group_able_to_merge() {
         }
         engine.wait().unwrap();
         assert_eq!(engine.status().unwrap().degraded_stripes, 0);
-        let are_apart = |_: &_, _, group: &_| {
-            let disks = engine.store.geometry.data_disks(group, 0..usize::MAX);
+        let are_apart = |_: &_, _, group: &crate::meta::schema::Group| {
+            let disks = group.data_disks(0..usize::MAX);
             assert_eq!(std::collections::BTreeSet::from_iter(&disks).len(), disks.len());
             Ok(())
         };

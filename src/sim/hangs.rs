@@ -30,7 +30,11 @@ impl Scene {
         (rig.disks.threaded, rig.settings.disk_timeout) = (true, timeout);
         let engine = rig.open().unwrap();
         engine.pin(Some("2+2".parse().unwrap())).unwrap();
-        let file = store(&engine, "file", 24 * engine.store.geometry.segment_bytes() as usize);
+        let file = store(
+            &engine,
+            "file",
+            24 * engine.store.peek(|state| state.catalog().new_segment_bytes()) as usize,
+        );
         engine.wait().unwrap();
         let shards = shards_on_disk(&rig);
         assert!(shards.len() > 4);

@@ -18,14 +18,14 @@ use crate::error::Error;
 use crate::meta::schema::Ino;
 use crate::report::Health;
 
-/// Disks, the ladder, and another with the same first rung.
-const LAYOUTS: [(usize, &str, &str); 6] = [
-    (5, "2+1,4+1", "2+1"),
-    (6, "2+2,4+2", "2+2"),
-    (10, "2+2,4+2,8+2", "2+2,6+2"),
-    (8, "3+1,6+2", "3+1,6+2"),
-    (9, "2+3,6+3", "2+3,4+3"),
-    (7, "1+2,2+2,4+2", "1+2,4+2"),
+/// Disks, and three ladders: the pool's own, another with the same first rung, and one without.
+const LAYOUTS: [(usize, [&str; 3]); 6] = [
+    (5, ["2+1,4+1", "2+1", "3+2"]),
+    (6, ["2+2,4+2", "2+2", "3+3"]),
+    (10, ["2+2,4+2,8+2", "2+2,6+2", "4+2,8+2"]),
+    (8, ["3+1,6+2", "3+1,6+2", "3+2,6+2"]),
+    (9, ["2+3,6+3", "2+3,4+3", "1+2,3+2,6+2"]),
+    (7, ["1+2,2+2,4+2", "1+2,4+2", "2+3,4+3"]),
 ];
 const TIGHT_BYTES: u64 = 440 << 10;
 
@@ -93,7 +93,10 @@ pub struct History {
     pub promise: Arc<Mutex<Promise>>,
     pub rng: Rng,
     model: Model,
-    ladders: [Ladder; 2],
+    ladders: [Ladder; 3],
+    changes_first_rung: bool,
+    /// The fewest parities that a stripe may have.
+    parities: usize,
     /// Disks that have had a fault since the pool was last whole.
     hurt: BTreeSet<PathBuf>,
     /// The disks are so small that they fill up.
@@ -115,9 +118,9 @@ impl History {
         // The engine draws its ids from this.
         fastrand::seed(seed);
         let mut rng = Rng::with_seed(!seed);
-        let (count, ladder, other) = LAYOUTS[seed as usize % LAYOUTS.len()];
-        let (ladders, is_tight) =
-            ([ladder, other].map(|text| text.parse().unwrap()), tight_bytes.is_some());
+        let (count, ladders) = LAYOUTS[seed as usize % LAYOUTS.len()];
+        let (ladders, is_tight): ([Ladder; 3], _) =
+            (ladders.map(|text| text.parse().unwrap()), tight_bytes.is_some());
         let mut rig = Rig::format_at(
             buckets::places(seed, count + rng.usize(..2)),
             tight_bytes.unwrap_or(ROOMY_BYTES),
@@ -137,6 +140,8 @@ impl History {
             promise: Arc::default(),
             rng,
             model,
+            changes_first_rung: seed / LAYOUTS.len() as u64 % 3 == 2,
+            parities: ladders[0].rungs()[0].r,
             ladders,
             hurt: BTreeSet::new(),
             is_tight,
@@ -151,10 +156,6 @@ impl History {
         &self.model
     }
 
-    fn parities(&self) -> usize {
-        self.ladders[0].rungs()[0].r
-    }
-
     fn note_sync(&self) {
         self.promise.lock().settle_on(self.model.tree());
     }
@@ -164,11 +165,12 @@ impl History {
     }
 
     fn note_hurt(&self) {
-        self.promise.lock().spare_disks = self.parities() - self.hurt.len();
+        self.promise.lock().spare_disks = self.parities - self.hurt.len();
     }
 
     pub fn step(&mut self) -> Outcome {
         match self.rng.u8(..100) {
+            56..62 | 93 if self.changes_first_rung => return self.change_first_rung(),
             0..62 => return self.call(),
             62..70 => return self.work_a_little(),
             70..82 => return self.sync(),
@@ -185,6 +187,20 @@ impl History {
         }
         self.note_sync();
         Ok(())
+    }
+
+    /// Goes to any of the ladders, unless it cannot bear the disks that are hurt already.
+    fn change_first_rung(&mut self) -> Outcome {
+        let ladder = self.ladders[[0, 1, 2, 2][self.rng.usize(..4)]].clone();
+        if ladder.rungs()[0].r < self.hurt.len() {
+            return Ok(());
+        }
+        self.parities = self.parities.min(ladder.rungs()[0].r);
+        self.note_hurt();
+        match self.engine.set_ladder(&ladder) {
+            Err(Error::Refused(_)) if self.is_tight || !self.hurt.is_empty() => Ok(()),
+            result => Ok(result.map(|()| self.note_sync())?),
+        }
     }
 
     /// Takes a few steps of background work, and leaves its jobs under way beside whatever follows.
@@ -287,7 +303,7 @@ impl History {
 
     fn hurt_a_disk(&mut self) -> Outcome {
         let path = self.rng.choice(self.engine.describe().disks).unwrap();
-        if self.hurt.len() < self.parities() && self.hurt.insert(path.clone()) {
+        if self.hurt.len() < self.parities && self.hurt.insert(path.clone()) {
             self.note_hurt();
             let mut room = self.rig.disks.room();
             let medium = room.media.get_mut(&path).unwrap();
@@ -319,8 +335,11 @@ impl History {
         require(report.lost_files.is_empty(), || format!("a scrub lost files: {report:?}"))?;
         self.engine.wait()?;
         let status = self.engine.status()?;
+        if !self.is_tight {
+            self.parities = self.engine.describe().ladder.rungs()[0].r;
+        }
         let is_whole =
-            status.health == Health::Healthy && status.tolerance as usize >= self.parities();
+            status.health == Health::Healthy && status.tolerance as usize >= self.parities;
         require(is_whole, || format!("the pool did not heal: {status:?}"))?;
         self.hurt.clear();
         self.note_hurt();

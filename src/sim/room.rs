@@ -85,3 +85,29 @@ fn a_quota_on_a_filesystem_that_promises_no_room_ends_in_enospc_and_the_pool_goe
     let quirks = Quirks { phantom_bytes: 32 << 20, cannot_reserve: true, ..Quirks::default() };
     fill_up_and_go_on(5 << 20, quirks, FILE_BYTES);
 }
+
+#[test]
+fn a_full_pool_takes_a_new_first_rung_once_the_amount_in_the_refusal_is_free() {
+    const LEN: usize = 20_000;
+    for (old, new) in [("2+2,4+2", "3+3,9+3"), ("4+2,8+2", "4+3,8+3"), ("2+1,6+1", "4+3")] {
+        fastrand::seed(1);
+        let rig = Rig::format(12, 1 << 20, &old.parse().unwrap()).unwrap();
+        let (engine, ladder) = (rig.open().unwrap(), new.parse().unwrap());
+        let mut files = fill(&engine, 0, LEN);
+        engine.pin(engine.describe().ladder.rungs().last().copied()).unwrap();
+        engine.wait().unwrap();
+        files.extend(fill(&engine, files.len() + 1, LEN));
+
+        let refusal = engine.set_ladder(&ladder).unwrap_err().to_string();
+        let (amount, _) = refusal.split_once("free ").unwrap().1.split_once(',').unwrap();
+        let count = (crate::units::parse_size(amount).unwrap() as usize).div_ceil(LEN) + 1;
+        assert_eq!(engine.describe().ladder.to_string(), old);
+        (0..count).for_each(|number| engine.fs().remove(ROOT, &name(number), false).unwrap());
+        engine.wait().unwrap();
+        engine.set_ladder(&ladder).and_then(|()| engine.wait()).unwrap();
+        let status = engine.status().unwrap();
+        assert_eq!(status.tolerance, 3, "{old} to {new}: {status:?}");
+        assert_eq!(engine.store.metadata_layout().versions().reader, 3);
+        assert!(files[count..].iter().all(|file| is_intact(&engine, file)));
+    }
+}

@@ -32,7 +32,8 @@ fn rebuild(groups: u64) -> Figures {
     rig.disks.room().media.values_mut().for_each(|medium| medium.quirks.is_hollow_for = pool);
     let engine = rig.open().unwrap();
     let (ino, _) = store(&engine, "file", 0);
-    let (mut rng, segment_bytes) = (Rng::with_seed(1), engine.store.geometry.segment_bytes());
+    let (mut rng, segment_bytes) =
+        (Rng::with_seed(1), engine.store.peek(|state| state.catalog().new_segment_bytes()));
     for number in 0..groups {
         let disks = match number % 10 == 0 {
             true => vec![0, 1, 2, rng.u32(3..DISKS as u32)],

@@ -16,7 +16,7 @@ use crate::disk::label::{Label, PoolId};
 use crate::disk::{Backend, FileName, ShardName};
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::meta::schema::{Group, Scrub, TagScrub};
+use crate::meta::schema::{Scrub, TagScrub};
 use crate::store::State;
 
 fn encrypted() -> Rig {
@@ -74,7 +74,10 @@ fn forge(rig: &Rig, pool: PoolId, is_chosen: impl Fn(&ShardName) -> bool) {
 
 /// The data shards of the first stripe.
 fn first_data_shards(engine: &Engine) -> Vec<u64> {
-    let groups = engine.store.view(|state| state.all::<Group>()).unwrap();
+    let groups = engine
+        .store
+        .view(|state| state.catalog().groups_from(Default::default(), usize::MAX))
+        .unwrap();
     groups[0].1.stripes[0].shards[..2].iter().map(|shard| shard.id).collect()
 }
 

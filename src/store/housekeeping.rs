@@ -138,7 +138,8 @@ impl Store {
             return Ok(());
         }
         let is_bloated = || {
-            let wanted_bytes = self.index.bytes() + self.geometry.row_bytes();
+            let wanted_bytes =
+                self.index.bytes() + self.peek(|state| state.catalog().new_row_bytes());
             self.metadata_layout().bytes(Role::Checkpoint)
                 > wanted_bytes + wanted_bytes / 16 + (16 << 10)
         };

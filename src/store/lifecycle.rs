@@ -140,7 +140,7 @@ impl Blueprint {
         let most_bytes = if array.has_buckets() { USUAL_SHARD_BYTES } else { u64::MAX };
         let default_bytes = default_shard_bytes(sizes.min().unwrap_or(0)).min(most_bytes);
         let shard_bytes = self.shard_bytes.unwrap_or(default_bytes);
-        let geometry = Geometry::fit(&self.codes[0], shard_bytes);
+        let geometry = Geometry::fit(self.codes[0].alpha(), shard_bytes);
         let layout = Layout {
             construction: self.construction.to_string(),
             sub_blocks: geometry.sub_blocks as u64,

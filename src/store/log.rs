@@ -54,12 +54,13 @@ impl DataLog {
             0 => (Reserve::Borrow, Priority::Recovery),
             _ => (Reserve::Keep, Priority::Growth),
         };
+        let vacancies = self.catalog.vacancies(VACANCIES_TRIED)?;
         let opening = |id: GroupId| {
             let group = self.catalog.group(id)?;
-            let data = self.catalog.geometry().data_disks(&group, 0..usize::MAX);
+            let data = group.data_disks(0..usize::MAX);
             Ok((id, group.first_free_slot(), data))
         };
-        let openings = self.catalog.vacancies(VACANCIES_TRIED)?.into_iter().map(opening);
+        let openings = vacancies.into_iter().map(opening);
         let openings = openings.collect::<Result<Vec<_>>>()?;
         let placement = picker.place_segment(rungs.rungs(), reserve, openings);
         placement.rejected.into_iter().for_each(|id| self.catalog.withdraw_vacancy(id));

@@ -61,7 +61,7 @@ impl State {
             Notes::new(tables(Family::Notes))?,
         );
         let geometry = catalog.geometry();
-        let staged_bytes = STAGED_BYTES.min(STAGED_SEGMENTS * geometry.segment_bytes());
+        let staged_bytes = STAGED_BYTES.min(STAGED_SEGMENTS * catalog.new_segment_bytes());
         Ok(State {
             log: DataLog {
                 catalog,
@@ -157,7 +157,7 @@ impl State {
     ) -> Result<()> {
         use crate::meta::schema::{Fill, Owner};
         let segment = self.log.catalog.add_segment(None, disks, 0)?.id();
-        let len = self.catalog().geometry().segment_bytes();
+        let len = self.catalog().new_segment_bytes();
         self.log.catalog.tables_mut().delete::<Fill>(&segment);
         let [extents, ..] = self.contents.tables_mut();
         extents.put(&(ino, offset), &crate::meta::schema::Extent { segment, offset: 0, len });
@@ -281,7 +281,7 @@ impl State {
 
     /// Fails if new data would have no redundancy.
     pub fn check_redundant(&self) -> Result<()> {
-        let (disks, needed) = (self.summary().disks(), self.catalog().geometry().k + 1);
+        let (disks, needed) = (self.summary().disks(), self.catalog().rungs().first_rung().k + 1);
         if disks < needed {
             return Err(Error::ReadOnly(format!(
                 "{disks} disks work, and new data needs {needed} to have any redundancy; replace \
@@ -429,14 +429,15 @@ impl State {
     }
 
     pub(super) fn backlog(&self) -> Backlog {
-        let (geometry, writer) = (self.catalog().geometry(), self.writer());
+        let (first_rung, writer) = (self.catalog().rungs().first_rung(), self.writer());
         Backlog {
             limits: self.summary().limits,
             dirty_bytes: self.dirty_bytes(),
             recent_bytes: self.recent_bytes(),
             row_bytes: writer.row_bytes(),
             staged_bytes: self.contents.staged_bytes(),
-            open_shards: writer.closed_segments() * (geometry.k + geometry.r),
+            open_shards: writer.closed_segments() * first_rung.n(),
+            first_rung,
             has_finished_sync: writer.has_finished_sync(),
         }
     }
@@ -533,7 +534,7 @@ impl State {
         // While the reserve or the room of repairs is out on loan, it was lent for the open segment.
         let may_use_open = reserve == Reserve::Borrow || room.has_reserve && room.covers_repairs;
         let open_bytes = if may_use_open { self.writer().room_bytes() } else { 0 };
-        let segment_bytes = self.catalog().geometry().segment_bytes();
+        let segment_bytes = self.catalog().new_segment_bytes();
         let bytes = room.segments.with(reserve).saturating_mul(segment_bytes);
         bytes.saturating_add(open_bytes).checked_sub(self.contents.staged_room_bytes())
     }
@@ -545,7 +546,7 @@ impl State {
     /// Deleted data that still takes space.
     pub fn garbage_bytes(&self) -> u64 {
         let (totals, geometry) = (self.catalog().totals(), self.catalog().geometry());
-        let held = totals.segments * geometry.segment_bytes();
+        let held = geometry.data_bytes(1) * self.catalog().data_shards();
         held.saturating_sub(self.writer().room_bytes() + totals.live_bytes)
     }
 

@@ -61,7 +61,7 @@ impl Store {
             return Ok(());
         }
         let window_bytes = limits.row_bytes.min(match self.array.has_buckets() {
-            true => Window::bucket_bytes(&self.geometry),
+            true => Window::bucket_bytes(&self.geometry, backlog.first_rung),
             false => self.committer.window.bytes(self.timer.now(), self.index.bytes()),
         });
         if backlog.exceeds_ballast() {

@@ -9,14 +9,13 @@ use super::Outlook;
 use super::outlook::describe_rates;
 use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
-use crate::store::{Geometry, Picker, PlannedStripe};
+use crate::store::{Picker, PlannedStripe};
 
 pub struct Layout<'a> {
-    pub geometry: Geometry,
     pub outlook: &'a Outlook,
     pub picker: &'a Picker,
     pub group: &'a Group,
-    /// The stripes that can be converted: complete, readable, and of a code on the ladder.
+    /// The stripes that can be converted: complete, readable, and able to reach every rung.
     pub stripes: Vec<&'a Stripe>,
 }
 
@@ -33,14 +32,14 @@ fn overlap(a: &Range<usize>, b: &Range<usize>) -> usize {
 impl<'a> Layout<'a> {
     pub fn changes(&self) -> Vec<Conversion<'a>> {
         let rungs = &self.outlook.rungs;
-        let end = self.stripes.last().map_or(0, |stripe| stripe.slots().end);
-        let mut pieces = Vec::new();
-        for slot in (0..end).step_by(rungs.width(rungs.top())) {
-            self.choose(rungs.ladder.len() - 1, slot, &mut pieces);
+        let Some(last) = self.stripes.last() else { return Vec::new() };
+        let (top, mut pieces) = (rungs.ladder.len() - 1, Vec::new());
+        for block in self.parts(top, 0..last.slots().end) {
+            self.choose(top, block.slot, &mut pieces);
         }
         let mut changes: Vec<Conversion> = Vec::new();
         for piece in pieces {
-            let old: Vec<_> = self.within(piece.slots(rungs)).collect();
+            let old: Vec<_> = self.within(piece.slots()).collect();
             match changes.last_mut() {
                 _ if old[0].code == piece.code => {}
                 Some(split) if split.old[0].slot == old[0].slot => split.new.push(piece),
@@ -76,18 +75,18 @@ impl<'a> Layout<'a> {
     }
 
     fn piece(&self, level: usize, slot: usize) -> PlannedStripe {
-        PlannedStripe { slot, code: self.outlook.rungs.ladder[level] }
+        let rungs = &self.outlook.rungs;
+        rungs.plan(rungs.ladder[level], slot, self.stripes[0].segment_width())
     }
 
     /// The blocks of rung `level` that make up `slots`.
     fn parts(&self, level: usize, slots: Range<usize>) -> impl Iterator<Item = PlannedStripe> {
-        let rungs = &self.outlook.rungs;
-        slots.step_by(rungs.width(rungs.ladder[level])).map(move |slot| self.piece(level, slot))
+        slots.step_by(self.piece(level, 0).segments).map(move |slot| self.piece(level, slot))
     }
 
     fn choose(&self, level: usize, slot: usize, pieces: &mut Vec<PlannedStripe>) {
         let piece = self.piece(level, slot);
-        let slots = piece.slots(&self.outlook.rungs);
+        let slots = piece.slots();
         let covered: usize =
             self.within(slots.clone()).map(|stripe| overlap(&stripe.slots(), &slots)).sum();
         if covered == slots.len() && (level == 0 || self.suits(level, piece)) {
@@ -99,7 +98,7 @@ impl<'a> Layout<'a> {
 
     fn suits(&self, level: usize, piece: PlannedStripe) -> bool {
         let rungs = &self.outlook.rungs;
-        let slots = piece.slots(rungs);
+        let slots = piece.slots();
         if rungs.rung(piece.code).n() > self.picker.disks() {
             return false;
         }
@@ -128,7 +127,7 @@ impl<'a> Layout<'a> {
         match self.group.stripe_at(piece.slot).filter(|stripe| stripe.code == piece.code) {
             Some(stripe) => stripe.disks().collect(),
             None => {
-                let data = self.geometry.data_disks(self.group, piece.slots(rungs));
+                let data = self.group.data_disks(piece.slots());
                 let parities = self.picker.foresee_parities(&data, rungs.rung(piece.code).r);
                 [data, parities].concat()
             }

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::task::{Action, Situation, Task, Urgency};
+use crate::codes::Rung;
 use crate::meta::schema::{Group, Stripe};
-use crate::store::{Change, MERGE, PlannedStripe, SPLIT, Target};
+use crate::store::{Change, MERGE, SPLIT, Target};
 use crate::tuner::layout::{Conversion, Layout};
 
 /// `needs` gives the slots of the stripes that lack a shard, with how urgent that is.
@@ -14,8 +15,7 @@ pub(super) fn tasks(
     stripes: Vec<&Stripe>,
     needs: &[(usize, Urgency)],
 ) -> Vec<Task> {
-    let geometry = now.state.catalog().geometry();
-    let layout = Layout { geometry, outlook: now.outlook, picker: now.picker, group, stripes };
+    let layout = Layout { outlook: now.outlook, picker: now.picker, group, stripes };
     let task = |conversion: Conversion| {
         let is_affected = |slot| conversion.old.iter().any(|stripe| stripe.slot == slot);
         let need = needs.iter().filter(|(slot, _)| is_affected(*slot)).map(|(_, need)| *need).min();
@@ -28,12 +28,33 @@ pub(super) fn tasks(
     layout.changes().into_iter().filter_map(task).collect()
 }
 
-pub(super) fn leave_old_rung(now: &Situation, stripe: &Stripe, need: Option<Urgency>) -> Task {
-    let code = now.outlook.rungs.first();
-    let new = stripe.slots().map(|slot| PlannedStripe { slot, code }).collect();
-    let (conversion, reason) =
-        (Conversion { old: vec![stripe], new }, "its rung has left the ladder");
-    task(now, &conversion, need.unwrap_or(Urgency::Narrow), reason.into())
+/// The conversion that takes a stripe from a code of an earlier ladder to one of this ladder, if its
+/// segments allow one. It keeps its k if that costs no parity, and else goes to the first rung.
+/// `whole` are the stripes of its group that may be merged.
+pub(super) fn leave_old_rung(
+    now: &Situation,
+    stripe: &Stripe,
+    whole: &[&Stripe],
+    urgency: Urgency,
+) -> Option<Task> {
+    let (rungs, reason) = (&now.outlook.rungs, "its rung has left the ladder");
+    let width = Some(stripe.segment_width()).filter(|width| rungs.fits_ladder(*width))?;
+    let old = rungs.rung(stripe.code);
+    let is_match = |new: Rung| new.k == old.k && new.r >= old.r && new.n() <= now.picker.disks();
+    let recoded = rungs.ladder.iter().find(|code| is_match(rungs.rung(**code)));
+    let recoded = recoded.map(|code| vec![rungs.plan(*code, stripe.slot, width)]);
+    if let Some(new) = recoded.or_else(|| rungs.split_to_first(stripe)) {
+        return Some(task(now, &Conversion { old: vec![stripe], new }, urgency, reason.into()));
+    }
+    let segments = rungs.first_rung().k / width;
+    let new = rungs.plan(rungs.first(), stripe.slot / segments * segments, width);
+    let old = Vec::from_iter(whole.iter().copied().filter(|it| new.slots().contains(&it.slot)));
+    let fills_it = old.iter().flat_map(|it| it.slots()).eq(new.slots());
+    (fills_it && rungs.first_rung().n() <= now.picker.disks()).then(|| {
+        let conversion = Conversion { old, new: vec![new] };
+        let merge = || task(now, &conversion, urgency, reason.into());
+        move_collisions(now, &conversion, urgency).unwrap_or_else(merge)
+    })
 }
 
 fn split(now: &Situation, conversion: &Conversion, need: Option<Urgency>, reason: String) -> Task {
@@ -58,11 +79,11 @@ fn merge(now: &Situation, layout: &Layout, conversion: &Conversion) -> Option<Ta
 fn move_collisions(now: &Situation, conversion: &Conversion, urgency: Urgency) -> Option<Task> {
     let mut taken = BTreeSet::new();
     conversion.old.iter().find_map(|stripe| {
-        let data = 0..now.state.catalog().geometry().data_shards(stripe);
+        let data = 0..stripe.data_shards();
         let places = Vec::from_iter(data.filter(|place| !taken.insert(stripe.shards[*place].disk)));
-        let target = Target::Apart(conversion.new[0].slots(&now.outlook.rungs));
+        let target = Target::Apart(conversion.new[0].slots());
         let reason = "a merge needs them on disks of their own";
-        (!places.is_empty()).then(|| now.relocation(stripe, (places, target), urgency, reason))
+        (!places.is_empty()).then(|| now.relocation(stripe, places, target, urgency, reason))
     })
 }
 
@@ -78,8 +99,8 @@ fn task(now: &Situation, conversion: &Conversion, urgency: Urgency, reason: Stri
     let before = list(old.iter().map(|stripe| stripe.code).collect());
     Task {
         urgency,
-        what: format!("{before} -> {}", list(new.iter().map(|piece| piece.code).collect())),
-        action: Action::Rewrite(Change::Convert(new.iter().map(|piece| (*piece, true)).collect())),
+        what: format!("{before} -> {}", list(new.iter().map(|stripe| stripe.code).collect())),
+        action: Action::Rewrite(Change::Convert(new.clone())),
         can_wait: urgency == Urgency::Merge && !now.state.is_nearly_full(),
         kind: if old.len() > 1 { MERGE } else { SPLIT },
         reason,

@@ -375,7 +375,9 @@ impl Dispatcher {
     fn start_job(&mut self, lease: Lease, group: Group, tasks: Vec<Task>) -> Result<bool> {
         let (store, id, urgency) = (self.shared.store.clone(), lease.group(), tasks[0].urgency);
         let sources = match &tasks[0].action {
-            Action::Rewrite(change) => Some(store.peek(|it| change.sources(&store, it, &group))),
+            Action::Rewrite(change) => {
+                Some(store.peek(|it| change.sources(&store, it.catalog(), &group)))
+            }
             _ => None,
         };
         let allowance = self.shared.pacer.allowance(Some(urgency));

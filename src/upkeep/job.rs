@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::schema::{GroupId, Stripe};
-use crate::store::{Cost, Lease, Reclaim, Rewrite, SharedIntent, Step, Store, Work};
+use crate::store::{Cost, Lease, Reclaim, SharedIntent, Step, Store, Work};
 
 pub(super) enum Job {
     Group(GroupJob),
@@ -77,7 +77,7 @@ pub(super) struct GroupJob {
     tasks: VecDeque<Task>,
     work: Option<Box<dyn Work>>,
     /// Tasks on other stripes that go on beside the first. One that fails is left for a later job.
-    parallel: Vec<(Task, Rewrite)>,
+    parallel: Vec<(Task, Box<dyn Work>)>,
     pub has_succeeded: bool,
     /// The group changed under a task that failed, so the others were out of date.
     pub is_stale: bool,
@@ -109,7 +109,7 @@ impl GroupJob {
                 Action::Reclaim(segments) => {
                     Reclaim::new(lease, segments).map(|it| Box::new(it) as _)
                 }
-                Action::Rewrite(change) => Rewrite::new(lease, change).map(|it| Box::new(it) as _),
+                Action::Rewrite(change) => change.start(lease),
             };
             match work {
                 Ok(work) => self.work = Some(work),
@@ -133,7 +133,7 @@ impl GroupJob {
             let Action::Rewrite(change) = &task.action else { break };
             let (stripes, sources) = store.view(|state| {
                 let group = state.catalog().group(self.group)?;
-                Ok((change.stripes(state, &group), change.sources(store, state, &group)))
+                Ok((change.stripes(&group), change.sources(store, state.catalog(), &group)))
             })?;
             let (is_first, is_apart) =
                 (taken.is_empty(), stripes.iter().all(|stripe| !taken.contains(&stripe.id())));
@@ -142,7 +142,7 @@ impl GroupJob {
                 if !admit(sources) {
                     break;
                 }
-                let rewrite = unless_fatal(Rewrite::new(lease, change))?;
+                let rewrite = unless_fatal(change.start(lease))?;
                 self.parallel.extend(rewrite.map(|rewrite| (task.clone(), rewrite)));
             }
         }

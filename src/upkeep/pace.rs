@@ -144,9 +144,9 @@ impl Pacer {
         let shards = self.store.peek(|state| {
             let (rungs, codes) = (state.catalog().rungs(), state.catalog().totals().stripes.keys());
             match urgency {
-                Some(Urgency::Merge) => rungs.width(rungs.top()) * geometry.r,
-                Some(Urgency::Drain) => geometry.k,
-                _ => codes.map(|code| rungs.rung(*code).n()).max().unwrap_or(geometry.k),
+                Some(Urgency::Merge) => rungs.width(rungs.top()) * rungs.first_rung().r,
+                Some(Urgency::Drain) => rungs.first_rung().k,
+                _ => codes.map(|code| rungs.rung(*code).n()).max().unwrap_or(rungs.first_rung().k),
             }
         });
         (CACHE_BYTES / (shards as u64 * geometry.shard_bytes())).max(1) as usize

@@ -17,16 +17,16 @@ pub(super) fn level((level, stranded): (u64, u64), is_under_way: bool) -> Option
 
 /// For a stripe that has all its shards.
 pub(super) fn tasks(now: &Situation, group: &Group, stripe: &Stripe) -> Option<Task> {
-    let (geometry, picker) = (now.state.catalog().geometry(), now.picker);
+    let picker = now.picker;
     let disks = Vec::from_iter(stripe.disks());
-    let data_shards = geometry.data_shards(stripe);
-    let siblings = || geometry.data_disks(group, 0..usize::MAX);
+    let data_shards = stripe.data_shards();
+    let siblings = || group.data_disks(0..usize::MAX);
     let task = |(from, to): (DiskId, DiskId), urgency, reason| {
         let place = disks.iter().position(|disk| *disk == from)?;
-        Some(now.relocation(stripe, (vec![place], Target::Disk(to)), urgency, reason))
+        Some(now.relocation(stripe, vec![place], Target::Disk(to), urgency, reason))
     };
     // A wider stripe that spreads too little is split instead.
-    if stripe.segments.len() == 1
+    if stripe.code == now.outlook.rungs.first()
         && !picker.spreads_enough(&disks, disks.len() - data_shards)
         && let Some(found) = picker.spread(&disks, &siblings())
     {

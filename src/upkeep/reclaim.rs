@@ -2,8 +2,8 @@
 
 use super::task::{Action, Situation, Task, Urgency};
 use crate::error::Result;
-use crate::meta::schema::{Group, GroupId, Segment, SegmentId, Stripe};
-use crate::store::{Losses, best_victims, is_worth_reclaiming, wasteful_open_segment};
+use crate::meta::schema::{Group, GroupId, SegmentId, Stripe};
+use crate::store::{Losses, best_victims, sparse_segments, wasteful_open_segment};
 
 fn task(
     now: &Situation,
@@ -23,18 +23,6 @@ fn task(
     }
 }
 
-fn segments_where(
-    now: &Situation,
-    stripe: &Stripe,
-    test: impl Fn(&Segment) -> bool,
-) -> Result<Vec<SegmentId>> {
-    let mut found = Vec::new();
-    for id in &stripe.segments {
-        found.extend(test(&now.state.catalog().segment(*id)?).then_some(*id));
-    }
-    Ok(found)
-}
-
 /// The data of an incomplete stripe is written again, which frees the room that it never used.
 /// Where that does not fit, its lost shards are rebuilt like any others.
 pub(super) fn finish(now: &Situation, stripe: &Stripe, need: Option<Urgency>) -> Option<Task> {
@@ -47,7 +35,8 @@ pub(super) fn finish(now: &Situation, stripe: &Stripe, need: Option<Urgency>) ->
     let has_lost = stripe.shards.iter().any(|shard| shard.damaged)
         || disks.iter().any(|disk| !now.state.catalog().takes_shards(*disk));
     let could_gain = disks.len() < stripe.shards.len() && now.picker.disks() > disks.len();
-    (has_lost || could_gain && !disks.is_empty())
+    let is_outdated = stripe.code != now.outlook.rungs.first();
+    (has_lost || is_outdated || could_gain && !disks.is_empty())
         .then_some(Task { action: Action::Abandon(stripe.id()), ..task })
 }
 
@@ -56,9 +45,26 @@ pub(super) fn drop_if_dead(
     stripe: &Stripe,
     need: Option<Urgency>,
 ) -> Result<Option<Task>> {
-    let dead = segments_where(now, stripe, |segment| segment.live_bytes == 0)?;
+    for id in &stripe.segments {
+        if now.state.catalog().segment(*id)?.live_bytes > 0 {
+            return Ok(None);
+        }
+    }
     let urgency = need.unwrap_or(Urgency::Reclaim);
-    Ok((dead == stripe.segments).then(|| task(now, stripe, dead, urgency, "its data was deleted")))
+    Ok(Some(task(now, stripe, stripe.segments.clone(), urgency, "its data was deleted")))
+}
+
+/// Copies all the data of a stripe into new segments, unless those would be less safe than it is.
+pub(super) fn leave_old_rung(
+    now: &Situation,
+    stripe: &Stripe,
+    losses: &Losses,
+    urgency: Urgency,
+) -> Option<Task> {
+    let first = now.outlook.rungs.first_rung();
+    let is_safe = now.picker.disks() as i64 - first.k as i64 >= losses.margin.min(first.r as i64);
+    is_safe
+        .then(|| task(now, stripe, stripe.segments.clone(), urgency, "the first rung has changed"))
 }
 
 pub(super) fn copy_out(now: &Situation, stripe: &Stripe, losses: &Losses) -> Result<Option<Task>> {
@@ -67,8 +73,7 @@ pub(super) fn copy_out(now: &Situation, stripe: &Stripe, losses: &Losses) -> Res
         let segments = stripe.segments.clone();
         return Ok(Some(task(now, stripe, segments, Urgency::Salvage, "it cannot be rebuilt")));
     }
-    let geometry = now.state.catalog().geometry();
-    let victims = segments_where(now, stripe, |it| is_worth_reclaiming(&geometry, it, false))?;
+    let victims = sparse_segments(now.state.catalog(), stripe, false)?;
     Ok((!victims.is_empty()).then(|| Task {
         can_wait: !now.state.is_nearly_full(),
         ..task(now, stripe, victims, Urgency::Reclaim, "much of its data was deleted")

@@ -2,13 +2,13 @@
 //!
 //! Stripes change groups on paper only. Shards that then share a disk move when the merge is due.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId, SegmentId};
-use crate::store::{State, Store};
+use crate::store::{Rungs, State, Store};
 use crate::tuner::Outlook;
 
 /// A block of one rung whose parts, the blocks of the rung below, are each full or empty.
@@ -62,9 +62,30 @@ pub(super) fn run(
     partial: &BTreeSet<GroupId>,
 ) -> Result<bool> {
     let aim = store.peek(|state| outlook.aim(state.catalog(), &state.domains()).level);
-    let (rungs, mut has_moved) = (&outlook.rungs, false);
+    let (mut by_width, mut has_moved) = (BTreeMap::<usize, Vec<GroupId>>::new(), false);
+    for &id in partial {
+        let width = store.view(|state| state.catalog().group(id))?.segment_width();
+        if let Some(width) = width.filter(|width| outlook.rungs.fits_ladder(*width)) {
+            by_width.entry(width).or_default().push(id);
+        }
+    }
+    for (segment_width, groups) in by_width {
+        has_moved |= join(store, &outlook.rungs, aim, segment_width, &groups)?;
+    }
+    Ok(has_moved)
+}
+
+/// Joins groups of one segment width, so that they can merge up to the rung at level `aim`.
+fn join(
+    store: &Arc<Store>,
+    rungs: &Rungs,
+    aim: usize,
+    segment_width: usize,
+    partial: &[GroupId],
+) -> Result<bool> {
+    let mut has_moved = false;
     for pair in rungs.ladder.windows(2).take(aim) {
-        let (part_width, width) = (rungs.width(pair[0]), rungs.width(pair[1]));
+        let [part_width, width] = [pair[0], pair[1]].map(|code| rungs.rung(code).k / segment_width);
         let mut blocks = VecDeque::new();
         for &id in partial {
             store.view(|state| {
@@ -84,7 +105,7 @@ pub(super) fn run(
                 let Some(donor) = blocks.back_mut() else { break };
                 let (from, part) = (donor.group, donor.full.pop().unwrap_or_default());
                 blocks.pop_back_if(|donor| donor.full.is_empty());
-                has_moved |= hand_over(store, from, (receiver.group, start), part, part_width)?;
+                has_moved |= hand_over(store, from, receiver.group, start, part, part_width)?;
             }
         }
     }
@@ -95,7 +116,8 @@ pub(super) fn run(
 fn hand_over(
     store: &Arc<Store>,
     from: GroupId,
-    (to, start): (GroupId, usize),
+    to: GroupId,
+    start: usize,
     part: Vec<(SegmentId, usize)>,
     part_width: usize,
 ) -> Result<bool> {

@@ -38,6 +38,5 @@ pub(super) fn rebuild(
         Urgency::Drain => "its disk is being removed",
         _ => "a shard was lost or damaged",
     };
-    (!places.is_empty())
-        .then(|| now.relocation(stripe, (places, Target::Anywhere), urgency, reason))
+    (!places.is_empty()).then(|| now.relocation(stripe, places, Target::Anywhere, urgency, reason))
 }

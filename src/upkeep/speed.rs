@@ -82,7 +82,7 @@ pub fn rebuild_forecast(state: &State, repair_hours: f64) -> Result<RebuildForec
         shards += (rung.n() as u64 * stripes) as f64;
         reads += (rung.n() as u64 * stripes) as f64 * rung.k as f64;
     }
-    let mean_k = if shards > 0.0 { reads / shards } else { geometry.k as f64 };
+    let mean_k = if shards > 0.0 { reads / shards } else { catalog.rungs().first_rung().k as f64 };
     let fullest = totals.shards.values().max().copied().unwrap_or(0);
     let bytes = (fullest * geometry.shard_bytes()) as f64 * (mean_k + 1.0);
 
@@ -93,7 +93,9 @@ pub fn rebuild_forecast(state: &State, repair_hours: f64) -> Result<RebuildForec
     Ok(RebuildForecast {
         expected: speed
             .and_then(|it| Duration::try_from_secs_f64(bytes * it.seconds / it.bytes).ok()),
-        assumed: Duration::from_secs_f64(repair_hours * 3600.0 * mean_k / geometry.k as f64),
+        assumed: Duration::from_secs_f64(
+            repair_hours * 3600.0 * mean_k / catalog.rungs().first_rung().k as f64,
+        ),
     })
 }
 

@@ -210,8 +210,8 @@ impl Survey {
             tasks.retain(|task| !task.can_wait);
             self.agenda.postpone(id, group.written_s.saturating_add(min_age_s));
         }
-        let segments: usize = group.stripes.iter().map(|stripe| stripe.segments.len()).sum();
-        self.agenda.set_partial(id, !segments.is_multiple_of(rungs.width(rungs.top())));
+        let data_shards: usize = group.stripes.iter().map(|stripe| stripe.data_shards()).sum();
+        self.agenda.set_partial(id, !data_shards.is_multiple_of(rungs.rung(rungs.top()).k));
         Ok(tasks)
     }
 }

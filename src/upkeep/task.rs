@@ -1,12 +1,10 @@
-//! What one group needs done, most urgent first.
+//! A task on one group, its urgency, and the facts that tasks are drawn up from.
 
 use std::collections::BTreeSet;
 
-use super::{convert, rebalance, reclaim, repair};
 use crate::disk::DiskId;
-use crate::error::Result;
-use crate::meta::schema::{Group, SegmentId, Stripe};
-use crate::store::{Change, Losses, Picker, State, Target};
+use crate::meta::schema::{SegmentId, Stripe};
+use crate::store::{Change, Picker, State, Target};
 use crate::tuner::Outlook;
 
 /// In the order of work.
@@ -82,52 +80,6 @@ pub(super) struct Situation<'a> {
 }
 
 impl Situation<'_> {
-    /// Where there are several ways to mend a stripe, the better comes first.
-    pub fn tasks(&self, group: &Group) -> Result<Vec<Task>> {
-        let (state, catalog) = (self.state, self.state.catalog());
-        let (mut tasks, mut convertible, mut needs) = (Vec::new(), Vec::new(), Vec::new());
-        for stripe in &group.stripes {
-            let losses = catalog.losses(stripe)?;
-            let need = repair::need(self, stripe, &losses);
-            if state.is_filling(stripe.id()) || catalog.fill(stripe)?.is_some() {
-                tasks.extend(reclaim::finish(self, stripe, need));
-                let need = need.filter(|_| !state.is_filling(stripe.id()));
-                tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
-                continue;
-            }
-            tasks.extend(reclaim::drop_if_dead(self, stripe, need)?);
-            if self.is_waiting(stripe, &losses) {
-                continue;
-            }
-            tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
-            tasks.extend(reclaim::copy_out(self, stripe, &losses)?);
-            match catalog.rungs().level(stripe.code) {
-                _ if losses.is_damaged => {}
-                Some(_) => convertible.push(stripe),
-                None => tasks.push(convert::leave_old_rung(self, stripe, need)),
-            }
-            match need {
-                Some(need) => needs.push((stripe.slot, need)),
-                None => tasks.extend(rebalance::tasks(self, group, stripe)),
-            }
-        }
-        tasks.extend(convert::tasks(self, group, convertible, &needs));
-        tasks.sort_by_key(|task| task.urgency);
-        Ok(tasks)
-    }
-
-    /// Whether the stripe lacks only shards that may come back, and can lose another meanwhile.
-    fn is_waiting(&self, stripe: &Stripe, losses: &Losses) -> bool {
-        let is_awaited = |place: &usize| {
-            let shard = stripe.shards[*place];
-            !shard.damaged && shard.disk.is_some_and(|disk| self.awaited.contains(&disk))
-        };
-        losses.margin > 0
-            && !losses.unsound.is_empty()
-            && losses.unsound.iter().all(is_awaited)
-            && !stripe.disks().any(|disk| self.state.catalog().is_draining(disk))
-    }
-
     pub fn name(&self, stripe: &Stripe) -> String {
         self.state.catalog().rungs().rung(stripe.code).to_string()
     }
@@ -136,7 +88,8 @@ impl Situation<'_> {
     pub fn relocation(
         &self,
         stripe: &Stripe,
-        (places, target): (Vec<usize>, Target),
+        places: Vec<usize>,
+        target: Target,
         urgency: Urgency,
         reason: &str,
     ) -> Task {

@@ -233,7 +233,7 @@ fn the_configuration_follows_disk_and_ladder_commands() {
     site.ok("disk replace pool d0/ fresh");
     site.ok("disk remove pool d1");
     site.ok("ladder pool 2+2,6+2");
-    site.refused("ladder pool 4+2", 1, "first");
+    site.refused("ladder pool 6+3", 1, "needs 9 disks");
     site.ok("unmount pool");
     let config = site.config();
     assert!(config.contains("/fresh") && !config.contains("/d0") && !config.contains("/d1"));

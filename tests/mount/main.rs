@@ -11,6 +11,7 @@ mod conversions;
 mod domains;
 mod fault_scripts;
 mod filling;
+mod first_rung;
 mod frames;
 mod handles;
 mod healing;

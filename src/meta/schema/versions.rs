@@ -18,6 +18,7 @@ const NEEDS: &[(u8, Versions)] = &[
     // Every pool that has had a snapshot has this record.
     (SnapshotTotals::TAG, Versions::to_write(2)),
     (Link::TAG, Versions::to_read(3)),
+    (FirstRungChanged::TAG, Versions::to_read(3)),
 ];
 
 /// The versions that a pool needs once it has `changes`, if it needed `before` until then.

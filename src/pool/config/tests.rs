@@ -109,7 +109,7 @@ fn edits_keep_comments_and_line_ends_of_a_file_from_windows() {
     list_disk(&path, Path::new("/srv/d2")).unwrap();
     list_disk(&path, Path::new("/srv/d2")).unwrap();
     unlist_disk(&path, Path::new("/srv/d0")).unwrap();
-    set_ladder(&path, &"2+2".parse().unwrap()).unwrap();
+    set_ladder(&path, &"2+2".parse().unwrap(), description().construction).unwrap();
 
     let disks = Config::read(&path).unwrap().disks;
     assert_eq!(disks, [description().disks[1].clone(), "/srv/d2".into()]);

@@ -172,7 +172,8 @@ impl FullPool {
 
     /// Fills the pool before its repairs have had a chance.
     fn race_the_repairs(&mut self) -> Outcome {
-        let segment_bytes = self.engine.store.geometry.segment_bytes() as usize;
+        let segment_bytes =
+            self.engine.store.peek(|state| state.catalog().new_segment_bytes()) as usize;
         let first = self.engine.describe().ladder.rungs()[0];
         // The segment that was open had its room before the disks were lost.
         let has_grown = self.fill()? > segment_bytes;
@@ -204,7 +205,7 @@ impl FullPool {
         self.set_ailment(&away, Ailment::Absent)?;
         while self.engine.upkeep.step()? {}
         // A reclaim that ends gives its room back, and the history shows it.
-        let slack_bytes = 2 * self.engine.store.geometry.segment_bytes()
+        let slack_bytes = 2 * self.engine.store.peek(|state| state.catalog().new_segment_bytes())
             + (reclaimed_bytes(&self.engine)?).saturating_sub(reclaimed_before);
         require(garbage_bytes() <= garbage_before + slack_bytes, || {
             format!("the outage turned {garbage_before} bytes of garbage into {}", garbage_bytes())

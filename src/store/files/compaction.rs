@@ -66,7 +66,7 @@ impl Intent for FrameCompaction {
         }
         // A full pool lends its reserve, since this frees more than it writes. Reclaim turns that into
         // room, and keeps the segment that it needs for doing so.
-        let needed_bytes = new_bytes + store.geometry.segment_bytes();
+        let needed_bytes = new_bytes + store.peek(|state| state.catalog().new_segment_bytes());
         let may_borrow =
             store.peek(|state| state.fitting_bytes(Reserve::Borrow) >= Some(needed_bytes));
         let claim = if may_borrow { Claim::Copy(new_bytes) } else { Claim::Data(new_bytes) };

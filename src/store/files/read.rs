@@ -1,5 +1,6 @@
 //! Reading file data: only the blocks asked for, or their columns if those blocks fail.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -74,10 +75,9 @@ impl Piece {
         (self.segment, columns.start, columns.end, shard, sub)
     }
 
-    /// The place of its shard in its stripe, whose segments have `k` shards each.
-    fn shard_in(&self, stripe: &Stripe, k: usize) -> usize {
-        let place = stripe.segments.iter().position(|id| *id == self.segment);
-        place.expect("its own stripe") * k + self.span.shard
+    /// The place of its shard in its stripe.
+    fn shard_in(&self, stripe: &Stripe) -> usize {
+        stripe.places_of(self.segment).start + self.span.shard
     }
 
     fn copy_out(&self, blocks: &[u8], buffer: &mut [u8]) {
@@ -154,15 +154,17 @@ impl ReadPlan {
     /// Adds an extent whose bytes belong at `at` in the buffer.
     fn add(&mut self, state: &State, extent: Extent, mut at: usize) -> Result<()> {
         let (Extent { segment, offset, len }, catalog) = (extent, state.catalog());
-        let geometry = catalog.geometry();
-        let stored_rows =
-            || Ok(catalog.segment_fill(segment)?.map_or(geometry.rows as u64, |fill| fill.rows));
+        let stored_bytes = || catalog.sharded_bytes(segment);
         let out = &mut self.out[at..][..len as usize];
-        let sharded_end = state.writer().read(segment, offset..offset + len, out, stored_rows)?;
-        if sharded_end > offset && !self.stripes.contains_key(&segment) {
-            self.stripes.insert(segment, catalog.stripe_of(segment)?.1);
+        let sharded_end = state.writer().read(segment, offset..offset + len, out, stored_bytes)?;
+        if sharded_end == offset {
+            return Ok(());
         }
-        for span in geometry.spans(offset..sharded_end) {
+        let width = match self.stripes.entry(segment) {
+            Entry::Occupied(known) => known.get().segment_width(),
+            Entry::Vacant(new) => new.insert(catalog.stripe_of(segment)?.1).segment_width(),
+        };
+        for span in catalog.geometry().spans(width, offset..sharded_end) {
             let len = span.len;
             self.pieces.push(Piece { segment, span, at });
             at += len;
@@ -197,7 +199,7 @@ impl ReadPlan {
             let Piece { segment, span, .. } = &together[0];
             end += together.len();
             let stripe = &stripes[segment];
-            let shard = together[0].shard_in(stripe, store.geometry.k);
+            let shard = together[0].shard_in(stripe);
             let fetch = if stripe.shards[shard].damaged {
                 Fetch::Done(Err(Miss::Damaged))
             } else if io.is_worth_decoding(stripe, shard) {
@@ -323,11 +325,11 @@ impl Reading {
     }
 
     /// The data shards that hold its bytes.
-    pub(in crate::store) fn shards(&self, store: &Store) -> BTreeSet<(DiskId, ShardName)> {
+    pub(in crate::store) fn shards(&self) -> BTreeSet<(DiskId, ShardName)> {
         let shard_of = |piece: &Piece| {
             let stripe = &self.started.stripes[&piece.segment];
-            let shard = piece.shard_in(stripe, store.geometry.k);
-            Some((stripe.shards[shard].disk?, store.geometry.shard_name(stripe, shard)))
+            let shard = piece.shard_in(stripe);
+            Some((stripe.shards[shard].disk?, stripe.shard_name(shard)))
         };
         self.started.pieces.iter().filter_map(shard_of).collect()
     }
@@ -422,7 +424,7 @@ pub fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
 /// reading it whole costs less than seeking.
 pub fn prefetch_segment(store: &Store, id: SegmentId) -> Result<()> {
     store.view(|state| {
-        let segment_bytes = store.geometry.segment_bytes();
+        let segment_bytes = state.catalog().segment_bytes(id)?;
         if state.catalog().segment(id)?.live_bytes >= segment_bytes / 8 {
             super::readahead::hint(store, state, id, 0..segment_bytes)?;
         }

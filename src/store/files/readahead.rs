@@ -66,8 +66,8 @@ impl Hinted {
         bytes: Range<u64>,
     ) -> Result<()> {
         let geometry = store.geometry;
-        let chunk_bytes =
-            (CHUNK_SHARD_BYTES / geometry.cell_bytes() as u64).max(1) * geometry.row_bytes();
+        let chunk_bytes = (CHUNK_SHARD_BYTES / geometry.cell_bytes() as u64).max(1)
+            * geometry.row_bytes(state.catalog().segment_width(id)?);
         for chunk in bytes.start / chunk_bytes..bytes.end.div_ceil(chunk_bytes) {
             if !self.chunks.iter().rev().any(|hinted| *hinted == (id, chunk)) {
                 self.chunks.push_back((id, chunk));
@@ -105,12 +105,12 @@ pub struct Streams {
     logs: Mutex<Vec<LogStream>>,
 }
 
-fn window_bytes(store: &Store, run_bytes: u64) -> u64 {
+fn window_bytes(store: &Store, state: &State, run_bytes: u64) -> u64 {
     if store.array.has_buckets() {
         // What is hinted at waits in the process's own memory, and is paid for if it is never read.
         return run_bytes.saturating_mul(BUCKET_RAMP).min(CACHE_BYTES * 5 / 8);
     }
-    let widest = WINDOW_SEGMENTS * store.geometry.segment_bytes();
+    let widest = WINDOW_SEGMENTS * state.catalog().new_segment_bytes();
     run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
 }
 
@@ -158,7 +158,7 @@ impl Streams {
             true => bytes.start,
             false => stream.hinted_to.max(bytes.start),
         };
-        let window_bytes = window_bytes(store, stream.run_bytes);
+        let window_bytes = store.peek(|state| window_bytes(store, state, stream.run_bytes));
         let end = stream.position.saturating_add(window_bytes);
         let is_due = stream.hinted_to.saturating_add(window_bytes / 32) < end;
         if stream.run_bytes >= LEAST_RUN_BYTES && is_due {
@@ -181,7 +181,7 @@ impl Streams {
             if stream.start == start {
                 return Ok(());
             }
-            if found.is_none() && stream.is_followed_by(store, state, start)? {
+            if found.is_none() && stream.is_followed_by(state, start)? {
                 found = Some(at);
             }
         }
@@ -215,7 +215,7 @@ impl FileStream {
             parts.entry(extent.segment).or_default().push(extent);
         }
         self.hinted_to = range.end;
-        let row_bytes = store.geometry.row_bytes();
+        let row_bytes = state.catalog().new_row_bytes();
         let has_buckets = store.array.has_buckets();
         let cacheable_bytes = if has_buckets { CACHE_BYTES / 2 } else { CACHEABLE_BYTES };
         for segment in order {
@@ -223,7 +223,7 @@ impl FileStream {
             let is_whole_worth_it = has_buckets && is_run(&parts[&segment], row_bytes / 2)
                 || size <= cacheable_bytes
                     && (parts[&segment].len() >= SCATTERED_EXTENTS
-                        || self.owns_most(store, state, segment)?);
+                        || self.owns_most(state, segment)?);
             for Extent { offset, len, .. } in &parts[&segment] {
                 match is_whole_worth_it || *len >= row_bytes && size > 4 * row_bytes {
                     true => self.hinted.cover(store, state, segment, *offset..offset + len)?,
@@ -236,11 +236,11 @@ impl FileStream {
 
     /// Whether samples show that the segment holds little but this file, whose other pieces the
     /// reader will come to.
-    fn owns_most(&self, store: &Store, state: &State, segment: SegmentId) -> Result<bool> {
+    fn owns_most(&self, state: &State, segment: SegmentId) -> Result<bool> {
         const SAMPLES: u64 = 4;
         let mut owned = 0;
         for sample in 0..SAMPLES {
-            let offset = sample * store.geometry.segment_bytes() / SAMPLES;
+            let offset = sample * state.catalog().segment_bytes(segment)? / SAMPLES;
             let found = state.resolver().next_live(segment, 0, offset)?;
             // A hidden inode does not tell whose its bytes are.
             owned += u64::from(
@@ -253,25 +253,24 @@ impl FileStream {
 
 impl LogStream {
     /// Whether `start` lies just after the last file. A few files may have been skipped or deleted.
-    fn is_followed_by(&self, store: &Store, state: &State, start: Position) -> Result<bool> {
+    fn is_followed_by(&self, state: &State, start: Position) -> Result<bool> {
         let (segment, end) = self.end;
         let slack_bytes = (4 * self.run_bytes / u64::from(self.files)).min(JITTER_BYTES);
         if start.0 == segment {
             return Ok((end..=end + slack_bytes).contains(&start.1));
         }
-        let gap_bytes = store.geometry.segment_bytes() - end + start.1;
+        let gap_bytes = state.catalog().segment_bytes(segment)?.saturating_sub(end) + start.1;
         Ok(gap_bytes <= slack_bytes && state.catalog().segment_after(segment)? == Some(start.0))
     }
 
     fn hint(&mut self, store: &Store, state: &State) -> Result<()> {
         // Small files come slowly, so the hints start a few segments ahead whatever the run.
-        let segment_bytes = store.geometry.segment_bytes();
-        let least_bytes = (2 * segment_bytes).min(WINDOW_BYTES / 4);
-        let mut left_bytes = window_bytes(store, self.run_bytes).max(least_bytes);
+        let least_bytes = (2 * state.catalog().new_segment_bytes()).min(WINDOW_BYTES / 4);
+        let mut left_bytes = window_bytes(store, state, self.run_bytes).max(least_bytes);
         let mut next = Some(self.start);
         self.hinted.forget_if_stale(store);
         while let Some((segment, offset)) = next.filter(|_| left_bytes > 0) {
-            let end = segment_bytes.min(offset + left_bytes);
+            let end = state.catalog().segment_bytes(segment)?.max(offset).min(offset + left_bytes);
             self.hinted.cover(store, state, segment, offset..end)?;
             left_bytes -= end - offset;
             next = state.catalog().segment_after(segment)?.map(|segment| (segment, 0));
@@ -285,11 +284,11 @@ impl LogStream {
 pub fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
     let (geometry, catalog) = (store.geometry, state.catalog());
     let Some((_, stripe)) = catalog.find_stripe(id)? else { return Ok(()) };
-    let end_row = bytes.end.div_ceil(geometry.row_bytes()).min(catalog.rows(&stripe)?);
+    let row_bytes = geometry.row_bytes(stripe.segment_width());
+    let end_row = bytes.end.div_ceil(row_bytes).min(catalog.rows(&stripe)?);
     let [start, end] =
-        [bytes.start / geometry.row_bytes(), end_row].map(|row| row as usize * geometry.sub_blocks);
-    let place = stripe.segments.iter().position(|it| *it == id).unwrap_or(0);
-    let own = place * geometry.k..(place + 1) * geometry.k;
+        [bytes.start / row_bytes, end_row].map(|row| row as usize * geometry.sub_blocks);
+    let own = stripe.places_of(id);
     let is_usable = |shard: &usize| store.stripes.is_prompt(&stripe, *shard);
     let is_read_itself = |shard: usize| {
         let is_there =
@@ -298,9 +297,7 @@ pub fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> R
     };
     let shards = match own.clone().all(is_read_itself) {
         true => Vec::from_iter(own),
-        false => {
-            (0..stripe.shards.len()).filter(is_usable).take(geometry.data_shards(&stripe)).collect()
-        }
+        false => (0..stripe.shards.len()).filter(is_usable).take(stripe.data_shards()).collect(),
     };
     for shard in shards.into_iter().filter(|_| start < end) {
         store.stripes.prefetch(&stripe, shard, start..end);
@@ -311,9 +308,8 @@ pub fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> R
 /// Has the drives start on just the blocks that hold `bytes` of a segment.
 fn hint_exactly(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
     let Some((_, stripe)) = state.catalog().find_stripe(id)? else { return Ok(()) };
-    let place = stripe.segments.iter().position(|it| *it == id).unwrap_or(0);
-    for span in store.geometry.spans(bytes) {
-        let shard = place * store.geometry.k + span.shard;
+    for span in store.geometry.spans(stripe.segment_width(), bytes) {
+        let shard = stripe.places_of(id).start + span.shard;
         if store.stripes.is_prompt(&stripe, shard) {
             store.stripes.prefetch_symbol(&stripe, (shard, span.sub), span.columns);
         }

@@ -58,7 +58,7 @@ impl TagCheck {
 /// Looks for a shard without which `frame` is authentic, and returns whether there is one.
 fn mark_changed_shard(store: &Store, frame: Reference) -> Result<bool> {
     let reading = Reading::of_frame(store, frame, None)?;
-    let shards = reading.shards(store);
+    let shards = reading.shards();
     // The shard may have been marked since, for another frame.
     if reading.finish(store).is_ok() {
         return Ok(true);

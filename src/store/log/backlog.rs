@@ -1,5 +1,6 @@
 //! How much has been accepted and still waits in memory, against the bounds on that.
 
+use crate::codes::Rung;
 use crate::store::space::Limits;
 
 /// A full segment keeps its shards open until they are durable, which a commit brings about.
@@ -36,6 +37,7 @@ pub(in crate::store) struct Backlog {
     /// File data that has not entered the log yet.
     pub staged_bytes: u64,
     pub open_shards: usize,
+    pub first_rung: Rung,
     pub has_finished_sync: bool,
 }
 

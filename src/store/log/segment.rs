@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::row::Row;
 use crate::disk::block::Identity;
 use crate::disk::{Array, Buffer, Drive, FileName, Lane, Output, Priority, Reservation, Ticket};
-use crate::meta::schema::{Fill, SegmentId, Stripe, Tail};
+use crate::meta::schema::{CodeId, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Bytes, Changes, Tables};
 use crate::store::{Geometry, Rungs};
 
@@ -17,6 +17,9 @@ pub const TAIL_BYTES: u64 = 4096;
 pub struct SegmentWriter {
     id: SegmentId,
     geometry: Geometry,
+    /// The first rung when the segment was begun, and its k.
+    code: CodeId,
+    width: usize,
     /// `None` for a shard that has no disk, or lost it.
     outputs: Vec<Option<Output>>,
     identities: Vec<Identity>,
@@ -48,18 +51,20 @@ impl SegmentWriter {
     ) -> Self {
         let span = fill.rows * geometry.cell_bytes() as u64..geometry.shard_bytes();
         let output = |index: usize| {
-            let name = FileName::Shard(geometry.shard_name(stripe, index));
+            let name = FileName::Shard(stripe.shard_name(index));
             let drive = array.get(stripe.shards[index].disk?)?;
             let output = Output::new(drive, Lane::Write, name, span.clone(), priority);
             output.reserve();
             Some(output)
         };
-        let len = fill.rows * geometry.row_bytes();
+        let len = fill.rows * geometry.row_bytes(stripe.segment_width());
         let is_behind = |disk| array.get(disk).is_some_and(|drive| drive.pulse.is_behind());
         SegmentWriter {
             was_hindered: stripe.disks().any(is_behind),
             id: stripe.id(),
             geometry,
+            code: stripe.code,
+            width: stripe.segment_width(),
             outputs: (0..stripe.shards.len()).map(output).collect(),
             identities: stripe.shards.iter().map(|it| Identity::new(array.pool, it.id)).collect(),
             len,
@@ -82,8 +87,13 @@ impl SegmentWriter {
         self.len
     }
 
+    /// File data in one of its rows.
+    pub fn row_bytes(&self) -> u64 {
+        self.geometry.row_bytes(self.width)
+    }
+
     pub fn room_bytes(&self) -> u64 {
-        self.geometry.segment_bytes() - self.len
+        self.geometry.data_bytes(self.width) - self.len
     }
 
     pub fn is_closed(&self) -> bool {
@@ -108,7 +118,7 @@ impl SegmentWriter {
 
     /// The full rows that no sync has been started for.
     pub fn unsynced_bytes(&self) -> u64 {
-        (self.full_rows() - self.syncing_rows) * self.geometry.row_bytes()
+        (self.full_rows() - self.syncing_rows) * self.row_bytes()
     }
 
     /// The bytes that only the journal has.
@@ -132,7 +142,7 @@ impl SegmentWriter {
 
     /// How many of its first `len` bytes would go into the journal, even with all syncs done.
     pub fn exposed_bytes(&self, len: u64) -> u64 {
-        len.saturating_sub(self.journaled.max(self.syncing_rows * self.geometry.row_bytes()))
+        len.saturating_sub(self.journaled.max(self.syncing_rows * self.row_bytes()))
     }
 
     /// Whether one of its drives has fallen behind since it was placed.
@@ -162,7 +172,7 @@ impl SegmentWriter {
 
     /// Copies as much of `bytes` as the open row takes, and returns how much that is.
     pub fn push(&mut self, rungs: &Arc<Rungs>, bytes: &[u8]) -> usize {
-        let row_bytes = self.geometry.row_bytes();
+        let row_bytes = self.row_bytes();
         let within = (self.len % row_bytes) as usize;
         let row = self.open_row.get_or_insert_with(|| Buffer::dirty(row_bytes as usize));
         let taken = bytes.len().min(row.len() - within);
@@ -185,7 +195,7 @@ impl SegmentWriter {
 
     fn send_row(&mut self, rungs: &Arc<Rungs>, data: Arc<Buffer>) {
         let first_block = self.full_rows() as usize * self.geometry.cell_blocks();
-        let row = Arc::new(Row::new(self.geometry, rungs.clone(), data.clone()));
+        let row = Arc::new(Row::new(self.geometry, rungs.clone(), self.code, data.clone()));
         for (shard, (output, &identity)) in self.outputs.iter().zip(&self.identities).enumerate() {
             if let Some(output) = output {
                 let row = row.clone();
@@ -213,7 +223,7 @@ impl SegmentWriter {
             }
         }
         // Rows that would have no redundancy on the shards stay in memory, for the journal.
-        let is_redundant = self.outputs.iter().flatten().count() > self.geometry.k;
+        let is_redundant = self.outputs.iter().flatten().count() > self.width;
         if is_redundant {
             self.rows.drain(..(rows - self.fill.rows) as usize);
             self.fill.rows = rows;
@@ -231,7 +241,7 @@ impl SegmentWriter {
 
     /// Fills `out` from the rows in memory, from segment offset `offset` on.
     pub fn copy_out(&self, mut offset: u64, mut out: &mut [u8]) {
-        let row_bytes = self.geometry.row_bytes();
+        let row_bytes = self.row_bytes();
         while !out.is_empty() {
             let (row, within) = (offset / row_bytes, offset % row_bytes);
             let (now, later) = out.split_at_mut(out.len().min((row_bytes - within) as usize));
@@ -246,7 +256,7 @@ impl SegmentWriter {
 
     /// Adds the tails that make the first `len` bytes durable, and deletes those no longer needed.
     pub fn record_tails(&mut self, len: u64, changes: &mut Changes) {
-        let row_bytes = self.geometry.row_bytes();
+        let row_bytes = self.row_bytes();
         let durable = self.fill.rows * row_bytes;
         while let Some(offset) = self.tails.pop_front_if(|offset| *offset < durable) {
             changes.extend([Tables::change::<Tail>(&(self.id, offset), None)]);

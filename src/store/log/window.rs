@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::codes::Rung;
 use crate::store::Geometry;
 
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
@@ -36,9 +37,9 @@ impl Window {
 
     /// The window of a pool with buckets. It never narrows, and holds more than a segment, since rows
     /// that are synced before their segment ends are uploaded twice.
-    pub fn bucket_bytes(geometry: &Geometry) -> u64 {
-        let (k, r) = (geometry.k as u64, geometry.r as u64);
-        (BUCKET_BYTES * k / (2 * k + r)).max(geometry.segment_bytes() * 9 / 8)
+    pub fn bucket_bytes(geometry: &Geometry, first: Rung) -> u64 {
+        let (k, r) = (first.k as u64, first.r as u64);
+        (BUCKET_BYTES * k / (2 * k + r)).max(geometry.data_bytes(first.k) * 9 / 8)
     }
 
     /// Notes an fsync that lasted for `time`, during which others wrote `written_bytes`.

@@ -179,8 +179,7 @@ impl Writer {
 
     /// The full rows that are not known to be durable yet, without their parities.
     pub fn row_bytes(&self) -> u64 {
-        self.segments.iter().map(SegmentWriter::rows_in_memory).sum::<u64>()
-            * self.geometry.row_bytes()
+        self.segments.iter().map(|it| it.rows_in_memory() * it.row_bytes()).sum()
     }
 
     /// The segments that take no more data, and still have their shards open.
@@ -413,17 +412,18 @@ impl Writer {
     }
 
     /// Copies the part of `bytes` of `segment` that is not on its shards into the end of `out`, and
-    /// returns where that part begins. `stored_rows` tells what the records say is on the shards.
+    /// returns where that part begins. `stored_bytes` tells what the records say is on the shards.
     pub fn read(
         &self,
         segment: SegmentId,
         bytes: Range<u64>,
         out: &mut [u8],
-        stored_rows: impl FnOnce() -> Result<u64>,
+        stored_bytes: impl FnOnce() -> Result<u64>,
     ) -> Result<u64> {
         let writer = self.position(segment).map(|at| &self.segments[at]);
-        let rows = writer.map_or_else(stored_rows, |writer| Ok(writer.durable_rows()))?;
-        let start = (rows * self.geometry.row_bytes()).clamp(bytes.start, bytes.end);
+        let sharded_bytes =
+            writer.map_or_else(stored_bytes, |it| Ok(it.durable_rows() * it.row_bytes()))?;
+        let start = sharded_bytes.clamp(bytes.start, bytes.end);
         let out = &mut out[(start - bytes.start) as usize..];
         match writer {
             _ if out.is_empty() => {}

@@ -89,6 +89,8 @@ pub struct Summary {
     pub has_ballast: bool,
     /// The room kept for metadata is a noticeable part of what is left.
     pub is_metadata_weighty: bool,
+    /// The room that one more copy of the journal and of the checkpoint would need.
+    pub metadata_copy_bytes: u64,
 }
 
 impl Summary {
@@ -241,7 +243,7 @@ impl Accounts {
     ) -> Summary {
         let array_changes = (self.array.changes(), self.array.detours());
         let layout = &self.journal.layout;
-        let (geometry, shape) = (catalog.geometry(), shape(catalog));
+        let (row_bytes, shape) = (catalog.new_row_bytes(), shape(catalog));
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
         for drive in drives.iter().filter(|drive| drive.is_bucket()) {
@@ -254,16 +256,15 @@ impl Accounts {
         let mut limits = Limits::for_disks_of(
             layout.smallest_disk_bytes(),
             self.array.usual_free_bytes(),
-            geometry.row_bytes(),
+            row_bytes,
         );
         let all_reserve = drives.iter().all(|drive| drive.reserves());
-        let data_bytes =
-            geometry.row_bytes() + if all_reserve { 0 } else { limits.unpromised_bytes };
+        let data_bytes = row_bytes + if all_reserve { 0 } else { limits.unpromised_bytes };
         let step_bytes = (shape.shard_bytes / NAME_MARGIN).min(limits.dirty_bytes / 2).max(4096);
         let record_limit_bytes = record_bytes + step_bytes;
         let checkpoint_bytes = record_limit_bytes + pending.abandoned_tail_bytes;
         let last_checkpoint_bytes =
-            layout.bytes(Role::Checkpoint).max(checkpoint_bytes + geometry.row_bytes());
+            layout.bytes(Role::Checkpoint).max(checkpoint_bytes + row_bytes);
         let needs = Needs {
             commit_bytes: limits.dirty_bytes
                 + data_bytes
@@ -344,6 +345,7 @@ impl Accounts {
             takes_edits: are_enough(&|at, _| room.is_solvent[at]),
             has_ballast: are_enough(&is_covered),
             is_metadata_weighty: needs.peak_bytes(both) > room.least_bytes / 16,
+            metadata_copy_bytes: needs.peak_bytes(both) + needs.commit_bytes,
             sites,
             domains: Arc::new(domains),
             shape,

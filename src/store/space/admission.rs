@@ -188,7 +188,7 @@ impl Store {
 
 /// Places segments ahead of a stream of writes, so that their room is there when it reaches them.
 fn look_ahead(state: &mut State) -> Result<()> {
-    let segment_bytes = state.catalog().geometry().segment_bytes();
+    let segment_bytes = state.catalog().new_segment_bytes();
     if state.is_nearly_full() {
         return Ok(());
     }

@@ -22,8 +22,8 @@ pub struct Capacity {
 impl Capacity {
     pub(in crate::store) fn of(state: &State) -> Capacity {
         let (catalog, summary) = (state.catalog(), state.summary());
-        let (totals, geometry, rungs) = (catalog.totals(), catalog.geometry(), catalog.rungs());
-        let segment_bytes = geometry.segment_bytes();
+        let (totals, rungs, first) = (catalog.totals(), catalog.rungs(), summary.shape.first);
+        let segment_bytes = catalog.new_segment_bytes();
         // The least that reclaim can win is what writing all the data again would leave over.
         let held = totals.shards.iter().filter(|(disk, _)| catalog.takes_shards(**disk));
         let stripes = held.map(|(_, shards)| shards).sum::<u64>() / summary.shape.first.n() as u64;
@@ -31,14 +31,13 @@ impl Capacity {
         let bytes = stripes.saturating_sub(unfilled) * segment_bytes;
         let reclaimable_bytes = (bytes - bytes / LEAST_GAIN).saturating_sub(totals.live_bytes);
         let (fitting_bytes, reclaimable_bytes) = match state.fitting_bytes(Reserve::Keep) {
-            _ if summary.disks() <= geometry.k || !summary.takes_names() => (0, 0),
+            _ if summary.disks() <= first.k || !summary.takes_names() => (0, 0),
             fitting_bytes => (fitting_bytes.unwrap_or(0), reclaimable_bytes),
         };
-        let saved = |(code, count): (&_, &u64)| {
-            let narrow_parities = rungs.width(*code) * geometry.r;
-            (narrow_parities as i64 - rungs.rung(*code).r as i64) * *count as i64
-        };
-        let saved_shards = totals.stripes.iter().map(saved).sum();
+        let parities =
+            totals.stripes.iter().map(|(code, count)| count * rungs.rung(*code).r as u64);
+        let narrow_parities = catalog.data_shards() * first.r as u64 / first.k as u64;
+        let saved_shards = narrow_parities as i64 - parities.sum::<u64>() as i64;
         let to_free = room::segments_to_free(&summary.room, &summary.shape, saved_shards);
         Capacity {
             total_bytes: (state.live_bytes() + state.garbage_bytes()).saturating_add(fitting_bytes),

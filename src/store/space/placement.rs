@@ -127,6 +127,12 @@ impl Picker {
         others.map(|site| site.spare.with(Reserve::Keep)).collect()
     }
 
+    /// How many stripes of `width` shards the disks would take if they held no others.
+    pub fn stripes_if_empty(&self, width: usize) -> u64 {
+        let shards = self.sites.iter().map(|site| site.shards + site.spare.with(Reserve::Keep));
+        stripes_that_fit(&Vec::from_iter(shards), width)
+    }
+
     /// The best disk that has room, or with no `reserve` the best at all.
     pub(in crate::store) fn pick(
         &mut self,

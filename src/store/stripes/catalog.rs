@@ -2,25 +2,25 @@
 //!
 //! - The totals are the sums over all groups and segments, so nothing has to scan for them.
 //! - Every segment is in exactly one stripe of the group that its record names.
+//! - All segments of a group have the same width.
 //! - Ids are never reused.
 
 mod stripe;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZero;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use stripe::PlannedStripe;
-
 use super::{Geometry, Rungs};
-use crate::codes::Code;
+use crate::codes::{Code, Construction};
 use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
 use crate::meta::schema::{
-    CodeId, Fill, Group, GroupId, Layout, Member, MountPoint, Roster, Segment, SegmentId, Shard,
-    Startup, StoredCode, Stripe, Totals, Vacancy,
+    CodeId, Fill, FirstRungChanged, Group, GroupId, Layout, Member, MountPoint, Roster, Segment,
+    SegmentId, Shard, Startup, StoredCode, Stripe, Totals, Vacancy,
 };
 use crate::report::DiskCondition;
 
@@ -51,6 +51,8 @@ pub struct Catalog {
     tables: Tables,
     geometry: Geometry,
     rungs: Arc<Rungs>,
+    /// If not, every segment is as wide as a new one.
+    has_first_rung_changed: bool,
     array: Arc<Array>,
     roster: Roster,
     totals: Totals,
@@ -69,7 +71,8 @@ impl Catalog {
         let (layout, rungs) = (tables.require::<Layout>(&())?, Rungs::load(&tables)?);
         let (sub_blocks, rows) = (layout.sub_blocks as usize, layout.rows as usize);
         Ok(Catalog {
-            geometry: Geometry::new(rungs.code(rungs.first()), sub_blocks, rows),
+            geometry: Geometry { alpha: rungs.code(rungs.first()).alpha(), sub_blocks, rows },
+            has_first_rung_changed: tables.get::<FirstRungChanged>(&())?.is_some(),
             rungs: Arc::new(rungs),
             array,
             roster: tables.require(&())?,
@@ -98,6 +101,33 @@ impl Catalog {
 
     pub fn geometry(&self) -> Geometry {
         self.geometry
+    }
+
+    /// File data in a row of a new segment.
+    pub fn new_row_bytes(&self) -> u64 {
+        self.geometry.row_bytes(self.rungs.first_rung().k)
+    }
+
+    /// File data in a new segment.
+    pub fn new_segment_bytes(&self) -> u64 {
+        self.geometry.data_bytes(self.rungs.first_rung().k)
+    }
+
+    /// The number of data shards of a segment, or of a new one if that segment is gone.
+    pub fn segment_width(&self, id: SegmentId) -> Result<usize> {
+        let found = if self.has_first_rung_changed { self.find_stripe(id)? } else { None };
+        Ok(found.map_or(self.rungs.first_rung().k, |(_, stripe)| stripe.segment_width()))
+    }
+
+    /// File data in a segment when it is full.
+    pub fn segment_bytes(&self, id: SegmentId) -> Result<u64> {
+        Ok(self.geometry.data_bytes(self.segment_width(id)?))
+    }
+
+    /// The data shards of all stripes.
+    pub fn data_shards(&self) -> u64 {
+        let stripes = self.totals.stripes.iter();
+        stripes.map(|(code, count)| count * self.rungs.rung(*code).k as u64).sum()
     }
 
     pub fn totals(&self) -> &Totals {
@@ -139,8 +169,17 @@ impl Catalog {
     }
 
     /// Makes `codes` the ladder. Stripes keep their codes until they are converted.
-    pub(in crate::store) fn set_ladder(&mut self, codes: &[Code]) -> Result<()> {
+    pub(in crate::store) fn set_ladder(
+        &mut self,
+        construction: Construction,
+        codes: &[Code],
+    ) -> Result<()> {
         let mut layout = self.tables.require::<Layout>(&())?;
+        if codes[0].rung() != self.rungs.first_rung() {
+            layout.construction = construction.to_string();
+            self.tables.put(&(), &FirstRungChanged);
+            self.has_first_rung_changed = true;
+        }
         let mut next_id = self.rungs.codes().count() as u64;
         layout.ladder.clear();
         for code in codes {
@@ -237,17 +276,33 @@ impl Catalog {
 
     /// A group that does not exist has no stripes.
     pub fn group(&self, id: GroupId) -> Result<Group> {
-        Ok(self.tables.get(&id)?.unwrap_or_default())
+        let mut group = self.tables.get(&id)?.unwrap_or_default();
+        self.rungs.set_segment_widths(&mut group).map(|()| group)
     }
 
     /// The first `limit` groups from `first` on.
     pub fn groups_from(&self, first: GroupId, limit: usize) -> Result<Vec<(GroupId, Group)>> {
-        self.tables.range(first..=GroupId(u64::MAX), limit)
+        let mut groups = self.tables.range(first..=GroupId(u64::MAX), limit)?;
+        groups.iter_mut().try_for_each(|(_, group)| self.rungs.set_segment_widths(group))?;
+        Ok(groups)
     }
 
-    /// The first `limit` groups that have a free slot.
-    pub(in crate::store) fn vacancies(&self, limit: usize) -> Result<Vec<GroupId>> {
-        Ok(self.tables.first::<Vacancy>(limit)?.into_iter().map(|(id, _)| id).collect())
+    /// Up to `limit` groups that have a free slot for a new segment. It withdraws the offers that it
+    /// finds from groups of an earlier first rung.
+    pub(in crate::store) fn vacancies(&mut self, limit: usize) -> Result<Vec<GroupId>> {
+        let mut vacancies = Vec::new();
+        for (id, _) in self.tables.first::<Vacancy>(limit)? {
+            match !self.has_first_rung_changed || self.has_vacancy(&self.group(id)?) {
+                true => vacancies.push(id),
+                false => self.withdraw_vacancy(id),
+            }
+        }
+        Ok(vacancies)
+    }
+
+    fn has_vacancy(&self, group: &Group) -> bool {
+        group.segment_width() == Some(self.rungs.first_rung().k)
+            && group.first_free_slot() < self.rungs.width(self.rungs.top())
     }
 
     /// Stops offering the group's free slot to new data, until the group next changes.
@@ -268,7 +323,7 @@ impl Catalog {
     /// The stripe that holds `segment`, unless the segment is gone.
     pub fn find_stripe(&self, segment: SegmentId) -> Result<Option<(GroupId, Stripe)>> {
         let Some(Segment { group: id, .. }) = self.tables.get(&segment)? else { return Ok(None) };
-        let stripes = self.tables.require::<Group>(&id)?.stripes;
+        let stripes = self.group(id)?.stripes;
         let stripe = stripes.into_iter().find(|stripe| stripe.segments.contains(&segment));
         Ok(Some((id, stripe.ok_or_else(|| Error::Index("a segment has no stripe".into()))?)))
     }
@@ -343,6 +398,7 @@ impl Catalog {
             slot: self.group(group)?.first_free_slot(),
             code: self.rungs.first(),
             segments: vec![segment],
+            segment_width: NonZero::new(self.rungs.first_rung().k),
         };
         self.edit_group(group, |group| {
             group.written_s = now_s;
@@ -377,7 +433,8 @@ impl Catalog {
         })
     }
 
-    /// Gives a stripe the free slots from `slot` on in group `to`. False if one of them is taken.
+    /// Gives a stripe the free slots from `slot` on in group `to`. False if one of them is taken,
+    /// or if the segments of that group have another width.
     pub(in crate::store) fn regroup(
         &mut self,
         stripe: SegmentId,
@@ -386,7 +443,9 @@ impl Catalog {
     ) -> Result<bool> {
         let Some((from, old)) = self.find_stripe(stripe)? else { return Ok(false) };
         let (new, target) = (Stripe { slot, ..old }, self.group(to)?);
-        if new.slots().any(|slot| target.stripe_at(slot).is_some()) {
+        if target.segment_width().is_some_and(|width| width != new.segment_width())
+            || new.slots().any(|slot| target.stripe_at(slot).is_some())
+        {
             return Ok(false);
         }
         for id in &new.segments {
@@ -404,14 +463,16 @@ impl Catalog {
         stripe::count(&mut self.totals, &group, -1);
         edit(&mut group);
         group.stripes.sort_by_key(|stripe| stripe.slot);
+        let has_one_width =
+            group.stripes.is_sorted_by(|a, b| a.segment_width() == b.segment_width());
+        assert!(has_one_width, "the segments of a group have one width");
         stripe::count(&mut self.totals, &group, 1);
         if group.stripes.is_empty() {
             self.tables.delete::<Group>(&id);
         } else {
             self.tables.put(&id, &group);
         }
-        if !group.stripes.is_empty() && group.first_free_slot() < self.rungs.width(self.rungs.top())
-        {
+        if self.has_vacancy(&group) {
             self.tables.put(&id, &Vacancy);
         } else {
             self.tables.delete::<Vacancy>(&id);
@@ -451,14 +512,16 @@ impl Catalog {
 
     // How complete and how sound stripes are.
 
-    /// Present until every row of the segment is on all its shards.
-    pub(in crate::store) fn segment_fill(&self, id: SegmentId) -> Result<Option<Fill>> {
-        self.tables.get(&id)
+    /// How many bytes of a segment are on its shards. A complete segment gives `u64::MAX`.
+    pub(in crate::store) fn sharded_bytes(&self, id: SegmentId) -> Result<u64> {
+        let Some(Fill { rows, .. }) = self.tables.get(&id)? else { return Ok(u64::MAX) };
+        Ok(rows * self.geometry.row_bytes(self.segment_width(id)?))
     }
 
-    /// Only a first-rung stripe can be incomplete.
+    /// Present until every row of the stripe is on all its shards. Only a stripe of one segment can
+    /// be incomplete.
     pub fn fill(&self, stripe: &Stripe) -> Result<Option<Fill>> {
-        if stripe.segments.len() == 1 { self.segment_fill(stripe.id()) } else { Ok(None) }
+        if stripe.segments.len() == 1 { self.tables.get(&stripe.id()) } else { Ok(None) }
     }
 
     /// Notes that the shards in `places` of a stripe have been written anew, with all its rows.
@@ -489,9 +552,9 @@ impl Catalog {
     /// Stripes of each code, leaving out any whose shards hold nothing yet.
     pub fn stripe_counts(&self) -> Result<BTreeMap<CodeId, u64>> {
         let mut counts = self.totals.stripes.clone();
-        let unwritten = self.incomplete()?.iter().filter(|(_, fill)| fill.rows == 0).count() as u64;
-        let first = counts.entry(self.rungs.first());
-        first.and_modify(|count| *count = count.saturating_sub(unwritten));
+        for (stripe, _) in self.incomplete()?.iter().filter(|(_, fill)| fill.rows == 0) {
+            counts.entry(stripe.code).and_modify(|count| *count = count.saturating_sub(1));
+        }
         Ok(counts)
     }
 

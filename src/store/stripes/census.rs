@@ -28,7 +28,7 @@ impl Census {
             let journal_copies = fewest.min(store.metadata_layout().holders(Role::Journal).len());
             let parities =
                 catalog.totals().stripes.keys().map(|code| catalog.rungs().rung(*code).r);
-            let tolerance = parities.min().unwrap_or(store.geometry.r) as u32;
+            let tolerance = parities.min().unwrap_or(catalog.rungs().first_rung().r) as u32;
             let mut census = Census {
                 tolerance,
                 domain_tolerance: domains.are_named().then_some(tolerance),

@@ -89,16 +89,22 @@ impl<'a> Inspection<'a> {
     pub fn delete_strays(&self, strays: BTreeSet<(DiskId, FileName)>) -> Result<()> {
         let Inspection { store } = self;
         let is_stray = |stripe: &Stripe, place: usize| {
-            let name = FileName::Shard(store.geometry.shard_name(stripe, place));
+            let name = FileName::Shard(stripe.shard_name(place));
             stripe.shards[place].disk.is_some_and(|disk| strays.contains(&(disk, name)))
         };
         // The change that dropped one of them may not be durable yet.
         store.commit()?;
+        let rungs = store.peek(|state| state.catalog().rungs().clone());
         store.journal.verify_index(&store.index, |records| {
             let groups = records.iter().filter(|(key, _)| key.starts_with(&[Group::TAG]));
             for encoded in groups.filter_map(|(_, value)| value.as_ref()) {
-                let stripes = Tables::decode::<Group>(encoded)?.stripes;
-                if stripes.iter().any(|it| (0..it.shards.len()).any(|place| is_stray(it, place))) {
+                let mut group = Tables::decode::<Group>(encoded)?;
+                rungs.set_segment_widths(&mut group)?;
+                if group
+                    .stripes
+                    .iter()
+                    .any(|it| (0..it.shards.len()).any(|place| is_stray(it, place)))
+                {
                     return Err(Error::Index("a lookup missed a stripe that it holds".into()));
                 }
             }
@@ -177,7 +183,7 @@ impl StripeScrub {
     pub fn new(store: &Arc<Store>, stripe: Stripe, rows: u64) -> Self {
         let geometry = store.geometry;
         for place in 0..stripe.shards.len() {
-            let name = FileName::Shard(geometry.shard_name(&stripe, place));
+            let name = FileName::Shard(stripe.shard_name(place));
             // The hints and the reads follow in the same lane.
             store.stripes.drive(&stripe, place).inspect(|drive| drive.uncache(name));
         }
@@ -206,7 +212,7 @@ impl StripeScrub {
         for (parity, expected) in apply(&self.encode, read, len) {
             let differs = read.get(&parity).is_some_and(|found| !same_payloads(found, &expected));
             if let Some(disk) = self.stripe.shards[parity.shard].disk.filter(|_| differs) {
-                let name = self.store.geometry.shard_name(&self.stripe, parity.shard);
+                let name = self.stripe.shard_name(parity.shard);
                 self.store.stripes.suspects.add(disk, name);
             }
         }

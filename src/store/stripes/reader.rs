@@ -118,7 +118,7 @@ impl ShardReader {
             let is_fit = |drive: Arc<Drive>| drive.pulse.is_awake() && suits(&drive, &lagging);
             self.is_prompt(stripe, *other) && self.drive(stripe, *other).is_some_and(is_fit)
         };
-        (0..stripe.shards.len()).filter(stands_in).count() >= self.geometry.data_shards(stripe)
+        (0..stripe.shards.len()).filter(stands_in).count() >= stripe.data_shards()
     }
 
     /// Starts reading `columns` of one sub-symbol of a shard.
@@ -130,7 +130,7 @@ impl ShardReader {
         lane: Lane,
     ) -> Fetch {
         let Some(drive) = self.drive(stripe, shard) else { return Fetch::Done(Err(Miss::Absent)) };
-        let shard_name = self.geometry.shard_name(stripe, shard);
+        let shard_name = stripe.shard_name(shard);
         let (name, identity) =
             (FileName::Shard(shard_name), Identity::new(self.array.pool, shard_name.id));
         let mut buffer = Buffer::dirty(columns.len() * BLOCK_BYTES);
@@ -193,7 +193,7 @@ impl ShardReader {
         let [start, end] = [columns.start / sub_blocks, columns.end.div_ceil(sub_blocks)]
             .map(|row| (row * self.geometry.cell_bytes()) as u64);
         if let Some(drive) = self.drive(stripe, shard) {
-            drive.prefetch(FileName::Shard(self.geometry.shard_name(stripe, shard)), start..end);
+            drive.prefetch(FileName::Shard(stripe.shard_name(shard)), start..end);
         }
     }
 
@@ -205,7 +205,7 @@ impl ShardReader {
         columns: Range<usize>,
     ) {
         let Some(drive) = self.drive(stripe, shard) else { return };
-        let name = FileName::Shard(self.geometry.shard_name(stripe, shard));
+        let name = FileName::Shard(stripe.shard_name(shard));
         for run in self.geometry.runs(sub, columns) {
             drive.prefetch(name, (run.start * BLOCK_BYTES) as u64..(run.end * BLOCK_BYTES) as u64);
         }
@@ -223,7 +223,7 @@ impl ShardReader {
         let ask = |place: usize| {
             let drive =
                 self.array.writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
-            let name = self.geometry.shard_name(stripe, place);
+            let name = stripe.shard_name(place);
             let check = move |disk: &dyn Disk| match disk.len(FileName::Shard(name))? {
                 len if len < wanted_bytes => Err(ErrorKind::UnexpectedEof.into()),
                 _ => Ok(()),

@@ -6,12 +6,13 @@ mod plan;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use plan::{best_victims, is_worth_reclaiming, wasteful_open_segment};
+pub use plan::{best_victims, sparse_segments, wasteful_open_segment};
 
+use super::rewrite::Converter;
 use crate::error::{Error, Result};
 use crate::meta::schema::{GroupId, SegmentId, Stripe};
 use crate::store::space::Reserve;
-use crate::store::{Change, Claim, Cost, Lease, Rewrite, State, Step, Store, Work, read};
+use crate::store::{Claim, Cost, Lease, State, Step, Store, Work, read};
 
 /// A step ends when it has copied this much, or this many extents.
 const STEP_BYTES: u64 = 1 << 20;
@@ -34,7 +35,7 @@ pub struct Reclaim {
     offset: u64,
     /// Why some data stayed where it was.
     failure: Option<Error>,
-    split: Option<Rewrite>,
+    split: Option<Converter>,
     cost: Cost,
 }
 
@@ -91,8 +92,8 @@ impl Reclaim {
         if is_moved {
             self.offset = extent.offset + extent.len;
             self.floor = self.offset;
-            let (k, r) = (store.geometry.k as u64, store.geometry.r as u64);
-            self.cost.written_bytes += extent.len * (k + r) / k;
+            let first = store.peek(|state| state.catalog().rungs().first_rung());
+            self.cost.written_bytes += extent.len * first.n() as u64 / first.k as u64;
         }
         Ok(Some(extent.len))
     }
@@ -126,21 +127,21 @@ impl Reclaim {
         let (store, group): (_, GroupId) = (&self.lease.store, self.lease.group);
         let planned = store.update(|state| {
             let stripe = [state.catalog().stripe_of(self.stripe)?.1];
-            let planned = plan::survivors(state, &stripe[0], &[])?;
-            if planned.iter().all(|(_, is_live)| !is_live) {
+            let planned = plan::survivors(state.catalog(), state.usable_disks(), &stripe[0], &[])?;
+            if planned.iter().all(|new| !new.is_kept) {
                 state.replace(group, &stripe, &[])?;
-                store.retired.add(&store.geometry, &stripe, &[]);
+                store.retired.add(&stripe, &[]);
                 return Ok(None);
             }
             Ok(Some(planned))
         })?;
         match planned {
             None => Ok(Step::Done(self.cost)),
-            Some(planned) if planned.iter().all(|(_, is_live)| *is_live) => {
+            Some(planned) if planned.iter().all(|new| new.is_kept) => {
                 self.failure.take().map_or(Ok(Step::Done(self.cost)), Err)
             }
             Some(planned) => {
-                self.split = Some(Rewrite::new(&self.lease, &Change::Convert(planned))?);
+                self.split = Some(Converter::new(&self.lease, &planned)?);
                 Ok(Step::Moved(0))
             }
         }
@@ -172,7 +173,7 @@ fn may_salvage_part(store: &Store, state: &State, stripe: &Stripe) -> Result<boo
             return Ok(false);
         }
     }
-    let copied_bytes = stripe.segments.len() as u64 * store.geometry.segment_bytes();
+    let copied_bytes = store.geometry.data_bytes(stripe.data_shards());
     let kept_bytes = state.capacity().total_bytes / FREE_PART_AFTER_SALVAGE;
     Ok(state.fitting_bytes(Reserve::Keep) >= Some(copied_bytes + kept_bytes))
 }

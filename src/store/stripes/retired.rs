@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use crate::disk::{DiskId, FileName, Ticket};
 use crate::error::Result;
 use crate::meta::schema::Stripe;
-use crate::store::{Geometry, State, Store};
+use crate::store::{State, Store};
 
 #[derive(Default)]
 pub struct Retired {
@@ -19,12 +19,12 @@ pub struct Retired {
 
 impl Retired {
     /// Takes the shards of `old` that `new` does not keep. The records no longer name them.
-    pub fn add(&self, geometry: &Geometry, old: &[Stripe], new: &[Stripe]) {
+    pub fn add(&self, old: &[Stripe], new: &[Stripe]) {
         let is_kept = |id| new.iter().flat_map(|stripe| &stripe.shards).any(|shard| shard.id == id);
         let mut shards = self.shards.lock();
         for stripe in old {
             for (at, shard) in stripe.shards.iter().enumerate().filter(|(_, it)| !is_kept(it.id)) {
-                let name = FileName::Shard(geometry.shard_name(stripe, at));
+                let name = FileName::Shard(stripe.shard_name(at));
                 shards.extend(shard.disk.map(|disk| (disk, name)));
             }
         }

@@ -1,17 +1,40 @@
 //! The pool's codes: those on the ladder, and any that stripes kept from an earlier ladder.
+//!
+//! A stripe holds whole segments, so a group can use a code only if its segment width divides that
+//! code's k. A group that can use the first rung can use them all. The data of any other group is
+//! copied into new segments.
 
 use std::collections::BTreeMap;
+use std::num::NonZero;
+use std::ops::Range;
+use std::sync::OnceLock;
 
 use crate::codes::{Code, Construction, Ladder, Plan, Rung};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
-use crate::meta::schema::{CodeId, Layout, StoredCode};
+use crate::meta::schema::{CodeId, Group, Layout, StoredCode, Stripe};
 
 pub struct Rungs {
     pub construction: Construction,
     pub ladder: Vec<CodeId>,
     codes: BTreeMap<CodeId, Code>,
-    encode: Plan,
+    encode_plans: BTreeMap<CodeId, OnceLock<Plan>>,
+}
+
+/// A stripe that a conversion is to make.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PlannedStripe {
+    pub slot: usize,
+    pub segments: usize,
+    pub code: CodeId,
+    /// If not, its segments are dead, and the conversion drops them.
+    pub is_kept: bool,
+}
+
+impl PlannedStripe {
+    pub fn slots(self) -> Range<usize> {
+        self.slot..self.slot + self.segments
+    }
 }
 
 impl StoredCode {
@@ -32,14 +55,13 @@ impl Rungs {
                 Code::from_parity_bytes(rung, stored.alpha as usize, &stored.parity_matrix)?,
             );
         }
-        let on_ladder: Option<Vec<&Code>> = layout.ladder.iter().map(|id| codes.get(id)).collect();
-        let Some([first, ..]) = on_ladder.as_deref() else {
+        if layout.ladder.is_empty() || !layout.ladder.iter().all(|id| codes.contains_key(id)) {
             return Err(Error::Index("the ladder names an unknown code".into()));
-        };
+        }
         Ok(Rungs {
             // A later release may know more constructions. Its codes work here all the same.
             construction: layout.construction.parse().unwrap_or_default(),
-            encode: Plan::encode(first),
+            encode_plans: codes.keys().map(|id| (*id, OnceLock::new())).collect(),
             ladder: layout.ladder,
             codes,
         })
@@ -61,13 +83,51 @@ impl Rungs {
         self.ladder[0]
     }
 
+    pub fn first_rung(&self) -> Rung {
+        self.rung(self.first())
+    }
+
     pub fn top(&self) -> CodeId {
         self.ladder[self.ladder.len() - 1]
     }
 
-    /// How many segments a stripe of this code holds.
+    /// How many new segments the data of a stripe of this code takes.
     pub fn width(&self, id: CodeId) -> usize {
-        self.rung(id).k / self.rung(self.first()).k
+        self.rung(id).k.div_ceil(self.first_rung().k)
+    }
+
+    /// Completes a group that has been read from its record.
+    pub fn set_segment_widths(&self, group: &mut Group) -> Result<()> {
+        for stripe in &mut group.stripes {
+            let k = self.codes.get(&stripe.code).map_or(0, |code| code.rung().k);
+            let width = k.checked_div(stripe.segments.len()).and_then(NonZero::new);
+            stripe.segment_width = width.filter(|_| k.is_multiple_of(stripe.segments.len()));
+            if stripe.segment_width.is_none() {
+                return Err(Error::Index("a stripe does not fit its code".into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether segments of this width can form the stripes of the ladder.
+    pub fn fits_ladder(&self, segment_width: usize) -> bool {
+        self.first_rung().k.is_multiple_of(segment_width)
+    }
+
+    /// A stripe of `code` at `slot`, in a group whose segment width divides the code's k.
+    pub fn plan(&self, code: CodeId, slot: usize, segment_width: usize) -> PlannedStripe {
+        let k = self.rung(code).k;
+        assert!(k.is_multiple_of(segment_width), "a stripe holds whole segments");
+        PlannedStripe { slot, segments: k / segment_width, code, is_kept: true }
+    }
+
+    /// The first-rung stripes that `stripe` can be split into, if its slots divide that way.
+    pub fn split_to_first(&self, stripe: &Stripe) -> Option<Vec<PlannedStripe>> {
+        let width = Some(stripe.segment_width()).filter(|width| self.fits_ladder(*width))?;
+        let (plan, slots) = (|slot| self.plan(self.first(), slot, width), stripe.slots());
+        let step = plan(0).segments;
+        let divides = slots.start.is_multiple_of(step) && slots.end.is_multiple_of(step);
+        divides.then(|| slots.step_by(step).map(plan).collect())
     }
 
     /// The parities that a stripe of this code gains if it has to split to fit on `disks` disks.
@@ -93,8 +153,8 @@ impl Rungs {
         1 + self.ladder.iter().map(|id| self.rung(*id).r).max().unwrap_or(0)
     }
 
-    /// Computes the parities of a first-rung stripe.
-    pub fn encode_plan(&self) -> &Plan {
-        &self.encode
+    /// Computes the parities of a stripe of this code.
+    pub fn encode_plan(&self, id: CodeId) -> &Plan {
+        self.encode_plans[&id].get_or_init(|| Plan::encode(self.code(id)))
     }
 }

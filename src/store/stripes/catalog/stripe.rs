@@ -6,22 +6,8 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::Rungs;
-use crate::disk::DiskId;
-use crate::meta::schema::{CodeId, Group, Member, MountPoint, SegmentId, Stripe, Totals};
-
-/// A stripe that a conversion is to make.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct PlannedStripe {
-    pub slot: usize,
-    pub code: CodeId,
-}
-
-impl PlannedStripe {
-    pub fn slots(self, rungs: &Rungs) -> Range<usize> {
-        self.slot..self.slot + rungs.width(self.code)
-    }
-}
+use crate::disk::{DiskId, ShardName};
+use crate::meta::schema::{Group, Member, MountPoint, SegmentId, Stripe, Totals};
 
 impl Stripe {
     pub fn slots(&self) -> Range<usize> {
@@ -36,9 +22,44 @@ impl Stripe {
     pub fn disks(&self) -> impl Iterator<Item = DiskId> {
         self.shards.iter().filter_map(|shard| shard.disk)
     }
+
+    /// The number of data shards in each of its segments.
+    pub fn segment_width(&self) -> usize {
+        self.segment_width.expect("`Rungs::set_segment_widths` has seen its group").get()
+    }
+
+    pub fn data_shards(&self) -> usize {
+        self.segments.len() * self.segment_width()
+    }
+
+    /// The places of the data shards of one of its segments.
+    pub fn places_of(&self, segment: SegmentId) -> Range<usize> {
+        let at = self.segments.iter().position(|id| *id == segment).expect("it holds the segment");
+        at * self.segment_width()..(at + 1) * self.segment_width()
+    }
+
+    pub fn shard_name(&self, place: usize) -> ShardName {
+        let (segment, id) =
+            (self.segments.get(place / self.segment_width()), self.shards[place].id);
+        ShardName { segment: segment.unwrap_or(&self.id()).0, id, parity: segment.is_none() }
+    }
 }
 
 impl Group {
+    /// The number of data shards in each of its segments. `None` if it has no stripe.
+    pub fn segment_width(&self) -> Option<usize> {
+        self.stripes.first().map(Stripe::segment_width)
+    }
+
+    /// The disks of the data shards in `slots`, which may be of several stripes.
+    pub fn data_disks(&self, slots: Range<usize>) -> Vec<DiskId> {
+        let shards = self.stripes.iter().flat_map(|stripe| {
+            let segments = stripe.slots().zip(stripe.shards.chunks(stripe.segment_width()));
+            segments.filter(|(slot, _)| slots.contains(slot)).flat_map(|(_, shards)| shards)
+        });
+        shards.filter_map(|shard| shard.disk).collect()
+    }
+
     pub fn stripe_at(&self, slot: usize) -> Option<&Stripe> {
         self.stripes.iter().find(|stripe| stripe.slots().contains(&slot))
     }

@@ -1,9 +1,12 @@
 //! What reclaiming segments of a stripe would cost, and what it would win.
+//!
+//! Segments leave a stripe in *units*, each of which would make one first-rung stripe. That is one
+//! segment, unless the first rung has changed. A stripe that cannot be split so is a single unit.
 
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Segment, SegmentId, Stripe};
+use crate::meta::schema::{Group, GroupId, SegmentId, Stripe};
 use crate::store::space::{LEAST_GAIN, Reserve};
-use crate::store::{Geometry, PlannedStripe, State};
+use crate::store::{Catalog, PlannedStripe, State};
 
 /// One way to reclaim part of a stripe.
 struct ReclaimPlan {
@@ -14,55 +17,88 @@ struct ReclaimPlan {
     gain_bytes: i64,
 }
 
-/// Whether a segment is dead enough to copy out: two fifths, or far less if `is_pressed`.
-pub fn is_worth_reclaiming(geometry: &Geometry, segment: &Segment, is_pressed: bool) -> bool {
+/// Whether data is dead enough to copy out: two fifths of it, or far less if `is_pressed`.
+fn is_sparse(live_bytes: u64, size_bytes: u64, is_pressed: bool) -> bool {
     let (part, whole) = if is_pressed { (LEAST_GAIN - 1, LEAST_GAIN) } else { (3, 5) };
-    segment.live_bytes * whole <= geometry.segment_bytes() * part
+    live_bytes * whole <= size_bytes * part
 }
 
-/// The widest stripes that the live segments of `stripe` can form. Dead ones are not wanted, nor
-/// are `victims`.
+/// The units of a stripe, each with its live bytes.
+fn units<'a>(catalog: &Catalog, stripe: &'a Stripe) -> Result<Vec<(u64, &'a [SegmentId])>> {
+    let count = catalog.rungs().split_to_first(stripe).map_or(1, |planned| planned.len());
+    let weigh = |unit: &'a [SegmentId]| {
+        let live = unit.iter().map(|id| Ok(catalog.segment(*id)?.live_bytes));
+        Ok((live.sum::<Result<u64>>()?, unit))
+    };
+    stripe.segments.chunks(stripe.segments.len() / count).map(weigh).collect()
+}
+
+/// The segments of a stripe that are dead enough to copy out. Far less is enough if `is_pressed`.
+pub fn sparse_segments(
+    catalog: &Catalog,
+    stripe: &Stripe,
+    is_pressed: bool,
+) -> Result<Vec<SegmentId>> {
+    let segment_bytes = catalog.geometry().data_bytes(stripe.segment_width());
+    let sparse = units(catalog, stripe)?.into_iter().filter(|(live_bytes, unit)| {
+        is_sparse(*live_bytes, unit.len() as u64 * segment_bytes, is_pressed)
+    });
+    Ok(sparse.flat_map(|(_, unit)| unit).copied().collect())
+}
+
+/// The widest stripes on at most `disks` disks that the live units of `stripe` can form. Dead units
+/// are not kept, nor are those of `victims`.
 pub fn survivors(
-    state: &State,
+    catalog: &Catalog,
+    disks: usize,
     stripe: &Stripe,
     victims: &[SegmentId],
-) -> Result<Vec<(PlannedStripe, bool)>> {
-    let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
-    let is_live =
-        |id: &SegmentId| Ok(!victims.contains(id) && catalog.segment(*id)?.live_bytes > 0);
-    let live: Vec<bool> = stripe.segments.iter().map(is_live).collect::<Result<_>>()?;
+) -> Result<Vec<PlannedStripe>> {
+    let (rungs, width, mut live) = (catalog.rungs(), stripe.segment_width(), Vec::new());
+    for (live_bytes, unit) in units(catalog, stripe)? {
+        live.extend(unit.iter().map(|id| live_bytes > 0 && !victims.contains(id)));
+    }
+    if rungs.split_to_first(stripe).is_none() {
+        return Ok(vec![PlannedStripe {
+            is_kept: live[0],
+            ..rungs.plan(stripe.code, stripe.slot, width)
+        }]);
+    }
     let (mut planned, mut at) = (Vec::new(), 0);
     while at < live.len() {
-        let slot = stripe.slot + at;
-        let fits = |code: &&_| {
-            let width = rungs.width(**code);
-            slot.is_multiple_of(width)
-                && rungs.rung(**code).n() <= state.usable_disks()
-                && live.get(at..at + width).is_some_and(|live| !live.contains(&false))
+        let plan = |code| rungs.plan(code, stripe.slot + at, width);
+        let fits = |new: &PlannedStripe| {
+            new.slot.is_multiple_of(new.segments)
+                && rungs.rung(new.code).n() <= disks
+                && live.get(at..at + new.segments).is_some_and(|live| !live.contains(&false))
         };
-        let code = rungs.ladder.iter().rfind(fits).copied().unwrap_or(rungs.first());
-        planned.push((PlannedStripe { slot, code }, live[at]));
-        at += rungs.width(code);
+        let widest = rungs.ladder.iter().copied().map(plan).rfind(fits);
+        let new = widest.unwrap_or(PlannedStripe { is_kept: live[at], ..plan(rungs.first()) });
+        planned.push(new);
+        at += new.segments;
     }
     Ok(planned)
 }
 
-/// What reclaiming the deadest of `candidates` would win, the two deadest, and so on.
-fn plans(state: &State, stripe: &Stripe, candidates: &[SegmentId]) -> Result<Vec<ReclaimPlan>> {
-    let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
-    let weigh = |id: &SegmentId| Ok((catalog.segment(*id)?.live_bytes, *id));
-    let mut candidates = candidates.iter().map(weigh).collect::<Result<Vec<_>>>()?;
-    candidates.sort_unstable();
-    let geometry = catalog.geometry();
-    let (k, n) = (geometry.k as u64, (geometry.k + geometry.r) as u64);
-    let segment_bytes = geometry.segment_bytes();
+/// What reclaiming the deadest unit with some of `candidates` would win, the two deadest, and so on.
+fn plans(
+    catalog: &Catalog,
+    disks: usize,
+    stripe: &Stripe,
+    candidates: &[SegmentId],
+) -> Result<Vec<ReclaimPlan>> {
+    let mut units = units(catalog, stripe)?;
+    units.retain(|(_, unit)| unit.iter().any(|id| candidates.contains(id)));
+    units.sort_unstable();
+    let (rungs, segment_bytes) = (catalog.rungs(), catalog.new_segment_bytes());
+    let n = rungs.first_rung().n() as u64;
     let plan = |count: usize| {
-        let (live, victims): (Vec<u64>, Vec<_>) = candidates[..count].iter().copied().unzip();
-        let (live_bytes, planned) = (live.iter().sum::<u64>(), survivors(state, stripe, &victims)?);
-        let kept = planned.iter().filter(|(_, is_live)| *is_live);
-        let parities: usize = kept.clone().map(|(new, _)| rungs.rung(new.code).r).sum();
-        let segments: usize = kept.map(|(new, _)| rungs.width(new.code)).sum();
-        let freed = stripe.shards.len() as i64 - (segments as u64 * k + parities as u64) as i64;
+        let live_bytes: u64 = units[..count].iter().map(|(live_bytes, _)| live_bytes).sum();
+        let victims = Vec::from_iter(units[..count].iter().flat_map(|(_, unit)| *unit).copied());
+        let planned = survivors(catalog, disks, stripe, &victims)?;
+        let kept = planned.iter().filter(|new| new.is_kept).map(|new| rungs.rung(new.code));
+        let parities: usize = kept.clone().map(|rung| rung.r).sum();
+        let freed = stripe.shards.len() as i64 - kept.map(|rung| rung.n() as i64).sum::<i64>();
         // Parities need no whole segment of room, unless a copy takes that room first.
         let parity_segments = if live_bytes > 0 { (parities as u64).div_ceil(n) } else { 0 };
         Ok(ReclaimPlan {
@@ -71,7 +107,7 @@ fn plans(state: &State, stripe: &Stripe, candidates: &[SegmentId]) -> Result<Vec
             gain_bytes: freed * segment_bytes as i64 / n as i64 - live_bytes as i64,
         })
     };
-    (1..=candidates.len()).map(plan).collect()
+    (1..=units.len()).map(plan).collect()
 }
 
 /// As many of `victims` as there is room to reclaim. Work that is begun must be able to end, and
@@ -83,28 +119,29 @@ pub fn affordable(state: &State, victims: &[SegmentId]) -> Result<Vec<SegmentId>
             || state.check_redundant().is_ok()
                 && state.fitting_bytes(reserve) >= Some(plan.outlay_bytes)
     };
-    let plans = plans(state, &state.catalog().stripe_of(victims[0])?.1, victims)?;
+    let (_, stripe) = state.catalog().stripe_of(victims[0])?;
+    let plans = plans(state.catalog(), state.usable_disks(), &stripe, victims)?;
     let best = plans.into_iter().rfind(is_affordable);
     best.map(|plan| plan.victims).ok_or(Error::NoSpace)
 }
 
 /// The segments, of one stripe of `group`, that win a full pool the most. With them comes the gain
-/// for each segment of that stripe.
+/// for each new segment that the data of that stripe would take.
 pub fn best_victims(state: &State, group: &Group) -> Result<Option<(u64, Vec<SegmentId>)>> {
-    let (geometry, mut best) = (state.catalog().geometry(), None);
-    for stripe in &group.stripes {
-        let mut candidates = Vec::new();
-        for id in stripe.segments.iter().filter(|id| !state.is_filling(**id)) {
-            let segment = state.catalog().segment(*id)?;
-            candidates.extend(is_worth_reclaiming(&geometry, &segment, true).then_some(*id));
-        }
+    let (catalog, mut best) = (state.catalog(), None);
+    for stripe in group.stripes.iter().filter(|stripe| !state.is_filling(stripe.id())) {
+        let candidates = sparse_segments(catalog, stripe, true)?;
         let share = |plan: ReclaimPlan| {
-            (plan.gain_bytes.max(0) as u64 / stripe.segments.len() as u64, plan.victims)
+            (
+                plan.gain_bytes.max(0) as u64 / catalog.rungs().width(stripe.code) as u64,
+                plan.victims,
+            )
         };
-        let plans = plans(state, stripe, &candidates)?.into_iter().map(share);
+        let plans =
+            plans(catalog, state.usable_disks(), stripe, &candidates)?.into_iter().map(share);
         best = plans.chain(best).max_by_key(|(gain_bytes, _)| *gain_bytes);
     }
-    Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= geometry.segment_bytes() / LEAST_GAIN))
+    Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= catalog.new_segment_bytes() / LEAST_GAIN))
 }
 
 /// The open segment, if enough of it is dead, and there is room to copy the rest out.
@@ -113,6 +150,6 @@ pub fn wasteful_open_segment(state: &State) -> Result<Option<(GroupId, SegmentId
     let mut segment = state.catalog().segment(id)?;
     segment.live_bytes += room_bytes;
     let has_room = state.fitting_bytes(Reserve::Borrow) >= Some(segment.live_bytes);
-    let is_wasteful = is_worth_reclaiming(&state.catalog().geometry(), &segment, true);
+    let is_wasteful = is_sparse(segment.live_bytes, state.catalog().segment_bytes(id)?, true);
     Ok((has_room && is_wasteful).then_some((segment.group, id)))
 }

@@ -1,0 +1,65 @@
+//! Lists what one group needs done, most urgent first.
+
+use super::task::{Situation, Task, Urgency};
+use super::{convert, rebalance, reclaim, repair};
+use crate::error::Result;
+use crate::meta::schema::{Group, Stripe};
+use crate::store::Losses;
+
+impl Situation<'_> {
+    /// Where there are several ways to mend a stripe, the better comes first.
+    pub fn tasks(&self, group: &Group) -> Result<Vec<Task>> {
+        let (state, catalog) = (self.state, self.state.catalog());
+        let (mut tasks, mut convertible, mut needs) = (Vec::new(), Vec::new(), Vec::new());
+        let (rungs, mut outdated, mut whole) = (catalog.rungs(), Vec::new(), Vec::new());
+        for stripe in &group.stripes {
+            let losses = catalog.losses(stripe)?;
+            let need = repair::need(self, stripe, &losses);
+            if state.is_filling(stripe.id()) || catalog.fill(stripe)?.is_some() {
+                tasks.extend(reclaim::finish(self, stripe, need));
+                let need = need.filter(|_| !state.is_filling(stripe.id()));
+                tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
+                continue;
+            }
+            tasks.extend(reclaim::drop_if_dead(self, stripe, need)?);
+            if self.is_waiting(stripe, &losses) {
+                continue;
+            }
+            tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
+            tasks.extend(reclaim::copy_out(self, stripe, &losses)?);
+            let is_on_ladder =
+                rungs.level(stripe.code).is_some() && rungs.fits_ladder(stripe.segment_width());
+            match is_on_ladder {
+                _ if losses.is_damaged => {}
+                true => convertible.push(stripe),
+                false => outdated.push((stripe, losses, need.unwrap_or(Urgency::Narrow))),
+            }
+            whole.extend(need.is_none().then_some(stripe));
+            match need {
+                Some(need) => needs.push((stripe.slot, need)),
+                None => tasks.extend(rebalance::tasks(self, group, stripe)),
+            }
+        }
+        for (stripe, losses, urgency) in outdated {
+            let conversion = convert::leave_old_rung(self, stripe, &whole, urgency);
+            tasks.extend(
+                conversion.or_else(|| reclaim::leave_old_rung(self, stripe, &losses, urgency)),
+            );
+        }
+        tasks.extend(convert::tasks(self, group, convertible, &needs));
+        tasks.sort_by_key(|task| task.urgency);
+        Ok(tasks)
+    }
+
+    /// Whether the stripe lacks only shards that may come back, and can lose another meanwhile.
+    fn is_waiting(&self, stripe: &Stripe, losses: &Losses) -> bool {
+        let is_awaited = |place: &usize| {
+            let shard = stripe.shards[*place];
+            !shard.damaged && shard.disk.is_some_and(|disk| self.awaited.contains(&disk))
+        };
+        losses.margin > 0
+            && !losses.unsound.is_empty()
+            && losses.unsound.iter().all(is_awaited)
+            && !stripe.disks().any(|disk| self.state.catalog().is_draining(disk))
+    }
+}
