@@ -165,7 +165,7 @@ impl Daemon {
         // Holding the caller's directory would keep its filesystem busy.
         std::env::set_current_dir("/").cannot("enter", Path::new("/"))?;
         let settings = options.settings();
-        if !settings.has_xattrs && open.engine.fs().has_acls()? {
+        if !settings.has_xattrs && open.engine.fs().xattrs().has_acls()? {
             return Err(
                 "files in this pool have access control lists, which `noxattr` would leave \
                         unenforced; mount without it"

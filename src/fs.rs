@@ -13,11 +13,13 @@ mod acl;
 mod attributes;
 mod cache;
 mod data;
+mod inodes;
 mod names;
 mod orphans;
 mod paths;
 mod retention;
 mod snapshots;
+mod updates;
 mod xattrs;
 
 use std::sync::{Arc, OnceLock};
@@ -26,26 +28,24 @@ use parking_lot::Mutex;
 
 pub use attributes::AttributeChange;
 pub use cache::{Cache, Outdated};
-pub use data::Seek;
-pub use names::{NewInode, RenameMode, Whiteout};
+pub use data::{FileData, FileOffset, Seek};
+pub use inodes::{NAME_BYTES, ROOT};
+pub use names::{EntryName, Names, NewInode, RenameMode, Whiteout};
+pub use paths::Paths;
 pub use retention::Retention;
 pub use snapshots::{SNAPSHOTS_NAME, Snapshots, may_lead_to_snapshots};
-pub use xattrs::XattrMode;
+pub use xattrs::{XattrMode, Xattrs};
 
 use crate::bell::Bell;
-use crate::clock;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::meta::Changes;
-use crate::meta::schema::{Ino, Inode, Time};
+use crate::meta::schema::{Ino, Inode};
 use crate::store::{
-    Claim, Files, FrameCompaction, Intent, Intents, PatchworkJoining, SnapshotSweep, State, Store,
+    Files, FrameCompaction, Intent, Intents, PatchworkJoining, SnapshotSweep, Store,
 };
 use orphans::{Orphans, Reaper};
 
-pub const ROOT: Ino = Ino::ROOT;
-pub const NAME_BYTES: usize = 255;
-const DIRECTORY_BYTES: u64 = 4096;
-
+/// Hands each part of the filesystem what it needs.
 pub struct Fs {
     store: Arc<Store>,
     pub orphans: Arc<Orphans>,
@@ -90,13 +90,6 @@ impl Fs {
         self.cache.get_or_init(|| cache);
     }
 
-    /// Follows such a change, under the conditions of [`Cache::forget`].
-    fn announce(&self, outdated: &Outdated) {
-        if let Some(cache) = self.cache.get() {
-            cache.forget(outdated);
-        }
-    }
-
     /// Makes every call that has returned durable.
     pub fn sync(&self) -> Result<()> {
         let _call = self.store.activity.begin_call();
@@ -115,8 +108,41 @@ impl Fs {
         })
     }
 
+    pub fn names(&self) -> Names<'_> {
+        Names {
+            store: &self.store,
+            orphans: &self.orphans,
+            cache: self.cache.get().map(Arc::as_ref),
+        }
+    }
+
+    pub fn data(&self) -> FileData<'_> {
+        FileData { store: &self.store, orphans: &self.orphans }
+    }
+
+    pub fn xattrs(&self) -> Xattrs<'_> {
+        Xattrs { store: &self.store }
+    }
+
+    pub fn paths(&self) -> Paths<'_> {
+        Paths { store: &self.store }
+    }
+
     pub fn snapshots(&self) -> Snapshots<'_> {
-        Snapshots { fs: self }
+        let Fs { store, orphans, intents, last_automatic_s, .. } = self;
+        Snapshots { store, orphans, intents, last_automatic_s }
+    }
+
+    pub fn attributes(&self, ino: Ino) -> Result<Inode> {
+        self.store.view(|state| inodes::inode(state, ino))
+    }
+
+    /// Works on a full pool, since it takes next to no space.
+    pub fn change_attributes(&self, ino: Ino, change: AttributeChange) -> Result<Inode> {
+        if let Some(size) = change.size {
+            self.orphans.clear_before_growth(ino, size)?;
+        }
+        updates::edit(&self.store, |state| change.apply(state, &self.orphans, ino))
     }
 
     /// Returns once all that has been deleted so far counts as deleted.
@@ -128,96 +154,5 @@ impl Fs {
     /// Gives back `count` references. An inode without a name goes with its last one.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         self.orphans.forget(ino, count)
-    }
-
-    /// An update that takes the room of `claim`, and adds `record_bytes` of names and values.
-    fn grow<T>(
-        &self,
-        claim: Claim,
-        record_bytes: usize,
-        change: impl Fn(&mut State) -> Result<T>,
-    ) -> Result<T> {
-        let _call = self.store.activity.begin_call();
-        self.store.admit(claim, record_bytes, change)
-    }
-
-    /// An update that works on a full pool, since it takes no room but that of its commit.
-    fn edit<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.store.check_backlog()?;
-        self.store.update(change)
-    }
-}
-
-fn refuse<T>(errno: i32) -> Result<T> {
-    Err(Error::Posix(errno))
-}
-
-fn inode(state: &State, ino: Ino) -> Result<Inode> {
-    // The C library takes ENOENT for the end of a listing, so a backup that is reading a snapshot
-    // would not notice that it was deleted.
-    let is_stale = ino.snapshot().is_some_and(|id| state.files().snapshots().get(id).is_none());
-    let errno = if is_stale { libc::ESTALE } else { libc::ENOENT };
-    state.files().find_inode(ino)?.ok_or(Error::Posix(errno))
-}
-
-fn check_live(ino: Ino) -> Result<()> {
-    if ino.is_live() { Ok(()) } else { refuse(libc::EROFS) }
-}
-
-/// An inode that is about to be changed. That takes room if a snapshot has it, even to delete it.
-fn changeable(state: &State, ino: Ino) -> Result<Inode> {
-    check_live(ino)?;
-    if state.files().is_in_snapshot(ino) && !state.can_keep() {
-        return Err(Error::NoSpace);
-    }
-    inode(state, ino)
-}
-
-impl Time {
-    pub fn now() -> Time {
-        let now = clock::since_epoch();
-        Time { seconds: now.as_secs() as i64, nanos: now.subsec_nanos() }
-    }
-}
-
-impl Inode {
-    fn new(mode: u32, uid: u32, gid: u32, parent: Ino) -> Inode {
-        let (now, is_directory) = (Time::now(), mode & libc::S_IFMT == libc::S_IFDIR);
-        Inode {
-            mode,
-            uid,
-            gid,
-            links: if is_directory { 2 } else { 1 },
-            rdev: 0,
-            size: if is_directory { DIRECTORY_BYTES } else { 0 },
-            data_bytes: 0,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            btime: now,
-            xattrs: 0,
-            parent: if is_directory { parent } else { Ino(0) },
-            last_position: 0,
-        }
-    }
-
-    /// The type bits of the mode.
-    pub fn kind(&self) -> u32 {
-        self.mode & libc::S_IFMT
-    }
-
-    fn is_directory(&self) -> bool {
-        self.kind() == libc::S_IFDIR
-    }
-
-    fn mark_modified(&mut self) {
-        self.mtime = Time::now();
-        self.ctime = self.mtime;
-    }
-
-    /// Without group execute permission, the set-group-id bit grants nothing and stays.
-    fn drop_privileges(&mut self) {
-        let group_bit = if self.mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
-        self.mode &= !(libc::S_ISUID | group_bit);
     }
 }

@@ -14,6 +14,7 @@ mod caller;
 mod changes;
 mod contents;
 mod convert;
+mod init;
 mod invalidation;
 mod listings;
 mod names;
@@ -38,12 +39,12 @@ use fuser::{
 
 use crate::engine::Engine;
 use crate::error::Error;
-use crate::fs::{AttributeChange, Fs, NAME_BYTES, NewInode, Outdated, Seek};
+use crate::fs::{AttributeChange, FileOffset, Fs, NewInode, Outdated, Seek};
 pub use caching::Caching;
 use caller::Caller;
 use changes::Changes;
 pub use changes::Synchronous;
-use contents::{Allocation, Contents, Place, Sharing, Write};
+use contents::{Allocation, Contents, CopyRequest, Write};
 use convert::{Answer, errno, time};
 pub use invalidation::KernelCache;
 use listings::{Cursor, Listings};
@@ -52,11 +53,6 @@ pub use notifier::{NOTIFIER_NAME, run_notifier};
 use numbers::ino_of;
 use waiters::Waiters;
 use xattrs::{NewXattr, Xattrs};
-
-const REQUEST_BYTES: u32 = 1 << 20;
-const BLOCK_BYTES: u64 = 4096;
-/// What an empty file is taken to cost, for the count of free inodes.
-const INODE_BYTES: u64 = 512;
 
 /// What the adapter needs of a mount's options.
 #[derive(Clone, Copy)]
@@ -71,7 +67,7 @@ pub struct Settings {
 pub struct Adapter {
     fs: Arc<Fs>,
     settings: Settings,
-    opens_silently: bool,
+    kernel_can_open: bool,
     changes: Arc<Changes>,
     contents: Arc<Contents>,
     listings: Listings,
@@ -87,7 +83,7 @@ impl Adapter {
         let changes = Arc::new(Changes::new(engine, kernel.clone(), settings.synchronous));
         Adapter {
             settings,
-            opens_silently: false,
+            kernel_can_open: false,
             contents: Arc::new(Contents::new(fs.clone(), changes.clone(), kernel)),
             names: Names { changes: changes.clone(), caching: settings.caching },
             xattrs: Xattrs {
@@ -104,7 +100,7 @@ impl Adapter {
 
     /// After one ENOSYS the kernel opens files by itself.
     fn leaves_opening_to_kernel(&self) -> bool {
-        self.opens_silently && !self.fs.snapshots().have_been_used() && !self.checks_exec_at_open()
+        self.kernel_can_open && !self.fs.snapshots().have_been_used() && !self.checks_exec_at_open()
     }
 
     /// Without extended attributes, opening a program is the only request that `exec` makes.
@@ -119,29 +115,14 @@ fn owned(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewInode<'static> 
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        // Without KILLPRIV_V2, the kernel asks for a file's capabilities before every write.
-        let mut wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_NO_OPEN_SUPPORT
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
-            | InitFlags::FUSE_CACHE_SYMLINKS;
-        wanted.set(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK, self.settings.has_xattrs);
-        let offered = wanted & config.capabilities();
-        self.opens_silently = offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
-        config
-            .add_capabilities(offered)
-            .map_err(|flags| std::io::Error::other(format!("{flags:?} is refused")))?;
-        // These two are matters of speed alone.
-        config.set_max_write(REQUEST_BYTES).ok();
-        config.set_max_background(256).ok();
+        let agreed = init::negotiate(config, self.settings.has_xattrs)?;
+        self.kernel_can_open = agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let time = caching::name_time(ino_of(parent), name.as_bytes());
-        match self.fs.lookup(ino_of(parent), name.as_bytes()) {
+        match self.fs.names().lookup(ino_of(parent), name.as_bytes()) {
             Err(Error::Posix(libc::ENOENT)) if name != "." && name != ".." => {
                 caching::answer_absent(reply, time)
             }
@@ -210,7 +191,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        reply.answer(self.fs.read_link(ino_of(ino)));
+        reply.answer(self.fs.names().read_link(ino_of(ino)));
     }
 
     /// Where the kernel opens files by itself, regular files come this way too, which saves a `release`.
@@ -351,12 +332,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.fs.start_read(ino_of(ino), offset, len as usize) {
-            Ok(reading) if reading.is_done() => reply.answer(self.fs.finish_read(reading)),
+        match self.fs.data().start_read(ino_of(ino), offset, len as usize) {
+            Ok(reading) if reading.is_done() => reply.answer(self.fs.data().finish_read(reading)),
             Ok(reading) => {
                 let fs = self.fs.clone();
-                self.waiters
-                    .run(reading.buffer_bytes(), move || reply.answer(fs.finish_read(reading)));
+                self.waiters.run(reading.buffer_bytes(), move || {
+                    reply.answer(fs.data().finish_read(reading))
+                });
             }
             Err(error) => reply.error(errno(error)),
         }
@@ -398,9 +380,9 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let from = Place { ino: ino_of(source), offset: from };
-        let to = Place { ino: ino_of(target), offset: to };
-        self.contents.copy(Caller::of(request), Sharing { from, to, len }, reply);
+        let from = FileOffset { ino: ino_of(source), offset: from };
+        let to = FileOffset { ino: ino_of(target), offset: to };
+        self.contents.copy(Caller::of(request), CopyRequest { from, to, len }, reply);
     }
 
     fn fallocate(
@@ -413,7 +395,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocation = Allocation { start: Place { ino: ino_of(ino), offset }, len, mode };
+        let allocation = Allocation { start: FileOffset { ino: ino_of(ino), offset }, len, mode };
         self.contents.allocate(Caller::of(request), allocation, reply);
     }
 
@@ -427,7 +409,7 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let goal = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        self.contents.seek(Place { ino: ino_of(ino), offset: offset as u64 }, goal, reply);
+        self.contents.seek(FileOffset { ino: ino_of(ino), offset: offset as u64 }, goal, reply);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -478,15 +460,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let usage = match self.fs.usage() {
-            Ok(usage) => usage,
-            Err(error) => return reply.error(errno(error)),
-        };
-        let [total, free, available] = [usage.total_bytes, usage.free_bytes, usage.available_bytes]
-            .map(|bytes| bytes / BLOCK_BYTES);
-        let (free_inodes, block) = (usage.available_bytes / INODE_BYTES, BLOCK_BYTES as u32);
-        let inodes = usage.inodes + free_inodes;
-        reply.statfs(total, free, available, inodes, free_inodes, block, NAME_BYTES as u32, block);
+        reply.answer(self.fs.usage());
     }
 
     fn setxattr(

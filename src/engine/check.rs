@@ -29,7 +29,7 @@ impl Engine {
         let findings = crate::check::run(&self.store, &mut |progress| show(Some(progress)));
         show(None);
         let (findings, mut paths) = (findings?, BTreeMap::new());
-        self.fs.find_paths(&findings.inodes(), |ino, path| {
+        self.fs.paths().find_all(&findings.inodes(), |ino, path| {
             paths.insert(ino, format!("/{}", printable(&path)));
         })?;
         Ok(findings.into_report(&paths))

@@ -105,7 +105,7 @@ impl Engine {
         self.fs.clean_all()?;
         let (mut report, lost) = self.upkeep.scrub()?;
         self.forget_findings();
-        self.fs.find_paths(&lost, |_, path| {
+        self.fs.paths().find_all(&lost, |_, path| {
             match report.lost_files.len() < lost.len().max(1 << 16) {
                 true => report.lost_files.push(path),
                 false => report.more_lost_files += 1,
@@ -211,9 +211,12 @@ impl Engine {
     fn lost_files(&self) -> Result<Option<String>> {
         let lost = self.upkeep.find_losses(&mut ScrubReport::default())?;
         let mut names = Vec::new();
-        self.fs.find_paths(&lost.iter().copied().take(FILES_NAMED).collect(), |_, path| {
-            names.extend((names.len() < FILES_NAMED).then(|| printable(&path)));
-        })?;
+        self.fs.paths().find_all(
+            &lost.iter().copied().take(FILES_NAMED).collect(),
+            |_, path| {
+                names.extend((names.len() < FILES_NAMED).then(|| printable(&path)));
+            },
+        )?;
         names.sort();
         let more =
             if lost.len() > FILES_NAMED { ", and more that `ebbfs scrub` lists" } else { "" };

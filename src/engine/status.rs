@@ -237,7 +237,7 @@ impl Engine {
 
     /// The stripes that hold the file at `path` below the root, in the order of its bytes.
     pub fn locate(&self, path: &Path) -> Result<Vec<Location>> {
-        let ino = self.fs.resolve(path)?;
+        let ino = self.fs.paths().resolve(path)?;
         self.store.commit()?;
         let (mut locations, mut places) =
             (Vec::<Location>::new(), BTreeMap::<SegmentId, usize>::new());

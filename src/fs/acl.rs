@@ -3,8 +3,7 @@
 //!
 //! A list is a version of 4 bytes and entries of 8: a tag, permissions and an id, all little-endian.
 
-use super::refuse;
-use super::xattrs::store_xattr;
+use super::inodes::{refuse, store_xattr};
 use crate::error::Result;
 use crate::meta::schema::{Ino, Inode};
 use crate::store::{ACL_NAMES, State};
@@ -40,7 +39,7 @@ impl Acl {
         }
     }
 
-    fn of(state: &State, (ino, inode): (Ino, &Inode), name: &[u8]) -> Result<Option<Acl>> {
+    fn of(state: &State, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {
         let stored = if inode.xattrs > 0 { state.files().xattr(ino, name)? } else { None };
         stored.map(Acl::parse).transpose()
     }
@@ -59,26 +58,26 @@ impl Acl {
     pub fn apply(&self, state: &mut State, ino: Ino, inode: &mut Inode) -> Result<()> {
         let is_extended = self.bytes.len() > HEADER.len() + 3 * ENTRY_BYTES;
         inode.mode = inode.mode & !0o777 | self.mode();
-        store_xattr(state, (ino, inode), ACCESS, is_extended.then_some(&self.bytes))
+        store_xattr(state, ino, inode, ACCESS, is_extended.then_some(&self.bytes))
     }
 }
 
 /// Gives an inode's access list the mode that the inode has just been given.
 pub(super) fn follow_mode(state: &mut State, ino: Ino, inode: &mut Inode) -> Result<()> {
-    let Some(mut acl) = Acl::of(state, (ino, inode), ACCESS)? else { return Ok(()) };
+    let Some(mut acl) = Acl::of(state, ino, inode, ACCESS)? else { return Ok(()) };
     acl.set_mode(inode.mode);
     acl.apply(state, ino, inode)
 }
 
 /// What a directory hands down to a new inode, in place of the umask.
-pub(super) fn inheritance(state: &State, directory: (Ino, &Inode)) -> Result<Option<Acl>> {
-    Acl::of(state, directory, DEFAULT)
+pub(super) fn default_list(state: &State, ino: Ino, directory: &Inode) -> Result<Option<Acl>> {
+    Acl::of(state, ino, directory, DEFAULT)
 }
 
 /// Gives a new inode its directory's default list, less what the inode's mode leaves out.
 pub(super) fn inherit(state: &mut State, mut acl: Acl, ino: Ino, inode: &mut Inode) -> Result<()> {
     if inode.is_directory() {
-        store_xattr(state, (ino, inode), DEFAULT, Some(&acl.bytes))?;
+        store_xattr(state, ino, inode, DEFAULT, Some(&acl.bytes))?;
     }
     acl.set_mode(acl.mode() & inode.mode);
     acl.apply(state, ino, inode)?;

@@ -3,10 +3,12 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::{Fs, changeable, check_live, inode, refuse};
+use super::inodes::{changeable, check_live, check_regular, checked_end, inode, refuse};
+use super::orphans::Orphans;
+use super::updates;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Ino, Inode};
-use crate::store::{Bytes, Claim, CopyRange, Progress, Reading, State};
+use crate::store::{Bytes, Claim, CopyRange, Progress, Reading, State, Store};
 
 /// A search for a hole looks at ever more runs of data at a time, up to this many.
 const MOST_RUNS_PER_LOOK: usize = 512;
@@ -17,19 +19,6 @@ pub enum Seek {
     Hole,
 }
 
-pub(super) fn check_regular(file: &Inode) -> Result<()> {
-    match file.kind() {
-        libc::S_IFREG => Ok(()),
-        libc::S_IFDIR => refuse(libc::EISDIR),
-        _ => refuse(libc::EINVAL),
-    }
-}
-
-pub(super) fn checked_end(offset: u64, len: u64) -> Result<u64> {
-    let end = offset.checked_add(len).filter(|end| i64::try_from(*end).is_ok());
-    end.ok_or(Error::Posix(libc::EFBIG))
-}
-
 /// Stores the inode of a file whose data one step has changed.
 fn note_progress(state: &mut State, ino: Ino, mut file: Inode, progress: Progress) -> Result<()> {
     file.data_bytes = file.data_bytes + progress.added_bytes - progress.removed_bytes;
@@ -37,7 +26,26 @@ fn note_progress(state: &mut State, ino: Ino, mut file: Inode, progress: Progres
     state.files_mut().put_inode(ino, &file)
 }
 
-impl Fs {
+/// An offset in a file.
+#[derive(Clone, Copy)]
+pub struct FileOffset {
+    pub ino: Ino,
+    pub offset: u64,
+}
+
+impl FileOffset {
+    pub fn new(ino: Ino, offset: u64) -> Self {
+        FileOffset { ino, offset }
+    }
+}
+
+/// The calls on the contents of files.
+pub struct FileData<'a> {
+    pub(super) store: &'a Store,
+    pub(super) orphans: &'a Orphans,
+}
+
+impl FileData<'_> {
     /// Has the drives start on a read, and waits for none of them.
     pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
         let _call = self.store.activity.begin_call();
@@ -46,7 +54,7 @@ impl Fs {
 
     pub fn finish_read(&self, reading: Reading) -> Result<Bytes> {
         let _call = self.store.activity.begin_call();
-        reading.finish(&self.store)
+        reading.finish(self.store)
     }
 
     #[cfg(test)]
@@ -71,16 +79,17 @@ impl Fs {
         self.orphans.clear_before_growth(ino, offset)?;
         let (payload, mut start) = (self.store.encode(offset, bytes), offset);
         while start < end {
-            let step = self.grow(Claim::Data(payload.room_bytes(start)), 0, |state| {
-                let mut file = changeable(state, ino)?;
-                check_regular(&file)?;
-                let progress = state.write(ino, &payload, start, file.data_bytes == 0)?;
-                file.size = file.size.max(progress.end);
-                if drops_privileges {
-                    file.drop_privileges();
-                }
-                note_progress(state, ino, file, progress).map(|()| progress.end)
-            });
+            let step =
+                updates::grow(self.store, Claim::Data(payload.room_bytes(start)), 0, |state| {
+                    let mut file = changeable(state, ino)?;
+                    check_regular(&file)?;
+                    let progress = state.write(ino, &payload, start, file.data_bytes == 0)?;
+                    file.size = file.size.max(progress.end);
+                    if drops_privileges {
+                        file.drop_privileges();
+                    }
+                    note_progress(state, ino, file, progress).map(|()| progress.end)
+                });
             start = match step {
                 Err(_) if start > offset => break,
                 step => step?,
@@ -89,17 +98,14 @@ impl Fs {
         Ok((start - offset) as usize)
     }
 
-    /// Has `target` share up to `len` bytes of `source`, each given with its offset. Returns how many,
-    /// which is 0 only at the end of the source. One call shares a bounded part, whole or not at all.
-    pub fn copy(
-        &self,
-        (source, from): (Ino, u64),
-        (target, to): (Ino, u64),
-        len: u64,
-    ) -> Result<u64> {
+    /// Has one file share up to `len` bytes of another. Returns how many, which is 0 only at the end
+    /// of the source. One call shares a bounded part, whole or not at all.
+    pub fn copy(&self, from: FileOffset, to: FileOffset, len: u64) -> Result<u64> {
+        let FileOffset { ino: source, offset: from } = from;
+        let FileOffset { ino: target, offset: to } = to;
         check_live(target)?;
         self.orphans.clear_before_growth(target, to)?;
-        self.grow(Claim::Data(0), 0, |state| {
+        updates::grow(self.store, Claim::Data(0), 0, |state| {
             let (original, mut file) = (inode(state, source)?, changeable(state, target)?);
             check_regular(&original).and_then(|()| check_regular(&file))?;
             let len = len.min(original.size.saturating_sub(from));
@@ -117,7 +123,7 @@ impl Fs {
     /// space, so none can be set aside, and none is reclaimed for this call.
     pub fn allocate(&self, ino: Ino, range: Range<u64>, extends: bool) -> Result<()> {
         check_live(ino)?;
-        let file = self.attributes(ino)?;
+        let file = self.store.view(|state| inode(state, ino))?;
         check_regular(&file)?;
         let within_bytes = range.end.min(file.size).saturating_sub(range.start);
         let held_bytes = within_bytes.min(file.data_bytes);
@@ -131,7 +137,7 @@ impl Fs {
         if extends {
             self.orphans.clear_before_growth(ino, range.end)?;
         }
-        self.grow(Claim::Data(0), 0, |state| {
+        updates::grow(self.store, Claim::Data(0), 0, |state| {
             let mut file = changeable(state, ino)?;
             if extends && range.end > file.size {
                 file.size = checked_end(range.end, 0)?;
@@ -154,14 +160,18 @@ impl Fs {
             };
             let takes_room =
                 start == range.start || self.store.peek(|it| it.files().is_in_snapshot(ino));
-            start = if takes_room { self.grow(Claim::Edit, 0, step)? } else { self.edit(step)? };
+            start = if takes_room {
+                updates::grow(self.store, Claim::Edit, 0, step)?
+            } else {
+                updates::edit(self.store, step)?
+            };
         }
         Ok(())
     }
 
     /// The first offset from `offset` on that is in data, or in a hole. The end counts as a hole.
     pub fn seek(&self, ino: Ino, mut offset: u64, goal: Seek) -> Result<u64> {
-        let (size, mut limit) = (self.attributes(ino)?.size, 1);
+        let (size, mut limit) = (self.store.view(|state| inode(state, ino))?.size, 1);
         if offset >= size {
             return refuse(libc::ENXIO);
         }

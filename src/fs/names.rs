@@ -3,12 +3,13 @@
 //! An entry is stored twice, by name and by position. Positions only rise and are never reused, so
 //! a listing that is under way sees each entry that stays exactly once.
 
-use super::{
-    Fs, NAME_BYTES, Outdated, ROOT, acl, changeable, check_live, inode, refuse, snapshots,
-};
+use super::cache::{Cache, Outdated};
+use super::inodes::{NAME_BYTES, ROOT, changeable, check_live, inode, refuse};
+use super::orphans::Orphans;
+use super::{acl, snapshots, updates};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Entry, Ino, Inode, Name, Time};
-use crate::store::{Claim, State};
+use crate::store::{Claim, State, Store};
 
 /// `.` and `..` take the positions before this.
 const FIRST_POSITION: u64 = 3;
@@ -40,6 +41,13 @@ pub struct Whiteout {
     pub gid: u32,
 }
 
+/// A name in a directory.
+#[derive(Clone, Copy)]
+pub struct EntryName<'a> {
+    pub parent: Ino,
+    pub name: &'a [u8],
+}
+
 /// What is left to do after a rename.
 #[derive(Default)]
 struct Renamed {
@@ -48,7 +56,7 @@ struct Renamed {
     reparented: Vec<Ino>,
 }
 
-/// A name in a directory that exists, and what it leads to.
+/// A name in an existing directory, and the inode that it leads to, if any.
 struct Slot<'a> {
     directory: Ino,
     name: &'a [u8],
@@ -63,7 +71,7 @@ fn directory(state: &State, ino: Ino) -> Result<Inode> {
     }
 }
 
-fn edit(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
+fn edit_inode(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
     let mut inode = state.files().inode(ino)?;
     inode.ctime = Time::now();
     change(&mut inode);
@@ -99,15 +107,15 @@ fn make(
         inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
     }
     let is_link = inode.kind() == libc::S_IFLNK;
-    let inheritance = if is_link { None } else { acl::inheritance(state, (parent, &holder))? };
-    inode.mode &= if inheritance.is_some() { !0 } else { !(new.umask & 0o777) };
+    let default_acl = if is_link { None } else { acl::default_list(state, parent, &holder)? };
+    inode.mode &= if default_acl.is_some() { !0 } else { !(new.umask & 0o777) };
     inode.size = if is_link { new.target.len() as u64 } else { inode.size };
     inode.links = if slot.is_some() { inode.links } else { 0 };
     let ino = state.files_mut().add_inode(&inode)?;
     if is_link {
         state.files_mut().put_target(ino, new.target)?;
     }
-    if let Some(list) = inheritance {
+    if let Some(list) = default_acl {
         acl::inherit(state, list, ino, &mut inode)?;
     }
     match slot {
@@ -161,7 +169,7 @@ impl<'a> Slot<'a> {
     /// Makes the name lead to `new`, or to nothing. A name that stays keeps its position.
     fn set(&self, state: &mut State, new: Option<(Ino, &Inode)>) -> Result<()> {
         let old = self.found.as_ref();
-        let holder = edit(state, self.directory, |holder| {
+        let holder = edit_inode(state, self.directory, |holder| {
             holder.links += u32::from(new.is_some_and(|(_, inode)| inode.is_directory()));
             holder.links -= u32::from(old.is_some_and(|(_, inode)| inode.is_directory()));
             if old.is_none() {
@@ -188,7 +196,7 @@ impl<'a> Slot<'a> {
                 moved.parent = self.directory;
             }
         };
-        edit(state, ino, adopt).map(drop)
+        edit_inode(state, ino, adopt).map(drop)
     }
 
     /// The occupant, if it is a directory that would have another parent in `target`.
@@ -198,10 +206,10 @@ impl<'a> Slot<'a> {
     }
 
     /// Counts the loss of this name. Returns the occupant if it was its last.
-    fn disown(&self, state: &mut State) -> Result<Option<Ino>> {
+    fn unlink(&self, state: &mut State) -> Result<Option<Ino>> {
         let Some((Name { ino, .. }, _)) = self.found else { return Ok(None) };
         let unlink = |old: &mut Inode| old.links -= if old.is_directory() { 2 } else { 1 };
-        let is_orphan = edit(state, ino, unlink)?.links == 0;
+        let is_orphan = edit_inode(state, ino, unlink)?.links == 0;
         if is_orphan {
             state.files_mut().set_orphan(ino, true);
         }
@@ -222,7 +230,14 @@ impl<'a> Slot<'a> {
     }
 }
 
-impl Fs {
+/// The calls on directories and the names in them.
+pub struct Names<'a> {
+    pub(super) store: &'a Store,
+    pub(super) orphans: &'a Orphans,
+    pub(super) cache: Option<&'a dyn Cache>,
+}
+
+impl Names<'_> {
     /// Hands out a reference. `.` leads to any inode that has a name, as an NFS server needs it to.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
         self.store.view(|state| {
@@ -239,15 +254,20 @@ impl Fs {
     /// Makes an inode of any kind, without a name if none is given, and hands out a reference.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, new: NewInode) -> Result<(Ino, Inode)> {
         check_live(parent)?;
-        self.grow(Claim::Data(0), 2 * name.map_or(0, <[u8]>::len) + new.target.len(), |state| {
-            let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
-            make(state, parent, slot.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
-        })
+        updates::grow(
+            self.store,
+            Claim::Data(0),
+            2 * name.map_or(0, <[u8]>::len) + new.target.len(),
+            |state| {
+                let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
+                make(state, parent, slot.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
+            },
+        )
     }
 
     /// Gives an inode another name, and hands out a reference.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.grow(Claim::Data(0), 2 * name.len(), |state| {
+        updates::grow(self.store, Claim::Data(0), 2 * name.len(), |state| {
             let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
             match linked.links {
                 _ if !ino.is_live() => return refuse(libc::EXDEV),
@@ -258,33 +278,36 @@ impl Fs {
             }
             slot.set(state, Some((ino, &linked)))?;
             self.orphans.refer(ino);
-            Ok((ino, edit(state, ino, |linked| linked.links += 1)?))
+            Ok((ino, edit_inode(state, ino, |linked| linked.links += 1)?))
         })
     }
 
     /// Works on a pool that is full, or has too few disks for new data.
     pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let _call = self.store.activity.begin_call();
-        let orphan = self.edit(|state| {
+        let orphan = updates::edit(self.store, |state| {
             let slot = Slot::find(state, parent, name)?;
             slot.check_removable(state, is_directory)?;
             slot.set(state, None)?;
-            slot.disown(state)
+            slot.unlink(state)
         })?;
         orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
 
     pub fn rename(
         &self,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
+        from: EntryName,
+        to: EntryName,
         mode: RenameMode,
         whiteout: Option<Whiteout>,
     ) -> Result<()> {
-        let added_bytes = 2 * to.1.len().saturating_sub(from.1.len());
+        let added_bytes = 2 * to.name.len().saturating_sub(from.name.len());
         let rename = |state: &mut State| {
             state.check_writable()?;
-            let (from, to) = (Slot::find(state, from.0, from.1)?, Slot::find(state, to.0, to.1)?);
+            let (from, to) = (
+                Slot::find(state, from.parent, from.name)?,
+                Slot::find(state, to.parent, to.name)?,
+            );
             let (ino, moved) = from.occupant()?;
             match &to.found {
                 Some(_) if mode == RenameMode::NoReplace => return refuse(libc::EEXIST),
@@ -309,16 +332,18 @@ impl Fs {
                     make(state, from.directory, Some(&from), new)?;
                 }
             }
-            Ok(Renamed { orphan: to.disown(state)?, reparented })
+            Ok(Renamed { orphan: to.unlink(state)?, reparented })
         };
         let _call = self.store.activity.begin_call();
         let Renamed { orphan, reparented } = match added_bytes {
-            _ if whiteout.is_some() => self.grow(Claim::Data(0), 2 * to.1.len(), rename)?,
-            0 => self.edit(rename)?,
-            _ => self.grow(Claim::Edit, added_bytes, rename)?,
+            _ if whiteout.is_some() => {
+                updates::grow(self.store, Claim::Data(0), 2 * to.name.len(), rename)?
+            }
+            0 => updates::edit(self.store, rename)?,
+            _ => updates::grow(self.store, Claim::Edit, added_bytes, rename)?,
         };
-        for directory in reparented {
-            self.announce(&Outdated::whole(directory));
+        if let Some(cache) = self.cache {
+            reparented.into_iter().for_each(|directory| cache.forget(&Outdated::whole(directory)));
         }
         orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
@@ -329,7 +354,7 @@ impl Fs {
 
     /// No entry that the directory has now comes after this position.
     pub fn last_position(&self, ino: Ino) -> Result<u64> {
-        Ok(self.attributes(ino)?.last_position.max(FIRST_POSITION - 1))
+        Ok(self.store.view(|state| inode(state, ino))?.last_position.max(FIRST_POSITION - 1))
     }
 
     /// Offers `take` the entries after position `after`, `.` and `..` first, until it declines one.

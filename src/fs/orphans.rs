@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::inodes::changeable;
 use crate::bell::Bell;
 use crate::error::Result;
 use crate::meta::schema::{Ino, Inode};
@@ -27,7 +28,7 @@ pub struct Orphans {
     references: Mutex<HashMap<Ino, u64>>,
     /// The inodes that are referred to and have just lost their last name, with when that was.
     orphaned_at: Mutex<HashMap<Ino, Instant>>,
-    is_passing: AtomicBool,
+    is_in_pass: AtomicBool,
     needs_pass: AtomicBool,
     /// A pass has left out an orphan that a snapshot has, for lack of room to keep its records.
     has_skipped: AtomicBool,
@@ -38,9 +39,9 @@ pub struct Orphans {
 impl Orphans {
     /// Nothing refers to the orphans of the last mount any more, so a pass is due.
     pub(super) fn new(store: Arc<Store>, bell: Arc<Bell>) -> Self {
-        let (references, orphaned_at, is_passing, has_skipped) = Default::default();
+        let (references, orphaned_at, is_in_pass, has_skipped) = Default::default();
         let needs_pass = true.into();
-        Orphans { store, references, orphaned_at, is_passing, needs_pass, has_skipped, bell }
+        Orphans { store, references, orphaned_at, is_in_pass, needs_pass, has_skipped, bell }
     }
 
     /// The caller holds the state, so the inode cannot go before it is counted.
@@ -59,7 +60,7 @@ impl Orphans {
         }
         let is_orphan = |state: &State| Ok(state.is_running() && state.files().is_orphan(ino)?);
         if self.store.view(is_orphan)? {
-            let cleaned = self.store.update(|state| self.clean_a_little(state, ino));
+            let cleaned = self.store.update(|state| self.reap_step(state, ino));
             self.orphaned_at.lock().remove(&ino);
             if !cleaned? {
                 self.request_pass();
@@ -98,7 +99,7 @@ impl Orphans {
     pub(super) fn clear_before_growth(&self, ino: Ino, new_end: u64) -> Result<()> {
         let step = |state: &mut State| match state.files().find_inode(ino)? {
             Some(mut file) if file.size < new_end && state.files().is_orphan(ino)? => {
-                super::changeable(state, ino)?;
+                changeable(state, ino)?;
                 let range = file.size..new_end;
                 drop_extents(state, ino, &mut file, range)
             }
@@ -131,7 +132,7 @@ impl Orphans {
     }
 
     fn is_due(&self) -> bool {
-        self.needs_pass.load(SeqCst) || self.is_passing.load(SeqCst)
+        self.needs_pass.load(SeqCst) || self.is_in_pass.load(SeqCst)
     }
 
     /// Whether the kernel may be about to let go of a file that was deleted before `time`.
@@ -151,7 +152,7 @@ impl Orphans {
 
     /// Drops one step's worth of what lies past an orphan's end, or of all that it has if nothing
     /// leads to it. Returns whether no more can be done for now.
-    fn clean_a_little(&self, state: &mut State, ino: Ino) -> Result<bool> {
+    fn reap_step(&self, state: &mut State, ino: Ino) -> Result<bool> {
         let Some(mut file) = state.files().find_inode(ino)? else { return Ok(true) };
         if state.files().is_in_snapshot(ino) && !state.can_keep() {
             self.has_skipped.store(true, SeqCst);
@@ -232,15 +233,15 @@ impl Intent for Reaper {
             orphans.retry_skipped();
         }
         let first = *self.next.get_or_insert_with(|| {
-            orphans.is_passing.store(true, SeqCst);
+            orphans.is_in_pass.store(true, SeqCst);
             orphans.needs_pass.store(false, SeqCst);
             Ino(0)
         });
         self.next = store.update(|state| {
             let Some(ino) = state.files().next_orphan(first)? else { return Ok(None) };
-            Ok(Some(Ino(ino.0 + u64::from(orphans.clean_a_little(state, ino)?))))
+            Ok(Some(Ino(ino.0 + u64::from(orphans.reap_step(state, ino)?))))
         })?;
-        orphans.is_passing.store(self.next.is_some(), SeqCst);
+        orphans.is_in_pass.store(self.next.is_some(), SeqCst);
         Ok(if self.next.is_some() { Stepped::Advanced } else { Stepped::EndedPass })
     }
 }

@@ -4,14 +4,20 @@ use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
-use super::{Fs, ROOT, inode, names, refuse};
+use super::inodes::{ROOT, inode, refuse};
+use super::{names, snapshots};
 use crate::error::Result;
 use crate::meta::schema::Ino;
+use crate::store::Store;
 
 /// Entries that a search reads while it holds the state.
 const ENTRIES_PER_STEP: usize = 256;
 
-impl Fs {
+pub struct Paths<'a> {
+    pub(super) store: &'a Store,
+}
+
+impl Paths<'_> {
     /// The inode at a path below the root. Symbolic links are not followed.
     pub fn resolve(&self, path: &Path) -> Result<Ino> {
         self.store.view(|state| {
@@ -26,13 +32,13 @@ impl Fs {
 
     /// Tells `visit` every path of each of `inos`, by searching the whole tree, and that of each
     /// snapshot which has one of them.
-    pub fn find_paths(
+    pub fn find_all(
         &self,
         inos: &BTreeSet<Ino>,
         mut visit: impl FnMut(Ino, Vec<u8>),
     ) -> Result<()> {
         // Each directory that is still to be read: its path, and how far it has been read.
-        let mut roots = self.snapshots().roots()?;
+        let mut roots = self.store.view(snapshots::roots)?;
         roots.push((ROOT, Vec::new()));
         let has_some = |root: &Ino| {
             inos.range(root..).next().is_some_and(|it| it.snapshot() == root.snapshot())

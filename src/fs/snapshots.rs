@@ -1,11 +1,15 @@
 //! Taking and deleting snapshots, and the name in the root that leads to them.
 
+use parking_lot::Mutex;
+
+use super::inodes::{NAME_BYTES, ROOT};
+use super::orphans::Orphans;
 use super::retention::{Retention, name_for};
-use super::{Fs, NAME_BYTES, ROOT};
+use super::updates;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Entry, Ino, Inode, Time};
 use crate::report::SnapshotStatus;
-use crate::store::{Claim, State};
+use crate::store::{Claim, Intents, State, Store};
 use crate::units::quoted;
 
 /// The root's listing never shows it.
@@ -35,6 +39,13 @@ pub(super) fn is_directory_name(state: &State, parent: Ino, name: &[u8]) -> Resu
     Ok(is_possible && directory_name(state)?.as_bytes() == name)
 }
 
+/// The root of each snapshot, with its path.
+pub(super) fn roots(state: &State) -> Result<Vec<(Ino, Vec<u8>)>> {
+    let (directory, list) = (directory_name(state)?, state.files().snapshots().list());
+    let path = |name: &[u8]| [directory.as_bytes(), b"/", name, b"/"].concat();
+    Ok(list.iter().map(|(id, it)| (ROOT.at(Some(*id)), path(&it.name))).collect())
+}
+
 fn have_been_used(state: &State) -> bool {
     state.files().snapshots().totals().last_id > 0
 }
@@ -56,17 +67,20 @@ fn check_name(name: &str) -> Result<()> {
 
 /// The snapshots of a filesystem. Each change is durable when it returns.
 pub struct Snapshots<'a> {
-    pub(super) fs: &'a Fs,
+    pub(super) store: &'a Store,
+    pub(super) orphans: &'a Orphans,
+    pub(super) intents: &'a Intents,
+    pub(super) last_automatic_s: &'a Mutex<Option<u64>>,
 }
 
 impl Snapshots<'_> {
     pub fn have_been_used(&self) -> bool {
-        self.fs.store.peek(have_been_used)
+        self.store.peek(have_been_used)
     }
 
     /// The hidden entry of the root that leads to the snapshots, once there has been one.
     pub fn directory(&self) -> Result<Option<(Entry, Inode)>> {
-        self.fs.store.view(|state| {
+        self.store.view(|state| {
             let (ino, name) = (Ino::SNAPSHOTS, directory_name(state)?.into_bytes());
             let found = (Entry { ino, kind: libc::S_IFDIR, name }, state.files().inode(ino)?);
             Ok(have_been_used(state).then_some(found))
@@ -80,7 +94,7 @@ impl Snapshots<'_> {
     }
 
     fn take(&self, name: Option<&str>, now: Time, is_automatic: bool) -> Result<String> {
-        let path = self.fs.grow(Claim::Edit, name.map_or(0, str::len), |state| {
+        let path = updates::grow(self.store, Claim::Edit, name.map_or(0, str::len), |state| {
             let is_free = |name: &String| state.files().snapshots().find(name.as_bytes()).is_none();
             let name = match name {
                 None => (now.seconds as u64..).map(name_for).find(is_free).expect("few are taken"),
@@ -94,12 +108,12 @@ impl Snapshots<'_> {
             state.add_snapshot(name.as_bytes(), now, is_automatic)?;
             Ok(format!("{}/{name}", directory_name(state)?))
         })?;
-        self.fs.store.commit().map(|()| path)
+        self.store.commit().map(|()| path)
     }
 
     /// It needs no room. What only this snapshot held is freed in the background.
     pub fn delete(&self, name: &str) -> Result<()> {
-        self.fs.store.update(|state| {
+        self.store.update(|state| {
             let id = state.files().snapshots().find(name.as_bytes()).ok_or_else(|| {
                 let name = quoted(name);
                 Error::Refused(format!(
@@ -109,17 +123,17 @@ impl Snapshots<'_> {
             state.files_mut().delete_snapshot(id, Time::now());
             Ok(())
         })?;
-        self.fs.orphans.retry_skipped();
-        self.fs.intents.bell.ring();
-        self.fs.store.commit()
+        self.orphans.retry_skipped();
+        self.intents.bell.ring();
+        self.store.commit()
     }
 
     /// Oldest first. It finishes the clean-up that is under way, since that changes the figures.
     pub fn list(&self) -> Result<Vec<SnapshotStatus>> {
-        self.fs.orphans.await_forgetting();
-        self.fs.intents.finish_owed()?;
-        let private_bytes = self.fs.store.private_bytes()?;
-        self.fs.store.view(|state| {
+        self.orphans.await_forgetting();
+        self.intents.finish_owed()?;
+        let private_bytes = self.store.private_bytes()?;
+        self.store.view(|state| {
             let directory = directory_name(state)?;
             let statuses = state.files().snapshots().list().iter().map(|(id, snapshot)| {
                 let name = String::from_utf8_lossy(&snapshot.name).into_owned();
@@ -135,30 +149,21 @@ impl Snapshots<'_> {
         })
     }
 
-    /// The root of each snapshot, with its path.
-    pub(super) fn roots(&self) -> Result<Vec<(Ino, Vec<u8>)>> {
-        self.fs.store.view(|state| {
-            let (directory, list) = (directory_name(state)?, state.files().snapshots().list());
-            let path = |name: &[u8]| [directory.as_bytes(), b"/", name, b"/"].concat();
-            Ok(list.iter().map(|(id, it)| (ROOT.at(Some(*id)), path(&it.name))).collect())
-        })
-    }
-
     /// Takes an automatic snapshot if one is due and files have changed since the last, and deletes
     /// the automatic ones that are no longer wanted.
     pub fn follow(&self, retention: &Retention, now: Time) -> Result<()> {
-        if retention.is_off() || !self.fs.store.peek(State::is_running) {
+        if retention.is_off() || !self.store.peek(State::is_running) {
             return Ok(());
         }
         let automatic = || -> (Vec<_>, Vec<_>) {
-            self.fs.store.peek(|state| {
+            self.store.peek(|state| {
                 let list = state.files().snapshots().list().values().filter(|it| it.is_automatic);
                 list.map(|it| (it.name.clone(), it.taken_at.seconds as u64)).unzip()
             })
         };
-        let is_changed = self.fs.store.peek(|it| it.files().snapshots().totals().are_files_changed);
+        let is_changed = self.store.peek(|it| it.files().snapshots().totals().are_files_changed);
         let is_due = |last_s: u64| is_changed && retention.is_due(last_s, now.seconds as u64);
-        let mut last_s = self.fs.last_automatic_s.lock();
+        let mut last_s = self.last_automatic_s.lock();
         *last_s = last_s.or_else(|| automatic().1.pop());
         // Thinning may be what makes room for the next attempt.
         let taken = last_s.is_none_or(is_due).then(|| self.take(None, now, true));

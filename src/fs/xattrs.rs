@@ -1,10 +1,11 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
-use super::{Fs, NAME_BYTES, changeable, inode, refuse};
+use super::inodes::{NAME_BYTES, changeable, inode, refuse, store_xattr};
+use super::updates;
 use crate::error::Result;
 use crate::meta::schema::{Ino, Inode, Time};
-use crate::store::{ACL_NAMES, Claim, State};
+use crate::store::{ACL_NAMES, Claim, State, Store};
 
 /// With names of any length, this many still fit the kernel's 64 KiB list.
 const XATTRS_PER_INODE: u32 = 256;
@@ -36,24 +37,17 @@ fn absent<T>(name: &[u8]) -> Result<T> {
     check_name(name).and(refuse(libc::ENODATA))
 }
 
-/// Sets or deletes an attribute, and counts it in `holder`, which the caller has to store.
-pub(super) fn store_xattr(
-    state: &mut State,
-    (ino, holder): (Ino, &mut Inode),
-    name: &[u8],
-    value: Option<&[u8]>,
-) -> Result<()> {
-    let stored = if holder.xattrs > 0 { state.files().xattr(ino, name)? } else { None };
-    holder.xattrs = holder.xattrs + u32::from(value.is_some()) - u32::from(stored.is_some());
-    if stored.as_deref() == value { Ok(()) } else { state.files_mut().put_xattr(ino, name, value) }
+/// The calls on extended attributes.
+pub struct Xattrs<'a> {
+    pub(super) store: &'a Store,
 }
 
-impl Fs {
+impl Xattrs<'_> {
     pub fn has_acls(&self) -> Result<bool> {
         self.store.view(|state| state.files().has_acls())
     }
 
-    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+    pub fn get(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         let found = self.store.view(|state| match inode(state, ino)?.xattrs {
             0 => Ok(None),
             _ => state.files().xattr(ino, name),
@@ -61,15 +55,16 @@ impl Fs {
         found.map_or_else(|| absent(name), Ok)
     }
 
-    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+    pub fn names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         self.store.view(|state| state.files().xattr_names(ino, &inode(state, ino)?))
     }
 
     /// An access control list changes the mode too, and clears the set-group-id bit unless
     /// `keeps_group_bit` says otherwise of the inode.
-    pub fn set_xattr(
+    pub fn set(
         &self,
-        (ino, name): (Ino, &[u8]),
+        ino: Ino,
+        name: &[u8],
         value: &[u8],
         mode: XattrMode,
         keeps_group_bit: impl Fn(&Inode) -> bool,
@@ -94,7 +89,7 @@ impl Fs {
                     }
                     list.apply(state, ino, &mut holder)?;
                 }
-                None => store_xattr(state, (ino, &mut holder), name, Some(value))?,
+                None => store_xattr(state, ino, &mut holder, name, Some(value))?,
             }
             // As on ext4, setting what is already there leaves the time of the last change alone.
             if holder.mode == old_mode && state.files().xattr(ino, name)? == old_value {
@@ -103,16 +98,16 @@ impl Fs {
             holder.ctime = Time::now();
             state.files_mut().put_inode(ino, &holder)
         };
-        self.grow(Claim::Data(0), name.len() + value.len(), change)
+        updates::grow(self.store, Claim::Data(0), name.len() + value.len(), change)
     }
 
-    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.edit(|state| {
+    pub fn remove(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        updates::edit(self.store, |state| {
             let mut holder = changeable(state, ino)?;
             match state.files().xattr(ino, name)? {
                 None if ACL_NAMES.contains(&name) => return Ok(()),
                 None => return absent(name),
-                Some(_) => store_xattr(state, (ino, &mut holder), name, None)?,
+                Some(_) => store_xattr(state, ino, &mut holder, name, None)?,
             }
             holder.ctime = Time::now();
             state.files_mut().put_inode(ino, &holder)

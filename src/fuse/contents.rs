@@ -18,16 +18,16 @@ use super::invalidation::{Invalidation, KernelCache};
 use super::numbers::node_of;
 use super::privileges;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Outdated, Seek};
+use crate::fs::{FileOffset, Fs, Outdated, Seek};
 use crate::meta::schema::Ino;
 use crate::workers::Workers;
 
 /// The reply to a copy counts its bytes in 32 bits.
 const MOST_COPIED_BYTES: u64 = 1 << 31;
 /// How long a refusal waits for the one page that the refused write may itself have locked.
-const LAST_PAGE_PATIENCE: Duration = Duration::from_millis(2);
+const LAST_PAGE_TIMEOUT: Duration = Duration::from_millis(2);
 /// How long it waits for any other page, in case a later kernel locks more than one.
-const PAGE_PATIENCE: Duration = Duration::from_secs(5);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Contents {
     fs: Arc<Fs>,
@@ -58,23 +58,16 @@ pub struct Write {
     pub drops_privileges: bool,
 }
 
-/// An offset in a file.
 #[derive(Clone, Copy)]
-pub struct Place {
-    pub ino: Ino,
-    pub offset: u64,
-}
-
-#[derive(Clone, Copy)]
-pub struct Sharing {
-    pub from: Place,
-    pub to: Place,
+pub struct CopyRequest {
+    pub from: FileOffset,
+    pub to: FileOffset,
     pub len: u64,
 }
 
 #[derive(Clone, Copy)]
 pub struct Allocation {
-    pub start: Place,
+    pub start: FileOffset,
     pub len: u64,
     /// As `fallocate` takes it.
     pub mode: i32,
@@ -136,7 +129,7 @@ impl Contents {
         }
         while *written < bytes.len() {
             let (offset, rest) = (offset + *written as u64, &bytes[*written..]);
-            let more = self.fs.write(ino, offset, rest, drops_privileges)?;
+            let more = self.fs.data().write(ino, offset, rest, drops_privileges)?;
             // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
             if write.is_synchronous {
                 self.fs.sync()?;
@@ -158,37 +151,37 @@ impl Contents {
         let is_filled = start <= last_page && end - last_page == page_bytes;
         let unlocked_end = if is_filled { end } else { start.max(last_page) };
         self.refused.lock().push(refusal.clone());
-        let listed = Listed { contents: self.clone(), refusal };
-        self.aside(move |contents| {
-            let Refusal { ino, errno, .. } = listed.refusal;
+        let guard = RefusalGuard { contents: self.clone(), refusal };
+        self.on_waiting_thread(move |contents| {
+            let Refusal { ino, errno, .. } = guard.refusal;
             let unlocked = contents.drop_pages(ino, start..unlocked_end);
-            let mut are_gone = unlocked.wait_unless_blocked(PAGE_PATIENCE);
+            let mut are_gone = unlocked.wait_unless_blocked(PAGE_TIMEOUT);
             let last = contents.drop_pages(ino, unlocked_end..end);
-            are_gone &= last.wait_unless_blocked(LAST_PAGE_PATIENCE);
+            are_gone &= last.wait_unless_blocked(LAST_PAGE_TIMEOUT);
             // What the program stores after the reply should not be refused for this write's sake.
-            let listed = (!are_gone).then_some(listed);
+            let guard = (!are_gone).then_some(guard);
             match written {
                 0 => reply.error(Errno::from_i32(errno)),
                 _ => reply.written(written),
             }
             unlocked.wait();
             last.wait();
-            drop(listed);
+            drop(guard);
         });
     }
 
-    pub fn copy(self: &Arc<Self>, caller: Caller, sharing: Sharing, reply: ReplyWrite) {
-        let (contents, ino) = (self.clone(), sharing.to.ino);
+    pub fn copy(self: &Arc<Self>, caller: Caller, request: CopyRequest, reply: ReplyWrite) {
+        let (contents, ino) = (self.clone(), request.to.ino);
         let answer = move |copied| match copied {
             // `cp` ends each file with a call that copies nothing.
             Ok(0) => reply.written(0),
             _ => reply.answer(contents.sync_if_asked(caller, ino, copied)),
         };
-        self.changes.run(vec![Outdated::whole(ino)], move |fs| share(fs, caller, sharing), answer);
+        self.changes.run(vec![Outdated::whole(ino)], move |fs| share(fs, caller, request), answer);
     }
 
     pub fn allocate(self: &Arc<Self>, caller: Caller, allocation: Allocation, reply: ReplyEmpty) {
-        let Allocation { start: Place { ino, offset }, len, mode } = allocation;
+        let Allocation { start: FileOffset { ino, offset }, len, mode } = allocation;
         let range = move || offset..offset.saturating_add(len);
         let extends = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let (allocates, punches) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
@@ -200,14 +193,14 @@ impl Contents {
         let change = move |fs: &Fs| {
             prepare_change(fs, caller, ino)?;
             if allocates {
-                fs.allocate(ino, range(), extends)?;
+                fs.data().allocate(ino, range(), extends)?;
             }
-            if punches { fs.punch_hole(ino, range()) } else { Ok(()) }
+            if punches { fs.data().punch_hole(ino, range()) } else { Ok(()) }
         };
         let contents = self.clone();
         self.changes.run(vec![Outdated::whole(ino)], change, move |result| match result {
             // A hole is punched in steps, and the kernel drops its pages only if all succeed.
-            Err(error) if punches => contents.aside(move |contents| {
+            Err(error) if punches => contents.on_waiting_thread(move |contents| {
                 contents.drop_pages(ino, range()).wait();
                 reply.error(errno(error));
             }),
@@ -218,10 +211,10 @@ impl Contents {
     /// The kernel asks without writing back what was stored through a mapping, and does not say
     /// whether a file is mapped. So the pages of a hole are dropped, which writes them back, before
     /// the hole is reported or skipped.
-    pub fn seek(self: &Arc<Self>, from: Place, goal: Seek, reply: ReplyLseek) {
+    pub fn seek(self: &Arc<Self>, from: FileOffset, goal: Seek, reply: ReplyLseek) {
         match self.seek_stored(from, goal) {
             (found, None) => reply.answer(found),
-            (_, Some(mut hole)) => self.aside(move |contents| {
+            (_, Some(mut hole)) => self.on_waiting_thread(move |contents| {
                 loop {
                     contents.drop_pages(from.ino, hole.clone()).wait();
                     match contents.seek_stored(from, goal) {
@@ -235,16 +228,16 @@ impl Contents {
 
     /// Seeks in what the pool has. It also returns the hole within a live file that this reports or
     /// skips.
-    fn seek_stored(&self, from: Place, goal: Seek) -> (Result<u64>, Option<Range<u64>>) {
-        let Place { ino, offset } = from;
-        let found = self.fs.seek(ino, offset, goal);
+    fn seek_stored(&self, from: FileOffset, goal: Seek) -> (Result<u64>, Option<Range<u64>>) {
+        let FileOffset { ino, offset } = from;
+        let found = self.fs.data().seek(ino, offset, goal);
         let size = || self.fs.attributes(ino).map_or(u64::MAX, |file| file.size);
         let hole = match (goal, &found) {
             _ if !ino.is_live() => 0..0,
             (Seek::Data, Ok(data)) => offset..*data,
             (Seek::Data, Err(Error::Posix(libc::ENXIO))) => offset..size(),
             (Seek::Hole, Ok(hole)) => {
-                *hole..self.fs.seek(ino, *hole, Seek::Data).unwrap_or_else(|_| size())
+                *hole..self.fs.data().seek(ino, *hole, Seek::Data).unwrap_or_else(|_| size())
             }
             (_, Err(_)) => 0..0,
         };
@@ -264,7 +257,7 @@ impl Contents {
     }
 
     /// Runs work that waits for the kernel, which a thread that serves requests must not do.
-    fn aside(self: &Arc<Self>, work: impl FnOnce(&Contents) + Send + 'static) {
+    fn on_waiting_thread(self: &Arc<Self>, work: impl FnOnce(&Contents) + Send + 'static) {
         let contents = self.clone();
         if self.waiting.offer(move || work(&contents)).is_err() {
             // The reply that was dropped with the work has given EIO.
@@ -274,11 +267,15 @@ impl Contents {
 }
 
 /// Returns a short count if it fails after the first part.
-fn share(fs: &Fs, caller: Caller, Sharing { from, to, len }: Sharing) -> Result<u32> {
+fn share(fs: &Fs, caller: Caller, CopyRequest { from, to, len }: CopyRequest) -> Result<u32> {
     prepare_change(fs, caller, to.ino)?;
     let (len, mut done) = (len.min(MOST_COPIED_BYTES), 0);
     while done < len {
-        match fs.copy((from.ino, from.offset + done), (to.ino, to.offset + done), len - done) {
+        match fs.data().copy(
+            FileOffset::new(from.ino, from.offset + done),
+            FileOffset::new(to.ino, to.offset + done),
+            len - done,
+        ) {
             Ok(more @ 1..) => done += more,
             Err(error) if done == 0 => return Err(error),
             _ => break,
@@ -293,12 +290,12 @@ fn prepare_change(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
 }
 
 /// Takes a refusal off the list when it is dropped.
-struct Listed {
+struct RefusalGuard {
     contents: Arc<Contents>,
     refusal: Refusal,
 }
 
-impl Drop for Listed {
+impl Drop for RefusalGuard {
     fn drop(&mut self) {
         let mut list = self.contents.refused.lock();
         let position = list.iter().position(|it| *it == self.refusal);

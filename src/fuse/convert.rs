@@ -4,16 +4,20 @@ use std::ops::Deref;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{
-    Errno, FileAttr, FileType, Generation, ReplyData, ReplyEmpty, ReplyLseek, ReplyWrite,
-    ReplyXattr, TimeOrNow,
+    Errno, FileAttr, FileType, Generation, ReplyData, ReplyEmpty, ReplyLseek, ReplyStatfs,
+    ReplyWrite, ReplyXattr, TimeOrNow,
 };
 
 use super::numbers::node_of;
 use crate::error::{Error, Result};
+use crate::fs::{NAME_BYTES, Usage};
 use crate::meta::schema::{Ino, Inode, Time};
 
 /// Programs size their buffers by this, and each write is a request.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+const BLOCK_BYTES: u64 = 4096;
+/// What an empty file is taken to cost, for the count of free inodes.
+const INODE_BYTES: u64 = 512;
 
 pub fn errno(error: Error) -> Errno {
     if let Error::Unreadable | Error::Corrupt | Error::Index(_) | Error::Io(_) = error {
@@ -126,5 +130,19 @@ impl Answer<(Vec<u8>, u32)> for ReplyXattr {
             Ok((bytes, _)) => self.data(&bytes),
             Err(error) => self.error(errno(error)),
         }
+    }
+}
+
+impl Answer<Usage> for ReplyStatfs {
+    fn answer(self, result: Result<Usage>) {
+        let usage = match result {
+            Ok(usage) => usage,
+            Err(error) => return self.error(errno(error)),
+        };
+        let [total, free, available] = [usage.total_bytes, usage.free_bytes, usage.available_bytes]
+            .map(|bytes| bytes / BLOCK_BYTES);
+        let (free_inodes, block) = (usage.available_bytes / INODE_BYTES, BLOCK_BYTES as u32);
+        let inodes = usage.inodes + free_inodes;
+        self.statfs(total, free, available, inodes, free_inodes, block, NAME_BYTES as u32, block);
     }
 }

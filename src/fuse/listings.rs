@@ -79,7 +79,7 @@ impl Listings {
 
     pub fn list(&self, cursor: Cursor, mut reply: ReplyDirectory) {
         let listed = self.view(cursor).and_then(|view| {
-            self.fs.list(cursor.directory, cursor.after, |position, entry| {
+            self.fs.names().list(cursor.directory, cursor.after, |position, entry| {
                 let entry = view.substitute(entry).map_or(entry, |(entry, _)| entry);
                 let (name, kind) = (OsStr::from_bytes(&entry.name), file_type(entry.kind));
                 position <= view.last_position
@@ -94,7 +94,7 @@ impl Listings {
 
     pub fn list_with_attributes(&self, cursor: Cursor, mut reply: ReplyDirectoryPlus) {
         let listed = self.view(cursor).and_then(|view| {
-            self.fs.list_with_attributes(
+            self.fs.names().list_with_attributes(
                 cursor.directory,
                 cursor.after,
                 |position, entry, inode| {
@@ -116,7 +116,7 @@ impl Listings {
 
     fn view(&self, Cursor { directory, handle, after }: Cursor) -> Result<View> {
         let known = self.ends.lock().get(&handle.0).copied().filter(|_| after > 0);
-        let last_position = known.map_or_else(|| self.fs.last_position(directory), Ok)?;
+        let last_position = known.map_or_else(|| self.fs.names().last_position(directory), Ok)?;
         self.ends.lock().insert(handle.0, last_position);
         let in_place_of_parent = match handle.0 & SHOWS_SNAPSHOTS {
             0 => None,

@@ -14,7 +14,7 @@ use super::changes::Changes;
 use super::convert::{Answer, attr, errno, generation};
 use super::numbers::ino_of;
 use crate::error::Result;
-use crate::fs::{Fs, NewInode, Outdated, RenameMode, Whiteout};
+use crate::fs::{EntryName, Fs, NewInode, Outdated, RenameMode, Whiteout};
 use crate::meta::schema::{Ino, Inode};
 
 pub struct Names {
@@ -33,6 +33,10 @@ impl Name {
         Name { parent: ino_of(parent), bytes: name.as_bytes().to_vec() }
     }
 
+    fn entry(&self) -> EntryName<'_> {
+        EntryName { parent: self.parent, name: &self.bytes }
+    }
+
     fn outdated(&self) -> Outdated {
         Outdated::name(self.parent, &self.bytes)
     }
@@ -42,13 +46,13 @@ impl Names {
     pub fn make(&self, name: Name, new: NewInode, reply: ReplyEntry) {
         let (target, new) = (new.target.to_vec(), NewInode { target: &[], ..new });
         let create = move |fs: &Fs, name: &Name| {
-            fs.create(name.parent, Some(&name.bytes), NewInode { target: &target, ..new })
+            fs.names().create(name.parent, Some(&name.bytes), NewInode { target: &target, ..new })
         };
         self.add(name, create, reply);
     }
 
     pub fn link(&self, name: Name, ino: Ino, reply: ReplyEntry) {
-        self.add(name, move |fs, name| fs.link(ino, name.parent, &name.bytes), reply);
+        self.add(name, move |fs, name| fs.names().link(ino, name.parent, &name.bytes), reply);
     }
 
     /// Makes a regular file, without a name if none is given, and opens it.
@@ -57,7 +61,7 @@ impl Names {
         let name = name.map(|name| name.as_bytes().to_vec());
         let effects = Vec::from_iter(name.as_ref().map(|name| Outdated::name(parent, name)));
         let (caching, is_named) = (self.caching, name.is_some());
-        let create = move |fs: &Fs| fs.create(parent, name.as_deref(), new);
+        let create = move |fs: &Fs| fs.names().create(parent, name.as_deref(), new);
         self.changes.run(effects, create, move |made| match made {
             Ok((ino, inode)) => {
                 let ttl =
@@ -74,7 +78,7 @@ impl Names {
     pub fn remove(&self, name: Name, is_directory: bool, reply: ReplyEmpty) {
         self.changes.run(
             vec![name.outdated()],
-            move |fs| fs.remove(name.parent, &name.bytes, is_directory),
+            move |fs| fs.names().remove(name.parent, &name.bytes, is_directory),
             |removed| reply.answer(removed),
         );
     }
@@ -100,7 +104,7 @@ impl Names {
         };
         self.changes.run(
             vec![from.outdated(), to.outdated()],
-            move |fs| fs.rename((from.parent, &from.bytes), (to.parent, &to.bytes), mode, whiteout),
+            move |fs| fs.names().rename(from.entry(), to.entry(), mode, whiteout),
             |renamed| reply.answer(renamed),
         );
     }

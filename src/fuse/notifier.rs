@@ -22,7 +22,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::REQUEST_BYTES;
+use super::init::REQUEST_BYTES;
 use crate::encoding::{decode, encode};
 use crate::workers::Workers;
 

@@ -53,7 +53,7 @@ pub fn check_runnable(fs: &Fs, caller: Caller, ino: Ino) -> Result<()> {
     // A program that reads the attribute offers its exact size. So the latest form, which holds
     // for one user namespace, must be let through.
     let has_capabilities =
-        fs.xattr(ino, CAPABILITIES_NAME).is_ok_and(|it| it.len() < EXEC_ROOM_BYTES as usize);
+        fs.xattrs().get(ino, CAPABILITIES_NAME).is_ok_and(|it| it.len() < EXEC_ROOM_BYTES as usize);
     match mode & libc::S_ISUID != 0 || mode & RUNS_AS_GROUP == RUNS_AS_GROUP || has_capabilities {
         true => Err(Error::Posix(libc::EACCES)),
         false => Ok(()),

@@ -32,13 +32,13 @@ impl Xattrs {
         if privileges::is_asked_by_exec(name, room) {
             privileges::check_runnable(&self.fs, caller, ino)?;
         }
-        self.fs.xattr(ino, name)
+        self.fs.xattrs().get(ino, name)
     }
 
     /// The names that the caller may see, each followed by a zero.
     pub fn list(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>> {
         self.check_enabled()?;
-        let mut names = self.fs.xattr_names(ino)?;
+        let mut names = self.fs.xattrs().names(ino)?;
         names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
         Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
     }
@@ -51,12 +51,12 @@ impl Xattrs {
             _ => return reply.error(Errno::EINVAL),
         };
         let keeps_group_bit = move |holder: &Inode| privileges::acl_keeps_group_bit(holder, caller);
-        let set = move |fs: &Fs| fs.set_xattr((ino, &new.name), &new.value, mode, keeps_group_bit);
+        let set = move |fs: &Fs| fs.xattrs().set(ino, &new.name, &new.value, mode, keeps_group_bit);
         self.change(ino, set, reply);
     }
 
     pub fn remove(&self, ino: Ino, name: Vec<u8>, reply: ReplyEmpty) {
-        self.change(ino, move |fs| fs.remove_xattr(ino, &name), reply);
+        self.change(ino, move |fs| fs.xattrs().remove(ino, &name), reply);
     }
 
     fn change(

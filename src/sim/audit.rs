@@ -29,16 +29,16 @@ fn varied_pool() -> Rig {
     let engine = rig.open().unwrap();
     let (fs, (ino, _)) = (engine.fs(), store(&engine, "file", 100_000));
     let new = |mode, target| NewInode { mode, target, ..NewInode::default() };
-    let (folder, _) = fs.create(ROOT, Some(b"folder"), new(libc::S_IFDIR, b"")).unwrap();
-    fs.create(folder, Some(b"link"), new(libc::S_IFLNK, b"file")).unwrap();
-    fs.set_xattr((ino, b"user.a"), b"b", XattrMode::Set, |_| true).unwrap();
+    let (folder, _) = fs.names().create(ROOT, Some(b"folder"), new(libc::S_IFDIR, b"")).unwrap();
+    fs.names().create(folder, Some(b"link"), new(libc::S_IFLNK, b"file")).unwrap();
+    fs.xattrs().set(ino, b"user.a", b"b", XattrMode::Set, |_| true).unwrap();
     fs.snapshots().create(Some("s")).unwrap();
-    fs.write(ino, 50_000, &[1; 1000], false).unwrap();
+    fs.data().write(ino, 50_000, &[1; 1000], false).unwrap();
     engine.close().unwrap();
     rig.settings.compresses = true;
     let engine = rig.open().unwrap();
     let (text, _) = store(&engine, "text", 0);
-    engine.fs().write(text, 0, &[b'a'; 30_000], false).unwrap();
+    engine.fs().data().write(text, 0, &[b'a'; 30_000], false).unwrap();
     engine.close().unwrap();
     rig
 }
@@ -180,9 +180,9 @@ fn a_pool_that_changes_between_the_steps_of_a_check_raises_no_alarm_and_hides_no
         }
         let (ino, _) = store(&engine, &format!("new{steps}"), 9000);
         fs.snapshots().create(Some(&steps.to_string())).unwrap();
-        fs.punch_hole(ino, 1000..2000).unwrap();
+        fs.data().punch_hole(ino, 1000..2000).unwrap();
         fs.snapshots().delete(&(steps - 1).to_string()).ok();
-        fs.remove(ROOT, format!("old{steps}").as_bytes(), false).ok();
+        fs.names().remove(ROOT, format!("old{steps}").as_bytes(), false).ok();
         if steps % 3 == 0 { engine.wait() } else { engine.sync() }.unwrap();
         engine.store.index().flush().unwrap();
     };

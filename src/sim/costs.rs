@@ -6,7 +6,7 @@ use super::audit;
 use super::faults::{is_intact, store};
 use super::rig::Rig;
 use crate::engine::Engine;
-use crate::fs::{Fs, ROOT, Seek};
+use crate::fs::{FileOffset, Fs, ROOT, Seek};
 use crate::meta::Tables;
 use crate::meta::schema::{Frame, Ino};
 
@@ -31,7 +31,7 @@ fn scatter(engine: &Engine, name: &str, count: usize) -> (Ino, Vec<u8>) {
     fastrand::fill(&mut bytes);
     fastrand::shuffle(&mut offsets);
     for at in offsets {
-        engine.fs().write(ino, at as u64, &bytes[at..][..4], false).unwrap();
+        engine.fs().data().write(ino, at as u64, &bytes[at..][..4], false).unwrap();
     }
     engine.wait().unwrap();
     (ino, bytes)
@@ -40,12 +40,15 @@ fn scatter(engine: &Engine, name: &str, count: usize) -> (Ino, Vec<u8>) {
 fn copy(fs: &Fs, source: Ino, target: Ino, len: usize) {
     let mut done = 0;
     while done < len as u64 {
-        done += fs.copy((source, done), (target, done), len as u64 - done).unwrap();
+        done += fs
+            .data()
+            .copy(FileOffset::new(source, done), FileOffset::new(target, done), len as u64 - done)
+            .unwrap();
     }
 }
 
 fn in_snapshot(engine: &Engine, path: &str) -> Ino {
-    engine.fs().resolve(format!(".snapshots/{path}").as_ref()).unwrap()
+    engine.fs().paths().resolve(format!(".snapshots/{path}").as_ref()).unwrap()
 }
 
 #[test]
@@ -56,12 +59,12 @@ fn copying_overwriting_sweeping_and_deleting_take_work_in_proportion_to_the_exte
         let (target, _) = store(&engine, "copy", 0);
         let copying = lookups(|| copy(&fs, ino, target, bytes.len()));
         fs.snapshots().create(Some("s")).unwrap();
-        let overwriting = lookups(|| _ = fs.write(ino, 0, &bytes, false).unwrap());
+        let overwriting = lookups(|| _ = fs.data().write(ino, 0, &bytes, false).unwrap());
         fs.snapshots().delete("s").unwrap();
         let sweeping = lookups(|| fs.intents.finish().unwrap());
         assert!(is_intact(&engine, &(target, bytes)));
         let deleting = lookups(|| {
-            fs.remove(ROOT, b"copy", false).and_then(|()| fs.forget(target, 1)).unwrap();
+            fs.names().remove(ROOT, b"copy", false).and_then(|()| fs.forget(target, 1)).unwrap();
             fs.intents.finish().unwrap();
         });
         engine.wait().unwrap();
@@ -79,9 +82,9 @@ fn a_read_of_very_many_small_extents_looks_at_a_bounded_part_at_a_time() {
     let (shared, _) = store(&engine, "copy", 0);
     for ino in [ino, shared] {
         let mut reading = None;
-        let first_part = lookups(|| reading = fs.start_read(ino, 0, bytes.len()).ok());
+        let first_part = lookups(|| reading = fs.data().start_read(ino, 0, bytes.len()).ok());
         assert!(first_part < 4000, "{first_part}");
-        assert!(*fs.finish_read(reading.unwrap()).unwrap() == bytes);
+        assert!(*fs.data().finish_read(reading.unwrap()).unwrap() == bytes);
         // One reference of the copy stands for all of the extents.
         if ino != shared {
             copy(&fs, ino, shared, bytes.len());
@@ -94,20 +97,22 @@ fn going_through_a_file_costs_about_as_much_in_its_oldest_snapshot_as_it_does_no
     const RUNS: u64 = 2000;
     let (_rig, engine) = large_pool(None);
     let (fs, (ino, _)) = (engine.fs(), store(&engine, "file", 0));
-    (0..RUNS).for_each(|run| _ = fs.write(ino, 100 * run, b"old", false).unwrap());
+    (0..RUNS).for_each(|run| _ = fs.data().write(ino, 100 * run, b"old", false).unwrap());
     for number in 0..100 {
         fs.snapshots().create(Some(&number.to_string())).unwrap();
-        (0..3).for_each(|_| _ = fs.write(ino, 100 * fastrand::u64(..RUNS), b"new", false).unwrap());
+        (0..3).for_each(|_| {
+            _ = fs.data().write(ino, 100 * fastrand::u64(..RUNS), b"new", false).unwrap()
+        });
     }
     let seek = |ino: Ino| {
         (0..RUNS).fold(0, |at, run| {
-            assert_eq!(fs.seek(ino, at, Seek::Data).unwrap(), 100 * run);
-            assert_eq!(fs.seek(ino, 100 * run, Seek::Hole).unwrap(), 100 * run + 3);
+            assert_eq!(fs.data().seek(ino, at, Seek::Data).unwrap(), 100 * run);
+            assert_eq!(fs.data().seek(ino, 100 * run, Seek::Hole).unwrap(), 100 * run + 3);
             100 * run + 3
         });
     };
     let read = |ino: Ino| {
-        let is_old = |run: &u64| *fs.read(ino, 100 * run, 3).unwrap() == *b"old";
+        let is_old = |run: &u64| *fs.data().read(ino, 100 * run, 3).unwrap() == *b"old";
         assert_eq!((0..RUNS).filter(is_old).count() == RUNS as usize, !ino.is_live());
     };
     for walk in [&seek as &dyn Fn(Ino), &read] {
@@ -138,13 +143,14 @@ fn logs_that_are_synced_by_the_line_end_up_as_small_as_if_they_were_written_whol
         let (fs, lines) = (engine.fs(), log_lines(64 << 10));
         let text = lines.concat().into_bytes();
         let live_bytes = || engine.store.peek(|state| state.live_bytes());
-        fs.write(store(&engine, "whole", 0).0, 0, &text, false).unwrap();
+        fs.data().write(store(&engine, "whole", 0).0, 0, &text, false).unwrap();
         engine.wait().unwrap();
         let (whole_bytes, mut size) = (live_bytes(), 0);
 
         let logs = ["one", "other"].map(|name| store(&engine, name, 0).0);
         for (number, line) in lines.iter().enumerate() {
-            logs.iter().for_each(|log| _ = fs.write(*log, size, line.as_bytes(), false).unwrap());
+            logs.iter()
+                .for_each(|log| _ = fs.data().write(*log, size, line.as_bytes(), false).unwrap());
             size += line.len() as u64;
             fs.sync().unwrap();
             if number == 300 {
@@ -166,7 +172,7 @@ fn the_pieces_of_a_log_that_a_copy_shares_are_left_as_they_are() {
     let (_rig, engine) = large_pool(None);
     let (fs, (log, _), mut size) = (engine.fs(), store(&engine, "log", 0), 0);
     for line in log_lines(32 << 10) {
-        size += fs.write(log, size as u64, line.as_bytes(), false).unwrap();
+        size += fs.data().write(log, size as u64, line.as_bytes(), false).unwrap();
         fs.sync().unwrap();
     }
     copy(&fs, log, store(&engine, "copy", 0).0, size);
@@ -180,13 +186,23 @@ fn the_list_of_snapshots_counts_shared_bytes_in_passes_and_only_after_a_change()
     let (fs, (ino, bytes)) = (engine.fs(), scatter(&engine, "file", 100));
     let (target, _) = store(&engine, "copy", 0);
     // These are 50 ranges with two references each, which is more than one pass keeps in memory.
-    (0..50).for_each(|run| _ = fs.copy((ino, 8 * run), (target, 8 * run), 4).unwrap());
-    (0..50).for_each(|run| _ = fs.copy((ino, 8 * run), (target, 1000 + 8 * run), 2).unwrap());
+    (0..50).for_each(|run| {
+        _ = fs
+            .data()
+            .copy(FileOffset::new(ino, 8 * run), FileOffset::new(target, 8 * run), 4)
+            .unwrap()
+    });
+    (0..50).for_each(|run| {
+        _ = fs
+            .data()
+            .copy(FileOffset::new(ino, 8 * run), FileOffset::new(target, 1000 + 8 * run), 2)
+            .unwrap()
+    });
     fs.snapshots().create(Some("s")).unwrap();
     let freed_bytes = || fs.snapshots().list().unwrap()[0].reclaimable_bytes as usize;
-    fs.punch_hole(ino, 0..2000).unwrap();
+    fs.data().punch_hole(ino, 0..2000).unwrap();
     assert_eq!(freed_bytes(), bytes.len() / 2);
-    fs.punch_hole(target, 0..2000).unwrap();
+    fs.data().punch_hole(target, 0..2000).unwrap();
     let [first, again] = [(); 2].map(|()| lookups(|| assert_eq!(freed_bytes(), bytes.len())));
     assert!(first > 500 && again < 10, "{first} and {again}");
 }

@@ -52,14 +52,14 @@ pub fn store(engine: &Engine, name: &str, len: usize) -> (Ino, Vec<u8>) {
     let (fs, mut bytes) = (engine.fs(), vec![0; len]);
     fastrand::fill(&mut bytes);
     let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
-    let (ino, _) = fs.create(ROOT, Some(name.as_bytes()), new).unwrap();
-    fs.write(ino, 0, &bytes, false).unwrap();
+    let (ino, _) = fs.names().create(ROOT, Some(name.as_bytes()), new).unwrap();
+    fs.data().write(ino, 0, &bytes, false).unwrap();
     fs.sync().unwrap();
     (ino, bytes)
 }
 
 pub fn is_intact(engine: &Engine, (ino, bytes): &(Ino, Vec<u8>)) -> bool {
-    *engine.fs().read(*ino, 0, bytes.len()).unwrap() == **bytes
+    *engine.fs().data().read(*ino, 0, bytes.len()).unwrap() == **bytes
 }
 
 pub fn set(rig: &Rig, numbers: impl IntoIterator<Item = usize>, ailment: Ailment) {
@@ -116,7 +116,7 @@ fn fsync_fails_while_every_disk_does_and_saves_the_data_once_they_are_back() {
     let engine = rig.open().unwrap();
     let (ino, mut bytes) = store(&engine, "file", 100_000);
     bytes.reverse();
-    engine.fs().write(ino, 0, &bytes, false).unwrap();
+    engine.fs().data().write(ino, 0, &bytes, false).unwrap();
     set(&rig, 0..6, Ailment::Absent);
     assert!(engine.fs().sync().is_err() && engine.fs().sync().is_err());
 

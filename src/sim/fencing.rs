@@ -133,7 +133,7 @@ fn each_side_is_read_from_all_the_disks_and_either_can_take_them_over() {
             // The sides draw the same ids, and the second reaches the higher epoch.
             (0..3 * side).for_each(|_| rig.open().unwrap().close().unwrap());
             let engine = rig.open().unwrap();
-            assert!(engine.fs().read(old.0, 0, old.1.len()).is_err());
+            assert!(engine.fs().data().read(old.0, 0, old.1.len()).is_err());
             let file = store(&engine, "new", 200_000);
             set(&rig, 0..8, Ailment::None);
             file

@@ -15,6 +15,7 @@ use super::{audit, buckets, faults};
 use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
+use crate::fs::FileOffset;
 use crate::meta::schema::Ino;
 use crate::report::Health;
 
@@ -268,10 +269,13 @@ impl History {
         while left > 0 {
             let state = Arc::new(OnceLock::new());
             self.promise.lock().late_trees.push(state.clone());
-            let len = match self
-                .engine
-                .with_room(|fs| fs.copy((from.0, from.1 as u64), (to.0, to.1 as u64), left as u64))
-            {
+            let len = match self.engine.with_room(|fs| {
+                fs.data().copy(
+                    FileOffset::new(from.0, from.1 as u64),
+                    FileOffset::new(to.0, to.1 as u64),
+                    left as u64,
+                )
+            }) {
                 Err(Error::NoSpace) if self.is_tight => return Ok(()),
                 copied => copied? as usize,
             };

@@ -161,7 +161,8 @@ fn make_checkpoint_due(engine: &Engine) {
     for name in ["user.a", "user.b", "user.c"] {
         engine
             .fs()
-            .set_xattr((ROOT, name.as_bytes()), &[7; 40_000], XattrMode::Set, |_| true)
+            .xattrs()
+            .set(ROOT, name.as_bytes(), &[7; 40_000], XattrMode::Set, |_| true)
             .unwrap();
     }
     engine.sync().unwrap();
@@ -183,7 +184,10 @@ fn checkpoints_that_fail_neither_pile_up_journals_nor_cost_copies() {
     assert!(
         label(&rig, 0).log.journals.len() == 1 && !engine.store.metadata_layout().needs_mending()
     );
-    assert_eq!(afresh(&rig).open().unwrap().fs().xattr(ROOT, b"user.c").unwrap(), [7; 40_000]);
+    assert_eq!(
+        afresh(&rig).open().unwrap().fs().xattrs().get(ROOT, b"user.c").unwrap(),
+        [7; 40_000]
+    );
 }
 
 #[test]

@@ -8,7 +8,7 @@ use libc::{EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM};
 use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
 use crate::error::{Error, Result};
-use crate::fs::{AttributeChange, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
+use crate::fs::{AttributeChange, EntryName, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
 use crate::meta::schema::{Ino, SnapshotId};
 
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"long name", b"\xff\xfe"];
@@ -112,7 +112,7 @@ impl Call {
     pub fn run(&self, fs: &Fs) -> Result<Option<Call>> {
         match *self {
             Call::Write { ino, offset, len, seed } => {
-                let done = fs.write(ino, offset as u64, &random_bytes(seed, len), false)?;
+                let done = fs.data().write(ino, offset as u64, &random_bytes(seed, len), false)?;
                 Ok((done < len).then(|| self.shortened(done)))
             }
             Call::Speckle { ino, offset, len, seed } => {
@@ -120,7 +120,7 @@ impl Call {
                 let mut done = 0;
                 while done < len {
                     let pair = &bytes[done..len.min(done + 2)];
-                    match fs.write(ino, (offset + done) as u64, pair, false) {
+                    match fs.data().write(ino, (offset + done) as u64, pair, false) {
                         Ok(written) if written == pair.len() => done += 4,
                         Ok(written) => return Ok(Some(self.shortened(done + written))),
                         Err(Error::NoSpace) if done > 0 => return Ok(Some(self.shortened(done))),
@@ -146,28 +146,33 @@ impl Call {
         let change = |ino, change| fs.change_attributes(ino, change).map(drop);
         let forget = |(ino, _)| fs.forget(ino, 1);
         match *self {
-            Call::Create((parent, name), mode) => forget(fs.create(
+            Call::Create((parent, name), mode) => forget(fs.names().create(
                 parent,
                 Some(name),
                 NewInode { mode, target: name, ..NewInode::default() },
             )?),
-            Call::Link(ino, (parent, name)) => forget(fs.link(ino, parent, name)?),
-            Call::Remove((parent, name), is_directory) => fs.remove(parent, name, is_directory),
-            Call::Rename(from, to, mode) => fs.rename(from, to, mode, None),
+            Call::Link(ino, (parent, name)) => forget(fs.names().link(ino, parent, name)?),
+            Call::Remove((parent, name), is_directory) => {
+                fs.names().remove(parent, name, is_directory)
+            }
+            Call::Rename(from, to, mode) => {
+                let [from, to] = [from, to].map(|(parent, name)| EntryName { parent, name });
+                fs.names().rename(from, to, mode, None)
+            }
             Call::Truncate(ino, size) => {
                 change(ino, AttributeChange { size: Some(size as u64), ..Default::default() })
             }
             Call::Punch { ino, offset, len } => {
-                fs.punch_hole(ino, offset as u64..(offset + len) as u64)
+                fs.data().punch_hole(ino, offset as u64..(offset + len) as u64)
             }
             Call::Chmod(ino, bits) => {
                 change(ino, AttributeChange { permissions: Some(bits), ..Default::default() })
             }
             Call::SetXattr((ino, name), Some(len)) => {
-                fs.set_xattr((ino, &xattr_name(name)), &vec![7; len], XattrMode::Set, |_| true)
+                fs.xattrs().set(ino, &xattr_name(name), &vec![7; len], XattrMode::Set, |_| true)
             }
-            Call::SetXattr((ino, name), None) => fs.remove_xattr(ino, &xattr_name(name)),
-            Call::Open((parent, name)) => fs.lookup(parent, name).map(drop),
+            Call::SetXattr((ino, name), None) => fs.xattrs().remove(ino, &xattr_name(name)),
+            Call::Open((parent, name)) => fs.names().lookup(parent, name).map(drop),
             Call::Close(ino) => fs.forget(ino, 1),
             Call::Snapshot(id) => fs.snapshots().create(Some(&id.to_string())).map(drop),
             Call::DeleteSnapshot(id) => fs.snapshots().delete(&id.to_string()),
@@ -207,7 +212,8 @@ impl Model {
         let (&Call::Punch { ino, offset, len }, false) = (call, self.snapshots.is_empty()) else {
             return Ok(None);
         };
-        let zeros = fs.read(ino, offset as u64, len)?.iter().take_while(|it| **it == 0).count();
+        let zeros =
+            fs.data().read(ino, offset as u64, len)?.iter().take_while(|it| **it == 0).count();
         Ok(Some(call.shortened(zeros)))
     }
 
@@ -421,8 +427,10 @@ impl Model {
     pub fn spot_check(&self, fs: &Fs, rng: &mut Rng) -> Result<bool> {
         let Some((ino, bytes)) = self.pick_anywhere(rng) else { return Ok(true) };
         let (offset, len) = (rng.usize(..=bytes.len()), rng.usize(1..40_000));
-        let data = fs.seek(ino, offset as u64, Seek::Data).map_or(bytes.len(), |at| at as usize);
-        Ok(*fs.read(ino, offset as u64, len)? == bytes[offset..bytes.len().min(offset + len)]
+        let data =
+            fs.data().seek(ino, offset as u64, Seek::Data).map_or(bytes.len(), |at| at as usize);
+        Ok(*fs.data().read(ino, offset as u64, len)?
+            == bytes[offset..bytes.len().min(offset + len)]
             && bytes[offset..data].iter().all(|byte| *byte == 0))
     }
 }
@@ -431,30 +439,30 @@ impl Model {
 pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
     let (mut tree, mut pending, mut links) =
         (Tree::new(), vec![(ROOT, ROOT)], BTreeMap::<Ino, u32>::new());
-    fs.list(Ino::SNAPSHOTS, 2, |_, entry| {
+    fs.names().list(Ino::SNAPSHOTS, 2, |_, entry| {
         pending.push((entry.ino, Ino::SNAPSHOTS));
         true
     })?;
     while let Some((ino, parent)) = pending.pop() {
         let inode = fs.attributes(ino)?;
         let mut node = Node { mode: inode.mode, ..Node::default() };
-        for name in fs.xattr_names(ino)? {
-            Arc::make_mut(&mut node.xattrs).insert(name.clone(), fs.xattr(ino, &name)?);
+        for name in fs.xattrs().names(ino)? {
+            Arc::make_mut(&mut node.xattrs).insert(name.clone(), fs.xattrs().get(ino, &name)?);
         }
         match inode.kind() {
             S_IFDIR if inode.parent != parent => return Ok(None),
-            S_IFDIR => fs.list(ino, 0, |_, entry| {
+            S_IFDIR => fs.names().list(ino, 0, |_, entry| {
                 *links.entry(entry.ino).or_default() += 1;
                 node.entries.extend(
                     (entry.name[0] != b'.').then(|| (entry.name.clone(), entry.ino.live())),
                 );
                 true
             })?,
-            S_IFLNK => node.bytes = fs.read_link(ino)?.into(),
-            _ => node.bytes = fs.read(ino, 0, 2 * FILE_BYTES)?.to_vec().into(),
+            S_IFLNK => node.bytes = fs.names().read_link(ino)?.into(),
+            _ => node.bytes = fs.data().read(ino, 0, 2 * FILE_BYTES)?.to_vec().into(),
         }
         for name in NAMES.into_iter().filter(|_| inode.kind() == S_IFDIR) {
-            let found = fs.lookup(ino, name).ok().map(|(child, _)| child);
+            let found = fs.names().lookup(ino, name).ok().map(|(child, _)| child);
             found.map(|child| fs.forget(child, 1)).transpose()?;
             if found != node.entries.get(name).map(|child| child.at(ino.snapshot())) {
                 return Ok(None);

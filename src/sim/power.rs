@@ -174,7 +174,7 @@ fn a_crash_while_a_mount_updates_a_stale_label_leaks_no_shard() {
     let (ino, _) = store(&engine, "file", 200_000);
     engine.fs().forget(ino, 1).and_then(|()| engine.wait()).unwrap();
     set(&rig, [0], Ailment::Absent);
-    engine.fs().remove(ROOT, b"file", false).and_then(|()| engine.wait()).unwrap();
+    engine.fs().names().remove(ROOT, b"file", false).and_then(|()| engine.wait()).unwrap();
     let mut promise = Promise::default();
     promise.settle_on(read_tree(&engine.fs()).unwrap().unwrap());
     engine.close().unwrap();

@@ -55,7 +55,7 @@ fn bucket(number: usize) -> PathBuf {
 
 fn read(engine: &Engine, name: &str, len: usize) -> Result<Vec<u8>> {
     let fs = engine.fs();
-    Ok(fs.read(fs.resolve(name.as_ref())?, 0, len + 1)?.to_vec())
+    Ok(fs.data().read(fs.paths().resolve(name.as_ref())?, 0, len + 1)?.to_vec())
 }
 
 impl Host<'_> {
@@ -83,7 +83,7 @@ impl Host<'_> {
         // A file of a later mount may be listed already, if this one stalled as it opened.
         let synced = ledger.synced.clone();
         drop(ledger);
-        let is_absent = |name: &&String| engine.fs().resolve(name.as_ref()).is_err();
+        let is_absent = |name: &&String| engine.fs().paths().resolve(name.as_ref()).is_err();
         if let Some(name) = synced.keys().find(is_absent) {
             let wrote = self.write(engine, mount, "proof");
             return require(wrote.is_err(), || format!("mount {mount} writes, and lacks {name}"));
@@ -120,8 +120,8 @@ impl Host<'_> {
         let mut bytes = vec![0; [100, 100, 40_000][self.rng.usize(..3)]];
         self.rng.fill(&mut bytes);
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
-        let (ino, _) = fs.create(ROOT, Some(name.as_bytes()), new)?;
-        if fs.write(ino, 0, &bytes, false)? < bytes.len() {
+        let (ino, _) = fs.names().create(ROOT, Some(name.as_bytes()), new)?;
+        if fs.data().write(ino, 0, &bytes, false)? < bytes.len() {
             return Err(Error::NoSpace);
         }
         fs.sync()?;

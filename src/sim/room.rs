@@ -24,11 +24,11 @@ fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
     let fs = engine.fs();
     let add = |number: usize| -> Result<_> {
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
-        let (ino, _) = engine.with_room(|fs| fs.create(ROOT, Some(&name(number)), new))?;
+        let (ino, _) = engine.with_room(|fs| fs.names().create(ROOT, Some(&name(number)), new))?;
         let mut bytes = vec![0; len];
         fastrand::fill(&mut bytes);
         fs.forget(ino, 1)
-            .and_then(|()| engine.with_room(|fs| fs.write(ino, 0, &bytes, false)))
+            .and_then(|()| engine.with_room(|fs| fs.data().write(ino, 0, &bytes, false)))
             .map(|_| (ino, bytes))
     };
     let is_full = |error: &Error| assert!(matches!(error, Error::NoSpace), "{error}");
@@ -57,7 +57,8 @@ fn fill_up_and_go_on(disk_bytes: u64, quirks: Quirks, len: usize) {
     let engine = rig.open().unwrap();
     rig.disks.room().media.insert(place(6), super::disks::Medium::new(ROOMY_BYTES));
     engine.add_disk(&NewDisk { path: place(6), domain: None }).unwrap();
-    (0..files.len()).for_each(|number| engine.fs().remove(ROOT, &name(number), false).unwrap());
+    (0..files.len())
+        .for_each(|number| engine.fs().names().remove(ROOT, &name(number), false).unwrap());
     engine.wait().unwrap();
     assert_eq!(engine.status().unwrap().health, Health::Healthy);
     assert!(fill(&engine, files.len() + 1, len).len() > files.len() / 2);

@@ -54,7 +54,7 @@ fn shards_that_were_changed_or_swapped_are_refused_although_their_checksums_fit(
             }
         }
         let engine = rig.moved_to(Disks::new(media)).open().unwrap();
-        assert!(matches!(engine.fs().read(ino, 0, bytes.len()), Err(Error::Corrupt)));
+        assert!(matches!(engine.fs().data().read(ino, 0, bytes.len()), Err(Error::Corrupt)));
     }
 }
 
@@ -91,7 +91,7 @@ fn a_scrub_repairs_a_shard_that_was_changed_although_its_checksums_fit() {
         engine.wait().unwrap();
         let shard = first_data_shards(&engine)[1];
         forge(&rig, engine.store.array.pool, |it| it.id == shard);
-        assert!(matches!(engine.fs().read(file.0, 0, 200_000), Err(Error::Corrupt)));
+        assert!(matches!(engine.fs().data().read(file.0, 0, 200_000), Err(Error::Corrupt)));
         let engine = if is_requested {
             let report = engine.scrub().unwrap();
             assert_eq!((report.damaged_shards, report.repaired_shards), (1, 1));

@@ -12,7 +12,7 @@ fn names(engine: &Engine) -> Vec<String> {
 }
 
 fn in_snapshot(engine: &Engine, path: &str) -> Ino {
-    engine.fs().resolve(format!(".snapshots/{path}").as_ref()).unwrap()
+    engine.fs().paths().resolve(format!(".snapshots/{path}").as_ref()).unwrap()
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn a_snapshot_amid_a_truncation_in_steps_keeps_none_of_what_lies_past_the_end() 
     let engine = rig.open().unwrap();
     let (fs, (ino, mut bytes)) = (engine.fs(), store(&engine, "file", 100_000));
     for at in (0..bytes.len()).step_by(2000) {
-        fs.write(ino, at as u64, &[0; 9], false).unwrap();
+        fs.data().write(ino, at as u64, &[0; 9], false).unwrap();
         bytes[at..][..9].fill(0);
     }
     let resize = |size| {
@@ -31,12 +31,15 @@ fn a_snapshot_amid_a_truncation_in_steps_keeps_none_of_what_lies_past_the_end() 
     resize(10).unwrap();
     fs.snapshots().create(Some("amid")).unwrap();
     assert!(fs.attributes(ino).unwrap().data_bytes > 10, "the truncation is not done yet");
-    fs.write(ino, 50_000, b"later", false).unwrap();
+    fs.data().write(ino, 50_000, b"later", false).unwrap();
     assert!(is_intact(&engine, &(in_snapshot(&engine, "before/file"), bytes.clone())));
 
     fs.snapshots().delete("before").unwrap();
     engine.wait().unwrap();
-    assert_eq!(*fs.read(in_snapshot(&engine, "amid/file"), 0, 100_000).unwrap(), bytes[..10]);
+    assert_eq!(
+        *fs.data().read(in_snapshot(&engine, "amid/file"), 0, 100_000).unwrap(),
+        bytes[..10]
+    );
     assert_eq!(engine.status().unwrap().logical_bytes, 15);
     audit::check(&engine).unwrap();
 }
@@ -48,7 +51,7 @@ fn names_that_come_and_go_between_snapshots_leave_no_record() {
     engine.fs().snapshots().create(None).unwrap();
     for number in 0..20 {
         let (ino, _) = store(&engine, &format!("temporary{number}"), 10);
-        engine.fs().remove(ROOT, format!("temporary{number}").as_bytes(), false).unwrap();
+        engine.fs().names().remove(ROOT, format!("temporary{number}").as_bytes(), false).unwrap();
         engine.fs().forget(ino, 1).unwrap();
     }
     // The root's times have changed.
@@ -94,12 +97,13 @@ fn a_full_pool_gets_back_the_halves_of_frames_that_only_a_snapshot_had() {
     let (fs, (ino, mut bytes)) = (engine.fs(), store(&engine, "file", 32 << 14));
     fs.snapshots().create(Some("s")).unwrap();
     for at in (0..bytes.len()).step_by(1 << 14) {
-        fs.punch_hole(ino, at as u64..at as u64 + 8192).unwrap();
+        fs.data().punch_hole(ino, at as u64..at as u64 + 8192).unwrap();
         bytes[at..][..8192].fill(0);
     }
     let (filler, _) = store(&engine, "filler", 0);
     let fill = || {
-        let append = |fs: &Fs| fs.write(filler, fs.attributes(filler)?.size, &[1; 1 << 14], false);
+        let append =
+            |fs: &Fs| fs.data().write(filler, fs.attributes(filler)?.size, &[1; 1 << 14], false);
         let write = |_: &u64| engine.with_room(append);
         (0..).take_while(|it| write(it).is_ok()).count()
     };

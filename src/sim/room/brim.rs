@@ -76,12 +76,13 @@ impl FullPool {
         self.next_number += 1;
         let (name, bytes) = (number.to_string(), bytes_of(number, len));
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
-        let ino = match self.engine.with_room(|fs| fs.create(ROOT, Some(name.as_bytes()), new)) {
-            Err(Error::NoSpace | Error::ReadOnly(_)) => return Ok(false),
-            created => created?.0,
-        };
+        let ino =
+            match self.engine.with_room(|fs| fs.names().create(ROOT, Some(name.as_bytes()), new)) {
+                Err(Error::NoSpace | Error::ReadOnly(_)) => return Ok(false),
+                created => created?.0,
+            };
         self.engine.fs().forget(ino, 1)?;
-        let written = match self.engine.with_room(|fs| fs.write(ino, 0, &bytes, false)) {
+        let written = match self.engine.with_room(|fs| fs.data().write(ino, 0, &bytes, false)) {
             Err(Error::NoSpace) => 0,
             written => written?,
         };
@@ -105,7 +106,7 @@ impl FullPool {
             false => self.rng.choose_multiple(self.files.keys().copied(), count),
         };
         for number in numbers {
-            self.engine.fs().remove(ROOT, number.to_string().as_bytes(), false)?;
+            self.engine.fs().names().remove(ROOT, number.to_string().as_bytes(), false)?;
             self.files.remove(&number);
         }
         Ok(())
@@ -113,7 +114,7 @@ impl FullPool {
 
     fn check_files(&self) -> Outcome {
         self.files.iter().try_for_each(|(number, file)| {
-            let found = self.engine.fs().read(file.ino, 0, file.len)?;
+            let found = self.engine.fs().data().read(file.ino, 0, file.len)?;
             require(*found == bytes_of(*number, file.len), || format!("file {number} is wrong"))
         })
     }

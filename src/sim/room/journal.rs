@@ -57,7 +57,8 @@ fn end_in_a_huge_commit(copies: usize) {
     let engine = afresh(&rig).open().unwrap();
     assert_eq!(engine.status().unwrap().tuner.paused, copies == journal.disks.len());
     assert!(files.iter().all(|file| is_intact(&engine, file)));
-    (0..files.len()).for_each(|at| engine.fs().remove(ROOT, &super::name(at), false).unwrap());
+    (0..files.len())
+        .for_each(|at| engine.fs().names().remove(ROOT, &super::name(at), false).unwrap());
     engine.set_paused(false).and_then(|()| engine.wait()).unwrap();
     assert_eq!(engine.status().unwrap().health, Health::Healthy);
     let again = fill(&engine, files.len() + 1, FILE_BYTES);
@@ -91,7 +92,7 @@ fn rows_whose_disks_fail_fit_in_the_journal_although_its_disks_are_secretly_full
     let bytes = Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(300_000));
     for (number, part) in bytes.chunks(10_000).enumerate() {
         for file in [ino, other] {
-            fs.write(file, number as u64 * 10_000, part, false).unwrap();
+            fs.data().write(file, number as u64 * 10_000, part, false).unwrap();
         }
     }
     rig.disks.room().media.values_mut().for_each(|medium| crowd(medium, 0));
