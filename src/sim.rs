@@ -19,7 +19,7 @@ mod power;
 mod rig;
 mod rivals;
 mod room;
-mod runtime;
+mod runner;
 mod scale;
 mod secrecy;
 mod snapshots;

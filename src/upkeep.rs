@@ -22,8 +22,8 @@ mod reclaim;
 mod regroup;
 mod repair;
 mod room;
+mod runner;
 mod running;
-mod runtime;
 mod sampler;
 mod scrub;
 mod speed;
@@ -39,9 +39,9 @@ use std::time::Duration;
 use parking_lot::{FairMutex, Mutex, MutexGuard};
 
 pub use backoff::Backoff;
-pub use runtime::Runtime;
+pub use runner::Runner;
 #[cfg(test)]
-pub use runtime::{Runner, Steps};
+pub use runner::Steps;
 pub use speed::rebuild_forecast;
 pub use survey::Scope;
 
@@ -82,7 +82,8 @@ pub struct Settings {
     /// Whether new data is compressed.
     pub compresses: bool,
     pub snapshots: Retention,
-    pub runtime: Arc<dyn Runtime>,
+    /// Makes what runs the jobs. Only the simulator changes it.
+    pub new_runner: fn() -> Box<dyn Runner>,
 }
 
 impl Default for Settings {
@@ -101,7 +102,7 @@ impl Default for Settings {
             repair_delay: Duration::from_secs(600),
             compresses: false,
             snapshots: Retention::default(),
-            runtime: Arc::new(runtime::Threads),
+            new_runner: runner::threads,
         }
     }
 }
@@ -136,12 +137,13 @@ pub fn load_rates(settings: &Settings) -> Result<Rates> {
 
 impl Upkeep {
     pub fn new(store: Arc<Store>, fs: Arc<Fs>, settings: Settings, rates: Rates) -> Result<Self> {
+        let runner = (settings.new_runner)();
         let shared = Arc::new(Shared {
             sampler: sampler::Sampler::new(&store, &settings, rates)?,
             delay: delay::Delay::new(settings.repair_delay),
             pacer: Arc::new(pace::Pacer::new(
                 store.clone(),
-                settings.runtime.clone(),
+                runner.timer(),
                 settings.rate_cap_bytes_per_s,
             )),
             progress: Mutex::default(),
@@ -149,7 +151,7 @@ impl Upkeep {
             fs,
             settings,
         });
-        let dispatcher = Dispatcher::new(shared.clone()).into();
+        let dispatcher = Dispatcher::new(shared.clone(), runner).into();
         let (awaiting, scrubbing, parked) = Default::default();
         let bell = shared.fs.intents.bell.clone();
         Ok(Upkeep { shared, dispatcher, awaiting, scrubbing, parked, bell })

@@ -1,10 +1,11 @@
 //! The six threads of a mounted pool. None of them writes anything while the pool is idle.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Engine;
 use crate::bell::Bell;
+use crate::clock::Timer;
 use crate::error::{Error, Result};
 use crate::meta::schema::Time;
 use crate::upkeep::Backoff;
@@ -60,21 +61,21 @@ impl Engine {
 
     /// A chore that fails is tried ever more rarely, until it works or a disk comes or goes.
     fn repeat(&self, name: &str, interval: Duration, bell: &Bell, chore: Chore) {
-        let mut backoff = None;
+        let (timer, mut backoff) = (Timer::new(true), None);
         while !self.upkeep.is_stopping() {
-            let (started, changes) = (Instant::now(), self.store.array.changes());
+            let (started, changes) = (timer.now(), self.store.array.changes());
             match chore(self) {
                 Ok(has_more) => {
                     backoff = None;
                     if !has_more {
-                        bell.wait(interval.saturating_sub(started.elapsed()));
+                        bell.wait(interval.saturating_sub(timer.now() - started));
                     }
                 }
                 Err(Error::Stopping) => return,
                 Err(error) => {
                     log::warn!("cannot {name}: {error}");
-                    let delay = Backoff::after_failure(backoff, Instant::now(), changes);
-                    while !delay.is_over(Instant::now(), self.store.array.changes())
+                    let delay = Backoff::after_failure(backoff, timer.now(), changes);
+                    while !delay.is_over(timer.now(), self.store.array.changes())
                         && !self.upkeep.is_stopping()
                     {
                         bell.wait(TICK);

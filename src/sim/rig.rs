@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::disks::{Disks, Medium};
-use super::runtime::Seeded;
+use super::runner;
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
 use crate::disk::Backend;
@@ -130,7 +130,7 @@ impl Rig {
         let places = Vec::from_iter(self.disks.room().media.keys().cloned());
         let mut settings = self.settings.clone();
         if !backend.threaded() {
-            settings.runtime = Seeded::new();
+            settings.new_runner = runner::interleaved;
         }
         Engine::open(
             backend,

@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::audit::Audit;
 use super::job::{GroupJob, Job, Recount};
 use super::room::{Move, RoomFinder};
+use super::runner::Runner;
 use super::running::{JobKind, RunningJobs};
 use super::survey::{Scope, Survey};
 use super::task::{Action, Task, Urgency};
@@ -65,14 +66,10 @@ pub(super) struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub fn new(shared: Arc<Shared>) -> Self {
+    pub fn new(shared: Arc<Shared>, runner: Box<dyn Runner>) -> Self {
         Dispatcher {
             survey: Survey::new(shared.clone()),
-            jobs: RunningJobs::new(
-                shared.store.clone(),
-                shared.pacer.clone(),
-                shared.settings.runtime.runner(),
-            ),
+            jobs: RunningJobs::new(shared.store.clone(), shared.pacer.clone(), runner),
             progress: ProgressTracker::new(&shared.pacer),
             shared,
             scope: Scope::Safety,

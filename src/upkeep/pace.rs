@@ -3,12 +3,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::runtime::Runtime;
 use super::task::Urgency;
+use crate::clock::Timer;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::{Error, Result};
 use crate::store::{State, Store};
@@ -17,6 +17,7 @@ use crate::store::{State, Store};
 const IN_USE_AFTER_CALL: Duration = Duration::from_millis(30);
 /// Shorter rests are added up to this length, and longer ones are checked this often for an early end.
 const SLEEP_SLICE: Duration = Duration::from_millis(10);
+const SHORTEST_SLEEP: Duration = Duration::from_micros(1);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 
 /// How much work of one urgency may do.
@@ -42,12 +43,12 @@ pub(super) struct JobPace {
 
 pub(super) struct Pacer {
     store: Arc<Store>,
-    runtime: Arc<dyn Runtime>,
+    timer: Arc<Timer>,
     cap_bytes_per_s: Option<u64>,
     /// The count of foreground calls, and when one was last seen.
-    last_call: Mutex<(u64, Option<Instant>)>,
+    last_call: Mutex<(u64, Option<Duration>)>,
     /// The time until which the rate cap is used up by the bytes moved so far.
-    capped_until: Mutex<Instant>,
+    capped_until: Mutex<Duration>,
     jobs: AtomicUsize,
     /// A repair or a call is waiting, so other jobs skip their rests.
     is_hurrying: AtomicBool,
@@ -58,12 +59,12 @@ pub(super) struct Pacer {
 }
 
 impl Pacer {
-    pub fn new(store: Arc<Store>, runtime: Arc<dyn Runtime>, cap_bytes_per_s: Option<u64>) -> Self {
+    pub fn new(store: Arc<Store>, timer: Arc<Timer>, cap_bytes_per_s: Option<u64>) -> Self {
         let (last_call, jobs, is_hurrying, is_stopping, moved_bytes) = Default::default();
-        let capped_until = runtime.now().into();
+        let capped_until = timer.now().into();
         Pacer {
             store,
-            runtime,
+            timer,
             cap_bytes_per_s,
             last_call,
             capped_until,
@@ -75,8 +76,8 @@ impl Pacer {
         }
     }
 
-    pub fn now(&self) -> Instant {
-        self.runtime.now()
+    pub fn now(&self) -> Duration {
+        self.timer.now()
     }
 
     pub fn stop(&self) {
@@ -162,7 +163,7 @@ impl Pacer {
     }
 
     /// Rests after a step that started at `began` and moved `bytes`.
-    pub fn rest(&self, job: &mut JobPace, began: Instant, bytes: u64) {
+    pub fn rest(&self, job: &mut JobPace, began: Duration, bytes: u64) {
         let worked = self.now() - began;
         let JobPace { urgency, array_changes, ref mut owed } = *job;
         self.moved_bytes.fetch_add(bytes, SeqCst);
@@ -181,7 +182,7 @@ impl Pacer {
         }
         if let Some(cap) = self.cap(urgency).filter(|_| bytes > 0 && !must_go_on()) {
             let mut until = self.capped_until.lock();
-            let start = self.now().checked_sub(worked).map_or(*until, |began| began.max(*until));
+            let start = (self.now() - worked).max(*until);
             *until = start + Duration::from_secs_f64(bytes as f64 / cap.max(1) as f64);
             let end = *until;
             drop(until);
@@ -192,9 +193,9 @@ impl Pacer {
         }
     }
 
-    fn sleep_until(&self, end: Instant, is_over: impl Fn() -> bool) {
-        while let Some(left) = end.checked_duration_since(self.now()).filter(|_| !is_over()) {
-            self.runtime.sleep(SLEEP_SLICE.min(left));
+    fn sleep_until(&self, end: Duration, is_over: impl Fn() -> bool) {
+        while self.now() < end && !is_over() {
+            self.timer.sleep(end.saturating_sub(self.now()).clamp(SHORTEST_SLEEP, SLEEP_SLICE));
         }
     }
 }

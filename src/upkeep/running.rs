@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::job::Job;
 use super::pace::{Allowance, JobPace, Pacer};
-use super::runtime::Runner;
+use super::runner::Runner;
 use super::task::Urgency;
 use crate::bell::Bell;
 use crate::disk::DiskId;

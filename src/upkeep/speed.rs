@@ -23,19 +23,19 @@ impl Speed {
 
 /// Measures the work under way.
 pub(super) struct Meter {
-    last_reading: Instant,
+    last_reading: Duration,
     /// Not yet in the records.
     measured: Speeds,
 }
 
 impl Meter {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(now: Duration) -> Self {
         Meter { last_reading: now, measured: Speeds::default() }
     }
 
     /// Counts the time since the last reading, in which jobs moved `bytes`. `is_repair` is `None` if
     /// the work in that time says nothing about a rebuild.
-    pub fn read(&mut self, now: Instant, bytes: u64, is_repair: Option<bool>) {
+    pub fn read(&mut self, now: Duration, bytes: u64, is_repair: Option<bool>) {
         let seconds = (now - std::mem::replace(&mut self.last_reading, now)).as_secs_f64();
         let speed = match is_repair {
             Some(true) => &mut self.measured.repair,
