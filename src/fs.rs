@@ -41,7 +41,7 @@ use crate::error::Result;
 use crate::meta::Changes;
 use crate::meta::schema::{Ino, Inode};
 use crate::store::{
-    Files, FrameCompaction, Intent, Intents, PatchworkJoining, SnapshotSweep, Store,
+    Files, FragmentJoining, FrameCompaction, Intent, Intents, SnapshotSweep, Store,
 };
 use orphans::{Orphans, Reaper};
 
@@ -79,7 +79,7 @@ impl Fs {
             Box::new(Reaper::new(orphans.clone())),
             Box::new(SnapshotSweep::default()),
             Box::new(FrameCompaction::default()),
-            Box::new(PatchworkJoining),
+            Box::new(FragmentJoining),
         ];
         let intents = Intents::new(store.clone(), bell, kinds);
         Fs { orphans, intents, last_automatic_s, cache, store }

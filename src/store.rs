@@ -30,7 +30,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub use activity::Activity;
 pub use files::{
-    ACL_NAMES, Bytes, CopyRange, Files, FrameCompaction, LostFiles, PatchworkJoining, Payload,
+    ACL_NAMES, Bytes, CopyRange, Files, FragmentJoining, FrameCompaction, LostFiles, Payload,
     Progress, Reading, SnapshotSweep, TagCheck,
 };
 pub use intents::{Intent, Intents, SharedIntent, Stepped};

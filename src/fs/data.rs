@@ -83,7 +83,8 @@ impl FileData<'_> {
                 updates::grow(self.store, Claim::Data(payload.room_bytes(start)), 0, |state| {
                     let mut file = changeable(state, ino)?;
                     check_regular(&file)?;
-                    let progress = state.write(ino, &payload, start, file.data_bytes == 0)?;
+                    let progress =
+                        state.edit_contents().write(ino, &payload, start, file.data_bytes == 0)?;
                     file.size = file.size.max(progress.end);
                     if drops_privileges {
                         file.drop_privileges();
@@ -113,7 +114,8 @@ impl FileData<'_> {
                 return Ok(0);
             }
             checked_end(to, len)?;
-            let progress = state.copy(CopyRange { source, from, target, to, len })?;
+            let progress =
+                state.edit_contents().copy(CopyRange { source, from, target, to, len })?;
             file.size = file.size.max(progress.end);
             note_progress(state, target, file, progress).map(|()| progress.end - to)
         })
@@ -155,7 +157,7 @@ impl FileData<'_> {
             let step = |state: &mut State| {
                 let file = changeable(state, ino)?;
                 check_regular(&file)?;
-                let progress = state.punch(ino, start..range.end)?;
+                let progress = state.edit_contents().punch(ino, start..range.end)?;
                 note_progress(state, ino, file, progress).map(|()| progress.end)
             };
             let takes_room =

@@ -86,7 +86,7 @@ impl Orphans {
 
     /// Starts dropping the extents past the end of a file that has just shrunk.
     pub(super) fn trim(&self, state: &mut State, ino: Ino, file: &mut Inode) -> Result<()> {
-        let progress = state.punch(ino, file.size..u64::MAX)?;
+        let progress = state.edit_contents().punch(ino, file.size..u64::MAX)?;
         file.data_bytes -= progress.removed_bytes;
         if progress.end < u64::MAX {
             state.files_mut().set_orphan(ino, true);
@@ -181,7 +181,7 @@ fn drop_extents(state: &mut State, ino: Ino, file: &mut Inode, range: Range<u64>
     if file.data_bytes == 0 {
         return Ok(true);
     }
-    let progress = state.punch(ino, range.clone())?;
+    let progress = state.edit_contents().punch(ino, range.clone())?;
     if progress.removed_bytes > 0 {
         file.data_bytes -= progress.removed_bytes;
         state.files_mut().put_inode(ino, file)?;

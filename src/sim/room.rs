@@ -103,7 +103,8 @@ fn a_full_pool_takes_a_new_first_rung_once_the_amount_in_the_refusal_is_free() {
         let (amount, _) = refusal.split_once("free ").unwrap().1.split_once(',').unwrap();
         let count = (crate::units::parse_size(amount).unwrap() as usize).div_ceil(LEN) + 1;
         assert_eq!(engine.describe().ladder.to_string(), old);
-        (0..count).for_each(|number| engine.fs().remove(ROOT, &name(number), false).unwrap());
+        (0..count)
+            .for_each(|number| engine.fs().names().remove(ROOT, &name(number), false).unwrap());
         engine.wait().unwrap();
         engine.set_ladder(&ladder).and_then(|()| engine.wait()).unwrap();
         let status = engine.status().unwrap();

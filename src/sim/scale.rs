@@ -65,7 +65,7 @@ fn rebuild(groups: u64) -> Figures {
 
     let search = |number: u64| {
         let dead = (groups - number) * segment_bytes..(groups - number + 1) * segment_bytes - 9000;
-        engine.store.update(|state| state.punch(ino, dead)).unwrap();
+        engine.store.update(|state| state.edit_contents().punch(ino, dead)).unwrap();
         assert!(engine.with_room(|_| Err::<(), _>(Error::NoSpace)).is_err());
         engine.upkeep.victims_judged()
     };

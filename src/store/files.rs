@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use compaction::{FrameCompaction, PatchworkJoining};
+pub use compaction::{FragmentJoining, FrameCompaction};
 pub use contents::{CopyRange, Payload, Progress};
 pub use read::{Bytes, Reading};
 pub(super) use readahead::Streams;

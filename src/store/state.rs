@@ -1,12 +1,9 @@
 //! The parts that change under the store's one lock, and the changes that span several of them.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::contents::{
-    Codec, Contents, Context, CopyRange, Encoded, Layer, Patchwork, Payload, Progress, Resolver,
-};
+use super::contents::{Codec, Contents, Editor, Resolver};
 use super::log::{Backlog, Commit, CommitPoint, DataLog, Writer};
 use super::space::Capacity;
 use super::space::Reserve;
@@ -15,7 +12,7 @@ use super::{Catalog, Domains, Files, Notes, Picker, Risk};
 use crate::clock::Timer;
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Family, Frame, GroupId, Ino, SegmentId, Stripe, Time};
+use crate::meta::schema::{Family, GroupId, SegmentId, Stripe, Time};
 use crate::meta::{Changes, Index, Journal, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
@@ -152,7 +149,7 @@ impl State {
     pub fn add_synthetic_stripe(
         &mut self,
         disks: &[Option<DiskId>],
-        ino: Ino,
+        ino: crate::meta::schema::Ino,
         offset: u64,
     ) -> Result<()> {
         use crate::meta::schema::{Fill, Owner};
@@ -293,70 +290,20 @@ impl State {
 
     // File data.
 
-    fn contents_mut(&mut self) -> (&mut Contents, Context<'_, DataLog>) {
-        let full_at_bytes = self.contents.edited_bytes() + self.step_left_bytes();
-        (&mut self.contents, Context { log: &mut self.log, files: &self.files, full_at_bytes })
+    /// For changes that stop when the step is full.
+    pub fn edit_contents(&mut self) -> Editor<'_> {
+        let step_bytes = self.step_left_bytes();
+        Editor::new(&mut self.contents, &mut self.log, &self.files, step_bytes)
     }
 
-    /// Writes one step's worth of `payload`, from the file offset `start` on. `is_blank` says that
-    /// the file has no data, which saves looking.
-    pub fn write(
-        &mut self,
-        ino: Ino,
-        payload: &Payload,
-        start: u64,
-        is_blank: bool,
-    ) -> Result<Progress> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.write(&mut cx, ino, payload, start, is_blank)
-    }
-
-    /// Makes a hole of one step's worth of `range`, from its start.
-    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<Progress> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.punch(&mut cx, ino, range)
-    }
-
-    /// Does one step's worth of a copy, from its start.
-    pub fn copy(&mut self, copy: CopyRange) -> Result<Progress> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.copy(&mut cx, copy)
-    }
-
-    /// Puts `bytes` at the head of the log in place of the same bytes elsewhere.
-    pub(super) fn rewrite(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.contents.rewrite(&mut self.log, (ino, offset), bytes)
-    }
-
-    pub(super) fn replace_frame(
-        &mut self,
-        old: (u64, Frame),
-        runs: &[(u64, &[u8], Option<Encoded>)],
-    ) -> Result<()> {
-        self.contents.replace_frame(&mut self.log, old, runs)
-    }
-
-    pub(super) fn take_patchwork_candidate(&mut self) -> Option<(Ino, u64)> {
-        self.contents.take_patchwork_candidate()
-    }
-
-    pub(super) fn join_patchwork(
-        &mut self,
-        patchwork: &Patchwork,
-        bytes: &[u8],
-        frame: Option<&Encoded>,
-    ) -> Result<()> {
-        self.contents.join_patchwork(&mut self.log, patchwork, bytes, frame)
+    /// Puts all staged data into the log. The bound on staged data bounds its records.
+    fn unstage_all(&mut self) -> Result<()> {
+        Editor::new(&mut self.contents, &mut self.log, &self.files, u64::MAX).unstage_all()
     }
 
     pub fn add_snapshot(&mut self, name: &[u8], now: Time, is_automatic: bool) -> Result<()> {
         self.files.add_snapshot(name, now, is_automatic)?;
-        self.contents.unstage_all(&mut self.log)
-    }
-
-    pub(super) fn sweep_layers(&mut self, first: Layer) -> Result<Option<Layer>> {
-        let (contents, mut cx) = self.contents_mut();
-        contents.sweep(&mut cx, first)
+        self.unstage_all()
     }
 
     // Segments.
@@ -374,7 +321,7 @@ impl State {
     /// in first, since its room is there.
     pub(super) fn close_hindered(&mut self) -> Result<()> {
         for segment in self.log.writer.newly_hindered() {
-            self.contents.unstage_all(&mut self.log)?;
+            self.unstage_all()?;
             self.log.writer.close(segment);
         }
         Ok(())
@@ -454,7 +401,7 @@ impl State {
     pub(super) fn begin_commit(&mut self) -> Result<Commit> {
         self.check_committable()?;
         let dirty_bytes = self.dirty_bytes();
-        self.contents.unstage_all(&mut self.log).inspect_err(|error| self.tear(error))?;
+        self.unstage_all().inspect_err(|error| self.tear(error))?;
         self.log.catalog.store_totals();
         self.notes.store_calendar();
         let (mut generation, mut changes) = (0, Changes::new());

@@ -1,8 +1,8 @@
 //! Encoding file data anew where that saves room: the live rest of a frame that is partly dead, and
-//! the pieces of a frame's worth that was written a little at a time. Each step reads and encodes one
+//! the fragments of a frame-sized range that was written a little at a time. Each step reads and encodes one
 //! frame without a lock, and stores it only if nothing has changed meanwhile.
 
-use super::contents::Encoded;
+use super::contents::{Encoded, LiveRun};
 use crate::error::{Error, Result};
 use crate::meta::schema::Reference;
 use crate::store::intents::{Intent, Stepped};
@@ -11,9 +11,9 @@ use crate::store::{Claim, State, Store, read};
 
 /// A frame whose live bytes lie in more runs than this would need more records than it saves room.
 const MOST_RUNS: usize = 16;
-/// The most that replacing one piece of a patchwork adds to a commit.
-const PIECE_RECORD_BYTES: u64 = 256;
-const MOST_PIECES: u64 = 512;
+/// The most that replacing one fragment of a fragmented range adds to a commit.
+const FRAGMENT_RECORD_BYTES: u64 = 256;
+const MOST_FRAGMENTS: u64 = 512;
 
 fn stored_bytes(plain: &[u8], frame: Option<&Encoded>) -> u64 {
     frame.map_or(plain, Encoded::stored).len() as u64
@@ -53,12 +53,16 @@ impl Intent for FrameCompaction {
         for (bytes, run) in bytes.iter().flat_map(|bytes| live.iter().map(move |run| (bytes, run)))
         {
             let part = &bytes[(run.address - address) as usize..][..run.len as usize];
-            runs.push((run.address, part, store.codec.encode(part)));
+            runs.push(LiveRun {
+                address: run.address,
+                bytes: part,
+                frame: store.codec.encode(part),
+            });
         }
-        let new_bytes = runs.iter().map(|(_, part, it)| stored_bytes(part, it.as_ref())).sum();
+        let new_bytes = runs.iter().map(|run| stored_bytes(run.bytes, run.frame.as_ref())).sum();
         let runs = if new_bytes < frame.stored_len { &runs[..] } else { &[] };
         let replace = |state: &mut State| match next(state)? == sparse {
-            true => state.replace_frame((*address, *frame), runs),
+            true => state.edit_contents().replace_frame(*address, *frame, runs),
             false => Ok(()),
         };
         if runs.is_empty() {
@@ -80,10 +84,10 @@ impl Intent for FrameCompaction {
     }
 }
 
-/// Replaces each patchwork that writes have completed with one frame.
-pub struct PatchworkJoining;
+/// Replaces each fragmented range that writes have completed with one frame.
+pub struct FragmentJoining;
 
-impl Intent for PatchworkJoining {
+impl Intent for FragmentJoining {
     fn name(&self) -> &'static str {
         "join small writes into frames"
     }
@@ -93,12 +97,12 @@ impl Intent for PatchworkJoining {
     }
 
     fn is_due(&self, state: &State) -> Result<bool> {
-        Ok(state.resolver().has_patchwork_candidate())
+        Ok(state.resolver().has_fragmented_candidate())
     }
 
     fn step(&mut self, store: &Store) -> Result<Stepped> {
-        match join_patchwork(store) {
-            // The pieces stay as they are, which costs only room.
+        match join_fragments(store) {
+            // The fragments stay as they are, which costs only room.
             Err(Error::NoSpace | Error::ReadOnly(_) | Error::Unreadable | Error::Corrupt) => {}
             // The file has been deleted since it was looked at.
             Err(Error::Posix(libc::ENOENT)) => {}
@@ -108,26 +112,26 @@ impl Intent for PatchworkJoining {
     }
 }
 
-fn join_patchwork(store: &Store) -> Result<()> {
-    let candidate = store.update(|state| Ok(state.take_patchwork_candidate()))?;
-    // The old pieces give their room back only when it is reclaimed.
+fn join_fragments(store: &Store) -> Result<()> {
+    let candidate = store.update(|state| Ok(state.edit_contents().take_fragmented_candidate()))?;
+    // The old fragments give their room back only when it is reclaimed.
     let Some((ino, offset)) = candidate.filter(|_| !store.peek(State::is_nearly_full)) else {
         return Ok(());
     };
     let dirty_bytes = store.peek(|state| state.summary().limits.dirty_bytes);
-    let limit = MOST_PIECES.min(dirty_bytes / 2 / PIECE_RECORD_BYTES) as usize;
-    let find = |state: &State| state.resolver().patchwork(ino, offset, limit);
-    let Some(patchwork) = store.view(find)? else { return Ok(()) };
-    let len = (patchwork.range.end - offset) as usize;
+    let limit = MOST_FRAGMENTS.min(dirty_bytes / 2 / FRAGMENT_RECORD_BYTES) as usize;
+    let find = |state: &State| state.resolver().fragmented_range(ino, offset, limit);
+    let Some(fragmented) = store.view(find)? else { return Ok(()) };
+    let len = (fragmented.range.end - offset) as usize;
     let bytes = read::file(store, ino, offset, len)?;
     let frame = store.codec.encode(&bytes);
     let new_bytes = stored_bytes(&bytes, frame.as_ref());
-    if bytes.len() < len || !patchwork.gains_from(new_bytes) {
+    if bytes.len() < len || !fragmented.gains_from(new_bytes) {
         return Ok(());
     }
     store.admit(Claim::Data(new_bytes), 0, |state| {
-        match find(state)?.as_ref() == Some(&patchwork) {
-            true => state.join_patchwork(&patchwork, &bytes, frame.as_ref()),
+        match find(state)?.as_ref() == Some(&fragmented) {
+            true => state.edit_contents().join_fragments(&fragmented, &bytes, frame.as_ref()),
             false => Ok(()),
         }
     })

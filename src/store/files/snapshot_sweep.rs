@@ -54,7 +54,7 @@ impl Intent for SnapshotSweep {
 fn advance(state: &mut State, cursor: Cursor) -> Result<Option<Cursor>> {
     let mut first = match cursor {
         Cursor::Layers(first) => {
-            let next = state.sweep_layers(first)?;
+            let next = state.edit_contents().sweep_layers(first)?;
             return Ok(Some(next.map_or(Cursor::Versions(Vec::new()), Cursor::Layers)));
         }
         Cursor::Versions(first) => first,

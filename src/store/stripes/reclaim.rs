@@ -86,7 +86,7 @@ impl Reclaim {
             if next_live(state)? != Some(part) {
                 return Ok(false);
             }
-            state.rewrite(owner.ino, owner.file_offset, &bytes).map(|()| true)
+            state.edit_contents().rewrite(owner.ino, owner.file_offset, &bytes).map(|()| true)
         })?;
         self.cost.read_bytes += extent.len;
         if is_moved {

@@ -182,7 +182,7 @@ impl Codec {
         if !frame.is_compressed {
             return (text.len() as u64 == frame.len).then(|| take(text));
         }
-        // zstd writes into this buffer and allocates no window, whatever its input claims.
+        // zstd writes into this buffer and allocates no cached, whatever its input claims.
         let mut plain = Buffer::dirty(frame.len.min(FRAME_BYTES as u64) as usize);
         let len = Decompressor::new().ok()?.decompress_to_buffer(text, &mut plain[..]).ok()?;
         (len as u64 == frame.len).then(|| take(&plain))

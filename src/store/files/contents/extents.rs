@@ -71,19 +71,21 @@ impl Extents {
     /// Puts `bytes` at the head of the log, in place of what the inode has there.
     pub fn rewrite(
         &mut self,
-        log: &mut impl Segments,
-        (ino, offset): (Ino, u64),
+        log: &mut dyn Segments,
+        ino: Ino,
+        offset: u64,
         bytes: &[u8],
     ) -> Result<()> {
         let before = self.free(log, ino, offset..offset + bytes.len() as u64)?;
-        self.place(log, (ino, offset), bytes, before)
+        self.place(log, ino, offset, bytes, before)
     }
 
     /// Appends `bytes` to the log and maps them, growing the extent `before` them where it can.
     pub fn place(
         &mut self,
-        log: &mut impl Segments,
-        (ino, mut offset): (Ino, u64),
+        log: &mut dyn Segments,
+        ino: Ino,
+        mut offset: u64,
         mut bytes: &[u8],
         mut before: Option<Mapping>,
     ) -> Result<()> {
@@ -122,7 +124,7 @@ impl Extents {
     /// now ends where it begins.
     pub fn free(
         &mut self,
-        log: &mut impl Segments,
+        log: &mut dyn Segments,
         ino: Ino,
         mut range: Range<u64>,
     ) -> Result<Option<Mapping>> {

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 
 use crate::meta::schema::{Ino, Past, SnapshotId};
 
-const WINDOWS_KEPT: usize = 32;
+const RANGES_KEPT: usize = 32;
 
 /// All that a snapshot reads from a file's layers within `range`, in order.
-pub struct Window {
+pub struct CachedRange {
     pub viewer: (Ino, SnapshotId),
     pub range: Range<u64>,
     pub records: Vec<(u64, Past)>,
@@ -19,29 +19,28 @@ pub struct Window {
 
 /// The most recently used comes last.
 #[derive(Default)]
-pub struct Windows(Mutex<Vec<Arc<Window>>>);
+pub struct LayerCache(Mutex<Vec<Arc<CachedRange>>>);
 
-impl Windows {
-    pub fn find(&self, viewer: (Ino, SnapshotId), offset: u64) -> Option<Arc<Window>> {
-        let mut windows = self.0.lock();
-        let at =
-            windows.iter().rposition(|it| it.viewer == viewer && it.range.contains(&offset))?;
-        windows[at..].rotate_left(1);
-        windows.last().cloned()
+impl LayerCache {
+    pub fn find(&self, viewer: (Ino, SnapshotId), offset: u64) -> Option<Arc<CachedRange>> {
+        let mut ranges = self.0.lock();
+        let at = ranges.iter().rposition(|it| it.viewer == viewer && it.range.contains(&offset))?;
+        ranges[at..].rotate_left(1);
+        ranges.last().cloned()
     }
 
-    pub fn add(&self, window: Window) -> Arc<Window> {
-        let (window, mut windows) = (Arc::new(window), self.0.lock());
-        if windows.len() == WINDOWS_KEPT {
-            windows.remove(0);
+    pub fn add(&self, cached: CachedRange) -> Arc<CachedRange> {
+        let (cached, mut ranges) = (Arc::new(cached), self.0.lock());
+        if ranges.len() == RANGES_KEPT {
+            ranges.remove(0);
         }
-        windows.push(window.clone());
-        window
+        ranges.push(cached.clone());
+        cached
     }
 
     /// Some layer of a file is changing within `range`.
     pub fn forget(&mut self, ino: Ino, range: &Range<u64>) {
         let is_apart = |it: &Range<u64>| it.end <= range.start || range.end <= it.start;
-        self.0.get_mut().retain(|window| window.viewer.0 != ino || is_apart(&window.range));
+        self.0.get_mut().retain(|cached| cached.viewer.0 != ino || is_apart(&cached.range));
     }
 }

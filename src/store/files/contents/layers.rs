@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::layer_cache::{Window, Windows};
+use super::layer_cache::{CachedRange, LayerCache};
 use super::spans::{self, clip, clip_all, gaps};
 use crate::error::Result;
 use crate::meta::Tables;
@@ -15,13 +15,13 @@ use crate::store::Files;
 
 /// A snapshot that reads through this many layers of a file reads ahead in them, by so many records.
 const MANY_LAYERS: usize = 4;
-const WINDOW_RECORDS: usize = 256;
+const CACHED_RECORDS: usize = 256;
 
 pub type Layer = (Ino, SnapshotId);
 
 pub struct Layers {
     pub(in crate::store) tables: Tables,
-    windows: Windows,
+    cache: LayerCache,
 }
 
 /// The first `limit` of `records` within `range`, whose end moves to where the next one starts.
@@ -33,7 +33,7 @@ fn take_some(records: &[(u64, Past)], range: &mut Range<u64>, limit: usize) -> V
 
 impl Layers {
     pub fn new(tables: Tables) -> Self {
-        Layers { tables, windows: Windows::default() }
+        Layers { tables, cache: LayerCache::default() }
     }
 
     /// The first record from this key on, of any layer.
@@ -99,8 +99,8 @@ impl Layers {
         range: &mut Range<u64>,
         limit: usize,
     ) -> Result<Vec<(u64, Past)>> {
-        let window = match self.windows.find(viewer, range.start) {
-            Some(window) => window,
+        let cached = match self.cache.find(viewer, range.start) {
+            Some(cached) => cached,
             None => {
                 let mut later = self.of(ino, id..SnapshotId::LIVE);
                 let first = Vec::from_iter(later.by_ref().take(MANY_LAYERS));
@@ -108,12 +108,12 @@ impl Layers {
                     return self.overlay(first.into_iter(), range, range.end, limit);
                 }
                 let (layers, mut ahead) = (first.into_iter().chain(later), range.start..u64::MAX);
-                let records = self.overlay(layers, &mut ahead, range.end, WINDOW_RECORDS)?;
-                self.windows.add(Window { viewer, range: ahead, records })
+                let records = self.overlay(layers, &mut ahead, range.end, CACHED_RECORDS)?;
+                self.cache.add(CachedRange { viewer, range: ahead, records })
             }
         };
-        range.end = range.end.min(window.range.end);
-        Ok(take_some(&window.records, range, limit))
+        range.end = range.end.min(cached.range.end);
+        Ok(take_some(&cached.records, range, limit))
     }
 
     /// The parts of `range` that some snapshot before `id` reads from the layer `id`, in order. Each
@@ -145,13 +145,13 @@ impl Layers {
     }
 
     pub fn insert(&mut self, layer: Layer, record @ (at, past): (u64, Past)) -> Result<()> {
-        self.windows.forget(layer.0, &(at..at + past.len));
+        self.cache.forget(layer.0, &(at..at + past.len));
         spans::insert(&mut self.tables, layer, record)
     }
 
     /// Takes `range` out of one record.
     pub fn remove(&mut self, layer: Layer, range: &Range<u64>, record: (u64, Past)) {
-        self.windows.forget(layer.0, range);
+        self.cache.forget(layer.0, range);
         spans::remove(&mut self.tables, layer, range, &[record]);
     }
 }

@@ -7,11 +7,12 @@
 
 use std::ops::Range;
 
-use super::extents::{Mapping, Segments};
+use super::editor::{BATCH_RECORDS, BATCHES_PER_STEP, Editor, Progress};
+use super::extents::Mapping;
 use super::layers::Layer;
 use super::shared::Holder;
 use super::spans::{self, Span, clip_all, gaps};
-use super::{BATCH_RECORDS, BATCHES_PER_STEP, Contents, Context, Progress, Run};
+use super::{Contents, Run};
 use crate::error::Result;
 use crate::meta::schema::{Ino, Past, Reference, SnapshotId};
 use crate::store::Files;
@@ -44,7 +45,7 @@ pub(super) struct Batch {
 }
 
 /// What one batch took from a file.
-pub(super) struct Cut {
+pub(super) struct Removal {
     pub progress: Progress,
     /// The extent that now ends where the hole begins.
     pub before: Option<Mapping>,
@@ -99,40 +100,34 @@ impl Contents {
         let needed = self.layers.needed(files, layer, &mut range, BATCH_RECORDS)?;
         Ok(Batch { layer, runs: clip_all(runs, &range), range, needed })
     }
+}
 
+impl Editor<'_> {
     /// Makes a hole of one step's worth of `range`.
-    pub(in crate::store) fn punch(
-        &mut self,
-        cx: &mut Context<impl Segments>,
-        ino: Ino,
-        range: Range<u64>,
-    ) -> Result<Progress> {
-        self.unstage(cx.log, ino)?;
-        self.in_batches(cx, range, |contents, cx, rest| {
-            Ok(contents.cut(cx, ino, rest, false)?.progress)
-        })
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<Progress> {
+        self.unstage(ino)?;
+        self.in_batches(range, |editor, rest| Ok(editor.remove_batch(ino, rest, false)?.progress))
     }
 
     /// Takes the first batch of `range` from a file. `is_refilled` says that other data is about to
     /// take its place. If not, and the file has any data there, the batch takes some.
-    pub(super) fn cut(
+    pub(super) fn remove_batch(
         &mut self,
-        cx: &mut Context<impl Segments>,
         ino: Ino,
         mut range: Range<u64>,
         is_refilled: bool,
-    ) -> Result<Cut> {
-        let found = self.find(ino, &mut range, BATCH_RECORDS)?;
+    ) -> Result<Removal> {
+        let found = self.contents.find(ino, &mut range, BATCH_RECORDS)?;
         let runs = found.runs(&range);
         if !is_refilled {
             // A hole stays a hole, however many records the layers have for it.
             range.start = runs.first().map_or(range.end, |(at, _)| *at);
         }
-        let batch = self.plan(cx.files, (ino, SnapshotId::LIVE), range, runs)?;
+        let batch = self.contents.plan(self.files, (ino, SnapshotId::LIVE), range, runs)?;
         let before = self.detach(ino, &batch.range, &found);
-        self.dispose(cx.log, &batch, is_refilled)?;
+        self.dispose(&batch, is_refilled)?;
         let removed_bytes = batch.runs.iter().map(|(_, run)| run.len()).sum();
-        Ok(Cut {
+        Ok(Removal {
             progress: Progress { end: batch.range.end, added_bytes: 0, removed_bytes },
             before,
         })
@@ -145,18 +140,13 @@ impl Contents {
         range: &Range<u64>,
         found: &Found,
     ) -> Option<Mapping> {
-        spans::remove(&mut self.references, ino, range, &found.references);
-        self.extents.detach(ino, range, &found.extents)
+        spans::remove(&mut self.contents.references, ino, range, &found.references);
+        self.contents.extents.detach(ino, range, &found.extents)
     }
 
     /// Keeps or frees the runs of a batch, which its layer no longer has. A hole needs keeping only
     /// if something else will show through it, which `keeps_holes` says.
-    pub(super) fn dispose(
-        &mut self,
-        log: &mut impl Segments,
-        batch: &Batch,
-        keeps_holes: bool,
-    ) -> Result<()> {
+    pub(super) fn dispose(&mut self, batch: &Batch, keeps_holes: bool) -> Result<()> {
         let (ino, id) = batch.layer;
         let holder = if id == SnapshotId::LIVE { Holder::File } else { Holder::Snapshot };
         let within = |part: &Range<u64>| clip_all(batch.runs.iter().copied(), part);
@@ -165,50 +155,63 @@ impl Contents {
             let kept = within(part);
             for &(at, run) in &kept {
                 let Reference { address, len } = match run {
-                    Run::Own(extent) => {
-                        self.shared.adopt(&mut self.extents, extent, Holder::Snapshot)?
-                    }
+                    Run::Own(extent) => self.contents.shared.adopt(
+                        &mut self.contents.extents,
+                        extent,
+                        Holder::Snapshot,
+                    )?,
                     Run::Shared(reference) => {
-                        let holders = (Some(holder), Some(Holder::Snapshot));
-                        self.shared.pass((&mut self.extents, log), reference, holders)?;
+                        self.contents.shared.move_reference(
+                            &mut self.contents.extents,
+                            self.log,
+                            reference,
+                            Some(holder),
+                            Some(Holder::Snapshot),
+                        )?;
                         reference
                     }
                 };
-                self.layers.insert((ino, *viewer), (at, Past { address: Some(address), len }))?;
+                self.contents
+                    .layers
+                    .insert((ino, *viewer), (at, Past { address: Some(address), len }))?;
             }
             for hole in gaps(part.clone(), &kept).into_iter().filter(|_| keeps_holes) {
                 let past = Past { address: None, len: hole.end - hole.start };
-                self.layers.insert((ino, *viewer), (hole.start, past))?;
+                self.contents.layers.insert((ino, *viewer), (hole.start, past))?;
             }
             unneeded.push(std::mem::replace(&mut start, part.end)..part.start);
         }
         unneeded.push(start..batch.range.end);
         unneeded.iter().flat_map(within).try_for_each(|(_, run)| match run {
-            Run::Own(extent) => log.add_live(extent.segment, -(extent.len as i64)),
-            Run::Shared(it) => self.shared.pass((&mut self.extents, log), it, (Some(holder), None)),
+            Run::Own(extent) => self.log.add_live(extent.segment, -(extent.len as i64)),
+            Run::Shared(it) => self.contents.shared.move_reference(
+                &mut self.contents.extents,
+                self.log,
+                it,
+                Some(holder),
+                None,
+            ),
         })
     }
 
     /// Empties one step's worth of the layers of deleted snapshots, from the layer `first` on.
     /// Returns the layer to go on from.
-    pub(in crate::store) fn sweep(
-        &mut self,
-        cx: &mut Context<impl Segments>,
-        mut first: Layer,
-    ) -> Result<Option<Layer>> {
+    pub fn sweep_layers(&mut self, mut first: Layer) -> Result<Option<Layer>> {
         for _ in 0..BATCHES_PER_STEP {
-            let Some(((layer, at), past)) = self.layers.next((first, 0))? else { return Ok(None) };
-            if cx.files.snapshots().get(layer.1).is_some() {
+            let Some(((layer, at), past)) = self.contents.layers.next((first, 0))? else {
+                return Ok(None);
+            };
+            if self.files.snapshots().get(layer.1).is_some() {
                 first = (layer.0, SnapshotId(layer.1.0 + 1));
                 continue;
             }
             first = layer;
             let run = |address| (at, Run::Shared(Reference { address, len: past.len }));
             let runs = Vec::from_iter(past.address.map(run));
-            let batch = self.plan(cx.files, layer, at..at + past.len, runs)?;
-            self.layers.remove(layer, &batch.range, (at, past));
-            self.dispose(cx.log, &batch, true)?;
-            if self.edited_bytes() >= cx.full_at_bytes {
+            let batch = self.contents.plan(self.files, layer, at..at + past.len, runs)?;
+            self.contents.layers.remove(layer, &batch.range, (at, past));
+            self.dispose(&batch, true)?;
+            if self.is_step_full() {
                 break;
             }
         }

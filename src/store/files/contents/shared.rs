@@ -60,7 +60,15 @@ impl Backing {
     }
 }
 
-pub struct Shared {
+/// Bytes of a sparse frame that are still referred to.
+pub struct LiveRun<'a> {
+    pub address: u64,
+    pub bytes: &'a [u8],
+    /// `None` if they are stored as they are.
+    pub frame: Option<Encoded>,
+}
+
+pub struct SharedSpace {
     pub(in crate::store) tables: Tables,
     totals: SharedTotals,
 }
@@ -90,9 +98,9 @@ impl Reference {
     }
 }
 
-impl Shared {
+impl SharedSpace {
     pub fn new(tables: Tables) -> Result<Self> {
-        Ok(Shared { totals: tables.get(&())?.unwrap_or_default(), tables })
+        Ok(SharedSpace { totals: tables.get(&())?.unwrap_or_default(), tables })
     }
 
     pub fn totals(&self) -> &SharedTotals {
@@ -124,16 +132,18 @@ impl Shared {
     /// Stores a new frame, and gives a file its reference.
     pub fn add_frame(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
+        extents: &mut Extents,
+        log: &mut dyn Segments,
         encoded: &Encoded,
     ) -> Result<Reference> {
         let reference = self.allocate(encoded.len, Holder::File)?;
-        self.put_frame((extents, log), reference.address, encoded).map(|()| reference)
+        self.put_frame(extents, log, reference.address, encoded).map(|()| reference)
     }
 
     fn put_frame(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
+        extents: &mut Extents,
+        log: &mut dyn Segments,
         address: u64,
         encoded: &Encoded,
     ) -> Result<()> {
@@ -145,13 +155,15 @@ impl Shared {
         self.totals.framed_bytes += len;
         self.totals.frame_bytes += stored_len;
         self.tables.put(&(), &self.totals);
-        extents.rewrite(log, (Ino::FRAMES, stored_at), encoded.stored())
+        extents.rewrite(log, Ino::FRAMES, stored_at, encoded.stored())
     }
 
     fn drop_frame(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
-        (address, frame): (u64, Frame),
+        extents: &mut Extents,
+        log: &mut dyn Segments,
+        address: u64,
+        frame: Frame,
     ) -> Result<()> {
         self.tables.delete::<Frame>(&address);
         if frame.is_sparse() {
@@ -165,11 +177,13 @@ impl Shared {
 
     /// Moves a reference from one holder to another. Without `from` it is a further reference, and
     /// without `to` it ends. The caller has made sure that it stands for few records.
-    pub fn pass(
+    pub fn move_reference(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
+        extents: &mut Extents,
+        log: &mut dyn Segments,
         reference: Reference,
-        (from, to): (Option<Holder>, Option<Holder>),
+        from: Option<Holder>,
+        to: Option<Holder>,
     ) -> Result<()> {
         if from == to {
             return Ok(());
@@ -183,7 +197,7 @@ impl Shared {
             to.into_iter().for_each(|holder| *share.count(holder) += 1);
             self.totals.snapshot_only_bytes += share.snapshot_only_bytes();
             match share.files + share.snapshots {
-                0 => self.free((extents, log), address..address + share.len)?,
+                0 => self.free(extents, log, address..address + share.len)?,
                 _ => spans::insert(&mut self.tables, (), (address, share))?,
             }
         }
@@ -193,14 +207,15 @@ impl Shared {
 
     fn free(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
+        extents: &mut Extents,
+        log: &mut dyn Segments,
         range: Range<u64>,
     ) -> Result<()> {
         for (address, old) in self.frames(&mut range.clone(), usize::MAX)? {
             let dead_bytes = range.end.min(address + old.len) - range.start.max(address);
             let frame = Frame { live_bytes: old.live_bytes - dead_bytes, ..old };
             if frame.live_bytes == 0 {
-                self.drop_frame((extents, log), (address, old))?;
+                self.drop_frame(extents, log, address, old)?;
                 continue;
             }
             self.totals.framed_bytes -= dead_bytes;
@@ -264,21 +279,23 @@ impl Shared {
     }
 
     /// Leaves a sparse frame as it is, until more of it dies.
-    pub fn spare(&mut self, address: u64) {
+    pub fn skip_compaction(&mut self, address: u64) {
         self.tables.delete::<Sparse>(&address);
     }
 
-    /// Replaces a frame with its live runs, each given with its address, its bytes and their frame.
+    /// Replaces the frame at `address` with its live runs.
     pub fn replace_frame(
         &mut self,
-        (extents, log): (&mut Extents, &mut impl Segments),
-        old: (u64, Frame),
-        runs: &[(u64, &[u8], Option<Encoded>)],
+        extents: &mut Extents,
+        log: &mut dyn Segments,
+        address: u64,
+        old: Frame,
+        runs: &[LiveRun],
     ) -> Result<()> {
-        self.drop_frame((extents, log), old)?;
-        runs.iter().try_for_each(|(address, bytes, encoded)| match encoded {
-            Some(encoded) => self.put_frame((extents, log), *address, encoded),
-            None => extents.rewrite(log, (Ino::SHARED, *address), bytes),
+        self.drop_frame(extents, log, address, old)?;
+        runs.iter().try_for_each(|LiveRun { address, bytes, frame }| match frame {
+            Some(frame) => self.put_frame(extents, log, *address, frame),
+            None => extents.rewrite(log, Ino::SHARED, *address, bytes),
         })
     }
 

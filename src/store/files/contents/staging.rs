@@ -7,9 +7,9 @@ use crate::crypto::TAG_BYTES;
 use crate::disk::Buffer;
 use crate::meta::schema::Ino;
 
-/// A file that is written alongside others enters the log in pieces of this size.
+/// A file that is written alongside others enters the log in runs of this size.
 pub const FILE_BYTES: usize = 4 << 20;
-/// A file that has come this far gets the room for a whole piece at once.
+/// A file that has come this far gets the room for a whole run at once.
 const STREAM_BYTES: usize = 512 << 10;
 const MOST_FILES: usize = 1024;
 /// About the most that the records of one file's bytes take in the journal, once they are placed.
@@ -71,7 +71,7 @@ impl Staging {
     }
 
     /// Adds bytes that continue those which the file has waiting, if it has any.
-    pub fn push(&mut self, (ino, offset): (Ino, u64), bytes: &[u8]) {
+    pub fn push(&mut self, ino: Ino, offset: u64, bytes: &[u8]) {
         let empty = || Staged { offset, buffer: Buffer::dirty(0), len: 0 };
         let staged = self.files.entry(ino).or_insert_with(empty);
         let len = staged.len + bytes.len();
