@@ -26,7 +26,7 @@ mod write;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 pub use activity::Activity;
 pub use files::{
@@ -39,15 +39,15 @@ pub use notes::{MERGE, Notes, SPLIT};
 pub use space::{Claim, Domains, Picker, Risk};
 pub use state::State;
 pub use stripes::{
-    Catalog, Census, Change, Geometry, Inspection, Losses, Members, PlannedStripe, Reclaim, Rungs,
-    StripeScrub, Target, Watcher, best_victims, sparse_segments, wasteful_open_segment,
+    Catalog, Census, Change, Geometry, Inspection, Lease, Losses, Members, PlannedStripe, Reclaim,
+    Rungs, StripeScrub, Target, Watcher, best_victims, sparse_segments, wasteful_open_segment,
 };
 
 use crate::bell::Bell;
 use crate::clock::Timer;
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Ino, SegmentId, SnapshotId};
+use crate::meta::schema::{Group, GroupId, Ino, SnapshotId, Stripe};
 use crate::meta::{Index, Journal, MetadataLayout};
 use files::{contents, read};
 
@@ -57,12 +57,12 @@ pub struct Store {
     journal: Arc<Journal>,
     index: Arc<Index>,
     state: RwLock<State>,
-    stripes: stripes::ShardReader,
-    leases: stripes::Leases,
+    stripes: Arc<stripes::ShardReader>,
+    leases: Arc<stripes::Leases>,
     timer: Arc<Timer>,
     committer: log::Committer,
     housekeeping: housekeeping::Housekeeping,
-    retired: stripes::Retired,
+    retired: Arc<stripes::Retired>,
     streams: files::Streams,
     codec: contents::Codec,
     private_bytes: files::PrivateBytes,
@@ -94,41 +94,6 @@ pub trait Work: Send {
     fn step(&mut self) -> Result<Step>;
 }
 
-/// The right to rewrite or drop the stripes of one group.
-pub struct Lease {
-    store: Arc<Store>,
-    group: GroupId,
-    /// The disks that its rewrites have chosen for data shards, which no record may show yet.
-    data_disks: Mutex<Vec<DiskId>>,
-}
-
-impl Lease {
-    pub fn group(&self) -> GroupId {
-        self.group
-    }
-
-    /// Gives a stripe of this group the free slots from `slot` on in another. No shard moves.
-    /// False if a writer took one of them first.
-    pub fn hand_over(&self, stripe: SegmentId, to: &Lease, slot: usize) -> Result<bool> {
-        self.store.update(|state| state.catalog_mut().regroup(stripe, to.group, slot))
-    }
-
-    /// Stops filling a segment of this group, so that it can be reclaimed.
-    pub fn abandon(&self, segment: SegmentId) -> Result<()> {
-        self.store.update(|state| {
-            state.writer_mut().close(segment);
-            Ok(())
-        })?;
-        self.store.commit()
-    }
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.store.leases.give_back(self.group);
-    }
-}
-
 impl Store {
     pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
         let result = look(&self.state.read());
@@ -141,6 +106,11 @@ impl Store {
     /// For what cannot fail.
     pub fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
         look(&self.state.read())
+    }
+
+    /// For bookkeeping that has to be done even if the pool takes no changes.
+    fn update_even_if_halted<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        change(&mut self.state.write())
     }
 
     /// Visits every group, holding the state for a few at a time.
@@ -171,11 +141,7 @@ impl Store {
 
     /// `None` if someone else has the group.
     pub fn lease(self: &Arc<Self>, group: GroupId) -> Option<Lease> {
-        self.leases.take(group).then(|| Lease {
-            store: self.clone(),
-            group,
-            data_disks: Mutex::default(),
-        })
+        Lease::take(group, &self.leases, self, &self.stripes, &self.retired)
     }
 
     /// Where the metadata is.
@@ -189,11 +155,16 @@ impl Store {
     }
 
     pub fn members(&self) -> Members<'_> {
-        Members::of(self)
+        Members::new(self, &self.journal)
     }
 
     pub fn inspection(&self) -> Inspection<'_> {
-        Inspection::of(self)
+        Inspection::new(self, &self.journal, &self.stripes, &self.retired)
+    }
+
+    /// Starts checking the first `rows` rows of a stripe on the media.
+    pub fn scrub_stripe(self: &Arc<Self>, stripe: Stripe, rows: u64) -> StripeScrub {
+        StripeScrub::new(self, &self.stripes, stripe, rows)
     }
 
     /// Reads up to `len` bytes of a file.

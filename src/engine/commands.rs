@@ -164,7 +164,7 @@ impl Engine {
         }
         self.store.members().set_draining(id, true)?;
         let Some(cause) = self.drain(id, old)? else { return Ok(None) };
-        let others = self.store.peek(|state| self.store.members().absent(state).len());
+        let others = self.store.peek(|state| state.catalog().absent_members().len());
         if is_lost && others > 0 && self.status()?.damaged_stripes == 0 {
             // The weakest stripes came first, whichever disks they had lost.
             return Ok(Some(format!(

@@ -109,7 +109,7 @@ fn an_audit_deletes_no_shard_on_the_word_of_a_faulty_index() {
     drop(rig.open().unwrap());
     let engine = rig.open().unwrap();
     let (segment, _) = engine.store.view(|state| state.all::<Segment>()).unwrap()[0];
-    engine.store.inspection().index().lose(Tables::key::<Segment>(&segment));
+    engine.store.index().lose(Tables::key::<Segment>(&segment));
     let audited = engine.wait();
     drop(engine);
     assert!(is_intact(&afresh(&rig).open().unwrap(), &file));

@@ -316,7 +316,7 @@ impl Store {
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
             geometry,
-            stripes: ShardReader::new(array.clone(), geometry),
+            stripes: ShardReader::new(array.clone(), geometry).into(),
             committer: Committer::new(journal.clone(), index.clone(), timer.clone()),
             timer,
             array,
@@ -342,7 +342,7 @@ impl Store {
     fn begin_session(&self, was_clean: bool) -> Result<()> {
         let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
         self.peek(State::summary);
-        let may_delete_strays = !self.peek(|state| self.members().are_in_doubt(state));
+        let may_delete_strays = !self.peek(|state| state.catalog().may_be_outdated());
         match self.commit() {
             // A crash may have left the reserve full of metadata files that no label here names. A
             // further epoch outranks any label on an absent disk that still names one.

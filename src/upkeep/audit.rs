@@ -35,8 +35,7 @@ impl Audit {
     pub fn if_due(store: &Store, done: &Arc<AtomicU64>) -> Option<Audit> {
         let mut disks = store.peek(|state| {
             let unaudited = state.catalog().unaudited();
-            (!unaudited.is_empty() && !store.members().are_in_doubt(state))
-                .then(|| unaudited.clone())
+            (!unaudited.is_empty() && !state.catalog().may_be_outdated()).then(|| unaudited.clone())
         })?;
         let drives = Vec::from_iter(disks.keys().filter_map(|disk| store.array.writable(*disk)));
         disks.retain(|disk, _| drives.iter().any(|drive| drive.id == *disk));

@@ -28,7 +28,7 @@ impl Delay {
         store.view(|state| {
             // A survey calls `end` with the state locked, so that lock comes first here too.
             let mut absent_since = self.absent_since.lock();
-            let (catalog, absent) = (state.catalog(), store.members().absent(state));
+            let (catalog, absent) = (state.catalog(), state.catalog().absent_members());
             absent_since.retain(|disk, _| absent.contains(disk));
             let totals = catalog.totals();
             let lost = totals.shards.keys().filter(|disk| store.array.writable(**disk).is_none());
@@ -39,7 +39,7 @@ impl Delay {
                 let since = absent_since.entry(disk).or_insert_with(|| Some(Instant::now()));
                 let left = since.and_then(|since| self.length.checked_sub(since.elapsed()));
                 match left {
-                    Some(left) if has_margin && store.members().may_return(state, disk)? => {
+                    Some(left) if has_margin && state.catalog().may_return(disk)? => {
                         awaited.insert(disk, left);
                     }
                     _ => *since = None,

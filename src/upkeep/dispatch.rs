@@ -373,7 +373,7 @@ impl Dispatcher {
         let (store, id, urgency) = (self.shared.store.clone(), lease.group(), tasks[0].urgency);
         let sources = match &tasks[0].action {
             Action::Rewrite(change) => {
-                Some(store.peek(|it| change.sources(&store, it.catalog(), &group)))
+                Some(store.peek(|it| change.sources(&lease, it.catalog(), &group)))
             }
             _ => None,
         };

@@ -133,7 +133,7 @@ impl GroupJob {
             let Action::Rewrite(change) = &task.action else { break };
             let (stripes, sources) = store.view(|state| {
                 let group = state.catalog().group(self.group)?;
-                Ok((change.stripes(&group), change.sources(store, state.catalog(), &group)))
+                Ok((change.stripes(&group), change.sources(lease, state.catalog(), &group)))
             })?;
             let (is_first, is_apart) =
                 (taken.is_empty(), stripes.iter().all(|stripe| !taken.contains(&stripe.id())));

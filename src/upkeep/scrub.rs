@@ -165,8 +165,7 @@ pub(super) struct GroupScrub {
 impl GroupScrub {
     fn step(&mut self, store: &Arc<Store>) -> Result<Option<u64>> {
         if self.work.is_none() {
-            self.work =
-                self.stripes.pop().map(|(stripe, rows)| StripeScrub::new(store, stripe, rows));
+            self.work = self.stripes.pop().map(|(stripe, rows)| store.scrub_stripe(stripe, rows));
         }
         match self.work.as_mut().map(Work::step).transpose()? {
             None => store.inspection().record_suspects().map(|_| None),

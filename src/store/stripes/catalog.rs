@@ -5,13 +5,15 @@
 //! - All segments of a group have the same width.
 //! - Ids are never reused.
 
+mod losses;
+mod roster;
 mod stripe;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZero;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+pub use losses::Losses;
 
 use super::{Geometry, Rungs};
 use crate::codes::{Code, Construction};
@@ -19,8 +21,8 @@ use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::Tables;
 use crate::meta::schema::{
-    CodeId, Fill, FirstRungChanged, Group, GroupId, Layout, Member, MountPoint, Roster, Segment,
-    SegmentId, Shard, Startup, StoredCode, Stripe, Totals, Vacancy,
+    CodeId, Fill, FirstRungChanged, Group, GroupId, Layout, Roster, Segment, SegmentId, Shard,
+    Startup, StoredCode, Stripe, Totals, Vacancy,
 };
 use crate::report::DiskCondition;
 
@@ -28,17 +30,6 @@ use crate::report::DiskCondition;
 const CHANGED_LIMIT: usize = 1 << 16;
 /// A crash can lose ids that are already in file names. Each mount skips more than it can lose.
 const ID_GAP: u64 = 1 << 32;
-
-/// What a stripe lacks.
-#[derive(Default)]
-pub struct Losses {
-    /// The places of the shards that cannot be relied on.
-    pub unsound: Vec<usize>,
-    /// How many more may fail. Negative if there are already too many.
-    pub margin: i64,
-    /// More shards are gone or damaged than the code can make up for.
-    pub is_damaged: bool,
-}
 
 /// Those who are told which groups have changed.
 #[derive(Clone, Copy)]
@@ -193,83 +184,6 @@ impl Catalog {
         self.tables.put(&(), &layout);
         self.rungs = Arc::new(Rungs::load(&self.tables)?);
         Ok(())
-    }
-
-    // Members.
-
-    pub fn members(&self) -> &BTreeMap<DiskId, Member> {
-        &self.roster.members
-    }
-
-    pub(in crate::store) fn add_member(&mut self, member: Member) -> DiskId {
-        let disk = DiskId(self.roster.next_id);
-        self.roster.next_id += 1;
-        self.roster.members.insert(disk, member);
-        self.tables.put(&(), &self.roster);
-        disk
-    }
-
-    pub fn edit_member(&mut self, disk: DiskId, edit: impl FnOnce(&mut Member)) {
-        if let Some(member) = self.roster.members.get_mut(&disk) {
-            edit(member);
-            self.tables.put(&(), &self.roster);
-        }
-    }
-
-    pub(in crate::store) fn remove_member(&mut self, disk: DiskId) {
-        self.unaudited.remove(&disk);
-        self.roster.members.remove(&disk);
-        self.tables.put(&(), &self.roster);
-        self.tables.delete::<MountPoint>(&disk.0.into());
-    }
-
-    /// Where the disk's filesystem was mounted when the disk was last seen.
-    pub fn mount_point(&self, disk: DiskId) -> Result<Option<PathBuf>> {
-        Ok(self
-            .tables
-            .get::<MountPoint>(&disk.0.into())?
-            .map(|mount_point| mount_point.path().to_owned()))
-    }
-
-    /// Records where a disk that has just been found is.
-    pub(in crate::store) fn note_place(&mut self, disk: DiskId, path: &Path) -> Result<()> {
-        if self.members().get(&disk).is_some_and(|member| member.path() != path) {
-            self.edit_member(disk, |member| member.path = path.as_os_str().as_bytes().to_vec());
-        }
-        if let Some(mount_point) = self.array.trace(path).map(|trace| trace.mount_point)
-            && self.mount_point(disk)?.as_ref() != Some(&mount_point)
-        {
-            self.tables.put(&disk.0.into(), &MountPoint::at(&mount_point));
-        }
-        Ok(())
-    }
-
-    pub fn is_draining(&self, disk: DiskId) -> bool {
-        self.members().get(&disk).is_some_and(|member| member.draining)
-    }
-
-    /// Whether new shards may go on this disk.
-    pub fn takes_shards(&self, disk: DiskId) -> bool {
-        self.members().get(&disk).is_some_and(|member| !member.draining)
-            && self.array.writable(disk).is_some()
-    }
-
-    pub fn shards_on(&self, disk: DiskId) -> u64 {
-        self.totals.shards.get(&disk).copied().unwrap_or(0)
-    }
-
-    pub(in crate::store) fn require_audit(&mut self, disk: DiskId) {
-        self.stripe_edits += 1;
-        self.unaudited.insert(disk, self.stripe_edits);
-    }
-
-    pub fn unaudited(&self) -> &BTreeMap<DiskId, u64> {
-        &self.unaudited
-    }
-
-    /// A disk that was away again since its audit began still needs one.
-    pub fn finish_audit(&mut self, audited: &BTreeMap<DiskId, u64>) {
-        self.unaudited.retain(|disk, number| audited.get(disk) != Some(number));
     }
 
     // Groups and stripes.
@@ -508,76 +422,5 @@ impl Catalog {
     pub fn take_changed(&mut self, watcher: Watcher) -> Option<BTreeSet<GroupId>> {
         let changed = std::mem::take(&mut self.changed[watcher as usize]);
         Some(changed).filter(|groups| groups.len() < CHANGED_LIMIT)
-    }
-
-    // How complete and how sound stripes are.
-
-    /// How many bytes of a segment are on its shards. A complete segment gives `u64::MAX`.
-    pub(in crate::store) fn sharded_bytes(&self, id: SegmentId) -> Result<u64> {
-        let Some(Fill { rows, .. }) = self.tables.get(&id)? else { return Ok(u64::MAX) };
-        Ok(rows * self.geometry.row_bytes(self.segment_width(id)?))
-    }
-
-    /// Present until every row of the stripe is on all its shards. Only a stripe of one segment can
-    /// be incomplete.
-    pub fn fill(&self, stripe: &Stripe) -> Result<Option<Fill>> {
-        if stripe.segments.len() == 1 { self.tables.get(&stripe.id()) } else { Ok(None) }
-    }
-
-    /// Notes that the shards in `places` of a stripe have been written anew, with all its rows.
-    pub(in crate::store) fn note_rebuilt(
-        &mut self,
-        stripe: &Stripe,
-        places: &[usize],
-    ) -> Result<()> {
-        let Some(mut fill) = self.fill(stripe)? else { return Ok(()) };
-        fill.lost.retain(|place| !places.contains(place));
-        match fill.rows == self.geometry.rows as u64 && fill.lost.is_empty() {
-            true => self.tables.delete::<Fill>(&stripe.id()),
-            false => self.tables.put(&stripe.id(), &fill),
-        }
-        Ok(())
-    }
-
-    /// How many rows the stripe's shards hold.
-    pub fn rows(&self, stripe: &Stripe) -> Result<u64> {
-        Ok(self.fill(stripe)?.map_or(self.geometry.rows as u64, |fill| fill.rows))
-    }
-
-    pub(in crate::store) fn incomplete(&self) -> Result<Vec<(Stripe, Fill)>> {
-        let with_stripe = |(id, fill)| Ok((self.stripe_of(id)?.1, fill));
-        self.tables.first::<Fill>(usize::MAX)?.into_iter().map(with_stripe).collect()
-    }
-
-    /// Stripes of each code, leaving out any whose shards hold nothing yet.
-    pub fn stripe_counts(&self) -> Result<BTreeMap<CodeId, u64>> {
-        let mut counts = self.totals.stripes.clone();
-        for (stripe, _) in self.incomplete()?.iter().filter(|(_, fill)| fill.rows == 0) {
-            counts.entry(stripe.code).and_modify(|count| *count = count.saturating_sub(1));
-        }
-        Ok(counts)
-    }
-
-    pub fn is_sound(&self, shard: &Shard) -> bool {
-        !shard.damaged && shard.disk.is_some_and(|disk| self.array.writable(disk).is_some())
-    }
-
-    pub fn losses(&self, stripe: &Stripe) -> Result<Losses> {
-        let (fill, r) = (self.fill(stripe)?, self.rungs.rung(stripe.code).r);
-        if fill.as_ref().is_some_and(|fill| fill.rows == 0) {
-            return Ok(Losses { margin: r as i64, ..Losses::default() });
-        }
-        let lost = fill.map_or(Vec::new(), |fill| fill.lost);
-        let is_unsound =
-            |place: &usize| lost.contains(place) || !self.is_sound(&stripe.shards[*place]);
-        let unsound: Vec<usize> = (0..stripe.shards.len()).filter(is_unsound).collect();
-        let is_gone = |place: &&usize| {
-            let shard = &stripe.shards[**place];
-            shard.damaged
-                || lost.contains(place)
-                || shard.disk.and_then(|disk| self.array.readable(disk)).is_none()
-        };
-        let is_damaged = unsound.iter().filter(is_gone).count() > r;
-        Ok(Losses { margin: r as i64 - unsound.len() as i64, is_damaged, unsound })
     }
 }

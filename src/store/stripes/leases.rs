@@ -1,10 +1,15 @@
 //! Who may change which group. A group has at most one lease at a time.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::meta::schema::GroupId;
+use super::{Retired, ShardReader};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::meta::schema::{GroupId, SegmentId, Stripe};
+use crate::store::{State, Store};
 
 #[derive(Default)]
 pub struct Leases {
@@ -14,17 +19,78 @@ pub struct Leases {
 
 impl Leases {
     /// False if the group has a lease already.
-    pub fn take(&self, group: GroupId) -> bool {
+    fn take(&self, group: GroupId) -> bool {
         self.held.lock().insert(group)
     }
 
-    pub fn give_back(&self, group: GroupId) {
+    fn give_back(&self, group: GroupId) {
         self.held.lock().remove(&group);
         self.returned.notify_all();
     }
 
     pub fn await_none(&self) {
         self.returned.wait_while(&mut self.held.lock(), |held| !held.is_empty());
+    }
+}
+
+/// The right to rewrite or drop the stripes of one group.
+pub struct Lease {
+    pub(super) store: Arc<Store>,
+    pub(super) reader: Arc<ShardReader>,
+    retired: Arc<Retired>,
+    leases: Arc<Leases>,
+    group: GroupId,
+    /// The disks that its rewrites have chosen for data shards, which no record may show yet.
+    pub(super) data_disks: Mutex<Vec<DiskId>>,
+}
+
+impl Lease {
+    /// `None` if someone else has the group.
+    pub(in crate::store) fn take(
+        group: GroupId,
+        leases: &Arc<Leases>,
+        store: &Arc<Store>,
+        reader: &Arc<ShardReader>,
+        retired: &Arc<Retired>,
+    ) -> Option<Lease> {
+        leases.take(group).then(|| Lease {
+            store: store.clone(),
+            reader: reader.clone(),
+            retired: retired.clone(),
+            leases: leases.clone(),
+            group,
+            data_disks: Mutex::default(),
+        })
+    }
+
+    pub fn group(&self) -> GroupId {
+        self.group
+    }
+
+    /// Gives a stripe of this group the free slots from `slot` on in another. No shard moves.
+    /// False if a writer took one of them first.
+    pub fn hand_over(&self, stripe: SegmentId, to: &Lease, slot: usize) -> Result<bool> {
+        self.store.update(|state| state.catalog_mut().regroup(stripe, to.group, slot))
+    }
+
+    /// Puts `new` in the place of `old`. The shards that it drops are deleted after the next commit.
+    pub(super) fn replace(&self, state: &mut State, old: &[Stripe], new: &[Stripe]) -> Result<()> {
+        state.replace(self.group, old, new).map(|()| self.retired.add(old, new))
+    }
+
+    /// Stops filling a segment of this group, so that it can be reclaimed.
+    pub fn abandon(&self, segment: SegmentId) -> Result<()> {
+        self.store.update(|state| {
+            state.writer_mut().close(segment);
+            Ok(())
+        })?;
+        self.store.commit()
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.leases.give_back(self.group);
     }
 }
 

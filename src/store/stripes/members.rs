@@ -1,14 +1,13 @@
 //! What a pool is made of, its disks and its ladder: watching them, and changing them.
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use crate::codes::{self, Ladder, Rung};
 use crate::disk::{DiskId, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
+use crate::meta::Journal;
 use crate::meta::schema::{CodeId, Member};
-use crate::report::DiskCondition;
 use crate::store::lifecycle::check_ladder_fits;
 use crate::store::space::LEAST_GAIN;
 use crate::store::{Catalog, Picker, State, Store};
@@ -16,11 +15,12 @@ use crate::units;
 
 pub struct Members<'a> {
     store: &'a Store,
+    journal: &'a Journal,
 }
 
 impl<'a> Members<'a> {
-    pub(in crate::store) fn of(store: &'a Store) -> Self {
-        Members { store }
+    pub(in crate::store) fn new(store: &'a Store, journal: &'a Journal) -> Self {
+        Members { store, journal }
     }
 
     /// Checks that the disks are there, and how full they are.
@@ -39,13 +39,13 @@ impl<'a> Members<'a> {
         let is_member = |disk| store.peek(|state| state.catalog().members().contains_key(&disk));
         let returned = store.array.find_returned(is_member);
         if !returned.is_empty() {
-            let mut state = store.state.write();
-            returned.into_iter().try_for_each(|disk| self.welcome(&mut state, disk, true))?;
-            drop(state);
+            store.update_even_if_halted(|state| {
+                returned.into_iter().try_for_each(|disk| self.welcome(state, disk, true))
+            })?;
             self.measure();
             if store.is_encrypted() && store.peek(State::is_running) {
                 // They may hold the key under a passphrase that has been changed since.
-                store.journal.rewrite_labels()?;
+                self.journal.rewrite_labels()?;
             }
         }
         Ok(())
@@ -56,7 +56,7 @@ impl<'a> Members<'a> {
         let store = self.store;
         self.probe()?;
         store.view(State::check_running)?;
-        store.journal.change_passphrase(old, new)?;
+        self.journal.change_passphrase(old, new)?;
         // A drive that lags is not waited for when a label is written.
         let labelled = store.array.drives().into_iter().map(|drive| drive.barrier(Lane::Urgent));
         Ticket::outwait(labelled.collect());
@@ -72,7 +72,7 @@ impl<'a> Members<'a> {
         let store = self.store;
         self.probe()?;
         store.view(State::check_running)?;
-        store.journal.authenticate(&store.index)?;
+        self.journal.authenticate(store.index())?;
         // The checkpoint has no link yet. If no new one can be written now, `tidy` tries again.
         store.metadata_layout().doubt();
         store.tidy().unwrap_or_else(|error| log::warn!("cannot write a checkpoint: {error}"));
@@ -94,41 +94,6 @@ impl<'a> Members<'a> {
             }
         }
         state.catalog_mut().note_place(disk, &drive.path)
-    }
-
-    /// The members that are not there, leaving out those that have been given up.
-    pub fn absent(&self, state: &State) -> Vec<DiskId> {
-        let is_absent = |(id, member): &(&DiskId, &Member)| {
-            !member.draining && self.store.array.readable(**id).is_none()
-        };
-        state.catalog().members().iter().filter(is_absent).map(|(id, _)| *id).collect()
-    }
-
-    /// Whether so many disks are absent that they could hold a newer state than the others show.
-    /// Files that this state does not name are then left alone.
-    pub fn are_in_doubt(&self, state: &State) -> bool {
-        // A disk and its replacement at the same path cannot both come back.
-        let paths =
-            self.absent(state).into_iter().map(|disk| state.catalog().members()[&disk].path());
-        BTreeSet::from_iter(paths).len() >= state.catalog().rungs().journal_copies()
-    }
-
-    /// Whether an absent disk looks late or disconnected, rather than deleted or emptied: its
-    /// filesystem is not mounted, hangs or gives errors, its files are still there, or it was renamed.
-    pub fn may_return(&self, state: &State, disk: DiskId) -> Result<bool> {
-        let (array, catalog) = (&self.store.array, state.catalog());
-        let Some(member) = catalog.members().get(&disk) else { return Ok(false) };
-        match array.get(disk) {
-            Some(drive) if drive.is_readable() || drive.has_hung_too_often() => return Ok(false),
-            Some(drive) if drive.condition() == DiskCondition::Unresponsive => return Ok(true),
-            Some(drive) if drive.has_moved() => return Ok(true),
-            _ => {}
-        }
-        let Some(trace) = array.trace(member.path()) else { return Ok(true) };
-        Ok(trace.has_remains
-            || catalog
-                .mount_point(disk)?
-                .is_some_and(|mount_point| mount_point != trace.mount_point))
     }
 
     /// Fails unless the other disks can take all that `disk` holds, at full tolerance.
@@ -171,7 +136,7 @@ impl<'a> Members<'a> {
         // The roster comes first, so that no crash can leave two disks with one id.
         let member = Member::new(path, domain.clone(), store.now_s());
         let disk = store.update(|state| Ok(state.catalog_mut().add_member(member)))?;
-        if let Err(error) = store.commit().and_then(|()| store.journal.enrol(path, disk, domain)) {
+        if let Err(error) = store.commit().and_then(|()| self.journal.enrol(path, disk, domain)) {
             self.remove(disk)?;
             return Err(error);
         }

@@ -10,9 +10,9 @@ pub use plan::{best_victims, sparse_segments, wasteful_open_segment};
 
 use super::rewrite::Converter;
 use crate::error::{Error, Result};
-use crate::meta::schema::{GroupId, SegmentId, Stripe};
+use crate::meta::schema::{SegmentId, Stripe};
 use crate::store::space::Reserve;
-use crate::store::{Claim, Cost, Lease, State, Step, Store, Work, read};
+use crate::store::{Claim, Cost, Lease, State, Step, Work, read};
 
 /// A step ends when it has copied this much, or this many extents.
 const STEP_BYTES: u64 = 1 << 20;
@@ -43,8 +43,8 @@ impl Reclaim {
     pub fn new(lease: &Arc<Lease>, victims: &[SegmentId]) -> Result<Self> {
         let (affordable, needs_trial) = lease.store.view(|state| {
             let (_, stripe) = state.catalog().stripe_of(victims[0])?;
-            let needs_trial = state.catalog().losses(&stripe)?.is_damaged
-                && !may_salvage_part(&lease.store, state, &stripe)?;
+            let needs_trial =
+                state.catalog().losses(&stripe)?.is_damaged && !may_salvage_part(state, &stripe)?;
             Ok((plan::affordable(state, victims)?, needs_trial))
         })?;
         let trials = if needs_trial { affordable.len() } else { 0 };
@@ -124,13 +124,11 @@ impl Reclaim {
 
     /// Drops the stripe if it is dead, or starts the split that drops its dead segments.
     fn drop_dead(&mut self) -> Result<Step> {
-        let (store, group): (_, GroupId) = (&self.lease.store, self.lease.group);
-        let planned = store.update(|state| {
+        let planned = self.lease.store.update(|state| {
             let stripe = [state.catalog().stripe_of(self.stripe)?.1];
             let planned = plan::survivors(state.catalog(), state.usable_disks(), &stripe[0], &[])?;
             if planned.iter().all(|new| !new.is_kept) {
-                state.replace(group, &stripe, &[])?;
-                store.retired.add(&stripe, &[]);
+                self.lease.replace(state, &stripe, &[])?;
                 return Ok(None);
             }
             Ok(Some(planned))
@@ -167,13 +165,14 @@ impl Work for Reclaim {
 
 /// Whether to copy the readable part of a damaged stripe, although the rest keeps the stripe on
 /// the disks. That is not worth the last of the room, nor any room while its disks may come back.
-fn may_salvage_part(store: &Store, state: &State, stripe: &Stripe) -> Result<bool> {
-    for disk in stripe.disks().filter(|disk| store.members().absent(state).contains(disk)) {
-        if store.members().may_return(state, disk)? {
+fn may_salvage_part(state: &State, stripe: &Stripe) -> Result<bool> {
+    let absent = state.catalog().absent_members();
+    for disk in stripe.disks().filter(|disk| absent.contains(disk)) {
+        if state.catalog().may_return(disk)? {
             return Ok(false);
         }
     }
-    let copied_bytes = store.geometry.data_bytes(stripe.data_shards());
+    let copied_bytes = state.catalog().geometry().data_bytes(stripe.data_shards());
     let kept_bytes = state.capacity().total_bytes / FREE_PART_AFTER_SALVAGE;
     Ok(state.fitting_bytes(Reserve::Keep) >= Some(copied_bytes + kept_bytes))
 }

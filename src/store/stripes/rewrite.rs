@@ -9,11 +9,13 @@ pub(super) use convert::Converter;
 use rebuild::Rebuilder;
 pub use rebuild::Target;
 
+use std::sync::Arc;
+
 use super::{Catalog, Execution, PlannedStripe};
 use crate::disk::{DiskId, Lane};
 use crate::error::Result;
 use crate::meta::schema::{Group, SegmentId, Stripe};
-use crate::store::{Lease, Store, Work};
+use crate::store::{Lease, Work};
 
 #[derive(Clone, Debug)]
 pub enum Change {
@@ -33,19 +35,19 @@ impl Change {
     }
 
     /// The disks that it would read, once for each shard.
-    pub fn sources(&self, store: &Store, catalog: &Catalog, group: &Group) -> Vec<DiskId> {
+    pub fn sources(&self, lease: &Lease, catalog: &Catalog, group: &Group) -> Vec<DiskId> {
         let goal = match self {
             Change::Convert(planned) => convert::goal(planned),
             Change::Rebuild { places, .. } => rebuild::goal(&catalog.geometry(), places),
         };
-        let (reader, rungs) = (&store.stripes, catalog.rungs().clone());
+        let (reader, rungs) = (&lease.reader, catalog.rungs().clone());
         let execution = Execution::new(reader, rungs, self.stripes(group), goal, Lane::Scan);
         let sources = execution.sources(reader).into_iter();
         sources.filter_map(|(stripe, shard, _)| stripe.shards[shard].disk).collect()
     }
 
     /// Chooses the disks of the new shards, and has them set the room aside.
-    pub fn start(&self, lease: &Lease) -> Result<Box<dyn Work>> {
+    pub fn start(&self, lease: &Arc<Lease>) -> Result<Box<dyn Work>> {
         Ok(match self {
             Change::Convert(planned) => Box::new(Converter::new(lease, planned)?),
             Change::Rebuild { stripe, places, target } => {

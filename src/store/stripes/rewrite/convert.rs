@@ -1,5 +1,7 @@
 //! Merging, splitting and recoding stripes. It writes new parities, and no data shard moves.
 
+use std::sync::Arc;
+
 use super::shard_writer::{Draft, ShardWriter, disk_failed};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, Stripe};
@@ -10,7 +12,7 @@ use crate::store::{Cost, Lease, Picker, Step, Work};
 pub struct Converter(ShardWriter);
 
 impl Converter {
-    pub fn new(lease: &Lease, planned: &[PlannedStripe]) -> Result<Self> {
+    pub fn new(lease: &Arc<Lease>, planned: &[PlannedStripe]) -> Result<Self> {
         let draft = |catalog: &Catalog, picker, group: &Group| {
             draft(catalog, picker, old_stripes(group, planned), planned)
         };

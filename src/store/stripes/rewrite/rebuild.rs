@@ -1,6 +1,7 @@
 //! Writing single shards of one stripe again: those that are lost, and those that have to move.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::shard_writer::{Draft, ShardWriter};
 use crate::codes::Symbol;
@@ -25,7 +26,12 @@ pub struct Rebuilder(ShardWriter);
 
 impl Rebuilder {
     /// Drafts a new shard for each of `places`, as far as there are disks for them.
-    pub fn new(lease: &Lease, id: SegmentId, places: &[usize], target: &Target) -> Result<Self> {
+    pub fn new(
+        lease: &Arc<Lease>,
+        id: SegmentId,
+        places: &[usize],
+        target: &Target,
+    ) -> Result<Self> {
         let draft = |catalog: &Catalog, mut picker: Picker, group: &Group| {
             let stripe = old_stripe(group, id);
             let mut chosen = lease.data_disks.lock();

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{Array, DiskId, FileName, Lane, Output, Priority, Ticket, is_full};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Stripe};
+use crate::meta::schema::{Group, Stripe};
 use crate::store::space::Reserve;
 use crate::store::stripes::Catalog;
 use crate::store::stripes::reader::{ColumnCursor, Execution, Goal, Symbols};
-use crate::store::{Cost, Lease, Picker, Store};
+use crate::store::{Cost, Lease, Picker};
 
 /// Steps whose writes may be in the queues at once.
 const STEPS_IN_FLIGHT: usize = 2;
@@ -40,8 +40,7 @@ struct NewShard {
 }
 
 pub struct ShardWriter {
-    store: Arc<Store>,
-    group: GroupId,
+    lease: Arc<Lease>,
     draft: Draft,
     shards: BTreeMap<Place, NewShard>,
     execution: Execution,
@@ -58,23 +57,22 @@ pub struct ShardWriter {
 impl ShardWriter {
     /// Has `plan` choose the disks, has those set the room aside, and hints at the first reads.
     pub fn start(
-        lease: &Lease,
+        lease: &Arc<Lease>,
         plan: impl FnOnce(&Catalog, Picker, &Group) -> Result<Draft>,
     ) -> Result<Self> {
         let (store, geometry) = (&lease.store, lease.store.geometry);
         let mut writer = store.update(|state| {
             let catalog = state.catalog();
-            let mut draft = plan(catalog, state.picker(), &catalog.group(lease.group)?)?;
+            let mut draft = plan(catalog, state.picker(), &catalog.group(lease.group())?)?;
             let (rungs, rows) = (catalog.rungs().clone(), catalog.rows(&draft.old[0])?);
             let (old, goal) = (draft.old.clone(), draft.goal.clone());
-            let execution = Execution::new(&store.stripes, rungs, old, goal, Lane::Scan);
+            let execution = Execution::new(&lease.reader, rungs, old, goal, Lane::Scan);
             let shards = open_shards(&store.array, state.catalog_mut(), &mut draft, rows);
             state.accounts().invalidate();
-            let symbols = execution.sources(&store.stripes).iter().map(|(_, _, subs)| subs).sum();
+            let symbols = execution.sources(&lease.reader).iter().map(|(_, _, subs)| subs).sum();
             let symbols = usize::max(symbols, shards.len() * geometry.alpha);
             Ok(ShardWriter {
-                store: store.clone(),
-                group: lease.group,
+                lease: lease.clone(),
                 draft,
                 in_flight: [shards.values().map(|shard| shard.output.reserve()).collect()].into(),
                 shards,
@@ -85,7 +83,7 @@ impl ShardWriter {
                 written_bytes: 0,
             })
         })?;
-        writer.cursor.look_ahead(|ahead| writer.execution.prefetch(&store.stripes, ahead));
+        writer.cursor.look_ahead(|ahead| writer.execution.prefetch(&lease.reader, ahead));
         Ok(writer)
     }
 
@@ -100,18 +98,18 @@ impl ShardWriter {
     /// The size of the data shards of the new stripes.
     pub fn kept_data_bytes(&self) -> u64 {
         self.kept().map(Stripe::data_shards).sum::<usize>() as u64
-            * self.store.geometry.shard_bytes()
+            * self.lease.store.geometry.shard_bytes()
     }
 
     /// Counts the shards of a new stripe that are on their disks at full length.
     pub fn count_present(&self, stripe: &Stripe) -> usize {
-        self.store.stripes.count_present(stripe, self.rows, |_| true)
+        self.lease.reader.count_present(stripe, self.rows, |_| true)
     }
 
     /// Writes the next columns, and returns the bytes that it read and wrote. `None` once all the new
     /// shards are durable.
     pub fn write_next(&mut self) -> Result<Option<u64>> {
-        let (io, execution) = (&self.store.stripes, &mut self.execution);
+        let (io, execution) = (&self.lease.reader, &mut self.execution);
         let Some(columns) = self.cursor.next(|ahead| execution.prefetch(io, ahead)) else {
             return await_all(self.syncs.take().unwrap_or_else(|| self.start_syncs()))
                 .map(|()| None);
@@ -124,7 +122,7 @@ impl ShardWriter {
         }
         let writes = self.write(symbols, columns.clone());
         self.in_flight.push_back(writes);
-        if columns.end == self.rows as usize * self.store.geometry.sub_blocks {
+        if columns.end == self.rows as usize * self.lease.store.geometry.sub_blocks {
             self.syncs = Some(self.start_syncs());
         }
         Ok(Some(self.execution.read_bytes + self.written_bytes - moved_before))
@@ -135,7 +133,7 @@ impl ShardWriter {
         for (symbol, mut blocks) in symbols {
             let Some(shard) = self.shards.get(&(symbol.stripe, symbol.shard)) else { continue };
             let (mut parts, mut at) = (Vec::new(), 0);
-            for run in self.store.geometry.runs(symbol.sub, columns.clone()) {
+            for run in self.lease.store.geometry.runs(symbol.sub, columns.clone()) {
                 let part = at..at + run.len() * BLOCK_BYTES;
                 shard.identity.seal(run.start, &mut blocks[part.clone()]);
                 at = part.end;
@@ -156,7 +154,7 @@ impl ShardWriter {
     /// Puts the new stripes in the records, in one update with what `also` changes.
     pub fn install(&mut self, also: impl FnOnce(&mut Catalog) -> Result<()>) -> Result<Cost> {
         let (store, old, new) =
-            (&self.store, &self.draft.old, Vec::from_iter(self.kept().cloned()));
+            (&self.lease.store, &self.draft.old, Vec::from_iter(self.kept().cloned()));
         store.update(|state| {
             // A disk may have been given up, or have been away and come back, since it was chosen.
             let serves = |shard: &NewShard| {
@@ -166,9 +164,8 @@ impl ShardWriter {
             if !self.shards.values().all(serves) {
                 return Err(disk_failed());
             }
-            state.replace(self.group, old, &new)?;
+            self.lease.replace(state, old, &new)?;
             also(state.catalog_mut())?;
-            store.retired.add(old, &new);
             for shard in std::mem::take(&mut self.shards).values() {
                 state.catalog_mut().end_draft(shard.id);
             }
@@ -188,10 +185,10 @@ impl Drop for ShardWriter {
         let (ids, deletions): (Vec<_>, Vec<_>) =
             shards.map(|it| (it.id, it.output.discard())).unzip();
         Ticket::outwait(deletions);
-        let mut state = self.store.state.write();
-        ids.into_iter().for_each(|id| state.catalog_mut().end_draft(id));
-        drop(state);
-        self.store.members().measure();
+        self.lease.store.update_even_if_halted(|state| {
+            ids.into_iter().for_each(|id| state.catalog_mut().end_draft(id));
+        });
+        self.lease.store.members().measure();
     }
 }
 
