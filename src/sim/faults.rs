@@ -167,3 +167,21 @@ fn stripes_that_are_repaired_together_keep_their_group_able_to_merge() {
         engine.store.each_group(are_apart).unwrap();
     }
 }
+
+#[test]
+fn stripes_keep_their_parities_on_the_way_to_a_new_rung_that_has_as_many() {
+    let rig = Rig::format(12, ROOMY_BYTES, &"3+2,6+3".parse().unwrap()).unwrap();
+    let engine = rig.open().unwrap();
+    let segment_bytes = engine.store.peek(|state| state.catalog().new_segment_bytes());
+    let file = store(&engine, "file", 14 * segment_bytes as usize);
+    engine.pin(Some("6+3".parse().unwrap())).and_then(|()| engine.wait()).unwrap();
+    engine.set_ladder(&"3+2,9+3".parse().unwrap()).unwrap();
+    engine.pin(Some("9+3".parse().unwrap())).and_then(|()| engine.wait()).unwrap();
+    let stripes = |rung: &str| engine.status().unwrap().stripes.get(rung).copied().unwrap_or(0);
+    assert_eq!(["3+2", "3+3", "6+3", "9+3"].map(stripes), [0, 2, 0, 4]);
+    assert!(engine.history(100).unwrap().iter().all(|event| !event.what.ends_with("3+2")));
+
+    engine.set_ladder(&"3+2".parse().unwrap()).and_then(|()| engine.wait()).unwrap();
+    assert_eq!(["3+2", "3+3", "9+3"].map(stripes), [14, 0, 0]);
+    assert!(is_intact(&engine, &file));
+}

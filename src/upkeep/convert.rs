@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::task::{Action, Situation, Task, Urgency};
 use crate::codes::Rung;
-use crate::meta::schema::{Group, Stripe};
-use crate::store::{Change, MERGE, SPLIT, Target};
+use crate::meta::schema::{CodeId, Group, Stripe};
+use crate::store::{Change, MERGE, PlannedStripe, SPLIT, Target};
 use crate::tuner::layout::{Conversion, Layout};
 
 /// `needs` gives the slots of the stripes that lack a shard, with how urgent that is.
@@ -19,7 +19,13 @@ pub(super) fn tasks(
     let task = |conversion: Conversion| {
         let is_affected = |slot| conversion.old.iter().any(|stripe| stripe.slot == slot);
         let need = needs.iter().filter(|(slot, _)| is_affected(*slot)).map(|(_, need)| *need).min();
+        let rungs = &now.outlook.rungs;
+        let loses_parity = |old: &&Stripe| {
+            rungs.level(old.code).is_none()
+                && rungs.rung(old.code).r > rungs.rung(conversion.new[0].code).r
+        };
         match conversion.old.len() {
+            _ if conversion.old.iter().any(loses_parity) => None,
             1 => Some(split(now, &conversion, need, layout.reason(&conversion))),
             _ if need.is_some() => None,
             _ => merge(now, &layout, &conversion),
@@ -28,8 +34,25 @@ pub(super) fn tasks(
     layout.changes().into_iter().filter_map(task).collect()
 }
 
+/// The narrowest code for a stripe whose own has left the ladder. It is the first rung, unless both
+/// the stripe and the rung that the tuner aims for have more parities.
+fn narrowest_code(now: &Situation, stripe: &Stripe) -> CodeId {
+    let (rungs, aim) =
+        (&now.outlook.rungs, now.outlook.aim(now.state.catalog(), &now.state.domains()));
+    let interim =
+        rungs.interim(rungs.rung(stripe.code).r.min(rungs.rung(rungs.ladder[aim.level]).r));
+    interim.filter(|code| rungs.rung(*code).n() <= now.picker.disks()).unwrap_or(rungs.first())
+}
+
+/// Whether the stripe is on a rung, or on the interim code from which it is to merge into one.
+pub(super) fn has_current_code(now: &Situation, stripe: &Stripe) -> bool {
+    let rungs = &now.outlook.rungs;
+    rungs.fits_ladder(stripe.segment_width())
+        && (rungs.level(stripe.code).is_some() || stripe.code == narrowest_code(now, stripe))
+}
+
 /// The conversion that takes a stripe from a code of an earlier ladder to one of this ladder, if its
-/// segments allow one. It keeps its k if that costs no parity, and else goes to the first rung.
+/// segments allow one. It keeps its k if that costs no parity, and else goes to its narrowest code.
 /// `whole` are the stripes of its group that may be merged.
 pub(super) fn leave_old_rung(
     now: &Situation,
@@ -43,11 +66,15 @@ pub(super) fn leave_old_rung(
     let is_match = |new: Rung| new.k == old.k && new.r >= old.r && new.n() <= now.picker.disks();
     let recoded = rungs.ladder.iter().find(|code| is_match(rungs.rung(**code)));
     let recoded = recoded.map(|code| vec![rungs.plan(*code, stripe.slot, width)]);
-    if let Some(new) = recoded.or_else(|| rungs.split_to_first(stripe)) {
+    let code = narrowest_code(now, stripe);
+    let split = rungs
+        .split_to_first(stripe)
+        .map(|parts| parts.into_iter().map(|part| PlannedStripe { code, ..part }).collect());
+    if let Some(new) = recoded.or(split) {
         return Some(task(now, &Conversion { old: vec![stripe], new }, urgency, reason.into()));
     }
     let segments = rungs.first_rung().k / width;
-    let new = rungs.plan(rungs.first(), stripe.slot / segments * segments, width);
+    let new = rungs.plan(code, stripe.slot / segments * segments, width);
     let old = Vec::from_iter(whole.iter().copied().filter(|it| new.slots().contains(&it.slot)));
     let fills_it = old.iter().flat_map(|it| it.slots()).eq(new.slots());
     (fills_it && rungs.first_rung().n() <= now.picker.disks()).then(|| {

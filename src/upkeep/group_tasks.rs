@@ -11,7 +11,7 @@ impl Situation<'_> {
     pub fn tasks(&self, group: &Group) -> Result<Vec<Task>> {
         let (state, catalog) = (self.state, self.state.catalog());
         let (mut tasks, mut convertible, mut needs) = (Vec::new(), Vec::new(), Vec::new());
-        let (rungs, mut outdated, mut whole) = (catalog.rungs(), Vec::new(), Vec::new());
+        let (mut outdated, mut whole) = (Vec::new(), Vec::new());
         for stripe in &group.stripes {
             let losses = catalog.losses(stripe)?;
             let need = repair::need(self, stripe, &losses);
@@ -27,9 +27,7 @@ impl Situation<'_> {
             }
             tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
             tasks.extend(reclaim::copy_out(self, stripe, &losses)?);
-            let is_on_ladder =
-                rungs.level(stripe.code).is_some() && rungs.fits_ladder(stripe.segment_width());
-            match is_on_ladder {
+            match convert::has_current_code(self, stripe) {
                 _ if losses.is_damaged => {}
                 true => convertible.push(stripe),
                 false => outdated.push((stripe, losses, need.unwrap_or(Urgency::Narrow))),

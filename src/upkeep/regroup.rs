@@ -27,6 +27,7 @@ fn block(
     slots: Range<usize>,
     part_width: usize,
 ) -> Result<Option<Block>> {
+    let rungs = state.catalog().rungs();
     let mut block = Block { group: id, full: Vec::new(), empty: Vec::new() };
     for start in slots.step_by(part_width) {
         let part = start..start + part_width;
@@ -38,7 +39,8 @@ fn block(
         {
             let is_settled = !state.is_filling(stripe.id())
                 && state.catalog().fill(stripe)?.is_none()
-                && state.catalog().rungs().level(stripe.code).is_some()
+                && (rungs.level(stripe.code).is_some()
+                    || stripe.data_shards() == rungs.first_rung().k)
                 && stripe.shards.iter().all(|shard| state.catalog().is_sound(shard));
             if !is_settled || stripe.segments.len() > part_width {
                 return Ok(None);

@@ -25,6 +25,7 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
             .then(|| format!("`ebbfs scrub {dir}` lists the lost files; restore or delete them")),
         stopped_repair(dir, status),
         weak_stripes(dir, status),
+        fewer_parities(dir, status),
         weak_metadata(dir, status),
         weak_domains(dir, status),
         slow_rebuild(status),
@@ -125,6 +126,20 @@ fn weak_stripes(dir: &str, status: &Status) -> Option<String> {
     let stripes = count(status.stripes_below_target, "stripe");
     (status.stripes_below_target > 0)
         .then(|| format!("durability is below target for {stripes}; {remedy}"))
+}
+
+/// Stripes that are too few to merge stay on the first rung, however long the pool is left alone.
+fn fewer_parities(dir: &str, status: &Status) -> Option<String> {
+    let (first, target) = (first_rung(status)?, status.tuner.target_rung.parse::<Rung>().ok()?);
+    let stripes = *status.stripes.get(&first.to_string()).filter(|count| **count > 0)?;
+    (first.r < target.r && status.tuner.work.is_none()).then(|| {
+        format!(
+            "{target} has {r} parities, but data is on {first} until there is enough to merge ({} \
+             now); for {r} throughout, use `ebbfs ladder {dir}` to give the first rung {r}",
+            count(stripes, "stripe"),
+            r = target.r
+        )
+    })
 }
 
 fn weak_metadata(dir: &str, status: &Status) -> Option<String> {

@@ -112,3 +112,15 @@ fn the_suggested_repair_hours_are_those_of_the_first_rung() {
         assert_says(&text, &[&format!("repair_hours = {suggested} ")]);
     }
 }
+
+#[test]
+fn stripes_that_stay_on_fewer_parities_than_the_target_rung_has_are_reported() {
+    let with = |narrow_stripes| {
+        summary(|status| {
+            (status.ladder[1], status.tuner.target_rung) = ("4+2".into(), "4+2".into());
+            status.stripes = [("2+1".into(), narrow_stripes), ("4+2".into(), 9)].into();
+        })
+    };
+    assert_says(&with(1), &["4+2 has 2 parities", "(1 stripe now)", "ebbfs ladder /p"]);
+    assert!(!with(0).contains("ebbfs ladder"));
+}

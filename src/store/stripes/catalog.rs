@@ -16,9 +16,10 @@ use std::sync::Arc;
 pub use losses::Losses;
 
 use super::{Geometry, Rungs};
-use crate::codes::{Code, Construction};
+use crate::codes::{self, Code, Construction, Ladder, Rung};
 use crate::disk::{Array, DiskId, Drive, FileName, ShardName};
 use crate::error::{Error, Result};
+use crate::gf::Gf256;
 use crate::meta::Tables;
 use crate::meta::schema::{
     CodeId, Fill, FirstRungChanged, Group, GroupId, Layout, Roster, Segment, SegmentId, Shard,
@@ -171,6 +172,7 @@ impl Catalog {
             self.tables.put(&(), &FirstRungChanged);
             self.has_first_rung_changed = true;
         }
+        let interim = self.new_interim_codes(codes)?;
         let mut next_id = self.rungs.codes().count() as u64;
         layout.ladder.clear();
         for code in codes {
@@ -181,9 +183,27 @@ impl Catalog {
                 next_id += 1;
             }
         }
+        for (id, code) in (next_id..).zip(&interim) {
+            self.tables.put(&CodeId(id), &StoredCode::new(code));
+        }
         self.tables.put(&(), &layout);
         self.rungs = Arc::new(Rungs::load(&self.tables)?);
         Ok(())
+    }
+
+    /// The interim codes that stripes may need on their way to `ladder`, and that are not stored yet.
+    fn new_interim_codes(&self, ladder: &[Code]) -> Result<Vec<Code>> {
+        let leaving = self.rungs.codes().map(|(_, code)| code).filter(|it| !ladder.contains(it));
+        let leaving = BTreeSet::from_iter(leaving.map(|code| code.rung().r));
+        let kept = ladder.iter().flat_map(|code| leaving.iter().map(|r| code.rung().r.min(*r)));
+        let (first, mut interim) = (ladder[0].rung(), Vec::new());
+        for rung in BTreeSet::from_iter(kept).range(first.r + 1..).map(|&r| Rung { r, ..first }) {
+            if self.rungs.codes().all(|(_, known)| known.rung() != rung) {
+                let alone = Ladder::new(vec![rung])?;
+                interim.extend(codes::build_with_alpha(Gf256, &alone, self.geometry.alpha)?.1);
+            }
+        }
+        Ok(interim)
     }
 
     // Groups and stripes.

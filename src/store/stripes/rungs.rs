@@ -3,6 +3,9 @@
 //! A stripe holds whole segments, so a group can use a code only if its segment width divides that
 //! code's k. A group that can use the first rung can use them all. The data of any other group is
 //! copied into new segments.
+//!
+//! Stripes go from one ladder to the next by way of the first rung's k. Where the first rung would
+//! cost them a parity on that way, they use an *interim* code, which has that k and more parities.
 
 use std::collections::BTreeMap;
 use std::num::NonZero;
@@ -119,6 +122,13 @@ impl Rungs {
         let k = self.rung(code).k;
         assert!(k.is_multiple_of(segment_width), "a stripe holds whole segments");
         PlannedStripe { slot, segments: k / segment_width, code, is_kept: true }
+    }
+
+    /// The interim code with `r` parities, if the pool has one.
+    pub fn interim(&self, r: usize) -> Option<CodeId> {
+        let first = self.first_rung();
+        let found = self.codes().find(|(_, code)| code.rung() == Rung { r, ..first });
+        found.map(|(id, _)| id).filter(|_| r > first.r)
     }
 
     /// The first-rung stripes that `stripe` can be split into, if its slots divide that way.

@@ -115,8 +115,6 @@ impl Catalog {
         }
         let Some(trace) = array.trace(member.path()) else { return Ok(true) };
         Ok(trace.has_remains
-            || self
-                .mount_point(disk)?
-                .is_some_and(|mount_point| mount_point != trace.mount_point))
+            || self.mount_point(disk)?.is_some_and(|mount_point| mount_point != trace.mount_point))
     }
 }
