@@ -6,6 +6,7 @@ mod audit;
 mod buckets;
 mod costs;
 mod decoders;
+mod disagreements;
 mod disks;
 mod faults;
 mod fencing;

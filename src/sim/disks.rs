@@ -5,93 +5,28 @@
 //! synced, a deleted file may come back. A failed sync forgets the writes that it did not save, and
 //! the next one succeeds. A disk may overstate its free space, limit its number of files without
 //! saying so, or be unable to set room aside. No disk has locks. A place that is an `s3://` address is
-//! a bucket, whose model is in `buckets`.
+//! a bucket, whose model is in `bucket`.
+
+mod bucket;
+mod media;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::buckets;
+pub use bucket::whole_file;
+pub use media::{Ailment, File, Media, Medium, Quirks, Room};
+
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::bucket::{Cache, Tenancy};
+use crate::disk::bucket::{Cache, Site, Tenancy};
 use crate::disk::label::PoolId;
 use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace, is_bucket};
-
-const SECTOR_BYTES: usize = 512;
-
-#[derive(Clone, Default)]
-pub struct File {
-    pub bytes: Arc<Vec<u8>>,
-    /// `None` until the first sync, which also saves the name.
-    pub durable: Option<Arc<Vec<u8>>>,
-    unsynced: Vec<(usize, Arc<[u8]>)>,
-    /// The room that has been set aside for it, which may be more than its length.
-    reserved_bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Ailment {
-    #[default]
-    None,
-    Absent,
-    /// Reads and writes fail.
-    Broken,
-    /// Whatever would change the disk fails with this errno.
-    Refusing(i32),
-    /// One sync fails, after this many have worked.
-    FailingSync(u32),
-    Hanging,
-    /// Reads of this file fail.
-    BadSector(FileName),
-    /// Reads of this file wait until the ailment changes.
-    StuckSector(FileName),
-    /// Journals and checkpoints can be neither read nor written past this offset.
-    LogsEndAt(u64),
-}
-
-#[derive(Clone, Default)]
-pub struct Medium {
-    pub files: BTreeMap<FileName, File>,
-    /// In a bucket, the objects that are not whole files, by their names.
-    pub pieces: BTreeMap<String, File>,
-    /// In a bucket, the names in every request to delete, whether or not they were there.
-    pub deleted_keys: Vec<String>,
-    deleted: BTreeMap<FileName, File>,
-    pub ailment: Ailment,
-    pub total_bytes: u64,
-    /// Differs between a disk and the one that replaces it at its path.
-    pub serial: u64,
-    pub quirks: Quirks,
-}
-
-/// The ways in which a backing filesystem falls short of the ideal.
-#[derive(Clone, Copy, Default)]
-pub struct Quirks {
-    /// It reports this much more space than it has, as it would under a quota.
-    pub phantom_bytes: u64,
-    pub most_files: Option<usize>,
-    pub cannot_reserve: bool,
-    /// It stores no shard, and every shard of this pool reads as zeros. That lets a test have more
-    /// stripes than would fit in memory.
-    pub is_hollow_for: Option<PoolId>,
-}
-
-pub type Media = BTreeMap<PathBuf, Medium>;
-
-/// Is shown the disks before each step of I/O that changes one.
-pub type Witness = Box<dyn FnMut(&Media) + Send>;
-
-#[derive(Default)]
-pub struct Room {
-    pub media: Media,
-    pub witness: Option<Witness>,
-    /// Syncs of the files that this picks do nothing, as if the code left them out.
-    pub skips_sync: Option<fn(FileName) -> bool>,
-}
+use bucket::Bucket;
+use media::write_at;
 
 #[derive(Clone, Default)]
 pub struct Disks {
@@ -102,84 +37,19 @@ pub struct Disks {
     pub threaded: bool,
 }
 
-fn write_at(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    file.resize(file.len().max(offset + bytes.len()), 0);
-    file[offset..][..bytes.len()].copy_from_slice(bytes);
-}
-
-impl File {
-    /// Changes the file behind the pool's back.
-    pub fn tamper(&mut self, change: impl FnOnce(&mut Vec<u8>)) {
-        change(Arc::make_mut(&mut self.bytes));
-        (self.durable, self.unsynced) = (Some(self.bytes.clone()), Vec::new());
-    }
-
-    fn taken_bytes(&self) -> u64 {
-        self.reserved_bytes.max(self.bytes.len() as u64)
-    }
-
-    fn after_power_cut(&self, rng: &mut Rng) -> Option<File> {
-        let mut bytes = self.durable.clone().or_else(|| rng.bool().then(Arc::default))?;
-        let is_kind = rng.bool();
-        for (offset, written) in &self.unsynced {
-            let (fate, bytes) = (if is_kind { 0 } else { rng.u8(..4) }, Arc::make_mut(&mut bytes));
-            for (at, sector) in (*offset..).step_by(SECTOR_BYTES).zip(written.chunks(SECTOR_BYTES))
-            {
-                match if fate < 2 { fate } else { rng.u8(..3) } {
-                    0 => write_at(bytes, at, sector),
-                    1 => {}
-                    _ => write_at(bytes, at, &vec![rng.u8(..); sector.len()]),
-                }
-            }
-        }
-        Some(File { durable: Some(bytes.clone()), bytes, unsynced: Vec::new(), ..*self })
-    }
-}
-
-impl Medium {
-    pub fn new(total_bytes: u64) -> Self {
-        Medium { total_bytes, serial: fastrand::u64(..), ..Medium::default() }
-    }
-
-    pub fn cut_power(&mut self, rng: &mut Rng) {
-        let mut files = std::mem::take(&mut self.deleted);
-        files.retain(|_, _| rng.bool());
-        files.append(&mut self.files);
-        let survive = |(name, file): (FileName, File)| Some((name, file.after_power_cut(rng)?));
-        self.files = files.into_iter().filter_map(survive).collect();
-    }
-
-    pub fn free_bytes(&self) -> u64 {
-        let used = self.files.values().map(File::taken_bytes).sum();
-        self.total_bytes.saturating_sub(used)
-    }
-
-    /// Fails unless the file, which may be new, can take `bytes` in all.
-    fn check_room(&self, name: FileName, bytes: u64) -> io::Result<()> {
-        let taken_bytes = self.files.get(&name).map(File::taken_bytes);
-        let has_inode = taken_bytes.is_some()
-            || self.quirks.most_files.is_none_or(|most| self.files.len() < most);
-        match has_inode && bytes <= taken_bytes.unwrap_or(0) + self.free_bytes() {
-            true => Ok(()),
-            false => Err(io::Error::from_raw_os_error(libc::ENOSPC)),
-        }
-    }
-
-    fn check_reach(&self, name: FileName, end: u64, errno: i32) -> io::Result<()> {
-        match (self.ailment, name) {
-            (Ailment::LogsEndAt(limit), FileName::Log(_)) if end > limit => {
-                Err(io::Error::from_raw_os_error(errno))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn file(&mut self, name: FileName) -> io::Result<&mut File> {
-        self.files.get_mut(&name).ok_or(ErrorKind::NotFound.into())
-    }
-}
-
 impl Disks {
+    pub fn site(&self, path: &Path) -> io::Result<Site> {
+        let bucket = Bucket { room: self.room.clone(), path: path.to_owned() };
+        Ok(Site {
+            size_bytes: bucket.look(|medium| Ok(medium.total_bytes))?,
+            objects: Arc::new(bucket),
+            // A simulation must not depend on the time.
+            probe_interval: Duration::ZERO,
+            cache: self.cache.clone(),
+            tenancy: self.tenancies.lock().entry(path.to_owned()).or_default().clone(),
+        })
+    }
+
     pub fn new(media: Media) -> Self {
         let room = Room { media, ..Room::default() };
         Disks { room: Arc::new(room.into()), ..Disks::default() }
@@ -193,7 +63,7 @@ impl Disks {
 impl Backend for Disks {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         if is_bucket(path) {
-            return buckets::site(self, path)?.open();
+            return self.site(path)?.open();
         }
         let serial = self.room().media.get(path).ok_or(ErrorKind::NotFound)?.serial;
         let disk = Handle { disks: self.clone(), path: path.to_owned(), serial };
@@ -203,7 +73,7 @@ impl Backend for Disks {
 
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         if is_bucket(path) {
-            return buckets::site(self, path)?.claim();
+            return self.site(path)?.claim();
         }
         let label = File { durable: Some(Arc::default()), ..File::default() };
         self.room()
@@ -217,7 +87,7 @@ impl Backend for Disks {
 
     fn trace(&self, path: &Path) -> io::Result<Trace> {
         if is_bucket(path) {
-            return buckets::site(self, path)?.trace();
+            return self.site(path)?.trace();
         }
         let room = self.room();
         let medium = room.media.get(path).filter(|medium| medium.ailment != Ailment::Absent);

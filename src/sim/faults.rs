@@ -44,6 +44,22 @@ pub fn inflict(medium: &mut Medium, rng: &mut Rng) {
     }
 }
 
+/// Does to a bucket's pieces what `inflict` does to whole files.
+pub fn damage_pieces(medium: &mut Medium, rng: &mut Rng) {
+    if medium.files.is_empty() {
+        medium.pieces.clear();
+    }
+    medium.pieces.retain(|_, piece| match rng.u8(..12) {
+        _ if piece.bytes.is_empty() => true,
+        0 => false,
+        1 => {
+            piece.tamper(|bytes| *rng.choice(bytes.iter_mut()).unwrap() ^= 1);
+            true
+        }
+        _ => true,
+    });
+}
+
 pub fn pool() -> Rig {
     Rig::format(6, ROOMY_BYTES, &"2+2,4+2".parse().unwrap()).unwrap()
 }

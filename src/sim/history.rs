@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Call, Model, Tree, is_partway, read_tree};
-use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, require};
-use super::{audit, buckets, faults};
+use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, place, require};
+use super::{audit, faults};
 use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
@@ -29,6 +29,18 @@ const LAYOUTS: [(usize, [&str; 3]); 6] = [
     (7, ["1+2,2+2,4+2", "1+2,4+2", "2+3,4+3"]),
 ];
 const TIGHT_BYTES: u64 = 440 << 10;
+
+/// Histories whose seeds start here have buckets alone, and those from twice this have both kinds.
+pub const BUCKET_SEEDS: u64 = 1_000_000_000;
+
+/// The places of a history's disks.
+pub fn places(seed: u64, count: usize) -> Vec<PathBuf> {
+    let place = |number: usize| match (seed / BUCKET_SEEDS, number % 2) {
+        (0, _) | (2, 0) => place(number),
+        _ => format!("s3://disk{number:02}").into(),
+    };
+    (0..count).map(place).collect()
+}
 
 /// Small disks take turns at hiding their limits. Some pools are on filesystems that cannot set room
 /// aside. These hold a mebibyte more as ballast for each copy of the data in flight, so they get more.
@@ -123,7 +135,7 @@ impl History {
         let (ladders, is_tight): ([Ladder; 3], _) =
             (ladders.map(|text| text.parse().unwrap()), tight_bytes.is_some());
         let mut rig = Rig::format_at(
-            buckets::places(seed, count + rng.usize(..2)),
+            places(seed, count + rng.usize(..2)),
             tight_bytes.unwrap_or(ROOMY_BYTES),
             &ladders[0],
             (features == Features::Encryption).then_some("a passphrase"),
@@ -312,7 +324,7 @@ impl History {
             let mut room = self.rig.disks.room();
             let medium = room.media.get_mut(&path).unwrap();
             faults::inflict(medium, &mut self.rng);
-            buckets::damage_pieces(medium, &mut self.rng);
+            faults::damage_pieces(medium, &mut self.rng);
         }
         Ok(())
     }
@@ -347,7 +359,7 @@ impl History {
         require(is_whole, || format!("the pool did not heal: {status:?}"))?;
         self.hurt.clear();
         self.note_hurt();
-        buckets::check_pieces(&self.engine, &self.rig.disks)?;
+        audit::check_pieces(&self.engine, &self.rig.disks)?;
         audit::check(&self.engine)
     }
 

@@ -16,7 +16,6 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::{Condvar, Mutex};
 
-use super::buckets;
 use super::disks::Disks;
 use crate::disk::bucket::{Listing, Objects, Site};
 use crate::disk::{Backend, Disk, FileName, Trace, is_bucket};
@@ -175,7 +174,7 @@ struct Process {
 
 impl Process {
     fn site(&self, path: &Path) -> io::Result<Site> {
-        let site = buckets::site(&self.disks, path)?;
+        let site = self.disks.site(path)?;
         let (network, end) = (self.network.clone(), (self.host, path.to_owned()));
         Ok(Site { objects: Arc::new(Wire { network, end, store: site.objects }), ..site })
     }

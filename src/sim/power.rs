@@ -15,7 +15,7 @@ use super::faults::{pool, set, store};
 use super::history::{Features, History, Promise};
 use super::model::read_tree;
 use super::rig::{FolderCopy, Outcome, Rig, place, require};
-use super::{audit, buckets, seeds};
+use super::{audit, seeds};
 use crate::disk::{FileName, ShardName};
 use crate::fs::ROOT;
 use crate::store::Claim;
@@ -93,7 +93,7 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
             let can_delete = !rig.disks.room().media.values().any(is_refusing);
             if can_delete {
                 audit::check(&engine)?;
-                buckets::check_pieces(&engine, &rig.disks)?;
+                audit::check_pieces(&engine, &rig.disks)?;
             }
         } else {
             require(engine.store.array.writable_drives().len() < 3, || {
@@ -110,7 +110,8 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
 }
 
 pub fn run(
-    (seed, features): (u64, Features),
+    seed: u64,
+    features: Features,
     calls: usize,
     crashes: usize,
     skips_sync: Option<fn(FileName) -> bool>,
@@ -140,7 +141,7 @@ pub fn crash_during(
 
 fn run_seeds(features: Features, usual: std::ops::Range<u64>, calls: usize, crashes: usize) {
     let run = |seed| {
-        run((seed, features), calls, crashes, None)
+        run(seed, features, calls, crashes, None)
             .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"))
     };
     let seeds = seeds(usual);
@@ -228,7 +229,7 @@ fn leaving_out_any_kind_of_sync_is_caught() {
     ];
     for (kind, skips_sync) in kinds.into_iter().enumerate() {
         let is_caught = |seed| {
-            run((seed, Features::None), 100, 20, Some(skips_sync))
+            run(seed, Features::None, 100, 20, Some(skips_sync))
                 .is_err_and(|violation| violation.to_string().starts_with("crash"))
         };
         assert!((0..10).any(is_caught), "kind {kind} went unnoticed");

@@ -112,3 +112,29 @@ fn a_full_pool_gets_back_the_halves_of_frames_that_only_a_snapshot_had() {
     assert!(fill() >= 10, "most of the room of 16 frames comes back");
     assert!(is_intact(&engine, &(ino, bytes)));
 }
+
+#[test]
+fn the_dispatcher_frees_deleted_files_and_snapshots_on_a_pool_that_is_paused_and_capped() {
+    let mut rig = pool();
+    rig.settings.rate_cap_bytes_per_s = Some(1);
+    let engine = rig.open().unwrap();
+    engine.set_paused(true).unwrap();
+    let fs = engine.fs();
+    let live_bytes = || engine.store.peek(|state| state.live_bytes());
+    for has_snapshot in [false, true] {
+        let (ino, _) = store(&engine, "file", 100_000);
+        for at in (0..100_000).step_by(200) {
+            fs.data().write(ino, at, &[0; 9], false).unwrap();
+        }
+        if has_snapshot {
+            fs.snapshots().create(Some("s")).unwrap();
+        }
+        fs.names().remove(ROOT, b"file", false).and_then(|()| fs.forget(ino, 1)).unwrap();
+        if has_snapshot {
+            fs.snapshots().delete("s").unwrap();
+        }
+        assert!(live_bytes() > 0, "the calls left no work");
+        while engine.upkeep.step().unwrap() {}
+        assert_eq!(live_bytes(), 0);
+    }
+}
