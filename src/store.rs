@@ -30,8 +30,8 @@ use parking_lot::RwLock;
 
 pub use activity::Activity;
 pub use files::{
-    ACL_NAMES, Bytes, CopyRange, Files, FragmentJoining, FrameCompaction, LostFiles, Payload,
-    Progress, Reading, SnapshotSweep, TagCheck,
+    ACL_NAMES, Bytes, CopyRange, Files, FragmentJoining, FrameCompaction, LostFiles, Progress,
+    Reading, SnapshotSweep, TagCheck,
 };
 pub use intents::{Intent, Intents, SharedIntent, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
@@ -46,10 +46,11 @@ pub use stripes::{
 use crate::bell::Bell;
 use crate::clock::Timer;
 use crate::disk::{Array, DiskId};
-use crate::error::{Error, Result};
-use crate::meta::schema::{Group, GroupId, Ino, SnapshotId, Stripe};
+use crate::error::Result;
+use crate::meta::schema::{Group, GroupId, SnapshotId, Stripe};
 use crate::meta::{Index, Journal, MetadataLayout};
-use files::{contents, read};
+use files::{FileReader, contents};
+use state::LockedState;
 
 pub struct Store {
     pub geometry: Geometry,
@@ -96,16 +97,12 @@ pub trait Work: Send {
 
 impl Store {
     pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
-        let result = look(&self.state.read());
-        if let Err(error @ Error::Index(_)) = &result {
-            self.state.write().halt(error);
-        }
-        result
+        self.state.view(look)
     }
 
     /// For what cannot fail.
     pub fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        look(&self.state.read())
+        self.state.peek(look)
     }
 
     /// For bookkeeping that has to be done even if the pool takes no changes.
@@ -167,14 +164,16 @@ impl Store {
         StripeScrub::new(self, &self.stripes, stripe, rows)
     }
 
-    /// Reads up to `len` bytes of a file.
-    pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
-        Reading::of_file(self, ino, offset, len)
+    pub fn reader(&self) -> FileReader<'_> {
+        let Store { state, retired, codec, streams, .. } = self;
+        let drives =
+            files::Drives { array: &self.array, geometry: self.geometry, shards: &self.stripes };
+        FileReader { state, drives, retired, codec, streams }
     }
 
-    /// Does as much of a write as needs no lock.
-    pub fn encode<'a>(&self, offset: u64, bytes: &'a [u8]) -> Payload<'a> {
-        self.codec.prepare(offset, bytes)
+    /// Compresses and encrypts file data.
+    pub fn codec(&self) -> &contents::Codec {
+        &self.codec
     }
 
     pub fn is_encrypted(&self) -> bool {

@@ -49,12 +49,12 @@ impl FileData<'_> {
     /// Has the drives start on a read, and waits for none of them.
     pub fn start_read(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
         let _call = self.store.activity.begin_call();
-        self.store.start_read(ino, offset, len)
+        self.store.reader().start_file(ino, offset, len)
     }
 
     pub fn finish_read(&self, reading: Reading) -> Result<Bytes> {
         let _call = self.store.activity.begin_call();
-        reading.finish(self.store)
+        self.store.reader().finish(reading)
     }
 
     #[cfg(test)]
@@ -77,7 +77,7 @@ impl FileData<'_> {
         }
         check_live(ino)?;
         self.orphans.clear_before_growth(ino, offset)?;
-        let (payload, mut start) = (self.store.encode(offset, bytes), offset);
+        let (payload, mut start) = (self.store.codec().prepare(offset, bytes), offset);
         while start < end {
             let step =
                 updates::grow(self.store, Claim::Data(payload.room_bytes(start)), 0, |state| {

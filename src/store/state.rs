@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
+
 use super::contents::{Codec, Contents, Editor, Resolver};
 use super::log::{Backlog, Commit, CommitPoint, DataLog, Writer};
 use super::space::Capacity;
@@ -41,6 +43,29 @@ pub(super) enum Halt {
     /// The pool is being closed, and makes its last commits.
     Closing,
     Closed,
+}
+
+/// Reading the state under its lock.
+pub trait LockedState {
+    /// For what cannot fail.
+    fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T;
+
+    /// A failure of the index halts the pool.
+    fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T>;
+}
+
+impl LockedState for RwLock<State> {
+    fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.read())
+    }
+
+    fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+        let result = self.peek(look);
+        if let Err(error @ Error::Index(_)) = &result {
+            self.write().halt(error);
+        }
+        result
+    }
 }
 
 impl State {

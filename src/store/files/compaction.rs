@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::meta::schema::Reference;
 use crate::store::intents::{Intent, Stepped};
 use crate::store::space::Reserve;
-use crate::store::{Claim, State, Store, read};
+use crate::store::{Claim, State, Store};
 
 /// A frame whose live bytes lie in more runs than this would need more records than it saves room.
 const MOST_RUNS: usize = 16;
@@ -44,7 +44,9 @@ impl Intent for FrameCompaction {
         let sparse = store.view(next)?;
         let Some((address, frame, live)) = &sparse else { return Ok(Stepped::Idle) };
         let whole = Reference { address: *address, len: frame.len };
-        let bytes = match (1..=MOST_RUNS).contains(&live.len()).then(|| read::shared(store, whole))
+        let bytes = match (1..=MOST_RUNS)
+            .contains(&live.len())
+            .then(|| store.reader().read_frame(whole, None))
         {
             None | Some(Err(Error::Unreadable | Error::Corrupt)) => None,
             Some(read) => Some(read?),
@@ -56,7 +58,7 @@ impl Intent for FrameCompaction {
             runs.push(LiveRun {
                 address: run.address,
                 bytes: part,
-                frame: store.codec.encode(part),
+                frame: store.codec().encode(part),
             });
         }
         let new_bytes = runs.iter().map(|run| stored_bytes(run.bytes, run.frame.as_ref())).sum();
@@ -123,8 +125,8 @@ fn join_fragments(store: &Store) -> Result<()> {
     let find = |state: &State| state.resolver().fragmented_range(ino, offset, limit);
     let Some(fragmented) = store.view(find)? else { return Ok(()) };
     let len = (fragmented.range.end - offset) as usize;
-    let bytes = read::file(store, ino, offset, len)?;
-    let frame = store.codec.encode(&bytes);
+    let bytes = store.reader().read_file(ino, offset, len)?;
+    let frame = store.codec().encode(&bytes);
     let new_bytes = stored_bytes(&bytes, frame.as_ref());
     if bytes.len() < len || !fragmented.gains_from(new_bytes) {
         return Ok(());

@@ -4,23 +4,26 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::contents::{Backing, FRAME_BYTES};
+use parking_lot::RwLock;
+
+use super::contents::{Backing, Codec, FRAME_BYTES};
+use super::readahead::{self, Drives, Streams};
 use crate::codes::Symbol;
 use crate::disk::block::{self, BLOCK_BYTES};
 use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
-use crate::store::stripes::{Execution, Fetch, Goal, Miss, Span};
-use crate::store::{State, Store};
+use crate::store::state::{LockedState, State};
+use crate::store::stripes::{Execution, Fetch, Goal, Miss, Retired, ShardReader, Span};
 
 /// The frames that one plan fetches take at most this much more room than its output. A read that
 /// needs more, because little is left of each of its frames, is done in parts.
 const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
-/// The same goes for a read of more pieces than this, since even the smallest takes a block or two.
-const PIECES_PER_PLAN: usize = 512;
+/// The same goes for a read of more shard ranges than this, since even the smallest takes a block or two.
+const RANGES_PER_PLAN: usize = 512;
 
 /// A frame that a read needs. Its stored bytes go into the buffer, after the output.
-struct Framed {
+struct FrameRead {
     frame: Frame,
     stored_at: usize,
     /// If all of it is wanted and it is not compressed, its place in the output. It is decrypted
@@ -30,13 +33,13 @@ struct Framed {
     parts: Vec<(Range<usize>, usize)>,
 }
 
-impl Framed {
+impl FrameRead {
     /// How many of its stored bytes go after the output. They are the last ones.
     fn apart_bytes(&self) -> usize {
         (self.frame.stored_len - self.in_place.map_or(0, |_| self.frame.len)) as usize
     }
 
-    fn decode(&self, store: &Store, buffer: &mut [u8]) -> Option<()> {
+    fn decode(&self, codec: &Codec, buffer: &mut [u8]) -> Option<()> {
         let (out, rest) = buffer.split_at_mut(self.stored_at);
         let (apart, mut parts) = (&mut rest[..self.apart_bytes()], self.parts.iter().cloned());
         let Some(start) = self.in_place else {
@@ -45,9 +48,9 @@ impl Framed {
                     .by_ref()
                     .for_each(|(part, at)| out[at..][..part.len()].copy_from_slice(&plain[part]))
             };
-            return store.codec.decode(&self.frame, apart, copy);
+            return codec.decode(&self.frame, apart, copy);
         };
-        store.codec.decrypt(&self.frame, &mut out[start..][..self.frame.len as usize], apart)?;
+        codec.decrypt(&self.frame, &mut out[start..][..self.frame.len as usize], apart)?;
         parts.for_each(|(part, at)| out.copy_within(start + part.start..start + part.end, at));
         Some(())
     }
@@ -58,18 +61,18 @@ struct ReadPlan {
     out: Buffer,
     output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
-    pieces: Vec<Piece>,
+    ranges: Vec<ShardRange>,
 }
 
 /// Bytes of one shard, and their place in the buffer.
-struct Piece {
+struct ShardRange {
     segment: SegmentId,
     span: Span,
     at: usize,
 }
 
-impl Piece {
-    /// The same for the pieces that lie in the same blocks.
+impl ShardRange {
+    /// The same for the ranges that lie in the same blocks.
     fn blocks(&self) -> impl Ord + use<> {
         let Span { shard, sub, ref columns, .. } = self.span;
         (self.segment, columns.start, columns.end, shard, sub)
@@ -90,7 +93,7 @@ impl Piece {
 struct Output {
     len: usize,
     /// By where they are stored.
-    frames: BTreeMap<u64, Framed>,
+    frames: BTreeMap<u64, FrameRead>,
     /// The read asks for more than this.
     is_partial: bool,
 }
@@ -108,7 +111,7 @@ impl Output {
             }
             let in_place = (part_len == frame.len && !frame.is_compressed).then_some(at);
             let framed = output.frames.entry(frame.stored_at).or_insert_with(|| {
-                let framed = Framed { frame, stored_at: end, in_place, parts: Vec::new() };
+                let framed = FrameRead { frame, stored_at: end, in_place, parts: Vec::new() };
                 end += framed.apart_bytes();
                 framed
             });
@@ -127,7 +130,7 @@ impl ReadPlan {
         let backings = Vec::from_iter(placed);
         let (output, buffer_len) = Output::lay_out((range.end - range.start) as usize, &backings);
         let (out, len, mut filled) = (Buffer::dirty(buffer_len), output.len, 0);
-        let mut plan = ReadPlan { out, output, stripes: BTreeMap::new(), pieces: Vec::new() };
+        let mut plan = ReadPlan { out, output, stripes: BTreeMap::new(), ranges: Vec::new() };
         for (at, backing) in backings.into_iter().take_while(|(at, _)| *at < len) {
             plan.out[filled..at].fill(0);
             filled = at
@@ -166,7 +169,7 @@ impl ReadPlan {
         };
         for span in catalog.geometry().spans(width, offset..sharded_end) {
             let len = span.len;
-            self.pieces.push(Piece { segment, span, at });
+            self.ranges.push(ShardRange { segment, span, at });
             at += len;
         }
         Ok(())
@@ -176,7 +179,7 @@ impl ReadPlan {
         let size = state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))?.size;
         let wanted = offset..offset + size.saturating_sub(offset).min(len as u64);
         let mut range = wanted.clone();
-        let backings = state.resolver().backings(ino, &mut range, PIECES_PER_PLAN)?;
+        let backings = state.resolver().backings(ino, &mut range, RANGES_PER_PLAN)?;
         let mut plan = ReadPlan::new(state, range.clone(), backings)?;
         plan.output.is_partial |= range != wanted;
         if let Some((start, bytes)) = state.resolver().staged(ino) {
@@ -191,12 +194,12 @@ impl ReadPlan {
     }
 
     /// Takes what the page cache has, and has the drives start on the rest.
-    fn start(self, store: &Store, lane: Lane) -> Started {
-        let (ReadPlan { mut out, output, stripes, mut pieces }, io) = (self, &store.stripes);
+    fn start(self, io: &ShardReader, lane: Lane) -> PendingRead {
+        let ReadPlan { mut out, output, stripes, mut ranges } = self;
         let (mut parts, mut end) = (Vec::new(), 0);
-        pieces.sort_by_key(Piece::blocks);
-        for together in pieces.chunk_by(|one, next| one.blocks() == next.blocks()) {
-            let Piece { segment, span, .. } = &together[0];
+        ranges.sort_by_key(ShardRange::blocks);
+        for together in ranges.chunk_by(|one, next| one.blocks() == next.blocks()) {
+            let ShardRange { segment, span, .. } = &together[0];
             end += together.len();
             let stripe = &stripes[segment];
             let shard = together[0].shard_in(stripe);
@@ -210,44 +213,46 @@ impl ReadPlan {
             match fetch {
                 // Copied at once, while it is in the processor's cache.
                 Fetch::Done(Ok(blocks)) => {
-                    together.iter().for_each(|piece| piece.copy_out(&blocks, &mut out))
+                    together.iter().for_each(|range| range.copy_out(&blocks, &mut out))
                 }
-                fetch => parts.push(Part { fetch, shard, pieces: end - together.len()..end }),
+                fetch => {
+                    parts.push(PendingFetch { fetch, shard, ranges: end - together.len()..end })
+                }
             }
         }
-        Started { out, output, stripes, pieces, parts, lane }
+        PendingRead { out, output, stripes, ranges, parts, lane }
     }
 }
 
 /// Blocks of one shard that a read still lacks.
-struct Part {
+struct PendingFetch {
     fetch: Fetch,
     shard: usize,
-    /// The numbers of the pieces that lie in them.
-    pieces: Range<usize>,
+    /// The numbers of the ranges that lie in them.
+    ranges: Range<usize>,
 }
 
-struct Started {
+struct PendingRead {
     out: Buffer,
     output: Output,
     stripes: BTreeMap<SegmentId, Stripe>,
-    pieces: Vec<Piece>,
-    parts: Vec<Part>,
+    ranges: Vec<ShardRange>,
+    parts: Vec<PendingFetch>,
     lane: Lane,
 }
 
-impl Started {
-    fn finish(self, store: &Store) -> Result<Bytes> {
-        let (Started { mut out, output, stripes, pieces, parts, lane }, io) =
-            (self, &store.stripes);
-        for Part { fetch, shard, pieces: numbers } in parts {
-            let Piece { segment, span, .. } = &pieces[numbers.start];
+impl PendingRead {
+    fn finish(self, reader: &FileReader) -> Result<Bytes> {
+        let (PendingRead { mut out, output, stripes, ranges, parts, lane }, io) =
+            (self, reader.drives.shards);
+        for PendingFetch { fetch, shard, ranges: numbers } in parts {
+            let ShardRange { segment, span, .. } = &ranges[numbers.start];
             let stripe = &stripes[segment];
             let blocks = match io.finish_unless_late(fetch, stripe, shard) {
                 Ok(blocks) => blocks,
                 Err(_) => {
                     let symbol = Symbol { stripe: 0, shard, sub: span.sub };
-                    let rungs = store.peek(|state| state.catalog().rungs().clone());
+                    let rungs = reader.state.peek(|state| state.catalog().rungs().clone());
                     let goal = Goal::Recover(vec![symbol]);
                     let mut execution = Execution::new(io, rungs, vec![stripe.clone()], goal, lane);
                     execution.doubt((0, shard));
@@ -257,12 +262,12 @@ impl Started {
                         .expect("the plan's goal")
                 }
             };
-            pieces[numbers].iter().for_each(|piece| piece.copy_out(&blocks, &mut out));
+            ranges[numbers].iter().for_each(|range| range.copy_out(&blocks, &mut out));
         }
         output
             .frames
             .values()
-            .try_for_each(|it| it.decode(store, &mut out))
+            .try_for_each(|it| it.decode(reader.codec, &mut out))
             .ok_or(Error::Corrupt)?;
         Ok(Bytes { buffer: out, len: output.len })
     }
@@ -290,10 +295,10 @@ enum Source {
         len: usize,
     },
     Segment(Extent),
-    /// Bytes of one frame. The shard with the id `shunned` is decoded from the others.
+    /// Bytes of one frame. The shard with the id `excluded` is decoded from the others.
     Frame {
         reference: Reference,
-        shunned: Option<u64>,
+        excluded: Option<u64>,
     },
 }
 
@@ -302,58 +307,18 @@ pub struct Reading {
     source: Source,
     /// The count of rounds of deletions before its shards were looked up.
     deletions: u64,
-    started: Started,
+    started: PendingRead,
 }
 
 impl Reading {
-    pub(in crate::store) fn of_file(
-        store: &Store,
-        ino: Ino,
-        offset: u64,
-        len: usize,
-    ) -> Result<Self> {
-        store.streams.note_read(store, ino, offset..offset + len as u64);
-        Self::start(store, Source::File { ino, offset, len })
-    }
-
-    pub(in crate::store) fn of_frame(
-        store: &Store,
-        reference: Reference,
-        shunned: Option<u64>,
-    ) -> Result<Self> {
-        Self::start(store, Source::Frame { reference, shunned })
-    }
-
     /// The data shards that hold its bytes.
     pub(in crate::store) fn shards(&self) -> BTreeSet<(DiskId, ShardName)> {
-        let shard_of = |piece: &Piece| {
-            let stripe = &self.started.stripes[&piece.segment];
-            let shard = piece.shard_in(stripe);
+        let shard_of = |range: &ShardRange| {
+            let stripe = &self.started.stripes[&range.segment];
+            let shard = range.shard_in(stripe);
             Some((stripe.shards[shard].disk?, stripe.shard_name(shard)))
         };
-        self.started.pieces.iter().filter_map(shard_of).collect()
-    }
-
-    fn start(store: &Store, source: Source) -> Result<Self> {
-        let deletions = store.retired.rounds();
-        let (plan, lane) = store.view(|state| match source {
-            Source::File { ino, offset, len } => {
-                Ok((ReadPlan::of_file(state, ino, offset, len)?, Lane::Read))
-            }
-            Source::Segment(extent) => Ok((
-                ReadPlan::new(state, 0..extent.len, vec![(0, Backing::Plain(extent))])?,
-                Lane::Scan,
-            )),
-            Source::Frame { reference, shunned } => {
-                let backings =
-                    state.resolver().shared_backings(&mut reference.range(), usize::MAX)?;
-                let mut plan = ReadPlan::new(state, reference.range(), backings)?;
-                let shards = plan.stripes.values_mut().flat_map(|stripe| &mut stripe.shards);
-                shards.for_each(|shard| shard.damaged |= Some(shard.id) == shunned);
-                Ok((plan, Lane::Scan))
-            }
-        })?;
-        Ok(Reading { source, deletions, started: plan.start(store, lane) })
+        self.started.ranges.iter().filter_map(shard_of).collect()
     }
 
     /// Whether `finish` has nothing to wait for.
@@ -362,21 +327,65 @@ impl Reading {
     }
 
     /// About the memory that it takes. That is more than was asked for if it has to fetch whole
-    /// frames, or whole blocks for small pieces.
+    /// frames, or whole blocks for small ranges.
     pub fn buffer_bytes(&self) -> usize {
-        let Started { out, output, pieces, parts, .. } = &self.started;
-        let blocks = parts.iter().map(|part| pieces[part.pieces.start].span.columns.len());
+        let PendingRead { out, output, ranges, parts, .. } = &self.started;
+        let blocks = parts.iter().map(|part| ranges[part.ranges.start].span.columns.len());
         match self.source {
             Source::File { len, .. } if output.is_partial => {
-                out.len().max(2 * PIECES_PER_PLAN * BLOCK_BYTES) + len
+                out.len().max(2 * RANGES_PER_PLAN * BLOCK_BYTES) + len
             }
             _ => out.len().max(blocks.sum::<usize>() * BLOCK_BYTES),
         }
     }
+}
 
-    pub fn finish(self, store: &Store) -> Result<Bytes> {
-        let source = self.source;
-        let (first, mut is_partial) = self.finish_part(store)?;
+/// Reads file data.
+pub struct FileReader<'a> {
+    pub(in crate::store) state: &'a RwLock<State>,
+    pub(in crate::store) drives: Drives<'a>,
+    pub(in crate::store) retired: &'a Retired,
+    pub(in crate::store) codec: &'a Codec,
+    pub(in crate::store) streams: &'a Streams,
+}
+
+impl FileReader<'_> {
+    /// Has the drives start on up to `len` bytes of a file that a program reads.
+    pub fn start_file(&self, ino: Ino, offset: u64, len: usize) -> Result<Reading> {
+        self.streams.note_read(self.drives, self.state, ino, offset..offset + len as u64);
+        self.start(Source::File { ino, offset, len })
+    }
+
+    /// Has the drives start on one frame. The shard with the id `excluded` is decoded from the others.
+    pub fn start_frame(&self, reference: Reference, excluded: Option<u64>) -> Result<Reading> {
+        self.start(Source::Frame { reference, excluded })
+    }
+
+    fn start(&self, source: Source) -> Result<Reading> {
+        let deletions = self.retired.rounds();
+        let (plan, lane) = self.state.view(|state| match source {
+            Source::File { ino, offset, len } => {
+                Ok((ReadPlan::of_file(state, ino, offset, len)?, Lane::Read))
+            }
+            Source::Segment(extent) => Ok((
+                ReadPlan::new(state, 0..extent.len, vec![(0, Backing::Plain(extent))])?,
+                Lane::Scan,
+            )),
+            Source::Frame { reference, excluded } => {
+                let backings =
+                    state.resolver().shared_backings(&mut reference.range(), usize::MAX)?;
+                let mut plan = ReadPlan::new(state, reference.range(), backings)?;
+                let shards = plan.stripes.values_mut().flat_map(|stripe| &mut stripe.shards);
+                shards.for_each(|shard| shard.damaged |= Some(shard.id) == excluded);
+                Ok((plan, Lane::Scan))
+            }
+        })?;
+        Ok(Reading { source, deletions, started: plan.start(self.drives.shards, lane) })
+    }
+
+    pub fn finish(&self, reading: Reading) -> Result<Bytes> {
+        let source = reading.source;
+        let (first, mut is_partial) = self.finish_part(reading)?;
         let (Source::File { ino, offset, len }, true) = (source, is_partial) else {
             return Ok(first);
         };
@@ -385,49 +394,49 @@ impl Reading {
             let rest =
                 Source::File { ino, offset: offset + bytes.len() as u64, len: len - bytes.len() };
             let part;
-            (part, is_partial) = Self::start(store, rest)?.finish_part(store)?;
+            (part, is_partial) = self.finish_part(self.start(rest)?)?;
             bytes.extend_from_slice(&part);
         }
         Ok(Bytes { len: bytes.len(), buffer: bytes.into() })
     }
 
     /// Returns whether more is to come, too.
-    fn finish_part(mut self, store: &Store) -> Result<(Bytes, bool)> {
+    fn finish_part(&self, mut reading: Reading) -> Result<(Bytes, bool)> {
         loop {
-            let is_partial = self.started.output.is_partial;
-            match self.started.finish(store) {
+            let is_partial = reading.started.output.is_partial;
+            match reading.started.finish(self) {
                 // The shards may have been replaced after they were looked up.
-                Err(Error::Unreadable) if store.retired.rounds() != self.deletions => {}
+                Err(Error::Unreadable) if self.retired.rounds() != reading.deletions => {}
                 result => return Ok((result?, is_partial)),
             }
-            self = Self::start(store, self.source)?;
+            reading = self.start(reading.source)?;
         }
     }
-}
 
-/// Reads bytes of a segment, which a lease must keep from going away.
-pub fn extent(store: &Store, extent: Extent) -> Result<Bytes> {
-    Reading::start(store, Source::Segment(extent))?.finish(store)
-}
+    /// Reads bytes of a segment, which a lease must keep from going away.
+    pub fn read_extent(&self, extent: Extent) -> Result<Bytes> {
+        self.finish(self.start(Source::Segment(extent))?)
+    }
 
-/// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
-pub fn shared(store: &Store, reference: Reference) -> Result<Bytes> {
-    Reading::of_frame(store, reference, None)?.finish(store)
-}
+    /// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
+    pub fn read_frame(&self, reference: Reference, excluded: Option<u64>) -> Result<Bytes> {
+        self.finish(self.start_frame(reference, excluded)?)
+    }
 
-/// Reads bytes of a file, and sets off no hint.
-pub fn file(store: &Store, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
-    Reading::start(store, Source::File { ino, offset, len })?.finish(store)
-}
+    /// Reads bytes of a file without reading ahead.
+    pub fn read_file(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        self.finish(self.start(Source::File { ino, offset, len })?)
+    }
 
-/// Has the drives start on a segment that is about to be copied out, if enough of it is live that
-/// reading it whole costs less than seeking.
-pub fn prefetch_segment(store: &Store, id: SegmentId) -> Result<()> {
-    store.view(|state| {
-        let segment_bytes = state.catalog().segment_bytes(id)?;
-        if state.catalog().segment(id)?.live_bytes >= segment_bytes / 8 {
-            super::readahead::hint(store, state, id, 0..segment_bytes)?;
-        }
-        Ok(())
-    })
+    /// Has the drives start on a segment that is about to be copied out, if enough of it is live that
+    /// reading it whole costs less than seeking.
+    pub fn prefetch_segment(&self, id: SegmentId) -> Result<()> {
+        self.state.view(|state| {
+            let segment_bytes = state.catalog().segment_bytes(id)?;
+            if state.catalog().segment(id)?.live_bytes >= segment_bytes / 8 {
+                readahead::hint(self.drives, state, id, 0..segment_bytes)?;
+            }
+            Ok(())
+        })
+    }
 }

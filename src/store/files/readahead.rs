@@ -10,10 +10,12 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
+use crate::disk::Array;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
 use crate::meta::schema::{Extent, Ino, SegmentId};
-use crate::store::{State, Store};
+use crate::store::state::{LockedState, State};
+use crate::store::stripes::{Geometry, ShardReader};
 
 const STREAMS: usize = 16;
 /// Smaller reads in the middle of a file are not the kernel's readahead, so they start no stream.
@@ -38,6 +40,14 @@ const SCATTERED_EXTENTS: usize = 16;
 /// Files that a reader has to take in the order of the log before it is led through the log.
 const FILES_IN_ORDER: u32 = 3;
 
+/// Where hints go.
+#[derive(Clone, Copy)]
+pub struct Drives<'a> {
+    pub array: &'a Array,
+    pub geometry: Geometry,
+    pub shards: &'a ShardReader,
+}
+
 /// A place in the log.
 type Position = (SegmentId, u64);
 
@@ -50,8 +60,8 @@ struct Hinted {
 
 impl Hinted {
     /// Forgets the hints if other drives are to be read now, and returns whether it did.
-    fn forget_if_stale(&mut self, store: &Store) -> bool {
-        let detours = store.array.detours();
+    fn forget_if_stale(&mut self, drives: Drives) -> bool {
+        let detours = drives.array.detours();
         let is_stale = std::mem::replace(&mut self.detours, detours) != detours;
         self.chunks.retain(|_| !is_stale);
         is_stale
@@ -60,19 +70,19 @@ impl Hinted {
     /// Hints at the chunks that hold `bytes` of a segment, unless it has done so already.
     fn cover(
         &mut self,
-        store: &Store,
+        drives: Drives,
         state: &State,
         id: SegmentId,
         bytes: Range<u64>,
     ) -> Result<()> {
-        let geometry = store.geometry;
+        let geometry = drives.geometry;
         let chunk_bytes = (CHUNK_SHARD_BYTES / geometry.cell_bytes() as u64).max(1)
             * geometry.row_bytes(state.catalog().segment_width(id)?);
         for chunk in bytes.start / chunk_bytes..bytes.end.div_ceil(chunk_bytes) {
             if !self.chunks.iter().rev().any(|hinted| *hinted == (id, chunk)) {
                 self.chunks.push_back((id, chunk));
                 self.chunks.drain(..self.chunks.len().saturating_sub(256));
-                hint(store, state, id, chunk * chunk_bytes..(chunk + 1) * chunk_bytes)?;
+                hint(drives, state, id, chunk * chunk_bytes..(chunk + 1) * chunk_bytes)?;
             }
         }
         Ok(())
@@ -105,8 +115,8 @@ pub struct Streams {
     logs: Mutex<Vec<LogStream>>,
 }
 
-fn window_bytes(store: &Store, state: &State, run_bytes: u64) -> u64 {
-    if store.array.has_buckets() {
+fn window_bytes(drives: Drives, state: &State, run_bytes: u64) -> u64 {
+    if drives.array.has_buckets() {
         // What is hinted at waits in the process's own memory, and is paid for if it is never read.
         return run_bytes.saturating_mul(BUCKET_RAMP).min(CACHE_BYTES * 5 / 8);
     }
@@ -127,16 +137,22 @@ fn push_latest<T>(streams: &mut Vec<T>, stream: T) {
 
 impl Streams {
     /// Hints are only hints, so their errors are left for the read itself to meet.
-    pub fn note_read(&self, store: &Store, ino: Ino, bytes: Range<u64>) {
+    pub fn note_read(&self, drives: Drives, state: &impl LockedState, ino: Ino, bytes: Range<u64>) {
         if bytes.start == 0 {
-            store.view(|state| self.follow_log(store, state, ino)).ok();
+            state.view(|state| self.follow_log(drives, state, ino)).ok();
         }
         if bytes.end - bytes.start >= LEAST_READ_BYTES {
-            self.follow_file(store, ino, bytes).ok();
+            self.follow_file(drives, state, ino, bytes).ok();
         }
     }
 
-    fn follow_file(&self, store: &Store, ino: Ino, bytes: Range<u64>) -> Result<()> {
+    fn follow_file(
+        &self,
+        drives: Drives,
+        state: &impl LockedState,
+        ino: Ino,
+        bytes: Range<u64>,
+    ) -> Result<()> {
         let mut streams = self.files.lock();
         let follows =
             |it: &FileStream| it.ino == ino && it.position.abs_diff(bytes.start) <= JITTER_BYTES;
@@ -154,22 +170,22 @@ impl Streams {
         let advance_bytes = bytes.end.saturating_sub(stream.position).min(bytes.end - bytes.start);
         stream.run_bytes += advance_bytes;
         stream.position = stream.position.max(bytes.end);
-        stream.hinted_to = match stream.hinted.forget_if_stale(store) {
+        stream.hinted_to = match stream.hinted.forget_if_stale(drives) {
             true => bytes.start,
             false => stream.hinted_to.max(bytes.start),
         };
-        let window_bytes = store.peek(|state| window_bytes(store, state, stream.run_bytes));
+        let window_bytes = state.peek(|state| window_bytes(drives, state, stream.run_bytes));
         let end = stream.position.saturating_add(window_bytes);
         let is_due = stream.hinted_to.saturating_add(window_bytes / 32) < end;
         if stream.run_bytes >= LEAST_RUN_BYTES && is_due {
-            store.view(|state| stream.hint_to(store, state, end))?;
+            state.view(|state| stream.hint_to(drives, state, end))?;
         }
         push_latest(&mut streams, stream);
         Ok(())
     }
 
     /// A reader has started on the file `ino`.
-    fn follow_log(&self, store: &Store, state: &State, ino: Ino) -> Result<()> {
+    fn follow_log(&self, drives: Drives, state: &State, ino: Ino) -> Result<()> {
         let size = state.files().find_inode(ino)?.map_or(0, |inode| inode.size);
         let Some(&(_, first)) = state.resolver().stored(ino, &mut (0..size), 1)?.first() else {
             return Ok(());
@@ -197,7 +213,7 @@ impl Streams {
         (stream.start, stream.end) = (start, (last.segment, last.offset + last.len));
         (stream.files, stream.run_bytes) = (stream.files + 1, stream.run_bytes + size);
         if stream.files >= FILES_IN_ORDER {
-            stream.hint(store, state)?;
+            stream.hint(drives, state)?;
         }
         push_latest(&mut streams, stream);
         Ok(())
@@ -206,7 +222,7 @@ impl Streams {
 
 impl FileStream {
     /// Hints at the file's next extents, towards file offset `end`.
-    fn hint_to(&mut self, store: &Store, state: &State, end: u64) -> Result<()> {
+    fn hint_to(&mut self, drives: Drives, state: &State, end: u64) -> Result<()> {
         let size = state.files().find_inode(self.ino)?.map_or(0, |inode| inode.size);
         let (mut parts, mut order) = (BTreeMap::<SegmentId, Vec<Extent>>::new(), Vec::new());
         let mut range = self.hinted_to..end;
@@ -216,7 +232,7 @@ impl FileStream {
         }
         self.hinted_to = range.end;
         let row_bytes = state.catalog().new_row_bytes();
-        let has_buckets = store.array.has_buckets();
+        let has_buckets = drives.array.has_buckets();
         let cacheable_bytes = if has_buckets { CACHE_BYTES / 2 } else { CACHEABLE_BYTES };
         for segment in order {
             // A hint at a bucket is a request, so the frames of a stream must not get one each.
@@ -226,8 +242,8 @@ impl FileStream {
                         || self.owns_most(state, segment)?);
             for Extent { offset, len, .. } in &parts[&segment] {
                 match is_whole_worth_it || *len >= row_bytes && size > 4 * row_bytes {
-                    true => self.hinted.cover(store, state, segment, *offset..offset + len)?,
-                    false => hint_exactly(store, state, segment, *offset..offset + len)?,
+                    true => self.hinted.cover(drives, state, segment, *offset..offset + len)?,
+                    false => hint_exactly(drives, state, segment, *offset..offset + len)?,
                 }
             }
         }
@@ -263,15 +279,15 @@ impl LogStream {
         Ok(gap_bytes <= slack_bytes && state.catalog().segment_after(segment)? == Some(start.0))
     }
 
-    fn hint(&mut self, store: &Store, state: &State) -> Result<()> {
+    fn hint(&mut self, drives: Drives, state: &State) -> Result<()> {
         // Small files come slowly, so the hints start a few segments ahead whatever the run.
         let least_bytes = (2 * state.catalog().new_segment_bytes()).min(WINDOW_BYTES / 4);
-        let mut left_bytes = window_bytes(store, state, self.run_bytes).max(least_bytes);
+        let mut left_bytes = window_bytes(drives, state, self.run_bytes).max(least_bytes);
         let mut next = Some(self.start);
-        self.hinted.forget_if_stale(store);
+        self.hinted.forget_if_stale(drives);
         while let Some((segment, offset)) = next.filter(|_| left_bytes > 0) {
             let end = state.catalog().segment_bytes(segment)?.max(offset).min(offset + left_bytes);
-            self.hinted.cover(store, state, segment, offset..end)?;
+            self.hinted.cover(drives, state, segment, offset..end)?;
             left_bytes -= end - offset;
             next = state.catalog().segment_after(segment)?.map(|segment| (segment, 0));
         }
@@ -281,37 +297,37 @@ impl LogStream {
 
 /// Has the drives start on the whole rows that hold `bytes` of a segment. If one of its own shards
 /// is not to be read, they start on what decoding needs instead.
-pub fn hint(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
-    let (geometry, catalog) = (store.geometry, state.catalog());
+pub fn hint(drives: Drives, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
+    let (geometry, catalog) = (drives.geometry, state.catalog());
     let Some((_, stripe)) = catalog.find_stripe(id)? else { return Ok(()) };
     let row_bytes = geometry.row_bytes(stripe.segment_width());
     let end_row = bytes.end.div_ceil(row_bytes).min(catalog.rows(&stripe)?);
     let [start, end] =
         [bytes.start / row_bytes, end_row].map(|row| row as usize * geometry.sub_blocks);
     let own = stripe.places_of(id);
-    let is_usable = |shard: &usize| store.stripes.is_prompt(&stripe, *shard);
+    let is_usable = |shard: &usize| drives.shards.is_prompt(&stripe, *shard);
     let is_read_itself = |shard: usize| {
         let is_there =
-            !stripe.shards[shard].damaged && store.stripes.drive(&stripe, shard).is_some();
-        is_there && !store.stripes.is_worth_avoiding(&stripe, shard)
+            !stripe.shards[shard].damaged && drives.shards.drive(&stripe, shard).is_some();
+        is_there && !drives.shards.is_worth_avoiding(&stripe, shard)
     };
     let shards = match own.clone().all(is_read_itself) {
         true => Vec::from_iter(own),
         false => (0..stripe.shards.len()).filter(is_usable).take(stripe.data_shards()).collect(),
     };
     for shard in shards.into_iter().filter(|_| start < end) {
-        store.stripes.prefetch(&stripe, shard, start..end);
+        drives.shards.prefetch(&stripe, shard, start..end);
     }
     Ok(())
 }
 
 /// Has the drives start on just the blocks that hold `bytes` of a segment.
-fn hint_exactly(store: &Store, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
+fn hint_exactly(drives: Drives, state: &State, id: SegmentId, bytes: Range<u64>) -> Result<()> {
     let Some((_, stripe)) = state.catalog().find_stripe(id)? else { return Ok(()) };
-    for span in store.geometry.spans(stripe.segment_width(), bytes) {
+    for span in drives.geometry.spans(stripe.segment_width(), bytes) {
         let shard = stripe.places_of(id).start + span.shard;
-        if store.stripes.is_prompt(&stripe, shard) {
-            store.stripes.prefetch_symbol(&stripe, (shard, span.sub), span.columns);
+        if drives.shards.is_prompt(&stripe, shard) {
+            drives.shards.prefetch_symbol(&stripe, (shard, span.sub), span.columns);
         }
     }
     Ok(())

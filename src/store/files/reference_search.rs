@@ -76,7 +76,7 @@ impl<'a, V: FnMut(Ino) -> Result<()>> LostFiles<'a, V> {
             .peek(|it| Vec::from_iter(it.files().snapshots().viewers(ino, SnapshotId::LIVE)));
         for node in viewers.into_iter().map(|id| ino.at(Some(id))).chain([ino]) {
             let len = (range.end - range.start) as usize;
-            let read = || super::read::file(self.store, node, range.start, len);
+            let read = || self.store.reader().read_file(node, range.start, len);
             match (!self.known.1.contains(&node)).then(read) {
                 Some(Err(Error::Unreadable | Error::Corrupt)) => {
                     self.known.1.insert(node);

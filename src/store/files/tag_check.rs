@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::meta::schema::Reference;
-use crate::store::{Reading, Store};
+use crate::store::Store;
 
 /// The drives are given this many frames at once.
 const FRAMES_PER_STEP: usize = 4;
@@ -37,12 +37,12 @@ impl TagCheck {
     /// Returns the bytes that the step read, or `None` once all frames are checked.
     pub fn step(&mut self, store: &Store) -> Result<Option<u64>> {
         let count = self.unchecked.len().min(FRAMES_PER_STEP);
-        let start = |frame| Ok((frame, Reading::of_frame(store, frame, None)?));
+        let start = |frame| Ok((frame, store.reader().start_frame(frame, None)?));
         let readings: Vec<_> = self.unchecked.drain(..count).map(start).collect::<Result<_>>()?;
         let mut read_bytes = 0;
         for (frame, reading) in readings {
             read_bytes += frame.len;
-            match reading.finish(store) {
+            match store.reader().finish(reading) {
                 Err(Error::Corrupt) if !mark_changed_shard(store, frame)? => {
                     self.failed.push(frame)
                 }
@@ -57,14 +57,14 @@ impl TagCheck {
 
 /// Looks for a shard without which `frame` is authentic, and returns whether there is one.
 fn mark_changed_shard(store: &Store, frame: Reference) -> Result<bool> {
-    let reading = Reading::of_frame(store, frame, None)?;
+    let reading = store.reader().start_frame(frame, None)?;
     let shards = reading.shards();
     // The shard may have been marked since, for another frame.
-    if reading.finish(store).is_ok() {
+    if store.reader().finish(reading).is_ok() {
         return Ok(true);
     }
     for (disk, name) in shards {
-        if Reading::of_frame(store, frame, Some(name.id))?.finish(store).is_ok() {
+        if store.reader().read_frame(frame, Some(name.id)).is_ok() {
             store.update(|state| state.catalog_mut().mark_damaged(disk, name))?;
             return Ok(true);
         }

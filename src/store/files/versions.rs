@@ -6,7 +6,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use super::Snapshots;
+use super::snapshots::Snapshots;
 use crate::error::Result;
 use crate::meta::schema::{Ino, Kept, Key, Record, SnapshotId};
 use crate::meta::{Bytes, Tables};
@@ -102,7 +102,8 @@ impl Versions {
     pub fn keep(
         &mut self,
         snapshots: &Snapshots,
-        (key, id): (&Bytes, SnapshotId),
+        key: &Bytes,
+        id: SnapshotId,
         value: impl FnOnce() -> Result<Kept>,
     ) -> Result<()> {
         let Some(viewer) = snapshots.viewers(ino_of(key), id).next() else { return Ok(()) };
@@ -148,7 +149,7 @@ impl Versions {
         if snapshots.get(id).is_none() {
             let key = Bytes::from(key);
             self.tables.delete::<Kept>(&own_key);
-            self.keep(snapshots, (&key, id), || Ok(kept))?;
+            self.keep(snapshots, &key, id, || Ok(kept))?;
             if present.get_encoded(&key)?.is_none() {
                 self.note_absent(&key)?;
             }

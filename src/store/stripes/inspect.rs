@@ -12,7 +12,7 @@ use crate::disk::{DiskId, Drive, FileName, Folder, Lane};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, GroupId, Owner, Record, Stripe};
 use crate::meta::{Journal, Tables};
-use crate::store::{Store, read};
+use crate::store::Store;
 
 pub struct Inspection<'a> {
     store: &'a Store,
@@ -162,7 +162,7 @@ impl<'a> Inspection<'a> {
                     self.store.view(|state| state.resolver().next_live(segment, 0, offset))?
                 {
                     offset = extent.offset + extent.len;
-                    match read::extent(self.store, extent) {
+                    match self.store.reader().read_extent(extent) {
                         Err(Error::Unreadable) => visit(owner, extent.len)?,
                         read => drop(read?),
                     }

@@ -12,7 +12,7 @@ use super::rewrite::Converter;
 use crate::error::{Error, Result};
 use crate::meta::schema::{SegmentId, Stripe};
 use crate::store::space::Reserve;
-use crate::store::{Claim, Cost, Lease, State, Step, Work, read};
+use crate::store::{Claim, Cost, Lease, State, Step, Work};
 
 /// A step ends when it has copied this much, or this many extents.
 const STEP_BYTES: u64 = 1 << 20;
@@ -67,14 +67,14 @@ impl Reclaim {
         let next_live = |state: &State| state.resolver().next_live(segment, floor, offset);
         let Some(part @ (owner, extent)) = store.view(next_live)? else { return Ok(None) };
         if self.trials > 0 {
-            self.cost.read_bytes += read::extent(store, extent)?.len() as u64;
+            self.cost.read_bytes += store.reader().read_extent(extent)?.len() as u64;
             self.offset = extent.offset + extent.len;
             return Ok(Some(extent.len));
         }
         if offset == 0 {
-            read::prefetch_segment(store, segment)?;
+            store.reader().prefetch_segment(segment)?;
         }
-        let bytes = match read::extent(store, extent) {
+        let bytes = match store.reader().read_extent(extent) {
             Err(Error::Unreadable) => {
                 (self.offset, self.failure) = (extent.offset + extent.len, Some(Error::Unreadable));
                 return Ok(Some(extent.len));

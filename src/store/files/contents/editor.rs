@@ -11,7 +11,7 @@ use super::shared::LiveRun;
 use super::{Contents, spans, staging};
 use crate::error::Result;
 use crate::meta::schema::{Frame, Ino, Reference};
-use crate::store::Files;
+use crate::store::files::records::Files;
 
 /// About how many records of each kind one batch goes through. The simulator's files are small, and
 /// so are its batches.

@@ -11,7 +11,7 @@ use super::spans::{self, clip, clip_all, gaps};
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{Ino, Key, Past, SnapshotId};
-use crate::store::Files;
+use crate::store::files::records::Files;
 
 /// A snapshot that reads through this many layers of a file reads ahead in them, by so many records.
 const MANY_LAYERS: usize = 4;
@@ -128,7 +128,7 @@ impl Layers {
     ) -> Result<Vec<(SnapshotId, Range<u64>)>> {
         let end = id.min(SnapshotId(files.snapshots().totals().last_id + 1));
         let (mut needed, mut start) = (Vec::new(), range.start);
-        files.visit_sizes((ino, id), start, |viewer, size| {
+        files.visit_sizes(ino, id, start, |viewer, size| {
             let seen_end = range.end.min(size);
             if start < seen_end {
                 let mut seen = start..seen_end;

@@ -15,7 +15,7 @@ use super::spans::{self, Span, clip_all, gaps};
 use super::{Contents, Run};
 use crate::error::Result;
 use crate::meta::schema::{Ino, Past, Reference, SnapshotId};
-use crate::store::Files;
+use crate::store::files::records::Files;
 
 /// The records that a file has in some range, whole and in order.
 pub(super) struct Found {

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::meta::schema::{
     Extent, Frame, Ino, Key, Owner, Past, Reference, SegmentId, Share, SnapshotId,
 };
-use crate::store::Files;
+use crate::store::files::records::Files;
 
 /// The records that one step of a search through all references reads.
 const RECORDS_PER_STEP: usize = 1024;
