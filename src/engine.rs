@@ -124,6 +124,7 @@ impl Engine {
             writable,
             overrides: settings.overrides,
             compresses: settings.compresses,
+            stream_limits: settings.stream_limits,
             passphrase,
         })?;
         let store = Arc::new(store);

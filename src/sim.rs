@@ -24,6 +24,7 @@ mod runner;
 mod scale;
 mod secrecy;
 mod snapshots;
+mod streams;
 
 use std::ops::Range;
 
@@ -38,7 +39,8 @@ pub fn seeds(usual: Range<u64>) -> Range<u64> {
 #[test]
 fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
     let (mut most_jobs, mut most_tasks) = (0, 0);
-    for seed in seeds(0..48) {
+    let (seeds, mut spread_histories) = (seeds(0..48), 0);
+    for seed in seeds.clone() {
         let mut history =
             history::History::with(seed, history::Features::ALL[(seed / 6 % 4) as usize]);
         let step = |_| {
@@ -48,7 +50,12 @@ fn the_filesystem_matches_its_model_through_remounts_conversions_and_faults() {
         };
         let ran = (0..400).try_for_each(step).and_then(|()| history.finish());
         ran.unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        spread_histories += usize::from(history.most_open_segments == 3);
     }
+    assert!(
+        2 * spread_histories >= seeds.count(),
+        "only {spread_histories} had three open segments"
+    );
     assert!(most_jobs > 2, "no history interleaved its jobs");
     assert!(most_tasks > 1, "no job worked on two stripes of its group at once");
 }

@@ -35,6 +35,7 @@ pub use files::{
 };
 pub use intents::{Intent, Intents, SharedIntent, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
+pub use log::StreamLimits;
 pub use notes::{MERGE, Notes, SPLIT};
 pub use space::{Claim, Domains, Picker, Risk};
 pub use state::State;
@@ -60,7 +61,7 @@ pub struct Store {
     state: RwLock<State>,
     stripes: Arc<stripes::ShardReader>,
     leases: Arc<stripes::Leases>,
-    timer: Arc<Timer>,
+    pub timer: Arc<Timer>,
     committer: log::Committer,
     housekeeping: housekeeping::Housekeeping,
     retired: Arc<stripes::Retired>,

@@ -52,7 +52,7 @@ use crate::fs::{Fs, Retention};
 use crate::meta::schema::Ino;
 use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
-use crate::store::{State, Store};
+use crate::store::{State, Store, StreamLimits};
 use crate::tuner::Outlook;
 use dispatch::{Dispatcher, Workload};
 
@@ -84,6 +84,7 @@ pub struct Settings {
     pub snapshots: Retention,
     /// Makes what runs the jobs. Only the simulator changes it.
     pub new_runner: fn() -> Box<dyn Runner>,
+    pub stream_limits: StreamLimits,
 }
 
 impl Default for Settings {
@@ -103,6 +104,7 @@ impl Default for Settings {
             compresses: false,
             snapshots: Retention::default(),
             new_runner: runner::threads,
+            stream_limits: StreamLimits::default(),
         }
     }
 }

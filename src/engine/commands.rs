@@ -93,6 +93,7 @@ impl Engine {
 
     pub fn wait(&self) -> Result<()> {
         self.fs.clean_all()?;
+        self.store.close_surplus_segments()?;
         self.upkeep.finish_work(Scope::Everything)?;
         if let Err(error) = self.store.renew_checkpoint() {
             log::warn!("cannot write a checkpoint: {error}");

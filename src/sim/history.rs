@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Call, Model, Tree, is_partway, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, place, require};
-use super::{audit, faults};
+use super::{audit, faults, streams};
 use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
@@ -105,6 +105,8 @@ pub struct History {
     pub engine: Arc<Engine>,
     pub promise: Arc<Mutex<Promise>>,
     pub rng: Rng,
+    /// The most segments that were open after a call.
+    pub most_open_segments: usize,
     model: Model,
     ladders: [Ladder; 3],
     changes_first_rung: bool,
@@ -142,6 +144,10 @@ impl History {
         )
         .unwrap();
         rig.settings.min_age = Duration::ZERO;
+        // The other histories write as a program does that is slower than the drives.
+        if seed % 7 != 6 {
+            rig.settings.stream_limits = streams::SPREADING;
+        }
         rig.settings.compresses = features >= Features::Compression;
         for medium in rig.disks.room().media.values_mut() {
             give_quirks(medium, seed, is_tight);
@@ -152,6 +158,7 @@ impl History {
             engine,
             promise: Arc::default(),
             rng,
+            most_open_segments: 0,
             model,
             changes_first_rung: seed / LAYOUTS.len() as u64 % 3 == 2,
             parities: ladders[0].rungs()[0].r,
@@ -193,7 +200,11 @@ impl History {
                 self.engine.wait()?;
             }
             87..90 => self.remount()?,
-            90..93 => return Ok(self.engine.store.tidy()?),
+            90..93 => {
+                // A pause ends the stream, and a long one calms the log.
+                self.engine.store.timer.sleep(Duration::from_secs(self.rng.u64(..3) * 40));
+                return Ok(self.engine.store.tidy()?);
+            }
             93 => self.engine.set_ladder(&self.ladders[self.rng.usize(..2)])?,
             94..98 => return self.hurt_a_disk(),
             _ => self.heal()?,
@@ -235,6 +246,8 @@ impl History {
             call => call.unwrap_or_else(|| self.model.random_call(&mut self.rng)),
         };
         self.perform(&call)?;
+        self.most_open_segments =
+            self.most_open_segments.max(streams::open_stripes(&self.engine).len());
         require(self.model.spot_check(&self.engine.fs(), &mut self.rng)?, || {
             format!("a read is wrong after {call:?}")
         })

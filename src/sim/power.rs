@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use super::disks::{Ailment, Disks, Media};
 use super::faults::{pool, set, store};
 use super::history::{Features, History, Promise};
-use super::model::read_tree;
+use super::model::{Call, read_tree};
 use super::rig::{FolderCopy, Outcome, Rig, place, require};
-use super::{audit, seeds};
+use super::{audit, seeds, streams};
 use crate::disk::{FileName, ShardName};
 use crate::fs::ROOT;
 use crate::store::Claim;
@@ -151,6 +151,24 @@ fn run_seeds(features: Features, usual: std::ops::Range<u64>, calls: usize, cras
 #[test]
 fn a_crash_at_every_step_of_a_history_loses_nothing_that_was_synced() {
     run_seeds(Features::None, 1..2, 60, usize::MAX);
+}
+
+#[test]
+fn a_crash_during_a_stream_into_three_segments_loses_nothing_that_was_synced() {
+    let stream = |history: &mut History| {
+        history.perform(&Call::Create((ROOT, b"stream"), libc::S_IFREG | 0o600))?;
+        let ino = history.engine.fs().names().lookup(ROOT, b"stream")?.0;
+        history.engine.fs().forget(ino, 1)?;
+        let (mut offset, mut most_open) = (0, 0);
+        for len in [12_000, 100, 100, 32_000, 20_000] {
+            history.perform(&Call::Write { ino, offset, len, seed: offset as u64 })?;
+            history.sync()?;
+            most_open = most_open.max(streams::open_stripes(&history.engine).len());
+            offset += len;
+        }
+        require(most_open == 3, || format!("{most_open} segments were open"))
+    };
+    crash_during(History::new(2), 40, stream).unwrap();
 }
 
 #[test]

@@ -107,6 +107,7 @@ impl Rig {
         let mut rig =
             Rig { passphrase: self.passphrase.clone(), ..Rig::new(disks, self.pool_id.clone()) };
         rig.settings.compresses = self.settings.compresses;
+        rig.settings.stream_limits = self.settings.stream_limits;
         rig
     }
 

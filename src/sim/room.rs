@@ -20,7 +20,7 @@ fn name(number: usize) -> Vec<u8> {
 }
 
 /// Adds files, with no sync, until one is refused.
-fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
+pub fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
     let fs = engine.fs();
     let add = |number: usize| -> Result<_> {
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };

@@ -110,7 +110,8 @@ impl Store {
         if !self.peek(State::is_running) {
             return Ok(());
         }
-        self.drop_empty_segments(self.peek(|state| state.writer().burst_bytes()) == 0)?;
+        self.drop_empty_segments(self.peek(|state| state.writer().stream.burst_bytes()) == 0)?;
+        self.close_surplus_segment(true)?;
         self.restore_ballast();
         if self.peek(State::backlog).unindexed() > Level::Low || self.index.check_room().is_err() {
             self.flush_index()?;
@@ -120,6 +121,18 @@ impl Store {
             self.checkpoint(is_due)?;
         }
         if self.housekeeping.is_renewal_due.load(SeqCst) { self.renew_checkpoint() } else { Ok(()) }
+    }
+
+    /// Leaves one segment open, so that reclaim can empty the others.
+    pub fn close_surplus_segments(&self) -> Result<()> {
+        let open = self.peek(|state| state.open_segments().len());
+        (1..open).try_for_each(|_| self.close_surplus_segment(false))
+    }
+
+    fn close_surplus_segment(&self, only_if_calm: bool) -> Result<()> {
+        let has_closed = self.peek(|state| state.writer().open_segments().len() > 1)
+            && self.update(|state| state.close_surplus_segment(only_if_calm))?;
+        if has_closed { self.commit() } else { Ok(()) }
     }
 
     /// Like `shed_metadata`, once no record has changed since the last call, so that `df` catches up.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::contents::Codec;
 use super::housekeeping::Housekeeping;
-use super::log::Committer;
+use super::log::{Committer, Stream, StreamLimits};
 use super::space::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::ShardReader;
@@ -50,6 +50,7 @@ pub struct OpenOptions<'a> {
     pub writable: bool,
     pub overrides: Overrides,
     pub compresses: bool,
+    pub stream_limits: StreamLimits,
     /// Given if the pool is expected to be encrypted.
     pub passphrase: Option<&'a Passphrase>,
 }
@@ -272,8 +273,7 @@ impl Store {
         if writable {
             recovered.journal.establish(&survey, &recovered.index, &recovered.carried)?;
         }
-        let store =
-            Store::new(array, recovered, map, Codec { compresses: options.compresses, key })?;
+        let store = Store::new(array, recovered, map, key, options)?;
 
         let members = store.peek(|state| state.catalog().members().clone());
         for drive in store.array.drives().iter().filter(|drive| !members.contains_key(&drive.id)) {
@@ -308,10 +308,18 @@ impl Store {
         Ok((store, warnings))
     }
 
-    fn new(array: Arc<Array>, recovered: Recovered, map: &LogMap, codec: Codec) -> Result<Self> {
+    fn new(
+        array: Arc<Array>,
+        recovered: Recovered,
+        map: &LogMap,
+        key: Option<Arc<Key>>,
+        options: &OpenOptions,
+    ) -> Result<Self> {
         let (journal, index) = (Arc::new(recovered.journal), Arc::new(recovered.index));
         let timer = Arc::new(Timer::new(array.is_threaded()));
-        let state = State::new(&array, &journal, &index, &timer, &recovered.carried, &codec)?;
+        let codec = Codec { compresses: options.compresses, key };
+        let stream = Stream::new(timer.clone(), options.stream_limits);
+        let state = State::new(&array, &journal, &index, stream, &recovered.carried, &codec)?;
         let geometry = state.catalog().geometry();
         let checkpointed_to = map.checkpoint.as_ref().map(|checkpoint| checkpoint.first_commit);
         Ok(Store {
@@ -396,14 +404,15 @@ impl Store {
     }
 
     fn end_session(&self) -> Result<()> {
-        // From here on nothing is added, so the open segment is exactly what the commits say.
+        // From here on nothing is added, so the open segments are exactly what the commits say.
         self.state.write().set_halted(Halt::Closing);
         self.leases.await_none();
         self.commit()?;
         self.release()?;
         let mut state = self.state.write();
         let mut deletions = state.drop_empty_segments(true)?;
-        let resume = state.writer().open_segment().map(|(segment, _)| segment);
+        // Only one segment can be resumed. The next mount copies the data of the others.
+        let resume = state.open_segments().first().map(|(fullest, _)| *fullest);
         state.catalog_mut().end_session(resume);
         drop(state);
         self.commit()?;

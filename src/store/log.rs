@@ -4,6 +4,7 @@ mod backlog;
 mod commit;
 mod row;
 mod segment;
+mod stream;
 mod window;
 mod writer;
 
@@ -11,6 +12,8 @@ use std::sync::Arc;
 
 pub(super) use backlog::{Backlog, Level};
 pub(super) use commit::{Commit, CommitSource, Committer};
+pub(super) use stream::Stream;
+pub use stream::StreamLimits;
 pub(super) use window::Window;
 pub(super) use writer::{CommitPoint, Writer};
 
@@ -62,12 +65,50 @@ impl DataLog {
         };
         let openings = vacancies.into_iter().map(opening);
         let openings = openings.collect::<Result<Vec<_>>>()?;
-        let placement = picker.place_segment(rungs.rungs(), reserve, openings);
+        let placement = picker.beside(&self.writer.busy_disks()).place_segment(
+            rungs.rungs(),
+            reserve,
+            openings,
+        );
         placement.rejected.into_iter().for_each(|id| self.catalog.withdraw_vacancy(id));
         let stripe = self.catalog.add_segment(placement.group, &placement.disks, self.now_s)?;
         self.writer.start(&stripe, priority);
         self.accounts.invalidate();
         Ok(())
+    }
+
+    /// Places a segment ahead of a stream of writes, so that its room is there when the stream
+    /// reaches it. `staged_bytes` are on their way to the log already. Unless `may_spread`, no
+    /// segment is opened while another is open.
+    pub fn look_ahead(&mut self, staged_bytes: u64, may_spread: bool) -> Result<()> {
+        let (first, summary) = (self.catalog.rungs().first_rung(), self.summary());
+        let (stream, segment_bytes) = (&mut self.writer.stream, self.catalog.new_segment_bytes());
+        if summary.room.is_nearly_full {
+            stream.set_open_limit(1);
+            return Ok(());
+        }
+        let useful = stream.useful_segments(segment_bytes, first.n(), summary.disks());
+        stream.set_open_limit(if may_spread { useful } else { 1 });
+        let Some(ahead_bytes) = stream.ahead_bytes(segment_bytes) else { return Ok(()) };
+        let is_short = self.writer.room_bytes() < staged_bytes + ahead_bytes;
+        if is_short { self.add_segment() } else { Ok(()) }
+    }
+
+    /// Closes the emptiest of several open segments, and returns whether it did. Reclaim then
+    /// copies its data into the others, which completes them or frees a segment's room. With
+    /// `only_if_calm` that waits until no stream has needed them for a while.
+    pub fn close_surplus(&mut self, only_if_calm: bool) -> Result<bool> {
+        let [_, .., (emptiest, room_bytes)] = self.writer.open_segments()[..] else {
+            return Ok(false);
+        };
+        let fits_in_others =
+            self.catalog.segment(emptiest)?.live_bytes + room_bytes <= self.writer.room_bytes();
+        let is_due = (fits_in_others || !self.summary().room.is_nearly_full)
+            && (!only_if_calm || self.writer.stream.take_calm());
+        if is_due {
+            self.writer.close(emptiest);
+        }
+        Ok(is_due)
     }
 }
 

@@ -6,12 +6,11 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::contents::{Codec, Contents, Editor, Resolver};
-use super::log::{Backlog, Commit, CommitPoint, DataLog, Writer};
+use super::log::{Backlog, Commit, CommitPoint, DataLog, Stream, Writer};
 use super::space::Capacity;
 use super::space::Reserve;
 use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
-use crate::clock::Timer;
 use crate::disk::{Array, DiskId, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Family, GroupId, SegmentId, Stripe, Time};
@@ -73,7 +72,7 @@ impl State {
         array: &Arc<Array>,
         journal: &Arc<Journal>,
         index: &Arc<Index>,
-        timer: &Arc<Timer>,
+        stream: Stream,
         carried: &Changes,
         codec: &Codec,
     ) -> Result<Self> {
@@ -87,7 +86,7 @@ impl State {
         Ok(State {
             log: DataLog {
                 catalog,
-                writer: Writer::new(tables(Family::Tails), geometry, array.clone(), timer.clone())?,
+                writer: Writer::new(tables(Family::Tails), geometry, array.clone(), stream)?,
                 accounts: Accounts::new(array.clone(), journal.clone(), index.clone()),
                 recent_bytes: 0,
                 now_s: notes.clock().now_s(),
@@ -342,14 +341,32 @@ impl State {
         self.log.add_segment()
     }
 
-    /// Takes no more data into segments whose drives have fallen behind. What has been staged goes
-    /// in first, since its room is there.
-    pub(super) fn close_hindered(&mut self) -> Result<()> {
-        for segment in self.log.writer.newly_hindered() {
-            self.unstage_all()?;
-            self.log.writer.close(segment);
+    /// The segments that hold data and take more, each with its room, the fullest first.
+    pub fn open_segments(&self) -> Vec<(SegmentId, u64)> {
+        self.writer().open_segments()
+    }
+
+    /// Follows each change that was admitted. It takes no more data into segments whose drives have
+    /// fallen behind, and makes room ready for a stream. Staged data goes in before a segment is
+    /// closed, since its room is there.
+    pub(super) fn look_ahead(&mut self, may_spread: bool) -> Result<()> {
+        if !self.is_nearly_full() {
+            for segment in self.log.writer.newly_hindered() {
+                self.unstage_all()?;
+                self.log.writer.close(segment);
+            }
         }
-        Ok(())
+        self.log.look_ahead(self.contents.staged_room_bytes(), may_spread)
+    }
+
+    /// See [`DataLog::close_surplus`]. Staged data may have its room in that segment, so it has
+    /// to be in the log first.
+    pub(super) fn close_surplus_segment(&mut self, only_if_calm: bool) -> Result<bool> {
+        if self.contents.staged_bytes() > 0 && only_if_calm {
+            return Ok(false);
+        }
+        self.unstage_all()?;
+        self.log.close_surplus(only_if_calm)
     }
 
     /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all

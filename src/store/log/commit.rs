@@ -115,12 +115,13 @@ impl Committer {
         source: &impl CommitSource,
         commit: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let (began, before_bytes) = (self.timer.now(), source.writer(Writer::appended_bytes));
+        let (began, before_bytes) =
+            (self.timer.now(), source.writer(|it| it.stream.appended_bytes()));
         self.fsyncs.fetch_add(1, SeqCst);
         let committed = commit();
         self.fsyncs.fetch_sub(1, SeqCst);
         committed?;
-        let written_bytes = source.writer(Writer::appended_bytes) - before_bytes;
+        let written_bytes = source.writer(|it| it.stream.appended_bytes()) - before_bytes;
         self.window.note_fsync(began..self.timer.now(), written_bytes);
         Ok(())
     }

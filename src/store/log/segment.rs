@@ -121,6 +121,11 @@ impl SegmentWriter {
         (self.full_rows() - self.syncing_rows) * self.row_bytes()
     }
 
+    /// Whether it has just completed the last row of a run. On buckets the whole segment is one run.
+    pub fn ends_run(&self, run_bytes: u64) -> bool {
+        self.open_row.is_none() && self.unsynced_bytes() >= run_bytes && !self.is_on_buckets()
+    }
+
     /// The bytes that only the journal has.
     pub fn tail_bytes(&self) -> u64 {
         self.tails.front().map_or(0, |first| self.journaled - first)
@@ -154,6 +159,11 @@ impl SegmentWriter {
     pub fn reservation(&self) -> Reservation {
         let reservations = self.outputs.iter().flatten().map(Output::reservation);
         reservations.min().unwrap_or(Reservation::Unsupported)
+    }
+
+    /// Whether its files have been made, and its disks still work.
+    pub fn is_ready(&self) -> bool {
+        matches!(self.reservation(), Reservation::Held | Reservation::Unsupported)
     }
 
     /// Whether one of its disks could still refuse its data.

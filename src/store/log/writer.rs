@@ -5,40 +5,35 @@
 //! - A full row stays in memory until a sync has shown it durable on its shards, and whatever is
 //!   still in memory at a commit goes into the journal instead. So no failure of a shard's disk can
 //!   lose data that was accepted.
+//! - Several segments can be open, and take runs of whole rows in turn. Only the one that takes the
+//!   next data has a partial row, so a commit puts no more in the journal than it would with one.
 //! - A bucket takes a shard whole. Rows that are synced before then are uploaded twice, so a commit
 //!   syncs them only where the journal would cost more.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::segment::{SegmentWriter, TAIL_BYTES};
-use crate::clock::Timer;
-use crate::disk::{Array, Drive, Priority, Reservation, Ticket};
+use super::stream::{Candidate, Stream};
+use crate::disk::{Array, DiskId, Drive, Priority, Reservation, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
 use crate::store::{Geometry, Rungs};
 
-/// Rows are synced at the end of their segment, or after this much if that comes first.
-const SYNC_BYTES: u64 = 24 << 20;
 /// On buckets, a commit syncs the rows of an open segment if it would otherwise put this much in
 /// the journal, or if the journal has `JOURNALED_BYTES` of them already.
 const EXPOSED_BYTES: u64 = 256 << 10;
 const JOURNALED_BYTES: u64 = 8 << 20;
-/// A stream that has written this recently is expected to go on.
-const STREAM_GAP: Duration = Duration::from_millis(200);
-/// A pause of this length ends a burst of writes.
-const BURST_GAP: Duration = Duration::from_secs(1);
 
 pub struct Writer {
     /// The `Tail` records: bytes that are in the journal because they are not on their shards yet.
     tables: Tables,
     geometry: Geometry,
     array: Arc<Array>,
-    timer: Arc<Timer>,
-    /// Oldest first. The first that is not closed takes the data.
+    pub stream: Stream,
+    /// Those that are not closed are in the order in which they take data.
     segments: Vec<SegmentWriter>,
     syncs: VecDeque<PendingSync>,
     /// How many syncs were ever started.
@@ -47,9 +42,6 @@ pub struct Writer {
     has_closed_early: bool,
     /// The tails of segments that will never be completed.
     abandoned_tail_bytes: u64,
-    /// When data last came, and how much has since the last pause.
-    burst: Option<(Duration, u64)>,
-    appended_bytes: u64,
     /// The array's count of detours when the segments were last checked for drives that lag.
     detours: u64,
 }
@@ -98,7 +90,7 @@ impl Writer {
         tables: Tables,
         geometry: Geometry,
         array: Arc<Array>,
-        timer: Arc<Timer>,
+        stream: Stream,
     ) -> Result<Self> {
         let all = tables.scan::<Tail>((SegmentId(0), 0)..=(SegmentId(u64::MAX), u64::MAX), false);
         let abandoned_tail_bytes =
@@ -107,14 +99,12 @@ impl Writer {
             tables,
             geometry,
             array,
-            timer,
+            stream,
             segments: Vec::new(),
             syncs: VecDeque::new(),
             syncs_started: 0,
             has_closed_early: false,
             abandoned_tail_bytes,
-            burst: None,
-            appended_bytes: 0,
             detours: 0,
         })
     }
@@ -144,9 +134,21 @@ impl Writer {
         self.position(segment).is_some()
     }
 
-    /// The segment that takes the next data, and the room that is left in it.
-    pub fn open_segment(&self) -> Option<(SegmentId, u64)> {
-        self.unclosed().next().map(|writer| (writer.id(), writer.room_bytes()))
+    /// The segments that hold data and take more, each with its room, the fullest first.
+    pub fn open_segments(&self) -> Vec<(SegmentId, u64)> {
+        let open = self.unclosed().filter(|writer| writer.len() > 0);
+        let mut open = Vec::from_iter(open.map(|writer| (writer.id(), writer.room_bytes())));
+        open.sort_by_key(|(_, room_bytes)| *room_bytes);
+        open
+    }
+
+    /// The disk of each shard that will be written at the same time as a segment that is placed
+    /// now. Those are the shards of the latest segments.
+    pub fn busy_disks(&self) -> Vec<DiskId> {
+        let mut segments = Vec::from_iter(self.unclosed());
+        segments.sort_by_key(|writer| writer.id());
+        let latest = segments.into_iter().rev().take(self.stream.open_limit() - 1);
+        latest.flat_map(SegmentWriter::drives).map(|drive| drive.id).collect()
     }
 
     /// The room in the segments that have been placed.
@@ -156,11 +158,8 @@ impl Writer {
 
     /// Whether the files for the next `bytes` have been made.
     pub fn is_ready_for(&self, bytes: u64) -> bool {
-        let is_ready = |writer: &&SegmentWriter| {
-            matches!(writer.reservation(), Reservation::Held | Reservation::Unsupported)
-        };
         let mut ready_bytes = 0;
-        self.unclosed().take_while(is_ready).any(|writer| {
+        self.unclosed().take_while(|writer| writer.is_ready()).any(|writer| {
             ready_bytes += writer.room_bytes();
             ready_bytes >= bytes
         })
@@ -196,18 +195,6 @@ impl Writer {
         self.has_closed_early
     }
 
-    /// How much has been written since the last pause, or 0 during one.
-    pub fn burst_bytes(&self) -> u64 {
-        self.burst
-            .filter(|(at, _)| self.timer.now() < *at + BURST_GAP)
-            .map_or(0, |(_, bytes)| bytes)
-    }
-
-    /// How much has been written since the mount.
-    pub fn appended_bytes(&self) -> u64 {
-        self.appended_bytes
-    }
-
     /// Adds a new stripe to those to be filled, and has its disks set its room aside.
     pub fn start(&mut self, stripe: &Stripe, priority: Priority) {
         let writer =
@@ -229,10 +216,14 @@ impl Writer {
         Ok(())
     }
 
-    /// Closes the open segment if it has lost a disk or could not get its room, and likewise the next.
+    /// Closes the segments that have lost a disk or could not get their room, if they hold data or
+    /// are next to take it. `discard_empty` sees to the others.
     pub fn close_failed(&mut self) {
-        let failed = self.unclosed().take_while(|it| it.reservation() == Reservation::Failed);
-        Vec::from_iter(failed.map(SegmentWriter::id)).into_iter().for_each(|id| self.close(id));
+        let has_failed = |it: &&SegmentWriter| it.reservation() == Reservation::Failed;
+        let next = self.unclosed().take_while(has_failed);
+        let open = self.unclosed().skip(1).filter(|it| it.len() > 0).filter(has_failed);
+        let failed = Vec::from_iter(next.chain(open).map(SegmentWriter::id));
+        failed.into_iter().for_each(|id| self.close(id));
     }
 
     /// The segments with a drive that has fallen behind since they were placed, if that is news.
@@ -252,25 +243,42 @@ impl Writer {
         unwanted.map(|writer| (writer.id(), writer.discard())).collect()
     }
 
-    /// Appends as much of `bytes` as the open segment takes, and returns where it went. `None` if
-    /// no segment is open.
+    /// Appends as much of `bytes` as one segment takes before its turn ends, and returns where it
+    /// went. `None` if no segment takes data.
     pub fn append(&mut self, bytes: &[u8], rungs: &Arc<Rungs>) -> Option<Extent> {
         let at = self.segments.iter().position(|writer| !writer.is_closed())?;
         let (segment, offset) = (self.segments[at].id(), self.segments[at].len());
-        let len = self.segments[at].room_bytes().min(bytes.len() as u64);
-        let mut rest = &bytes[..len as usize];
-        while !rest.is_empty() {
+        let mut len = 0;
+        while len < bytes.len() {
             let writer = &mut self.segments[at];
-            rest = &rest[writer.push(rungs, rest)..];
-            if writer.is_closed()
-                || writer.unsynced_bytes() >= SYNC_BYTES && !writer.is_on_buckets()
-            {
+            len += writer.push(rungs, &bytes[len..]);
+            let is_full = writer.is_closed();
+            if is_full || writer.ends_run(self.stream.run_bytes()) {
                 self.sync(at);
+                if self.pass_turn() || is_full {
+                    break;
+                }
             }
         }
-        self.appended_bytes += len;
-        self.burst = Some((self.timer.now(), self.burst_bytes() + len));
-        Some(Extent { segment, offset, len })
+        self.stream.note_append(len as u64);
+        Some(Extent { segment, offset, len: len as u64 })
+    }
+
+    /// Puts the segment that takes the next run in front, and returns whether that changed the
+    /// order. It moves only among segments that are ready, so `is_ready_for` stays true.
+    fn pass_turn(&mut self) -> bool {
+        let unclosed = self.segments.iter().enumerate().filter(|(_, it)| !it.is_closed());
+        let candidate = |(at, writer): (usize, &SegmentWriter)| {
+            let row_bytes = writer.rows_in_memory() * writer.row_bytes();
+            (at, Candidate { len: writer.len(), row_bytes })
+        };
+        let (places, candidates): (Vec<_>, Vec<_>) =
+            unclosed.take_while(|(_, it)| it.is_ready()).map(candidate).unzip();
+        let chosen = self.stream.choose(&candidates);
+        if chosen > 0 {
+            self.segments[places[0]..=places[chosen]].rotate_right(1);
+        }
+        chosen > 0
     }
 
     fn sync(&mut self, at: usize) {
@@ -319,8 +327,7 @@ impl Writer {
         let is_needed = |(at, len): (usize, u64)| {
             !self.segments[at].is_closed() && self.segments[at].exposed_bytes(len) >= EXPOSED_BYTES
         };
-        self.burst.is_some_and(|(at, _)| self.timer.now() < at + STREAM_GAP)
-            && self.lengths_on_buckets(point).into_iter().any(is_needed)
+        self.stream.is_flowing() && self.lengths_on_buckets(point).into_iter().any(is_needed)
     }
 
     /// Starts syncing the rows on buckets that `point` is not to put in the journal, or with

@@ -11,15 +11,6 @@ use crate::disk::{Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::store::{State, Store};
 
-/// Room is made ready this many times as far ahead as a stream of writes has come. The limit is
-/// `AHEAD_BYTES`, or `SEGMENTS_AHEAD` if those are more, or `MOST_SEGMENTS_AHEAD` if those are less.
-const AHEAD_RAMP: u64 = 8;
-const AHEAD_BYTES: u64 = 192 << 20;
-const SEGMENTS_AHEAD: u64 = 2;
-const MOST_SEGMENTS_AHEAD: u64 = 8;
-/// Less than this is no stream, and waits for each segment when it needs it.
-const LEAST_STREAM_BYTES: u64 = 8 << 20;
-
 /// The room that a change needs.
 #[derive(Clone, Copy)]
 pub enum Claim {
@@ -53,10 +44,12 @@ impl Store {
                 return Ok(None);
             }
             let result = change(state)?;
-            if !matches!(claim, Claim::Copy(_)) {
+            let is_copy = matches!(claim, Claim::Copy(_));
+            if !is_copy {
                 state.accounts().note_records(record_bytes);
             }
-            look_ahead(state).map(|()| Some(result))
+            // Reclaim empties the segments that a stream has left open, so it opens no more.
+            state.look_ahead(!is_copy).map(|()| Some(result))
         };
         loop {
             let (admitted, backlog) = self.apply(admitted);
@@ -184,19 +177,4 @@ impl Store {
         }
         Ok(has_dropped)
     }
-}
-
-/// Places segments ahead of a stream of writes, so that their room is there when it reaches them.
-fn look_ahead(state: &mut State) -> Result<()> {
-    let segment_bytes = state.catalog().new_segment_bytes();
-    if state.is_nearly_full() {
-        return Ok(());
-    }
-    state.close_hindered()?;
-    let most_bytes =
-        AHEAD_BYTES.clamp(SEGMENTS_AHEAD * segment_bytes, MOST_SEGMENTS_AHEAD * segment_bytes);
-    let ahead_bytes = most_bytes.min(AHEAD_RAMP * state.writer().burst_bytes());
-    let is_short = state.writer().room_bytes() < state.contents().staged_room_bytes() + ahead_bytes;
-    let is_stream = state.writer().burst_bytes() >= LEAST_STREAM_BYTES;
-    if is_short && is_stream { state.add_segment() } else { Ok(()) }
 }

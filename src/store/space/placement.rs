@@ -93,6 +93,15 @@ impl Picker {
         Picker { sites, domains, required_domains, abundance: None, salt }
     }
 
+    /// Counts a disk as one shard fuller for each time that it is in `busy`. That steers a segment
+    /// away from those which are written beside it, and still fills the disks in proportion.
+    pub(in crate::store) fn beside(mut self, busy: &[DiskId]) -> Self {
+        for site in &mut self.sites {
+            site.drafts += busy.iter().filter(|disk| **disk == site.id).count() as u64;
+        }
+        self
+    }
+
     pub fn required_domains(&self) -> u32 {
         self.required_domains
     }

@@ -144,12 +144,16 @@ pub fn best_victims(state: &State, group: &Group) -> Result<Option<(u64, Vec<Seg
     Ok(best.filter(|(gain_bytes, _)| *gain_bytes >= catalog.new_segment_bytes() / LEAST_GAIN))
 }
 
-/// The open segment, if enough of it is dead, and there is room to copy the rest out.
+/// An open segment of which enough is dead, if there is room to copy the rest out.
 pub fn wasteful_open_segment(state: &State) -> Result<Option<(GroupId, SegmentId)>> {
-    let Some((id, room_bytes)) = state.writer().open_segment() else { return Ok(None) };
-    let mut segment = state.catalog().segment(id)?;
-    segment.live_bytes += room_bytes;
-    let has_room = state.fitting_bytes(Reserve::Borrow) >= Some(segment.live_bytes);
-    let is_wasteful = is_sparse(segment.live_bytes, state.catalog().segment_bytes(id)?, true);
-    Ok((has_room && is_wasteful).then_some((segment.group, id)))
+    for (id, room_bytes) in state.open_segments() {
+        let mut segment = state.catalog().segment(id)?;
+        segment.live_bytes += room_bytes;
+        let has_room = state.fitting_bytes(Reserve::Borrow) >= Some(segment.live_bytes);
+        let is_wasteful = is_sparse(segment.live_bytes, state.catalog().segment_bytes(id)?, true);
+        if has_room && is_wasteful {
+            return Ok(Some((segment.group, id)));
+        }
+    }
+    Ok(None)
 }
