@@ -113,3 +113,23 @@ fn a_full_pool_takes_a_new_first_rung_once_the_amount_in_the_refusal_is_free() {
         assert!(files[count..].iter().all(|file| is_intact(&engine, file)));
     }
 }
+
+#[test]
+fn a_pool_that_fills_up_before_its_old_stripes_are_copied_finishes_once_files_are_deleted() {
+    fastrand::seed(1);
+    let rig = Rig::format(12, 1 << 20, &"2+2,8+2".parse().unwrap()).unwrap();
+    let engine = rig.open().unwrap();
+    let old = super::faults::store(&engine, "old", 2 << 20);
+    engine.pin(Some("8+2".parse().unwrap())).and_then(|()| engine.wait()).unwrap();
+    engine.set_paused(true).and_then(|()| engine.set_ladder(&"3+3".parse().unwrap())).unwrap();
+    let files = fill(&engine, 0, 20_000);
+    engine.set_paused(false).and_then(|()| engine.wait()).unwrap();
+    assert_eq!(engine.status().unwrap().tolerance, 2);
+
+    for number in (0..files.len()).step_by(2) {
+        engine.fs().names().remove(ROOT, &name(number), false).unwrap();
+    }
+    engine.wait().unwrap();
+    assert_eq!(engine.status().unwrap().tolerance, 3);
+    assert!(files.iter().skip(1).step_by(2).chain([&old]).all(|file| is_intact(&engine, file)));
+}

@@ -125,3 +125,23 @@ fn a_pool_needs_version_2_only_once_it_has_used_a_feature_of_it() {
         assert_eq!(versions(&site), (2, 2));
     }
 }
+
+#[test]
+fn a_new_first_rung_needs_version_3_which_an_encrypted_pool_gets_only_by_an_upgrade() {
+    for folder in [FOLDER, FOLDER_2] {
+        let site = mount_without(folder, [usize::MAX; 2]);
+        let files = || site.sh("find mnt -type f -size -9M | sort | xargs -d '\\n' sha256sum");
+        let before = files();
+        if folder == FOLDER_2 {
+            site.refused("ladder pool 3+2", 1, "needs `ebbfs upgrade`");
+            site.ok("upgrade pool --yes");
+        }
+        for command in ["ladder pool 3+2", "resume pool", "wait pool"] {
+            site.ok(command);
+        }
+        site.remount();
+        assert_eq!(versions(&site).0, 3);
+        assert!(site.rungs().ends_with(" x 3+2") && !site.rungs().contains(','));
+        assert_eq!(files(), before);
+    }
+}
