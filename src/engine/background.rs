@@ -15,14 +15,14 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(4);
 const TICK: Duration = Duration::from_secs(1);
 
 /// One round of a thread's work. True if there is more to do at once.
-type Chore = fn(&Engine) -> Result<bool>;
-type Waker = fn(&Engine) -> &Bell;
+type Round = fn(&Engine) -> Result<bool>;
+type BellOf = fn(&Engine) -> &Bell;
 
 impl Engine {
     pub fn start(self: &Arc<Self>) {
         // The first automatic snapshot comes before any file is opened. Its thread reports a failure.
         self.take_snapshots().ok();
-        let chores: [(&str, Duration, Waker, Chore); 6] = [
+        let threads: [(&str, Duration, BellOf, Round); 6] = [
             (
                 "commit",
                 COMMIT_INTERVAL,
@@ -35,9 +35,9 @@ impl Engine {
             ("snapshot", TICK, |engine| &engine.snapshot_bell, Engine::take_snapshots),
             ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
         ];
-        for (name, interval, bell, chore) in chores {
+        for (name, interval, bell, round) in threads {
             let engine = self.clone();
-            let run = move || engine.repeat(name, interval, bell(&engine), chore);
+            let run = move || engine.repeat(name, interval, bell(&engine), round);
             let thread = std::thread::Builder::new().name(name.into()).spawn(run);
             self.threads.lock().push(thread.expect("the system allows a few threads"));
         }
@@ -59,12 +59,12 @@ impl Engine {
         }
     }
 
-    /// A chore that fails is tried ever more rarely, until it works or a disk comes or goes.
-    fn repeat(&self, name: &str, interval: Duration, bell: &Bell, chore: Chore) {
+    /// A round that fails is tried ever more rarely, until it works or a disk comes or goes.
+    fn repeat(&self, name: &str, interval: Duration, bell: &Bell, round: Round) {
         let (timer, mut backoff) = (Timer::new(true), None);
         while !self.upkeep.is_stopping() {
             let (started, changes) = (timer.now(), self.store.array.changes());
-            match chore(self) {
+            match round(self) {
                 Ok(has_more) => {
                     backoff = None;
                     if !has_more {

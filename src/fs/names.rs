@@ -57,7 +57,7 @@ struct Renamed {
 }
 
 /// A name in an existing directory, and the inode that it leads to, if any.
-struct Slot<'a> {
+struct Binding<'a> {
     directory: Ino,
     name: &'a [u8],
     found: Option<(Name, Inode)>,
@@ -93,11 +93,11 @@ pub(super) fn find(state: &State, parent: Ino, name: &[u8]) -> Result<Ino> {
     }
 }
 
-/// Makes an inode in the directory `parent`, with a name if `slot` is one there.
+/// Makes an inode in the directory `parent`, with a name if `binding` is one there.
 fn make(
     state: &mut State,
     parent: Ino,
-    slot: Option<&Slot>,
+    binding: Option<&Binding>,
     new: NewInode,
 ) -> Result<(Ino, Inode)> {
     let holder = directory(state, parent)?;
@@ -110,7 +110,7 @@ fn make(
     let default_acl = if is_link { None } else { acl::default_list(state, parent, &holder)? };
     inode.mode &= if default_acl.is_some() { !0 } else { !(new.umask & 0o777) };
     inode.size = if is_link { new.target.len() as u64 } else { inode.size };
-    inode.links = if slot.is_some() { inode.links } else { 0 };
+    inode.links = if binding.is_some() { inode.links } else { 0 };
     let ino = state.files_mut().add_inode(&inode)?;
     if is_link {
         state.files_mut().put_target(ino, new.target)?;
@@ -118,14 +118,14 @@ fn make(
     if let Some(list) = default_acl {
         acl::inherit(state, list, ino, &mut inode)?;
     }
-    match slot {
-        Some(slot) => slot.set(state, Some((ino, &inode)))?,
+    match binding {
+        Some(binding) => binding.set(state, Some((ino, &inode)))?,
         None => state.files_mut().set_orphan(ino, true),
     }
     Ok((ino, inode))
 }
 
-impl<'a> Slot<'a> {
+impl<'a> Binding<'a> {
     /// A name that is about to be changed.
     fn find(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
         check_live(parent)?;
@@ -138,12 +138,12 @@ impl<'a> Slot<'a> {
         }
         let with_inode = |name: Name| changeable(state, name.ino).map(|inode| (name, inode));
         let found = state.files().name(parent, name)?.map(with_inode).transpose()?;
-        Ok(Slot { directory: parent, name, found })
+        Ok(Binding { directory: parent, name, found })
     }
 
     fn vacant(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
-        let slot = Slot::find(state, parent, name)?;
-        if slot.found.is_some() { refuse(libc::EEXIST) } else { Ok(slot) }
+        let binding = Binding::find(state, parent, name)?;
+        if binding.found.is_some() { refuse(libc::EEXIST) } else { Ok(binding) }
     }
 
     fn occupant(&self) -> Result<(Ino, &Inode)> {
@@ -188,7 +188,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Takes the occupant of `from`, which must then be given another or none.
-    fn take(&self, state: &mut State, from: &Slot) -> Result<()> {
+    fn take_occupant(&self, state: &mut State, from: &Binding) -> Result<()> {
         let (ino, inode) = from.occupant()?;
         self.set(state, Some((ino, inode)))?;
         let adopt = |moved: &mut Inode| {
@@ -200,7 +200,7 @@ impl<'a> Slot<'a> {
     }
 
     /// The occupant, if it is a directory that would have another parent in `target`.
-    fn directory_leaving_for(&self, target: &Slot) -> Option<Ino> {
+    fn directory_leaving_for(&self, target: &Binding) -> Option<Ino> {
         let (ino, occupant) = self.occupant().ok()?;
         (occupant.is_directory() && self.directory != target.directory).then_some(ino)
     }
@@ -217,7 +217,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Fails if the occupant of `from` would end up inside itself by moving here.
-    fn check_outside(&self, state: &State, from: &Slot) -> Result<()> {
+    fn check_outside(&self, state: &State, from: &Binding) -> Result<()> {
         let (moved, inode) = from.occupant()?;
         let mut ancestor = self.directory;
         while inode.is_directory() && ancestor != ROOT {
@@ -259,8 +259,8 @@ impl Names<'_> {
             Claim::Data(0),
             2 * name.map_or(0, <[u8]>::len) + new.target.len(),
             |state| {
-                let slot = name.map(|name| Slot::vacant(state, parent, name)).transpose()?;
-                make(state, parent, slot.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
+                let binding = name.map(|name| Binding::vacant(state, parent, name)).transpose()?;
+                make(state, parent, binding.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
             },
         )
     }
@@ -268,7 +268,7 @@ impl Names<'_> {
     /// Gives an inode another name, and hands out a reference.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
         updates::grow(self.store, Claim::Data(0), 2 * name.len(), |state| {
-            let (slot, linked) = (Slot::vacant(state, parent, name)?, inode(state, ino)?);
+            let (binding, linked) = (Binding::vacant(state, parent, name)?, inode(state, ino)?);
             match linked.links {
                 _ if !ino.is_live() => return refuse(libc::EXDEV),
                 _ if linked.is_directory() => return refuse(libc::EPERM),
@@ -276,7 +276,7 @@ impl Names<'_> {
                 0 => self.orphans.adopt(state, ino),
                 _ => {}
             }
-            slot.set(state, Some((ino, &linked)))?;
+            binding.set(state, Some((ino, &linked)))?;
             self.orphans.refer(ino);
             Ok((ino, edit_inode(state, ino, |linked| linked.links += 1)?))
         })
@@ -286,10 +286,10 @@ impl Names<'_> {
     pub fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
         let _call = self.store.activity.begin_call();
         let orphan = updates::edit(self.store, |state| {
-            let slot = Slot::find(state, parent, name)?;
-            slot.check_removable(state, is_directory)?;
-            slot.set(state, None)?;
-            slot.unlink(state)
+            let binding = Binding::find(state, parent, name)?;
+            binding.check_removable(state, is_directory)?;
+            binding.set(state, None)?;
+            binding.unlink(state)
         })?;
         orphan.map_or(Ok(()), |ino| self.orphans.discard(ino))
     }
@@ -305,8 +305,8 @@ impl Names<'_> {
         let rename = |state: &mut State| {
             state.check_writable()?;
             let (from, to) = (
-                Slot::find(state, from.parent, from.name)?,
-                Slot::find(state, to.parent, to.name)?,
+                Binding::find(state, from.parent, from.name)?,
+                Binding::find(state, to.parent, to.name)?,
             );
             let (ino, moved) = from.occupant()?;
             match &to.found {
@@ -318,13 +318,13 @@ impl Names<'_> {
             if mode == RenameMode::Exchange {
                 reparented.extend(to.directory_leaving_for(&from));
                 from.check_outside(state, &to)?;
-                to.take(state, &from)?;
-                return from.take(state, &to).map(|()| Renamed { orphan: None, reparented });
+                to.take_occupant(state, &from)?;
+                return from.take_occupant(state, &to).map(|()| Renamed { orphan: None, reparented });
             }
             if to.found.is_some() {
                 to.check_removable(state, moved.is_directory())?;
             }
-            to.take(state, &from)?;
+            to.take_occupant(state, &from)?;
             match whiteout {
                 None => from.set(state, None)?,
                 Some(Whiteout { uid, gid }) => {

@@ -42,8 +42,8 @@ pub(super) enum Workload {
     Idle,
 }
 
-/// A command that is waiting for work. It sees the groups that changed once in each round, so that
-/// it does not chase a writer.
+/// A command that is waiting for work. It looks at changed groups only once in each round, so that
+/// it ends even while a program keeps writing.
 struct Command {
     scope: Scope,
     jobs_in_round: u64,
@@ -61,7 +61,8 @@ pub(super) struct Dispatcher {
     scrubs: ScrubJobs,
     regroup_timer: RegroupTimer,
     progress: ProgressTracker,
-    /// Jobs that worked, or that may work at once because a disk has just refused a write.
+    /// Counts the jobs that succeeded, and those that failed on a disk and may now succeed on another.
+    /// A command stops after a round in which it did not rise.
     advances: u64,
 }
 
@@ -192,7 +193,7 @@ impl Dispatcher {
         })
     }
 
-    /// Once room has been lacking, the work that makes it stays in scope.
+    /// After a search for room has begun, reclaiming and merging stay in scope.
     fn widen_scope(&mut self) {
         let scope = self.command.as_mut().map_or(&mut self.scope, |command| &mut command.scope);
         if *scope == Scope::Safety && self.room.is_searching() {
@@ -344,7 +345,7 @@ impl Dispatcher {
             !urgency.is_repair() && self.shared.store.peek(State::is_nearly_full);
         let others = self.jobs.count(|kind| kind.urgency().is_some() || kind == JobKind::Release);
         let allowance = self.shared.pacer.allowance(Some(urgency));
-        // The weakest stripes have the drives to themselves.
+        // No job starts while a more urgent repair is running.
         let is_more_urgent_repair =
             |kind: JobKind| kind.urgency().is_some_and(|it| it.is_repair() && it < urgency);
         self.jobs.is_below_job_limit(Some(urgency), allowance, 0)
@@ -355,7 +356,7 @@ impl Dispatcher {
     /// Returns whether the group left its place on the agenda.
     fn start_group(&mut self, id: GroupId, urgency: Urgency) -> Result<bool> {
         let store = self.shared.store.clone();
-        // The lease comes before the look, so that the stripes stay as they were seen.
+        // The lease is taken first, so that the stripes cannot change after they have been read.
         let Some(lease) = store.lease(id) else { return Ok(false) };
         let (group, tasks) = store.view(|state| {
             let group = state.catalog().group(id)?;
@@ -446,7 +447,7 @@ impl Dispatcher {
         Ok(has_moved)
     }
 
-    /// Lets go of the disks that the work emptied. Returns whether that makes more work.
+    /// Returns whether a disk left the pool, which may make more work.
     fn remove_drained_disks(&mut self) -> Result<bool> {
         let (store, changes) = (&self.shared.store, self.shared.store.array.changes());
         self.progress.done_groups = 0;

@@ -68,7 +68,7 @@ impl Job {
     }
 }
 
-/// Does the first of a group's tasks that can be done, and perhaps some of its like beside it.
+/// Does the first of a group's tasks that can be done, and perhaps others of the same urgency beside it.
 pub(super) struct GroupJob {
     pub group: GroupId,
     lease: Option<Arc<Lease>>,
@@ -121,7 +121,7 @@ impl GroupJob {
 
     /// Also starts the tasks of the same urgency on other stripes, for as long as `admit` accepts the
     /// disks that each would read. Otherwise a rebuild would end with a few groups, each of which
-    /// mends its stripes one after another while most drives are idle.
+    /// repairs its stripes one after another while most drives are idle.
     pub fn add_parallel_tasks(
         &mut self,
         store: &Store,

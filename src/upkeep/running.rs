@@ -163,7 +163,7 @@ impl RunningJobs {
         let (mut pace, mut unfinished) = (pacer.begin_job(kind.paced_as()), Some(job));
         self.runner.spawn(Box::new(move || {
             let Some(mut job) = unfinished.take() else { return false };
-            match step(&mut job, kind, &store, &pacer, &mut pace) {
+            match step_and_rest(&mut job, kind, &store, &pacer, &mut pace) {
                 Ok(true) => unfinished = Some(job),
                 result => {
                     job.end();
@@ -187,7 +187,7 @@ impl RunningJobs {
 }
 
 /// Does one step of a job and rests as the pacer says. Returns whether there is another.
-fn step(
+fn step_and_rest(
     job: &mut Job,
     kind: JobKind,
     store: &Arc<Store>,

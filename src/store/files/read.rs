@@ -19,8 +19,8 @@ use crate::store::stripes::{Execution, Fetch, Goal, Miss, Retired, ShardReader, 
 /// The frames that one plan fetches take at most this much more room than its output. A read that
 /// needs more, because little is left of each of its frames, is done in parts.
 const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
-/// The same goes for a read of more shard ranges than this, since even the smallest takes a block or two.
-const RANGES_PER_PLAN: usize = 512;
+/// A read of more extents than this is done in parts too, since each takes a block or two.
+const EXTENTS_PER_PLAN: usize = 512;
 
 /// A frame that a read needs. Its stored bytes go into the buffer, after the output.
 struct FrameRead {
@@ -179,7 +179,7 @@ impl ReadPlan {
         let size = state.files().find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))?.size;
         let wanted = offset..offset + size.saturating_sub(offset).min(len as u64);
         let mut range = wanted.clone();
-        let backings = state.resolver().backings(ino, &mut range, RANGES_PER_PLAN)?;
+        let backings = state.resolver().backings(ino, &mut range, EXTENTS_PER_PLAN)?;
         let mut plan = ReadPlan::new(state, range.clone(), backings)?;
         plan.output.is_partial |= range != wanted;
         if let Some((start, bytes)) = state.resolver().staged(ino) {
@@ -333,7 +333,7 @@ impl Reading {
         let blocks = parts.iter().map(|part| ranges[part.ranges.start].span.columns.len());
         match self.source {
             Source::File { len, .. } if output.is_partial => {
-                out.len().max(2 * RANGES_PER_PLAN * BLOCK_BYTES) + len
+                out.len().max(2 * EXTENTS_PER_PLAN * BLOCK_BYTES) + len
             }
             _ => out.len().max(blocks.sum::<usize>() * BLOCK_BYTES),
         }

@@ -1,6 +1,6 @@
-//! A frame-sized range of a file that was stored in many small fragments, because commits fell between its
-//! writes, as they do in a log. Such fragments hardly compress, and each has its records and its tag.
-//! Once a write has completed the range, the fragments are replaced with one frame.
+//! A frame-sized range of a file is stored in many small fragments if commits fell between its
+//! writes, as they do when a program appends and syncs. Such fragments hardly compress, and each has
+//! its records and its tag. Once a write has completed the range, one frame replaces them.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -20,8 +20,8 @@ const FRAGMENT_RECORD_BYTES: u64 = 64;
 /// Frames that are this long on average gain too little from being joined.
 const LONG_FRAME_BYTES: u64 = FRAME_BYTES as u64 / 8;
 
-/// The files and offsets from which a fragmented range may reach to the end of a frame-sized range, oldest
-/// first. No record lists them, since one that is forgotten costs only some room.
+/// The files and offsets at which a fragmented range may start, oldest first. No record lists them,
+/// since one that is forgotten costs only some room.
 #[derive(Default)]
 pub struct Candidates(VecDeque<(Ino, u64)>);
 

@@ -147,50 +147,33 @@ impl Editor<'_> {
     /// Keeps or frees the runs of a batch, which its layer no longer has. A hole needs keeping only
     /// if something else will show through it, which `keeps_holes` says.
     pub(super) fn dispose(&mut self, batch: &Batch, keeps_holes: bool) -> Result<()> {
+        let (Contents { shared, extents, layers, .. }, log) = (&mut *self.contents, &mut *self.log);
         let (ino, id) = batch.layer;
-        let holder = if id == SnapshotId::LIVE { Holder::File } else { Holder::Snapshot };
+        let holder = Some(if id == SnapshotId::LIVE { Holder::File } else { Holder::Snapshot });
         let within = |part: &Range<u64>| clip_all(batch.runs.iter().copied(), part);
         let (mut unneeded, mut start) = (Vec::new(), batch.range.start);
         for (viewer, part) in &batch.needed {
             let kept = within(part);
             for &(at, run) in &kept {
                 let Reference { address, len } = match run {
-                    Run::Own(extent) => self.contents.shared.adopt(
-                        &mut self.contents.extents,
-                        extent,
-                        Holder::Snapshot,
-                    )?,
-                    Run::Shared(reference) => {
-                        self.contents.shared.move_reference(
-                            &mut self.contents.extents,
-                            self.log,
-                            reference,
-                            Some(holder),
-                            Some(Holder::Snapshot),
-                        )?;
-                        reference
+                    Run::Own(extent) => shared.adopt(extents, extent, Holder::Snapshot)?,
+                    Run::Shared(it) => {
+                        shared.move_reference(extents, log, it, holder, Some(Holder::Snapshot))?;
+                        it
                     }
                 };
-                self.contents
-                    .layers
-                    .insert((ino, *viewer), (at, Past { address: Some(address), len }))?;
+                layers.insert((ino, *viewer), (at, Past { address: Some(address), len }))?;
             }
             for hole in gaps(part.clone(), &kept).into_iter().filter(|_| keeps_holes) {
                 let past = Past { address: None, len: hole.end - hole.start };
-                self.contents.layers.insert((ino, *viewer), (hole.start, past))?;
+                layers.insert((ino, *viewer), (hole.start, past))?;
             }
             unneeded.push(std::mem::replace(&mut start, part.end)..part.start);
         }
         unneeded.push(start..batch.range.end);
         unneeded.iter().flat_map(within).try_for_each(|(_, run)| match run {
-            Run::Own(extent) => self.log.add_live(extent.segment, -(extent.len as i64)),
-            Run::Shared(it) => self.contents.shared.move_reference(
-                &mut self.contents.extents,
-                self.log,
-                it,
-                Some(holder),
-                None,
-            ),
+            Run::Own(extent) => log.add_live(extent.segment, -(extent.len as i64)),
+            Run::Shared(it) => shared.move_reference(extents, log, it, holder, None),
         })
     }
 
