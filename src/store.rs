@@ -20,6 +20,7 @@ mod log;
 mod notes;
 mod space;
 mod state;
+mod state_lock;
 mod stripes;
 mod write;
 
@@ -51,7 +52,7 @@ use crate::error::Result;
 use crate::meta::schema::{Group, GroupId, SnapshotId, Stripe};
 use crate::meta::{Index, Journal, MetadataLayout};
 use files::{FileReader, contents};
-use state::LockedState;
+use state_lock::LockedState;
 
 pub struct Store {
     pub geometry: Geometry,

@@ -260,7 +260,8 @@ impl Names<'_> {
             2 * name.map_or(0, <[u8]>::len) + new.target.len(),
             |state| {
                 let binding = name.map(|name| Binding::vacant(state, parent, name)).transpose()?;
-                make(state, parent, binding.as_ref(), new).inspect(|(ino, _)| self.orphans.refer(*ino))
+                make(state, parent, binding.as_ref(), new)
+                    .inspect(|(ino, _)| self.orphans.refer(*ino))
             },
         )
     }
@@ -319,7 +320,9 @@ impl Names<'_> {
                 reparented.extend(to.directory_leaving_for(&from));
                 from.check_outside(state, &to)?;
                 to.take_occupant(state, &from)?;
-                return from.take_occupant(state, &to).map(|()| Renamed { orphan: None, reparented });
+                return from
+                    .take_occupant(state, &to)
+                    .map(|()| Renamed { orphan: None, reparented });
             }
             if to.found.is_some() {
                 to.check_removable(state, moved.is_directory())?;

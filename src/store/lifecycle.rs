@@ -373,8 +373,9 @@ impl Store {
         }
         self.restore_ballast();
         if let Some(segment) = resume {
-            let drives = self
-                .update(|state| state.resume(segment).map(|()| state.writer().awaited_drives()))?;
+            let drives = self.update(|state| {
+                state.log_mut().resume(segment).map(|()| state.writer().awaited_drives())
+            })?;
             let reserved = Vec::from_iter(drives.iter().map(|drive| drive.barrier(Lane::Reserve)));
             Ticket::outwait(reserved);
             self.members().measure();
@@ -394,7 +395,7 @@ impl Store {
         };
         let mut state = self.state.write();
         state.set_halted(Halt::Closed);
-        state.writer_mut().shut();
+        state.log_mut().writer.shut();
         drop(state);
         self.array.close();
         if let Err(error) = self.index.seal() {
@@ -410,13 +411,13 @@ impl Store {
         self.commit()?;
         self.release()?;
         let mut state = self.state.write();
-        let mut deletions = state.drop_empty_segments(true)?;
+        let mut deletions = state.log_mut().drop_empty_segments(true)?;
         // Only one segment can be resumed. The next mount copies the data of the others.
         let resume = state.open_segments().first().map(|(fullest, _)| *fullest);
         state.catalog_mut().end_session(resume);
         drop(state);
         self.commit()?;
-        deletions.extend(self.state.write().writer_mut().discard_rowless());
+        deletions.extend(self.state.write().log_mut().writer.discard_rowless());
         // The mount after a clean stop looks for no stray files, so the deletions must be durable.
         Ticket::outwait(deletions);
         self.array.sync_deletions();

@@ -21,9 +21,9 @@ use super::contents::Segments;
 use super::space::Reserve;
 use super::space::{Accounts, Pending, Summary};
 use super::{Catalog, Picker};
-use crate::disk::Priority;
+use crate::disk::{DiskId, Priority, Ticket};
 use crate::error::Result;
-use crate::meta::schema::{Extent, GroupId, SegmentId};
+use crate::meta::schema::{Extent, GroupId, SegmentId, Stripe};
 
 /// Groups with a free slot that one placement tries before it starts a new group.
 const VACANCIES_TRIED: usize = 16;
@@ -48,6 +48,42 @@ impl DataLog {
     pub fn picker(&self) -> Picker {
         self.accounts.invalidate();
         self.accounts.picker(&self.catalog, &self.summary())
+    }
+
+    /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all
+    /// that hold nothing. Returns the deletions of their files.
+    pub fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {
+        let mut deletions = Vec::new();
+        for (segment, files) in self.writer.discard_empty(spare_too) {
+            let (group, stripe) = self.catalog.stripe_of(segment)?;
+            self.replace(group, &[stripe], &[])?;
+            deletions.extend(files);
+        }
+        self.writer.close_failed();
+        Ok(deletions)
+    }
+
+    /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out are dropped.
+    pub fn replace(&mut self, group: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
+        if new.is_empty() {
+            old.iter().try_for_each(|stripe| self.writer.forget(stripe.id()))?;
+        }
+        self.accounts.invalidate();
+        self.catalog.replace(group, old, new)
+    }
+
+    /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
+    /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
+    pub fn resume(&mut self, segment: SegmentId) -> Result<()> {
+        let DataLog { catalog, writer, accounts, .. } = self;
+        let (_, stripe) = catalog.stripe_of(segment)?;
+        let is_as_it_was =
+            |disk: DiskId| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
+        if let Some(fill) = catalog.fill(&stripe)?.filter(|_| stripe.disks().all(is_as_it_was)) {
+            writer.resume(&stripe, fill, catalog.rungs())?;
+            accounts.invalidate();
+        }
+        Ok(())
     }
 
     /// Places a new segment behind those that the writer has.

@@ -3,17 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::contents::{Codec, Contents, Editor, Resolver};
 use super::log::{Backlog, Commit, CommitPoint, DataLog, Stream, Writer};
 use super::space::Capacity;
 use super::space::Reserve;
 use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Notes, Picker, Risk};
-use crate::disk::{Array, DiskId, Ticket};
+use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Family, GroupId, SegmentId, Stripe, Time};
+use crate::meta::schema::{Family, SegmentId, Time};
 use crate::meta::{Changes, Index, Journal, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
@@ -42,29 +40,6 @@ pub(super) enum Halt {
     /// The pool is being closed, and makes its last commits.
     Closing,
     Closed,
-}
-
-/// Reading the state under its lock.
-pub trait LockedState {
-    /// For what cannot fail.
-    fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T;
-
-    /// A failure of the index halts the pool.
-    fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T>;
-}
-
-impl LockedState for RwLock<State> {
-    fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        look(&self.read())
-    }
-
-    fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
-        let result = self.peek(look);
-        if let Err(error @ Error::Index(_)) = &result {
-            self.write().halt(error);
-        }
-        result
-    }
 }
 
 impl State {
@@ -140,8 +115,8 @@ impl State {
         &self.log.writer
     }
 
-    pub(super) fn writer_mut(&mut self) -> &mut Writer {
-        &mut self.log.writer
+    pub(super) fn log_mut(&mut self) -> &mut DataLog {
+        &mut self.log
     }
 
     pub(super) fn accounts(&self) -> &Accounts {
@@ -337,10 +312,6 @@ impl State {
         self.writer().holds(segment)
     }
 
-    pub(super) fn add_segment(&mut self) -> Result<()> {
-        self.log.add_segment()
-    }
-
     /// The segments that hold data and take more, each with its room, the fullest first.
     pub fn open_segments(&self) -> Vec<(SegmentId, u64)> {
         self.writer().open_segments()
@@ -367,42 +338,6 @@ impl State {
         }
         self.unstage_all()?;
         self.log.close_surplus(only_if_calm)
-    }
-
-    /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all
-    /// that hold nothing. Returns the deletions of their files.
-    pub(super) fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {
-        let mut deletions = Vec::new();
-        for (segment, files) in self.log.writer.discard_empty(spare_too) {
-            let (group, stripe) = self.catalog().stripe_of(segment)?;
-            self.replace(group, &[stripe], &[])?;
-            deletions.extend(files);
-        }
-        self.log.writer.close_failed();
-        Ok(deletions)
-    }
-
-    /// Puts `new` in the place of `old` in a group. Segments that `new` leaves out are dropped.
-    pub(super) fn replace(&mut self, group: GroupId, old: &[Stripe], new: &[Stripe]) -> Result<()> {
-        if new.is_empty() {
-            old.iter().try_for_each(|stripe| self.log.writer.forget(stripe.id()))?;
-        }
-        self.accounts().invalidate();
-        self.log.catalog.replace(group, old, new)
-    }
-
-    /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
-    /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
-    pub(super) fn resume(&mut self, segment: SegmentId) -> Result<()> {
-        let DataLog { catalog, writer, accounts, .. } = &mut self.log;
-        let (_, stripe) = catalog.stripe_of(segment)?;
-        let is_as_it_was =
-            |disk: DiskId| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
-        if let Some(fill) = catalog.fill(&stripe)?.filter(|_| stripe.disks().all(is_as_it_was)) {
-            writer.resume(&stripe, fill, catalog.rungs())?;
-            accounts.invalidate();
-        }
-        Ok(())
     }
 
     // Commits.

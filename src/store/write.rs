@@ -141,7 +141,7 @@ impl CommitSource for RwLock<State> {
     }
 
     fn writer_mut<T>(&self, change: impl FnOnce(&mut Writer) -> T) -> T {
-        change(self.write().writer_mut())
+        change(&mut self.write().log_mut().writer)
     }
 
     fn pending_generation(&self) -> u64 {

@@ -13,7 +13,8 @@ use crate::disk::block::{self, BLOCK_BYTES};
 use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
-use crate::store::state::{LockedState, State};
+use crate::store::state::State;
+use crate::store::state_lock::LockedState;
 use crate::store::stripes::{Execution, Fetch, Goal, Miss, Retired, ShardReader, Span};
 
 /// The frames that one plan fetches take at most this much more room than its output. A read that

@@ -14,7 +14,8 @@ use crate::disk::Array;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
 use crate::meta::schema::{Extent, Ino, SegmentId};
-use crate::store::state::{LockedState, State};
+use crate::store::state::State;
+use crate::store::state_lock::LockedState;
 use crate::store::stripes::{Geometry, ShardReader};
 
 const STREAMS: usize = 16;

@@ -153,7 +153,7 @@ impl Store {
     fn make_segments_ready(&self, bytes: u64) -> Result<bool> {
         let awaited = self.update(|state| {
             if state.writer().room_bytes() < state.contents().staged_room_bytes() + bytes {
-                state.add_segment()?;
+                state.log_mut().add_segment()?;
             }
             Ok(state.writer().awaited_drives())
         })?;
@@ -168,7 +168,8 @@ impl Store {
             if spare_too && state.writer().row_bytes() == 0 {
                 state.accounts().end_stream();
             }
-            state.drop_empty_segments(spare_too && state.contents().staged_room_bytes() == 0)
+            let spare_too = spare_too && state.contents().staged_room_bytes() == 0;
+            state.log_mut().drop_empty_segments(spare_too)
         })?;
         let has_dropped = !deletions.is_empty();
         if has_dropped {

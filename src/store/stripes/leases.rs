@@ -75,13 +75,13 @@ impl Lease {
 
     /// Puts `new` in the place of `old`. The shards that it drops are deleted after the next commit.
     pub(super) fn replace(&self, state: &mut State, old: &[Stripe], new: &[Stripe]) -> Result<()> {
-        state.replace(self.group, old, new).map(|()| self.retired.add(old, new))
+        state.log_mut().replace(self.group, old, new).map(|()| self.retired.add(old, new))
     }
 
     /// Stops filling a segment of this group, so that it can be reclaimed.
     pub fn abandon(&self, segment: SegmentId) -> Result<()> {
         self.store.update(|state| {
-            state.writer_mut().close(segment);
+            state.log_mut().writer.close(segment);
             Ok(())
         })?;
         self.store.commit()
