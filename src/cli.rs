@@ -12,12 +12,14 @@ mod domains;
 mod inspect;
 mod key;
 mod manual;
+mod mount;
 mod mount_helper;
 mod output;
 mod plan;
 mod prometheus;
 mod serve;
 mod setup;
+mod shared_args;
 mod snapshot;
 mod status;
 mod upgrade;
@@ -33,11 +35,11 @@ use clap::Parser;
 
 use crate::control::client;
 use crate::control::protocol::{DiskName, Reply, Request};
-use crate::daemon::{self, background};
+use crate::daemon;
 use crate::pool::paths::{self, shown};
 use crate::pool::{Failure, Pool, Result};
 use crate::units::{format_rate, printable};
-use args::{Cli, Command, DiskCommand, MountArgs};
+use args::{Cli, Command, DiskCommand};
 use output::{ask, note, warn};
 
 /// Runs the `ebbfs` command with this process's arguments.
@@ -79,7 +81,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         Command::Init(args) => setup::init(args, out),
         Command::Recover(args) => setup::recover(args, out),
         Command::Rejoin { pool } => setup::rejoin(&pool.find()?, out),
-        Command::Mount(args) => mount(&args),
+        Command::Mount(args) => mount::run(&args),
         Command::Unmount { pool } => {
             let remark = daemon::unmount::unmount(&pool.find()?)?;
             remark.iter().for_each(|remark| note(remark));
@@ -130,19 +132,6 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         Command::Codes(args) => codes::run(&args, out),
         Command::Completions { shell } => manual::completions(shell, out),
         Command::Man { dir } => manual::man(dir.as_deref(), out),
-    }
-}
-
-fn mount(args: &MountArgs) -> Result<()> {
-    let options = args.options()?;
-    let pool = args.pool.find_with(options.key_file.clone())?;
-    if args.detached {
-        background::run(&pool, &args.mount_point, &options)
-    } else if args.foreground {
-        daemon::run(&pool, &args.mount_point, &options, true, warn)
-    } else {
-        warn(&background::spawn(&pool, &args.mount_point, &options)?);
-        Ok(())
     }
 }
 

@@ -1,24 +1,18 @@
 //! The command line's grammar. `--help`, the completions and the man pages all come from here.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
+use super::mount::MountArgs;
+use super::shared_args::{KeyArg, PoolArg, examples};
 use super::{codes, demo, key, plan, serve, snapshot, watch};
 use crate::codes::{Construction, Ladder, Rung};
-use crate::daemon::options::MountOptions;
+use crate::pool;
 use crate::pool::config::values::compression;
-use crate::pool::key::KeySource;
-use crate::pool::{self, Pool};
 use crate::units::{parse_decimal, parse_rate, parse_size};
-
-/// The text after a command's options, from one line for each example.
-macro_rules! examples {
-    ($($line:literal),+) => { concat!("Examples:", $("\n  ", $line),+) };
-}
-pub(super) use examples;
 
 /// An erasure-coded filesystem whose redundancy ebbs and flows with the risk
 ///
@@ -328,39 +322,6 @@ pub enum DiskCommand {
 }
 
 #[derive(Args)]
-pub struct PoolArg {
-    /// The pool directory, or the place where the pool is mounted
-    #[arg(value_hint = ValueHint::DirPath)]
-    pool: PathBuf,
-    #[command(flatten)]
-    key: KeyArg,
-}
-
-#[derive(Args)]
-pub struct KeyArg {
-    /// For an encrypted pool, the file that holds the passphrase [default: $EBBFS_KEY_FILE, or ask
-    /// on the terminal]
-    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
-    pub key_file: Option<PathBuf>,
-}
-
-impl PoolArg {
-    /// As it was typed.
-    pub fn path(&self) -> &Path {
-        &self.pool
-    }
-
-    pub fn find(&self) -> pool::Result<Pool> {
-        self.find_with(None)
-    }
-
-    /// `key_file` counts if `--key-file` is not given.
-    pub fn find_with(&self, key_file: Option<PathBuf>) -> pool::Result<Pool> {
-        Ok(Pool::find(&self.pool)?.with_key(KeySource::new(self.key.key_file.clone().or(key_file))))
-    }
-}
-
-#[derive(Args)]
 pub struct RecoverArgs {
     /// The pool directory to make or mend
     #[arg(value_hint = ValueHint::DirPath)]
@@ -410,33 +371,6 @@ pub struct InitArgs {
     /// The file that holds the passphrase [default: $EBBFS_KEY_FILE, or ask on the terminal]
     #[arg(long, value_name = "FILE", requires = "encrypt", value_hint = ValueHint::FilePath)]
     pub key_file: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct MountArgs {
-    #[command(flatten)]
-    pub pool: PoolArg,
-    /// An existing directory to mount on
-    #[arg(value_name = "MNT", value_hint = ValueHint::DirPath)]
-    pub mount_point: PathBuf,
-    /// Stay in the foreground, and log to standard error too
-    #[arg(short, long)]
-    pub foreground: bool,
-    /// Comma-separated: allow_other, allow_root, ro, noatime, nosuid, nodev, noexec, sync,
-    /// noxattr, noquorum, keyfile=FILE
-    #[arg(short, long)]
-    options: Vec<MountOptions>,
-    /// This process is the daemon that a background mount started.
-    #[arg(long, hide = true)]
-    pub detached: bool,
-}
-
-impl MountArgs {
-    /// Every `-o`, as one list.
-    pub fn options(&self) -> Result<MountOptions, String> {
-        let lists: Vec<&str> = self.options.iter().map(|list| list.text.as_str()).collect();
-        lists.join(",").parse()
-    }
 }
 
 #[derive(Args)]

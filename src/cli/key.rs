@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Subcommand, ValueHint};
 
-use super::args::{PoolArg, examples};
+use super::shared_args::{PoolArg, examples};
 use crate::control::protocol::{Request, Secret};
 use crate::pool::paths::shown;
 use crate::pool::{Result, key};

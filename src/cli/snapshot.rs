@@ -5,8 +5,8 @@ use std::path::Path;
 
 use clap::Subcommand;
 
-use super::args::{PoolArg, examples};
 use super::output::{ask, format_time, note, write_json};
+use super::shared_args::{PoolArg, examples};
 use crate::control::client::unexpected_reply;
 use crate::control::protocol::{Reply, Request};
 use crate::fs::SNAPSHOTS_NAME;

@@ -11,9 +11,10 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::args::{PoolArg, StatusArgs};
+use super::args::StatusArgs;
 use super::output::{note, write_json};
 use super::prometheus;
+use super::shared_args::PoolArg;
 use crate::control::client;
 use crate::pool::Result;
 use crate::report::Status;
