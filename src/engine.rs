@@ -12,8 +12,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use parking_lot::Mutex;
-
 pub use crate::upkeep::Settings;
 pub use places::{check_passphrase, erase, is_encrypted, places, pool_id_of, pool_ids_of};
 
@@ -24,6 +22,7 @@ use crate::disk::Backend;
 use crate::disk::label::PoolId;
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
+use crate::lock::{Mutex, rank};
 use crate::store::{Blueprint, OpenOptions, Store};
 use crate::upkeep::{self, Upkeep};
 
@@ -57,9 +56,9 @@ pub struct Engine {
     access: Access,
     warnings: Vec<String>,
     /// Held through each change of disks.
-    changing_disks: Mutex<()>,
+    changing_disks: Mutex<(), rank::DiskChange>,
     checks: check::Checks,
-    findings: Mutex<Option<status::Findings>>,
+    findings: Mutex<Option<status::Findings>, rank::Census>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     probe_bell: Bell,
     pulse_bell: Bell,

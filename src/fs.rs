@@ -24,8 +24,6 @@ mod xattrs;
 
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-
 pub use attributes::AttributeChange;
 pub use cache::{Cache, Outdated};
 pub use data::{FileData, FileOffset, Seek};
@@ -38,6 +36,7 @@ pub use xattrs::{XattrMode, Xattrs};
 
 use crate::bell::Bell;
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 use crate::meta::Changes;
 use crate::meta::schema::{Ino, Inode};
 use crate::store::{
@@ -51,7 +50,7 @@ pub struct Fs {
     pub orphans: Arc<Orphans>,
     pub intents: Intents,
     /// When the last automatic snapshot was taken, even if it has been deleted to make room.
-    last_automatic_s: Mutex<Option<u64>>,
+    last_automatic_s: Mutex<Option<u64>, rank::AutomaticSnapshot>,
     cache: OnceLock<Arc<dyn Cache>>,
 }
 

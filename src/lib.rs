@@ -6,6 +6,9 @@
 
 // Each module uses only those in the groups above it.
 #[cfg(feature = "filesystem")]
+mod lock;
+
+#[cfg(feature = "filesystem")]
 mod bell;
 #[cfg(feature = "filesystem")]
 mod clock;

@@ -23,12 +23,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::codes::Ladder;
 use crate::crypto::Passphrase;
 use crate::disk::{Places, is_same_place};
 use crate::engine::{Access, Description, Engine, NewDisk};
+use crate::lock::{Mutex, rank};
 use config::Config;
 use key::KeySource;
 use paths::{shown, typed};
@@ -274,7 +273,7 @@ pub struct OpenPool {
     pub pool: Pool,
     pub writable: bool,
     /// Held for each rewrite of the configuration.
-    editing: Mutex<()>,
+    editing: Mutex<(), rank::Config>,
     _lock: Lock,
 }
 

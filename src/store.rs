@@ -8,8 +8,7 @@
 //! - Only the holder of a group's [`Lease`] rewrites or drops its stripes. Others may add a stripe,
 //!   drop one that never held data, or mark a shard as damaged.
 //!
-//! Lock order: releasing, committing, finishing syncs, the journal's locks, state. No disk is
-//! waited for while the state is locked.
+//! No disk is waited for while the state is locked. `lock.rs` has the order of all locks.
 
 mod activity;
 mod files;
@@ -26,8 +25,6 @@ mod write;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
-use parking_lot::RwLock;
 
 pub use activity::Activity;
 pub use files::{
@@ -49,6 +46,7 @@ use crate::bell::Bell;
 use crate::clock::Timer;
 use crate::disk::{Array, DiskId};
 use crate::error::Result;
+use crate::lock::{RwLock, rank};
 use crate::meta::schema::{Group, GroupId, SnapshotId, Stripe};
 use crate::meta::{Index, Journal, MetadataLayout};
 use files::{FileReader, contents};
@@ -59,7 +57,7 @@ pub struct Store {
     pub array: Arc<Array>,
     journal: Arc<Journal>,
     index: Arc<Index>,
-    state: RwLock<State>,
+    state: RwLock<State, rank::State>,
     stripes: Arc<stripes::ShardReader>,
     leases: Arc<stripes::Leases>,
     pub timer: Arc<Timer>,

@@ -5,8 +5,6 @@
 //! the drives that the job reads have budget. Jobs run side by side, each on its own thread. Whoever
 //! wants work done polls the dispatcher: the daemon's thread, a command that is waiting, or a
 //! call that is parked for lack of room.
-//!
-//! Lock order: parked, awaiting or scrubbing, the dispatcher, the sampler, the delay, then the store's locks.
 
 mod agenda;
 mod audit;
@@ -36,8 +34,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{FairMutex, Mutex, MutexGuard};
-
 pub use backoff::Backoff;
 pub use runner::Runner;
 #[cfg(test)]
@@ -49,6 +45,7 @@ use crate::bell::Bell;
 use crate::disk::{DiskId, Overrides};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Retention};
+use crate::lock::{FairMutex, Mutex, MutexGuard, rank};
 use crate::meta::schema::Ino;
 use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
@@ -122,12 +119,12 @@ struct Shared {
 
 pub struct Upkeep {
     shared: Arc<Shared>,
-    dispatcher: Mutex<Dispatcher>,
+    dispatcher: Mutex<Dispatcher, rank::Dispatcher>,
     /// Held by the command that is waiting for work, and by the one that is scrubbing.
-    awaiting: Mutex<()>,
-    scrubbing: Mutex<()>,
+    awaiting: Mutex<(), rank::Awaiting>,
+    scrubbing: Mutex<(), rank::Scrub>,
     /// The calls that wait for room take their turns at this, in the order in which they came.
-    parked: FairMutex<()>,
+    parked: FairMutex<(), rank::Parked>,
     /// Rings when there may be new work.
     pub bell: Arc<Bell>,
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::Mutex;
+
+use crate::lock::Mutex;
 
 const IDLE_LIFE: Duration = Duration::from_secs(10);
 

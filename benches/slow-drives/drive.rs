@@ -2,6 +2,8 @@
 //!
 //! No FUSE thread waits for a drive, so any number of requests can be in flight.
 
+#![allow(clippy::disallowed_types, reason = "the ranked locks are private to the library")]
+
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
 use std::thread;

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::rules::{self, Quantity, decoded};
 use super::sums::Sums;
 use super::{Findings, Kind, Observer, progress};
 use crate::disk::block::PAYLOAD_BYTES;
 use crate::error::Result;
+use crate::lock::Mutex;
 use crate::meta::schema::*;
 use crate::meta::{Index, Tables};
 

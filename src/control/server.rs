@@ -10,11 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
 use super::versions::{self, CANNOT_READ};
 use super::{handler, with_socket_path};
+use crate::lock::{Mutex, rank};
 use crate::pool::{Context, OpenPool, RETRY_INTERVAL, Result, SOCKET_FILE};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -30,7 +29,7 @@ pub struct Server {
     open: Arc<OpenPool>,
     mount_point: String,
     /// Held while it runs, which takes seconds if the kernel has millions of files to forget.
-    unmount: Mutex<Unmount>,
+    unmount: Mutex<Unmount, rank::Request>,
     closing: AtomicBool,
     /// Connections being served, and those of them whose request has arrived.
     connections: AtomicUsize,

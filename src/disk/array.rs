@@ -7,8 +7,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
-
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
@@ -22,6 +20,7 @@ use super::{
     is_full,
 };
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, RwLock, rank};
 use crate::report::{BucketTraffic, DiskCondition};
 
 /// A drive that lags may be this many labels behind.
@@ -48,10 +47,10 @@ pub struct Array {
     overrides: Overrides,
     backend: Arc<dyn Backend>,
     context: Arc<Context>,
-    drives: RwLock<BTreeMap<DiskId, Arc<Drive>>>,
-    search: Mutex<(Search, PartedPlaces)>,
+    drives: RwLock<BTreeMap<DiskId, Arc<Drive>>, rank::Drives>,
+    search: Mutex<(Search, PartedPlaces), rank::DiskSearch>,
     /// What was last seen at each place.
-    traces: Mutex<BTreeMap<PathBuf, Trace>>,
+    traces: Mutex<BTreeMap<PathBuf, Trace>, rank::Sightings>,
     /// This mount's claim, once it has taken the disks over.
     claim: OnceLock<Claim>,
     /// The newest epoch, and its map.
@@ -59,7 +58,7 @@ pub struct Array {
     /// The disks that `open` found as a clean stop had left them.
     closed_cleanly: OnceLock<BTreeSet<DiskId>>,
     /// When the measurement that the drives hold began.
-    measured_at: Mutex<Option<Instant>>,
+    measured_at: Mutex<Option<Instant>, rank::Measurement>,
 }
 
 impl Array {

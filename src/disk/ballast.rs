@@ -8,10 +8,9 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
-
 use super::gauge::Gauge;
 use super::{Disk, FileName, is_full};
+use crate::lock::{Mutex, rank};
 
 /// A journal, the next one, a checkpoint and their folder each need an inode.
 const METADATA_PIECES: usize = 4;
@@ -72,7 +71,7 @@ impl Holding {
 pub struct Ballast {
     wanted: Mutex<Holding>,
     /// Held while pieces change.
-    changing: Mutex<()>,
+    changing: Mutex<(), rank::Ballast>,
     piece_bytes: [AtomicU64; PIECES],
     draws: AtomicU64,
 }

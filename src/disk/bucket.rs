@@ -16,13 +16,12 @@ use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
-
 pub use cache::{CACHE_BYTES, Cache};
 pub use link::Tenancy;
 
 use super::{Buffer, Disk, DiskFile, FileName, Folder, Kind, LOCK_FILE, Space, Trace};
 use crate::encoding::mix;
+use crate::lock::Mutex;
 use cache::Hinted;
 use link::Link;
 use pieces::Pieces;

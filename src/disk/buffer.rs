@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use parking_lot::Mutex;
+use crate::lock::Mutex;
 
 const SMALLEST_POOLED_BYTES: usize = 32 << 10;
 const POOL_LIMIT_BYTES: usize = 96 << 20;

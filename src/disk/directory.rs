@@ -16,13 +16,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use parking_lot::Mutex;
 use rustix::fs::{Advice, AtFlags, CWD, OFlags, StatxAttributes, StatxFlags};
 use rustix::fs::{fadvise, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
 use super::block::BLOCK_BYTES;
 use super::{Backend, Disk, DiskFile, FileName, Folder, LOCK_FILE, Space, Trace};
+use crate::lock::Mutex;
 use file::DirectoryFile;
 use root::{Root, has_folders, sync_folder};
 

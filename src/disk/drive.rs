@@ -12,8 +12,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
-
 use super::ballast::{self, Ballast, Priority};
 use super::fence::{Claim, Peers};
 use super::gauge::Gauge;
@@ -21,6 +19,7 @@ use super::lanes::{Lane, Lanes};
 use super::output::PendingSyncs;
 use super::pulse::Pulse;
 use super::{Disk, DiskId, FileName, Folder, Kind, Space, Ticket, is_full};
+use crate::lock::{Mutex, rank};
 use crate::report::DiskCondition;
 use faults::Faults;
 
@@ -64,7 +63,7 @@ pub struct Drive {
     disk: Arc<dyn Disk>,
     context: Arc<Context>,
     lanes: Lanes,
-    condition: Mutex<DiskCondition>,
+    condition: Mutex<DiskCondition, rank::DriveCondition>,
     faults: Mutex<Faults>,
     /// This mount's claim, and what the owner file held once it had tried to write that. Unset if
     /// it only reads.

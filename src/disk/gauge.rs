@@ -3,9 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::Space;
+use crate::lock::Mutex;
 
 /// How long a disk that ran out of space counts as full, unless it is seen to gain some.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);

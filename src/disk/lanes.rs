@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
 use super::Kind;
+use crate::lock::{Condvar, Mutex, rank};
 use crate::workers::Workers;
 
 /// A bucket answers many requests at once, and each takes a round trip.
@@ -84,7 +83,7 @@ struct Queue {
     workers: Workers,
     has_many_threads: bool,
     /// It is held until the job has been queued, so that jobs start in the order of their numbers.
-    next_number: Mutex<u64>,
+    next_number: Mutex<u64, rank::Queue>,
     backlog: Arc<Backlog>,
 }
 

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crossbeam_channel::Sender;
-use parking_lot::Mutex;
 
 use super::{Buffer, Disk, DiskFile, Drive, FileName, Lane, Priority, Ticket, is_full};
+use crate::lock::{Mutex, rank};
 
 /// The most files of one drive that are synced at once, each on a thread of its own.
 const SYNCS_AT_ONCE: usize = 8;
@@ -42,7 +42,7 @@ struct Shared {
     /// The file's size once it is complete.
     end: u64,
     priority: Priority,
-    stage: Mutex<Stage>,
+    stage: Mutex<Stage, rank::OpenFile>,
     reservation: Mutex<Reservation>,
     promised_bytes: AtomicU64,
 }

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use url::Url;
 
 use super::address::{DEFAULT_SIZE_BYTES, variable};
@@ -14,6 +13,7 @@ use super::bucket::{Cache, Site, Tenancy};
 use super::directory::Directories;
 use super::s3::{Client, Endpoint, Tally};
 use super::{Address, Backend, Disk, Trace, is_bucket};
+use crate::lock::{Mutex, rank};
 use crate::report::BucketTraffic;
 
 /// A bucket that is not in use is asked this often whether it is still the pool's.
@@ -32,7 +32,7 @@ pub struct Places {
     timeout: Duration,
     cache: Arc<Cache>,
     endpoints: Mutex<BTreeMap<Route, Arc<Endpoint>>>,
-    buckets: Mutex<BTreeMap<Location, Shared>>,
+    buckets: Mutex<BTreeMap<Location, Shared>, rank::Buckets>,
 }
 
 fn location(address: &Address) -> Result<Location, String> {

@@ -8,9 +8,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::{Drive, Lane};
+use crate::lock::Mutex;
 
 /// A drive that has worked this recently is taken to be spinning.
 const AWAKE: Duration = Duration::from_secs(60);

@@ -11,10 +11,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use parking_lot::Mutex;
-
 use super::{DiskId, is_bucket};
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 
 const GENERATION_SHIFT: u32 = 32;
 

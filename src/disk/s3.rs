@@ -15,7 +15,6 @@ use std::time::{Duration, Instant, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use md5::{Digest, Md5};
-use parking_lot::Mutex;
 use rusty_s3::actions::{DeleteObjectsResponse, ListObjectsV2, ObjectIdentifier};
 use rusty_s3::{Credentials, Method, S3Action, UrlStyle};
 use ureq::http::{Request, Response};
@@ -25,6 +24,7 @@ pub(super) use endpoint::Endpoint;
 
 use super::Address;
 use super::bucket::{Listing, Objects};
+use crate::lock::Mutex;
 use crate::report::BucketTraffic;
 use conditions::{Condition, IF_ABSENT, TagForm};
 use failure::Failure;

@@ -2,17 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
-
 use super::Engine;
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 use crate::report::{CheckReport, Progress};
 use crate::units::printable;
 
 #[derive(Default)]
 pub(super) struct Checks {
     /// Held through a check.
-    running: Mutex<()>,
+    running: Mutex<(), rank::Check>,
     progress: Mutex<Option<Progress>>,
 }
 

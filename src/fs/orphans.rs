@@ -10,11 +10,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::inodes::changeable;
 use crate::bell::Bell;
 use crate::error::Result;
+use crate::lock::Mutex;
 use crate::meta::schema::{Ino, Inode};
 use crate::store::{Intent, State, Stepped, Store};
 

@@ -1,12 +1,11 @@
 //! Taking and deleting snapshots, and the name in the root that leads to them.
 
-use parking_lot::Mutex;
-
 use super::inodes::{NAME_BYTES, ROOT};
 use super::orphans::Orphans;
 use super::retention::{Retention, name_for};
 use super::updates;
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 use crate::meta::schema::{Entry, Ino, Inode, Time};
 use crate::report::SnapshotStatus;
 use crate::store::{Claim, Intents, State, Store};
@@ -70,7 +69,7 @@ pub struct Snapshots<'a> {
     pub(super) store: &'a Store,
     pub(super) orphans: &'a Orphans,
     pub(super) intents: &'a Intents,
-    pub(super) last_automatic_s: &'a Mutex<Option<u64>>,
+    pub(super) last_automatic_s: &'a Mutex<Option<u64>, rank::AutomaticSnapshot>,
 }
 
 impl Snapshots<'_> {

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Errno, ReplyEmpty, ReplyLseek, ReplyWrite};
-use parking_lot::Mutex;
 
 use super::caller::Caller;
 use super::changes::Changes;
@@ -19,6 +18,7 @@ use super::numbers::node_of;
 use super::privileges;
 use crate::error::{Error, Result};
 use crate::fs::{FileOffset, Fs, Outdated, Seek};
+use crate::lock::Mutex;
 use crate::meta::schema::Ino;
 use crate::workers::Workers;
 

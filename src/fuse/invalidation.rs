@@ -12,11 +12,11 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::Mutex;
 
 use super::notifier::{self, Order, Progress, Socket};
 use super::numbers::node_of;
 use crate::fs::{Cache, Outdated};
+use crate::lock::Mutex;
 
 const INVALIDATE_INODE: i32 = 2;
 const INVALIDATE_NAME: i32 = 3;

@@ -17,13 +17,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fuser::{FileHandle, FopenFlags, OpenFlags, ReplyDirectory, ReplyDirectoryPlus};
-use parking_lot::Mutex;
 
 use super::caching::{self, Caching};
 use super::convert::{attr, errno, file_type, generation};
 use super::numbers::node_of;
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::lock::Mutex;
 use crate::meta::schema::{Entry, Ino, Inode};
 
 /// Marks the handle of a listing that shows the directory of snapshots.

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
+use crate::lock::Mutex;
 use crate::workers::Workers;
 
 /// With this many threads, or reads of this much, the caller waits itself. That holds back further

@@ -8,7 +8,6 @@ mod scan;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::index_dir::IndexDir;
@@ -18,6 +17,7 @@ use super::{Changes, Tables};
 use crate::crypto::Key;
 use crate::encoding::{crc32c, decode, encode, mix};
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 use scan::Cursor;
 
 /// Sorts before every record.
@@ -55,7 +55,7 @@ pub struct Index {
     backlog: Mutex<Backlog>,
     /// In a pool that is only read, the last commit before a crash. sled is never given it.
     pub(super) unapplied: Changes,
-    applied: Mutex<Applied>,
+    applied: Mutex<Applied, rank::Index>,
     generation: AtomicU64,
     applied_bytes: AtomicU64,
     suspect: AtomicBool,

@@ -10,8 +10,6 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::chain::add_link;
 use super::index_dir::Seen;
 use super::layout::{JOURNAL_LIMIT, MetadataLayout, MetadataPlacement, Role};
@@ -23,6 +21,7 @@ use crate::disk::label::{Label, LogFile, LogMap};
 use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Survey, Ticket, Voters};
 use crate::encoding::decode;
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 
 /// A checkpoint waits for its disks after this many batches.
 const CHECKPOINT_WINDOW: usize = 16;
@@ -46,8 +45,8 @@ struct Appender {
 
 pub struct Journal {
     files: MetadataFiles,
-    checkpointing: Mutex<()>,
-    appender: Mutex<Appender>,
+    checkpointing: Mutex<(), rank::Checkpoint>,
+    appender: Mutex<Appender, rank::Journal>,
     pub layout: MetadataLayout,
 }
 

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::disk::label::{LogFile, LogMap, Versions};
 use crate::disk::{Array, DiskId, Drive};
+use crate::lock::{Mutex, rank};
 
 /// More journals than this call for a checkpoint, which keeps the label small.
 pub(super) const JOURNAL_LIMIT: usize = 8;
@@ -48,7 +47,7 @@ impl MetadataPlacement {
 
 pub struct MetadataLayout {
     array: Arc<Array>,
-    facts: Mutex<Facts>,
+    facts: Mutex<Facts, rank::MetadataLayout>,
 }
 
 struct Facts {

@@ -13,11 +13,10 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::{Range, RangeBounds};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::{Bytes, Changes};
 use crate::crypto::{Key, Purpose};
 use crate::error::{Error, Result};
+use crate::lock::{RwLock, rank};
 use fingers::{Fingers, Side};
 pub(super) use tree::Tree;
 
@@ -30,7 +29,7 @@ type Records = Vec<(Bytes, Bytes)>;
 
 pub(super) struct Pages {
     /// Written while records move between pages. `None` once closed.
-    db: RwLock<Option<Tree>>,
+    db: RwLock<Option<Tree>, rank::Pages>,
     key: Option<Arc<Key>>,
     fingers: Fingers,
 }

@@ -127,6 +127,7 @@ fn a_check_finds_missing_short_and_stray_files_and_changes_none() {
     engine.wait().unwrap();
     audit::check(&engine).unwrap();
     let stray = FileName::Shard(ShardName { segment: 1, id: 2, parity: false });
+    let holder = engine.store.metadata_layout().named_files()[0];
     let mut room = rig.disks.room();
     let mut files = room.media.values_mut().map(|medium| &mut medium.files);
     let is_full = |file: &super::disks::File| file.bytes.len() == 16 << 10;
@@ -139,7 +140,6 @@ fn a_check_finds_missing_short_and_stray_files_and_changes_none() {
             false => files.get_mut(&name).unwrap().tamper(|bytes| bytes.truncate(4096)),
         }
     }
-    let holder = engine.store.metadata_layout().named_files()[0];
     room.media.get_mut(&place(holder.0.0 as usize)).unwrap().files.remove(&FileName::Log(holder.1));
     drop(room);
 

@@ -16,8 +16,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
 pub use bucket::whole_file;
 pub use media::{Ailment, File, Media, Medium, Quirks, Room};
 
@@ -25,12 +23,13 @@ use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::bucket::{Cache, Site, Tenancy};
 use crate::disk::label::PoolId;
 use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace, is_bucket};
+use crate::lock::{Mutex, MutexGuard, rank};
 use bucket::Bucket;
 use media::write_at;
 
 #[derive(Clone, Default)]
 pub struct Disks {
-    room: Arc<Mutex<Room>>,
+    room: Arc<Mutex<Room, rank::SimulatedDisks>>,
     pub tenancies: Arc<Mutex<BTreeMap<PathBuf, Arc<Tenancy>>>>,
     /// It numbers the buckets, which would otherwise all pass for one device.
     pub cache: Arc<Cache>,
@@ -55,7 +54,7 @@ impl Disks {
         Disks { room: Arc::new(room.into()), ..Disks::default() }
     }
 
-    pub fn room(&self) -> MutexGuard<'_, Room> {
+    pub fn room(&self) -> MutexGuard<'_, Room, rank::SimulatedDisks> {
         self.room.lock()
     }
 }

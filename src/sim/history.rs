@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Call, Model, Tree, is_partway, read_tree};
@@ -16,6 +15,7 @@ use crate::codes::Ladder;
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
 use crate::fs::FileOffset;
+use crate::lock::Mutex;
 use crate::meta::schema::Ino;
 use crate::report::Health;
 

@@ -14,11 +14,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::{Condvar, Mutex};
 
 use super::disks::Disks;
 use crate::disk::bucket::{Listing, Objects, Site};
 use crate::disk::{Backend, Disk, FileName, Trace, is_bucket};
+use crate::lock::{Condvar, Mutex, rank};
 
 pub const HOSTS: usize = 2;
 
@@ -61,7 +61,7 @@ struct Weather {
 pub struct Network {
     disks: Disks,
     flaw: Option<Flaw>,
-    weather: Mutex<Weather>,
+    weather: Mutex<Weather, rank::SimulatedNetwork>,
     turn_has_changed: Condvar,
 }
 
@@ -112,7 +112,12 @@ impl Network {
             held: Vec::new(),
             hazards: Hazards::default(),
         };
-        Arc::new(Network { disks, flaw, weather: weather.into(), turn_has_changed: Condvar::new() })
+        Arc::new(Network {
+            disks,
+            flaw,
+            weather: weather.into(),
+            turn_has_changed: Condvar::default(),
+        })
     }
 
     /// Runs `life` as each host, and then lets all that is still on its way arrive.

@@ -8,7 +8,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::disks::{Ailment, Disks, Media};
 use super::faults::{pool, set, store};
@@ -18,6 +17,7 @@ use super::rig::{FolderCopy, Outcome, Rig, place, require};
 use super::{audit, seeds, streams};
 use crate::disk::{FileName, ShardName};
 use crate::fs::ROOT;
+use crate::lock::Mutex;
 use crate::store::Claim;
 
 struct Crash {
@@ -35,15 +35,16 @@ fn watch(
     count: usize,
     mut rng: Rng,
 ) -> Arc<Mutex<Vec<Crash>>> {
-    let crashes = Arc::new(Mutex::new(Vec::new()));
+    let crashes = Arc::new(<Mutex<_>>::new(Vec::new()));
     let (kept, index_dir, mut step): (_, PathBuf, _) =
         (crashes.clone(), rig.index.path().into(), 0);
     rig.disks.room().witness = Some(Box::new(move |media| {
         let slot = if step < count { step } else { rng.usize(..=step) };
         if slot < count {
             let index = (rng.u8(..4) == 0).then(|| FolderCopy::of(&index_dir));
+            let promise = promise.lock().clone();
             let mut kept = kept.lock();
-            kept.push(Crash { step, media: media.clone(), promise: promise.lock().clone(), index });
+            kept.push(Crash { step, media: media.clone(), promise, index });
             if kept.len() > count {
                 kept.swap_remove(slot);
             }
@@ -76,7 +77,7 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
     crash.promise.spare_disks -= losses;
     let rig = original.moved_to(Disks::new(crash.media));
     index.restore(rig.index.path());
-    let promise = Arc::new(Mutex::new(crash.promise));
+    let promise = Arc::new(<Mutex<_>>::new(crash.promise));
     let again = watch(&rig, promise.clone(), usize::from(crashes_again), rng.fork());
 
     let engine = rig.open()?;
@@ -131,7 +132,8 @@ pub fn crash_during(
     live(&mut history)?;
     history.finish()?;
     let mut recovered = 0;
-    for crash in std::mem::take(&mut *copies.lock()) {
+    let copies = std::mem::take(&mut *copies.lock());
+    for crash in copies {
         let step = crash.step;
         let outcome = recover(crash, &history.rig, true, &mut history.rng);
         recovered += outcome.map_err(|violation| format!("crash at step {step}: {violation}"))?;

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::disks::Medium;
 use super::journal::afresh;
@@ -21,6 +20,7 @@ use crate::disk::FileName;
 use crate::engine::{Engine, NewDisk};
 use crate::error::{Error, Result};
 use crate::fs::{NewInode, ROOT};
+use crate::lock::Mutex;
 use crate::store::State;
 
 /// Directories, buckets and the ladder.
@@ -160,7 +160,7 @@ fn run(seed: u64, flaw: Option<Flaw>) -> Outcome<(Ledger, Hazards)> {
     });
     outcomes.into_iter().collect::<Result<(), _>>()?;
 
-    let (rig, ledger): (Rig, Ledger) = (afresh(&rig), ledger.into_inner());
+    let (rig, ledger): (Rig, Ledger) = (afresh(&rig), std::mem::take(&mut *ledger.lock()));
     // Disks that were removed, or never added, are no longer listed.
     rig.disks.room().media.retain(|_, medium| medium.files.contains_key(&FileName::Label));
     // A shard that arrived after the last audit is found by the one that follows a crash.

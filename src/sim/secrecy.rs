@@ -5,7 +5,6 @@ mod tampering;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::disks::{Ailment, Disks, Media};
 use super::faults::{is_intact, set, store};
@@ -16,6 +15,7 @@ use crate::disk::label::{Label, PoolId};
 use crate::disk::{Backend, FileName, ShardName};
 use crate::engine::Engine;
 use crate::error::Error;
+use crate::lock::Mutex;
 use crate::meta::schema::{Scrub, TagScrub};
 use crate::store::State;
 
@@ -147,7 +147,7 @@ fn labels_that_deny_the_encryption_are_refused() {
 fn a_crash_at_any_step_of_a_change_of_passphrase_leaves_the_old_or_the_new() {
     let rig = encrypted();
     let engine = rig.open().unwrap();
-    let (file, crashes) = (store(&engine, "file", 100_000), Arc::new(Mutex::new(Vec::new())));
+    let (file, crashes) = (store(&engine, "file", 100_000), Arc::new(<Mutex<_>>::new(Vec::new())));
     let kept = crashes.clone();
     rig.disks.room().witness = Some(Box::new(move |media| kept.lock().push(media.clone())));
     assert!(engine.change_passphrase(b"wrong", b"new").is_err() && crashes.lock().is_empty());
@@ -155,7 +155,8 @@ fn a_crash_at_any_step_of_a_change_of_passphrase_leaves_the_old_or_the_new() {
     assert_eq!(slots_opened_by(&rig.disks.room().media, b"old"), 0);
 
     let (mut rng, mut opened) = (Rng::with_seed(1), [0; 2]);
-    for mut media in std::mem::take(&mut *crashes.lock()) {
+    let crashes = std::mem::take(&mut *crashes.lock());
+    for mut media in crashes {
         media.values_mut().for_each(|medium| medium.cut_power(&mut rng));
         let try_with = |(at, passphrase)| {
             let rig = with_passphrase(&rig, media.clone(), passphrase);

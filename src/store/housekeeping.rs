@@ -4,11 +4,10 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::log::Level;
 use super::{State, Store};
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 use crate::meta::Role;
 
 /// A checkpoint of up to this size is written at every clean stop and every `ebbfs wait`.

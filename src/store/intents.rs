@@ -12,11 +12,10 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{State, Store};
 use crate::bell::Bell;
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 
 /// One kind of work. It goes through its records in passes, and keeps only its place in memory.
 pub trait Intent: Send {
@@ -47,7 +46,7 @@ pub struct SharedIntent {
     pub name: &'static str,
     pub is_owed: bool,
     /// Locked for a step, before any of the store's locks.
-    cursor: Mutex<Cursor>,
+    cursor: Mutex<Cursor, rank::Intent>,
 }
 
 struct Cursor {

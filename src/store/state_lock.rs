@@ -1,9 +1,8 @@
 //! Reading the state under its lock.
 
-use parking_lot::RwLock;
-
 use super::state::State;
 use crate::error::{Error, Result};
+use crate::lock::{RwLock, rank};
 
 pub trait LockedState {
     /// For what cannot fail.
@@ -13,7 +12,7 @@ pub trait LockedState {
     fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T>;
 }
 
-impl LockedState for RwLock<State> {
+impl LockedState for RwLock<State, rank::State> {
     fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
         look(&self.read())
     }

@@ -7,12 +7,11 @@
 //! | [`Store::throttle`] | bounds what waits in memory | the rows, a commit or the index, each only at its bound |
 //! | [`Store::commit`] | makes it durable, at an fsync or from the commit thread | the rows, then the journal, then a checkpoint if the journal is overlong |
 
-use parking_lot::RwLock;
-
 use super::log::{Backlog, Commit, CommitSource, Level, Window, Writer};
 use super::state::Halt;
 use super::{State, Store};
 use crate::error::Result;
+use crate::lock::{RwLock, rank};
 
 /// The ballast for a stream's rows grows to this many times what is in flight.
 const COVER_RAMP: u64 = 8;
@@ -131,7 +130,7 @@ impl Store {
     }
 }
 
-impl CommitSource for RwLock<State> {
+impl CommitSource for RwLock<State, rank::State> {
     fn backlog(&self) -> Backlog {
         self.read().backlog()
     }

@@ -6,16 +6,15 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::disk::DiskId;
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 use crate::store::Store;
 
 pub(super) struct Delay {
     length: Duration,
     /// When each absent disk was first missed. `None` once it is no longer waited for.
-    absent_since: Mutex<BTreeMap<DiskId, Option<Instant>>>,
+    absent_since: Mutex<BTreeMap<DiskId, Option<Instant>>, rank::RepairDelay>,
 }
 
 impl Delay {

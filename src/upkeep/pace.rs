@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::task::Urgency;
 use crate::clock::Timer;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 use crate::store::{State, Store};
 
 /// The pool counts as in use for this long after a call was seen.
@@ -46,9 +45,9 @@ pub(super) struct Pacer {
     timer: Arc<Timer>,
     cap_bytes_per_s: Option<u64>,
     /// The count of foreground calls, and when one was last seen.
-    last_call: Mutex<(u64, Option<Duration>)>,
+    last_call: Mutex<(u64, Option<Duration>), rank::Timer>,
     /// The time until which the rate cap is used up by the bytes moved so far.
-    capped_until: Mutex<Duration>,
+    capped_until: Mutex<Duration, rank::Timer>,
     jobs: AtomicUsize,
     /// A repair or a call is waiting, so other jobs skip their rests.
     is_hurrying: AtomicBool,

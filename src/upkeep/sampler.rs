@@ -3,12 +3,11 @@
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::Settings;
 use crate::clock::{Calendar, EARLIEST_S};
 use crate::disk::DiskId;
 use crate::error::Result;
+use crate::lock::{Mutex, RwLock, rank};
 use crate::meta::schema::{DiskRate, Scrub, Tuning};
 use crate::risk::rates::{DiskFacts, Rate, Rates};
 use crate::store::{Cost, State, Store};
@@ -16,7 +15,7 @@ use crate::tuner::Outlook;
 use crate::tuner::policy::Policy;
 
 pub(super) struct Sampler {
-    rates: Mutex<Rates>,
+    rates: Mutex<Rates, rank::Rates>,
     outlook: RwLock<Arc<Outlook>>,
 }
 

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::Serialize;
 
 use super::history::{History, Sample, Span};
+use crate::lock::{Condvar, Mutex, MutexGuard};
 use crate::report::{Event, Status};
 
 /// A daemon that has left a question unanswered for this long is reported as not answering.
@@ -105,7 +105,7 @@ impl Board {
             history: History::default(),
             caption: None,
         };
-        Board { pool_dir: pool_dir.to_owned(), state: state.into(), posted: Condvar::new() }
+        Board { pool_dir: pool_dir.to_owned(), state: state.into(), posted: Condvar::default() }
     }
 
     pub fn pool_dir(&self) -> &Path {

@@ -8,9 +8,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
 use super::http::{self, Request, Response};
+use crate::lock::{Condvar, Mutex};
 
 const MAX_CONNECTIONS: usize = 64;
 /// No connection younger than this is cut, so that a burst of prompt clients only queues.

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::board::{Board, Outage, OutageKind, Reading, now_s};
 use crate::cli::status::write_summary;
 use crate::control::client::{Daemon, unexpected_reply};
 use crate::control::protocol::{Overview, Reply, Request};
+use crate::lock::{Mutex, rank};
 use crate::pool::paths::typed;
 use crate::pool::{Failure, Pool, Result, mounts};
 use crate::report::{Event, Status};
@@ -23,7 +22,7 @@ const NAMELESS_KINDS: [&str; 7] = ["merge", "split", "repair", "move", "reclaim"
 
 pub struct Poller {
     /// Held for each poll.
-    turn: Mutex<()>,
+    turn: Mutex<(), rank::Request>,
 }
 
 impl Poller {

@@ -10,9 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::disk::{Buffer, FileName};
+use crate::lock::{Mutex, rank};
 
 /// For all the buckets of a pool.
 pub const CACHE_BYTES: u64 = 128 << 20;
@@ -45,7 +44,7 @@ impl Entry {
 #[derive(Default)]
 pub struct Cache {
     /// By their source and their first byte.
-    entries: Mutex<BTreeMap<(Source, u64), Entry>>,
+    entries: Mutex<BTreeMap<(Source, u64), Entry>, rank::BucketCache>,
     buckets: AtomicU64,
 }
 

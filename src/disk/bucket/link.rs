@@ -9,13 +9,12 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
-
 use super::quota::Quota;
 use super::{Objects, Site};
 use crate::disk::fence::Claim;
 use crate::disk::label::{Label, PoolId};
 use crate::disk::{DiskId, FileName, LOCK_FILE, is_full};
+use crate::lock::Mutex;
 
 /// More than a label or an owner object ever holds.
 const SMALL_OBJECT_BYTES: usize = 32 << 10;

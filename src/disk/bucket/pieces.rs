@@ -13,10 +13,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::link::Link;
 use crate::disk::{FileName, Folder};
+use crate::lock::{Mutex, rank};
 
 const SHARD_FOLDER: &str = "pieces/";
 const LOG_FOLDER: &str = "log/";
@@ -31,7 +30,7 @@ pub struct Pieces {
     /// What has been listed or written.
     known: Mutex<BTreeMap<FileName, Spans>>,
     /// Whether the pieces that earlier mounts left of shards are among the known ones.
-    has_listed_shards: Mutex<bool>,
+    has_listed_shards: Mutex<bool, rank::PartListing>,
 }
 
 /// What the keys of a file's pieces start with.
@@ -134,7 +133,7 @@ impl Pieces {
         if name.folder() != Folder::Log && (found_bytes as u64) < wanted_end - offset {
             return Err(io::Error::new(ErrorKind::InvalidData, "a piece of a shard is missing"));
         }
-        let (helpers, reads) = (reads.len().min(READS_AT_ONCE), Mutex::new(reads));
+        let (helpers, reads) = (reads.len().min(READS_AT_ONCE), <Mutex<_>>::new(reads));
         let next = || reads.lock().pop();
         let work = || {
             std::iter::from_fn(next).try_for_each(|(key, at, part)| self.link.read(&key, at, part))

@@ -7,9 +7,8 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::disk::is_full;
+use crate::lock::Mutex;
 
 const LEAST_TRIAL_BYTES: usize = 64 << 10;
 /// The pause between trials doubles this often.

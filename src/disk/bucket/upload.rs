@@ -3,11 +3,10 @@
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::link::Link;
 use super::pieces::Pieces;
 use crate::disk::{Buffer, DiskFile, FileName};
+use crate::lock::{Mutex, rank};
 
 fn misuse(what: &str) -> io::Error {
     io::Error::other(format!("a file in a bucket {what}"))
@@ -19,7 +18,7 @@ pub struct Replacement {
     pub name: FileName,
     /// The tag that the owner object had when it was opened, if it was there.
     pub replaced: Option<String>,
-    pub bytes: Mutex<Vec<u8>>,
+    pub bytes: Mutex<Vec<u8>, rank::Upload>,
 }
 
 impl DiskFile for Replacement {
@@ -51,7 +50,7 @@ pub struct LogUpload {
     pieces: Arc<Pieces>,
     name: FileName,
     /// How much the pieces hold, and the bytes that follow.
-    unsent: Mutex<(u64, Vec<u8>)>,
+    unsent: Mutex<(u64, Vec<u8>), rank::Upload>,
 }
 
 impl LogUpload {
@@ -92,10 +91,10 @@ pub struct ShardUpload {
     name: FileName,
     /// What the pieces held when it was opened, which is not in memory.
     inherited_bytes: usize,
-    draft: Mutex<Draft>,
+    draft: Mutex<Draft, rank::Draft>,
     /// How much is durable, or `None` once the shard has been deleted. Held through each sync, so
     /// that writes need not wait for one.
-    sent_bytes: Mutex<Option<usize>>,
+    sent_bytes: Mutex<Option<usize>, rank::Upload>,
 }
 
 struct Draft {

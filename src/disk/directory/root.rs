@@ -7,10 +7,9 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-
 use crate::disk::drive::offline;
 use crate::disk::{FileName, Folder, LOCK_FILE};
+use crate::lock::{Mutex, rank};
 
 /// The types that `statfs` gives for SMB, CIFS and SMB2, whose locks also block I/O.
 const MANDATORY_LOCKING: [u32; 3] = [0x517b, 0xff53_4d42, 0xfe53_4d42];
@@ -37,7 +36,7 @@ pub struct Root {
     /// Held open so that no other file can take its inode number.
     label: Arc<Descriptor>,
     pub label_inode: (u64, u64),
-    lock: Mutex<Option<Arc<Descriptor>>>,
+    lock: Mutex<Option<Arc<Descriptor>>, rank::DirectoryLock>,
     /// `None` once they have been closed for good.
     descriptors: Mutex<Option<Vec<Weak<Descriptor>>>>,
     folders: Mutex<BTreeMap<Folder, Names>>,

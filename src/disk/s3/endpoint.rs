@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use ureq::Agent;
 use ureq::tls::{Certificate, PemItem, RootCerts, TlsConfig};
 use url::Url;
 
 use super::conditions::TagForm;
+use crate::lock::{Mutex, rank};
 
 const IDLE_CONNECTIONS: usize = 64;
 const BUFFER_BYTES: usize = 64 << 10;
@@ -21,7 +21,7 @@ const SLOWEST_FACTOR: u32 = 60;
 pub struct Endpoint {
     pub(super) agent: Agent,
     /// Once its conditional writes have been examined: how to spell them, or why they are unfit.
-    conditions: Mutex<Option<Result<TagForm, String>>>,
+    conditions: Mutex<Option<Result<TagForm, String>>, rank::StoreTest>,
     takes_announcements: AtomicBool,
 }
 

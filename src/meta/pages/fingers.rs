@@ -1,8 +1,7 @@
 //! The pages that the last few searches found. One call looks up many neighbouring keys, and a
 //! search in sled costs ten times what a look at these does.
 
-use parking_lot::Mutex;
-
+use crate::lock::Mutex;
 use crate::meta::Bytes;
 
 const FINDS_KEPT: usize = 12;

@@ -7,8 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use parking_lot::Mutex;
-
+use crate::lock::Mutex;
 use crate::meta::Bytes;
 
 /// Each range's start with its end. No two overlap.

@@ -9,14 +9,13 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::media::{Ailment, File, Medium, Room};
 use crate::disk::bucket::{Listing, Objects};
 use crate::disk::{FileName, ShardName};
+use crate::lock::{Mutex, rank};
 
 pub struct Bucket {
-    pub room: Arc<Mutex<Room>>,
+    pub room: Arc<Mutex<Room, rank::SimulatedDisks>>,
     pub path: PathBuf,
 }
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::encrypted;
 use crate::crypto::Passphrase;
 use crate::disk::label::{Label, LogFile, Versions};
 use crate::disk::{Backend, FileName};
 use crate::error::Error;
+use crate::lock::Mutex;
 use crate::meta::batch::{self, HEADER_BYTES, Header, Place, Seal};
 use crate::meta::schema::Link;
 use crate::meta::{Changes, Tables};
@@ -193,7 +193,7 @@ fn a_journal_cannot_be_cut_back_to_before_what_the_checkpoint_has_seen() {
 fn a_crash_at_any_step_of_an_upgrade_leaves_a_pool_that_opens_and_can_be_upgraded() {
     let rig = of_version_2();
     let engine = rig.open().unwrap();
-    let (file, crashes) = (store(&engine, "file", 100_000), Arc::new(Mutex::new(Vec::new())));
+    let (file, crashes) = (store(&engine, "file", 100_000), Arc::new(<Mutex<_>>::new(Vec::new())));
     let (kept, directory) = (crashes.clone(), rig.index.path().to_owned());
     rig.disks.room().witness =
         Some(Box::new(move |media| kept.lock().push((media.clone(), FolderCopy::of(&directory)))));
@@ -201,7 +201,8 @@ fn a_crash_at_any_step_of_an_upgrade_leaves_a_pool_that_opens_and_can_be_upgrade
     assert!(engine.upgrades().is_empty());
 
     let (mut rng, mut outcomes) = (Rng::with_seed(1), [0; 2]);
-    for (mut media, directory) in std::mem::take(&mut *crashes.lock()) {
+    let crashes = std::mem::take(&mut *crashes.lock());
+    for (mut media, directory) in crashes {
         media.values_mut().for_each(|medium| medium.cut_power(&mut rng));
         let rig = rig.moved_to(Disks::new(media));
         directory.restore(rig.index.path());

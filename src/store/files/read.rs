@@ -4,14 +4,13 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use parking_lot::RwLock;
-
 use super::contents::{Backing, Codec, FRAME_BYTES};
 use super::readahead::{self, Drives, Streams};
 use crate::codes::Symbol;
 use crate::disk::block::{self, BLOCK_BYTES};
 use crate::disk::{Buffer, DiskId, Lane, ShardName};
 use crate::error::{Error, Result};
+use crate::lock::{RwLock, rank};
 use crate::meta::schema::{Extent, Frame, Ino, Reference, SegmentId, Stripe};
 use crate::store::state::State;
 use crate::store::state_lock::LockedState;
@@ -343,7 +342,7 @@ impl Reading {
 
 /// Reads file data.
 pub struct FileReader<'a> {
-    pub(in crate::store) state: &'a RwLock<State>,
+    pub(in crate::store) state: &'a RwLock<State, rank::State>,
     pub(in crate::store) drives: Drives<'a>,
     pub(in crate::store) retired: &'a Retired,
     pub(in crate::store) codec: &'a Codec,

@@ -8,11 +8,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use parking_lot::Mutex;
-
 use crate::disk::Array;
 use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 use crate::meta::schema::{Extent, Ino, SegmentId};
 use crate::store::state::State;
 use crate::store::state_lock::LockedState;
@@ -112,8 +111,8 @@ struct LogStream {
 /// The most recently used come last.
 #[derive(Default)]
 pub struct Streams {
-    files: Mutex<Vec<FileStream>>,
-    logs: Mutex<Vec<LogStream>>,
+    files: Mutex<Vec<FileStream>, rank::FileStreams>,
+    logs: Mutex<Vec<LogStream>, rank::LogStreams>,
 }
 
 fn window_bytes(drives: Drives, state: &State, run_bytes: u64) -> u64 {

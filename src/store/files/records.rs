@@ -9,12 +9,11 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::snapshots::Snapshots;
 use super::versions::Versions;
 use crate::crypto;
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 use crate::meta::schema::{
     Acl, Entry, Family, Ino, Inode, Inodes, Kept, Key, Name, NamedXattr, Orphan, Record, Snapshot,
     SnapshotId, Target, Time, Xattr,

@@ -4,12 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use parking_lot::Mutex;
-
 use super::contents::Holding;
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 use crate::meta::schema::{Ino, Key, Owner, Share, SnapshotId};
 use crate::store::Store;
+
+type BytesBySnapshot = BTreeMap<SnapshotId, u64>;
 
 /// The most edges that a count of private bytes keeps in memory. A pool has fewer snapshots than
 /// half of this, so that they never all lie at one address. The simulator has few of either.
@@ -135,7 +136,7 @@ fn each_snapshot_holding(
 #[derive(Default)]
 pub struct PrivateBytes {
     /// The last figures, with the count of changes that they are for. Held while counting.
-    last: Mutex<Option<(u64, BTreeMap<SnapshotId, u64>)>>,
+    last: Mutex<Option<(u64, BytesBySnapshot)>, rank::SnapshotSizes>,
 }
 
 impl PrivateBytes {

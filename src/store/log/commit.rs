@@ -7,13 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::backlog::Backlog;
 use super::window::Window;
 use super::writer::{CommitPoint, Writer};
 use crate::clock::Timer;
 use crate::error::{Error, Result};
+use crate::lock::{Mutex, rank};
 use crate::meta::{Changes, Index, Journal};
 
 /// How long a commit that no program waits for gives a stream to complete its shards on buckets.
@@ -49,10 +48,10 @@ pub(in crate::store) struct Committer {
     index: Arc<Index>,
     timer: Arc<Timer>,
     pub window: Window,
-    committing: Mutex<()>,
+    committing: Mutex<(), rank::Commit>,
     /// It is held from taking a sync off the writer's queue until the writer has its result, so
     /// that results arrive in order.
-    finishing_syncs: Mutex<()>,
+    finishing_syncs: Mutex<(), rank::FinishingSyncs>,
     /// The calls to `fsync` that are under way.
     fsyncs: AtomicU64,
     durable_generation: AtomicU64,

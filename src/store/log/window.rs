@@ -6,9 +6,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::codes::Rung;
+use crate::lock::{Mutex, rank};
 use crate::store::Geometry;
 
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
@@ -24,7 +23,7 @@ const QUICK_SYNC: Duration = Duration::from_millis(20);
 /// Its times come from the store's `Timer`.
 #[derive(Default)]
 pub struct Window {
-    narrow_until: Mutex<Duration>,
+    narrow_until: Mutex<Duration, rank::Timer>,
 }
 
 impl Window {

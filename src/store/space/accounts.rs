@@ -4,13 +4,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::placement::{Domains, Picker, Risk, Site};
 use super::room::{DiskRoom, NAME_MARGIN, Room, Shape};
 use crate::disk::{Array, DiskId, Drive, Holding};
 use crate::encoding::mix;
+use crate::lock::{Mutex, rank};
 use crate::meta::{Index, Journal, MetadataPlacement, Role};
 use crate::store::Catalog;
 
@@ -160,7 +159,7 @@ pub struct Accounts {
     /// Each disk's risk and annual failure rate.
     rates: BTreeMap<DiskId, (Risk, f64)>,
     domain_tolerance: u32,
-    cache: Mutex<Cache>,
+    cache: Mutex<Cache, rank::Accounts>,
 }
 
 #[derive(Default)]

@@ -3,11 +3,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
-
 use super::{Retired, ShardReader};
 use crate::disk::DiskId;
 use crate::error::Result;
+use crate::lock::{Condvar, Mutex, rank};
 use crate::meta::schema::{GroupId, SegmentId, Stripe};
 use crate::store::{State, Store};
 
@@ -41,7 +40,7 @@ pub struct Lease {
     leases: Arc<Leases>,
     group: GroupId,
     /// The disks that its rewrites have chosen for data shards, which no record may show yet.
-    pub(super) data_disks: Mutex<Vec<DiskId>>,
+    pub(super) data_disks: Mutex<Vec<DiskId>, rank::DataDisks>,
 }
 
 impl Lease {

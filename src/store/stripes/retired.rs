@@ -2,10 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use parking_lot::Mutex;
-
 use crate::disk::{DiskId, FileName, Ticket};
 use crate::error::Result;
+use crate::lock::{Mutex, rank};
 use crate::meta::schema::Stripe;
 use crate::store::{State, Store};
 
@@ -13,7 +12,7 @@ use crate::store::{State, Store};
 pub struct Retired {
     shards: Mutex<Vec<(DiskId, FileName)>>,
     /// Held through a release, so that a second caller returns only when the room is free.
-    releasing: Mutex<()>,
+    releasing: Mutex<(), rank::Release>,
     rounds: AtomicU64,
 }
 

@@ -1,6 +1,8 @@
 //! An HTTP proxy on 127.0.0.1 in front of the gateway. It counts what passes, and can add delay and
 //! faults. The benchmark uses this file too.
 
+#![allow(clippy::disallowed_types, reason = "the ranked locks are private to the library")]
+
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};

@@ -4,8 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
+use crate::lock::Mutex;
 use crate::meta::schema::{Ino, Past, SnapshotId};
 
 const RANGES_KEPT: usize = 32;

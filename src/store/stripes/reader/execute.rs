@@ -7,13 +7,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{Miss, ShardReader};
 use crate::codes::{Code, Plan, Symbol};
 use crate::disk::block::BLOCK_BYTES;
 use crate::disk::{Buffer, Lane};
 use crate::error::{Error, Result};
+use crate::lock::Mutex;
 use crate::meta::schema::{CodeId, Shard, Stripe};
 use crate::store::Rungs;
 

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use crate::disk::{DiskId, ShardName};
+use crate::lock::Mutex;
 
 const SUSPECTS_KEPT: usize = 4096;
 
