@@ -9,6 +9,7 @@ mod check;
 mod codes;
 mod demo;
 mod domains;
+mod holdings;
 mod inspect;
 mod key;
 mod manual;
@@ -39,7 +40,7 @@ use crate::daemon;
 use crate::pool::paths::{self, shown};
 use crate::pool::{Failure, Pool, Result};
 use crate::units::{format_rate, printable};
-use args::{Cli, Command, DiskCommand};
+use args::{Cli, Command, DiskCommand, Rate};
 use output::{ask, note, warn};
 
 /// Runs the `ebbfs` command with this process's arguments.
@@ -144,14 +145,27 @@ fn order(pool: &Pool, request: &Request, done: &str, out: &mut dyn Write) -> Res
     Ok(writeln!(out, "{done}")?)
 }
 
-fn set_afr(pool: &Pool, afr: f64, disk: Option<&Path>, out: &mut dyn Write) -> Result<()> {
-    let done = format!(
-        "The annual failure rate of {} is set to {}.",
-        disk.map_or("every disk".to_owned(), |disk| format!("disk {}", shown(disk))),
-        format_rate(afr)
-    );
-    let disk = disk.map(disk_name).transpose()?;
-    order(pool, &Request::SetAfr { afr, disk }, &done, out)?;
+fn set_afr(pool: &Pool, rate: Rate, disk: Option<&Path>, out: &mut dyn Write) -> Result<()> {
+    let (request, done) = match (rate, disk) {
+        (Rate::Auto, Some(_)) => {
+            return Err(
+                "`auto` holds for the whole pool; leave out --disk, and then set the rate \
+                        of each disk that is to keep one"
+                    .into(),
+            );
+        }
+        (Rate::Auto, None) => {
+            (Request::EstimateRates, "The failure rates are estimated from now on.".to_owned())
+        }
+        (Rate::Set(afr), _) => {
+            let whose =
+                disk.map_or("every disk".to_owned(), |disk| format!("disk {}", shown(disk)));
+            let done =
+                format!("The annual failure rate of {whose} is set to {}.", format_rate(afr));
+            (Request::SetAfr { afr, disk: disk.map(disk_name).transpose()? }, done)
+        }
+    };
+    order(pool, &request, &done, out)?;
     let tuner = client::overview(pool, 0)?.status.tuner;
     let reason = printable(tuner.reason.as_bytes());
     Ok(writeln!(out, "The tuner aims for {}: {reason}.", tuner.target_rung)?)

@@ -23,6 +23,8 @@ use crate::disk::label::PoolId;
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::lock::{Mutex, rank};
+use crate::meta::Tables;
+use crate::meta::schema::TunerMode;
 use crate::store::{Blueprint, OpenOptions, Store};
 use crate::upkeep::{self, Upkeep};
 
@@ -74,20 +76,31 @@ pub fn check_layout(
     Blueprint::new(disks, ladder, construction, shard_bytes).map(drop)
 }
 
+#[derive(Default)]
+pub struct FormatOptions<'a> {
+    pub construction: Construction,
+    pub shard_bytes: Option<u64>,
+    pub passphrase: Option<&'a Passphrase>,
+    /// The pool estimates its disks' rates, and has the durability target of 6+R.
+    pub is_automatic: bool,
+}
+
 /// Makes a pool of empty disks. Its root directory belongs to the caller.
 pub fn format(
     backend: Arc<dyn Backend>,
     disks: &[NewDisk],
     ladder: &Ladder,
-    construction: Construction,
-    shard_bytes: Option<u64>,
-    passphrase: Option<&Passphrase>,
+    options: FormatOptions,
 ) -> Result<Description> {
+    let FormatOptions { construction, shard_bytes, passphrase, is_automatic } = options;
     let blueprint = Blueprint::new(disks.len(), ladder, construction, shard_bytes)?;
     let places: Vec<_> =
         disks.iter().map(|disk| (disk.path.clone(), disk.domain.clone())).collect();
-    let root = fs::empty(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-    let (pool, geometry) = blueprint.format(backend, &places, root, passphrase)?;
+    let mut records =
+        fs::empty(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let mode = TunerMode { has_standard_target: true, estimates_rates: true };
+    records.extend(is_automatic.then(|| Tables::change(&(), Some(&mode))));
+    let (pool, geometry) = blueprint.format(backend, &places, records, passphrase)?;
     Ok(Description {
         pool_id: pool.to_string(),
         ladder: ladder.clone(),

@@ -15,6 +15,7 @@ pub mod recover;
 mod rollback;
 pub mod shortfall;
 pub mod sides;
+pub mod sizing;
 
 use std::fmt::Display;
 use std::fs::{self, File, Permissions, TryLockError};

@@ -55,6 +55,9 @@ pub struct Status {
     /// What the durability model takes that time to be.
     #[serde(default)]
     pub assumed_rebuild_seconds: u64,
+    /// The rung whose durability at `design_afr` is the target, and whose repair takes `repair_hours`.
+    #[serde(default)]
+    pub reference_rung: Option<String>,
     /// Inodes of every kind.
     pub files: u64,
     /// Live file data before compression, with that of snapshots. What is shared counts once.
@@ -76,11 +79,17 @@ pub struct Status {
     pub stored_bytes: u64,
     /// How much more the same stripes would take on the first rung.
     pub saved_bytes: i64,
-    /// File data that still fits.
+    /// File data that still fits, with the room that merges would make for it.
     pub available_bytes: u64,
     /// File data that would fit besides, once rebalancing has evened out the disks.
     #[serde(default)]
     pub stranded_bytes: u64,
+    /// How much less the pool would hold if rates rose until every stripe was on the first rung.
+    #[serde(default)]
+    pub rate_dependent_bytes: u64,
+    /// How much more the pool would hold after `ebbfs afr POOL auto`.
+    #[serde(default)]
+    pub estimate_gain_bytes: u64,
     /// File data to delete before every stripe could return to the first rung; 0 if there is room.
     pub free_to_narrow_bytes: u64,
     pub disks: Vec<DiskStatus>,
@@ -119,6 +128,9 @@ pub struct DiskStatus {
     pub used_bytes: u64,
     /// This disk's share of the free space of its filesystem.
     pub free_bytes: u64,
+    /// It has no room for a further shard of new data.
+    #[serde(default)]
+    pub full: bool,
     /// The shards found damaged on it, and the times that it hung, ever.
     pub errors: u64,
     pub journal: bool,

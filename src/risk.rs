@@ -2,7 +2,7 @@
 //! (a set figure, a trace, or an estimate from age and SMART) and the durability model.
 
 pub mod durability;
-mod estimate;
+pub mod estimate;
 pub mod rates;
 mod smart;
 pub mod trace;

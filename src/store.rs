@@ -35,7 +35,7 @@ pub use intents::{Intent, Intents, SharedIntent, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
 pub use log::StreamLimits;
 pub use notes::{MERGE, Notes, SPLIT};
-pub use space::{Claim, Domains, Picker, Risk};
+pub use space::{Capacities, Capacity, Claim, Domains, Guidance, Picker, Risk, Widths};
 pub use state::State;
 pub use stripes::{
     Catalog, Census, Change, Geometry, Inspection, Lease, Losses, Members, PlannedStripe, Reclaim,
@@ -44,7 +44,7 @@ pub use stripes::{
 
 use crate::bell::Bell;
 use crate::clock::Timer;
-use crate::disk::{Array, DiskId};
+use crate::disk::Array;
 use crate::error::Result;
 use crate::lock::{RwLock, rank};
 use crate::meta::schema::{Group, GroupId, SnapshotId, Stripe};
@@ -200,9 +200,9 @@ impl Store {
         self.retired.len()
     }
 
-    /// Tells placement each disk's risk and failure rate, and how many domains must be able to fail.
-    pub fn set_policy(&self, rates: BTreeMap<DiskId, (Risk, f64)>, domain_tolerance: u32) {
-        self.state.write().set_policy(rates, domain_tolerance);
+    /// Tells placement what the tuner knows.
+    pub fn guide(&self, guidance: Guidance) {
+        self.state.write().guide(guidance);
     }
 
     /// The time on the pool's own clock.

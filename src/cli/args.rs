@@ -123,14 +123,15 @@ pub enum Command {
 
     /// Set the annual failure rate that the tuner assumes
     ///
-    /// The rate is kept across mounts. Until a source says otherwise it is 10%.
-    #[command(after_help = examples!("ebbfs afr pool 0.5%", "ebbfs afr pool 80% --disk /srv/d07"))]
+    /// The rate is kept across mounts. Until a source says otherwise it is 10%, or an estimate in a
+    /// pool that was made with --tolerance.
+    #[command(after_help = examples!("ebbfs afr pool auto", "ebbfs afr pool 0.5%", "ebbfs afr pool 80% --disk /srv/d07"))]
     Afr {
         #[command(flatten)]
         pool: PoolArg,
-        /// A percentage, with its % sign
-        #[arg(value_parser = parse_rate, allow_hyphen_values = true)]
-        rate: f64,
+        /// A percentage, with its % sign, or `auto` to estimate the rates from now on
+        #[arg(value_parser = parse_rate_or_auto, allow_hyphen_values = true)]
+        rate: Rate,
         /// Set it for this disk alone: its path or number
         #[arg(long, value_hint = ValueHint::DirPath)]
         disk: Option<PathBuf>,
@@ -352,6 +353,13 @@ pub struct InitArgs {
     /// The codes as data+parity shards, narrowest first [default: one that fits the disks]
     #[arg(long)]
     pub ladder: Option<Ladder>,
+    /// How many disks may fail; picks the ladder that holds most on these disks, and estimates
+    /// their failure rates
+    #[arg(long, value_name = "R", conflicts_with = "ladder", value_parser = clap::value_parser!(u8).range(1..=32))]
+    pub tolerance: Option<u8>,
+    /// Print the ladder and what the pool would hold, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
     /// The family of codes; `ebbfs codes` lists those that fit a ladder
     #[arg(long, value_name = "NAME", default_value = "auto")]
     pub construction: Construction,
@@ -415,6 +423,16 @@ pub fn join_percent_signs(arguments: Vec<OsString>) -> Vec<OsString> {
         }
     }
     joined
+}
+
+#[derive(Clone, Copy)]
+pub enum Rate {
+    Auto,
+    Set(f64),
+}
+
+fn parse_rate_or_auto(text: &str) -> Result<Rate, String> {
+    if text == "auto" { Ok(Rate::Auto) } else { parse_rate(text).map(Rate::Set) }
 }
 
 fn parse_domain(text: &str) -> Result<(String, PathBuf), String> {

@@ -141,7 +141,7 @@ impl<'a> Demo<'a> {
         let mount_point = root.join("mnt");
         fs::create_dir(&mount_point).cannot("create", &mount_point)?;
         writeln!(out, "1. Make a pool of {DISKS} disks, here directories in {}\n", shown(&root))?;
-        setup::explain_ladder(&created.description.ladder, &Domains::default(), out)?;
+        setup::explain_ladder(&created.description.ladder, false, &Domains::default(), out)?;
         Ok(Demo {
             pool: created.pool,
             disks,

@@ -17,6 +17,7 @@ use crate::pool;
 use crate::risk::durability::{DAYS_PER_YEAR, SECONDS_PER_DAY};
 use crate::risk::trace::Trace;
 use crate::store::Domains;
+use crate::tuner::fixed_raid::{self, Comparison};
 use crate::tuner::forecast::{self, Forecast, Scenario};
 use crate::tuner::policy::Policy;
 use crate::units::{parse_decimal, parse_duration, parse_rate, parse_size, printable};
@@ -79,6 +80,7 @@ struct Report {
     target_mttdl_years: f64,
     data_per_disk_bytes: u64,
     io_per_disk_bytes_per_s: u64,
+    fixed_raid: Comparison,
     #[serde(flatten)]
     forecast: Forecast,
 }
@@ -121,6 +123,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<(), Box<dyn Error + Send 
         target_mttdl_years: policy.target_years(),
         data_per_disk_bytes: args.data_per_disk,
         io_per_disk_bytes_per_s: args.io_per_disk,
+        fixed_raid: fixed_raid::compare(&policy, args.disks as usize, &forecast.mean_afr, days),
         forecast,
     };
     if let Some(path) = &args.svg {

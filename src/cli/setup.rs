@@ -9,10 +9,11 @@ use crate::codes::Ladder;
 use crate::control::client;
 use crate::disk::DiskId;
 use crate::engine::Settings;
-use crate::pool::create::{self, NewPool};
+use crate::pool::create::{self, Checked, NewPool};
 use crate::pool::key::KeySource;
 use crate::pool::paths::{shown, typed};
 use crate::pool::{Pool, Result, recover, sides};
+use crate::risk::estimate::new_drive_afr;
 use crate::store::Domains;
 use crate::tuner::domain_hold;
 use crate::tuner::policy::{Policy, overhead};
@@ -24,12 +25,21 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         disks: args.disks,
         domains: args.domains,
         ladder: args.ladder,
+        tolerance: args.tolerance.map(usize::from),
         construction: args.construction,
         shard_size_bytes: args.shard_size,
         compresses: args.compression,
         key: args.encrypt.then(|| KeySource::new(args.key_file)),
     };
-    let created = create::init(&new)?;
+    let checked = create::check(&new)?;
+    if args.dry_run {
+        warn(&checked.warnings);
+        let (disks, ladder) = (new.disks.len(), &checked.ladder);
+        writeln!(out, "The pool would have {disks} disks and the ladder {ladder}.\n")?;
+        explain_pool(&new, &checked, out)?;
+        return Ok(writeln!(out, "\nNothing was written.")?);
+    }
+    let created = create::make(&new, &checked)?;
     warn(&created.warnings);
     let layout = &created.description;
     let dir = shown(created.pool.dir());
@@ -41,7 +51,7 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         layout.construction,
         format_size(layout.shard_size_bytes)
     )?;
-    explain_ladder(&layout.ladder, &new.failure_domains()?, out)?;
+    explain_pool(&new, &checked, out)?;
     if layout.is_encrypted {
         writeln!(
             out,
@@ -58,11 +68,29 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
     Ok(writeln!(out, "Next:     ebbfs mount {} MNT", typed(created.pool.dir()))?)
 }
 
-/// What each rung costs and buys, at the default settings.
-pub fn explain_ladder(ladder: &Ladder, domains: &Domains, out: &mut dyn Write) -> Result<()> {
-    let rungs = ladder.rungs();
+fn explain_pool(new: &NewPool, checked: &Checked, out: &mut dyn Write) -> Result<()> {
+    let (is_automatic, domains) = (new.tolerance.is_some(), new.failure_domains()?);
+    explain_ladder(&checked.ladder, is_automatic, &domains, out)?;
+    let policy = first_policy(&checked.ladder, is_automatic);
+    Ok(super::holdings::write(&checked.sizes, &policy, is_automatic, out)?)
+}
+
+/// The policy at the default settings. `is_automatic` says that `--tolerance` was given.
+fn first_policy(ladder: &Ladder, is_automatic: bool) -> Policy {
     let settings = Settings::default();
-    let policy = Policy::new(rungs, settings.design_afr, settings.repair_hours);
+    let policy = if is_automatic { Policy::standard } else { Policy::new };
+    policy(ladder.rungs(), settings.design_afr, settings.repair_hours)
+}
+
+/// What each rung costs and buys, at the default settings.
+pub fn explain_ladder(
+    ladder: &Ladder,
+    is_automatic: bool,
+    domains: &Domains,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let (rungs, settings) = (ladder.rungs(), Settings::default());
+    let policy = first_policy(ladder, is_automatic);
     writeln!(out, "  rung    survives   space    saves   used")?;
     for (index, &rung) in rungs.iter().enumerate() {
         let used = match index {
@@ -90,6 +118,10 @@ pub fn explain_ladder(ladder: &Ladder, domains: &Domains, out: &mut dyn Write) -
         [only] => format!(
             "With one rung nothing merges. From {} disks up, `ebbfs ladder` can add a wider one.",
             2 * only.k + only.r
+        ),
+        _ if is_automatic => format!(
+            "The rates are estimated from the disks' ages and failures, and start at {}.",
+            format_rate(new_drive_afr())
         ),
         _ => "The rate is taken to be 10% until `ebbfs afr` or a source in the settings gives one."
             .to_owned(),

@@ -41,6 +41,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
             let disk = disk.map(|name| find_disk(open, &name)).transpose()?;
             warnings.extend(engine.set_afr(afr, disk.as_deref())?);
         }
+        Request::EstimateRates => warnings.extend(engine.estimate_rates()?),
         Request::Pin { rung } => engine.pin(rung.map(|text| text.parse()).transpose()?)?,
         Request::SetPaused { paused } => engine.set_paused(paused)?,
         Request::Wait => engine.wait()?,

@@ -28,6 +28,7 @@ pub enum Request {
         afr: f64,
         disk: Option<DiskName>,
     },
+    EstimateRates,
     Pin {
         rung: Option<String>,
     },

@@ -6,7 +6,7 @@ use super::{Engine, NewDisk};
 use crate::codes::{Ladder, Rung};
 use crate::disk::{DiskId, endpoint_domain};
 use crate::error::{Error, Result};
-use crate::meta::schema::{DiskRate, Tuning};
+use crate::meta::schema::{DiskRate, TunerMode, Tuning};
 use crate::report::ScrubReport;
 use crate::store::{Cost, State};
 use crate::units::printable;
@@ -40,15 +40,26 @@ impl Engine {
 
     /// Sets the rate of one disk, or of all. Returns a warning if another source overrides it.
     pub fn set_afr(&self, afr: f64, disk: Option<&Path>) -> Result<Option<String>> {
+        self.store_afr(Some(afr), disk)
+    }
+
+    /// Forgets every rate that was set, and estimates the rates from now on.
+    pub fn estimate_rates(&self) -> Result<Option<String>> {
+        let estimate = |mode: &mut TunerMode| mode.estimates_rates = true;
+        self.store.update(|state| state.notes_mut().edit(estimate))?;
+        self.store_afr(None, None)
+    }
+
+    fn store_afr(&self, afr: Option<f64>, disk: Option<&Path>) -> Result<Option<String>> {
         let chosen = disk.map(|path| self.disks_at(path)).transpose()?;
         let is_affected = |id: &DiskId| chosen.as_ref().is_none_or(|chosen| chosen.contains(id));
         self.order(|state| {
             for id in Vec::from_iter(state.catalog().members().keys().copied().filter(is_affected))
             {
                 let stored = state.notes().disk_rate(id)?;
-                state.notes_mut().put_disk_rate(id, &DiskRate { afr: disk.map(|_| afr), ..stored });
+                state.notes_mut().put_disk_rate(id, &DiskRate { afr: disk.and(afr), ..stored });
             }
-            edit_tuning(state, |tuning| tuning.afr = disk.map_or(Some(afr), |_| tuning.afr))
+            edit_tuning(state, |tuning| tuning.afr = disk.map_or(afr, |_| tuning.afr))
         })?;
         let outlook = self.upkeep.outlook();
         let deaf = outlook
@@ -183,6 +194,8 @@ impl Engine {
     pub fn remove_disk(&self, path: &Path) -> Result<()> {
         let _alone = self.changing_disks.lock();
         let id = self.disks_at(path)?[0];
+        // Files that have just been deleted to make room must no longer count.
+        self.fs.clean_all()?;
         self.store.array.doubt_buckets();
         self.store.members().measure();
         self.store.view(|state| self.store.members().check_can_lose(state, id))?;

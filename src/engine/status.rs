@@ -14,7 +14,7 @@ use crate::report::{
     Conversions, DiskCondition, DiskStatus, Event, Health, Location, ShardLocation, Status,
     TunerStatus,
 };
-use crate::store::{Census, State};
+use crate::store::{Capacity, Census, State};
 use crate::tuner::Outlook;
 use crate::upkeep::rebuild_forecast;
 
@@ -83,7 +83,8 @@ impl Engine {
             let aim = outlook.aim(catalog, &state.domains());
             let Traffic { merges, splits, read_bytes, written_bytes, reencode_read_bytes, .. } =
                 state.notes().get()?;
-            let rebuild = rebuild_forecast(state, self.upkeep.settings().repair_hours)?;
+            let (first, reference) = (outlook.policy.rungs()[0], outlook.policy.reference());
+            let rebuild = rebuild_forecast(state, outlook.policy.repair_hours(first))?;
             let shared = state.contents().totals();
             let rung = |level: usize| outlook.policy.rungs()[level].to_string();
             let is_in_service = |disk: &&DiskId| self.store.array.writable(**disk).is_some();
@@ -115,6 +116,7 @@ impl Engine {
                     .count() as u32,
                 rebuild_seconds: rebuild.expected.map(|time| time.as_secs_f64().ceil() as u64),
                 assumed_rebuild_seconds: rebuild.assumed.as_secs(),
+                reference_rung: Some(reference.to_string()),
                 files: state.files().inode_count()?,
                 logical_bytes: capacity.live_bytes + shared.framed_bytes - shared.frame_bytes,
                 compression: if self.store.compresses() { "zstd" } else { "none" }.into(),
@@ -126,6 +128,8 @@ impl Engine {
                 saved_bytes: capacity.saved_shards * description.shard_size_bytes as i64,
                 available_bytes: capacity.available_bytes,
                 stranded_bytes: capacity.stranded_bytes,
+                rate_dependent_bytes: capacity.rate_dependent_bytes,
+                estimate_gain_bytes: estimate_gain_bytes(state, &outlook),
                 free_to_narrow_bytes: capacity.free_to_narrow_bytes,
                 disks,
                 conversions: Conversions {
@@ -173,6 +177,7 @@ impl Engine {
                 domain: member.domain.clone(),
                 used_bytes: used_bytes[id],
                 free_bytes: drive.as_ref().map_or(0, |drive| drive.gauge.space().free_bytes),
+                full: Capacity::is_disk_full(state, *id),
                 errors: member.errors,
                 journal: drive.is_some() && journal.contains(id),
                 checkpoint: drive.is_some() && checkpoint.contains(id),
@@ -261,6 +266,15 @@ impl Engine {
         }
         Ok(locations)
     }
+}
+
+/// How much more the pool would hold if it estimated the rates that are now set.
+fn estimate_gain_bytes(state: &State, outlook: &Outlook) -> u64 {
+    let estimated = Outlook { rates: outlook.rates_if_estimated.clone(), ..outlook.clone() };
+    let [now_bytes, then_bytes] = [outlook, &estimated].map(|outlook| {
+        Capacity::up_to_level(state, outlook.aim(state.catalog(), &state.domains()).level)
+    });
+    then_bytes.saturating_sub(now_bytes)
 }
 
 /// Also returns all the segments of the stripe.

@@ -190,6 +190,7 @@ records! {
     0x34 Scrub: (),
     0x35 Calendar: (),
     0x36 Speeds: (),
+    0x37 TunerMode: (),
     0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,
     0x41 SnapshotTotals: (),
@@ -418,6 +419,15 @@ pub struct Tuning {
     pub paused: bool,
     /// The trace being played, and when it began.
     pub trace: Option<(u64, f64)>,
+}
+
+/// `init --tolerance` turns both on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TunerMode {
+    /// The durability target is that of 6+R, and not that of the first rung.
+    pub has_standard_target: bool,
+    /// A disk that has been given no rate gets an estimate, and not the default.
+    pub estimates_rates: bool,
 }
 
 /// Keyed by the disk's id.

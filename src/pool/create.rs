@@ -12,11 +12,12 @@ use super::devices::{self, Device};
 use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::rollback::Rollback;
+use super::sizing::DiskSizes;
 use super::{CONFIG_FILE, Context, Failure, Pool, Result, buckets, config, ladder, mounts};
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
 use crate::disk::{Address, DiskId, endpoint_domain, is_bucket};
-use crate::engine::{self, Description, NewDisk};
+use crate::engine::{self, Description, FormatOptions, NewDisk};
 use crate::store::Domains;
 
 const MIN_DISKS: usize = 3;
@@ -28,6 +29,8 @@ pub struct NewPool {
     /// Each disk at or below a path is in the domain named with it. The deepest path wins.
     pub domains: Vec<(String, PathBuf)>,
     pub ladder: Option<Ladder>,
+    /// How many disks may fail. The ladder is then picked for the disks, and their rates are estimated.
+    pub tolerance: Option<usize>,
     pub construction: Construction,
     pub shard_size_bytes: Option<u64>,
     pub compresses: bool,
@@ -57,7 +60,16 @@ pub struct Created {
     pub warnings: Vec<String>,
 }
 
-pub fn init(new: &NewPool) -> Result<Created> {
+/// A new pool that has passed every check. Nothing has been written for it.
+pub struct Checked {
+    dir: PathBuf,
+    disks: Vec<NewDisk>,
+    pub sizes: DiskSizes,
+    pub ladder: Ladder,
+    pub warnings: Vec<String>,
+}
+
+pub fn check(new: &NewPool) -> Result<Checked> {
     if new.disks.len() < MIN_DISKS {
         return Err(format!(
             "a pool needs at least {MIN_DISKS} disks, and the command names {}; name the pool \
@@ -73,38 +85,51 @@ pub fn init(new: &NewPool) -> Result<Created> {
     for (index, place) in places.iter().enumerate() {
         check_disk(&dir, &places[..index], place)?;
     }
-    let ladder = match &new.ladder {
-        Some(ladder) => ladder.clone(),
-        None => ladder::choose(disks.len(), new.construction)?,
+    let sizes = DiskSizes::of(&disks)?;
+    let ladder = match (&new.ladder, new.tolerance) {
+        (Some(ladder), _) => ladder.clone(),
+        (None, Some(parities)) => ladder::for_tolerance(&sizes, parities, new.construction)?,
+        (None, None) => ladder::choose(disks.len(), new.construction)?,
     };
     ladder::check(&ladder)?;
     engine::check_layout(disks.len(), &ladder, new.construction, new.shard_size_bytes)?;
+    if let Some(shard_bytes) = new.shard_size_bytes {
+        sizes.check_shard_size(ladder.rungs()[0], shard_bytes)?;
+    }
     let new_disks = assign_domains(&disks, &new.domains)?;
     for (index, disk) in disks.iter().enumerate() {
         buckets::check(&disks[..index], disk)?;
     }
     let warnings = shared_devices(&disks).into_iter().map(|group| group.warning()).collect();
+    Ok(Checked { dir, disks: new_disks, sizes, ladder, warnings })
+}
 
+pub fn init(new: &NewPool) -> Result<Created> {
+    make(new, &check(new)?)
+}
+
+pub fn make(new: &NewPool, checked: &Checked) -> Result<Created> {
+    let Checked { dir, disks, ladder, warnings, .. } = checked;
     let passphrase = new.key.as_ref().map(KeySource::choose).transpose()?;
 
-    let pool = Pool { dir, key: KeySource::default() };
-    let dirs = || disks.iter().map(PathBuf::as_path).chain([pool.dir()]);
+    let pool = Pool { dir: dir.clone(), key: KeySource::default() };
+    let dirs = || disks.iter().map(|disk| disk.path.as_path()).chain([pool.dir()]);
     let made = NewDirs::create(dirs())?;
     let _lock = pool.lock()?;
     // Another `init` may have held the lock.
     check_pool_dir(&pool.dir)?;
     let mut rollback = Rollback::record(dirs())?;
-    let description =
-        write_pool(&pool, (new, passphrase.as_ref()), &new_disks, &ladder, &mut rollback)
-            .map_err(|failure| rollback.undo(failure))?;
+    let description = write_pool(&pool, new, passphrase.as_ref(), disks, ladder, &mut rollback)
+        .map_err(|failure| rollback.undo(failure))?;
     made.keep();
-    Ok(Created { pool, description, warnings })
+    Ok(Created { pool, description, warnings: warnings.clone() })
 }
 
 /// Tries the pool directory first, so that a full or read-only one fails before any disk changes.
 fn write_pool(
     pool: &Pool,
-    (new, passphrase): (&NewPool, Option<&Passphrase>),
+    new: &NewPool,
+    passphrase: Option<&Passphrase>,
     disks: &[NewDisk],
     ladder: &Ladder,
     rollback: &mut Rollback,
@@ -125,8 +150,13 @@ fn write_pool(
     config::write_draft(&pool.config_path(), &config::render(&draft, new.compresses)?)
         .map_err(advised)?;
     let backend = engine::places();
-    let description =
-        engine::format(backend, disks, ladder, new.construction, new.shard_size_bytes, passphrase)?;
+    let options = FormatOptions {
+        construction: new.construction,
+        shard_bytes: new.shard_size_bytes,
+        passphrase,
+        is_automatic: new.tolerance.is_some(),
+    };
+    let description = engine::format(backend, disks, ladder, options)?;
     rollback.pool_id = Some(description.pool_id.clone());
     config::write(&pool.config_path(), &config::render(&description, new.compresses)?)
         .map_err(advised)?;

@@ -1,9 +1,19 @@
 //! The ladders that a pool can have, and the one that it gets when its owner names none.
 
+use std::cmp::Reverse;
+
 use super::Result;
+use super::sizing::DiskSizes;
 use crate::codes::{self, Construction, Ladder, Rung};
-use crate::engine::check_layout;
+use crate::engine::{Settings, check_layout};
 use crate::gf::{Field, Gf256};
+use crate::risk::estimate::new_drive_afr;
+use crate::tuner::policy::Policy;
+
+/// Wider stripes save little, and slow every repair.
+const WIDEST_K: usize = 30;
+/// A ladder may hold this part less than the best one, if it can narrow and that one cannot.
+const SACRIFICED_PART: u64 = 64;
 
 /// Fails at once for a ladder that no pool can use, whatever its disks.
 pub fn check(ladder: &Ladder) -> Result<()> {
@@ -39,6 +49,75 @@ pub fn choose(disks: usize, construction: Construction) -> Result<Ladder> {
         .ok_or_else(|| objection.into())
 }
 
+/// The policy that a pool made with `--tolerance` starts with.
+pub fn standard_policy(rungs: &[Rung]) -> Policy {
+    let settings = Settings::default();
+    Policy::standard(rungs, settings.design_afr, settings.repair_hours)
+}
+
+/// The first rung, and those above it that new drives are good enough for.
+pub fn usable_by_new_drives(policy: &Policy) -> &[Rung] {
+    let is_safe = |rung: &Rung| policy.enter_afr(*rung) >= new_drive_afr();
+    &policy.rungs()[..=policy.rungs().iter().rposition(is_safe).unwrap_or(0)]
+}
+
+/// The ladder with `parities` parities that holds the most on new drives of these sizes.
+pub fn for_tolerance(
+    sizes: &DiskSizes,
+    parities: usize,
+    construction: Construction,
+) -> Result<Ladder> {
+    let disks = sizes.disks();
+    if parities >= disks {
+        return Err(format!(
+            "a pool that can lose {parities} disks needs more than {parities}, and the command \
+             names {disks}; lower --tolerance, or add disks"
+        )
+        .into());
+    }
+    let mut candidates = Vec::new();
+    for widths in chains(WIDEST_K.min(disks - parities)) {
+        let rungs = Vec::from_iter(widths.into_iter().map(|k| Rung { k, r: parities }));
+        let policy = standard_policy(&rungs);
+        if policy.enter_afr(rungs[0]) >= new_drive_afr() {
+            candidates.push((sizes.holds_bytes(usable_by_new_drives(&policy)), rungs));
+        }
+    }
+    let preference = |(_, rungs): &(u64, Vec<Rung>)| {
+        let (first, reference) = (rungs[0], standard_policy(rungs).reference());
+        // What it would hold at low rates, in steps that leave rounding no say.
+        let potential = sizes.holds_bytes(rungs) / (sizes.limit_bytes(parities) / 100).max(1);
+        // A first rung with very little data is costly to write and to merge. One that leaves a
+        // disk free can still be written whole after a loss.
+        let shape = (first.k >= first.r.max(2), first.n() < disks, first.k <= reference.k);
+        (shape, potential, Reverse(first.k.abs_diff(reference.k)), Reverse(rungs.len()))
+    };
+    let mut objection = None;
+    while let Some(most_bytes) = candidates.iter().map(|(bytes, _)| *bytes).max() {
+        let is_near = |at: &usize| candidates[*at].0 >= most_bytes - most_bytes / SACRIFICED_PART;
+        let best =
+            (0..candidates.len()).filter(is_near).max_by_key(|at| preference(&candidates[*at]));
+        let ladder = Ladder::new(candidates.swap_remove(best.expect("the most is near")).1)?;
+        match check(&ladder).and_then(|()| Ok(check_layout(disks, &ladder, construction, None)?)) {
+            Ok(()) => return Ok(ladder),
+            Err(error) => objection = objection.or(Some(error)),
+        }
+    }
+    Err(objection.expect("one data shard is always durable enough"))
+}
+
+/// Every list of up to three widths, at most `widest`, of which each divides the next.
+fn chains(widest: usize) -> Vec<Vec<usize>> {
+    let mut chains = Vec::from_iter((1..=widest).map(|k| vec![k]));
+    let mut next = 0;
+    while let Some(chain) = chains.get(next).filter(|chain| chain.len() < 3).cloned() {
+        let top = chain[chain.len() - 1];
+        chains.extend((2 * top..=widest).step_by(top).map(|k| [&chain[..], &[k]].concat()));
+        next += 1;
+    }
+    chains
+}
+
 /// Three parities wherever that leaves at least half of the space for data, and the widest top
 /// rung that the disks hold. Past 24+3, width saves little and slows every repair.
 fn preferred(disks: usize) -> &'static str {
@@ -67,6 +146,30 @@ mod tests {
         assert!(refusal("8+2,16+4,16+6").contains("16+4 and 16+6 are alternatives"));
         assert!(refusal("80+63,160+64").contains("too large"));
         assert!(check(&"7+1,14+3,28+4,56+5".parse().unwrap()).is_ok());
+    }
+
+    fn chosen(gibibytes: &[u64], parities: usize) -> (String, f64) {
+        let sizes = DiskSizes::empty(gibibytes.iter().map(|size| size << 30).collect());
+        let ladder = for_tolerance(&sizes, parities, Construction::Auto).unwrap();
+        let held = sizes.holds_bytes(usable_by_new_drives(&standard_policy(ladder.rungs())));
+        (ladder.to_string(), held as f64 / sizes.limit_bytes(parities) as f64)
+    }
+
+    #[test]
+    fn a_tolerance_gets_a_ladder_that_nears_the_limit_unless_the_target_forbids_it() {
+        for (disks, parities) in (5..=18).flat_map(|disks| [(disks, 2), (disks, 3)]) {
+            let (ladder, share) = chosen(&vec![4000; disks], parities);
+            assert!(share > 0.98, "{ladder} on {disks} disks holds {share}");
+        }
+        assert_eq!(chosen(&[4000; 12], 3).0, "3+3,9+3");
+        assert_eq!(chosen(&[4000; 7], 2).0, "5+2");
+        assert_eq!(chosen(&[4000; 27], 3).0, "5+3,15+3");
+        for sizes in
+            [&[[2; 4], [4; 4], [6; 4]].concat()[..], &[2, 3, 4, 8, 8], &[1, 4, 4, 4, 4, 9, 9]]
+        {
+            let (ladder, share) = chosen(sizes, 2);
+            assert!(share > 0.95, "{ladder} on {sizes:?} holds {share}");
+        }
     }
 
     #[test]

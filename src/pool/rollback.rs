@@ -85,7 +85,6 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
-    use crate::codes::Construction;
     use crate::engine::NewDisk;
     use crate::pool::create::{first_entry, is_disk};
 
@@ -100,7 +99,7 @@ mod tests {
         let new: Vec<_> =
             disks.iter().map(|path| NewDisk { path: path.clone(), domain: None }).collect();
         let ladder = "2+1".parse().unwrap();
-        let pool = engine::format(engine::places(), &new, &ladder, Construction::Auto, None, None);
+        let pool = engine::format(engine::places(), &new, &ladder, Default::default());
         (disks, rollback, pool.unwrap().pool_id)
     }
 

@@ -22,6 +22,11 @@ const RECENT_YEARS: f64 = 90.0 / DAYS_PER_YEAR;
 /// Estimates round up to these, times a power of ten: each change has every group reviewed.
 const STEPS: [f64; 13] = [10., 12., 14., 16., 20., 25., 30., 35., 40., 45., 50., 60., 80.];
 
+/// The estimate for a new drive in a pool that has seen no failure.
+pub fn new_drive_afr() -> f64 {
+    Experience::of(&[]).estimate(0.0, None, 0).0
+}
+
 /// One disk's time in the pool.
 pub struct Service {
     /// Its age now, or when it failed.

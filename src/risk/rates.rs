@@ -27,6 +27,8 @@ pub struct DiskFacts {
     pub path: PathBuf,
     /// From `ebbfs afr`.
     pub set_afr: Option<f64>,
+    /// Without a set rate it is estimated, as `ebbfs afr POOL auto` asks.
+    pub prefers_estimate: bool,
     pub added_s: u64,
     /// Damaged shards seen on it.
     pub errors: u64,
@@ -112,6 +114,20 @@ impl Rates {
         disks.iter().zip(estimates).map(rate).collect()
     }
 
+    /// `sampled`, with an estimate in place of each rate that is set or is the default. It asks
+    /// no drive for a SMART reading.
+    pub fn if_estimated(&self, now_s: f64, disks: &[DiskFacts], sampled: &[Rate]) -> Vec<Rate> {
+        let estimates = self.estimator.estimates(&self.config, now_s, disks);
+        let rate = |((disk, rate), (afr, source)): ((&DiskFacts, &Rate), _)| match self
+            .config
+            .source_of(disk)
+        {
+            Source::Set => Rate { afr, source, ..*rate },
+            _ => rate.clone(),
+        };
+        disks.iter().zip(sampled).zip(estimates).map(rate).collect()
+    }
+
     fn traced(&self, disk: &DiskFacts, day: f64) -> Option<Rate> {
         let trace = self.trace.as_ref().filter(|_| self.config.source_of(disk) == Source::Trace)?;
         let name = trace_names(disk).into_iter().find(|name| trace.disks.contains_key(name));
@@ -143,6 +159,13 @@ impl RateConfig {
     }
 
     fn source_of(&self, disk: &DiskFacts) -> Source {
+        match self.configured_source(disk) {
+            Source::Set if disk.prefers_estimate && disk.set_afr.is_none() => Source::Estimate,
+            source => source,
+        }
+    }
+
+    fn configured_source(&self, disk: &DiskFacts) -> Source {
         self.entry_of(disk).and_then(|entry| entry.source).unwrap_or(self.source)
     }
 }

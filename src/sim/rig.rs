@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::disks::{Disks, Medium};
 use super::runner;
-use crate::codes::{Construction, Ladder};
+use crate::codes::Ladder;
 use crate::crypto::Passphrase;
 use crate::disk::Backend;
 use crate::engine::{self, Access, Engine, NewDisk, Settings};
@@ -91,14 +91,12 @@ impl Rig {
         let disks =
             Disks::new(places.iter().map(|path| (path.clone(), Medium::new(disk_bytes))).collect());
         let new = Vec::from_iter(places.into_iter().map(|path| NewDisk { path, domain: None }));
-        let made = engine::format(
-            Arc::new(disks.clone()),
-            &new,
-            ladder,
-            Construction::default(),
-            Some(SHARD_BYTES),
-            passphrase.as_ref(),
-        )?;
+        let options = engine::FormatOptions {
+            shard_bytes: Some(SHARD_BYTES),
+            passphrase: passphrase.as_ref(),
+            ..Default::default()
+        };
+        let made = engine::format(Arc::new(disks.clone()), &new, ladder, options)?;
         Ok(Rig { passphrase, ..Rig::new(disks, made.pool_id) })
     }
 

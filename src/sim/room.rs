@@ -2,6 +2,7 @@
 
 mod brim;
 mod journal;
+mod mix;
 
 use super::disks::Quirks;
 use super::faults::is_intact;
@@ -19,20 +20,22 @@ fn name(number: usize) -> Vec<u8> {
     format!("{number:0100}").into_bytes()
 }
 
-/// Adds files, with no sync, until one is refused.
-pub fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
-    let fs = engine.fs();
-    let add = |number: usize| -> Result<_> {
+/// Adds a file, with no sync. `None` if it is refused for lack of room.
+fn add_file(engine: &Engine, number: usize, len: usize) -> Option<(Ino, Vec<u8>)> {
+    let add = || -> Result<_> {
         let new = NewInode { mode: libc::S_IFREG, ..NewInode::default() };
         let (ino, _) = engine.with_room(|fs| fs.names().create(ROOT, Some(&name(number)), new))?;
         let mut bytes = vec![0; len];
         fastrand::fill(&mut bytes);
-        fs.forget(ino, 1)
-            .and_then(|()| engine.with_room(|fs| fs.data().write(ino, 0, &bytes, false)))
-            .map(|_| (ino, bytes))
+        engine.fs().forget(ino, 1)?;
+        engine.with_room(|fs| fs.data().write(ino, 0, &bytes, false)).map(|_| (ino, bytes))
     };
-    let is_full = |error: &Error| assert!(matches!(error, Error::NoSpace), "{error}");
-    (first..).map_while(|number| add(number).inspect_err(is_full).ok()).collect()
+    add().inspect_err(|error| assert!(matches!(error, Error::NoSpace), "{error}")).ok()
+}
+
+/// Adds files until one is refused.
+pub fn fill(engine: &Engine, first: usize, len: usize) -> Vec<(Ino, Vec<u8>)> {
+    (first..).map_while(|number| add_file(engine, number, len)).collect()
 }
 
 fn fill_up_and_go_on(disk_bytes: u64, quirks: Quirks, len: usize) {

@@ -7,7 +7,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{
-    DiskRate, EventRecord, Record, Scrub, Speeds, TagScrub, Traffic, Tuning,
+    DiskRate, EventRecord, Record, Scrub, Speeds, TagScrub, Traffic, TunerMode, Tuning,
 };
 
 const EVENTS_KEPT: u64 = 1000;
@@ -19,6 +19,7 @@ pub const SPLIT: &str = "split";
 pub trait Note: Record<Key = ()> + Default {}
 
 impl Note for Tuning {}
+impl Note for TunerMode {}
 impl Note for Traffic {}
 impl Note for Scrub {}
 impl Note for Speeds {}

@@ -1,6 +1,5 @@
 //! The parts that change under the store's one lock, and the changes that span several of them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::contents::{Codec, Contents, Editor, Resolver};
@@ -8,7 +7,7 @@ use super::log::{Backlog, Commit, CommitPoint, DataLog, Stream, Writer};
 use super::space::Capacity;
 use super::space::Reserve;
 use super::space::{Accounts, Summary};
-use super::{Catalog, Domains, Files, Notes, Picker, Risk};
+use super::{Catalog, Domains, Files, Guidance, Notes, Picker, Widths};
 use crate::disk::{Array, DiskId};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Family, SegmentId, Time};
@@ -424,12 +423,12 @@ impl State {
         self.log.picker()
     }
 
-    pub(super) fn set_policy(
-        &mut self,
-        rates: BTreeMap<DiskId, (Risk, f64)>,
-        domain_tolerance: u32,
-    ) {
-        self.log.accounts.set_policy(rates, domain_tolerance);
+    pub(super) fn guide(&mut self, guidance: Guidance) {
+        self.log.accounts.guide(guidance);
+    }
+
+    pub fn widths(&self) -> Widths {
+        self.summary().widths
     }
 
     pub fn domains(&self) -> Arc<Domains> {

@@ -58,6 +58,9 @@ impl<'a> Layout<'a> {
         match rungs.level(change.new[0].code) {
             _ if old.n() > usable => format!("{old} needs {} disks, and {usable} work", old.n()),
             _ if self.outlook.pinned.is_some() => "the pool is pinned".into(),
+            _ if change.old.len() == 1 && self.strands_room(change.old[0]) => {
+                format!("so many stripes of {old} were stranding room on the larger disks")
+            }
             _ if change.old.len() == 1 && !self.spreads_enough(change.old[0]) => {
                 format!(
                     "{old} would not survive the loss of the domains that domain_tolerance asks for"
@@ -113,7 +116,23 @@ impl<'a> Layout<'a> {
                 self.parts(level, slots.clone()).map(|part| self.mttdl_years(level, part));
             years.try_fold(f64::INFINITY, |least, years| Some(least.min(years?)))
         };
-        self.outlook.policy.choose(current, &Vec::from_iter((0..=level).map(weakest))) == level
+        let (policy, widths) = (&self.outlook.policy, self.picker.widths);
+        let limit = if current >= Some(level) { widths.split_limit } else { widths.merge_limit };
+        // The mix of widths yields to a wider rung that is needed for its durability.
+        let is_safe = |limit| weakest(limit).is_some_and(|years| policy.meets_target(years));
+        let needs_width =
+            |limit: usize| policy.rungs()[limit].r < policy.rungs()[level].r && !is_safe(limit);
+        limit.is_none_or(|limit| level <= limit || needs_width(limit))
+            && policy.choose(current, &Vec::from_iter((0..=level).map(weakest))) == level
+    }
+
+    /// Whether `stripe` is split only because its width strands room.
+    pub fn strands_room(&self, stripe: &Stripe) -> bool {
+        let (limit, rungs) = (self.picker.widths.split_limit, &self.outlook.rungs);
+        limit.is_some_and(|limit| rungs.level(stripe.code) > Some(limit))
+            && rungs.rung(stripe.code).n() <= self.picker.disks()
+            && !self.outlook.is_below_target(stripe)
+            && self.spreads_enough(stripe)
     }
 
     fn spreads_enough(&self, stripe: &Stripe) -> bool {

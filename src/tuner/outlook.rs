@@ -13,9 +13,12 @@ use crate::store::{Catalog, Domains, Risk, Rungs};
 /// A disk is avoided from this multiple of the median rate on.
 const ELEVATED_FACTOR: f64 = 2.0;
 
+#[derive(Clone)]
 pub struct Outlook {
     pub policy: Policy,
     pub rates: BTreeMap<DiskId, Rate>,
+    /// The rates that `ebbfs afr POOL auto` would lead to at first.
+    pub rates_if_estimated: BTreeMap<DiskId, Rate>,
     /// A place on the ladder.
     pub pinned: Option<usize>,
     pub paused: bool,
@@ -72,9 +75,17 @@ impl Outlook {
         disks.map(|disk| self.afr(disk)).collect()
     }
 
+    fn mttdl_years(&self, stripe: &Stripe) -> f64 {
+        self.policy.mttdl_years(self.rungs.rung(stripe.code), &self.afrs(stripe.disks()))
+    }
+
     pub fn is_below_target(&self, stripe: &Stripe) -> bool {
-        let (rung, afrs) = (self.rungs.rung(stripe.code), self.afrs(stripe.disks()));
-        !self.policy.meets_target(self.policy.mttdl_years(rung, &afrs))
+        !self.policy.meets_target(self.mttdl_years(stripe))
+    }
+
+    /// The stripe's MTTDL divided by the target.
+    pub fn share_of_target(&self, stripe: &Stripe) -> f64 {
+        self.mttdl_years(stripe) / self.policy.target_years()
     }
 
     /// The same for a file of metadata with a copy on each of `disks`.

@@ -1,6 +1,7 @@
 //! Which rung a group belongs on. Pure: the daemon and `ebbfs plan` run this same code.
 //!
-//! The target is the first rung's MTTDL at the design rate. A rung's critical rate is the one at
+//! The target is the MTTDL of a reference rung at the design rate. That is the first rung, or 6+R in
+//! a pool that was made with `--tolerance R`. A rung's critical rate is the one at
 //! which it just meets the target. A group enters a rung at 75% of that rate or less and leaves it
 //! above 90%, so a wavering rate causes no churn, and a slowly rising one is met before the target
 //! is missed.
@@ -14,12 +15,15 @@ const ENTER_SHARE: f64 = 0.75;
 const LEAVE_SHARE: f64 = 0.9;
 /// A disk at this rate or more is expected to need rebuilding soon.
 const FAILING_AFR: f64 = 0.5;
+/// The data shards of the reference rung of a pool that was made with `--tolerance`.
+const STANDARD_K: usize = 6;
 /// Rounding must not decide a rate that sits exactly on a threshold.
 const ROUNDING: f64 = 1.0 + 1e-9;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
     rungs: Vec<Rung>,
+    reference: Rung,
     repair_hours: f64,
     target_years: f64,
 }
@@ -27,10 +31,26 @@ pub struct Policy {
 impl Policy {
     /// `rungs` is not empty. `repair_hours` holds for the first rung and grows in proportion to k.
     pub fn new(rungs: &[Rung], design_afr: f64, repair_hours: f64) -> Self {
-        let first = rungs[0];
-        let afrs = vec![design_afr; first.n()];
-        let target_years = durability::mttdl_years(first.r, repair_hours, &afrs);
-        Self { rungs: rungs.to_vec(), repair_hours, target_years }
+        Self::with_reference(rungs, rungs[0], design_afr, repair_hours)
+    }
+
+    /// The target and `repair_hours` are those of 6+R, whatever the ladder.
+    pub fn standard(rungs: &[Rung], design_afr: f64, repair_hours: f64) -> Self {
+        Self::with_reference(rungs, Rung { k: STANDARD_K, ..rungs[0] }, design_afr, repair_hours)
+    }
+
+    fn with_reference(rungs: &[Rung], reference: Rung, design_afr: f64, repair_hours: f64) -> Self {
+        let afrs = vec![design_afr; reference.n()];
+        let target_years = durability::mttdl_years(reference.r, repair_hours, &afrs);
+        Self { rungs: rungs.to_vec(), reference, repair_hours, target_years }
+    }
+
+    pub fn reference(&self) -> Rung {
+        self.reference
+    }
+
+    pub fn repair_hours(&self, rung: Rung) -> f64 {
+        self.repair_hours * rung.k as f64 / self.reference.k as f64
     }
 
     pub fn rungs(&self) -> &[Rung] {
@@ -43,12 +63,11 @@ impl Policy {
 
     /// The MTTDL of one stripe, given the rate of each disk that it is on.
     pub fn mttdl_years(&self, rung: Rung, afrs: &[f64]) -> f64 {
-        let repair_hours = self.repair_hours * rung.k as f64 / self.rungs[0].k as f64;
-        durability::mttdl_years(rung.r, repair_hours, afrs)
+        durability::mttdl_years(rung.r, self.repair_hours(rung), afrs)
     }
 
     /// The MTTDL of a file with a whole copy on each of some disks. Writing another copy is taken to
-    /// last as long as a first-rung repair, which errs on the safe side.
+    /// last as long as a repair of the reference rung, which errs on the safe side.
     pub fn mirror_mttdl_years(&self, afrs: &[f64]) -> f64 {
         durability::mttdl_years(afrs.len().saturating_sub(1), self.repair_hours, afrs)
     }
@@ -138,7 +157,7 @@ impl Policy {
         format!("the failure rate {} {verdict}", format_rate(afr))
     }
 
-    fn uniform_mttdl_years(&self, rung: Rung, afr: f64) -> f64 {
+    pub fn uniform_mttdl_years(&self, rung: Rung, afr: f64) -> f64 {
         self.mttdl_years(rung, &vec![afr; rung.n()])
     }
 }

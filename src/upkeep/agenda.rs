@@ -206,7 +206,17 @@ mod tests {
     fn the_weakest_stripe_comes_first_and_merges_last() {
         use Urgency::*;
         let mut agenda = Agenda::default();
-        let order = [Repair(0), Repair(2), Salvage, Narrow, Drain, Reclaim, Rebalance, Merge];
+        let order = [
+            Repair(0),
+            Repair(2),
+            Salvage,
+            Narrow(-3),
+            Narrow(0),
+            Drain,
+            Reclaim,
+            Rebalance,
+            Merge,
+        ];
         for (id, urgency) in order.iter().rev().enumerate() {
             agenda.set(GroupId(id as u64), Some(*urgency));
         }

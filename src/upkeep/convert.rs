@@ -26,6 +26,9 @@ pub(super) fn tasks(
         };
         match conversion.old.len() {
             _ if conversion.old.iter().any(loses_parity) => None,
+            1 if need.is_none() && layout.strands_room(conversion.old[0]) => {
+                Some(self::task(now, &conversion, Urgency::Rebalance, layout.reason(&conversion)))
+            }
             1 => Some(split(now, &conversion, need, layout.reason(&conversion))),
             _ if need.is_some() => None,
             _ => merge(now, &layout, &conversion),
@@ -86,13 +89,14 @@ pub(super) fn leave_old_rung(
 
 fn split(now: &Situation, conversion: &Conversion, need: Option<Urgency>, reason: String) -> Task {
     let is_forced = now.outlook.rungs.rung(conversion.old[0].code).n() > now.picker.disks();
-    task(now, conversion, need.filter(|_| is_forced).unwrap_or(Urgency::Narrow), reason)
+    let urgency = need.filter(|_| is_forced).unwrap_or(now.narrowing(conversion.old[0]));
+    task(now, conversion, urgency, reason)
 }
 
 fn merge(now: &Situation, layout: &Layout, conversion: &Conversion) -> Option<Task> {
     // On some ladders the wider rung is the safer one.
     let is_overdue = conversion.old.iter().any(|stripe| now.outlook.is_below_target(stripe));
-    let urgency = if is_overdue { Urgency::Narrow } else { Urgency::Merge };
+    let urgency = if is_overdue { now.narrowing(conversion.old[0]) } else { Urgency::Merge };
     let parities = now.outlook.rungs.rung(conversion.new[0].code).r;
     let disks = layout.disks(conversion.new[0]);
     if !is_overdue && disks.iter().rev().take(parities).any(|disk| now.picker.is_slow(*disk)) {

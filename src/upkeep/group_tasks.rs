@@ -1,6 +1,6 @@
 //! Lists what one group needs done, most urgent first.
 
-use super::task::{Situation, Task, Urgency};
+use super::task::{Situation, Task};
 use super::{convert, rebalance, reclaim, repair};
 use crate::error::Result;
 use crate::meta::schema::{Group, Stripe};
@@ -30,7 +30,7 @@ impl Situation<'_> {
             match convert::has_current_code(self, stripe) {
                 _ if losses.is_damaged => {}
                 true => convertible.push(stripe),
-                false => outdated.push((stripe, losses, need.unwrap_or(Urgency::Narrow))),
+                false => outdated.push((stripe, losses, need.unwrap_or(self.narrowing(stripe)))),
             }
             whole.extend(need.is_none().then_some(stripe));
             match need {

@@ -126,7 +126,7 @@ impl Pacer {
             Some(Urgency::Reclaim) if self.store.peek(needs_room) => beside(1, 0),
             Some(Urgency::Merge) if self.store.peek(State::is_nearly_full) => beside(1, 0),
             Some(Urgency::Repair(_) | Urgency::Salvage) => beside(3, 3),
-            Some(Urgency::Narrow | Urgency::Drain) => beside(2, 6),
+            Some(Urgency::Narrow(_) | Urgency::Drain) => beside(2, 6),
             _ => beside(1, 11),
         };
         let most_jobs = match self.cap(urgency) {

@@ -20,7 +20,11 @@ pub(super) fn tasks(now: &Situation, group: &Group, stripe: &Stripe) -> Option<T
     let picker = now.picker;
     let disks = Vec::from_iter(stripe.disks());
     let data_shards = stripe.data_shards();
-    let siblings = || group.data_disks(0..usize::MAX);
+    // A stripe that the mix will not let merge need not keep off the disks of its group.
+    let level = now.outlook.rungs.level(stripe.code);
+    let may_merge = picker.widths.merge_limit.is_none_or(|limit| level < Some(limit))
+        || now.outlook.is_below_target(stripe);
+    let siblings = || if may_merge { group.data_disks(0..usize::MAX) } else { Vec::new() };
     let task = |(from, to): (DiskId, DiskId), urgency, reason| {
         let place = disks.iter().position(|disk| *disk == from)?;
         Some(now.relocation(stripe, vec![place], Target::Disk(to), urgency, reason))
@@ -30,7 +34,7 @@ pub(super) fn tasks(now: &Situation, group: &Group, stripe: &Stripe) -> Option<T
         && !picker.spreads_enough(&disks, disks.len() - data_shards)
         && let Some(found) = picker.spread(&disks, &siblings())
     {
-        return task(found, Urgency::Narrow, "too many of its shards were in one domain");
+        return task(found, now.narrowing(stripe), "too many of its shards were in one domain");
     }
     let found =
         now.level.and_then(|level| picker.level(&disks, data_shards, &siblings(), level))?;

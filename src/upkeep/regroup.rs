@@ -63,7 +63,10 @@ pub(super) fn run(
     outlook: &Outlook,
     partial: &BTreeSet<GroupId>,
 ) -> Result<bool> {
-    let aim = store.peek(|state| outlook.aim(state.catalog(), &state.domains()).level);
+    let aim = store.peek(|state| {
+        let level = outlook.aim(state.catalog(), &state.domains()).level;
+        level.min(state.widths().merge_limit.unwrap_or(level))
+    });
     let (mut by_width, mut has_moved) = (BTreeMap::<usize, Vec<GroupId>>::new(), false);
     for &id in partial {
         let width = store.view(|state| state.catalog().group(id))?.segment_width();

@@ -8,7 +8,7 @@
 use super::victims::Victims;
 use crate::error::Result;
 use crate::meta::schema::GroupId;
-use crate::store::{State, Store, wasteful_open_segment};
+use crate::store::{Capacity, State, Store, wasteful_open_segment};
 
 /// A search gives up after this many stripes in a row that won nothing.
 const FRUITLESS_VICTIMS: usize = 64;
@@ -185,6 +185,9 @@ impl RoomFinder {
             return Ok(Move::Recount);
         }
         self.futile_under = Some(conditions);
+        if self.has_call {
+            store.peek(Capacity::note_exhausted);
+        }
         self.end_search();
         Ok(Move::GiveUp)
     }

@@ -8,9 +8,9 @@ use crate::clock::{Calendar, EARLIEST_S};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::lock::{Mutex, RwLock, rank};
-use crate::meta::schema::{DiskRate, Scrub, Tuning};
+use crate::meta::schema::{DiskRate, Scrub, TunerMode, Tuning};
 use crate::risk::rates::{DiskFacts, Rate, Rates};
-use crate::store::{Cost, State, Store};
+use crate::store::{Cost, Guidance, State, Store};
 use crate::tuner::Outlook;
 use crate::tuner::policy::Policy;
 
@@ -72,22 +72,33 @@ fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Outlo
         let facts = disk_facts(store, state, &tuning, now)?;
         Ok((now, tuning, facts, departed_failures(state)?, state.catalog().rungs().clone()))
     })?;
+    let mode = store.view(|state| state.notes().get::<TunerMode>())?;
     let trace = rates.trace_fingerprint().map(|fingerprint| {
         let playing = tuning.trace.filter(|(playing, _)| *playing == fingerprint);
         playing.unwrap_or((fingerprint, now.pool_s))
     });
     let trace_started_s = trace.map_or(now.pool_s, |(_, started_s)| started_s);
     rates.set_wall_clock_lead(now.wall_s - now.pool_s);
-    let sampled = rates.sample(now.pool_s, trace_started_s, &[&facts[..], &departed].concat());
+    let all = [&facts[..], &departed].concat();
+    let sampled = rates.sample(now.pool_s, trace_started_s, &all);
+    let by_disk = |rates: Vec<Rate>| facts.iter().map(|disk| DiskId(disk.id)).zip(rates).collect();
+    let policy = if mode.has_standard_target { Policy::standard } else { Policy::new };
     let outlook = Outlook {
-        policy: Policy::new(rungs.to_ladder().rungs(), settings.design_afr, settings.repair_hours),
-        rates: facts.iter().map(|disk| DiskId(disk.id)).zip(sampled).collect(),
+        policy: policy(rungs.to_ladder().rungs(), settings.design_afr, settings.repair_hours),
+        rates_if_estimated: by_disk(rates.if_estimated(now.pool_s, &all, &sampled)),
+        rates: by_disk(sampled),
         pinned: tuning.pinned.and_then(|code| rungs.level(code)),
         paused: tuning.paused,
         domain_tolerance: settings.domain_tolerance,
         rungs,
     };
-    store.set_policy(outlook.risks(settings.design_afr), settings.domain_tolerance);
+    store.guide(Guidance {
+        rates: outlook.risks(settings.design_afr),
+        domain_tolerance: settings.domain_tolerance,
+        top_level: store.peek(|state| outlook.aim(state.catalog(), &state.domains()).level),
+        is_pinned: outlook.pinned.is_some(),
+        is_paused: outlook.paused,
+    });
     if store.peek(State::is_running) {
         store.update(|state| {
             if tuning.trace != trace {
@@ -105,7 +116,7 @@ fn disk_facts(
     tuning: &Tuning,
     now: Calendar,
 ) -> Result<Vec<DiskFacts>> {
-    let mut facts = Vec::new();
+    let (mut facts, mode) = (Vec::new(), state.notes().get::<TunerMode>()?);
     for (id, member) in state.catalog().members() {
         let stored = state.notes().disk_rate(*id)?;
         let is_lost = store.array.writable(*id).is_none();
@@ -113,6 +124,7 @@ fn disk_facts(
             id: id.0,
             path: member.path().to_owned(),
             set_afr: stored.afr.or(tuning.afr),
+            prefers_estimate: mode.estimates_rates,
             added_s: member.added_s,
             errors: member.errors,
             failed_s: is_lost.then(|| stored.failed_s.unwrap_or(now.pool_s as u64)),

@@ -1,7 +1,7 @@
 //! Finding the work: which groups have tasks, and how urgent they are.
 //!
 //! All groups are surveyed only when something happens that could affect them all: a disk comes or
-//! goes, rates or orders change, room becomes stranded, or a command waits. Otherwise only the groups
+//! goes, rates or orders change, room becomes stranded, the mix of widths asks for conversions, or a command waits. Otherwise only the groups
 //! that change are looked at.
 
 use std::collections::BTreeSet;
@@ -13,7 +13,7 @@ use super::{Shared, rebalance, reclaim};
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId};
-use crate::store::{Picker, State, Watcher};
+use crate::store::{Picker, State, Watcher, Widths};
 use crate::tuner::Outlook;
 
 /// Calls of `visit_groups` between two chances to start a job.
@@ -51,6 +51,7 @@ struct Basis {
     array_changes: u64,
     outlook: Arc<Outlook>,
     awaited: BTreeSet<DiskId>,
+    widths: Widths,
 }
 
 pub(super) struct Survey {
@@ -68,8 +69,9 @@ pub(super) struct Survey {
 impl Survey {
     pub fn new(shared: Arc<Shared>) -> Self {
         let (outlook, awaited) = (shared.sampler.outlook(), BTreeSet::new());
+        let widths = Widths::default();
         Survey {
-            basis: Basis { scope: Scope::Safety, array_changes: 0, outlook, awaited },
+            basis: Basis { scope: Scope::Safety, array_changes: 0, outlook, awaited, widths },
             shared,
             agenda: Agenda::default(),
             is_void: true,
@@ -107,13 +109,16 @@ impl Survey {
         let awaited = delay.awaited(store)?.into_keys().collect();
         let was_rebalancing = self.is_rebalancing;
         self.is_rebalancing = store.peek(|state| self.level(state)).is_some();
-        let new = Basis { scope, array_changes, outlook, awaited };
+        let widths = store.peek(State::widths);
+        let new = Basis { scope, array_changes, outlook, awaited, widths };
         let old = std::mem::replace(&mut self.basis, new);
         let has_same_disks =
             !std::mem::take(&mut self.is_void) && old.array_changes == array_changes;
         let holds = has_same_disks
             && (old.scope, &old.awaited) == (scope, &self.basis.awaited)
             && !old.outlook.differs_from(&self.basis.outlook)
+            && widths.lacking <= old.widths.lacking
+            && (widths.split_limit.is_none() || widths.split_limit == old.widths.split_limit)
             && (was_rebalancing || !self.is_rebalancing);
         if !holds {
             self.agenda.restart(has_same_disks);

@@ -14,7 +14,9 @@ pub(super) enum Urgency {
     Repair(i64),
     /// Work on a stripe that has lost too much often comes to nothing, so every repair goes first.
     Salvage,
-    Narrow,
+    /// With how far the stripe is below its durability target, so that a full pool spends its room
+    /// on the stripes whose disks are the worst.
+    Narrow(i32),
     Drain,
     Reclaim,
     Rebalance,
@@ -33,13 +35,13 @@ impl Urgency {
 
     /// Whether such work may go on in several stripes of a group at once.
     pub fn is_shared(self) -> bool {
-        matches!(self, Urgency::Repair(_) | Urgency::Narrow | Urgency::Drain)
+        matches!(self, Urgency::Repair(_) | Urgency::Narrow(_) | Urgency::Drain)
     }
 
     pub fn activity(self) -> &'static str {
         match self {
             Urgency::Repair(_) | Urgency::Salvage => "repairing",
-            Urgency::Narrow => "narrowing",
+            Urgency::Narrow(_) => "narrowing",
             Urgency::Drain => "draining",
             Urgency::Reclaim => "reclaiming",
             Urgency::Rebalance => "rebalancing",
@@ -80,6 +82,12 @@ pub(super) struct Situation<'a> {
 }
 
 impl Situation<'_> {
+    /// The urgency of making `stripe` safer. Two steps below zero stand for half the target's MTTDL.
+    pub fn narrowing(&self, stripe: &Stripe) -> Urgency {
+        let steps = 2.0 * self.outlook.share_of_target(stripe).log2();
+        Urgency::Narrow(steps.floor().clamp(-100.0, 0.0) as i32)
+    }
+
     pub fn name(&self, stripe: &Stripe) -> String {
         self.state.catalog().rungs().rung(stripe.code).to_string()
     }

@@ -4,6 +4,7 @@ mod acls;
 mod allow_root;
 mod boot;
 mod buckets;
+mod capacity;
 mod check;
 mod cli;
 mod contents;

@@ -147,7 +147,8 @@ fn calls_that_wait_for_room_hold_up_no_other_call() {
     let create = |number| File::create(pool.path(&format!("mnt/log{number}"))).unwrap();
     let logs = Vec::from_iter((0..24).map(create));
     pool.fill(0, MIB);
-    let freeze = |flag| pool.sh(&format!("fsfreeze {flag} {}", disk(0)));
+    let journal_disk = disk(pool.journal_disks()[0]);
+    let freeze = |flag| pool.sh(&format!("fsfreeze {flag} {journal_disk}"));
     freeze("--freeze");
     // The search for room has to commit this, and so waits for the frozen drive.
     let changed = logs[0].set_modified(std::time::UNIX_EPOCH);

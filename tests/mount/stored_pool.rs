@@ -78,6 +78,20 @@ fn an_upgrade_needs_consent_and_authenticates_an_encrypted_pool_whether_it_is_mo
     }
 }
 
+/// The inode numbers of files in snapshots are not stored, and differ between releases. This counts
+/// them in the order that they appear, so that hard links still show.
+fn renumbered(listing: &[u8]) -> String {
+    let (text, mut seen) = (listing.escape_ascii().to_string(), Vec::new());
+    let words = text.split(' ').map(|word| match word.parse::<u64>() {
+        Ok(number) if number >= 1 << 63 => {
+            seen.extend((!seen.contains(&number)).then_some(number));
+            format!("#{}", seen.iter().position(|it| *it == number).unwrap())
+        }
+        _ => word.to_owned(),
+    });
+    Vec::from_iter(words).join(" ")
+}
+
 #[test]
 fn a_version_2_pool_with_every_feature_opens_whole_without_two_disks_and_still_converts() {
     let assert_whole = |site: &Site| {
@@ -86,10 +100,7 @@ fn a_version_2_pool_with_every_feature_opens_whole_without_two_disks_and_still_c
         let found =
             site.command("sh", "-ec").arg(script).arg(format!("{FOLDER}/describe")).output();
         let expected = std::fs::read(format!("{FOLDER_2}/files.txt")).unwrap();
-        assert_eq!(
-            found.unwrap().stdout.escape_ascii().to_string(),
-            expected.escape_ascii().to_string()
-        );
+        assert_eq!(renumbered(&found.unwrap().stdout), renumbered(&expected));
     };
     assert_whole(&mount_without(FOLDER_2, [2, 7]));
     let site = mount_without(FOLDER_2, [usize::MAX; 2]);

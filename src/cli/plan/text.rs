@@ -4,6 +4,7 @@ use std::io::{self, Write};
 
 use super::Report;
 use crate::risk::durability::DAYS_PER_YEAR;
+use crate::tuner::fixed_raid::FixedRaid;
 use crate::tuner::policy::{Policy, overhead};
 use crate::units::{format_rate, format_size, three_digits};
 
@@ -11,6 +12,7 @@ const MOVES_SHOWN: usize = 12;
 
 pub fn write(out: &mut dyn Write, report: &Report, policy: &Policy) -> io::Result<()> {
     write_totals(out, report)?;
+    write_fixed_raid(out, report)?;
     writeln!(out, "\nrung     overhead  enter at  leave over     days")?;
     for &rung in policy.rungs() {
         writeln!(
@@ -96,4 +98,23 @@ fn write_totals(out: &mut dyn Write, report: &Report) -> io::Result<()> {
         )?;
     }
     writeln!(out)
+}
+
+fn write_fixed_raid(out: &mut dyn Write, report: &Report) -> io::Result<()> {
+    let describe = |raid: &FixedRaid| {
+        let excess = report.forecast.mean_overhead / raid.overhead - 1.0;
+        format!(
+            "{} stores {:.3} and is below target for {} days; ebbfs stores {:.1}% {}",
+            raid.code,
+            raid.overhead,
+            three_digits(raid.days_below_target),
+            100.0 * excess.abs(),
+            if excess > 0.0 { "more" } else { "less" }
+        )
+    };
+    let durable = report.fixed_raid.equal_durability.as_ref();
+    let durable = durable.map_or("no code on these disks always meets the target".into(), describe);
+    writeln!(out, "\nFixed RAID on the same disks, with up to six parities:")?;
+    writeln!(out, "Equal durability   {durable}")?;
+    writeln!(out, "Equal tolerance    {}", describe(&report.fixed_raid.equal_tolerance))
 }

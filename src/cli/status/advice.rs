@@ -9,6 +9,8 @@ use crate::pool::shortfall;
 use crate::report::{DiskStatus, Health, Status};
 use crate::units::format_size;
 
+const FULL_DISKS_NAMED: usize = 3;
+
 /// The most urgent first. It is never empty.
 pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
     let dead_daemon = stale.map(|mount| {
@@ -31,6 +33,7 @@ pub fn advice(dir: &str, status: &Status, stale: Option<Mount>) -> Vec<String> {
         slow_rebuild(status),
         slow_drives(dir, status),
         no_room_to_narrow(status),
+        full_disks(dir, status),
         no_room(dir, status),
         status.tuner.paused.then(|| format!("run `ebbfs resume {dir}` to let the tuner work")),
     ];
@@ -79,6 +82,29 @@ fn no_room(dir: &str, status: &Status) -> Option<String> {
     let remedy = if status.snapshots > 0 { "files and their snapshots" } else { "files" };
     (is_short && status.available_bytes == 0)
         .then(|| format!("the pool is full; delete {remedy}, or run `ebbfs disk add {dir} DISK`"))
+}
+
+/// Names the disks that stop the writes while others have room.
+fn full_disks(dir: &str, status: &Status) -> Option<String> {
+    let working = status.disks.iter().filter(|disk| !disk.is_lost() && disk.bucket.is_none());
+    let (full, others): (Vec<_>, Vec<_>) = working.partition(|disk| disk.full);
+    // Every disk keeps a few shards free.
+    let unused = |disk: &&DiskStatus| disk.free_bytes.saturating_sub(4 * status.shard_size_bytes);
+    let unused_bytes = others.iter().map(unused).fold(0, u64::saturating_add);
+    let is_stopped = status.available_bytes <= status.logical_bytes / 100
+        && unused_bytes > status.stored_bytes / 8;
+    let name = |disk: &&DiskStatus| format!("disk {} ({})", disk.id, disk.path);
+    let mut names = Vec::from_iter(full.iter().take(FULL_DISKS_NAMED).map(name)).join(", ");
+    if full.len() > FULL_DISKS_NAMED {
+        names += &format!(" and {} more", full.len() - FULL_DISKS_NAMED);
+    }
+    (is_stopped && !full.is_empty()).then(|| {
+        format!(
+            "writes stop because there is no room on {names}, while the other disks have {} free; \
+             free room there, or run `ebbfs disk replace {dir} OLD NEW` with a larger disk",
+            format_size(unused_bytes)
+        )
+    })
 }
 
 fn lost_disks(dir: &str, status: &Status) -> Option<String> {
@@ -177,7 +203,7 @@ fn slow_rebuild(status: &Status) -> Option<String> {
 }
 
 /// The `repair_hours` at which the model would assume at least `rebuild_seconds`. The setting is
-/// for the first rung, and the model scales it by the mean k of the stored shards.
+/// for the reference rung, and the model scales it by the mean k of the stored shards.
 fn true_repair_hours(status: &Status, rebuild_seconds: u64) -> f64 {
     let (mut shards, mut reads) = (0.0, 0.0);
     for (rung, stripes) in &status.stripes {
@@ -185,8 +211,9 @@ fn true_repair_hours(status: &Status, rebuild_seconds: u64) -> f64 {
         shards += rung.n() as f64 * *stripes as f64;
         reads += rung.n() as f64 * *stripes as f64 * rung.k as f64;
     }
-    let first = first_rung(status).filter(|_| shards > 0.0);
-    let widening = first.map_or(1.0, |first| reads / shards / first.k as f64);
+    let reference = status.reference_rung.as_ref().and_then(|rung| rung.parse().ok());
+    let reference = reference.or(first_rung(status)).filter(|_| shards > 0.0);
+    let widening = reference.map_or(1.0, |reference| reads / shards / reference.k as f64);
     let hours = rebuild_seconds as f64 / 3600.0 / widening;
     if hours < 1.0 { (hours * 100.0).ceil() / 100.0 } else { hours.ceil() }
 }

@@ -35,6 +35,7 @@ pub fn write_summary(
         ("Tuner", tuner(status)),
         ("Saved", saved(status)),
     ];
+    lines.extend(room(&typed(dir), status).into_iter().map(|text| ("Room", text)));
     lines.extend(compression(status).map(|text| ("Saved", text)));
     lines.extend(snapshots(status).map(|text| ("Kept", text)));
     lines.extend(conversions(status).map(|text| ("Work", text)));
@@ -113,6 +114,22 @@ fn data(status: &Status) -> String {
         format_size(status.stored_bytes),
         format_size(status.available_bytes)
     )
+}
+
+/// How the room depends on the failure rates.
+fn room(dir: &str, status: &Status) -> Vec<String> {
+    let at_risk = (status.rate_dependent_bytes > 0).then(|| {
+        let size = format_size(status.rate_dependent_bytes);
+        format!("{size} of what the pool can hold depends on the failure rates staying low")
+    });
+    let gain = (status.estimate_gain_bytes > 0).then(|| {
+        format!(
+            "the rate that is assumed keeps the stripes narrow; `ebbfs afr {dir} auto` estimates \
+             it instead, which would gain {}",
+            format_size(status.estimate_gain_bytes)
+        )
+    });
+    at_risk.into_iter().chain(gain).collect()
 }
 
 pub fn stripes(status: &Status) -> String {

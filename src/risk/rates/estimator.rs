@@ -37,17 +37,29 @@ impl Estimator {
     ) -> Vec<Option<Rate>> {
         let wall_s = now_s + self.wall_clock_lead_s;
         self.refresh(config, wall_s, disks);
+        let estimates = self.estimates(config, now_s, disks);
+        let rate = |(disk, estimate): (&DiskFacts, _)| {
+            (config.source_of(disk) == Source::Estimate)
+                .then(|| self.held_up(config, wall_s, disk, estimate))
+        };
+        disks.iter().zip(estimates).map(rate).collect()
+    }
+
+    /// Each disk's rate and the reason for it, from its age and the readings that are at hand.
+    pub fn estimates(
+        &self,
+        config: &RateConfig,
+        now_s: f64,
+        disks: &[DiskFacts],
+    ) -> Vec<(f64, String)> {
         let services: Vec<Service> =
             disks.iter().map(|disk| self.service(config, now_s, disk)).collect();
         let experience = Experience::of(&services);
-        let rate = |(disk, service): (&DiskFacts, &Service)| {
-            (config.source_of(disk) == Source::Estimate).then(|| {
-                let sign = self.reading(disk).and_then(|reading| reading.worst.as_ref());
-                let estimate = experience.estimate(service.age_years, sign, disk.errors);
-                self.held_up(config, wall_s, disk, estimate)
-            })
+        let estimate = |(disk, service): (&DiskFacts, &Service)| {
+            let sign = self.reading(disk).and_then(|reading| reading.worst.as_ref());
+            experience.estimate(service.age_years, sign, disk.errors)
         };
-        disks.iter().zip(&services).map(rate).collect()
+        disks.iter().zip(&services).map(estimate).collect()
     }
 
     fn refresh(&mut self, config: &RateConfig, now_s: f64, disks: &[DiskFacts]) {
@@ -128,7 +140,8 @@ impl Estimator {
         if measured {
             self.floors.insert(disk.id, afr);
         }
-        Rate { afr, source, follows_afr_command: false, measured }
+        let follows_afr_command = config.configured_source(disk) == Source::Set;
+        Rate { afr, source, follows_afr_command, measured }
     }
 }
 

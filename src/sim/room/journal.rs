@@ -5,7 +5,7 @@ use crate::disk::label::Label;
 use crate::disk::{Backend, DiskId, FileName};
 use crate::fs::{AttributeChange, ROOT};
 use crate::meta::batch::{self, Header, Place};
-use crate::meta::schema::{Ino, Orphan, Tuning};
+use crate::meta::schema::{Ino, Orphan, Tail, Tuning};
 use crate::meta::{Changes, Role, Tables};
 use crate::report::Health;
 use crate::sim::disks::{Ailment, Medium};
@@ -98,11 +98,9 @@ fn rows_whose_disks_fail_fit_in_the_journal_although_its_disks_are_secretly_full
     rig.disks.room().media.values_mut().for_each(|medium| crowd(medium, 0));
     set(&rig, others(), Ailment::Absent);
     fs.sync().unwrap();
-    assert!(
-        engine.store.metadata_layout().bytes(Role::Journal) > 500_000,
-        "the rows are in the journal"
-    );
-    fs.change_attributes(ino, AttributeChange::default()).and_then(|_| fs.sync()).unwrap();
+    let tails = engine.store.view(|state| state.all::<Tail>()).unwrap();
+    let tail_bytes: usize = tails.iter().map(|(_, tail)| tail.0.len()).sum();
+    assert!(tail_bytes > 50_000, "the rows are not in the journal: {tail_bytes}");
     set(&rig, others(), Ailment::None);
     assert!(is_intact(&afresh(&rig).open().unwrap(), &(ino, bytes)));
 }

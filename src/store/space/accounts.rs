@@ -4,9 +4,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::limits::Limits;
+use super::mix::{Capacities, Mix, Widths};
+use super::needs::{MetadataNeeds, MetadataRoles};
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::placement::{Domains, Picker, Risk, Site};
-use super::room::{DiskRoom, NAME_MARGIN, Room, Shape};
+use super::room::{DiskRoom, NAME_MARGIN, Room, Shape, stripes_that_fit};
 use crate::disk::{Array, DiskId, Drive, Holding};
 use crate::encoding::mix;
 use crate::lock::{Mutex, rank};
@@ -15,52 +18,25 @@ use crate::store::Catalog;
 
 /// About what the records of one call add to a checkpoint, names and values aside.
 const RECORD_BYTES: u64 = 160;
-/// Every disk holds this much for its label, which a copy-on-write filesystem needs room to rewrite.
-const LABEL_BALLAST_BYTES: u64 = 32 << 10;
 /// A disk holds one of its reserved shards as ballast for every so many that it stores. An empty
 /// pool so takes almost no room.
 const SHARDS_PER_BALLAST_SHARD: u64 = 32;
 
-/// Bounds on what may be accepted before it is durable. They shrink with the disks, because the
-/// ballast has to cover them.
-#[derive(Clone, Copy, Default)]
-pub struct Limits {
-    /// Records that are not committed, as the journal would store them.
-    pub dirty_bytes: u64,
-    /// The value of one attribute or access control list, which cannot be divided into steps.
-    pub value_bytes: u64,
-    /// Records that are not in the index, as memory stores them.
-    pub recent_bytes: u64,
-    /// File data for which no disk has promised room.
-    pub unpromised_bytes: u64,
-    /// File data in rows that are not durable.
-    pub row_bytes: u64,
-    /// File data that the ballast has room for. The journal takes it if its disks fail.
-    pub covered_bytes: u64,
-}
+/// Stripes that strand room are split once less than this part of what the pool holds still fits.
+const SHORT_PART: u64 = 8;
 
-impl Limits {
-    /// The records after which a step of long work stops. It leaves room for the last batch, which
-    /// goes past it, and keeps other callers' wait short. The simulator takes small steps.
-    pub fn step_bytes(&self) -> u64 {
-        if cfg!(test) { 256 } else { (self.dirty_bytes / 4).min(32 << 10) }
-    }
-
-    /// The most records that one update adds to a commit. No call stores more than two values.
-    pub fn update_bytes(&self) -> u64 {
-        self.dirty_bytes + 2 * self.value_bytes
-    }
-
-    fn for_disks_of(bytes: u64, free_bytes: u64, row_bytes: u64) -> Self {
-        Limits {
-            dirty_bytes: (bytes / 256).clamp(32 << 10, 1 << 20),
-            value_bytes: (bytes / 128).clamp(4 << 10, 64 << 10),
-            recent_bytes: (bytes / 16).clamp(1 << 20, 32 << 20),
-            unpromised_bytes: (bytes / 64).clamp(1 << 20, 8 << 20),
-            row_bytes: (free_bytes / 4).max(row_bytes),
-            covered_bytes: 0,
-        }
-    }
+/// What the tuner tells placement.
+#[derive(Default, PartialEq)]
+pub struct Guidance {
+    /// Each disk's risk and annual failure rate.
+    pub rates: BTreeMap<DiskId, (Risk, f64)>,
+    /// How many named domains must be able to fail.
+    pub domain_tolerance: u32,
+    /// The highest level of the ladder that the rates and the domains allow.
+    pub top_level: usize,
+    /// The user has asked for that level, whatever room it strands.
+    pub is_pinned: bool,
+    pub is_paused: bool,
 }
 
 /// What the rest of the state adds to the metadata's size.
@@ -81,6 +57,12 @@ pub struct Summary {
     pub domains: Arc<Domains>,
     pub shape: Shape,
     pub room: Room,
+    /// How many shards each of those disks can hold, with those that it has.
+    pub capacities: Capacities,
+    pub mix: Mix,
+    pub widths: Widths,
+    /// The tuner is free to bring the stripes to that mix, and nothing waits for repair.
+    pub expects_merges: bool,
     pub limits: Limits,
     /// The metadata's disks have room for it to grow, by their own account.
     pub takes_edits: bool,
@@ -97,58 +79,24 @@ impl Summary {
         self.sites.len()
     }
 
+    /// How many shards each disk but `disk` can hold.
+    pub fn capacities_without(&self, disk: DiskId) -> Capacities {
+        Capacities::new(self.sites.iter().filter(|site| site.id != disk).map(Site::capacity))
+    }
+
+    /// How many more segments fit on the first rung, if the metadata grows as expected.
+    pub fn foreseen_segments(&self) -> u64 {
+        let spare = Vec::from_iter(self.sites.iter().map(|site| site.capacity() - site.shards));
+        stripes_that_fit(&spare, self.shape.first.n().min(spare.len()))
+    }
+
+    /// Whether the disk takes shards, and has no room for another.
+    pub fn is_full(&self, disk: DiskId) -> bool {
+        self.sites.iter().any(|site| site.id == disk && site.spare.kept == 0)
+    }
+
     pub fn takes_names(&self) -> bool {
         self.takes_edits && self.room.has_reserve
-    }
-}
-
-/// The room that the metadata needs on each of its disks.
-struct Needs {
-    /// For the commit under way and the next, with the file data in them, or for one commit that
-    /// the largest update has taken past its limit. It is held as ballast.
-    commit_bytes: u64,
-    /// For the next checkpoint. It is held as ballast.
-    checkpoint_bytes: u64,
-    /// For the checkpoint that is there while the next is written.
-    last_checkpoint_bytes: u64,
-    /// For journals at twice their limit, when commits start to wait for a checkpoint.
-    journal_bytes: u64,
-}
-
-/// The kinds of file that a disk holds, or is wanted for.
-#[derive(Clone, Copy)]
-struct Duties {
-    journal: bool,
-    checkpoint: bool,
-}
-
-impl Needs {
-    /// The ballast without which a commit or the next checkpoint might not fit.
-    fn least_ballast_bytes(&self, duties: Duties) -> u64 {
-        match duties {
-            Duties { checkpoint: true, .. } => self.commit_bytes + self.checkpoint_bytes,
-            Duties { journal: true, .. } => self.commit_bytes,
-            _ => LABEL_BALLAST_BYTES,
-        }
-    }
-
-    /// The ballast to hold, given what is wanted now. It moves in steps and ahead of the need, so
-    /// that no call has to wait for it.
-    fn ballast_bytes(&self, duties: Duties, present_bytes: u64) -> u64 {
-        let least = self.least_ballast_bytes(duties);
-        let growing = if duties.checkpoint { self.checkpoint_bytes } else { 0 };
-        let is_near = (least + growing / 32..=least + growing / 6).contains(&present_bytes);
-        if is_near { present_bytes } else { least + growing / 10 }
-    }
-
-    /// The most that the metadata's files take on a disk, beside its ballast.
-    fn file_bytes(&self, duties: Duties) -> u64 {
-        u64::from(duties.journal) * self.journal_bytes
-            + u64::from(duties.checkpoint) * self.last_checkpoint_bytes
-    }
-
-    fn peak_bytes(&self, duties: Duties) -> u64 {
-        self.least_ballast_bytes(duties) + self.file_bytes(duties)
     }
 }
 
@@ -156,9 +104,7 @@ pub struct Accounts {
     array: Arc<Array>,
     journal: Arc<Journal>,
     index: Arc<Index>,
-    /// Each disk's risk and annual failure rate.
-    rates: BTreeMap<DiskId, (Risk, f64)>,
-    domain_tolerance: u32,
+    guidance: Guidance,
     cache: Mutex<Cache, rank::Accounts>,
 }
 
@@ -168,20 +114,34 @@ struct Cache {
     record_bytes: u64,
     /// The ballast that the journal's disks are to hold for the rows of a stream.
     stream_bytes: u64,
+    /// The part of the mix's room that merges turned out not to reach, and the array's count of
+    /// changes at that time.
+    unreachable: Option<(u64, u64)>,
     summary: Option<Arc<Summary>>,
 }
 
 impl Accounts {
     pub fn new(array: Arc<Array>, journal: Arc<Journal>, index: Arc<Index>) -> Self {
-        let (rates, cache) = Default::default();
-        Accounts { array, journal, index, rates, domain_tolerance: 0, cache }
+        let (guidance, cache) = Default::default();
+        Accounts { array, journal, index, guidance, cache }
     }
 
-    pub fn set_policy(&mut self, rates: BTreeMap<DiskId, (Risk, f64)>, domain_tolerance: u32) {
-        if (&rates, domain_tolerance) != (&self.rates, self.domain_tolerance) {
-            (self.rates, self.domain_tolerance) = (rates, domain_tolerance);
-            self.invalidate();
+    pub fn guide(&mut self, guidance: Guidance) {
+        if guidance != self.guidance {
+            self.guidance = guidance;
+            let cache = &mut *self.cache.lock();
+            (cache.summary, cache.unreachable) = (None, None);
         }
+    }
+
+    /// Records that the pool is full although the mix has room for `bytes` more.
+    pub fn note_unreachable(&self, bytes: u64) {
+        self.cache.lock().unreachable = Some((bytes, self.array.changes()));
+    }
+
+    pub fn unreachable_bytes(&self) -> u64 {
+        let unreachable = self.cache.lock().unreachable;
+        unreachable.filter(|(_, changes)| *changes == self.array.changes()).map_or(0, |it| it.0)
     }
 
     pub fn invalidate(&self) {
@@ -229,8 +189,10 @@ impl Accounts {
     pub fn picker(&self, catalog: &Catalog, summary: &Summary) -> Picker {
         let mut sites = summary.sites.clone();
         sites.iter_mut().for_each(|site| site.drafts = catalog.drafts_on(site.id));
-        let required = summary.domains.required(self.domain_tolerance, summary.shape.first);
-        Picker::new(sites, summary.domains.clone(), required, mix(catalog.totals().next_id))
+        let required =
+            summary.domains.required(self.guidance.domain_tolerance, summary.shape.first);
+        let salt = mix(catalog.totals().next_id);
+        Picker::new(sites, summary.domains.clone(), required, summary.widths, salt)
     }
 
     fn summarise(
@@ -264,7 +226,7 @@ impl Accounts {
         let checkpoint_bytes = record_limit_bytes + pending.abandoned_tail_bytes;
         let last_checkpoint_bytes =
             layout.bytes(Role::Checkpoint).max(checkpoint_bytes + row_bytes);
-        let needs = Needs {
+        let needs = MetadataNeeds {
             commit_bytes: limits.dirty_bytes
                 + data_bytes
                 + limits.update_bytes().max(limits.dirty_bytes + data_bytes),
@@ -276,7 +238,7 @@ impl Accounts {
         let members = catalog.members().iter();
         let domains = Domains::new(members.map(|(id, member)| (*id, member.domain.as_deref())));
         let homes = self.place_metadata(catalog, &drives, &domains, &needs, &shape);
-        let duties = |drive: &Drive| Duties {
+        let roles = |drive: &Drive| MetadataRoles {
             journal: homes.journal.wanted.contains(&drive.id),
             checkpoint: homes.checkpoint.wanted.contains(&drive.id),
         };
@@ -289,18 +251,18 @@ impl Accounts {
                 .free_bytes
                 .saturating_add(drive.ballast.lent_bytes())
                 .saturating_sub(shape.reserved_shards() * shape.shard_bytes);
-            let takes_rows = duties(drive).journal && drive.reserves() && !drive.is_bucket();
+            let takes_rows = roles(drive).journal && drive.reserves() && !drive.is_bucket();
             let row_bytes = stream_bytes.min((unreserved_bytes / 4 + 1).next_power_of_two() / 2);
             drive.ballast.want(Holding {
                 row_bytes: if takes_rows { row_bytes } else { 0 },
-                metadata_bytes: needs.ballast_bytes(duties(drive), present_bytes),
+                metadata_bytes: needs.ballast_bytes(roles(drive), present_bytes),
                 shards: earned.min(shape.reserved_shards()),
                 shard_bytes: shape.shard_bytes,
             });
         }
 
         // A bucket cannot hold room, so nothing waits for it to.
-        let journal = drives.iter().filter(|drive| duties(drive).journal && !drive.is_bucket());
+        let journal = drives.iter().filter(|drive| roles(drive).journal && !drive.is_bucket());
         let held_bytes = journal.map(|drive| drive.ballast.row_bytes()).min();
         limits.covered_bytes = held_bytes.map_or(u64::MAX, |bytes| bytes + data_bytes);
 
@@ -309,7 +271,7 @@ impl Accounts {
             Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
         let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
             let (space, ballast) = (drive.gauge.space(), &drive.ballast);
-            let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(duties(drive));
+            let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(roles(drive));
             let held_bytes = ballast.metadata_bytes() + layout.bytes_on(drive.id);
             let held_shards = ballast.shard_bytes() / shape.shard_bytes;
             DiskRoom {
@@ -317,13 +279,32 @@ impl Accounts {
                 free_bytes: space.free_bytes.saturating_add(ballast.lent_bytes()),
                 free_files: space.free_files.map(|files| files + held_shards),
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),
-                keeps_metadata: needs.file_bytes(duties(drive)) > 0,
+                keeps_metadata: needs.file_bytes(roles(drive)) > 0,
                 shards: site.shards,
                 takes_moves: site.takes_moves(),
             }
         };
         let room = Room::of(&Vec::from_iter(drives.iter().zip(&sites).map(disk_room)), &shape);
-        sites.iter_mut().zip(&room.spares).for_each(|(site, spare)| site.spare = *spare);
+        let spare_shards = room.spares.iter().map(|spare| spare.kept).fold(0, u64::saturating_add);
+        for ((site, spare), drive) in sites.iter_mut().zip(&room.spares).zip(&drives) {
+            site.spare = *spare;
+            site.metadata_shards = roles(drive).growth_bytes(spare_shards) / shape.shard_bytes;
+        }
+
+        let (rungs, shards) = (catalog.rungs(), Vec::from_iter(sites.iter().map(Site::capacity)));
+        let top = self.guidance.top_level.min(rungs.ladder.len() - 1);
+        let capacities = Capacities::new(shards.iter().copied());
+        let mix = capacities.best_mix(&rungs.to_ladder().rungs()[..=top]);
+        let held = catalog.totals().stripes.iter().map(|(code, count)| (rungs.rung(*code), *count));
+        let is_whole = shape.homeless_shards == 0;
+        let is_short = is_whole && room.segments.kept < shape.segments / SHORT_PART;
+        let mut widths = mix.widths(&capacities, &Vec::from_iter(held), top, is_short);
+        if self.guidance.is_pinned {
+            (widths.merge_limit, widths.split_limit) = (None, None);
+        }
+        for (site, duty) in sites.iter_mut().zip(mix.duties(&shards, widths.destination)) {
+            site.duty = duty;
+        }
 
         // Each kind of file needs its full number of copies on disks that pass the test.
         let are_enough = |test: &dyn Fn(usize, &Drive) -> bool| {
@@ -335,9 +316,9 @@ impl Accounts {
             })
         };
         let is_covered = |_, drive: &Drive| {
-            drive.ballast.metadata_bytes() >= needs.least_ballast_bytes(duties(drive))
+            drive.ballast.metadata_bytes() >= needs.least_ballast_bytes(roles(drive))
         };
-        let both = Duties { journal: true, checkpoint: true };
+        let both = MetadataRoles { journal: true, checkpoint: true };
         let summary = Summary {
             array_changes,
             record_limit_bytes,
@@ -349,6 +330,10 @@ impl Accounts {
             domains: Arc::new(domains),
             shape,
             room,
+            capacities,
+            mix,
+            widths,
+            expects_merges: mix.wide.level > 0 && is_whole && !self.guidance.is_paused,
             limits,
         };
         layout.set_placement(homes);
@@ -358,11 +343,13 @@ impl Accounts {
     fn site(&self, catalog: &Catalog, drive: &Drive, shape: &Shape) -> Site {
         Site {
             id: drive.id,
-            risk: self.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
+            risk: self.guidance.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
             pace: drive.pulse.pace(),
             shards: catalog.shards_on(drive.id),
             drafts: 0,
             spare: Default::default(),
+            metadata_shards: 0,
+            duty: Default::default(),
             is_owed: shape.shards_owed_by(catalog.shards_on(drive.id)) > 0,
         }
     }
@@ -372,7 +359,7 @@ impl Accounts {
         catalog: &Catalog,
         drives: &[Arc<Drive>],
         domains: &Domains,
-        needs: &Needs,
+        needs: &MetadataNeeds,
         shape: &Shape,
     ) -> MetadataPlacement {
         let layout = &self.journal.layout;
@@ -382,7 +369,7 @@ impl Accounts {
             *free_bytes = free_bytes.saturating_add(space.free_bytes);
         }
         let candidate = |drive: &Arc<Drive>| {
-            let (risk, afr) = self.rates.get(&drive.id).copied().unwrap_or_default();
+            let (risk, afr) = self.guidance.rates.get(&drive.id).copied().unwrap_or_default();
             let free_bytes = match drive.gauge.is_refusing() {
                 true => 0,
                 false => free_by_device.get(&drive.gauge.space().device).copied().unwrap_or(0),
@@ -406,10 +393,10 @@ impl Accounts {
         if checkpoint.is_empty() {
             checkpoint = layout.placement().checkpoint.wanted;
         }
-        let bytes = |journal, checkpoint| needs.peak_bytes(Duties { journal, checkpoint });
+        let bytes = |journal, checkpoint| needs.peak_bytes(MetadataRoles { journal, checkpoint });
         let request = Request {
             copies: catalog.rungs().journal_copies(),
-            domain_tolerance: self.domain_tolerance,
+            domain_tolerance: self.guidance.domain_tolerance,
             journal: Demand { bytes: bytes(true, false), present: &journal },
             checkpoint: Demand { bytes: bytes(false, true), present: &checkpoint },
             margin_bytes: 2 * catalog.geometry().shard_bytes(),

@@ -4,7 +4,7 @@
 //! Parities go on any disk outside their own stripe, which spreads their load. Keeping a group
 //! mergeable yields to two things. A stripe must be able to lose as many domains as a new group's
 //! could. And leaving out a disk that is much larger than the rest would strand its space, so such a
-//! disk is in every stripe.
+//! disk is in every stripe. Where stripes will merge, the mix says which disks those are.
 
 mod domains;
 pub mod metadata;
@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 pub use domains::Domains;
 
+use super::mix::{Duty, Widths};
 use super::room::{Reserve, Spare, stripes_that_fit};
 use crate::codes::Rung;
 use crate::disk::{DiskId, Pace};
@@ -39,6 +40,9 @@ pub struct Site {
     /// Shards that background work is writing on it.
     pub drafts: u64,
     pub spare: Spare,
+    /// How many of those the metadata is expected to take while the pool fills.
+    pub metadata_shards: u64,
+    pub duty: Duty,
     /// Repairs are waiting that can use no other disk.
     pub is_owed: bool,
 }
@@ -50,6 +54,7 @@ pub struct Picker {
     domains: Arc<Domains>,
     /// Every stripe should be able to lose this many domains.
     required_domains: u32,
+    pub widths: Widths,
     /// A disk with at least this much room has more than the others can match.
     abundance: Option<(Reserve, u64)>,
     salt: u64,
@@ -68,6 +73,8 @@ pub struct PlacementRequest<'a> {
     pub home: Option<DiskId>,
     /// It is written at once, so it does best on a drive that is not being written already.
     pub is_urgent: bool,
+    /// It is a parity that a merge is expected to replace, so the mix has no say in where it goes.
+    pub is_temporary: bool,
 }
 
 /// A group that has a free slot, with the disks of its data shards.
@@ -88,9 +95,10 @@ impl Picker {
         sites: Vec<Site>,
         domains: Arc<Domains>,
         required_domains: u32,
+        widths: Widths,
         salt: u64,
     ) -> Self {
-        Picker { sites, domains, required_domains, abundance: None, salt }
+        Picker { sites, domains, required_domains, widths, abundance: None, salt }
     }
 
     /// Counts a disk as one shard fuller for each time that it is in `busy`. That steers a segment
@@ -130,15 +138,9 @@ impl Picker {
         self.sites.iter().any(|site| !disks.contains(&site.id))
     }
 
-    /// The room on each disk but `disk`, the reserve aside.
-    pub(in crate::store) fn spare_shards_without(&self, disk: DiskId) -> Vec<u64> {
-        let others = self.sites.iter().filter(|site| site.id != disk);
-        others.map(|site| site.spare.with(Reserve::Keep)).collect()
-    }
-
     /// How many stripes of `width` shards the disks would take if they held no others.
     pub fn stripes_if_empty(&self, width: usize) -> u64 {
-        let shards = self.sites.iter().map(|site| site.shards + site.spare.with(Reserve::Keep));
+        let shards = self.sites.iter().map(Site::capacity);
         stripes_that_fit(&Vec::from_iter(shards), width)
     }
 
@@ -153,13 +155,16 @@ impl Picker {
             let can_keep = site.spare.with(Reserve::Keep) > 0;
             let may_borrow = is_home && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
-            let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at);
+            let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at)
+                || site.duty.is_needed && !request.is_temporary;
             // Filling the emptiest first fills disks in proportion to their sizes. Chance counts for
             // less than a shard, and keeps the same disks from always sharing stripes, which would
             // leave a rebuild to those few.
             let (shards, luck) = (site.shards + site.drafts, mix(self.salt ^ u64::from(site.id.0)));
+            let size = shards + site.spare.with(Reserve::Borrow);
             let fill = (shards as f64 + 0.5 + (luck >> 32) as f64 / 2f64.powi(32))
-                / (shards + site.spare.with(Reserve::Borrow) + 1) as f64;
+                / (size.saturating_sub(site.metadata_shards + site.duty.set_aside_shards) + 1)
+                    as f64;
             (
                 (shortage, site.risk == Risk::High, !is_home, site.is_owed && request.is_urgent),
                 (
@@ -187,20 +192,16 @@ impl Picker {
         Some(id)
     }
 
-    /// Disks for the parities of a stripe whose data is on `data`.
+    /// Disks for the parities of a stripe whose data is on the disks of `request.stripe`.
     pub(in crate::store) fn pick_parities(
         &mut self,
-        data: &[DiskId],
+        request: PlacementRequest,
         parities: usize,
-        is_urgent: bool,
         reserve: Option<Reserve>,
     ) -> Vec<Option<DiskId>> {
-        let mut stripe = data.to_vec();
+        let mut stripe = request.stripe.to_vec();
         let pick = |_| {
-            let disk = self.pick(
-                PlacementRequest { stripe: &stripe, is_urgent, ..PlacementRequest::default() },
-                reserve,
-            );
+            let disk = self.pick(PlacementRequest { stripe: &stripe, ..request }, reserve);
             stripe.extend(disk);
             disk
         };
@@ -209,7 +210,8 @@ impl Picker {
 
     /// The disks that the parities of a stripe would go on if it were made now.
     pub fn foresee_parities(&self, data: &[DiskId], parities: usize) -> Vec<DiskId> {
-        self.clone().pick_parities(data, parities, false, None).into_iter().flatten().collect()
+        let request = PlacementRequest { stripe: data, ..PlacementRequest::default() };
+        self.clone().pick_parities(request, parities, None).into_iter().flatten().collect()
     }
 
     /// The disks for a first-rung stripe whose data keeps off `siblings`.
@@ -231,7 +233,10 @@ impl Picker {
             disks.push(disk);
             data.extend(disk);
         }
-        disks.extend(picker.pick_parities(&data, first.r, false, reserve));
+        let is_temporary = self.widths.destination > 0;
+        let request =
+            PlacementRequest { stripe: &data, is_temporary, ..PlacementRequest::default() };
+        disks.extend(picker.pick_parities(request, first.r, reserve));
         disks
     }
 
@@ -272,9 +277,12 @@ impl Picker {
         let mut rejected = Vec::new();
         for (id, slot, siblings) in openings {
             let disks = self.stripe_disks(first, &siblings, Some(reserve));
+            // Room for first-rung stripes is no measure of a stripe that is going to merge.
+            let destination = self.widths.destination;
+            let will_merge = destination > 0 && slot < ladder[destination].k / first.k;
             if slot < widest.k / first.k
                 && disks.iter().all(|disk| disk.is_some_and(is_good))
-                && left(&disks) >= left(&fresh).min(fitting.saturating_sub(1))
+                && (will_merge || left(&disks) >= left(&fresh).min(fitting.saturating_sub(1)))
                 && bears(&disks) >= bears(&fresh).min(self.required_domains)
                 && slow(&disks) <= slow(&fresh)
             {
@@ -334,6 +342,11 @@ impl Picker {
 }
 
 impl Site {
+    /// How many shards it can hold, with those that it has.
+    pub fn capacity(&self) -> u64 {
+        self.shards.saturating_add(self.spare.kept.saturating_sub(self.metadata_shards))
+    }
+
     /// Whether shards may be moved here only to even out the room.
     pub fn takes_moves(&self) -> bool {
         self.risk != Risk::High && self.pace != Pace::Slow
@@ -356,11 +369,14 @@ mod tests {
             shards: 0,
             drafts: 0,
             is_owed: false,
+            metadata_shards: 0,
+            duty: Duty::default(),
             spare: Spare { kept: *spare, for_repairs: *spare, borrowed: spare + 2 },
         };
         let domains = Domains::new((0..).map(DiskId).zip(names.iter().copied()));
         let required = domains.required(1, LADDER[0]);
-        Picker::new((0..).zip(spares).map(site).collect(), Arc::new(domains), required, 1)
+        let sites = (0..).zip(spares).map(site).collect();
+        Picker::new(sites, Arc::new(domains), required, Widths::default(), 1)
     }
 
     /// Places segments as the store would, and returns the stripes of each group.

@@ -209,6 +209,18 @@ impl Room {
             least_bytes = least_bytes.min(bytes.unwrap_or(0) / sharers.len() as u64);
         }
         let level = if shape.homeless_shards > 0 { fitting } else { level(disks, &kept, shape) };
+        // The metadata has outgrown the room on one of its disks. Shards that leave that disk for
+        // one with room to spare let the pool take changes again.
+        let is_squeezed = |(disk, is_solvent): (&DiskRoom, &bool)| {
+            disk.keeps_metadata && !is_solvent && disk.device.is_some() && disk.shards > 0
+        };
+        let must_make_way =
+            shape.homeless_shards == 0 && disks.iter().zip(&is_solvent).any(is_squeezed);
+        let (level, stranded_segments) = match must_make_way && kept.iter().any(|spare| *spare > 1)
+        {
+            true => (1, 1),
+            false => (level, level.saturating_sub(fitting)),
+        };
         Room {
             spares: (0..disks.len()).map(spare).collect(),
             is_solvent,
@@ -218,8 +230,18 @@ impl Room {
             is_nearly_full: segments.kept < 4.max(shape.segments / 32),
             least_bytes: if disks.is_empty() { 0 } else { least_bytes },
             level,
-            stranded_segments: level.saturating_sub(fitting),
+            stranded_segments,
         }
+    }
+
+    /// Whether stripes that save `saved_shards` could all be on the first rung.
+    ///
+    /// Room counts in whole stripes, because a parity cannot use the disks of its own stripe. The
+    /// last split needs a stripe more for each that it makes: it writes before it frees, and may
+    /// find some of the room on the disks of its data.
+    pub fn fits_splits(&self, shape: &Shape, saved_shards: i64) -> bool {
+        let Ok(shards @ 1..) = u64::try_from(saved_shards) else { return true };
+        shards.div_ceil(shape.first.n() as u64) + shape.top_width <= self.segments.kept
     }
 }
 
@@ -266,16 +288,6 @@ fn most_stripes(shards: &[u64], width: usize, usable: impl Fn(u64) -> u64) -> u6
         if usable(middle) >= middle * width as u64 { low = middle } else { high = middle - 1 }
     }
     low
-}
-
-/// Segments to delete before stripes that save `saved_shards` could all be on the first rung.
-///
-/// Room counts in whole stripes, because a parity cannot use the disks of its own stripe. The last
-/// split needs a stripe more for each piece: it writes before it frees, and may find some of the
-/// room on the disks of its data.
-pub fn segments_to_free(room: &Room, shape: &Shape, saved_shards: i64) -> u64 {
-    let Ok(shards @ 1..) = u64::try_from(saved_shards) else { return 0 };
-    (shards.div_ceil(shape.first.n() as u64) + shape.top_width).saturating_sub(room.segments.kept)
 }
 
 #[cfg(test)]

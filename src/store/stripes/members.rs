@@ -7,10 +7,10 @@ use crate::disk::{DiskId, Lane, Ticket};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::Journal;
-use crate::meta::schema::{CodeId, Member};
+use crate::meta::schema::Member;
 use crate::store::lifecycle::check_ladder_fits;
 use crate::store::space::LEAST_GAIN;
-use crate::store::{Catalog, Picker, State, Store};
+use crate::store::{Capacity, Catalog, Picker, State, Store};
 use crate::units;
 
 pub struct Members<'a> {
@@ -103,29 +103,19 @@ impl<'a> Members<'a> {
         if held == 0 && !catalog.takes_shards(disk) {
             return Ok(());
         }
-        let spare = state.picker().spare_shards_without(disk);
+        let disks = state.usable_disks() - usize::from(catalog.takes_shards(disk));
         let needed = rungs.rung(rungs.first()).n().max(rungs.journal_copies());
-        if spare.len() < needed {
+        if disks < needed {
             return Err(Error::Refused(format!(
-                "{} working disks would remain, and the pool needs {needed}; use `disk replace`, or \
-                 add a disk first",
-                spare.len()
+                "{disks} working disks would remain, and the pool needs {needed}; use `disk \
+                 replace`, or add a disk first"
             )));
         }
-        // Stripes too wide for the disks that remain have to split, which takes more parities.
-        let overhead = |code: CodeId| rungs.rung(code).r as f64 / rungs.width(code) as f64;
-        let fits = |code: &&CodeId| rungs.rung(**code).n() <= spare.len();
-        let widest = *rungs.ladder.iter().rfind(fits).unwrap_or(&rungs.first());
-        let too_wide = catalog.totals().stripes.iter().filter(|(code, _)| !fits(code));
-        let growth = too_wide.map(|(code, count)| {
-            (overhead(widest) - overhead(*code)).max(0.0)
-                * (rungs.width(*code) as u64 * count) as f64
-        });
-        let lacking = (held + growth.sum::<f64>().ceil() as u64).saturating_sub(spare.iter().sum());
-        if lacking > 0 {
+        if let bytes @ 1.. = Capacity::to_free_without(state, disk) {
             return Err(Error::Refused(format!(
-                "the other disks cannot hold this disk's data; free {} on them, or add a disk first",
-                units::format_size(lacking * self.store.geometry.shard_bytes())
+                "the other disks cannot hold this disk's data; free {} in the pool, or add a disk \
+                 first",
+                units::format_size(bytes)
             )));
         }
         Ok(())

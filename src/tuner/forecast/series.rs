@@ -23,6 +23,13 @@ impl Series {
         within.fold(0.0, |peak, point| point.1.max(peak))
     }
 
+    /// For how many of the first `days` days the value is above `limit`.
+    pub fn days_above(&self, limit: f64, days: f64) -> f64 {
+        let ends = self.0.iter().skip(1).map(|point| point.0).chain([days]);
+        let above = self.0.iter().zip(ends).filter(|(point, _)| point.1 > limit);
+        above.fold(0.0, |sum, (point, end)| sum + (end.min(days) - point.0).max(0.0))
+    }
+
     /// For a series that ends at zero.
     pub(super) fn positive_days(&self) -> f64 {
         let positive = self.0.windows(2).filter(|pair| pair[0].1 > 0.0);

@@ -15,6 +15,18 @@ struct ReclaimPlan {
     outlay_bytes: u64,
     /// How much more file data fits on the first rung afterwards. Narrowing can make it negative.
     gain_bytes: i64,
+    dead_bytes: u64,
+}
+
+impl ReclaimPlan {
+    /// The gain once the tuner has merged the new stripes as wide as `stripe`, if it is going to.
+    fn merged_gain_bytes(&self, state: &State, stripe: &Stripe) -> i64 {
+        let (summary, level) = (state.summary(), state.catalog().rungs().level(stripe.code));
+        match summary.expects_merges && level.is_some_and(|it| it <= summary.mix.wide.level) {
+            true => self.gain_bytes.max(self.dead_bytes as i64),
+            false => self.gain_bytes,
+        }
+    }
 }
 
 /// Whether data is dead enough to copy out: two fifths of it, or far less if `is_pressed`.
@@ -101,25 +113,33 @@ fn plans(
         let freed = stripe.shards.len() as i64 - kept.map(|rung| rung.n() as i64).sum::<i64>();
         // Parities need no whole segment of room, unless a copy takes that room first.
         let parity_segments = if live_bytes > 0 { (parities as u64).div_ceil(n) } else { 0 };
+        let size_bytes = catalog.geometry().data_bytes(victims.len() * stripe.segment_width());
         Ok(ReclaimPlan {
             victims,
             outlay_bytes: live_bytes + parity_segments * segment_bytes,
             gain_bytes: freed * segment_bytes as i64 / n as i64 - live_bytes as i64,
+            dead_bytes: size_bytes.saturating_sub(live_bytes),
         })
     };
     (1..=units.len()).map(plan).collect()
 }
 
 /// As many of `victims` as there is room to reclaim. Work that is begun must be able to end, and
-/// may borrow the reserve only if it gives it back.
+/// may borrow the reserve only if it gives it back. Where that takes a merge, enough has to be left
+/// meanwhile to reclaim the widest stripe.
 pub fn affordable(state: &State, victims: &[SegmentId]) -> Result<Vec<SegmentId>> {
+    let (_, stripe) = state.catalog().stripe_of(victims[0])?;
     let is_affordable = |plan: &ReclaimPlan| {
-        let reserve = if plan.gain_bytes >= 0 { Reserve::Borrow } else { Reserve::Keep };
+        let left_bytes = state.fitting_bytes(Reserve::Borrow).unwrap_or(0);
+        let widest_bytes = state.summary().shape.top_width * state.catalog().new_segment_bytes();
+        let may_borrow = plan.gain_bytes >= 0
+            || plan.merged_gain_bytes(state, &stripe) > 0
+                && left_bytes.saturating_add_signed(plan.gain_bytes) >= widest_bytes;
+        let reserve = if may_borrow { Reserve::Borrow } else { Reserve::Keep };
         plan.outlay_bytes == 0
             || state.check_redundant().is_ok()
                 && state.fitting_bytes(reserve) >= Some(plan.outlay_bytes)
     };
-    let (_, stripe) = state.catalog().stripe_of(victims[0])?;
     let plans = plans(state.catalog(), state.usable_disks(), &stripe, victims)?;
     let best = plans.into_iter().rfind(is_affordable);
     best.map(|plan| plan.victims).ok_or(Error::NoSpace)
@@ -132,10 +152,9 @@ pub fn best_victims(state: &State, group: &Group) -> Result<Option<(u64, Vec<Seg
     for stripe in group.stripes.iter().filter(|stripe| !state.is_filling(stripe.id())) {
         let candidates = sparse_segments(catalog, stripe, true)?;
         let share = |plan: ReclaimPlan| {
-            (
-                plan.gain_bytes.max(0) as u64 / catalog.rungs().width(stripe.code) as u64,
-                plan.victims,
-            )
+            let width = catalog.rungs().width(stripe.code) as u64;
+            let gain_bytes = plan.merged_gain_bytes(state, stripe).max(0) as u64;
+            (gain_bytes / width, plan.victims)
         };
         let plans =
             plans(catalog, state.usable_disks(), stripe, &candidates)?.into_iter().map(share);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::shard_writer::{Draft, ShardWriter, disk_failed};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, Stripe};
-use crate::store::space::Reserve;
+use crate::store::space::{PlacementRequest, Reserve};
 use crate::store::stripes::{Catalog, Goal, PlannedStripe};
 use crate::store::{Cost, Lease, Picker, Step, Work};
 
@@ -72,7 +72,11 @@ fn draft(
     let rungs = catalog.rungs();
     let old_parities: usize = old.iter().map(|stripe| rungs.rung(stripe.code).r).sum();
     let new_parities: usize = planned.iter().map(|new| rungs.rung(new.code).r).sum();
-    let gives_back = new_parities <= old_parities || planned.iter().any(|new| !new.is_kept);
+    // Such a split takes its further parities from the large disks, whose room was stranded.
+    let frees_stranded =
+        picker.widths.split_limit.is_some_and(|it| rungs.level(old[0].code) > Some(it));
+    let gives_back =
+        new_parities <= old_parities || frees_stranded || planned.iter().any(|new| !new.is_kept);
     let is_repair = old.iter().any(|stripe| stripe.shards.len() > picker.disks());
     let reserve = match (gives_back, is_repair) {
         (true, _) => Reserve::Borrow,
@@ -94,7 +98,8 @@ fn draft(
         if plan.is_kept {
             let data = Vec::from_iter(stripe.disks());
             let foreseen = [data.clone(), picker.foresee_parities(&data, rung.r)].concat();
-            let disks = picker.pick_parities(&data, rung.r, true, Some(reserve));
+            let request = PlacementRequest { stripe: &data, is_urgent: true, ..Default::default() };
+            let disks = picker.pick_parities(request, rung.r, Some(reserve));
             let taken = Vec::from_iter(data.into_iter().chain(disks.iter().flatten().copied()));
             // Only a pool with too few disks may do without a parity, never a full one. Nor may
             // a lack of room make a merge cost a domain.
