@@ -151,6 +151,10 @@ impl Store {
         &self.index
     }
 
+    pub fn admission(&self) -> space::Admission<'_> {
+        space::Admission::new(self, &self.index, &self.committer)
+    }
+
     pub fn members(&self) -> Members<'_> {
         Members::new(self, &self.journal)
     }

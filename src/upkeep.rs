@@ -239,7 +239,7 @@ impl Upkeep {
         store.array.doubt_buckets();
         store.members().probe()?;
         store.commit()?;
-        store.drop_empty_segments(true)?;
+        store.admission().drop_empty_segments(true)?;
         if scope == Scope::Everything {
             self.awaited_disks()?;
             self.shared.delay.end();
@@ -258,7 +258,7 @@ impl Upkeep {
                 break;
             }
         }
-        store.drop_empty_segments(true)?;
+        store.admission().drop_empty_segments(true)?;
         store.shed_metadata()?;
         store.commit()
     }

@@ -58,7 +58,7 @@ fn three_open() -> (Rig, Arc<Engine>, Vec<File>) {
 
 /// Checks that the files take no more segments than they would have filled one after another.
 fn assert_compact(engine: &Engine, files: &[File]) {
-    engine.store.drop_empty_segments(true).unwrap();
+    engine.store.admission().drop_empty_segments(true).unwrap();
     let bytes: usize = files.iter().map(|(_, bytes)| bytes.len()).sum();
     let (segments, segment_bytes) = engine
         .store

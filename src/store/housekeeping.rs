@@ -109,9 +109,10 @@ impl Store {
         if !self.peek(State::is_running) {
             return Ok(());
         }
-        self.drop_empty_segments(self.peek(|state| state.writer().stream.burst_bytes()) == 0)?;
+        self.admission()
+            .drop_empty_segments(self.peek(|state| state.writer().stream.burst_bytes()) == 0)?;
         self.close_surplus_segment(true)?;
-        self.restore_ballast();
+        self.admission().restore_ballast();
         if self.peek(State::backlog).unindexed() > Level::Low || self.index.check_room().is_err() {
             self.flush_index()?;
         }
@@ -163,7 +164,7 @@ impl Store {
                 // The files that a checkpoint replaces are deleted in the background.
                 self.array.sync_deletions();
             }
-            self.restore_ballast();
+            self.admission().restore_ballast();
             self.members().measure();
         }
         Ok(())

@@ -371,7 +371,7 @@ impl Store {
         if may_delete_strays {
             self.journal.delete_stray_files(&self.array.writable_drives());
         }
-        self.restore_ballast();
+        self.admission().restore_ballast();
         if let Some(segment) = resume {
             let drives = self.update(|state| {
                 state.log_mut().resume(segment).map(|()| state.writer().awaited_drives())

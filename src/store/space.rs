@@ -13,7 +13,7 @@ mod room;
 
 pub use accounts::Guidance;
 pub(super) use accounts::{Accounts, Pending, Summary};
-pub use admission::Claim;
+pub use admission::{Admission, Claim};
 pub use capacity::Capacity;
 pub(super) use limits::Limits;
 pub use mix::{Capacities, Widths};

@@ -8,7 +8,7 @@ use super::space::Capacity;
 use super::space::Reserve;
 use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Guidance, Notes, Picker, Widths};
-use crate::disk::{Array, DiskId};
+use crate::disk::Array;
 use crate::error::{Error, Result};
 use crate::meta::schema::{Family, SegmentId, Time};
 use crate::meta::{Changes, Index, Journal, Tables};
@@ -146,7 +146,7 @@ impl State {
     #[cfg(test)]
     pub fn add_synthetic_stripe(
         &mut self,
-        disks: &[Option<DiskId>],
+        disks: &[Option<crate::disk::DiskId>],
         ino: crate::meta::schema::Ino,
         offset: u64,
     ) -> Result<()> {

@@ -9,7 +9,7 @@
 
 use super::log::{Backlog, Commit, CommitSource, Level, Window, Writer};
 use super::state::Halt;
-use super::{State, Store};
+use super::{Claim, State, Store};
 use crate::error::Result;
 use crate::lock::{RwLock, rank};
 
@@ -17,6 +17,38 @@ use crate::lock::{RwLock, rank};
 const COVER_RAMP: u64 = 8;
 
 impl Store {
+    /// Like `update`, once `claim` is met. The change adds `record_bytes` of names and values. It
+    /// waits for the drives, and fails at once with `NoSpace` if room would have to be won first.
+    pub fn admit<T>(
+        &self,
+        claim: Claim,
+        record_bytes: usize,
+        change: impl Fn(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        let admitted = |state: &mut State| {
+            if !self.admission().is_met(state, claim)? {
+                return Ok(None);
+            }
+            let result = change(state)?;
+            let is_copy = matches!(claim, Claim::Copy(_));
+            if !is_copy {
+                state.accounts().note_records(record_bytes);
+            }
+            // Reclaim empties the segments that a stream has left open, so it opens no more.
+            state.look_ahead(!is_copy).map(|()| Some(result))
+        };
+        loop {
+            let (admitted, backlog) = self.apply(admitted);
+            match admitted? {
+                None => self.admission().await_room(claim)?,
+                Some(result) => {
+                    self.throttle(&backlog);
+                    return Ok(result);
+                }
+            }
+        }
+    }
+
     /// [`Store::apply`] and then [`Store::throttle`], for a change that needs no room but that of
     /// its commit. It may wait for the drives, so the caller holds none of the store's locks.
     pub fn update<T>(&self, change: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
@@ -66,7 +98,7 @@ impl Store {
         if backlog.exceeds_ballast() {
             let wanted_bytes = (COVER_RAMP * row_bytes).min(window_bytes) + staged_bytes;
             if self.peek(|state| state.accounts().cover_stream(wanted_bytes.next_power_of_two())) {
-                self.restore_ballast();
+                self.admission().restore_ballast();
             }
         }
         if backlog.fills(window_bytes) && !self.committer.await_rows(&self.state, window_bytes) {

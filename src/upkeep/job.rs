@@ -38,7 +38,7 @@ impl Recount {
         if self.fs.intents.step()? {
             return Ok(Some(0));
         }
-        self.checkpoint = store.recount_room()?;
+        self.checkpoint = store.admission().recount_room()?;
         Ok(None)
     }
 }

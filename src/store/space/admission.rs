@@ -7,8 +7,10 @@
 use std::sync::Arc;
 
 use super::room::Reserve;
-use crate::disk::{Lane, Ticket};
+use crate::disk::{Drive, Lane, Ticket};
 use crate::error::{Error, Result};
+use crate::meta::Index;
+use crate::store::log::Committer;
 use crate::store::{State, Store};
 
 /// The room that a change needs.
@@ -30,48 +32,34 @@ enum Lack {
     Commit,
 }
 
-impl Store {
-    /// Like `update`, once `claim` is met. The change adds `record_bytes` of names and values. It
-    /// waits for the drives, and fails at once with `NoSpace` if room would have to be won first.
-    pub fn admit<T>(
-        &self,
-        claim: Claim,
-        record_bytes: usize,
-        change: impl Fn(&mut State) -> Result<T>,
-    ) -> Result<T> {
-        let admitted = |state: &mut State| {
-            if self.lack(state, claim)?.is_some() {
-                return Ok(None);
-            }
-            let result = change(state)?;
-            let is_copy = matches!(claim, Claim::Copy(_));
-            if !is_copy {
-                state.accounts().note_records(record_bytes);
-            }
-            // Reclaim empties the segments that a stream has left open, so it opens no more.
-            state.look_ahead(!is_copy).map(|()| Some(result))
-        };
-        loop {
-            let (admitted, backlog) = self.apply(admitted);
-            match admitted? {
-                None => self.await_room(claim)?,
-                Some(result) => {
-                    self.throttle(&backlog);
-                    return Ok(result);
-                }
-            }
-        }
+pub struct Admission<'a> {
+    store: &'a Store,
+    index: &'a Index,
+    committer: &'a Committer,
+}
+
+impl<'a> Admission<'a> {
+    pub(in crate::store) fn new(
+        store: &'a Store,
+        index: &'a Index,
+        committer: &'a Committer,
+    ) -> Self {
+        Admission { store, index, committer }
     }
 
     /// Makes all room that is free count as free. Space that is being written cannot be measured
     /// exactly, so it first finishes what is under way. Returns the id of the checkpoint.
     pub fn recount_room(&self) -> Result<u64> {
-        self.release()?;
-        self.commit()?;
-        self.peek(|state| state.accounts().end_stream());
+        self.store.release()?;
+        self.store.commit()?;
+        self.store.peek(|state| state.accounts().end_stream());
         self.restore_ballast();
-        self.shed_metadata()?;
-        Ok(self.await_checkpoint())
+        self.store.shed_metadata()?;
+        Ok(self.store.await_checkpoint())
+    }
+
+    pub(in crate::store) fn is_met(&self, state: &State, claim: Claim) -> Result<bool> {
+        self.lack(state, claim).map(|lack| lack.is_none())
     }
 
     fn lack(&self, state: &State, claim: Claim) -> Result<Option<Lack>> {
@@ -108,11 +96,11 @@ impl Store {
 
     /// Returns once `claim` lacks nothing. A disk that refuses counts as full from then on, so each
     /// further attempt uses others.
-    fn await_room(&self, claim: Claim) -> Result<()> {
-        let mut attempts_left = self.array.drives().len() + 2;
-        while let Some(lack) = self.view(|state| self.lack(state, claim))? {
+    pub(in crate::store) fn await_room(&self, claim: Claim) -> Result<()> {
+        let mut attempts_left = self.store.array.drives().len() + 2;
+        while let Some(lack) = self.store.view(|state| self.lack(state, claim))? {
             let is_supplied = match lack {
-                Lack::Commit => self.commit().map(|()| true)?,
+                Lack::Commit => self.store.commit().map(|()| true)?,
                 Lack::Ballast => self.restore_ballast(),
                 Lack::Segments(bytes) => self.make_segments_ready(bytes)?,
             };
@@ -126,11 +114,11 @@ impl Store {
 
     /// Brings every drive's ballast to its wanted size, and returns whether the metadata is covered.
     pub(in crate::store) fn restore_ballast(&self) -> bool {
-        let mut drives = self.array.writable_drives();
-        let covered_bytes = |drives: &[Arc<crate::disk::Drive>]| -> u64 {
+        let mut drives = self.store.array.writable_drives();
+        let covered_bytes = |drives: &[Arc<Drive>]| -> u64 {
             drives.iter().map(|drive| drive.ballast.metadata_bytes()).sum()
         };
-        self.peek(State::summary);
+        self.store.peek(State::summary);
         drives.retain(|drive| drive.wants_ballast_changed());
         let before_bytes = covered_bytes(&drives);
         let restores = drives.iter().map(|drive| drive.restore_ballast());
@@ -139,19 +127,20 @@ impl Store {
             restores.partition(|it| it.drive().pulse.is_prompt());
         Ticket::outwait(prompt);
         if !drives.is_empty() {
-            self.members().measure();
+            self.store.members().measure();
         }
-        if !self.peek(|state| state.summary().has_ballast) && !lagging.is_empty() {
+        if !self.store.peek(|state| state.summary().has_ballast) && !lagging.is_empty() {
             Ticket::outwait(lagging);
-            self.members().measure();
+            self.store.members().measure();
         }
         // A large ballast grows in several steps.
-        self.peek(|state| state.summary().has_ballast) || covered_bytes(&drives) > before_bytes
+        self.store.peek(|state| state.summary().has_ballast)
+            || covered_bytes(&drives) > before_bytes
     }
 
     /// False if a disk refused its shard.
     fn make_segments_ready(&self, bytes: u64) -> Result<bool> {
-        let awaited = self.update(|state| {
+        let awaited = self.store.update(|state| {
             if state.writer().room_bytes() < state.contents().staged_room_bytes() + bytes {
                 state.log_mut().add_segment()?;
             }
@@ -164,7 +153,7 @@ impl Store {
     /// Gives back the room of the segments that failed before they held anything, or with
     /// `spare_too` of all that hold nothing. Returns whether there were any.
     pub fn drop_empty_segments(&self, spare_too: bool) -> Result<bool> {
-        let deletions = self.update(|state| {
+        let deletions = self.store.update(|state| {
             if spare_too && state.writer().row_bytes() == 0 {
                 state.accounts().end_stream();
             }
@@ -174,7 +163,7 @@ impl Store {
         let has_dropped = !deletions.is_empty();
         if has_dropped {
             Ticket::outwait(deletions);
-            self.members().measure();
+            self.store.members().measure();
         }
         Ok(has_dropped)
     }
