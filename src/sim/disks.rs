@@ -175,8 +175,11 @@ impl Disk for Handle {
 
     fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
         self.change(|medium| {
-            if let (FileName::Log(_), Some(log)) = (name, medium.files.get_mut(&name)) {
-                Arc::make_mut(&mut log.bytes).truncate(bytes as usize);
+            if let (FileName::Log(_) | FileName::Shard(_), Some(file)) =
+                (name, medium.files.get_mut(&name))
+            {
+                Arc::make_mut(&mut file.bytes).truncate(bytes as usize);
+                file.reserved_bytes = 0;
                 return Ok(());
             }
             medium.check_room(name, bytes)?;

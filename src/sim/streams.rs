@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::disks::Ailment;
+use super::disks::{Ailment, Medium};
 use super::faults::{is_intact, set, store};
 use super::journal::afresh;
 use super::rig::{ROOMY_BYTES, Rig};
@@ -125,6 +125,20 @@ fn three_open_segments_outlive_a_stop_or_a_crash_and_the_loss_of_two_disks() {
         engine.wait().unwrap();
         assert_compact(&engine, &files);
     }
+}
+
+#[test]
+fn segments_that_a_crash_interrupts_hold_only_the_room_of_their_rows() {
+    let (rig, engine, files) = three_open();
+    let free_bytes = || rig.disks.room().media.values().map(Medium::free_bytes).sum::<u64>();
+    let before_bytes = free_bytes();
+    let unused_bytes: u64 =
+        engine.store.peek(|state| state.open_segments().iter().map(|(_, room)| room).sum());
+    let rig = afresh(&rig);
+    let engine = rig.open().unwrap();
+    assert!(free_bytes() >= before_bytes + unused_bytes, "{unused_bytes} bytes were unused");
+    assert_eq!(engine.store.peek(|state| state.garbage_bytes()), 0, "`df` counts the room twice");
+    assert!(files.iter().all(|file| is_intact(&engine, file)));
 }
 
 #[test]

@@ -380,6 +380,11 @@ impl Store {
             Ticket::outwait(reserved);
             self.members().measure();
         }
+        let trims = self.state.write().log_mut().trim_abandoned()?;
+        if !trims.is_empty() {
+            Ticket::outwait(trims);
+            self.members().measure();
+        }
         Ok(())
     }
 

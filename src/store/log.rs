@@ -130,6 +130,17 @@ impl DataLog {
         if is_short { self.add_segment() } else { Ok(()) }
     }
 
+    /// Frees the unused room of the segments that the last mount left incomplete, which reclaim
+    /// may not get to for long. A nearly full pool keeps it, since reclaim borrows the reserve to
+    /// copy such a segment, and has to give back as much.
+    pub fn trim_abandoned(&mut self) -> Result<Vec<Ticket<()>>> {
+        if self.summary().room.is_nearly_full {
+            return Ok(Vec::new());
+        }
+        let incomplete = self.catalog.incomplete()?;
+        Ok(incomplete.iter().flat_map(|(stripe, fill)| self.writer.trim(stripe, fill)).collect())
+    }
+
     /// Closes the emptiest of several open segments, and returns whether it did. Reclaim then
     /// copies its data into the others, which completes them or frees a segment's room. With
     /// `only_if_calm` that waits until no stream has needed them for a while.

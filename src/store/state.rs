@@ -470,7 +470,8 @@ impl State {
     pub fn garbage_bytes(&self) -> u64 {
         let (totals, geometry) = (self.catalog().totals(), self.catalog().geometry());
         let held = geometry.data_bytes(1) * self.catalog().data_shards();
-        held.saturating_sub(self.writer().room_bytes() + totals.live_bytes)
+        let unused = self.writer().room_bytes() + self.writer().trimmed_bytes();
+        held.saturating_sub(unused + totals.live_bytes)
     }
 
     pub fn capacity(&self) -> Capacity {

@@ -10,13 +10,13 @@
 //! - A bucket takes a shard whole. Rows that are synced before then are uploaded twice, so a commit
 //!   syncs them only where the journal would cost more.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::segment::{SegmentWriter, TAIL_BYTES};
 use super::stream::{Candidate, Stream};
-use crate::disk::{Array, DiskId, Drive, Priority, Reservation, Ticket};
+use crate::disk::{Array, Disk, DiskId, Drive, FileName, Lane, Priority, Reservation, Ticket};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
@@ -42,6 +42,9 @@ pub struct Writer {
     has_closed_early: bool,
     /// The tails of segments that will never be completed.
     abandoned_tail_bytes: u64,
+    /// Abandoned segments whose files have given back their unused room, each with the file data
+    /// that it would have held.
+    trimmed: BTreeMap<SegmentId, u64>,
     /// The array's count of detours when the segments were last checked for drives that lag.
     detours: u64,
 }
@@ -105,6 +108,7 @@ impl Writer {
             syncs_started: 0,
             has_closed_early: false,
             abandoned_tail_bytes,
+            trimmed: BTreeMap::new(),
             detours: 0,
         })
     }
@@ -188,6 +192,31 @@ impl Writer {
 
     pub fn abandoned_tail_bytes(&self) -> u64 {
         self.abandoned_tail_bytes
+    }
+
+    /// The room for file data that abandoned segments have given back to their disks.
+    pub fn trimmed_bytes(&self) -> u64 {
+        self.trimmed.values().sum()
+    }
+
+    /// Has the files of an abandoned segment give back the room that was set aside past their ends.
+    /// They keep their lengths, so this destroys nothing even if `fill` is out of date.
+    pub fn trim(&mut self, stripe: &Stripe, fill: &Fill) -> Vec<Ticket<()>> {
+        let unwritten_rows = (self.geometry.rows as u64).saturating_sub(fill.rows);
+        if unwritten_rows == 0 || self.holds(stripe.id()) {
+            return Vec::new();
+        }
+        let bytes = unwritten_rows * self.geometry.row_bytes(stripe.segment_width());
+        self.trimmed.insert(stripe.id(), bytes);
+        let trim = |place: usize| {
+            let drive = self.array.writable(stripe.shards[place].disk?)?;
+            let name = FileName::Shard(stripe.shard_name(place));
+            // A crash may have come before the file was made.
+            let trim =
+                move |disk: &dyn Disk| disk.len(name).map_or(Ok(()), |len| disk.hold(name, len));
+            Some(drive.submit(Lane::Reserve, trim))
+        };
+        (0..stripe.shards.len()).filter_map(trim).collect()
     }
 
     /// Whether a commit has work here that no record shows.
@@ -397,6 +426,7 @@ impl Writer {
     /// Deletes the tail of a segment that is being dropped.
     pub fn forget(&mut self, segment: SegmentId) -> Result<()> {
         assert!(!self.holds(segment), "a segment that is being filled is never dropped");
+        self.trimmed.remove(&segment);
         let tails = self.tables.range::<Tail>((segment, 0)..=(segment, u64::MAX), usize::MAX)?;
         for (key, Tail(bytes)) in tails {
             self.tables.delete::<Tail>(&key);

@@ -40,7 +40,8 @@ impl Capacity {
         let held = totals.shards.iter().filter(|(disk, _)| catalog.takes_shards(**disk));
         let stripes = held.map(|(_, shards)| shards).sum::<u64>() / shape.first.n() as u64;
         let unfilled = state.writer().room_bytes().div_ceil(segment_bytes).max(1);
-        let bytes = stripes.saturating_sub(unfilled) * segment_bytes;
+        let bytes = (stripes.saturating_sub(unfilled) * segment_bytes)
+            .saturating_sub(state.writer().trimmed_bytes());
         let reclaimable_bytes = (bytes - bytes / LEAST_GAIN).saturating_sub(totals.live_bytes);
         let fitting_bytes = state.fitting_bytes(Reserve::Keep).unwrap_or(0);
         let merged_bytes =
