@@ -115,7 +115,8 @@ impl Engine {
     /// Opens the pool whose disks are among `places`. Nothing runs by itself until `start`.
     pub fn open(
         backend: Arc<dyn Backend>,
-        (pool_id, passphrase): (&str, Option<&Passphrase>),
+        pool_id: &str,
+        passphrase: Option<&Passphrase>,
         index_dir: &Path,
         places: &[PathBuf],
         settings: Settings,

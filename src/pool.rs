@@ -249,7 +249,8 @@ impl Pool {
         let open = OpenPool {
             engine: Engine::open(
                 Arc::new(Places::new(settings.disk_timeout)),
-                (&config.pool_id, self.passphrase(&config)?),
+                &config.pool_id,
+                self.passphrase(&config)?,
                 &index_dir,
                 &config.disks,
                 settings,

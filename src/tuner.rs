@@ -3,8 +3,8 @@
 
 pub mod fixed_raid;
 pub mod forecast;
+mod inputs;
 pub mod layout;
-mod outlook;
 pub mod policy;
 
-pub use outlook::{Outlook, domain_hold};
+pub use inputs::{TunerInputs, domain_hold};

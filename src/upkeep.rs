@@ -50,7 +50,7 @@ use crate::meta::schema::Ino;
 use crate::report::{Progress, ScrubReport, ScrubStatus};
 use crate::risk::rates::{RateConfig, Rates};
 use crate::store::{State, Store, StreamLimits};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 use dispatch::{Dispatcher, Workload};
 
 /// A command waits for this many rounds of the work that its own work gives rise to.
@@ -160,8 +160,8 @@ impl Upkeep {
         &self.shared.settings
     }
 
-    pub fn outlook(&self) -> Arc<Outlook> {
-        self.shared.sampler.outlook()
+    pub fn inputs(&self) -> Arc<TunerInputs> {
+        self.shared.sampler.inputs()
     }
 
     /// The work under way.

@@ -61,8 +61,8 @@ impl Engine {
             }
             edit_tuning(state, |tuning| tuning.afr = disk.map_or(afr, |_| tuning.afr))
         })?;
-        let outlook = self.upkeep.outlook();
-        let deaf = outlook
+        let inputs = self.upkeep.inputs();
+        let deaf = inputs
             .rates
             .iter()
             .filter(|(id, rate)| is_affected(id) && !rate.follows_afr_command)

@@ -15,7 +15,7 @@ use crate::report::{
     TunerStatus,
 };
 use crate::store::{Capacity, Census, State};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 use crate::upkeep::rebuild_forecast;
 
 /// A disk that takes longer to answer is left to the background probe.
@@ -30,7 +30,7 @@ pub(super) struct Findings {
     census: Census,
     stripes_below_target: u64,
     changes: (u64, u64, Vec<Vec<DiskId>>),
-    outlook: Arc<Outlook>,
+    inputs: Arc<TunerInputs>,
     kept_until: Instant,
 }
 
@@ -50,8 +50,8 @@ impl Engine {
 
     pub fn status(&self) -> Result<Status> {
         self.store.array.glance(PROBE_PATIENCE);
-        let outlook = self.upkeep.outlook();
-        let Findings { census, stripes_below_target, .. } = self.findings(&outlook)?;
+        let inputs = self.upkeep.inputs();
+        let Findings { census, stripes_below_target, .. } = self.findings(&inputs)?;
         let (description, scrub) = (self.describe(), self.upkeep.scrub_status()?);
         let (trouble, awaited) = (self.store.commit_trouble(), self.upkeep.awaited_disks()?);
         let health = match census {
@@ -79,14 +79,14 @@ impl Engine {
                 Error::ReadOnly(reason) | Error::Overtaken(reason) => reason,
                 other => other.to_string(),
             });
-            let disks = self.disks(state, &outlook, &awaited)?;
-            let aim = outlook.aim(catalog, &state.domains());
+            let disks = self.disks(state, &inputs, &awaited)?;
+            let aim = inputs.aim(catalog, &state.domains());
             let Traffic { merges, splits, read_bytes, written_bytes, reencode_read_bytes, .. } =
                 state.notes().get()?;
-            let (first, reference) = (outlook.policy.rungs()[0], outlook.policy.reference());
-            let rebuild = rebuild_forecast(state, outlook.policy.repair_hours(first))?;
+            let (first, reference) = (inputs.policy.rungs()[0], inputs.policy.reference());
+            let rebuild = rebuild_forecast(state, inputs.policy.repair_hours(first))?;
             let shared = state.contents().totals();
-            let rung = |level: usize| outlook.policy.rungs()[level].to_string();
+            let rung = |level: usize| inputs.policy.rungs()[level].to_string();
             let is_in_service = |disk: &&DiskId| self.store.array.writable(**disk).is_some();
             Ok(Status {
                 pool_id: description.pool_id,
@@ -107,7 +107,7 @@ impl Engine {
                 metadata_below_target: layout
                     .copies()
                     .iter()
-                    .any(|it| outlook.is_mirror_below_target(it)),
+                    .any(|it| inputs.is_mirror_below_target(it)),
                 journal_copies: census.journal_copies,
                 checkpoint_copies: layout
                     .holders(Role::Checkpoint)
@@ -129,7 +129,7 @@ impl Engine {
                 available_bytes: capacity.available_bytes,
                 stranded_bytes: capacity.stranded_bytes,
                 rate_dependent_bytes: capacity.rate_dependent_bytes,
-                estimate_gain_bytes: estimate_gain_bytes(state, &outlook),
+                estimate_gain_bytes: estimate_gain_bytes(state, &inputs),
                 free_to_narrow_bytes: capacity.free_to_narrow_bytes,
                 disks,
                 conversions: Conversions {
@@ -140,8 +140,8 @@ impl Engine {
                     reencode_read_bytes,
                 },
                 tuner: TunerStatus {
-                    paused: outlook.paused,
-                    pinned: outlook.pinned.map(rung),
+                    paused: inputs.paused,
+                    pinned: inputs.pinned.map(rung),
                     target_rung: rung(aim.level),
                     reason: aim.reason,
                     held_by_domains: aim.is_held_by_domains,
@@ -156,7 +156,7 @@ impl Engine {
     fn disks(
         &self,
         state: &State,
-        outlook: &Outlook,
+        inputs: &TunerInputs,
         awaited: &BTreeMap<DiskId, Duration>,
     ) -> Result<Vec<DiskStatus>> {
         let used_bytes = Census::used_bytes(&self.store, state.catalog())?;
@@ -172,8 +172,8 @@ impl Engine {
                     DiskCondition::Online if member.draining => DiskCondition::Draining,
                     condition => condition,
                 },
-                afr: outlook.afr(*id),
-                afr_source: outlook.rates.get(id).map(|it| it.source.clone()).unwrap_or_default(),
+                afr: inputs.afr(*id),
+                afr_source: inputs.rates.get(id).map(|it| it.source.clone()).unwrap_or_default(),
                 domain: member.domain.clone(),
                 used_bytes: used_bytes[id],
                 free_bytes: drive.as_ref().map_or(0, |drive| drive.gauge.space().free_bytes),
@@ -194,7 +194,7 @@ impl Engine {
         *self.findings.lock() = None;
     }
 
-    fn findings(&self, outlook: &Arc<Outlook>) -> Result<Findings> {
+    fn findings(&self, inputs: &Arc<TunerInputs>) -> Result<Findings> {
         let mut kept = self.findings.lock();
         let started = Instant::now();
         let changes = (
@@ -203,7 +203,7 @@ impl Engine {
             self.store.metadata_layout().copies(),
         );
         let holds = |old: &&Findings| {
-            let is_unchanged = old.changes == changes && !old.outlook.differs_from(outlook);
+            let is_unchanged = old.changes == changes && !old.inputs.differs_from(inputs);
             is_unchanged || old.changes.0 == changes.0 && started < old.kept_until
         };
         if let Some(old) = kept.as_ref().filter(holds) {
@@ -211,18 +211,18 @@ impl Engine {
         }
         let (census, mut stripes_below_target) = (Census::take(&self.store)?, 0);
         let all_are_safe = |state: &State| {
-            let (catalog, is_current) = (state.catalog(), outlook.is_for(state.catalog().rungs()));
-            // The outlook does not know the codes of a ladder that has only just been set.
+            let (catalog, is_current) = (state.catalog(), inputs.is_for(state.catalog().rungs()));
+            // The inputs do not have the codes of a ladder that has only just been set.
             !is_current
-                || catalog.totals().stripes.keys().all(|code| outlook.is_safe_anywhere(*code))
+                || catalog.totals().stripes.keys().all(|code| inputs.is_safe_anywhere(*code))
         };
         if !self.store.peek(all_are_safe) {
             self.store.each_group(|state, _, group| {
-                let is_current = outlook.is_for(state.catalog().rungs());
+                let is_current = inputs.is_for(state.catalog().rungs());
                 let below = group
                     .stripes
                     .iter()
-                    .filter(|stripe| is_current && outlook.is_below_target(stripe));
+                    .filter(|stripe| is_current && inputs.is_below_target(stripe));
                 stripes_below_target += below.count() as u64;
                 Ok(())
             })?;
@@ -234,7 +234,7 @@ impl Engine {
                 census,
                 stripes_below_target,
                 changes,
-                outlook: outlook.clone(),
+                inputs: inputs.clone(),
                 kept_until,
             })
             .clone())
@@ -269,10 +269,10 @@ impl Engine {
 }
 
 /// How much more the pool would hold if it estimated the rates that are now set.
-fn estimate_gain_bytes(state: &State, outlook: &Outlook) -> u64 {
-    let estimated = Outlook { rates: outlook.rates_if_estimated.clone(), ..outlook.clone() };
-    let [now_bytes, then_bytes] = [outlook, &estimated].map(|outlook| {
-        Capacity::up_to_level(state, outlook.aim(state.catalog(), &state.domains()).level)
+fn estimate_gain_bytes(state: &State, inputs: &TunerInputs) -> u64 {
+    let estimated = TunerInputs { rates: inputs.rates_if_estimated.clone(), ..inputs.clone() };
+    let [now_bytes, then_bytes] = [inputs, &estimated].map(|inputs| {
+        Capacity::up_to_level(state, inputs.aim(state.catalog(), &state.domains()).level)
     });
     then_bytes.saturating_sub(now_bytes)
 }

@@ -84,7 +84,8 @@ impl Journal {
     /// Starts the journal of a new pool, whose first commit is `changes`.
     pub fn create(
         array: Arc<Array>,
-        (label, key): (&Label, Option<Arc<Key>>),
+        label: &Label,
+        key: Option<Arc<Key>>,
         homes: MetadataPlacement,
         mut changes: Changes,
     ) -> Result<()> {

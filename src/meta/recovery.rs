@@ -50,7 +50,8 @@ struct Replayed {
 
 pub fn recover(
     array: &Arc<Array>,
-    (label, key): (&Label, Option<Arc<Key>>),
+    label: &Label,
+    key: Option<Arc<Key>>,
     path: &Path,
     opening: Opening,
 ) -> Result<Recovered> {

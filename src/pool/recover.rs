@@ -184,7 +184,8 @@ fn rebuild_index(
         let settings = Settings { overrides, ..Settings::default() };
         let engine = Engine::open(
             engine::places(),
-            (pool_id, passphrase),
+            pool_id,
+            passphrase,
             index_dir,
             &disks,
             settings,

@@ -133,7 +133,8 @@ impl Rig {
         }
         Engine::open(
             backend,
-            (&self.pool_id, self.passphrase.as_ref()),
+            &self.pool_id,
+            self.passphrase.as_ref(),
             self.index.path(),
             &places,
             settings,

@@ -158,7 +158,7 @@ impl Blueprint {
             Tables::change(&(), Some(&Totals::default())),
         ]);
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
-        Journal::create(array.clone(), (&label, key), first_placement(array, copies), records)?;
+        Journal::create(array.clone(), &label, key, first_placement(array, copies), records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {
             Some(drive) => {
                 Err(Error::Io(format!("disk {:?} failed while it was labelled", drive.path)))
@@ -268,7 +268,7 @@ impl Store {
         let (mut warnings, map) = (std::mem::take(&mut survey.warnings), &survey.newest.log);
         let opening = if writable { opening } else { Opening::Read };
         let mut recovered =
-            meta::recover(&array, (&survey.newest, key.clone()), options.index_dir, opening)?;
+            meta::recover(&array, &survey.newest, key.clone(), options.index_dir, opening)?;
         warnings.extend(recovered.warning.take());
         if writable {
             recovered.journal.establish(&survey, &recovered.index, &recovered.carried)?;

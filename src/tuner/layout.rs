@@ -5,14 +5,14 @@
 
 use std::ops::Range;
 
-use super::Outlook;
-use super::outlook::describe_rates;
+use super::TunerInputs;
+use super::inputs::describe_rates;
 use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
 use crate::store::{Picker, PlannedStripe};
 
 pub struct Layout<'a> {
-    pub outlook: &'a Outlook,
+    pub inputs: &'a TunerInputs,
     pub picker: &'a Picker,
     pub group: &'a Group,
     /// The stripes that can be converted: complete, readable, and able to reach every rung.
@@ -31,7 +31,7 @@ fn overlap(a: &Range<usize>, b: &Range<usize>) -> usize {
 
 impl<'a> Layout<'a> {
     pub fn changes(&self) -> Vec<Conversion<'a>> {
-        let rungs = &self.outlook.rungs;
+        let rungs = &self.inputs.rungs;
         let Some(last) = self.stripes.last() else { return Vec::new() };
         let (top, mut pieces) = (rungs.ladder.len() - 1, Vec::new());
         for block in self.parts(top, 0..last.slots().end) {
@@ -51,13 +51,13 @@ impl<'a> Layout<'a> {
 
     /// Why the policy wants `piece`, as a clause.
     pub fn reason(&self, change: &Conversion) -> String {
-        let (rungs, usable) = (&self.outlook.rungs, self.picker.disks());
+        let (rungs, usable) = (&self.inputs.rungs, self.picker.disks());
         let old = rungs.rung(change.old[0].code);
         let disks = change.old.iter().flat_map(|stripe| stripe.disks());
-        let afrs: Vec<f64> = disks.map(|disk| self.outlook.afr(disk)).collect();
+        let afrs: Vec<f64> = disks.map(|disk| self.inputs.afr(disk)).collect();
         match rungs.level(change.new[0].code) {
             _ if old.n() > usable => format!("{old} needs {} disks, and {usable} work", old.n()),
-            _ if self.outlook.pinned.is_some() => "the pool is pinned".into(),
+            _ if self.inputs.pinned.is_some() => "the pool is pinned".into(),
             _ if change.old.len() == 1 && self.strands_room(change.old[0]) => {
                 format!("so many stripes of {old} were stranding room on the larger disks")
             }
@@ -67,7 +67,7 @@ impl<'a> Layout<'a> {
                 )
             }
             Some(level) if afrs.iter().all(|afr| *afr == afrs[0]) => {
-                self.outlook.policy.explain(level, afrs[0])
+                self.inputs.policy.explain(level, afrs[0])
             }
             _ => describe_rates(&afrs),
         }
@@ -78,7 +78,7 @@ impl<'a> Layout<'a> {
     }
 
     fn piece(&self, level: usize, slot: usize) -> PlannedStripe {
-        let rungs = &self.outlook.rungs;
+        let rungs = &self.inputs.rungs;
         rungs.plan(rungs.ladder[level], slot, self.stripes[0].segment_width())
     }
 
@@ -100,12 +100,12 @@ impl<'a> Layout<'a> {
     }
 
     fn suits(&self, level: usize, piece: PlannedStripe) -> bool {
-        let rungs = &self.outlook.rungs;
+        let rungs = &self.inputs.rungs;
         let slots = piece.slots();
         if rungs.rung(piece.code).n() > self.picker.disks() {
             return false;
         }
-        if let Some(pinned) = self.outlook.pinned {
+        if let Some(pinned) = self.inputs.pinned {
             return level <= pinned;
         }
         let levels: Vec<_> =
@@ -116,7 +116,7 @@ impl<'a> Layout<'a> {
                 self.parts(level, slots.clone()).map(|part| self.mttdl_years(level, part));
             years.try_fold(f64::INFINITY, |least, years| Some(least.min(years?)))
         };
-        let (policy, widths) = (&self.outlook.policy, self.picker.widths);
+        let (policy, widths) = (&self.inputs.policy, self.picker.widths);
         let limit = if current >= Some(level) { widths.split_limit } else { widths.merge_limit };
         // The mix of widths yields to a wider rung that is needed for its durability.
         let is_safe = |limit| weakest(limit).is_some_and(|years| policy.meets_target(years));
@@ -128,21 +128,21 @@ impl<'a> Layout<'a> {
 
     /// Whether `stripe` is split only because its width strands room.
     pub fn strands_room(&self, stripe: &Stripe) -> bool {
-        let (limit, rungs) = (self.picker.widths.split_limit, &self.outlook.rungs);
+        let (limit, rungs) = (self.picker.widths.split_limit, &self.inputs.rungs);
         limit.is_some_and(|limit| rungs.level(stripe.code) > Some(limit))
             && rungs.rung(stripe.code).n() <= self.picker.disks()
-            && !self.outlook.is_below_target(stripe)
+            && !self.inputs.is_below_target(stripe)
             && self.spreads_enough(stripe)
     }
 
     fn spreads_enough(&self, stripe: &Stripe) -> bool {
-        let parities = self.outlook.rungs.rung(stripe.code).r;
+        let parities = self.inputs.rungs.rung(stripe.code).r;
         self.picker.spreads_enough(&Vec::from_iter(stripe.disks()), parities)
     }
 
     /// The disks that `piece` is on, or would be on if it were made now.
     pub fn disks(&self, piece: PlannedStripe) -> Vec<DiskId> {
-        let rungs = &self.outlook.rungs;
+        let rungs = &self.inputs.rungs;
         match self.group.stripe_at(piece.slot).filter(|stripe| stripe.code == piece.code) {
             Some(stripe) => stripe.disks().collect(),
             None => {
@@ -155,9 +155,9 @@ impl<'a> Layout<'a> {
 
     /// `None` if the piece is ruled out.
     fn mttdl_years(&self, level: usize, piece: PlannedStripe) -> Option<f64> {
-        let (policy, rung) = (&self.outlook.policy, self.outlook.rungs.rung(piece.code));
+        let (policy, rung) = (&self.inputs.policy, self.inputs.rungs.rung(piece.code));
         let disks = self.disks(piece);
-        let afrs: Vec<f64> = disks.iter().map(|disk| self.outlook.afr(*disk)).collect();
+        let afrs: Vec<f64> = disks.iter().map(|disk| self.inputs.afr(*disk)).collect();
         let worst = afrs.iter().copied().fold(0.0, f64::max);
         let keeps_domains = level == 0 || self.picker.spreads_enough(&disks, rung.r);
         (keeps_domains && !policy.rules_out(level, worst)).then(|| policy.mttdl_years(rung, &afrs))

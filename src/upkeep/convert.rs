@@ -15,11 +15,11 @@ pub(super) fn tasks(
     stripes: Vec<&Stripe>,
     needs: &[(usize, Urgency)],
 ) -> Vec<Task> {
-    let layout = Layout { outlook: now.outlook, picker: now.picker, group, stripes };
+    let layout = Layout { inputs: now.inputs, picker: now.picker, group, stripes };
     let task = |conversion: Conversion| {
         let is_affected = |slot| conversion.old.iter().any(|stripe| stripe.slot == slot);
         let need = needs.iter().filter(|(slot, _)| is_affected(*slot)).map(|(_, need)| *need).min();
-        let rungs = &now.outlook.rungs;
+        let rungs = &now.inputs.rungs;
         let loses_parity = |old: &&Stripe| {
             rungs.level(old.code).is_none()
                 && rungs.rung(old.code).r > rungs.rung(conversion.new[0].code).r
@@ -41,7 +41,7 @@ pub(super) fn tasks(
 /// the stripe and the rung that the tuner aims for have more parities.
 fn narrowest_code(now: &Situation, stripe: &Stripe) -> CodeId {
     let (rungs, aim) =
-        (&now.outlook.rungs, now.outlook.aim(now.state.catalog(), &now.state.domains()));
+        (&now.inputs.rungs, now.inputs.aim(now.state.catalog(), &now.state.domains()));
     let interim =
         rungs.interim(rungs.rung(stripe.code).r.min(rungs.rung(rungs.ladder[aim.level]).r));
     interim.filter(|code| rungs.rung(*code).n() <= now.picker.disks()).unwrap_or(rungs.first())
@@ -49,7 +49,7 @@ fn narrowest_code(now: &Situation, stripe: &Stripe) -> CodeId {
 
 /// Whether the stripe is on a rung, or on the interim code from which it is to merge into one.
 pub(super) fn has_current_code(now: &Situation, stripe: &Stripe) -> bool {
-    let rungs = &now.outlook.rungs;
+    let rungs = &now.inputs.rungs;
     rungs.fits_ladder(stripe.segment_width())
         && (rungs.level(stripe.code).is_some() || stripe.code == narrowest_code(now, stripe))
 }
@@ -63,7 +63,7 @@ pub(super) fn leave_old_rung(
     whole: &[&Stripe],
     urgency: Urgency,
 ) -> Option<Task> {
-    let (rungs, reason) = (&now.outlook.rungs, "its rung has left the ladder");
+    let (rungs, reason) = (&now.inputs.rungs, "its rung has left the ladder");
     let width = Some(stripe.segment_width()).filter(|width| rungs.fits_ladder(*width))?;
     let old = rungs.rung(stripe.code);
     let is_match = |new: Rung| new.k == old.k && new.r >= old.r && new.n() <= now.picker.disks();
@@ -88,16 +88,16 @@ pub(super) fn leave_old_rung(
 }
 
 fn split(now: &Situation, conversion: &Conversion, need: Option<Urgency>, reason: String) -> Task {
-    let is_forced = now.outlook.rungs.rung(conversion.old[0].code).n() > now.picker.disks();
+    let is_forced = now.inputs.rungs.rung(conversion.old[0].code).n() > now.picker.disks();
     let urgency = need.filter(|_| is_forced).unwrap_or(now.narrowing(conversion.old[0]));
     task(now, conversion, urgency, reason)
 }
 
 fn merge(now: &Situation, layout: &Layout, conversion: &Conversion) -> Option<Task> {
     // On some ladders the wider rung is the safer one.
-    let is_overdue = conversion.old.iter().any(|stripe| now.outlook.is_below_target(stripe));
+    let is_overdue = conversion.old.iter().any(|stripe| now.inputs.is_below_target(stripe));
     let urgency = if is_overdue { now.narrowing(conversion.old[0]) } else { Urgency::Merge };
-    let parities = now.outlook.rungs.rung(conversion.new[0].code).r;
+    let parities = now.inputs.rungs.rung(conversion.new[0].code).r;
     let disks = layout.disks(conversion.new[0]);
     if !is_overdue && disks.iter().rev().take(parities).any(|disk| now.picker.is_slow(*disk)) {
         return None;
@@ -119,7 +119,7 @@ fn move_collisions(now: &Situation, conversion: &Conversion, urgency: Urgency) -
 }
 
 fn task(now: &Situation, conversion: &Conversion, urgency: Urgency, reason: String) -> Task {
-    let (rungs, Conversion { old, new }) = (&now.outlook.rungs, conversion);
+    let (rungs, Conversion { old, new }) = (&now.inputs.rungs, conversion);
     let list = |codes: Vec<_>| {
         let runs = codes.chunk_by(|a, b| a == b).map(|run| match run.len() {
             1 => rungs.rung(run[0]).to_string(),

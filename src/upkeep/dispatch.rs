@@ -416,7 +416,7 @@ impl Dispatcher {
 
     fn start_scrubs(&mut self, has_work: bool) -> Result<()> {
         let allowed =
-            if self.scope() == Scope::Background && !has_work && !self.survey.outlook().paused {
+            if self.scope() == Scope::Background && !has_work && !self.survey.inputs().paused {
                 Allowed::Any
             } else if self.survey.agenda.most_urgent().is_some_and(Urgency::is_repair) {
                 Allowed::None
@@ -434,12 +434,12 @@ impl Dispatcher {
     }
 
     fn join_groups(&mut self) -> Result<bool> {
-        let (store, outlook) = (&self.shared.store, self.survey.outlook());
+        let (store, inputs) = (&self.shared.store, self.survey.inputs());
         // A scrub goes through the groups in order, and would miss a stripe that moved back.
         let is_scrubbing = scrub::status(store, None)?.running.is_some();
         let has_moved = !is_scrubbing
-            && !outlook.paused
-            && regroup::run(store, outlook, self.survey.agenda.partial())?;
+            && !inputs.paused
+            && regroup::run(store, inputs, self.survey.agenda.partial())?;
         if has_moved {
             self.advances += 1;
             self.survey.take_changes(false)?;

@@ -4,13 +4,14 @@
 use super::task::{Situation, Task, Urgency};
 use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
-use crate::store::Target;
+use crate::store::{State, Target};
 
 /// Rebalancing starts when this part of the free room is stranded, and goes on until none is.
 const LEAST_STRANDED_PART: u64 = 100;
 
 /// The spare shards that disks are to be levelled to, if that is called for.
-pub(super) fn level((level, stranded): (u64, u64), is_under_way: bool) -> Option<u64> {
+pub(super) fn level(state: &State, is_under_way: bool) -> Option<u64> {
+    let (level, stranded) = state.stranded_segments();
     let least = if is_under_way { 1 } else { (level / LEAST_STRANDED_PART).max(1) };
     (stranded >= least).then_some(level)
 }
@@ -21,16 +22,16 @@ pub(super) fn tasks(now: &Situation, group: &Group, stripe: &Stripe) -> Option<T
     let disks = Vec::from_iter(stripe.disks());
     let data_shards = stripe.data_shards();
     // A stripe that the mix will not let merge need not keep off the disks of its group.
-    let level = now.outlook.rungs.level(stripe.code);
+    let level = now.inputs.rungs.level(stripe.code);
     let may_merge = picker.widths.merge_limit.is_none_or(|limit| level < Some(limit))
-        || now.outlook.is_below_target(stripe);
+        || now.inputs.is_below_target(stripe);
     let siblings = || if may_merge { group.data_disks(0..usize::MAX) } else { Vec::new() };
     let task = |(from, to): (DiskId, DiskId), urgency, reason| {
         let place = disks.iter().position(|disk| *disk == from)?;
         Some(now.relocation(stripe, vec![place], Target::Disk(to), urgency, reason))
     };
     // A wider stripe that spreads too little is split instead.
-    if stripe.code == now.outlook.rungs.first()
+    if stripe.code == now.inputs.rungs.first()
         && !picker.spreads_enough(&disks, disks.len() - data_shards)
         && let Some(found) = picker.spread(&disks, &siblings())
     {

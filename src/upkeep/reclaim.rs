@@ -35,7 +35,7 @@ pub(super) fn finish(now: &Situation, stripe: &Stripe, need: Option<Urgency>) ->
     let has_lost = stripe.shards.iter().any(|shard| shard.damaged)
         || disks.iter().any(|disk| !now.state.catalog().takes_shards(*disk));
     let could_gain = disks.len() < stripe.shards.len() && now.picker.disks() > disks.len();
-    let is_outdated = stripe.code != now.outlook.rungs.first();
+    let is_outdated = stripe.code != now.inputs.rungs.first();
     (has_lost || is_outdated || could_gain && !disks.is_empty())
         .then_some(Task { action: Action::Abandon(stripe.id()), ..task })
 }
@@ -61,7 +61,7 @@ pub(super) fn leave_old_rung(
     losses: &Losses,
     urgency: Urgency,
 ) -> Option<Task> {
-    let first = now.outlook.rungs.first_rung();
+    let first = now.inputs.rungs.first_rung();
     let is_safe = now.picker.disks() as i64 - first.k as i64 >= losses.margin.min(first.r as i64);
     is_safe
         .then(|| task(now, stripe, stripe.segments.clone(), urgency, "the first rung has changed"))

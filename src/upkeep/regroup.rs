@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId, SegmentId};
 use crate::store::{Rungs, State, Store};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 
 /// A block of one rung whose parts, the blocks of the rung below, are each full or empty.
 struct Block {
@@ -60,22 +60,22 @@ fn block(
 /// Joins what it can of the `partial` groups, and returns whether any stripe changed its group.
 pub(super) fn run(
     store: &Arc<Store>,
-    outlook: &Outlook,
+    inputs: &TunerInputs,
     partial: &BTreeSet<GroupId>,
 ) -> Result<bool> {
     let aim = store.peek(|state| {
-        let level = outlook.aim(state.catalog(), &state.domains()).level;
+        let level = inputs.aim(state.catalog(), &state.domains()).level;
         level.min(state.widths().merge_limit.unwrap_or(level))
     });
     let (mut by_width, mut has_moved) = (BTreeMap::<usize, Vec<GroupId>>::new(), false);
     for &id in partial {
         let width = store.view(|state| state.catalog().group(id))?.segment_width();
-        if let Some(width) = width.filter(|width| outlook.rungs.fits_ladder(*width)) {
+        if let Some(width) = width.filter(|width| inputs.rungs.fits_ladder(*width)) {
             by_width.entry(width).or_default().push(id);
         }
     }
     for (segment_width, groups) in by_width {
-        has_moved |= join(store, &outlook.rungs, aim, segment_width, &groups)?;
+        has_moved |= join(store, &inputs.rungs, aim, segment_width, &groups)?;
     }
     Ok(has_moved)
 }

@@ -1,4 +1,4 @@
-//! Keeps the tuner's outlook current: it samples the failure rates, reads the user's orders, records
+//! Keeps the tuner's inputs current: it samples the failure rates, reads the user's orders, records
 //! what must outlast the mount, and tells placement which disks to avoid.
 
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use crate::lock::{Mutex, RwLock, rank};
 use crate::meta::schema::{DiskRate, Scrub, TunerMode, Tuning};
 use crate::risk::rates::{DiskFacts, Rate, Rates};
 use crate::store::{Cost, Guidance, State, Store};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 use crate::tuner::policy::Policy;
 
 pub(super) struct Sampler {
     rates: Mutex<Rates, rank::Rates>,
-    outlook: RwLock<Arc<Outlook>>,
+    inputs: RwLock<Arc<TunerInputs>>,
 }
 
 impl Sampler {
@@ -24,19 +24,19 @@ impl Sampler {
         if store.peek(State::is_running) {
             store.update(correct_times)?;
         }
-        let outlook = Arc::new(sample(store, settings, &mut rates)?).into();
-        Ok(Sampler { rates: rates.into(), outlook })
+        let inputs = Arc::new(sample(store, settings, &mut rates)?).into();
+        Ok(Sampler { rates: rates.into(), inputs })
     }
 
-    pub fn outlook(&self) -> Arc<Outlook> {
-        self.outlook.read().clone()
+    pub fn inputs(&self) -> Arc<TunerInputs> {
+        self.inputs.read().clone()
     }
 
-    /// Returns whether the new outlook could lead to other decisions.
+    /// Returns whether the new inputs could lead to other decisions.
     pub fn refresh(&self, store: &Store, settings: &Settings) -> Result<bool> {
         let mut rates = self.rates.lock();
         let new = Arc::new(sample(store, settings, &mut rates)?);
-        let old = std::mem::replace(&mut *self.outlook.write(), new.clone());
+        let old = std::mem::replace(&mut *self.inputs.write(), new.clone());
         Ok(new.differs_from(&old))
     }
 }
@@ -66,7 +66,7 @@ fn correct_times(state: &mut State) -> Result<()> {
     Ok(())
 }
 
-fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Outlook> {
+fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<TunerInputs> {
     let (now, tuning, facts, departed, rungs) = store.view(|state| {
         let (now, tuning) = (state.notes().clock().now(), state.notes().get::<Tuning>()?);
         let facts = disk_facts(store, state, &tuning, now)?;
@@ -83,7 +83,7 @@ fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Outlo
     let sampled = rates.sample(now.pool_s, trace_started_s, &all);
     let by_disk = |rates: Vec<Rate>| facts.iter().map(|disk| DiskId(disk.id)).zip(rates).collect();
     let policy = if mode.has_standard_target { Policy::standard } else { Policy::new };
-    let outlook = Outlook {
+    let inputs = TunerInputs {
         policy: policy(rungs.to_ladder().rungs(), settings.design_afr, settings.repair_hours),
         rates_if_estimated: by_disk(rates.if_estimated(now.pool_s, &all, &sampled)),
         rates: by_disk(sampled),
@@ -93,21 +93,21 @@ fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Outlo
         rungs,
     };
     store.guide(Guidance {
-        rates: outlook.risks(settings.design_afr),
+        rates: inputs.risks(settings.design_afr),
         domain_tolerance: settings.domain_tolerance,
-        top_level: store.peek(|state| outlook.aim(state.catalog(), &state.domains()).level),
-        is_pinned: outlook.pinned.is_some(),
-        is_paused: outlook.paused,
+        top_level: store.peek(|state| inputs.aim(state.catalog(), &state.domains()).level),
+        is_pinned: inputs.pinned.is_some(),
+        is_paused: inputs.paused,
     });
     if store.peek(State::is_running) {
         store.update(|state| {
             if tuning.trace != trace {
                 state.notes_mut().edit(|tuning: &mut Tuning| tuning.trace = trace)?;
             }
-            facts.iter().try_for_each(|it| remember(state, it, &outlook.rates[&DiskId(it.id)]))
+            facts.iter().try_for_each(|it| remember(state, it, &inputs.rates[&DiskId(it.id)]))
         })?;
     }
-    Ok(outlook)
+    Ok(inputs)
 }
 
 fn disk_facts(

@@ -14,7 +14,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId};
 use crate::store::{Picker, State, Watcher, Widths};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 
 /// Calls of `visit_groups` between two chances to start a job.
 const VISITS_PER_TURN: usize = 4;
@@ -32,7 +32,7 @@ pub enum Scope {
 }
 
 impl Scope {
-    fn includes(self, task: &Task, outlook: &Outlook) -> bool {
+    fn includes(self, task: &Task, inputs: &TunerInputs) -> bool {
         let keeps_safe = task.urgency.is_repair()
             || task.urgency == Urgency::Drain
             || matches!(task.action, Action::Abandon(_));
@@ -41,7 +41,7 @@ impl Scope {
             Scope::Safety => false,
             Scope::SafetyAndRoom => task.urgency.makes_room(),
         };
-        keeps_safe || is_wanted && !outlook.paused
+        keeps_safe || is_wanted && !inputs.paused
     }
 }
 
@@ -49,7 +49,7 @@ impl Scope {
 struct Basis {
     scope: Scope,
     array_changes: u64,
-    outlook: Arc<Outlook>,
+    inputs: Arc<TunerInputs>,
     awaited: BTreeSet<DiskId>,
     widths: Widths,
 }
@@ -68,10 +68,10 @@ pub(super) struct Survey {
 
 impl Survey {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (outlook, awaited) = (shared.sampler.outlook(), BTreeSet::new());
+        let (inputs, awaited) = (shared.sampler.inputs(), BTreeSet::new());
         let widths = Widths::default();
         Survey {
-            basis: Basis { scope: Scope::Safety, array_changes: 0, outlook, awaited, widths },
+            basis: Basis { scope: Scope::Safety, array_changes: 0, inputs, awaited, widths },
             shared,
             agenda: Agenda::default(),
             is_void: true,
@@ -81,8 +81,8 @@ impl Survey {
         }
     }
 
-    pub fn outlook(&self) -> &Outlook {
-        &self.basis.outlook
+    pub fn inputs(&self) -> &TunerInputs {
+        &self.basis.inputs
     }
 
     /// Has every group looked at again, hopeless ones too.
@@ -102,21 +102,21 @@ impl Survey {
     /// Starts a new survey if the last one's basis no longer holds.
     pub fn check_basis(&mut self, scope: Scope) -> Result<()> {
         let Shared { store, sampler, settings, delay, .. } = &*self.shared;
-        if !store.peek(|state| sampler.outlook().is_for(state.catalog().rungs())) {
+        if !store.peek(|state| sampler.inputs().is_for(state.catalog().rungs())) {
             sampler.refresh(store, settings)?;
         }
-        let (array_changes, outlook) = (store.array.changes(), sampler.outlook());
+        let (array_changes, inputs) = (store.array.changes(), sampler.inputs());
         let awaited = delay.awaited(store)?.into_keys().collect();
         let was_rebalancing = self.is_rebalancing;
         self.is_rebalancing = store.peek(|state| self.level(state)).is_some();
         let widths = store.peek(State::widths);
-        let new = Basis { scope, array_changes, outlook, awaited, widths };
+        let new = Basis { scope, array_changes, inputs, awaited, widths };
         let old = std::mem::replace(&mut self.basis, new);
         let has_same_disks =
             !std::mem::take(&mut self.is_void) && old.array_changes == array_changes;
         let holds = has_same_disks
             && (old.scope, &old.awaited) == (scope, &self.basis.awaited)
-            && !old.outlook.differs_from(&self.basis.outlook)
+            && !old.inputs.differs_from(&self.basis.inputs)
             && widths.lacking <= old.widths.lacking
             && (widths.split_limit.is_none() || widths.split_limit == old.widths.split_limit)
             && (was_rebalancing || !self.is_rebalancing);
@@ -127,7 +127,7 @@ impl Survey {
     }
 
     fn level(&self, state: &State) -> Option<u64> {
-        rebalance::level(state.stranded_segments(), self.is_rebalancing)
+        rebalance::level(state, self.is_rebalancing)
     }
 
     /// Looks at the groups that have changed or are due again.
@@ -185,8 +185,8 @@ impl Survey {
 
     /// The reclaim that a search for room wants of a group.
     pub fn task_for_room(&self, state: &State, id: GroupId, group: &Group) -> Result<Option<Task>> {
-        let (Basis { outlook, awaited, .. }, picker) = (&self.basis, &state.picker());
-        let now = Situation { state, outlook, picker, awaited, level: None };
+        let (Basis { inputs, awaited, .. }, picker) = (&self.basis, &state.picker());
+        let now = Situation { state, inputs, picker, awaited, level: None };
         reclaim::under_pressure(&now, id, group)
     }
 
@@ -198,15 +198,15 @@ impl Survey {
         id: GroupId,
         group: &Group,
     ) -> Result<Vec<Task>> {
-        let (Basis { scope, outlook, awaited, .. }, rungs) = (&self.basis, state.catalog().rungs());
+        let (Basis { scope, inputs, awaited, .. }, rungs) = (&self.basis, state.catalog().rungs());
         // If the ladder has just changed, a survey follows.
-        if self.busy.contains(&id) || self.agenda.is_hopeless(id) || !outlook.is_for(rungs) {
+        if self.busy.contains(&id) || self.agenda.is_hopeless(id) || !inputs.is_for(rungs) {
             return Ok(Vec::new());
         }
         self.inspections += 1;
         let level = self.level(state).filter(|_| self.is_rebalancing);
-        let mut tasks = Situation { state, outlook, picker, awaited, level }.tasks(group)?;
-        tasks.retain(|task| scope.includes(task, outlook));
+        let mut tasks = Situation { state, inputs, picker, awaited, level }.tasks(group)?;
+        tasks.retain(|task| scope.includes(task, inputs));
         let min_age_s = self.shared.settings.min_age.as_secs();
         // A time in the future comes from an earlier release whose clock was wrong.
         let age_s = state.notes().clock().now_s().checked_sub(group.written_s);

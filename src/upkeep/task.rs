@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use crate::disk::DiskId;
 use crate::meta::schema::{SegmentId, Stripe};
 use crate::store::{Change, Picker, State, Target};
-use crate::tuner::Outlook;
+use crate::tuner::TunerInputs;
 
 /// In the order of work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,7 +73,7 @@ pub(super) struct Task {
 /// All that a group's tasks depend on, besides the group.
 pub(super) struct Situation<'a> {
     pub state: &'a State,
-    pub outlook: &'a Outlook,
+    pub inputs: &'a TunerInputs,
     pub picker: &'a Picker,
     /// Absent disks that may yet come back.
     pub awaited: &'a BTreeSet<DiskId>,
@@ -84,7 +84,7 @@ pub(super) struct Situation<'a> {
 impl Situation<'_> {
     /// The urgency of making `stripe` safer. Two steps below zero stand for half the target's MTTDL.
     pub fn narrowing(&self, stripe: &Stripe) -> Urgency {
-        let steps = 2.0 * self.outlook.share_of_target(stripe).log2();
+        let steps = 2.0 * self.inputs.share_of_target(stripe).log2();
         Urgency::Narrow(steps.floor().clamp(-100.0, 0.0) as i32)
     }
 

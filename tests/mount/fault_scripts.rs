@@ -63,10 +63,12 @@ fn inject_fault_refuses_any_directory_that_is_not_a_disk_of_the_pool() {
 fn rounds_of_chaos_pass_and_leave_nothing_behind() {
     let site = Site::new();
     fs::create_dir(site.path("tmp")).unwrap();
-    let output = script(&site, "chaos", "--rounds 4 --seed 2");
-    let story = text(&output.stdout);
-    assert!(output.status.success(), "{story}{}", text(&output.stderr));
-    assert!(story.ends_with("4 rounds passed with seed 2\n"));
-    assert_eq!(site.path("tmp").read_dir().unwrap().count(), 0);
+    for options in ["--rounds 4 --seed 2", "--rounds 4 --seed 2 --full"] {
+        let output = script(&site, "chaos", options);
+        let story = text(&output.stdout);
+        assert!(output.status.success(), "{story}{}", text(&output.stderr));
+        assert!(story.ends_with("4 rounds passed with seed 2\n"));
+        assert_eq!(site.path("tmp").read_dir().unwrap().count(), 0);
+    }
     assert_eq!(script(&site, "chaos", "--rounds many").status.code(), Some(2));
 }

@@ -1,4 +1,4 @@
-//! The cached summary of the disks. It takes their snapshot, hands that to `space` and `placement`,
+//! The cached summary of the disks. It takes their snapshot, hands that to `room`, `mix` and `placement`,
 //! and tells the journal and the drives where the metadata belongs and how much ballast to hold.
 
 use std::collections::BTreeMap;
@@ -8,7 +8,7 @@ use super::limits::Limits;
 use super::mix::{Capacities, Mix, Widths};
 use super::needs::{MetadataNeeds, MetadataRoles};
 use super::placement::metadata::{self, Candidate, Demand, Request};
-use super::placement::{Domains, Picker, Risk, Site};
+use super::placement::{Domains, Picker, Risk, ShardDisk};
 use super::room::{DiskRoom, NAME_MARGIN, Room, Shape, stripes_that_fit};
 use crate::disk::{Array, DiskId, Drive, Holding};
 use crate::encoding::mix;
@@ -18,8 +18,8 @@ use crate::store::Catalog;
 
 /// About what the records of one call add to a checkpoint, names and values aside.
 const RECORD_BYTES: u64 = 160;
-/// A disk holds one of its reserved shards as ballast for every so many that it stores. An empty
-/// pool so takes almost no room.
+/// A disk's reserve is backed by real files gradually: one shard of ballast for every 32 shards that
+/// it stores. That keeps an empty pool from taking room.
 const SHARDS_PER_BALLAST_SHARD: u64 = 32;
 
 /// Stripes that strand room are split once less than this part of what the pool holds still fits.
@@ -53,7 +53,7 @@ pub struct Summary {
     /// The summary holds until the records grow past this.
     record_limit_bytes: u64,
     /// The disks that take shards.
-    sites: Vec<Site>,
+    sites: Vec<ShardDisk>,
     pub domains: Arc<Domains>,
     pub shape: Shape,
     pub room: Room,
@@ -81,7 +81,7 @@ impl Summary {
 
     /// How many shards each disk but `disk` can hold.
     pub fn capacities_without(&self, disk: DiskId) -> Capacities {
-        Capacities::new(self.sites.iter().filter(|site| site.id != disk).map(Site::capacity))
+        Capacities::new(self.sites.iter().filter(|site| site.id != disk).map(ShardDisk::capacity))
     }
 
     /// How many more segments fit on the first rung, if the metadata grows as expected.
@@ -269,7 +269,7 @@ impl Accounts {
         drives.retain(|drive| !catalog.is_draining(drive.id));
         let mut sites =
             Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
-        let disk_room = |(drive, site): (&Arc<Drive>, &Site)| {
+        let disk_room = |(drive, site): (&Arc<Drive>, &ShardDisk)| {
             let (space, ballast) = (drive.gauge.space(), &drive.ballast);
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(roles(drive));
             let held_bytes = ballast.metadata_bytes() + layout.bytes_on(drive.id);
@@ -291,7 +291,8 @@ impl Accounts {
             site.metadata_shards = roles(drive).growth_bytes(spare_shards) / shape.shard_bytes;
         }
 
-        let (rungs, shards) = (catalog.rungs(), Vec::from_iter(sites.iter().map(Site::capacity)));
+        let (rungs, shards) =
+            (catalog.rungs(), Vec::from_iter(sites.iter().map(ShardDisk::capacity)));
         let top = self.guidance.top_level.min(rungs.ladder.len() - 1);
         let capacities = Capacities::new(shards.iter().copied());
         let mix = capacities.best_mix(&rungs.to_ladder().rungs()[..=top]);
@@ -340,8 +341,8 @@ impl Accounts {
         summary
     }
 
-    fn site(&self, catalog: &Catalog, drive: &Drive, shape: &Shape) -> Site {
-        Site {
+    fn site(&self, catalog: &Catalog, drive: &Drive, shape: &Shape) -> ShardDisk {
+        ShardDisk {
             id: drive.id,
             risk: self.guidance.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
             pace: drive.pulse.pace(),

@@ -32,7 +32,7 @@ pub enum Risk {
 
 /// A disk that takes shards.
 #[derive(Clone)]
-pub struct Site {
+pub struct ShardDisk {
     pub id: DiskId,
     pub risk: Risk,
     pub pace: Pace,
@@ -50,7 +50,7 @@ pub struct Site {
 /// The disks that take shards, as they stood at one moment.
 #[derive(Clone)]
 pub struct Picker {
-    sites: Vec<Site>,
+    sites: Vec<ShardDisk>,
     domains: Arc<Domains>,
     /// Every stripe should be able to lose this many domains.
     required_domains: u32,
@@ -92,7 +92,7 @@ pub struct Placement<Id> {
 
 impl Picker {
     pub(in crate::store) fn new(
-        sites: Vec<Site>,
+        sites: Vec<ShardDisk>,
         domains: Arc<Domains>,
         required_domains: u32,
         widths: Widths,
@@ -125,7 +125,7 @@ impl Picker {
         self.sites.len()
     }
 
-    fn site(&self, disk: DiskId) -> Option<&Site> {
+    fn site(&self, disk: DiskId) -> Option<&ShardDisk> {
         self.sites.iter().find(|site| site.id == disk)
     }
 
@@ -140,7 +140,7 @@ impl Picker {
 
     /// How many stripes of `width` shards the disks would take if they held no others.
     pub fn stripes_if_empty(&self, width: usize) -> u64 {
-        let shards = self.sites.iter().map(Site::capacity);
+        let shards = self.sites.iter().map(ShardDisk::capacity);
         stripes_that_fit(&Vec::from_iter(shards), width)
     }
 
@@ -150,7 +150,7 @@ impl Picker {
         request: PlacementRequest,
         reserve: Option<Reserve>,
     ) -> Option<DiskId> {
-        let rank = |site: &Site| {
+        let rank = |site: &ShardDisk| {
             let is_home = request.home == Some(site.id);
             let can_keep = site.spare.with(Reserve::Keep) > 0;
             let may_borrow = is_home && reserve == Some(Reserve::Borrow);
@@ -180,7 +180,7 @@ impl Picker {
                 fill.to_bits(),
             )
         };
-        let allowed = |site: &&Site| {
+        let allowed = |site: &&ShardDisk| {
             !request.stripe.contains(&site.id)
                 && !request.barred.contains(&site.id)
                 && reserve.is_none_or(|reserve| site.spare.with(reserve) > 0)
@@ -242,7 +242,7 @@ impl Picker {
 
     /// How many stripes of `width` would fit after a shard on each of `disks`.
     fn stripes_after(&self, disks: &[Option<DiskId>], width: usize, reserve: Reserve) -> u64 {
-        let left = |site: &Site| {
+        let left = |site: &ShardDisk| {
             site.spare.with(reserve).saturating_sub(u64::from(disks.contains(&Some(site.id))))
         };
         stripes_that_fit(&Vec::from_iter(self.sites.iter().map(left)), width.min(self.sites.len()))
@@ -318,7 +318,7 @@ impl Picker {
         siblings: &[DiskId],
         level: u64,
     ) -> Option<(DiskId, DiskId)> {
-        let spare = |site: &Site| site.spare.with(Reserve::Keep);
+        let spare = |site: &ShardDisk| site.spare.with(Reserve::Keep);
         let parities = stripe.len() - data_shards;
         let targets = self
             .sites
@@ -328,7 +328,7 @@ impl Picker {
             stripe.iter().enumerate().filter_map(|(at, disk)| Some((at, self.site(*disk)?)));
         let sources = Vec::from_iter(sources.filter(|(_, site)| spare(site) < level));
         let moves = targets.flat_map(|to| sources.iter().map(move |(at, from)| (*at, *from, to)));
-        let is_allowed = |(at, _, to): &(usize, &Site, &Site)| {
+        let is_allowed = |(at, _, to): &(usize, &ShardDisk, &ShardDisk)| {
             let mut moved = stripe.to_vec();
             moved[*at] = to.id;
             (*at >= data_shards || !siblings.contains(&to.id))
@@ -341,7 +341,7 @@ impl Picker {
     }
 }
 
-impl Site {
+impl ShardDisk {
     /// How many shards it can hold, with those that it has.
     pub fn capacity(&self) -> u64 {
         self.shards.saturating_add(self.spare.kept.saturating_sub(self.metadata_shards))
@@ -362,7 +362,7 @@ mod tests {
     const LADDER: [Rung; 3] = [Rung { k: 6, r: 3 }, Rung { k: 12, r: 3 }, Rung { k: 24, r: 3 }];
 
     fn picker(spares: &[u64], names: &[Option<&str>]) -> Picker {
-        let site = |(id, spare): (u32, &u64)| Site {
+        let site = |(id, spare): (u32, &u64)| ShardDisk {
             id: DiskId(id),
             risk: Risk::Usual,
             pace: Pace::Prompt,

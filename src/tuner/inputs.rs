@@ -14,7 +14,7 @@ use crate::store::{Catalog, Domains, Risk, Rungs};
 const ELEVATED_FACTOR: f64 = 2.0;
 
 #[derive(Clone)]
-pub struct Outlook {
+pub struct TunerInputs {
     pub policy: Policy,
     pub rates: BTreeMap<DiskId, Rate>,
     /// The rates that `ebbfs afr POOL auto` would lead to at first.
@@ -37,13 +37,13 @@ pub struct Aim {
     pub is_held_by_domains: bool,
 }
 
-impl Outlook {
+impl TunerInputs {
     pub fn is_for(&self, rungs: &Arc<Rungs>) -> bool {
         Arc::ptr_eq(&self.rungs, rungs)
     }
 
     /// Whether the two could lead to different decisions. Every source gives its rates in steps.
-    pub fn differs_from(&self, other: &Outlook) -> bool {
+    pub fn differs_from(&self, other: &TunerInputs) -> bool {
         !self.is_for(&other.rungs)
             || (self.pinned, self.paused) != (other.pinned, other.paused)
             || !self.rates.keys().eq(other.rates.keys())
