@@ -2,7 +2,8 @@
 //!
 //! A [`Disk`] is a plain, blocking store of files: a directory, or a prefix of an S3 bucket. A
 //! [`Drive`] puts queues, a time limit and a condition in front of one, and the [`Array`] finds a
-//! pool's drives by their labels.
+//! pool's drives by their labels. Of a disk, the store is handed only [`Shards`] and the metadata
+//! only [`Logs`]. Both write through an [`Output`].
 
 mod address;
 mod array;
@@ -10,6 +11,7 @@ mod ballast;
 pub mod block;
 pub mod bucket;
 mod buffer;
+mod capabilities;
 mod directory;
 mod drive;
 mod fence;
@@ -41,6 +43,7 @@ pub use address::{Address, DEFAULT_SIZE_BYTES, endpoint_domain, is_bucket, is_sa
 pub use array::{Array, Overrides};
 pub use ballast::{Holding, Priority};
 pub use buffer::Buffer;
+pub use capabilities::Capabilities;
 pub use drive::Drive;
 pub use lanes::Lane;
 pub use output::{Output, Reservation};
@@ -53,13 +56,6 @@ pub use ticket::Ticket;
 use crate::report::BucketTraffic;
 
 const LOCK_FILE: &str = "ebbfs.lock";
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
-    Directory,
-    /// Each sync and each read is a request that takes a round trip, and may be billed.
-    Bucket,
-}
 
 /// A disk's number in its pool. Never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -98,7 +94,7 @@ impl Folder {
         match self {
             Folder::Root => ".".into(),
             Folder::Log => "log".into(),
-            Folder::Shards(bucket) => format!("shards/{bucket:02x}"),
+            Folder::Shards(number) => format!("shards/{number:02x}"),
         }
     }
 }
@@ -165,36 +161,61 @@ pub struct Trace {
     pub has_remains: bool,
 }
 
-pub trait Disk: Send + Sync {
-    /// Starts a file that does not exist yet.
-    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
-    /// Opens an existing file for writing: the label, the owner, or a shard that is not sealed.
-    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
-    /// Makes a file take exactly `bytes` of real room. It keeps its old size if that fails.
-    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()>;
+pub trait ReadFiles: Send + Sync {
     /// Fills all of `buffer`, or fails.
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
     fn len(&self, name: FileName) -> io::Result<u64>;
     fn list(&self, folder: Folder) -> io::Result<Vec<FileName>>;
+}
+
+/// What the store needs of a disk.
+pub trait Shards: ReadFiles {
     /// The folders that may hold shards.
     fn shard_folders(&self) -> io::Result<Vec<Folder>>;
-    fn delete(&self, name: FileName) -> io::Result<()>;
-    /// Makes earlier deletions durable, and their room free.
-    fn sync_deletions(&self) -> io::Result<()>;
-    /// Fails once this is no longer the labelled disk that was opened.
-    fn probe(&self) -> io::Result<Space>;
-
-    fn kind(&self) -> Kind {
-        Kind::Directory
+    /// Reads as much as it can without blocking, and returns how much that is.
+    fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> usize {
+        0
     }
-    /// Makes the next probe look at the disk, where probes rely on what they last saw.
-    fn doubt(&self) {}
-    /// Makes the next probe try a write, where only a refused one has shown that the disk is full.
-    fn expect_room(&self) {}
+    /// Notes, without blocking, that a `prefetch` of these bytes has been queued.
+    fn expect(&self, _name: FileName, _bytes: Range<u64>) {}
+    /// A hint that these bytes of the file are about to be read.
+    fn prefetch(&self, _name: FileName, _bytes: Range<u64>) {}
+    /// Makes the next read of the file come from the medium.
+    fn uncache(&self, _name: FileName) {}
+}
+
+/// What the journal and the checkpoints need of a disk.
+pub trait Logs: ReadFiles {
+    /// Makes the first `bytes` of a log durable, and frees the room of the rest if it can.
+    fn truncate(&self, log: FileName, bytes: u64) -> io::Result<()>;
     /// Keeps another mount from adding to a log, where it does not read the owner after each sync.
     fn seal(&self, _log: FileName) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Only a drive calls these, since it must first make sure that the disk is still this mount's.
+pub trait WriteFiles {
+    /// Starts a file that does not exist yet.
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
+    /// Opens an existing file for writing: the label, the owner, or a shard that is not complete.
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
+    /// Makes a file take exactly `bytes` of real room. It keeps its old size if that fails.
+    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()>;
+    fn delete(&self, name: FileName) -> io::Result<()>;
+    /// Makes earlier deletions durable, and their room free.
+    fn sync_deletions(&self) -> io::Result<()>;
+}
+
+/// What a drive needs to keep a disk in service.
+pub trait Disk: Shards + Logs + WriteFiles {
+    fn capabilities(&self) -> Capabilities;
+    /// Fails once this is no longer the labelled disk that was opened.
+    fn probe(&self) -> io::Result<Space>;
+    /// Makes the next probe look at the disk, where probes rely on what they last saw.
+    fn doubt(&self) {}
+    /// Makes the next probe try a write, where only a refused one has shown that the disk is full.
+    fn expect_room(&self) {}
     /// Keeps other processes from writing the disk. Fails with `WouldBlock` if one already does.
     fn lock(&self) -> io::Result<()> {
         Ok(())
@@ -209,16 +230,6 @@ pub trait Disk: Send + Sync {
     fn stamp(&self, _name: FileName) -> Option<SystemTime> {
         None
     }
-    /// Reads as much as it can without blocking, and returns how much that is.
-    fn read_cached(&self, _name: FileName, _offset: u64, _buffer: &mut [u8]) -> usize {
-        0
-    }
-    /// Notes, without blocking, that a `prefetch` of these bytes has been queued.
-    fn expect(&self, _name: FileName, _bytes: Range<u64>) {}
-    /// A hint that these bytes of the file are about to be read.
-    fn prefetch(&self, _name: FileName, _bytes: Range<u64>) {}
-    /// Makes the next read of the file come from the medium.
-    fn uncache(&self, _name: FileName) {}
     /// Reads a block from the medium, which shows how quickly that answers.
     fn touch(&self) -> io::Result<()> {
         Ok(())

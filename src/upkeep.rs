@@ -236,7 +236,7 @@ impl Upkeep {
     fn run_rounds(&self, scope: Scope) -> Result<()> {
         let store = &self.shared.store;
         // A commit may need disks that have just come back.
-        store.array.doubt_buckets();
+        store.array.expire_probes();
         store.members().probe()?;
         store.commit()?;
         store.admission().drop_empty_segments(true)?;
@@ -266,7 +266,7 @@ impl Upkeep {
     /// Checks everything, repairs what can be, and returns the files that have unreadable data.
     pub fn scrub(&self) -> Result<(ScrubReport, BTreeSet<Ino>)> {
         let (_alone, store) = (self.scrubbing.lock(), &self.shared.store);
-        store.array.doubt_buckets();
+        store.array.expire_probes();
         store.members().probe()?;
         store.commit()?;
         store.inspection().record_suspects()?;

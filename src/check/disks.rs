@@ -60,7 +60,10 @@ pub fn check(
 }
 
 fn length(drive: &Arc<Drive>, name: FileName) -> Ticket<u64> {
-    drive.submit(Lane::Scan, move |disk| disk.len(name))
+    match name {
+        FileName::Log(_) => drive.with_logs(Lane::Scan, move |logs| logs.len(name)),
+        _ => drive.with_shards(Lane::Scan, move |shards| shards.len(name)),
+    }
 }
 
 /// The shards of a stripe that should hold something, leaving out those known to be damaged.
@@ -117,7 +120,7 @@ impl Comparison<'_> {
             }
         }
         // A log that no label names is being written or deleted, or else the next mount deletes it.
-        let list = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.list(Folder::Log));
+        let list = |drive: &Arc<Drive>| drive.with_logs(Lane::Scan, |logs| logs.list(Folder::Log));
         for listing in Vec::from_iter(self.drives.iter().map(list)) {
             let (disk, names) = (listing.drive().id, listing.wait().unwrap_or_default());
             let named = named();
@@ -155,7 +158,7 @@ impl Comparison<'_> {
     }
 
     fn find_strays(&mut self, observer: Observer) -> Result<()> {
-        let ask = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.shard_folders());
+        let ask = |drive: &Arc<Drive>| drive.with_shards(Lane::Scan, |disk| disk.shard_folders());
         let answers = Vec::from_iter(self.drives.iter().map(ask));
         let folders = BTreeSet::from_iter(answers.into_iter().flat_map(Ticket::wait).flatten());
         let mut strays = Vec::new();

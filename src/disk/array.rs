@@ -1,5 +1,8 @@
 //! The drives of one pool: found by label, watched, and taken back when they return.
 
+mod monitor;
+mod ownership;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -10,21 +13,17 @@ use std::time::{Duration, Instant};
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
-use super::pulse::{self, Pace};
-use super::quorum::{self, Quorum, Standing, Voters};
+use super::quorum::Quorum;
 use super::search::{Finding, Found, Search};
 use super::survey::{Survey, has_parted};
 use super::takeover::{self, ask_all};
 use super::{
-    Backend, Disk, DiskId, Drive, FileName, Kind, Lane, Priority, Space, Ticket, Trace, is_bucket,
-    is_full,
+    Backend, Capabilities, Disk, DiskId, Drive, FileName, Lane, Ticket, Trace, is_bucket, is_full,
 };
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, RwLock, rank};
-use crate::report::{BucketTraffic, DiskCondition};
+use crate::report::BucketTraffic;
 
-/// A drive that lags may be this many labels behind.
-const TRAILING_LABELS: u64 = 8;
 const RETURN_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Places of disks that another mount has written, and which have been reported.
@@ -140,85 +139,6 @@ impl Array {
         self.closed_cleanly.get().is_some_and(|disks| disks.contains(&id))
     }
 
-    /// Why the disks that `open` found at `places` can only be read. Claiming too few of them would
-    /// gain nothing, and could stop a mount that has the others.
-    pub fn obstacle(&self, survey: &Survey, places: &[PathBuf]) -> Option<String> {
-        let present = self.drives.read().len();
-        if survey.has_other_sides && !self.overrides.rejoins {
-            let reason = "its disks were mounted apart, and this is one side; once you have copied \
-                          what you need from the other, unmount both and run `ebbfs rejoin POOL`";
-            Some(reason.into())
-        } else if present < 2 {
-            Some("only one disk is left".into())
-        } else if places.iter().any(|place| is_bucket(place)) && !self.overrides.waives_quorum {
-            quorum::shortfall(present, present + survey.absent)
-        } else {
-            None
-        }
-    }
-
-    /// Locks and claims every drive, which ends the writes of any mount that the locks did not keep
-    /// out. That mount may have moved on meanwhile, so the labels are read again.
-    pub fn take_over(&self, before: Survey) -> Result<Survey> {
-        let (drives, mut warnings) = (self.drives(), before.warnings);
-        let generation = takeover::lock(&drives, &mut warnings)?;
-        let generation = generation.max(quorum::generation_of(before.highest_epoch));
-        let claim = self.claim.get_or_init(|| Claim::new(generation.saturating_add(1)));
-        let found = takeover::claim(&drives, claim);
-        self.check_not_overtaken()?;
-        let labels = Vec::from_iter(found.iter().map(|(drive, label)| (&*drive.path, label)));
-        let side = self.overrides.side.filter(|_| self.overrides.rejoins);
-        let mut survey = Survey::of(&labels, side, warnings)?;
-        labels.iter().for_each(|(_, label)| survey.note(label));
-        *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
-        takeover::seal_journal(&drives, &survey.newest.log).map(|()| survey)
-    }
-
-    /// Completes `take_over`, once the journal has shown who the members are. Fails if this mount
-    /// has claimed too few of them.
-    pub fn establish(&self, survey: &Survey, voters: Vec<Voters>) -> Result<()> {
-        let claimed = self.drives().into_iter().filter(|it| it.is_claimed() && it.is_readable());
-        let standing = Standing {
-            generation: self.generation(),
-            claimed: claimed.map(|drive| drive.id).collect(),
-            highest_epoch: survey.highest_epoch,
-            may_waive: self.overrides.waives_quorum,
-        };
-        self.quorum.establish(voters, standing)
-    }
-
-    /// Higher than that of every earlier mount that this one has seen a trace of. It is 0 in a
-    /// mount that only reads.
-    pub fn generation(&self) -> u64 {
-        self.claim.get().map_or(0, |claim| claim.generation)
-    }
-
-    /// Fails if another mount has taken over, or if too few disks are left to keep one from it.
-    pub fn check_can_publish(&self) -> Result<()> {
-        self.check_not_overtaken()?;
-        self.check_quorum(&self.writable_drives())
-    }
-
-    /// Fails unless every later mount is sure to meet one of `drives`.
-    pub fn check_quorum(&self, drives: &[Arc<Drive>]) -> Result<()> {
-        let claimed = drives.iter().filter(|drive| drive.is_claimed());
-        self.quorum.check(&Vec::from_iter(claimed.map(|drive| drive.id)))
-    }
-
-    fn check_not_overtaken(&self) -> Result<()> {
-        self.overtaken().map_or(Ok(()), |reason| Err(Error::Overtaken(reason)))
-    }
-
-    /// Why this mount may no longer write, if another has taken its disks over.
-    pub fn overtaken(&self) -> Option<String> {
-        self.context.usurper.get().map(|host| {
-            format!(
-                "another mount, on the host {host}, has taken it over; what was fsynced here is \
-                 safe, so unmount this one"
-            )
-        })
-    }
-
     /// Labels a new disk and takes it into service.
     pub fn enrol(&self, path: &Path, label: Label) -> Result<()> {
         let failed = |error| Error::Io(format!("cannot label {path:?}: {error}"));
@@ -252,8 +172,10 @@ impl Array {
         let drive = self.drives.write().remove(&id);
         drive.as_ref().inspect(|drive| drive.release());
         let is_shared = |path: &Path| self.drives().iter().any(|other| other.path == path);
-        if let Some(bucket) = drive.filter(|drive| drive.is_bucket() && !is_shared(&drive.path)) {
-            self.search.lock().0.remove_place(&bucket.path);
+        // Looking at a remote place costs requests.
+        if let Some(remote) = drive.filter(|drive| drive.can.is_remote() && !is_shared(&drive.path))
+        {
+            self.search.lock().0.remove_place(&remote.path);
         }
         self.note_change();
     }
@@ -278,21 +200,15 @@ impl Array {
         self.drives.read().values().filter(|drive| drive.is_writable()).cloned().collect()
     }
 
-    /// The free room of the median drive that can be written.
-    pub fn usual_free_bytes(&self) -> u64 {
-        let drives = self.writable_drives();
-        let mut free = Vec::from_iter(drives.iter().map(|drive| drive.gauge.space().free_bytes));
-        free.sort_unstable();
-        free.get(free.len() / 2).copied().unwrap_or(0)
-    }
-
     /// What was last seen at `path`. `None` if it gave an error, or no answer.
     pub fn trace(&self, path: &Path) -> Option<Trace> {
         self.traces.lock().get(path).cloned()
     }
 
-    pub fn has_buckets(&self) -> bool {
-        self.drives.read().values().any(|drive| drive.is_bucket())
+    /// What every drive can do.
+    pub fn can(&self) -> Capabilities {
+        let drives = self.drives.read();
+        drives.values().map(|drive| drive.can).fold(Capabilities::DIRECTORY, Capabilities::common)
     }
 
     /// What this process has asked of the bucket at `path`. `None` for a directory.
@@ -300,9 +216,9 @@ impl Array {
         self.backend.traffic(path)
     }
 
-    /// Makes the next measurement and the next search ask every bucket, as a command needs. They
+    /// Makes the next measurement and the next search ask every remote disk, as a command needs. They
     /// otherwise ask about once a minute.
-    pub fn doubt_buckets(&self) {
+    pub fn expire_probes(&self) {
         self.drives().iter().for_each(|drive| drive.doubt());
         self.search.lock().0.hurry();
     }
@@ -314,96 +230,6 @@ impl Array {
 
     pub fn note_change(&self) {
         self.context.changes.fetch_add(1, SeqCst);
-    }
-
-    /// Differs from its last value if work has started or stopped steering around a drive.
-    pub fn detours(&self) -> u64 {
-        self.context.detours.load(SeqCst)
-    }
-
-    /// Whether work should steer around `drive`, which it should from now on if a job there is late.
-    pub fn is_lagging(&self, drive: &Drive) -> bool {
-        if pulse::check(drive, &self.drives()) {
-            log::debug!("disk {:?} is late", drive.path);
-            self.context.detours.fetch_add(1, SeqCst);
-        }
-        !drive.pulse.is_prompt()
-    }
-
-    /// Looks for drives that hang or lag, and times those that lag.
-    pub fn take_pulses(&self) {
-        let drives = self.drives();
-        for drive in drives.iter().filter(|drive| drive.is_readable()) {
-            drive.look_for_hang();
-            if !self.is_lagging(drive) {
-                continue;
-            }
-            let (before, was_behind) = (drive.pulse.pace(), drive.pulse.is_behind());
-            pulse::race(drive, &drives);
-            let after = drive.pulse.pace();
-            match (before, after) {
-                (Pace::Suspect, Pace::Slow) => log::warn!("disk {:?} is slow", drive.path),
-                (Pace::Slow, Pace::Prompt) => log::info!("disk {:?} keeps up again", drive.path),
-                _ => {}
-            }
-            let is_news = after == Pace::Prompt || was_behind != drive.pulse.is_behind();
-            self.context.detours.fetch_add(u64::from(is_news), SeqCst);
-            if (before == Pace::Slow) != (after == Pace::Slow) {
-                self.note_change();
-            }
-        }
-    }
-
-    /// Checks that each drive is still there, and divides each filesystem among its drives.
-    pub fn measure(&self) {
-        let began = Some(Instant::now());
-        let drives = self.drives().into_iter().filter(|drive| drive.is_readable());
-        let probe = |drive: Arc<Drive>| {
-            // A drive that lags keeps its last figure while it is busy, and holds up nobody.
-            let is_skipped = !drive.pulse.is_prompt() && drive.has_work(Lane::Urgent);
-            (drive.gauge.consumed_bytes(), (!is_skipped).then(|| drive.probe()), drive)
-        };
-        let mut devices: BTreeMap<u64, (Space, Vec<_>)> = BTreeMap::new();
-        let mut skipped = Vec::new();
-        for (consumed_bytes, probe, drive) in Vec::from_iter(drives.map(probe)) {
-            match probe.map(Ticket::wait) {
-                Some(Ok(space)) => {
-                    let (least, sharers) =
-                        devices.entry(space.device).or_insert((space, Vec::new()));
-                    least.free_bytes = least.free_bytes.min(space.free_bytes);
-                    sharers.push((drive, consumed_bytes));
-                }
-                Some(Err(_)) => {}
-                None => skipped.push((drive, consumed_bytes)),
-            }
-        }
-        for (drive, consumed_bytes) in skipped {
-            if let Some((_, sharers)) = devices.get_mut(&drive.gauge.space().device) {
-                sharers.push((drive, consumed_bytes));
-            }
-        }
-        // A measurement that began before the one that the drives hold may have missed a deletion.
-        let mut measured_at = self.measured_at.lock();
-        if *measured_at > began {
-            return;
-        }
-        *measured_at = began;
-        for (space, sharers) in devices.into_values() {
-            let shares =
-                sharers.iter().filter(|(drive, _)| drive.is_writable()).count().max(1) as u64;
-            sharers.iter().for_each(|(drive, consumed)| drive.gauge.set(space, shares, *consumed));
-        }
-    }
-
-    /// Notices the drives that are gone, without waiting for one that is slow.
-    pub fn glance(&self, patience: Duration) {
-        let drives = self
-            .drives()
-            .into_iter()
-            .filter(|drive| drive.is_readable() && !drive.has_work(Lane::Urgent));
-        let (probes, deadline) =
-            (Vec::from_iter(drives.map(|drive| drive.probe())), Instant::now() + patience);
-        probes.into_iter().for_each(|probe| drop(probe.wait_until(deadline)));
     }
 
     /// Takes back the absent disks that have returned and that `is_member` accepts.
@@ -431,7 +257,7 @@ impl Array {
         let later = claims.filter(|(ours, theirs)| theirs.generation > ours.generation);
         // A directory may have been carried to another machine, but a bucket is where both mounts
         // expect it. The other one took the pool over while this one could not reach the store.
-        if let Some((_, theirs)) = later.filter(|_| found.disk.kind() == Kind::Bucket) {
+        if let Some((_, theirs)) = later.filter(|_| !found.disk.capabilities().locks) {
             self.context.yield_to(theirs, path);
             return false;
         }
@@ -448,9 +274,9 @@ impl Array {
             return false;
         }
         // A bucket that refuses writes would only leave again.
-        let bars = |error: io::Error| match found.disk.kind() {
-            Kind::Directory => error.kind() == ErrorKind::WouldBlock,
-            Kind::Bucket => !is_full(&error),
+        let bars = |error: io::Error| match found.disk.capabilities().locks {
+            true => error.kind() == ErrorKind::WouldBlock,
+            false => !is_full(&error),
         };
         self.claim.get().is_none() || !found.disk.lock().is_err_and(bars)
     }
@@ -467,48 +293,6 @@ impl Array {
             traces.extend(trace.clone().map(|trace| (path.clone(), trace)));
         }
         findings
-    }
-
-    /// Writes a label to every writable drive, and returns those that have it. One that does not take
-    /// it goes out of service. A drive that lags is not waited for if the label needs nothing from it.
-    pub fn publish(&self, epoch: u64, log: &LogMap) -> Result<Vec<Arc<Drive>>> {
-        *self.newest.lock() = (epoch, log.clone());
-        let mut writes = Vec::new();
-        for drive in self.writable_drives() {
-            let (disk, domain, log) = (drive.id, drive.domain.clone(), log.clone());
-            let label = Label { pool: self.pool, disk, domain, epoch, log };
-            label.to_slot().map_err(|error| Error::Io(error.to_string()))?;
-            writes.push(drive.enqueue(Lane::Urgent, move |drive| {
-                drive.check_owner()?;
-                let write =
-                    |disk: &dyn Disk| drive.drawing(Priority::Metadata, || label.write(disk));
-                let written = drive.run(Lane::Urgent, write);
-                drive.check_owner()?;
-                // A bucket whose quota is raised can come back, which a failed disk cannot.
-                written.inspect_err(|error| match drive.is_bucket() && is_full(error) {
-                    true => drive.worsen(DiskCondition::Missing, error),
-                    false => drive.worsen(DiskCondition::Failed, error),
-                })
-            }));
-        }
-        let may_trail = |drive: &Drive| {
-            !drive.pulse.is_prompt()
-                && drive.queued(Lane::Urgent) <= TRAILING_LABELS
-                && log.closed_at.is_none()
-                && log.journals.last().is_some_and(|last| !last.disks.contains(&drive.id))
-        };
-        let (trailing, awaited) = writes.into_iter().partition(|write| may_trail(write.drive()));
-        let takers = |writes: Vec<Ticket<()>>| {
-            let taker =
-                |write: Ticket<()>| Some(write.drive().clone()).filter(|_| write.wait().is_ok());
-            Vec::from_iter(writes.into_iter().filter_map(taker))
-        };
-        let (mut written, copies) =
-            (takers(awaited), log.journals.last().map_or(0, |it| it.disks.len()));
-        if written.len() < copies || self.check_quorum(&written).is_err() {
-            written.extend(takers(trailing));
-        }
-        self.check_not_overtaken().map(|()| written)
     }
 
     pub fn sync_deletions(&self) {

@@ -19,7 +19,10 @@ use std::time::{Duration, SystemTime};
 pub use cache::{CACHE_BYTES, Cache};
 pub use link::Tenancy;
 
-use super::{Buffer, Disk, DiskFile, FileName, Folder, Kind, LOCK_FILE, Space, Trace};
+use super::{
+    Buffer, Capabilities, Disk, DiskFile, FileName, Folder, LOCK_FILE, Logs, ReadFiles, Shards,
+    Space, Trace, WriteFiles,
+};
 use crate::encoding::mix;
 use crate::lock::Mutex;
 use cache::Hinted;
@@ -207,35 +210,7 @@ impl Bucket {
     }
 }
 
-impl Disk for Bucket {
-    fn kind(&self) -> Kind {
-        Kind::Bucket
-    }
-
-    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
-        self.link.probe()?;
-        Ok(match name {
-            FileName::Shard(_) => self.upload(name, 0),
-            FileName::Log(_) => Arc::new(LogUpload::new(self.pieces.clone(), name)),
-            _ => self.replacement(name, None),
-        })
-    }
-
-    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
-        match name {
-            FileName::Owner => {
-                let (_, tag) = self.link.ask(|objects| objects.head(&name.path()))?;
-                Ok(self.replacement(name, Some(tag)))
-            }
-            FileName::Shard(_) => Ok(self.upload(name, self.pieces.len(name)?)),
-            _ => Err(ErrorKind::Unsupported.into()),
-        }
-    }
-
-    fn hold(&self, _: FileName, _: u64) -> io::Result<()> {
-        Ok(())
-    }
-
+impl ReadFiles for Bucket {
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         match name {
             FileName::Label => copy_from(&self.link.label()?, offset, buffer),
@@ -275,13 +250,70 @@ impl Disk for Bucket {
         names.extend(keys.filter_map(|key| FileName::parse(folder, &key[start.len()..])));
         Ok(names.into_iter().collect())
     }
+}
 
+impl Shards for Bucket {
     fn shard_folders(&self) -> io::Result<Vec<Folder>> {
         let mut folders = BTreeSet::from_iter(self.pieces.shards()?.iter().map(|it| it.folder()));
         let listed = self.link.ask(|objects| objects.list("shards/", true, usize::MAX))?;
         let all = (0..=u8::MAX).map(Folder::Shards);
         folders.extend(all.filter(|folder| listed.contains_key(&format!("{}/", folder.path()))));
         Ok(folders.into_iter().collect())
+    }
+
+    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        self.read_hinted(name, offset, buffer, false)
+    }
+
+    fn expect(&self, name: FileName, bytes: Range<u64>) {
+        self.cache.expect((self.number, name), bytes);
+    }
+
+    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
+        if let Some(hinted) = self.cache.find((self.number, name), bytes.start, 0, true) {
+            self.fetch(name, &hinted);
+        }
+    }
+
+    fn uncache(&self, name: FileName) {
+        self.cache.forget((self.number, name));
+    }
+}
+
+impl Logs for Bucket {
+    /// What was synced is durable, and nothing else exists.
+    fn truncate(&self, _: FileName, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn seal(&self, log: FileName) -> io::Result<()> {
+        self.pieces.seal(log)
+    }
+}
+
+impl WriteFiles for Bucket {
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        self.link.probe()?;
+        Ok(match name {
+            FileName::Shard(_) => self.upload(name, 0),
+            FileName::Log(_) => Arc::new(LogUpload::new(self.pieces.clone(), name)),
+            _ => self.replacement(name, None),
+        })
+    }
+
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        match name {
+            FileName::Owner => {
+                let (_, tag) = self.link.ask(|objects| objects.head(&name.path()))?;
+                Ok(self.replacement(name, Some(tag)))
+            }
+            FileName::Shard(_) => Ok(self.upload(name, self.pieces.len(name)?)),
+            _ => Err(ErrorKind::Unsupported.into()),
+        }
+    }
+
+    fn hold(&self, _: FileName, _: u64) -> io::Result<()> {
+        Ok(())
     }
 
     fn delete(&self, name: FileName) -> io::Result<()> {
@@ -316,6 +348,12 @@ impl Disk for Bucket {
             }
         }
         Ok(())
+    }
+}
+
+impl Disk for Bucket {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::BUCKET
     }
 
     fn probe(&self) -> io::Result<Space> {
@@ -354,30 +392,8 @@ impl Disk for Bucket {
         ))
     }
 
-    fn seal(&self, log: FileName) -> io::Result<()> {
-        self.pieces.seal(log)
-    }
-
     fn stamp(&self, _: FileName) -> Option<SystemTime> {
         Some(self.link.owner_stamp())
-    }
-
-    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
-        self.read_hinted(name, offset, buffer, false)
-    }
-
-    fn expect(&self, name: FileName, bytes: Range<u64>) {
-        self.cache.expect((self.number, name), bytes);
-    }
-
-    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
-        if let Some(hinted) = self.cache.find((self.number, name), bytes.start, 0, true) {
-            self.fetch(name, &hinted);
-        }
-    }
-
-    fn uncache(&self, name: FileName) {
-        self.cache.forget((self.number, name));
     }
 
     fn touch(&self) -> io::Result<()> {

@@ -21,7 +21,10 @@ use rustix::fs::{fadvise, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 
 use super::block::BLOCK_BYTES;
-use super::{Backend, Disk, DiskFile, FileName, Folder, LOCK_FILE, Space, Trace};
+use super::{
+    Backend, Capabilities, Disk, DiskFile, FileName, Folder, LOCK_FILE, Logs, ReadFiles, Shards,
+    Space, Trace, WriteFiles,
+};
 use crate::lock::Mutex;
 use file::DirectoryFile;
 use root::{Root, has_folders, sync_folder};
@@ -153,7 +156,71 @@ impl Directory {
     }
 }
 
-impl Disk for Directory {
+impl ReadFiles for Directory {
+    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.reader(name)?.read_exact_at(buffer, offset)
+    }
+
+    fn len(&self, name: FileName) -> io::Result<u64> {
+        Ok(fs::metadata(self.path(name))?.len())
+    }
+
+    fn list(&self, folder: Folder) -> io::Result<Vec<FileName>> {
+        let entries = match fs::read_dir(self.root.path.join(folder.path())) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            other => other?,
+        };
+        let mut names = Vec::new();
+        for entry in entries {
+            names
+                .extend(entry?.file_name().to_str().and_then(|file| FileName::parse(folder, file)));
+        }
+        Ok(names)
+    }
+}
+
+impl Shards for Directory {
+    fn shard_folders(&self) -> io::Result<Vec<Folder>> {
+        let numbered = (0..=u8::MAX).map(Folder::Shards);
+        Ok(numbered
+            .filter(|folder| !matches!(fs::exists(self.root.path.join(folder.path())), Ok(false)))
+            .collect())
+    }
+
+    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
+        if !NOWAIT_FILESYSTEMS.contains(&self.filesystem) {
+            return 0;
+        }
+        let flags = rustix::io::ReadWriteFlags::NOWAIT;
+        let read = |file: Arc<File>| {
+            rustix::io::preadv2(&*file, &mut [IoSliceMut::new(buffer)], offset, flags).ok()
+        };
+        self.open_reader(name).and_then(read).unwrap_or(0)
+    }
+
+    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
+        let Ok(file) = self.reader(name) else { return };
+        for offset in bytes.clone().step_by(PREFETCH_STEP_BYTES as usize) {
+            let len = PREFETCH_STEP_BYTES.min(bytes.end - offset);
+            fadvise(&*file, offset, len.try_into().ok(), Advice::WillNeed).ok();
+        }
+    }
+
+    fn uncache(&self, name: FileName) {
+        self.close_reader(name);
+        if let Ok(file) = File::open(self.path(name)) {
+            fadvise(&file, 0, None, Advice::DontNeed).ok();
+        }
+    }
+}
+
+impl Logs for Directory {
+    fn truncate(&self, log: FileName, bytes: u64) -> io::Result<()> {
+        self.hold(log, bytes).and_then(|()| self.reopen(log)?.sync())
+    }
+}
+
+impl WriteFiles for Directory {
     fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         self.probe()?;
         let file = match create_private(&self.path(name)) {
@@ -179,34 +246,6 @@ impl Disk for Directory {
         file::hold(&options.write(true).create(true).mode(0o600).open(self.path(name))?, bytes)
     }
 
-    fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.reader(name)?.read_exact_at(buffer, offset)
-    }
-
-    fn len(&self, name: FileName) -> io::Result<u64> {
-        Ok(fs::metadata(self.path(name))?.len())
-    }
-
-    fn list(&self, folder: Folder) -> io::Result<Vec<FileName>> {
-        let entries = match fs::read_dir(self.root.path.join(folder.path())) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-            other => other?,
-        };
-        let mut names = Vec::new();
-        for entry in entries {
-            names
-                .extend(entry?.file_name().to_str().and_then(|file| FileName::parse(folder, file)));
-        }
-        Ok(names)
-    }
-
-    fn shard_folders(&self) -> io::Result<Vec<Folder>> {
-        let buckets = (0..=u8::MAX).map(Folder::Shards);
-        Ok(buckets
-            .filter(|bucket| !matches!(fs::exists(self.root.path.join(bucket.path())), Ok(false)))
-            .collect())
-    }
-
     fn delete(&self, name: FileName) -> io::Result<()> {
         self.close_reader(name);
         self.root.check_label()?;
@@ -216,8 +255,8 @@ impl Disk for Directory {
             // Leaves an empty directory, if nothing else is in it, for another pool to take.
             self.release();
             fs::remove_file(self.root.path.join(LOCK_FILE)).ok();
-            let buckets = (0..=u8::MAX).map(|bucket| Folder::Shards(bucket).path());
-            for folder in buckets.chain(["shards".into(), "log".into()]) {
+            let numbered = (0..=u8::MAX).map(|number| Folder::Shards(number).path());
+            for folder in numbered.chain(["shards".into(), "log".into()]) {
                 fs::remove_dir(self.root.path.join(folder)).ok();
             }
         }
@@ -237,6 +276,12 @@ impl Disk for Directory {
             }
         }
         Ok(())
+    }
+}
+
+impl Disk for Directory {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::DIRECTORY
     }
 
     fn probe(&self) -> io::Result<Space> {
@@ -270,32 +315,6 @@ impl Disk for Directory {
 
     fn stamp(&self, name: FileName) -> Option<SystemTime> {
         fs::metadata(self.path(name)).and_then(|about| about.modified()).ok()
-    }
-
-    fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
-        if !NOWAIT_FILESYSTEMS.contains(&self.filesystem) {
-            return 0;
-        }
-        let flags = rustix::io::ReadWriteFlags::NOWAIT;
-        let read = |file: Arc<File>| {
-            rustix::io::preadv2(&*file, &mut [IoSliceMut::new(buffer)], offset, flags).ok()
-        };
-        self.open_reader(name).and_then(read).unwrap_or(0)
-    }
-
-    fn prefetch(&self, name: FileName, bytes: Range<u64>) {
-        let Ok(file) = self.reader(name) else { return };
-        for offset in bytes.clone().step_by(PREFETCH_STEP_BYTES as usize) {
-            let len = PREFETCH_STEP_BYTES.min(bytes.end - offset);
-            fadvise(&*file, offset, len.try_into().ok(), Advice::WillNeed).ok();
-        }
-    }
-
-    fn uncache(&self, name: FileName) {
-        self.close_reader(name);
-        if let Ok(file) = File::open(self.path(name)) {
-            fadvise(&file, 0, None, Advice::DontNeed).ok();
-        }
     }
 
     fn touch(&self) -> io::Result<()> {

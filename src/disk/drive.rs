@@ -4,7 +4,9 @@
 //! [`Ticket`], so a disk that hangs costs one timeout. A drive's condition only worsens: a disk
 //! that comes back gets a new drive. A drive that is out of service keeps no descriptor open.
 
+mod condition;
 mod faults;
+mod owner;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -13,19 +15,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::ballast::{self, Ballast, Priority};
-use super::fence::{Claim, Peers};
+use super::fence::Claim;
 use super::gauge::Gauge;
 use super::lanes::{Lane, Lanes};
 use super::output::PendingSyncs;
 use super::pulse::Pulse;
-use super::{Disk, DiskId, FileName, Folder, Kind, Space, Ticket, is_full};
+use super::{Capabilities, Disk, DiskId, FileName, Folder, Logs, Shards, Ticket, is_full};
 use crate::lock::{Mutex, rank};
 use crate::report::DiskCondition;
 use faults::Faults;
 
-/// A desktop drive can spend minutes on one bad sector. It is expected back for this many timeouts.
-const RETRY_TIMEOUTS: u32 = 6;
-const LONGEST_WATCH_INTERVAL: Duration = Duration::from_millis(250);
 /// Hints are dropped while this many jobs wait in their lane.
 const HINT_LIMIT: u64 = 256;
 
@@ -55,7 +54,7 @@ pub struct Drive {
     pub id: DiskId,
     pub path: PathBuf,
     pub domain: Option<String>,
-    pub kind: Kind,
+    pub can: Capabilities,
     pub gauge: Gauge,
     pub ballast: Ballast,
     pub pulse: Pulse,
@@ -85,9 +84,9 @@ impl Drive {
         disk: Arc<dyn Disk>,
         context: Arc<Context>,
     ) -> Arc<Self> {
-        let kind = disk.kind();
+        let can = disk.capabilities();
         Arc::new(Drive {
-            kind,
+            can,
             id,
             path,
             domain,
@@ -96,7 +95,7 @@ impl Drive {
             pulse: Pulse::default(),
             pending_syncs: PendingSyncs::default(),
             disk,
-            lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0)), kind),
+            lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0)), can.latency),
             context,
             condition: Mutex::new(DiskCondition::Online),
             faults: Mutex::default(),
@@ -108,18 +107,6 @@ impl Drive {
         })
     }
 
-    pub fn condition(&self) -> DiskCondition {
-        *self.condition.lock()
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.condition() == DiskCondition::Online
-    }
-
-    pub fn is_readable(&self) -> bool {
-        matches!(self.condition(), DiskCondition::Online | DiskCondition::Failed)
-    }
-
     /// The latest drive of the same disk, unless that is this one.
     pub(super) fn successor(&self) -> Option<&Arc<Drive>> {
         std::iter::successors(self.successor.get(), |drive| drive.successor.get()).last()
@@ -127,36 +114,6 @@ impl Drive {
 
     pub(super) fn hand_over_to(&self, successor: Arc<Drive>) {
         self.successor.get_or_init(|| successor);
-    }
-
-    /// Takes over the errors and the hangs of the disk's last drive.
-    pub(super) fn inherit_faults(&self, predecessor: &Drive) {
-        let faults = predecessor.faults.lock().pass_on();
-        if faults.has_failed() {
-            self.worsen(DiskCondition::Failed, &"it failed before it answered again");
-        }
-        *self.faults.lock() = faults;
-    }
-
-    /// Whether it stays out of service until the next mount, even if it answers.
-    pub fn has_hung_too_often(&self) -> bool {
-        self.faults.lock().has_hung_too_often()
-    }
-
-    /// Whether it hung so recently that it may only be trying a bad sector again and again.
-    pub fn may_be_retrying(&self) -> bool {
-        let (faults, patience) = (self.faults.lock(), self.context.timeout * RETRY_TIMEOUTS);
-        !faults.has_hung_too_often() && faults.hung_at().is_some_and(|at| at.elapsed() < patience)
-    }
-
-    /// How often the disk has hung since the last call.
-    pub fn take_unrecorded_hangs(&self) -> u64 {
-        self.faults.lock().take_unrecorded_hangs()
-    }
-
-    /// Whether it went missing because its directory was renamed.
-    pub fn has_moved(&self) -> bool {
-        self.has_moved.load(SeqCst)
     }
 
     /// Whether the room for a shard can be set aside before its bytes are accepted.
@@ -190,30 +147,6 @@ impl Drive {
         self.lanes.running_for(lane)
     }
 
-    pub fn is_bucket(&self) -> bool {
-        self.kind == Kind::Bucket
-    }
-
-    /// How often `look_for_hang` should be called while a job is waited for.
-    pub(super) fn watch_interval(&self) -> Duration {
-        LONGEST_WATCH_INTERVAL.min(self.context.timeout / 8)
-    }
-
-    /// Takes the drive out of service, and returns true, if one of its jobs has run for longer than
-    /// a disk is given. A bucket's job may take any number of requests, and each of those has its
-    /// own time limit.
-    pub(super) fn look_for_hang(&self) -> bool {
-        let timeout = self.context.timeout;
-        let is_overdue =
-            !self.is_bucket() && Lane::ALL.iter().any(|lane| self.running_for(*lane) > timeout);
-        let hangs = self.faults.lock().confirm_hang(is_overdue, self.watch_interval());
-        if hangs {
-            let cause = format!("no answer in {}", humantime::format_duration(timeout));
-            self.worsen(DiskCondition::Unresponsive, &cause);
-        }
-        hangs
-    }
-
     /// How long one small read from the medium takes. It does not count as work.
     pub(super) fn time_read(self: &Arc<Self>) -> Ticket<Duration> {
         self.enqueue(Lane::Race, |drive| {
@@ -229,24 +162,6 @@ impl Drive {
         }
         let disk = self.disk.clone();
         std::thread::Builder::new().name("disk-release".into()).spawn(move || disk.release()).ok();
-    }
-
-    pub(super) fn worsen(&self, to: DiskCondition, cause: &dyn std::fmt::Display) {
-        let mut condition = self.condition.lock();
-        if to == DiskCondition::Failed {
-            // A drive that hung keeps that condition, but its disk comes back as failed.
-            self.faults.lock().note_failure();
-        }
-        if *condition != to && matches!(*condition, DiskCondition::Online | DiskCondition::Failed) {
-            if to == DiskCondition::Unresponsive {
-                self.faults.lock().note_hang();
-            }
-            *condition = to;
-            drop(condition);
-            self.context.changes.fetch_add(1, SeqCst);
-            log::warn!("disk {:?} is {}: {cause}", self.path, format!("{to:?}").to_lowercase());
-            self.release();
-        }
     }
 
     pub fn read_cached(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> usize {
@@ -270,7 +185,7 @@ impl Drive {
 
     /// Makes the reads that follow in the scan lane come from the medium.
     pub fn uncache(self: &Arc<Self>, name: FileName) {
-        if self.is_bucket() {
+        if self.can.is_remote() {
             // Its scan lane keeps no order, and forgetting does not block.
             return self.disk.uncache(name);
         }
@@ -281,7 +196,7 @@ impl Drive {
     }
 
     /// Queues `work`, which changes the disk unless its lane is one that only reads.
-    pub fn submit<T: Send + 'static>(
+    pub(super) fn submit<T: Send + 'static>(
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
@@ -289,15 +204,31 @@ impl Drive {
         self.enqueue(lane, move |drive| drive.run(lane, work))
     }
 
-    /// Queues `work` on one file. If it fails through that file's fault, `blame` is called, however
-    /// late that is and whether or not anyone still waits.
-    pub fn submit_blaming<T: Send + 'static>(
+    pub fn with_logs<T: Send + 'static>(
         self: &Arc<Self>,
         lane: Lane,
-        work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&dyn Logs) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        self.submit(lane, |disk| work(disk))
+    }
+
+    pub fn with_shards<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        work: impl FnOnce(&dyn Shards) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
+        self.submit(lane, |disk| work(disk))
+    }
+
+    /// Queues `work` on one shard. If it fails through that file's fault, `blame` is called, however
+    /// late that is and whether or not anyone still waits.
+    pub fn with_shard_blaming<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        work: impl FnOnce(&dyn Shards) -> io::Result<T> + Send + 'static,
         blame: impl FnOnce() + Send + 'static,
     ) -> Ticket<T> {
-        self.enqueue(lane, move |drive| drive.run_blaming(lane, work, blame))
+        self.enqueue(lane, move |drive| drive.run_blaming(lane, |disk| work(disk), blame))
     }
 
     /// Runs `work` now, if the drive's condition allows it. The caller is the thread of `lane`.
@@ -348,14 +279,14 @@ impl Drive {
     }
 
     fn deletion_lane(&self) -> Lane {
-        if self.is_bucket() { Lane::Delete } else { Lane::Write }
+        if self.can.is_remote() { Lane::Delete } else { Lane::Write }
     }
 
     /// Makes the deletions that are now queued durable.
     pub(super) fn sync_deletions(self: &Arc<Self>) -> Ticket<()> {
         let lane = self.deletion_lane();
         self.push(lane, true, move |drive| {
-            if drive.is_bucket() {
+            if !drive.can.locks {
                 drive.check_owner()?;
             }
             drive.run(lane, |disk| disk.sync_deletions())
@@ -389,51 +320,6 @@ impl Drive {
         })
     }
 
-    /// Writes `claim` in the owner file. From then on, another claim there ends the writes to it.
-    pub(super) fn claim(self: &Arc<Self>, claim: Claim, peers: Peers) -> Ticket<()> {
-        self.enqueue(Lane::Urgent, move |drive| {
-            let write =
-                |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk, peers));
-            let written = drive.run(Lane::Urgent, write);
-            let left =
-                if written.is_ok() { Some(claim.clone()) } else { Claim::read(&*drive.disk) };
-            match (&left, &written) {
-                (Some(found), _) if claim.yields_to(found, peers) => {
-                    drive.context.yield_to(found, &drive.path)
-                }
-                // A directory that is too full for a claim still has its lock.
-                (_, Err(error)) if drive.is_bucket() => drive.worsen(DiskCondition::Missing, error),
-                _ => {}
-            }
-            drive.claim.set((claim, left)).ok();
-            written
-        })
-    }
-
-    /// Whether this mount's claim was written here, so that the disk counts towards its quorum.
-    pub(super) fn is_claimed(&self) -> bool {
-        self.claim.get().is_some_and(|(claim, left)| left.as_ref() == Some(claim))
-    }
-
-    /// Fails if another mount has claimed the disk. The caller is one of the drive's threads.
-    pub(super) fn check_owner(&self) -> io::Result<()> {
-        let Some((claim, left)) = self.claim.get() else { return Ok(()) };
-        match Claim::read(&*self.disk) {
-            Some(found) if Some(&found) == left.as_ref() => {}
-            // A mount that had seen this one's claim would have a higher generation. So this disk
-            // alone has gone back in time, and the others can go on.
-            Some(found) if found.generation < claim.generation => {
-                self.worsen(DiskCondition::Failed, &"the claim of an earlier mount is back on it");
-                return Err(offline());
-            }
-            Some(found) => self.context.yield_to(&found, &self.path),
-            // A bucket that has stopped answering may hold another mount's claim by now.
-            None if self.is_bucket() => _ = self.disk.probe().inspect_err(|it| self.lose(it))?,
-            None => {}
-        }
-        if self.context.usurper.get().is_some() { Err(offline()) } else { Ok(()) }
-    }
-
     pub fn delete(self: &Arc<Self>, name: FileName) -> Ticket<()> {
         let drive = self.clone();
         self.submit(self.deletion_lane(), move |disk| {
@@ -459,20 +345,6 @@ impl Drive {
         })
     }
 
-    pub(super) fn probe(self: &Arc<Self>) -> Ticket<Space> {
-        self.enqueue(Lane::Urgent, |drive| {
-            let space = drive.disk.probe().inspect_err(|error| drive.lose(error))?;
-            // Reading the file each time would wake an idle drive once its page had been evicted.
-            let stamp = drive.disk.stamp(FileName::Owner);
-            if std::mem::replace(&mut *drive.owner_stamp.lock(), stamp) != stamp || stamp.is_none()
-            {
-                // A mount that has been overtaken still reads, and still shows its disks.
-                drive.check_owner().ok();
-            }
-            Ok(space)
-        })
-    }
-
     /// Runs `work` in its turn, whatever the drive's condition.
     pub(super) fn enqueue<T: Send + 'static>(
         self: &Arc<Self>,
@@ -493,38 +365,6 @@ impl Drive {
         self.lanes.push(lane, is_barrier, move || work(&drive), deliver);
         ticket
     }
-
-    fn lose(&self, error: &io::Error) {
-        if !is_our_shortage(error) {
-            self.has_moved.fetch_or(self.disk.has_moved(), SeqCst);
-            self.worsen(DiskCondition::Missing, error);
-        }
-    }
-
-    /// Decides what an error says about the disk as a whole, and calls `blame` unless the disk is
-    /// gone or this process ran out of something.
-    fn judge(&self, lane: Lane, error: &io::Error, blame: impl FnOnce()) {
-        self.disk.doubt();
-        let space = match self.disk.probe() {
-            Ok(space) => space,
-            Err(error) => return self.lose(&error),
-        };
-        if is_our_shortage(error) {
-            return;
-        }
-        if error.kind() != ErrorKind::NotConnected {
-            blame();
-        }
-        let has_failed = match error.raw_os_error() {
-            _ if is_full(error) => return self.gauge.note_refusal(space.free_bytes),
-            // One file is gone, short or garbled.
-            None | Some(libc::ENOENT) => false,
-            _ => !lane.only_reads() || self.faults.lock().note_read_error(),
-        };
-        if has_failed {
-            self.worsen(DiskCondition::Failed, error);
-        }
-    }
 }
 
 fn delete_if_present(disk: &dyn Disk, name: FileName) -> io::Result<()> {
@@ -532,10 +372,6 @@ fn delete_if_present(disk: &dyn Disk, name: FileName) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         other => other,
     }
-}
-
-fn is_our_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 pub(super) fn offline() -> io::Error {

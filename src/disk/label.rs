@@ -17,7 +17,7 @@ use std::io::{self, IoSlice};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Disk, DiskId, FileName, Kind};
+use super::{Disk, DiskId, FileName};
 use crate::crypto::{Key, LabelTag, WrappedKey};
 use crate::encoding::{Fields, crc32c, decode, encode};
 
@@ -228,7 +228,7 @@ impl Label {
     /// Replaces the older slot, and the other too if that one is not valid. If the other holds a key
     /// that is wrapped under an earlier passphrase, it is replaced once the first is durable.
     pub fn write(&self, disk: &dyn Disk) -> io::Result<()> {
-        if disk.kind() == Kind::Bucket {
+        if !disk.capabilities().appends {
             // An object is replaced whole or not at all, so it needs no second slot.
             let file = disk.create(FileName::Label)?;
             return file.write(0, &[IoSlice::new(&self.to_slot()?)]).and_then(|()| file.sync());

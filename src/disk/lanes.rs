@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use super::Kind;
+use super::capabilities::LatencyClass;
 use crate::lock::{Condvar, Mutex, rank};
 use crate::workers::Workers;
 
-/// A bucket answers many requests at once, and each takes a round trip.
-const BUCKET_THREADS: usize = 8;
+/// A remote disk answers many requests at once, and each takes a round trip.
+const REMOTE_THREADS: usize = 8;
 
-/// Work in one lane starts in order, and on a directory it also ends in order. Callers bound what
+/// Work in one lane starts in order, and on a local disk it also ends in order. Callers bound what
 /// they queue.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lane {
@@ -25,7 +25,7 @@ pub enum Lane {
     Sync,
     /// Making files and setting their room aside, ahead of the writes.
     Reserve,
-    /// Deletions in a bucket, which would otherwise hold up its writes for a round trip each.
+    /// Deletions on a remote disk, which would otherwise hold up its writes for a round trip each.
     Delete,
     /// Journal commits, labels and probes, which must not wait behind bulk writes.
     Urgent,
@@ -44,9 +44,9 @@ impl Lane {
         matches!(self, Lane::Read | Lane::Scan | Lane::Race)
     }
 
-    fn most_threads(self, kind: Kind) -> usize {
-        match (kind, self) {
-            (Kind::Bucket, Lane::Read | Lane::Scan | Lane::Delete) => BUCKET_THREADS,
+    fn most_threads(self, latency: LatencyClass) -> usize {
+        match (latency, self) {
+            (LatencyClass::Remote, Lane::Read | Lane::Scan | Lane::Delete) => REMOTE_THREADS,
             _ => 1,
         }
     }
@@ -91,9 +91,9 @@ pub(super) struct Lanes([Queue; Lane::ALL.len()]);
 
 impl Lanes {
     /// Without a `thread_name`, every job runs on the thread that queues it.
-    pub fn new(thread_name: Option<String>, kind: Kind) -> Self {
+    pub fn new(thread_name: Option<String>, latency: LatencyClass) -> Self {
         Lanes(Lane::ALL.map(|lane| {
-            let most_threads = if thread_name.is_some() { lane.most_threads(kind) } else { 0 };
+            let most_threads = if thread_name.is_some() { lane.most_threads(latency) } else { 0 };
             Queue {
                 workers: Workers::new(thread_name.as_deref().unwrap_or_default(), most_threads),
                 has_many_threads: most_threads > 1,

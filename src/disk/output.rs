@@ -62,7 +62,7 @@ impl Shared {
             Stage::Broken(Some(errno)) => return Err(io::Error::from_raw_os_error(*errno)),
             _ => return Err(io::Error::other("an earlier write to the file was lost")),
         };
-        if drive.is_bucket() {
+        if !drive.can.appends {
             // It needs the size before the first write, which may overtake `reserve`.
             file.reserve(self.end)?;
         }
@@ -90,10 +90,10 @@ impl Shared {
             // This file is lost, but whoever tries again with another then finds room.
             drive.run(lane, |disk| Ok(drive.ballast.draw(disk, self.priority))).ok();
         }
-        // A bucket refuses the commit of a mount that has been overtaken, which saves asking.
-        match drive.is_bucket() {
-            true => synced.inspect_err(|_| drop(drive.check_owner())),
-            false => synced.and_then(|()| drive.check_owner()),
+        // Conditional writes refuse the commit of a mount that has been overtaken, which saves asking.
+        match drive.can.locks {
+            true => synced.and_then(|()| drive.check_owner()),
+            false => synced.inspect_err(|_| drop(drive.check_owner())),
         }
     }
 
@@ -206,8 +206,8 @@ impl Output {
     }
 
     pub fn reservation(&self) -> Reservation {
-        // A bucket has only promised the room, and cannot keep its word once it is full.
-        let is_void = self.drive.is_bucket() && self.drive.gauge.is_exhausted();
+        // On a disk that cannot allocate, the room was only planned, and is gone once it is full.
+        let is_void = !self.drive.can.allocates && self.drive.gauge.is_exhausted();
         match self.drive.is_writable() && !is_void {
             true => *self.shared.reservation.lock(),
             false => Reservation::Failed,

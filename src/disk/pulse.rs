@@ -21,8 +21,8 @@ pub const READING_FLOOR: Duration = Duration::from_millis(100);
 const WRITING_FLOOR: Duration = Duration::from_millis(500);
 /// Any hard drive may take this long for one small read.
 const RACE_FLOOR: Duration = Duration::from_millis(50);
-/// The floors are this many times as high for a bucket, whose requests may need another attempt.
-const BUCKET_FLOOR_FACTOR: u32 = 10;
+/// The floors are this many times as high for a remote disk, whose requests may need another attempt.
+const REMOTE_FLOOR_FACTOR: u32 = 10;
 /// A drive keeps up if it needs at most this many times as long as the quickest of its rivals.
 const KEEPING_UP_FACTOR: u32 = 2;
 /// A race allows for this many of the reads that are queued on a drive ahead of it.
@@ -145,12 +145,12 @@ impl Pulse {
 }
 
 fn floor_for(drive: &Drive, floor: Duration) -> Duration {
-    if drive.is_bucket() { floor * BUCKET_FLOOR_FACTOR } else { floor }
+    if drive.can.is_remote() { floor * REMOTE_FLOOR_FACTOR } else { floor }
 }
 
-/// A bucket is not expected to keep up with directories.
+/// A remote disk is not expected to keep up with local ones.
 fn are_peers(drive: &Drive, other: &Drive) -> bool {
-    other.id != drive.id && other.kind == drive.kind
+    other.id != drive.id && other.can.latency == drive.can.latency
 }
 
 /// The longest that a job of one kind has been running on a drive.

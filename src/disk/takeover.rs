@@ -33,10 +33,10 @@ pub(super) fn lock(drives: &[Arc<Drive>], warnings: &mut Vec<String>) -> Result<
                     drive.path
                 )));
             }
-            Err(error) if drive.is_bucket() && error.kind() == ErrorKind::Unsupported => {
+            Err(error) if !drive.can.locks && error.kind() == ErrorKind::Unsupported => {
                 return Err(Error::Refused(format!("cannot use {:?}: {error}", drive.path)));
             }
-            Err(error) if drive.is_bucket() => {
+            Err(error) if !drive.can.locks => {
                 warnings.push(format!("cannot write to {:?}: {error}", drive.path));
             }
             locked => unlocked.extend(locked.err().map(|error| (drive, error))),
@@ -95,7 +95,7 @@ pub(super) fn seal_journal(drives: &[Arc<Drive>], map: &LogMap) -> Result<()> {
         match sealed {
             // A copy that cannot be read is for the reader of the journal to judge.
             Err(error) if error.kind() == ErrorKind::NotFound || !drive.is_readable() => {}
-            Err(error) if drive.is_bucket() => {
+            Err(error) if !drive.can.locks => {
                 drive.worsen(DiskCondition::Missing, &error);
                 refusal = Some((drive, error));
             }

@@ -17,6 +17,11 @@ use super::label::{Label, LogMap, PoolId};
 use super::*;
 use gateway::gateway;
 
+enum Kind {
+    Directory,
+    Bucket,
+}
+
 /// An empty place for a disk.
 struct Place {
     backend: Places,

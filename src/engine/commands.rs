@@ -159,7 +159,7 @@ impl Engine {
     /// Returns a warning if shards are still missing that only further replacements have room for.
     pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<Option<String>> {
         let _alone = self.changing_disks.lock();
-        self.store.array.doubt_buckets();
+        self.store.array.expire_probes();
         self.store.members().measure();
         let id = *self.disks_at(old)?.last().expect("it is not empty");
         // A disk at another endpoint does not share the old one's fate.
@@ -196,7 +196,7 @@ impl Engine {
         let id = self.disks_at(path)?[0];
         // Files that have just been deleted to make room must no longer count.
         self.fs.clean_all()?;
-        self.store.array.doubt_buckets();
+        self.store.array.expire_probes();
         self.store.members().measure();
         self.store.view(|state| self.store.members().check_can_lose(state, id))?;
         self.store.members().set_draining(id, true)?;

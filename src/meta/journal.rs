@@ -423,7 +423,7 @@ impl Journal {
 
     /// Deletes the metadata files on `drives` that no label of ours names.
     pub fn delete_stray_files(&self, drives: &[Arc<Drive>]) {
-        let list = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.list(Folder::Log));
+        let list = |drive: &Arc<Drive>| drive.with_logs(Lane::Scan, |logs| logs.list(Folder::Log));
         let listings = Vec::from_iter(drives.iter().map(list));
         let listings = Vec::from_iter(listings.into_iter().map(|names| names.wait()));
         // A file that was listed and is not being written now is named by the map, or never will be.

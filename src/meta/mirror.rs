@@ -44,8 +44,8 @@ impl MirrorWriter {
         first_commit: u64,
         lead_bytes: u64,
     ) -> Self {
-        // A bucket takes a commit as one object, which is never written again.
-        let lead_bytes = if drives.iter().any(|drive| drive.is_bucket()) { 0 } else { lead_bytes };
+        // Zeros ahead of the end are of use only where commits can overwrite them.
+        let lead_bytes = if drives.iter().all(|drive| drive.can.appends) { lead_bytes } else { 0 };
         Self::new(files, drives, Lane::Urgent, first_commit, lead_bytes)
     }
 
@@ -147,7 +147,7 @@ impl Replica {
 
     fn fetch(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let name = self.name;
-        let read = self.drive.submit(Lane::Scan, move |disk| {
+        let read = self.drive.with_logs(Lane::Scan, move |disk| {
             let mut bytes = vec![0; len];
             disk.read(name, offset, &mut bytes).map(|()| bytes)
         });
@@ -193,7 +193,7 @@ impl MirrorReader {
     pub fn new(files: &MetadataFiles, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
         let name = FileName::Log(file.id);
         let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
-            let len = drive.submit(Lane::Scan, move |disk| disk.len(name));
+            let len = drive.with_logs(Lane::Scan, move |disk| disk.len(name));
             (len, drive)
         };
         let lens: Vec<_> =
@@ -245,11 +245,9 @@ impl MirrorReader {
         let kept_bytes = if is_kept { end + ALIGNMENT_BYTES as u64 } else { offset };
         let truncate = |copy: &Replica| {
             let (name, len) = (copy.name, kept_bytes.min(copy.len));
-            copy.drive.submit(Lane::Urgent, move |disk| {
-                disk.hold(name, len).and_then(|()| disk.reopen(name)?.sync())
-            })
+            copy.drive.with_logs(Lane::Urgent, move |logs| logs.truncate(name, len))
         };
-        // A bucket can do neither, and needs neither. A copy that fails is no worse than it was.
+        // A copy that fails is no worse than it was.
         Ticket::outwait(self.replicas.iter().map(truncate).collect());
         is_kept
     }

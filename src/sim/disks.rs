@@ -22,7 +22,10 @@ pub use media::{Ailment, File, Media, Medium, Quirks, Room};
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::bucket::{Cache, Site, Tenancy};
 use crate::disk::label::PoolId;
-use crate::disk::{Backend, Disk, DiskFile, FileName, Folder, Space, Trace, is_bucket};
+use crate::disk::{
+    Backend, Capabilities, Disk, DiskFile, FileName, Folder, Logs, ReadFiles, Shards, Space, Trace,
+    WriteFiles, is_bucket,
+};
 use crate::lock::{Mutex, MutexGuard, rank};
 use bucket::Bucket;
 use media::write_at;
@@ -156,40 +159,7 @@ impl Handle {
     }
 }
 
-impl Disk for Handle {
-    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
-        if self.hollow(name).is_some() {
-            return Ok(Arc::new(Void));
-        }
-        let old = self.change(|medium| {
-            medium.check_room(name, 0).map(|()| medium.files.insert(name, File::default()))
-        })?;
-        assert!(old.is_none(), "{name:?} was created twice");
-        self.reopen(name)
-    }
-
-    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
-        self.len(name)?;
-        Ok(Arc::new((self.clone(), name)))
-    }
-
-    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
-        self.change(|medium| {
-            if let (FileName::Log(_) | FileName::Shard(_), Some(file)) =
-                (name, medium.files.get_mut(&name))
-            {
-                Arc::make_mut(&mut file.bytes).truncate(bytes as usize);
-                file.reserved_bytes = 0;
-                return Ok(());
-            }
-            medium.check_room(name, bytes)?;
-            let file =
-                File { durable: Some(Arc::default()), reserved_bytes: bytes, ..File::default() };
-            medium.files.insert(name, file);
-            Ok(())
-        })
-    }
-
+impl ReadFiles for Handle {
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         if let Some(identity) = self.hollow(name) {
             buffer.fill(0);
@@ -228,15 +198,58 @@ impl Disk for Handle {
             Ok(medium.files.keys().copied().filter(|name| name.folder() == folder).collect())
         })
     }
+}
 
+impl Shards for Handle {
     fn shard_folders(&self) -> io::Result<Vec<Folder>> {
-        let is_bucket = |folder: &Folder| matches!(folder, Folder::Shards(_));
+        let has_shards = |folder: &Folder| matches!(folder, Folder::Shards(_));
         let mut found: Vec<_> = self.look(|medium| {
-            Ok(medium.files.keys().map(|name| name.folder()).filter(is_bucket).collect())
+            Ok(medium.files.keys().map(|name| name.folder()).filter(has_shards).collect())
         })?;
         found.sort();
         found.dedup();
         Ok(found)
+    }
+}
+
+impl Logs for Handle {
+    fn truncate(&self, log: FileName, bytes: u64) -> io::Result<()> {
+        self.hold(log, bytes).and_then(|()| self.reopen(log)?.sync())
+    }
+}
+
+impl WriteFiles for Handle {
+    fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        if self.hollow(name).is_some() {
+            return Ok(Arc::new(Void));
+        }
+        let old = self.change(|medium| {
+            medium.check_room(name, 0).map(|()| medium.files.insert(name, File::default()))
+        })?;
+        assert!(old.is_none(), "{name:?} was created twice");
+        self.reopen(name)
+    }
+
+    fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
+        self.len(name)?;
+        Ok(Arc::new((self.clone(), name)))
+    }
+
+    fn hold(&self, name: FileName, bytes: u64) -> io::Result<()> {
+        self.change(|medium| {
+            if let (FileName::Log(_) | FileName::Shard(_), Some(file)) =
+                (name, medium.files.get_mut(&name))
+            {
+                Arc::make_mut(&mut file.bytes).truncate(bytes as usize);
+                file.reserved_bytes = 0;
+                return Ok(());
+            }
+            medium.check_room(name, bytes)?;
+            let file =
+                File { durable: Some(Arc::default()), reserved_bytes: bytes, ..File::default() };
+            medium.files.insert(name, file);
+            Ok(())
+        })
     }
 
     fn delete(&self, name: FileName) -> io::Result<()> {
@@ -249,6 +262,12 @@ impl Disk for Handle {
 
     fn sync_deletions(&self) -> io::Result<()> {
         self.change(|medium| Ok(std::mem::take(&mut medium.deleted))).map(drop)
+    }
+}
+
+impl Disk for Handle {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::DIRECTORY
     }
 
     fn probe(&self) -> io::Result<Space> {

@@ -137,8 +137,8 @@ impl Blueprint {
         }
         array.measure();
         let sizes = array.drives().into_iter().map(|drive| drive.gauge.space().total_bytes);
-        // A shard for a bucket waits in memory until it is whole.
-        let most_bytes = if array.has_buckets() { USUAL_SHARD_BYTES } else { u64::MAX };
+        // On a disk that cannot append, a shard waits in memory until it is whole.
+        let most_bytes = if array.can().appends { u64::MAX } else { USUAL_SHARD_BYTES };
         let default_bytes = default_shard_bytes(sizes.min().unwrap_or(0)).min(most_bytes);
         let shard_bytes = self.shard_bytes.unwrap_or(default_bytes);
         let geometry = Geometry::fit(self.codes[0].alpha(), shard_bytes);
@@ -183,7 +183,7 @@ fn first_placement(array: &Array, copies: usize) -> MetadataPlacement {
         id: drive.id,
         is_draining: false,
         is_slow: false,
-        is_bucket: drive.is_bucket(),
+        is_remote: drive.can.is_remote(),
         risk: Risk::Usual,
         afr: 0.0,
         room_bytes: drive.gauge.space().free_bytes,

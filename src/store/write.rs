@@ -91,9 +91,9 @@ impl Store {
         if row_bytes + staged_bytes == 0 {
             return Ok(());
         }
-        let window_bytes = limits.row_bytes.min(match self.array.has_buckets() {
-            true => Window::bucket_bytes(&self.geometry, backlog.first_rung),
-            false => self.committer.window.bytes(self.timer.now(), self.index.bytes()),
+        let window_bytes = limits.row_bytes.min(match self.array.can().appends {
+            false => Window::upload_bytes(&self.geometry, backlog.first_rung),
+            true => self.committer.window.bytes(self.timer.now(), self.index.bytes()),
         });
         if backlog.exceeds_ballast() {
             let wanted_bytes = (COVER_RAMP * row_bytes).min(window_bytes) + staged_bytes;

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use super::task::Urgency;
 use crate::clock::Timer;
-use crate::disk::bucket::CACHE_BYTES;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 use crate::store::{State, Store};
@@ -129,17 +128,17 @@ impl Pacer {
             Some(Urgency::Narrow(_) | Urgency::Drain) => beside(2, 6),
             _ => beside(1, 11),
         };
-        let most_jobs = match self.cap(urgency) {
-            Some(_) => 1,
-            None if self.store.array.has_buckets() => self.jobs_on_buckets(urgency),
-            None => usize::MAX,
+        let most_jobs = match (self.cap(urgency), self.store.array.can().prefetch_bytes) {
+            (Some(_), _) => 1,
+            (None, Some(cache_bytes)) => self.jobs_that_fit(cache_bytes, urgency),
+            (None, None) => usize::MAX,
         };
         Allowance { jobs: allowance.jobs.min(most_jobs), ..allowance }
     }
 
-    /// As many jobs as the buckets' cache has room for. More would read in many small requests, and
+    /// As many jobs as the prefetch cache has room for. More would read in many small requests, and
     /// their new shards too wait in memory.
-    fn jobs_on_buckets(&self, urgency: Option<Urgency>) -> usize {
+    fn jobs_that_fit(&self, cache_bytes: u64, urgency: Option<Urgency>) -> usize {
         let geometry = self.store.geometry;
         let shards = self.store.peek(|state| {
             let (rungs, codes) = (state.catalog().rungs(), state.catalog().totals().stripes.keys());
@@ -149,7 +148,7 @@ impl Pacer {
                 _ => codes.map(|code| rungs.rung(*code).n()).max().unwrap_or(rungs.first_rung().k),
             }
         });
-        (CACHE_BYTES / (shards as u64 * geometry.shard_bytes())).max(1) as usize
+        (cache_bytes / (shards as u64 * geometry.shard_bytes())).max(1) as usize
     }
 
     /// Whether work of this urgency now runs as fast as a repair would.

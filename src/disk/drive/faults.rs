@@ -1,4 +1,4 @@
-//! What a disk's errors and hangs add up to. This is the one place that decides that a job hangs.
+//! What a disk's errors and hangs add up to.
 //!
 //! A job that was given up on still ends some time, and its result counts as a prompt one would
 //! have. So the record passes to the drive that the disk gets when it comes back.

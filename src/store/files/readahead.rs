@@ -9,7 +9,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use crate::disk::Array;
-use crate::disk::bucket::CACHE_BYTES;
 use crate::error::Result;
 use crate::lock::{Mutex, rank};
 use crate::meta::schema::{Extent, Ino, SegmentId};
@@ -25,7 +24,7 @@ const JITTER_BYTES: u64 = 8 << 20;
 const LEAST_RUN_BYTES: u64 = 1 << 20;
 /// The hints run this many times as far ahead as the reader has come, up to the window.
 const RAMP: u64 = 32;
-const BUCKET_RAMP: u64 = 8;
+const REMOTE_RAMP: u64 = 8;
 const WINDOW_BYTES: u64 = 192 << 20;
 /// Large shards widen the window, up to this, so that it still spans every drive.
 const WIDEST_WINDOW_BYTES: u64 = 1 << 30;
@@ -116,9 +115,9 @@ pub struct Streams {
 }
 
 fn window_bytes(drives: Drives, state: &State, run_bytes: u64) -> u64 {
-    if drives.array.has_buckets() {
+    if let Some(cache_bytes) = drives.array.can().prefetch_bytes {
         // What is hinted at waits in the process's own memory, and is paid for if it is never read.
-        return run_bytes.saturating_mul(BUCKET_RAMP).min(CACHE_BYTES * 5 / 8);
+        return run_bytes.saturating_mul(REMOTE_RAMP).min(cache_bytes * 5 / 8);
     }
     let widest = WINDOW_SEGMENTS * state.catalog().new_segment_bytes();
     run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
@@ -232,11 +231,11 @@ impl FileStream {
         }
         self.hinted_to = range.end;
         let row_bytes = state.catalog().new_row_bytes();
-        let has_buckets = drives.array.has_buckets();
-        let cacheable_bytes = if has_buckets { CACHE_BYTES / 2 } else { CACHEABLE_BYTES };
+        let can = drives.array.can();
+        let cacheable_bytes = can.prefetch_bytes.map_or(CACHEABLE_BYTES, |bytes| bytes / 2);
         for segment in order {
-            // A hint at a bucket is a request, so the frames of a stream must not get one each.
-            let is_whole_worth_it = has_buckets && is_run(&parts[&segment], row_bytes / 2)
+            // A hint at a remote disk is a request, so a stream's frames must not get one each.
+            let is_whole_worth_it = can.is_remote() && is_run(&parts[&segment], row_bytes / 2)
                 || size <= cacheable_bytes
                     && (parts[&segment].len() >= SCATTERED_EXTENTS
                         || self.owns_most(state, segment)?);

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 use crate::meta::{Changes, Index, Journal};
 
-/// How long a commit that no program waits for gives a stream to complete its shards on buckets.
+/// How long a commit that no program waits for gives a stream to complete shards that are uploaded.
 const LINGER: Duration = Duration::from_secs(1);
 
 /// A generation that has ended, and is on its way to the journal.
@@ -129,8 +129,8 @@ impl Committer {
         let mut commit = source.begin_commit()?;
         self.unsent_bytes.fetch_add(commit.dirty_bytes, SeqCst);
         while self.await_oldest_sync(source, commit.point.syncs) {}
-        if commit.point.has_rows_on_buckets {
-            self.await_rows_on_buckets(source, &commit);
+        if commit.point.has_rows_to_upload {
+            self.await_uploads(source, &commit);
         }
         let in_order = self.finishing_syncs.lock();
         source.record_data(&mut commit)?;
@@ -153,8 +153,8 @@ impl Committer {
         }
     }
 
-    /// Makes the rows on buckets durable that a commit needs, and should not put in the journal.
-    fn await_rows_on_buckets(&self, source: &impl CommitSource, commit: &Commit) {
+    /// Makes the uploaded rows durable that a commit needs, and should not put in the journal.
+    fn await_uploads(&self, source: &impl CommitSource, commit: &Commit) {
         let end = self.timer.now() + LINGER;
         while self.fsyncs.load(SeqCst) == 0
             && self.timer.now() < end
@@ -163,7 +163,7 @@ impl Committer {
             self.timer.sleep(LINGER / 200);
         }
         // The next mount goes on filling a segment only if its shards hold every full row.
-        let syncs = source.writer_mut(|it| it.sync_on_buckets(&commit.point, commit.is_last));
+        let syncs = source.writer_mut(|it| it.sync_uploads(&commit.point, commit.is_last));
         while self.await_oldest_sync(source, syncs) {}
     }
 

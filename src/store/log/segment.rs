@@ -121,9 +121,9 @@ impl SegmentWriter {
         (self.full_rows() - self.syncing_rows) * self.row_bytes()
     }
 
-    /// Whether it has just completed the last row of a run. On buckets the whole segment is one run.
+    /// Whether it has just completed the last row of a run. An uploaded segment is one run.
     pub fn ends_run(&self, run_bytes: u64) -> bool {
-        self.open_row.is_none() && self.unsynced_bytes() >= run_bytes && !self.is_on_buckets()
+        self.open_row.is_none() && self.unsynced_bytes() >= run_bytes && !self.is_uploaded()
     }
 
     /// The bytes that only the journal has.
@@ -140,9 +140,10 @@ impl SegmentWriter {
         self.outputs.iter().flatten().map(|output| output.drive().clone()).collect()
     }
 
-    /// Whether a sync before its end costs an upload that the whole shard repeats.
-    pub fn is_on_buckets(&self) -> bool {
-        self.outputs.iter().flatten().any(|output| output.drive().is_bucket())
+    /// Whether one of its disks cannot append, so that a sync before its end costs an upload that
+    /// the whole shard repeats.
+    pub fn is_uploaded(&self) -> bool {
+        self.outputs.iter().flatten().any(|output| !output.drive().can.appends)
     }
 
     /// How many of its first `len` bytes would go into the journal, even with all syncs done.
@@ -174,9 +175,9 @@ impl SegmentWriter {
 
     /// Deletes the shard files of a segment that has no row on them.
     pub fn discard(self) -> Vec<Ticket<()>> {
-        // A bucket has nothing before the first sync. A deletion that was held up on its way there
-        // would hit the shard that the next mount writes under the same name.
-        let may_exist = |output: &Output| self.syncing_rows > 0 || !output.drive().is_bucket();
+        // A disk that cannot append has nothing before the first sync. A deletion that was held up
+        // on its way there would hit the shard that the next mount writes under the same name.
+        let may_exist = |output: &Output| self.syncing_rows > 0 || output.drive().can.appends;
         self.outputs.into_iter().flatten().filter(may_exist).map(Output::discard).collect()
     }
 

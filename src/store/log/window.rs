@@ -13,8 +13,8 @@ use crate::store::Geometry;
 /// The index's cache takes from the same memory, so a large index leaves the window half of this.
 const WIDEST_BYTES: u64 = 256 << 20;
 const NARROW_BYTES: u64 = 4 << 20;
-/// Shards for buckets wait in memory beside their rows, and the two share this.
-const BUCKET_BYTES: u64 = 240 << 20;
+/// Shards that are uploaded wait in memory beside their rows, and the two share this.
+const UPLOAD_BYTES: u64 = 240 << 20;
 /// The window stays narrow for this long after such an fsync.
 const NARROW_TIME: Duration = Duration::from_secs(2);
 /// An fsync that is done sooner has nothing to gain.
@@ -34,11 +34,11 @@ impl Window {
         }
     }
 
-    /// The window of a pool with buckets. It never narrows, and holds more than a segment, since rows
+    /// The window of a pool that uploads. It never narrows, and holds more than a segment, since rows
     /// that are synced before their segment ends are uploaded twice.
-    pub fn bucket_bytes(geometry: &Geometry, first: Rung) -> u64 {
+    pub fn upload_bytes(geometry: &Geometry, first: Rung) -> u64 {
         let (k, r) = (first.k as u64, first.r as u64);
-        (BUCKET_BYTES * k / (2 * k + r)).max(geometry.data_bytes(first.k) * 9 / 8)
+        (UPLOAD_BYTES * k / (2 * k + r)).max(geometry.data_bytes(first.k) * 9 / 8)
     }
 
     /// Notes an fsync that lasted for `time`, during which others wrote `written_bytes`.

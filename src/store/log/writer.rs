@@ -7,8 +7,8 @@
 //!   lose data that was accepted.
 //! - Several segments can be open, and take runs of whole rows in turn. Only the one that takes the
 //!   next data has a partial row, so a commit puts no more in the journal than it would with one.
-//! - A bucket takes a shard whole. Rows that are synced before then are uploaded twice, so a commit
-//!   syncs them only where the journal would cost more.
+//! - A disk that cannot append has its shards uploaded whole. Rows that are synced before then are
+//!   uploaded twice, so a commit syncs them only where the journal would cost more.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -22,7 +22,7 @@ use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
 use crate::store::{Geometry, Rungs};
 
-/// On buckets, a commit syncs the rows of an open segment if it would otherwise put this much in
+/// With uploads, a commit syncs the rows of an open segment if it would otherwise put this much in
 /// the journal, or if the journal has `JOURNALED_BYTES` of them already.
 const EXPOSED_BYTES: u64 = 256 << 10;
 const JOURNALED_BYTES: u64 = 8 << 20;
@@ -67,8 +67,8 @@ pub struct FinishedSync {
 pub struct CommitPoint {
     lengths: Vec<(SegmentId, u64)>,
     pub syncs: u64,
-    /// `sync_on_buckets` has yet to decide about some of its rows.
-    pub has_rows_on_buckets: bool,
+    /// `sync_uploads` has yet to decide about some of its rows.
+    pub has_rows_to_upload: bool,
 }
 
 /// The records that make a `CommitPoint` durable.
@@ -332,38 +332,38 @@ impl Writer {
     }
 
     /// Returns what a commit of all data so far must cover, and starts syncing every full row but
-    /// those that `sync_on_buckets` decides about.
+    /// those that `sync_uploads` decides about.
     pub fn commit_point(&mut self) -> CommitPoint {
         self.has_closed_early = false;
         for at in 0..self.segments.len() {
-            if !self.segments[at].is_on_buckets() {
+            if !self.segments[at].is_uploaded() {
                 self.sync(at);
             }
         }
         let lengths = self.segments.iter().map(|writer| (writer.id(), writer.len())).collect();
-        let has_rows_on_buckets = self.segments.iter().any(SegmentWriter::is_on_buckets);
-        CommitPoint { lengths, syncs: self.syncs_started, has_rows_on_buckets }
+        let has_rows_to_upload = self.segments.iter().any(SegmentWriter::is_uploaded);
+        CommitPoint { lengths, syncs: self.syncs_started, has_rows_to_upload }
     }
 
-    /// The segments on buckets that held data at `point`, with how much.
-    fn lengths_on_buckets(&self, point: &CommitPoint) -> Vec<(usize, u64)> {
+    /// The uploaded segments that held data at `point`, with how much.
+    fn uploaded_lengths(&self, point: &CommitPoint) -> Vec<(usize, u64)> {
         let marked = point.lengths.iter().filter_map(|(id, len)| Some((self.position(*id)?, *len)));
-        marked.filter(|(at, len)| *len > 0 && self.segments[*at].is_on_buckets()).collect()
+        marked.filter(|(at, len)| *len > 0 && self.segments[*at].is_uploaded()).collect()
     }
 
-    /// Whether a stream is about to complete shards on buckets that `point` needs part of.
+    /// Whether a stream is about to complete uploaded shards that `point` needs part of.
     pub fn is_completing(&self, point: &CommitPoint) -> bool {
         let is_needed = |(at, len): (usize, u64)| {
             !self.segments[at].is_closed() && self.segments[at].exposed_bytes(len) >= EXPOSED_BYTES
         };
-        self.stream.is_flowing() && self.lengths_on_buckets(point).into_iter().any(is_needed)
+        self.stream.is_flowing() && self.uploaded_lengths(point).into_iter().any(is_needed)
     }
 
-    /// Starts syncing the rows on buckets that `point` is not to put in the journal, or with
+    /// Starts syncing the uploaded rows that `point` is not to put in the journal, or with
     /// `is_last` all of them. Returns the count of syncs that then cover it.
-    pub fn sync_on_buckets(&mut self, point: &CommitPoint, is_last: bool) -> u64 {
+    pub fn sync_uploads(&mut self, point: &CommitPoint, is_last: bool) -> u64 {
         let mut count = point.syncs;
-        for (at, len) in self.lengths_on_buckets(point) {
+        for (at, len) in self.uploaded_lengths(point) {
             let writer = &self.segments[at];
             let id = writer.id();
             if is_last

@@ -207,7 +207,7 @@ impl Accounts {
         let (row_bytes, shape) = (catalog.new_row_bytes(), shape(catalog));
         let mut drives = self.array.writable_drives();
         drives.retain(|drive| catalog.members().contains_key(&drive.id));
-        for drive in drives.iter().filter(|drive| drive.is_bucket()) {
+        for drive in drives.iter().filter(|drive| !drive.can.allocates) {
             let shards = catalog.shards_on(drive.id) + catalog.drafts_on(drive.id);
             let ballast_bytes = drive.ballast.metadata_bytes() + drive.ballast.shard_bytes();
             let bytes = shards * shape.shard_bytes + layout.bytes_on(drive.id) + ballast_bytes;
@@ -251,7 +251,7 @@ impl Accounts {
                 .free_bytes
                 .saturating_add(drive.ballast.lent_bytes())
                 .saturating_sub(shape.reserved_shards() * shape.shard_bytes);
-            let takes_rows = roles(drive).journal && drive.reserves() && !drive.is_bucket();
+            let takes_rows = roles(drive).journal && drive.reserves() && drive.can.allocates;
             let row_bytes = stream_bytes.min((unreserved_bytes / 4 + 1).next_power_of_two() / 2);
             drive.ballast.want(Holding {
                 row_bytes: if takes_rows { row_bytes } else { 0 },
@@ -262,7 +262,7 @@ impl Accounts {
         }
 
         // A bucket cannot hold room, so nothing waits for it to.
-        let journal = drives.iter().filter(|drive| roles(drive).journal && !drive.is_bucket());
+        let journal = drives.iter().filter(|drive| roles(drive).journal && drive.can.allocates);
         let held_bytes = journal.map(|drive| drive.ballast.row_bytes()).min();
         limits.covered_bytes = held_bytes.map_or(u64::MAX, |bytes| bytes + data_bytes);
 
@@ -383,7 +383,7 @@ impl Accounts {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
                 is_slow: drive.pulse.is_behind(),
-                is_bucket: drive.is_bucket(),
+                is_remote: drive.can.is_remote(),
                 risk,
                 afr,
                 room_bytes: free_bytes.saturating_add(held_bytes).saturating_sub(owed_bytes),

@@ -58,7 +58,7 @@ impl<'a> Inspection<'a> {
     /// shards on any of them.
     pub fn sweep_logs(&self, drives: &[Arc<Drive>]) -> Vec<Folder> {
         self.journal.delete_stray_files(drives);
-        let ask = |drive: &Arc<Drive>| drive.submit(Lane::Scan, |disk| disk.shard_folders());
+        let ask = |drive: &Arc<Drive>| drive.with_shards(Lane::Scan, |disk| disk.shard_folders());
         let answers = Vec::from_iter(drives.iter().map(ask));
         let mut folders = Vec::from_iter(answers.into_iter().flat_map(|it| it.wait()).flatten());
         folders.sort();
@@ -72,7 +72,8 @@ impl<'a> Inspection<'a> {
         drives: &[Arc<Drive>],
         folder: Folder,
     ) -> Result<BTreeSet<(DiskId, FileName)>> {
-        let list = |drive: &Arc<Drive>| drive.submit(Lane::Scan, move |disk| disk.list(folder));
+        let list =
+            |drive: &Arc<Drive>| drive.with_shards(Lane::Scan, move |disk| disk.list(folder));
         let mut strays = BTreeSet::new();
         for (drive, names) in drives.iter().zip(Vec::from_iter(drives.iter().map(list))) {
             let names = names.wait();

@@ -12,7 +12,8 @@ pub use execute::{Execution, Goal, Symbols, apply};
 
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{
-    Array, Buffer, Disk, DiskId, Drive, FileName, Lane, READING_FLOOR, Ticket, has_time_to_stand_in,
+    Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, Shards, Ticket,
+    has_time_to_stand_in,
 };
 use crate::meta::schema::Stripe;
 use crate::store::Geometry;
@@ -143,7 +144,7 @@ impl ShardReader {
         if cached_bytes == buffer.len() && identity.verify(runs[0].start, &buffer) {
             return Fetch::Done(Ok(buffer));
         }
-        let read = move |disk: &dyn Disk| {
+        let read = move |disk: &dyn Shards| {
             let mut rest = &mut buffer[..];
             for run in runs {
                 let (blocks, later) = rest.split_at_mut(run.len() * BLOCK_BYTES);
@@ -156,7 +157,11 @@ impl ShardReader {
             }
             Ok(buffer)
         };
-        Fetch::Queued(drive.submit_blaming(lane, read, self.suspects.blame(drive.id, shard_name)))
+        Fetch::Queued(drive.with_shard_blaming(
+            lane,
+            read,
+            self.suspects.blame(drive.id, shard_name),
+        ))
     }
 
     /// Like `finish`, unless the shard becomes worth decoding meanwhile.
@@ -224,11 +229,11 @@ impl ShardReader {
             let drive =
                 self.array.writable(stripe.shards[place].disk.filter(|disk| disks(*disk))?)?;
             let name = stripe.shard_name(place);
-            let check = move |disk: &dyn Disk| match disk.len(FileName::Shard(name))? {
+            let check = move |disk: &dyn Shards| match disk.len(FileName::Shard(name))? {
                 len if len < wanted_bytes => Err(ErrorKind::UnexpectedEof.into()),
                 _ => Ok(()),
             };
-            Some(drive.submit_blaming(Lane::Scan, check, self.suspects.blame(drive.id, name)))
+            Some(drive.with_shard_blaming(Lane::Scan, check, self.suspects.blame(drive.id, name)))
         };
         let checks = Vec::from_iter((0..stripe.shards.len()).filter_map(ask));
         checks.into_iter().flat_map(Ticket::wait).count()

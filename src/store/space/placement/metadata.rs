@@ -3,7 +3,7 @@
 //! The journal is on r+1 disks. The checkpoint is on r+2, and on other disks than the journal where
 //! there are enough, so losing all of the journal's disks leaves the names of all older data. Both
 //! follow failure rates and domains as stripes do, and stay where they are unless a move gains much.
-//! Every fsync waits for the journal, so it stays off buckets where the domains allow that.
+//! Every fsync waits for the journal, so it stays off remote disks where the domains allow that.
 
 use super::{Domains, Risk};
 use crate::disk::DiskId;
@@ -19,7 +19,7 @@ pub struct Candidate {
     pub id: DiskId,
     pub is_draining: bool,
     pub is_slow: bool,
-    pub is_bucket: bool,
+    pub is_remote: bool,
     pub risk: Risk,
     pub afr: f64,
     /// The room that the metadata could have here, with what it holds already.
@@ -61,9 +61,9 @@ fn local_journal(
     request: &Request,
     anywhere: &Ranking,
 ) -> Option<Ranking> {
-    disks.iter().find(|disk| disk.is_bucket && anywhere.wanted.contains(&disk.id))?;
+    disks.iter().find(|disk| disk.is_remote && anywhere.wanted.contains(&disk.id))?;
     let is_fit = |disk: &&Candidate| {
-        !disk.is_bucket && disk.risk != Risk::High && disk.room_bytes >= request.journal.bytes
+        !disk.is_remote && disk.risk != Risk::High && disk.room_bytes >= request.journal.bytes
     };
     let fit = Vec::from_iter(disks.iter().filter(is_fit).cloned());
     let wanted = rank(&fit, domains, request, Role::Journal, &[]).wanted;
@@ -104,7 +104,7 @@ fn rank(
             // Among disks that are all short of room, nothing moves.
             (disk.is_draining, lacks_room(disk), lacks_room(disk) && !is_present),
             disk.risk == Risk::High,
-            (domains.crowd(disk.id, chosen), disk.is_bucket && role == Role::Journal),
+            (domains.crowd(disk.id, chosen), disk.is_remote && role == Role::Journal),
             (disk.is_slow, journal.contains(&disk.id)),
             (afr.to_bits(), !is_present, mix(request.salt ^ u64::from(disk.id.0))),
         )
@@ -133,7 +133,7 @@ mod tests {
             id: DiskId(id),
             is_draining: false,
             is_slow: false,
-            is_bucket: false,
+            is_remote: false,
             risk: Risk::Usual,
             afr: 0.01,
             room_bytes: 100,
@@ -188,7 +188,7 @@ mod tests {
     fn the_journal_has_a_copy_in_a_bucket_only_if_the_directories_share_one_domain() {
         let in_buckets = |homes: [&str; 2]| {
             let mut disks = disks(12);
-            disks[6..].iter_mut().for_each(|disk| disk.is_bucket = true);
+            disks[6..].iter_mut().for_each(|disk| disk.is_remote = true);
             let name = |id: u32| if id < 6 { homes[id as usize % 2] } else { "cloud" };
             let domains = Domains::new((0..12).map(|id| (DiskId(id), Some(name(id)))));
             place(&disks, &domains, &[]).journal.wanted.iter().filter(|id| id.0 >= 6).count()
