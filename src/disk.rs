@@ -3,7 +3,7 @@
 //! A [`Disk`] is a plain, blocking store of files: a directory, or a prefix of an S3 bucket. A
 //! [`Drive`] puts queues, a time limit and a condition in front of one, and the [`Array`] finds a
 //! pool's drives by their labels. Of a disk, the store is handed only [`Shards`] and the metadata
-//! only [`Logs`]. Both write through an [`Output`].
+//! only [`Logs`]. Both write through a [`FileWriter`].
 
 mod address;
 mod array;
@@ -12,23 +12,23 @@ pub mod block;
 pub mod bucket;
 mod buffer;
 mod capabilities;
+mod completion;
 mod directory;
 mod drive;
 mod fence;
-mod gauge;
 pub mod label;
+mod label_summary;
 mod lanes;
-mod output;
+mod latency;
 mod places;
-mod pulse;
 mod quorum;
 mod s3;
 mod search;
-mod survey;
+mod space;
 mod takeover;
 #[cfg(test)]
 mod tests;
-mod ticket;
+mod writer;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, IoSlice};
@@ -41,17 +41,17 @@ use serde::{Deserialize, Serialize};
 
 pub use address::{Address, DEFAULT_SIZE_BYTES, endpoint_domain, is_bucket, is_same_place};
 pub use array::{Array, Overrides};
-pub use ballast::{Holding, Priority};
+pub use ballast::{BallastSize, Priority};
 pub use buffer::Buffer;
 pub use capabilities::Capabilities;
+pub use completion::Completion;
 pub use drive::Drive;
+pub use label_summary::LabelSummary;
 pub use lanes::Lane;
-pub use output::{Output, Reservation};
+pub use latency::{READING_FLOOR, Verdict, has_time_to_stand_in};
 pub use places::Places;
-pub use pulse::{Pace, READING_FLOOR, has_time_to_stand_in};
 pub use quorum::Voters;
-pub use survey::Survey;
-pub use ticket::Ticket;
+pub use writer::{FileWriter, Reservation};
 
 use crate::report::BucketTraffic;
 
@@ -113,7 +113,7 @@ impl FileName {
         match self {
             FileName::Label => "ebbfs.label".into(),
             FileName::Owner => "ebbfs.owner".into(),
-            FileName::Ballast(piece) => format!("ebbfs.reserve.{piece}"),
+            FileName::Ballast(number) => format!("ebbfs.reserve.{number}"),
             FileName::Log(id) => format!("log/{id:016x}.log"),
             FileName::Shard(ShardName { segment, id, parity }) => {
                 let kind = if parity { "parity" } else { "data" };
@@ -154,7 +154,7 @@ pub struct Space {
 
 /// What is at a disk's path, whether or not the disk is.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Trace {
+pub struct Sighting {
     /// Where the filesystem that now holds the path is mounted.
     pub mount_point: PathBuf,
     /// The path still has a pool's shards or logs below it.
@@ -194,7 +194,7 @@ pub trait Logs: ReadFiles {
     }
 }
 
-/// Only a drive calls these, since it must first make sure that the disk is still this mount's.
+/// Only a drive calls these, for its writers, its ballast and its deletions.
 pub trait WriteFiles {
     /// Starts a file that does not exist yet.
     fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>>;
@@ -257,7 +257,7 @@ pub trait Backend: Send + Sync {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
     /// Gives a place without a label an empty label file, and opens it.
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
-    fn trace(&self, path: &Path) -> io::Result<Trace>;
+    fn sighting(&self, path: &Path) -> io::Result<Sighting>;
     /// What this process has asked of the bucket at `path`. `None` for a directory.
     fn traffic(&self, _path: &Path) -> Option<BucketTraffic> {
         None

@@ -63,7 +63,7 @@ pub struct Engine {
     findings: Mutex<Option<status::Findings>, rank::Census>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     probe_bell: Bell,
-    pulse_bell: Bell,
+    latency_bell: Bell,
     snapshot_bell: Bell,
 }
 
@@ -153,7 +153,7 @@ impl Engine {
             findings: Mutex::default(),
             threads: Mutex::default(),
             probe_bell: Bell::default(),
-            pulse_bell: Bell::default(),
+            latency_bell: Bell::default(),
             snapshot_bell: Bell::default(),
         }))
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Findings, Kind, Observer, progress};
-use crate::disk::{DiskId, Drive, FileName, Folder, Lane, Ticket};
+use crate::disk::{Completion, DiskId, Drive, FileName, Folder, Lane};
 use crate::error::Result;
 use crate::meta::schema::{GroupId, SegmentId, Startup, Stripe};
 use crate::store::{State, Store};
@@ -59,7 +59,7 @@ pub fn check(
     })
 }
 
-fn length(drive: &Arc<Drive>, name: FileName) -> Ticket<u64> {
+fn length(drive: &Arc<Drive>, name: FileName) -> Completion<u64> {
     match name {
         FileName::Log(_) => drive.with_logs(Lane::Scan, move |logs| logs.len(name)),
         _ => drive.with_shards(Lane::Scan, move |shards| shards.len(name)),
@@ -94,7 +94,7 @@ impl Comparison<'_> {
     /// The files that are not as expected, each with what is wrong.
     fn faults(&self, files: Vec<Expected>) -> Vec<(Expected, String)> {
         let ask = |file: Expected| Some((length(&self.drive(file.disk)?, file.name), file));
-        let judge = |(answer, file): (Ticket<u64>, Expected)| {
+        let judge = |(answer, file): (Completion<u64>, Expected)| {
             let fault = match answer.wait() {
                 Ok(bytes) if bytes >= file.least_bytes => return None,
                 Ok(bytes) => format!("has {bytes} bytes, and should have {}", file.least_bytes),
@@ -160,7 +160,7 @@ impl Comparison<'_> {
     fn find_strays(&mut self, observer: Observer) -> Result<()> {
         let ask = |drive: &Arc<Drive>| drive.with_shards(Lane::Scan, |disk| disk.shard_folders());
         let answers = Vec::from_iter(self.drives.iter().map(ask));
-        let folders = BTreeSet::from_iter(answers.into_iter().flat_map(Ticket::wait).flatten());
+        let folders = BTreeSet::from_iter(answers.into_iter().flat_map(Completion::wait).flatten());
         let mut strays = Vec::new();
         for (done, folder) in (1..).zip(&folders) {
             let found = self.store.inspection().find_strays(&self.drives, *folder)?;
@@ -177,7 +177,7 @@ impl Comparison<'_> {
             self.store.array.await_queued();
             let ask = |(disk, name)| Some((length(&self.drive(disk)?, name), name));
             let answers = Vec::from_iter(strays.into_iter().filter_map(ask));
-            let there = |(answer, name): (Ticket<u64>, _)| {
+            let there = |(answer, name): (Completion<u64>, _)| {
                 Some((answer.drive().id, name)).filter(|_| answer.wait().is_ok())
             };
             strays = self.without_expected_leftovers(answers.into_iter().filter_map(there));

@@ -18,7 +18,7 @@ use crate::pool::paths::shown;
 use crate::pool::{OpenPool, Pool, RETRY_INTERVAL, Result};
 use crate::report::Status;
 use crate::units::printable;
-use changes::{Change, Changes, Reading};
+use changes::{Change, Changes, Observation};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
@@ -76,7 +76,7 @@ pub fn watch(
     Ok(())
 }
 
-fn run(command: &[String], pool: &Pool, changes: &[Change], now: &Reading) -> Result<()> {
+fn run(command: &[String], pool: &Pool, changes: &[Change], now: &Observation) -> Result<()> {
     let clauses: Vec<&str> = changes.iter().map(|(_, clause)| clause.as_str()).collect();
     let message = format!("ebbfs pool {}: {}", shown(pool.dir()), clauses.join("; "));
     log::info!("alert: {message}");

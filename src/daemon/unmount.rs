@@ -60,16 +60,16 @@ pub fn terminate(pool: &Pool) -> Result<()> {
 }
 
 /// The end of a daemon whose mount another program takes away.
-pub struct Departure {
+pub struct DaemonExit {
     pool: Pool,
     daemons: Vec<i32>,
 }
 
-impl Departure {
+impl DaemonExit {
     /// Call it before the unmount. A daemon that is exiting may drop the lock, by which it is
     /// found, before it has closed the disks.
-    pub fn expect(pool: Pool) -> Departure {
-        Departure { daemons: daemons_of(pool.dir()), pool }
+    pub fn expect(pool: Pool) -> DaemonExit {
+        DaemonExit { daemons: daemons_of(pool.dir()), pool }
     }
 
     /// Returns once the daemon is gone, unless the pool is still mounted somewhere. There is a

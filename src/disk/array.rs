@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 use super::drive::Context;
 use super::fence::Claim;
 use super::label::{Label, LabelError, LogMap, PoolId};
+use super::label_summary::{LabelSummary, has_parted};
 use super::quorum::Quorum;
-use super::search::{Finding, Found, Search};
-use super::survey::{Survey, has_parted};
+use super::search::{LabelledDisk, Search, SearchResult};
 use super::takeover::{self, ask_all};
 use super::{
-    Backend, Capabilities, Disk, DiskId, Drive, FileName, Lane, Ticket, Trace, is_bucket, is_full,
+    Backend, Capabilities, Completion, Disk, DiskId, Drive, FileName, Lane, Sighting, is_bucket,
+    is_full,
 };
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, RwLock, rank};
@@ -49,7 +50,7 @@ pub struct Array {
     drives: RwLock<BTreeMap<DiskId, Arc<Drive>>, rank::Drives>,
     search: Mutex<(Search, PartedPlaces), rank::DiskSearch>,
     /// What was last seen at each place.
-    traces: Mutex<BTreeMap<PathBuf, Trace>, rank::Sightings>,
+    sightings: Mutex<BTreeMap<PathBuf, Sighting>, rank::Sightings>,
     /// This mount's claim, once it has taken the disks over.
     claim: OnceLock<Claim>,
     /// The newest epoch, and its map.
@@ -71,7 +72,7 @@ impl Array {
             drives: RwLock::default(),
             search: Mutex::new((Search::new(backend.clone()), PartedPlaces::new())),
             backend,
-            traces: Mutex::default(),
+            sightings: Mutex::default(),
             claim: OnceLock::new(),
             closed_cleanly: OnceLock::new(),
             measured_at: Mutex::default(),
@@ -89,14 +90,14 @@ impl Array {
     }
 
     /// Takes every disk of the pool that is at one of `places`, and writes nothing.
-    pub fn open(&self, places: &[PathBuf]) -> Result<Survey> {
+    pub fn open(&self, places: &[PathBuf]) -> Result<LabelSummary> {
         let search = &mut self.search.lock().0;
         places.iter().for_each(|place| search.add_place(place));
         let (mut ours, mut warnings) = (Vec::new(), Vec::new());
         // A bucket that does not answer gives up by itself, and then says why.
         let patience =
             self.context.timeout * (1 + u32::from(places.iter().any(|it| is_bucket(it))));
-        for Finding { path, found, .. } in self.look(search, patience) {
+        for SearchResult { path, found, .. } in self.look(search, patience) {
             match found {
                 Ok(found) if found.label.pool == self.pool => ours.push((path, found)),
                 Ok(_) => {
@@ -111,27 +112,27 @@ impl Array {
         }
         ours.sort_by_key(|(_, found)| std::cmp::Reverse(found.label.epoch));
         let labels = Vec::from_iter(ours.iter().map(|(path, found)| (&**path, &found.label)));
-        let mut survey = Survey::of(&labels, self.overrides.side, warnings)?;
-        survey.absent = places.len() - ours.len();
+        let mut summary = LabelSummary::of(&labels, self.overrides.side, warnings)?;
+        summary.absent = places.len() - ours.len();
         // Two sides may each have added a disk under one number.
-        let Label { epoch, log, .. } = &survey.newest;
+        let Label { epoch, log, .. } = &summary.newest;
         ours.sort_by_key(|(_, found)| has_parted(*epoch, log, &found.label));
-        for (path, Found { disk, label, .. }) in ours {
+        for (path, LabelledDisk { disk, label, .. }) in ours {
             if let Some(twin) = self.get(label.disk) {
                 let warning = format!("{path:?} is a copy of {:?}; it is left alone", twin.path);
-                survey.warnings.push(warning);
+                summary.warnings.push(warning);
             } else {
-                survey.note(&label);
+                summary.note(&label);
                 self.attach(path, disk, label);
             }
         }
-        *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
+        *self.newest.lock() = (summary.newest.epoch, summary.newest.log.clone());
         let is_clean =
-            |id: &DiskId| survey.newest.log.closed_at.is_some() && !survey.behind.contains(id);
+            |id: &DiskId| summary.newest.log.closed_at.is_some() && !summary.behind.contains(id);
         let clean = self.drives().into_iter().map(|drive| drive.id).filter(is_clean);
         self.closed_cleanly.set(clean.collect()).ok();
         self.measure();
-        Ok(survey)
+        Ok(summary)
     }
 
     /// Whether `open` found the disk as a clean stop had left it, and so without leftovers.
@@ -148,7 +149,9 @@ impl Array {
             return Err(failed(error));
         }
         disk.lock().unwrap_or_else(|error| log::warn!("cannot lock {path:?}: {error}"));
-        self.traces.lock().extend(self.backend.trace(path).map(|trace| (path.to_owned(), trace)));
+        self.sightings
+            .lock()
+            .extend(self.backend.sighting(path).map(|sighting| (path.to_owned(), sighting)));
         self.attach(path.to_owned(), disk, label);
         self.search.lock().0.add_place(path);
         Ok(())
@@ -157,9 +160,12 @@ impl Array {
     fn attach(&self, path: PathBuf, disk: Arc<dyn Disk>, label: Label) {
         let drive = Drive::new(label.disk, path, label.domain.clone(), disk, self.context.clone());
         self.get(label.disk).inspect(|old| drive.inherit_faults(old));
-        drive.weigh_ballast();
+        drive.read_ballast_sizes();
         // Should it go missing, it counts as having left its files behind until a look shows otherwise.
-        self.traces.lock().entry(drive.path.clone()).and_modify(|trace| trace.has_remains = true);
+        self.sightings
+            .lock()
+            .entry(drive.path.clone())
+            .and_modify(|sighting| sighting.has_remains = true);
         if let Some(claim) = self.claim.get() {
             takeover::claim_late(&drive, claim, &label);
         }
@@ -201,8 +207,8 @@ impl Array {
     }
 
     /// What was last seen at `path`. `None` if it gave an error, or no answer.
-    pub fn trace(&self, path: &Path) -> Option<Trace> {
-        self.traces.lock().get(path).cloned()
+    pub fn sighting(&self, path: &Path) -> Option<Sighting> {
+        self.sightings.lock().get(path).cloned()
     }
 
     /// What every drive can do.
@@ -236,7 +242,7 @@ impl Array {
     pub fn find_returned(&self, is_member: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
         let (search, parted) = &mut *self.search.lock();
         let mut returned = Vec::new();
-        for Finding { path, found, .. } in self.look(search, RETURN_PATIENCE) {
+        for SearchResult { path, found, .. } in self.look(search, RETURN_PATIENCE) {
             let Ok(found) = found else { continue };
             let id = found.label.disk;
             let vacant = self.get(id).is_none_or(|old| !old.is_readable() && old.is_idle());
@@ -251,7 +257,7 @@ impl Array {
     }
 
     /// Locks the disk if it may return.
-    fn may_return(&self, path: &Path, found: &Found, parted: &mut PartedPlaces) -> bool {
+    fn may_return(&self, path: &Path, found: &LabelledDisk, parted: &mut PartedPlaces) -> bool {
         let (epoch, log) = self.newest.lock().clone();
         let claims = self.claim.get().zip(found.claim.as_ref());
         let later = claims.filter(|(ours, theirs)| theirs.generation > ours.generation);
@@ -282,15 +288,15 @@ impl Array {
     }
 
     /// Reads the label at each place that has no working drive.
-    fn look(&self, search: &mut Search, patience: Duration) -> Vec<Finding> {
+    fn look(&self, search: &mut Search, patience: Duration) -> Vec<SearchResult> {
         let drives = self.drives();
         let is_taken =
             |path: &Path| drives.iter().any(|drive| drive.path == path && drive.is_readable());
         let findings = search.look(is_taken, Instant::now() + patience);
-        let mut traces = self.traces.lock();
-        for Finding { path, trace, .. } in &findings {
-            traces.remove(path);
-            traces.extend(trace.clone().map(|trace| (path.clone(), trace)));
+        let mut sightings = self.sightings.lock();
+        for SearchResult { path, sighting, .. } in &findings {
+            sightings.remove(path);
+            sightings.extend(sighting.clone().map(|sighting| (path.clone(), sighting)));
         }
         findings
     }
@@ -322,6 +328,6 @@ impl Array {
 fn await_queued(drives: &[Arc<Drive>]) {
     for lane in Lane::ALL {
         let busy = drives.iter().filter(|drive| drive.has_work(lane));
-        Ticket::outwait(busy.map(|drive| drive.barrier(lane)).collect());
+        Completion::wait_for_all(busy.map(|drive| drive.barrier(lane)).collect());
     }
 }

@@ -5,7 +5,7 @@
 //! no room to hold, so its ballast is only a figure in the pool's plans.
 
 mod cache;
-mod link;
+mod connection;
 mod pieces;
 mod quota;
 mod upload;
@@ -17,17 +17,17 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 pub use cache::{CACHE_BYTES, Cache};
-pub use link::Tenancy;
+pub use connection::LabelCount;
 
 use super::{
     Buffer, Capabilities, Disk, DiskFile, FileName, Folder, LOCK_FILE, Logs, ReadFiles, Shards,
-    Space, Trace, WriteFiles,
+    Sighting, Space, WriteFiles,
 };
 use crate::encoding::mix;
 use crate::lock::Mutex;
 use cache::Hinted;
-use link::Link;
-use pieces::Pieces;
+use connection::Connection;
+use pieces::PiecewiseFiles;
 use upload::{LogUpload, Replacement, ShardUpload};
 
 /// Far more than the objects without data that a prefix can be left with.
@@ -70,15 +70,15 @@ fn unlabel(objects: &dyn Objects) -> io::Result<()> {
 }
 
 /// A prefix that may or may not be a disk.
-pub struct Site {
+pub struct Prefix {
     pub objects: Arc<dyn Objects>,
     pub size_bytes: u64,
     pub probe_interval: Duration,
     pub cache: Arc<Cache>,
-    pub tenancy: Arc<Tenancy>,
+    pub label_count: Arc<LabelCount>,
 }
 
-impl Site {
+impl Prefix {
     /// Some name below the prefix, other than those that hold no data.
     fn first_name(&self) -> io::Result<Option<String>> {
         // Consoles make a folder as an empty object that is named after it.
@@ -96,30 +96,30 @@ impl Site {
         })
     }
 
-    pub fn trace(&self) -> io::Result<Trace> {
-        Ok(Trace { has_remains: self.first_name()?.is_some(), ..Trace::default() })
+    pub fn sighting(&self) -> io::Result<Sighting> {
+        Ok(Sighting { has_remains: self.first_name()?.is_some(), ..Sighting::default() })
     }
 
     pub fn open(self) -> io::Result<Arc<dyn Disk>> {
         let bucket = Bucket::new(self);
-        bucket.link.label()?;
+        bucket.connection.label()?;
         Ok(Arc::new(bucket))
     }
 
     pub fn claim(self) -> io::Result<Arc<dyn Disk>> {
         self.check_vacant()?;
-        self.tenancy.renew();
+        self.label_count.renew();
         let bucket = Bucket::new(self);
         // Of two commands that claim it at once, only one finds its own random bytes there.
-        bucket.link.put_once(&FileName::Label.path(), &fastrand::u128(..).to_le_bytes())?;
+        bucket.connection.put_once(&FileName::Label.path(), &fastrand::u128(..).to_le_bytes())?;
         bucket.lock().inspect_err(|_| drop(bucket.delete(FileName::Label)))?;
         Ok(Arc::new(bucket))
     }
 }
 
 struct Bucket {
-    link: Arc<Link>,
-    pieces: Arc<Pieces>,
+    connection: Arc<Connection>,
+    pieces: Arc<PiecewiseFiles>,
     size_bytes: u64,
     cache: Arc<Cache>,
     /// Tells its entries in the cache from those of other buckets.
@@ -138,21 +138,21 @@ fn is_absent<T>(result: &io::Result<T>) -> bool {
 }
 
 impl Bucket {
-    fn new(site: Site) -> Self {
-        let link = Arc::new(Link::new(&site));
+    fn new(prefix: Prefix) -> Self {
+        let connection = Arc::new(Connection::new(&prefix));
         Bucket {
-            pieces: Arc::new(Pieces::new(link.clone())),
-            link,
-            size_bytes: site.size_bytes,
-            number: site.cache.enrol(),
-            cache: site.cache,
+            pieces: Arc::new(PiecewiseFiles::new(connection.clone())),
+            connection,
+            size_bytes: prefix.size_bytes,
+            number: prefix.cache.enrol(),
+            cache: prefix.cache,
             uploads: Mutex::default(),
         }
     }
 
     fn upload(&self, name: FileName, inherited_bytes: u64) -> Arc<dyn DiskFile> {
         let upload =
-            ShardUpload::new(self.link.clone(), self.pieces.clone(), name, inherited_bytes);
+            ShardUpload::new(self.connection.clone(), self.pieces.clone(), name, inherited_bytes);
         let (upload, mut uploads) = (Arc::new(upload), self.uploads.lock());
         uploads.retain(|_, upload| upload.strong_count() > 0);
         uploads.insert(name, Arc::downgrade(&upload));
@@ -160,11 +160,16 @@ impl Bucket {
     }
 
     fn replacement(&self, name: FileName, replaced: Option<String>) -> Arc<dyn DiskFile> {
-        Arc::new(Replacement { link: self.link.clone(), name, replaced, bytes: Mutex::default() })
+        Arc::new(Replacement {
+            connection: self.connection.clone(),
+            name,
+            replaced,
+            bytes: Mutex::default(),
+        })
     }
 
     fn whole_len(&self, name: FileName) -> io::Result<u64> {
-        Ok(self.link.ask(|objects| objects.head(&name.path()))?.0)
+        Ok(self.connection.ask(|objects| objects.head(&name.path()))?.0)
     }
 
     /// Reads a shard from the store. Its pieces may give way to the whole object at any moment.
@@ -172,13 +177,13 @@ impl Bucket {
         if self.pieces.read(name, offset, buffer).is_ok() {
             return Ok(());
         }
-        let whole = self.link.read(&name.path(), offset, buffer);
+        let whole = self.connection.read(&name.path(), offset, buffer);
         if !is_absent(&whole) {
             return whole;
         }
         self.pieces.len(name).and_then(|_| self.pieces.read(name, offset, buffer)).or_else(
             |error| {
-                let whole = self.link.read(&name.path(), offset, buffer);
+                let whole = self.connection.read(&name.path(), offset, buffer);
                 if is_absent(&whole) { Err(error) } else { whole }
             },
         )
@@ -213,8 +218,8 @@ impl Bucket {
 impl ReadFiles for Bucket {
     fn read(&self, name: FileName, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         match name {
-            FileName::Label => copy_from(&self.link.label()?, offset, buffer),
-            FileName::Owner => copy_from(&self.link.owner()?, offset, buffer),
+            FileName::Label => copy_from(&self.connection.label()?, offset, buffer),
+            FileName::Owner => copy_from(&self.connection.owner()?, offset, buffer),
             FileName::Ballast(_) => Err(ErrorKind::NotFound.into()),
             FileName::Log(_) => {
                 if self.pieces.known_len(name) < offset + buffer.len() as u64 {
@@ -246,7 +251,8 @@ impl ReadFiles for Bucket {
         }
         let (mut names, start) = (self.pieces.shards()?, format!("{}/", folder.path()));
         names.retain(|name| name.folder() == folder);
-        let keys = self.link.ask(|objects| objects.list(&start, false, usize::MAX))?.into_keys();
+        let keys =
+            self.connection.ask(|objects| objects.list(&start, false, usize::MAX))?.into_keys();
         names.extend(keys.filter_map(|key| FileName::parse(folder, &key[start.len()..])));
         Ok(names.into_iter().collect())
     }
@@ -255,7 +261,7 @@ impl ReadFiles for Bucket {
 impl Shards for Bucket {
     fn shard_folders(&self) -> io::Result<Vec<Folder>> {
         let mut folders = BTreeSet::from_iter(self.pieces.shards()?.iter().map(|it| it.folder()));
-        let listed = self.link.ask(|objects| objects.list("shards/", true, usize::MAX))?;
+        let listed = self.connection.ask(|objects| objects.list("shards/", true, usize::MAX))?;
         let all = (0..=u8::MAX).map(Folder::Shards);
         folders.extend(all.filter(|folder| listed.contains_key(&format!("{}/", folder.path()))));
         Ok(folders.into_iter().collect())
@@ -293,7 +299,7 @@ impl Logs for Bucket {
 
 impl WriteFiles for Bucket {
     fn create(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
-        self.link.probe()?;
+        self.connection.probe()?;
         Ok(match name {
             FileName::Shard(_) => self.upload(name, 0),
             FileName::Log(_) => Arc::new(LogUpload::new(self.pieces.clone(), name)),
@@ -304,7 +310,7 @@ impl WriteFiles for Bucket {
     fn reopen(&self, name: FileName) -> io::Result<Arc<dyn DiskFile>> {
         match name {
             FileName::Owner => {
-                let (_, tag) = self.link.ask(|objects| objects.head(&name.path()))?;
+                let (_, tag) = self.connection.ask(|objects| objects.head(&name.path()))?;
                 Ok(self.replacement(name, Some(tag)))
             }
             FileName::Shard(_) => Ok(self.upload(name, self.pieces.len(name)?)),
@@ -317,13 +323,13 @@ impl WriteFiles for Bucket {
     }
 
     fn delete(&self, name: FileName) -> io::Result<()> {
-        let delete = |key: String| self.link.ask(|objects| objects.delete(&[key]));
+        let delete = |key: String| self.connection.ask(|objects| objects.delete(&[key]));
         match name {
             FileName::Ballast(_) => Ok(()),
             FileName::Owner => delete(name.path()),
-            FileName::Label => match self.link.unlabelled_objects() {
+            FileName::Label => match self.connection.unlabelled_objects() {
                 Some(objects) => unlabel(objects),
-                None => self.pieces.delete_seals().and_then(|()| self.link.ask(unlabel)),
+                None => self.pieces.delete_seals().and_then(|()| self.connection.ask(unlabel)),
             },
             FileName::Log(_) => self.pieces.len(name).and_then(|_| self.pieces.delete(name)),
             FileName::Shard(_) => {
@@ -332,7 +338,7 @@ impl WriteFiles for Bucket {
                 self.uncache(name);
                 self.pieces.shards()?;
                 self.pieces.delete(name).and_then(|()| delete(name.path()))?;
-                self.link.quota.hurry();
+                self.connection.quota.hurry();
                 Ok(())
             }
         }
@@ -358,19 +364,19 @@ impl Disk for Bucket {
 
     fn probe(&self) -> io::Result<Space> {
         self.cache.expire();
-        self.link.probe()?;
+        self.connection.probe()?;
         // Each bucket is a device of its own, whose number no filesystem is likely to have.
         let (device, total_bytes) = (mix(self.number), self.size_bytes);
-        let free_bytes = if self.link.has_room()? { total_bytes } else { 0 };
+        let free_bytes = if self.connection.has_room()? { total_bytes } else { 0 };
         Ok(Space { device, total_bytes, free_bytes, free_files: None })
     }
 
     fn doubt(&self) {
-        self.link.doubt();
+        self.connection.doubt();
     }
 
     fn expect_room(&self) {
-        self.link.quota.hurry();
+        self.connection.quota.hurry();
     }
 
     /// A bucket has no locks. What keeps two writers apart is its conditional writes, so this fails
@@ -378,9 +384,9 @@ impl Disk for Bucket {
     /// writer win a race.
     fn lock(&self) -> io::Result<()> {
         for _ in 0..2 {
-            match self.link.ask(|objects| objects.put_if_absent(LOCK_FILE, &[])) {
+            match self.connection.ask(|objects| objects.put_if_absent(LOCK_FILE, &[])) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                    return self.link.ask(|objects| objects.check_conditions());
+                    return self.connection.ask(|objects| objects.check_conditions());
                 }
                 written => written?,
             }
@@ -393,7 +399,7 @@ impl Disk for Bucket {
     }
 
     fn stamp(&self, _: FileName) -> Option<SystemTime> {
-        Some(self.link.owner_stamp())
+        Some(self.connection.owner_stamp())
     }
 
     fn touch(&self) -> io::Result<()> {

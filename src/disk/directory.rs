@@ -23,7 +23,7 @@ use rustix::io::Errno;
 use super::block::BLOCK_BYTES;
 use super::{
     Backend, Capabilities, Disk, DiskFile, FileName, Folder, LOCK_FILE, Logs, ReadFiles, Shards,
-    Space, Trace, WriteFiles,
+    Sighting, Space, WriteFiles,
 };
 use crate::lock::Mutex;
 use file::DirectoryFile;
@@ -74,7 +74,7 @@ impl Backend for Directories {
         self.open(path)
     }
 
-    fn trace(&self, path: &Path) -> io::Result<Trace> {
+    fn sighting(&self, path: &Path) -> io::Result<Sighting> {
         let mut real = None;
         for ancestor in path.ancestors() {
             match fs::canonicalize(ancestor) {
@@ -99,7 +99,7 @@ impl Backend for Directories {
                 Err(errno) => return Err(errno.into()),
             }
         }
-        Ok(Trace { mount_point, has_remains: has_folders(path) })
+        Ok(Sighting { mount_point, has_remains: has_folders(path) })
     }
 }
 

@@ -1,7 +1,7 @@
 //! A disk in service: its queues, its time limit and its condition.
 //!
 //! No caller ever blocks inside a disk. Work runs on the drive's own threads and callers wait on a
-//! [`Ticket`], so a disk that hangs costs one timeout. A drive's condition only worsens: a disk
+//! [`Completion`], so a disk that hangs costs one timeout. A drive's condition only worsens: a disk
 //! that comes back gets a new drive. A drive that is out of service keeps no descriptor open.
 
 mod condition;
@@ -16,11 +16,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use super::ballast::{self, Ballast, Priority};
 use super::fence::Claim;
-use super::gauge::Gauge;
 use super::lanes::{Lane, Lanes};
-use super::output::PendingSyncs;
-use super::pulse::Pulse;
-use super::{Capabilities, Disk, DiskId, FileName, Folder, Logs, Shards, Ticket, is_full};
+use super::latency::LatencyMonitor;
+use super::space::SpaceTracker;
+use super::writer::PendingSyncs;
+use super::{Capabilities, Completion, Disk, DiskId, FileName, Folder, Logs, Shards, is_full};
 use crate::lock::{Mutex, rank};
 use crate::report::DiskCondition;
 use faults::Faults;
@@ -55,9 +55,9 @@ pub struct Drive {
     pub path: PathBuf,
     pub domain: Option<String>,
     pub can: Capabilities,
-    pub gauge: Gauge,
+    pub space: SpaceTracker,
     pub ballast: Ballast,
-    pub pulse: Pulse,
+    pub latency: LatencyMonitor,
     pub(super) pending_syncs: PendingSyncs,
     disk: Arc<dyn Disk>,
     context: Arc<Context>,
@@ -90,9 +90,9 @@ impl Drive {
             id,
             path,
             domain,
-            gauge: Gauge::default(),
+            space: SpaceTracker::default(),
             ballast: Ballast::default(),
-            pulse: Pulse::default(),
+            latency: LatencyMonitor::default(),
             pending_syncs: PendingSyncs::default(),
             disk,
             lanes: Lanes::new(context.threaded.then(|| format!("disk-{}", id.0)), can.latency),
@@ -148,7 +148,7 @@ impl Drive {
     }
 
     /// How long one small read from the medium takes. It does not count as work.
-    pub(super) fn time_read(self: &Arc<Self>) -> Ticket<Duration> {
+    pub(super) fn time_read(self: &Arc<Self>) -> Completion<Duration> {
         self.enqueue(Lane::Race, |drive| {
             let began = Instant::now();
             drive.disk.touch().map(|()| began.elapsed())
@@ -172,10 +172,10 @@ impl Drive {
     pub fn prefetch(self: &Arc<Self>, name: FileName, bytes: std::ops::Range<u64>) {
         if self.lanes.waiting(Lane::Scan) < HINT_LIMIT {
             self.disk.expect(name, bytes.clone());
-            let (drive, was_prompt) = (self.clone(), self.pulse.is_prompt());
+            let (drive, was_prompt) = (self.clone(), self.latency.is_prompt());
             self.submit(Lane::Scan, move |disk| {
                 // If it has fallen behind since, the reader goes around it.
-                if drive.pulse.is_prompt() || !was_prompt {
+                if drive.latency.is_prompt() || !was_prompt {
                     disk.prefetch(name, bytes);
                 }
                 Ok(())
@@ -200,7 +200,7 @@ impl Drive {
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
+    ) -> Completion<T> {
         self.enqueue(lane, move |drive| drive.run(lane, work))
     }
 
@@ -208,7 +208,7 @@ impl Drive {
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&dyn Logs) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
+    ) -> Completion<T> {
         self.submit(lane, |disk| work(disk))
     }
 
@@ -216,7 +216,7 @@ impl Drive {
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&dyn Shards) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
+    ) -> Completion<T> {
         self.submit(lane, |disk| work(disk))
     }
 
@@ -227,7 +227,7 @@ impl Drive {
         lane: Lane,
         work: impl FnOnce(&dyn Shards) -> io::Result<T> + Send + 'static,
         blame: impl FnOnce() + Send + 'static,
-    ) -> Ticket<T> {
+    ) -> Completion<T> {
         self.enqueue(lane, move |drive| drive.run_blaming(lane, |disk| work(disk), blame))
     }
 
@@ -255,8 +255,8 @@ impl Drive {
         }
         let began = Instant::now();
         let result = work(&*self.disk);
-        self.pulse.note(lane, began);
-        result.inspect_err(|error| self.judge(lane, error, blame))
+        self.latency.note(lane, began);
+        result.inspect_err(|error| self.classify_error(lane, error, blame))
     }
 
     /// Runs `work` again for as long as the disk is full and `priority` has ballast to take.
@@ -274,7 +274,7 @@ impl Drive {
     }
 
     /// Answers once all that is now queued in `lane` has been done.
-    pub fn barrier(self: &Arc<Self>, lane: Lane) -> Ticket<()> {
+    pub fn barrier(self: &Arc<Self>, lane: Lane) -> Completion<()> {
         self.push(lane, true, |_| Ok(()))
     }
 
@@ -283,7 +283,7 @@ impl Drive {
     }
 
     /// Makes the deletions that are now queued durable.
-    pub(super) fn sync_deletions(self: &Arc<Self>) -> Ticket<()> {
+    pub(super) fn sync_deletions(self: &Arc<Self>) -> Completion<()> {
         let lane = self.deletion_lane();
         self.push(lane, true, move |drive| {
             if !drive.can.locks {
@@ -300,27 +300,27 @@ impl Drive {
     }
 
     /// Reads how much ballast the disk holds. The probe that follows in the same lane waits for it.
-    pub(super) fn weigh_ballast(self: &Arc<Self>) {
+    pub(super) fn read_ballast_sizes(self: &Arc<Self>) {
         self.enqueue(Lane::Urgent, |drive| {
-            drive.ballast.weigh(&*drive.disk);
+            drive.ballast.read_sizes(&*drive.disk);
             Ok(())
         });
     }
 
     /// Whether `restore_ballast` has anything to try.
     pub fn wants_ballast_changed(&self) -> bool {
-        if self.gauge.is_refusing() { self.ballast.has_excess() } else { !self.ballast.is_whole() }
+        if self.space.is_refusing() { self.ballast.has_excess() } else { !self.ballast.is_whole() }
     }
 
     /// Brings the ballast to its wanted size. A disk that is known to be full only sheds excess.
-    pub fn restore_ballast(self: &Arc<Self>) -> Ticket<()> {
-        let priority = if self.gauge.is_refusing() { Priority::Metadata } else { Priority::Growth };
+    pub fn restore_ballast(self: &Arc<Self>) -> Completion<()> {
+        let priority = if self.space.is_refusing() { Priority::Metadata } else { Priority::Growth };
         self.enqueue(Lane::Reserve, move |drive| {
-            drive.run(Lane::Reserve, |disk| drive.ballast.restore(disk, &drive.gauge, priority))
+            drive.run(Lane::Reserve, |disk| drive.ballast.restore(disk, &drive.space, priority))
         })
     }
 
-    pub fn delete(self: &Arc<Self>, name: FileName) -> Ticket<()> {
+    pub fn delete(self: &Arc<Self>, name: FileName) -> Completion<()> {
         let drive = self.clone();
         self.submit(self.deletion_lane(), move |disk| {
             drive.check_owner()?;
@@ -328,9 +328,16 @@ impl Drive {
         })
     }
 
+    /// Gives back the room that was set aside past the end of a file, if the file exists.
+    pub fn trim(self: &Arc<Self>, name: FileName) -> Completion<()> {
+        self.submit(Lane::Reserve, move |disk| {
+            disk.len(name).map_or(Ok(()), |len| disk.hold(name, len))
+        })
+    }
+
     /// Deletes every file of ours, the label last.
-    pub fn erase(self: &Arc<Self>) -> Ticket<()> {
-        self.ballast.want(ballast::Holding::default());
+    pub fn erase(self: &Arc<Self>) -> Completion<()> {
+        self.ballast.want(ballast::BallastSize::default());
         let drive = self.clone();
         self.submit(Lane::Reserve, move |disk| {
             drive.check_owner()?;
@@ -339,7 +346,7 @@ impl Drive {
                     .into_iter()
                     .try_for_each(|name| delete_if_present(disk, name))?;
             }
-            let ballast = (0..ballast::PIECES as u8).map(FileName::Ballast);
+            let ballast = (0..ballast::FILES as u8).map(FileName::Ballast);
             ballast.chain([FileName::Owner]).try_for_each(|name| delete_if_present(disk, name))?;
             disk.delete(FileName::Label)
         })
@@ -350,7 +357,7 @@ impl Drive {
         self: &Arc<Self>,
         lane: Lane,
         work: impl FnOnce(&Arc<Drive>) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
+    ) -> Completion<T> {
         self.push(lane, false, work)
     }
 
@@ -359,11 +366,11 @@ impl Drive {
         lane: Lane,
         is_barrier: bool,
         work: impl FnOnce(&Arc<Drive>) -> io::Result<T> + Send + 'static,
-    ) -> Ticket<T> {
-        let ((reply, ticket), drive) = (Ticket::new(self), self.clone());
+    ) -> Completion<T> {
+        let ((reply, completion), drive) = (Completion::new(self), self.clone());
         let deliver = move |result| drop(reply.send(result));
         self.lanes.push(lane, is_barrier, move || work(&drive), deliver);
-        ticket
+        completion
     }
 }
 

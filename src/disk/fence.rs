@@ -28,7 +28,7 @@ const ATTEMPTS: usize = 16;
 
 /// What to do about another mount's claim of the same generation.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Peers {
+pub(super) enum TiePolicy {
     /// The two mounts are starting at once, and each disk belongs to the first that claims it.
     Respect,
     /// This mount has started, so the other never did.
@@ -68,12 +68,12 @@ impl Claim {
     }
 
     /// Whether this claim must leave `found` where it is.
-    pub fn yields_to(&self, found: &Claim, peers: Peers) -> bool {
+    pub fn yields_to(&self, found: &Claim, ties: TiePolicy) -> bool {
         let is_peer = found.generation == self.generation && found != self;
-        found.generation > self.generation || is_peer && peers == Peers::Respect
+        found.generation > self.generation || is_peer && ties == TiePolicy::Respect
     }
 
-    pub fn write(&self, disk: &dyn Disk, peers: Peers) -> io::Result<()> {
+    pub fn write(&self, disk: &dyn Disk, ties: TiePolicy) -> io::Result<()> {
         let mut bytes = [self.generation, self.nonce].map(u64::to_le_bytes).concat();
         bytes.extend(self.host.as_bytes());
         bytes.resize(CLAIM_BYTES - 4, 0);
@@ -85,7 +85,7 @@ impl Claim {
                 }
                 other => other?,
             };
-            if Claim::read(disk).is_some_and(|found| self.yields_to(&found, peers)) {
+            if Claim::read(disk).is_some_and(|found| self.yields_to(&found, ties)) {
                 return Err(io::Error::other("a later mount has claimed it"));
             }
             file.write(0, &[IoSlice::new(&bytes)])?;

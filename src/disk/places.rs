@@ -9,10 +9,10 @@ use std::time::Duration;
 use url::Url;
 
 use super::address::{DEFAULT_SIZE_BYTES, variable};
-use super::bucket::{Cache, Site, Tenancy};
+use super::bucket::{Cache, LabelCount, Prefix};
 use super::directory::Directories;
-use super::s3::{Client, Endpoint, Tally};
-use super::{Address, Backend, Disk, Trace, is_bucket};
+use super::s3::{Client, Endpoint, TrafficCounter};
+use super::{Address, Backend, Disk, Sighting, is_bucket};
 use crate::lock::{Mutex, rank};
 use crate::report::BucketTraffic;
 
@@ -24,7 +24,7 @@ type Route = (Url, Option<PathBuf>);
 /// A prefix, whatever options its address has.
 type Location = (Url, String, String);
 /// What all the disks that are opened at one location share.
-type Shared = (Arc<Tally>, Arc<Tenancy>);
+type Shared = (Arc<TrafficCounter>, Arc<LabelCount>);
 
 pub struct Places {
     directories: Directories,
@@ -47,7 +47,7 @@ impl Places {
 
     /// Fails, with the reason, unless the bucket at `place` can be reached and its prefix is unused.
     pub fn check_vacant(&self, place: &Path) -> io::Result<()> {
-        self.site(place)?.check_vacant()
+        self.prefix(place)?.check_vacant()
     }
 
     fn endpoint(&self, address: &Address) -> Result<Arc<Endpoint>, String> {
@@ -60,22 +60,22 @@ impl Places {
         Ok(endpoints[&key].clone())
     }
 
-    pub(super) fn site(&self, place: &Path) -> io::Result<Site> {
+    pub(super) fn prefix(&self, place: &Path) -> io::Result<Prefix> {
         let prepare = || {
             // An address that was recorded has an endpoint, and takes nothing from the environment.
             let address = match Address::parse(place)? {
                 address if address.endpoint().is_ok() => address,
                 _ => Address::parse(&Address::complete(place)?)?,
             };
-            let (tally, tenancy) =
+            let (tally, label_count) =
                 self.buckets.lock().entry(location(&address)?).or_default().clone();
             let client = Client::new(&address, self.endpoint(&address)?, self.timeout / 2, tally)?;
-            Ok::<_, String>(Site {
+            Ok::<_, String>(Prefix {
                 objects: Arc::new(client),
                 size_bytes: address.size_bytes.unwrap_or(DEFAULT_SIZE_BYTES),
                 probe_interval: PROBE_INTERVAL,
                 cache: self.cache.clone(),
-                tenancy,
+                label_count,
             })
         };
         prepare().map_err(io::Error::other)
@@ -84,15 +84,19 @@ impl Places {
 
 impl Backend for Places {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        if is_bucket(path) { self.site(path)?.open() } else { self.directories.open(path) }
+        if is_bucket(path) { self.prefix(path)?.open() } else { self.directories.open(path) }
     }
 
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        if is_bucket(path) { self.site(path)?.claim() } else { self.directories.claim(path) }
+        if is_bucket(path) { self.prefix(path)?.claim() } else { self.directories.claim(path) }
     }
 
-    fn trace(&self, path: &Path) -> io::Result<Trace> {
-        if is_bucket(path) { self.site(path)?.trace() } else { self.directories.trace(path) }
+    fn sighting(&self, path: &Path) -> io::Result<Sighting> {
+        if is_bucket(path) {
+            self.prefix(path)?.sighting()
+        } else {
+            self.directories.sighting(path)
+        }
     }
 
     fn traffic(&self, path: &Path) -> Option<BucketTraffic> {

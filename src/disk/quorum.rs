@@ -46,10 +46,10 @@ enum Rule {
 }
 
 #[derive(Default)]
-pub struct Quorum(Mutex<Terms>);
+pub struct Quorum(Mutex<QuorumState>);
 
 #[derive(Default)]
-struct Terms {
+struct QuorumState {
     rule: Rule,
     /// The mount's generation if it is fenced, and otherwise 0.
     generation: u32,

@@ -44,13 +44,13 @@ const S3_NAMESPACE: &str = "http://s3.amazonaws.com/doc/2006-03-01/";
 
 /// What is known of a bucket across the clients that are opened for it.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct TrafficCounter {
     traffic: Mutex<BucketTraffic>,
     /// Its last request was given up on, so the next gets a single attempt.
     is_down: AtomicBool,
 }
 
-impl Tally {
+impl TrafficCounter {
     pub fn traffic(&self) -> BucketTraffic {
         self.traffic.lock().clone()
     }
@@ -63,7 +63,7 @@ pub(super) struct Client {
     credentials: Mutex<Credentials>,
     /// No attempt starts later than this after the first.
     patience: Duration,
-    tally: Arc<Tally>,
+    tally: Arc<TrafficCounter>,
 }
 
 /// One attempt at a request, before it is sent.
@@ -96,7 +96,7 @@ impl Client {
         address: &Address,
         endpoint: Arc<Endpoint>,
         patience: Duration,
-        tally: Arc<Tally>,
+        tally: Arc<TrafficCounter>,
     ) -> Result<Self, String> {
         let (name, region) = (address.bucket.clone(), address.region().to_owned());
         let bucket =

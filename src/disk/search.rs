@@ -10,24 +10,24 @@ use crossbeam_channel::Receiver;
 
 use super::fence::Claim;
 use super::label::{Label, LabelError};
-use super::{Backend, Disk, Trace, is_bucket};
+use super::{Backend, Disk, Sighting, is_bucket};
 
 /// Looks at a bucket cost requests, so the pause between them doubles, up to this for each request.
 const LONGEST_PAUSE: Duration = Duration::from_secs(61);
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 
 /// A labelled disk, of any pool.
-pub(super) struct Found {
+pub(super) struct LabelledDisk {
     pub disk: Arc<dyn Disk>,
     pub label: Label,
     pub claim: Option<Claim>,
 }
 
-pub(super) struct Finding {
+pub(super) struct SearchResult {
     pub path: PathBuf,
     /// `None` if the place gave an error.
-    pub trace: Option<Trace>,
-    pub found: Result<Found, LabelError>,
+    pub sighting: Option<Sighting>,
+    pub found: Result<LabelledDisk, LabelError>,
 }
 
 pub(super) struct Search {
@@ -35,7 +35,7 @@ pub(super) struct Search {
     /// With the last look at a bucket that has stayed out of service since, and the pause after it.
     places: BTreeMap<PathBuf, Option<(Instant, Duration)>>,
     /// At most one look is under way at each place, however long it hangs.
-    looks: BTreeMap<PathBuf, Receiver<Finding>>,
+    looks: BTreeMap<PathBuf, Receiver<SearchResult>>,
 }
 
 impl Search {
@@ -59,7 +59,11 @@ impl Search {
 
     /// Reads the label at each place that `is_taken` does not rule out, and returns what has been
     /// found by `deadline`.
-    pub fn look(&mut self, is_taken: impl Fn(&Path) -> bool, deadline: Instant) -> Vec<Finding> {
+    pub fn look(
+        &mut self,
+        is_taken: impl Fn(&Path) -> bool,
+        deadline: Instant,
+    ) -> Vec<SearchResult> {
         for (path, last) in &mut self.places {
             if is_taken(path) {
                 *last = None;
@@ -90,7 +94,7 @@ impl Search {
             }
             Err(error) => error.is_timeout(),
         });
-        for Finding { path, found, .. } in &findings {
+        for SearchResult { path, found, .. } in &findings {
             if let Some(Some((_, pause))) = self.places.get_mut(path) {
                 let requests = if found.is_ok() { 5 } else { 1 + u32::from(is_unlabelled(found)) };
                 *pause = (LONGEST_PAUSE * requests).min(*pause);
@@ -100,15 +104,19 @@ impl Search {
     }
 }
 
-fn is_unlabelled(found: &Result<Found, LabelError>) -> bool {
+fn is_unlabelled(found: &Result<LabelledDisk, LabelError>) -> bool {
     matches!(found, Err(LabelError::Io(error)) if error.kind() == ErrorKind::NotFound)
 }
 
-fn examine(backend: &dyn Backend, path: PathBuf) -> Finding {
+fn examine(backend: &dyn Backend, path: PathBuf) -> SearchResult {
     let found = backend.open(&path).map_err(LabelError::Io).and_then(|disk| {
-        Ok(Found { label: Label::read(&*disk)?, claim: Claim::read(&*disk), disk })
+        Ok(LabelledDisk { label: Label::read(&*disk)?, claim: Claim::read(&*disk), disk })
     });
     // A bucket is listed only once it has said that it has no label. Otherwise it may hold anything.
-    let is_worth_tracing = !is_bucket(&path) || is_unlabelled(&found);
-    Finding { trace: is_worth_tracing.then(|| backend.trace(&path).ok()).flatten(), path, found }
+    let is_worth_listing = !is_bucket(&path) || is_unlabelled(&found);
+    SearchResult {
+        sighting: is_worth_listing.then(|| backend.sighting(&path).ok()).flatten(),
+        path,
+        found,
+    }
 }

@@ -4,19 +4,22 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::fence::{Claim, Peers};
+use super::fence::{Claim, TiePolicy};
 use super::label::{Label, LogMap};
-use super::{Disk, Drive, FileName, Lane, Ticket};
+use super::{Completion, Disk, Drive, FileName, Lane};
 use crate::error::{Error, Result};
 use crate::report::DiskCondition;
 
 /// Starts a job on every drive, and waits for them all.
 pub(super) fn ask_all<T>(
     drives: &[Arc<Drive>],
-    ask: impl Fn(&Arc<Drive>) -> Ticket<T>,
+    ask: impl Fn(&Arc<Drive>) -> Completion<T>,
 ) -> Vec<(Arc<Drive>, io::Result<T>)> {
-    let tickets = Vec::from_iter(drives.iter().map(ask));
-    tickets.into_iter().map(|ticket| (ticket.drive().clone(), ticket.wait())).collect()
+    let completions = Vec::from_iter(drives.iter().map(ask));
+    completions
+        .into_iter()
+        .map(|completion| (completion.drive().clone(), completion.wait()))
+        .collect()
 }
 
 /// Returns the highest generation that has claimed any of the drives.
@@ -55,14 +58,15 @@ pub(super) fn lock(drives: &[Arc<Drive>], warnings: &mut Vec<String>) -> Result<
 
 /// Claims the drives, and returns their labels as they are afterwards.
 pub(super) fn claim(drives: &[Arc<Drive>], claim: &Claim) -> Vec<(Arc<Drive>, Label)> {
-    for (drive, claimed) in ask_all(drives, |drive| drive.claim(claim.clone(), Peers::Respect)) {
+    for (drive, claimed) in ask_all(drives, |drive| drive.claim(claim.clone(), TiePolicy::Respect))
+    {
         claimed.unwrap_or_else(|error| log::warn!("cannot claim {:?}: {error}", drive.path));
     }
     let mut found = Vec::new();
     for (drive, label) in ask_all(drives, read_label) {
         match label {
             Ok(Some(label)) => found.push((drive, label)),
-            _ => drive.worsen(DiskCondition::Missing, &"its label cannot be read"),
+            _ => drive.degrade(DiskCondition::Missing, &"its label cannot be read"),
         }
     }
     found
@@ -71,13 +75,13 @@ pub(super) fn claim(drives: &[Arc<Drive>], claim: &Claim) -> Vec<(Arc<Drive>, La
 /// Claims a disk that joins a running mount on the strength of `label`. It stays in service only if
 /// no other mount has written it in between.
 pub(super) fn claim_late(drive: &Arc<Drive>, claim: &Claim, label: &Label) {
-    drive.claim(claim.clone(), Peers::Replace).wait().ok();
+    drive.claim(claim.clone(), TiePolicy::Replace).wait().ok();
     if !matches!(read_label(drive).wait(), Ok(Some(found)) if found.epoch == label.epoch) {
-        drive.worsen(DiskCondition::Missing, &"its label changed while it was being claimed");
+        drive.degrade(DiskCondition::Missing, &"its label changed while it was being claimed");
     }
 }
 
-fn read_label(drive: &Arc<Drive>) -> Ticket<Option<Label>> {
+fn read_label(drive: &Arc<Drive>) -> Completion<Option<Label>> {
     drive.submit(Lane::Read, |disk| Ok(Label::read(disk).ok()))
 }
 
@@ -96,7 +100,7 @@ pub(super) fn seal_journal(drives: &[Arc<Drive>], map: &LogMap) -> Result<()> {
             // A copy that cannot be read is for the reader of the journal to judge.
             Err(error) if error.kind() == ErrorKind::NotFound || !drive.is_readable() => {}
             Err(error) if !drive.can.locks => {
-                drive.worsen(DiskCondition::Missing, &error);
+                drive.degrade(DiskCondition::Missing, &error);
                 refusal = Some((drive, error));
             }
             _ => is_sealed = true,

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::fence::{Claim, Peers};
+use super::fence::{Claim, TiePolicy};
 use super::label::{Label, LogMap, PoolId};
 use super::*;
 use gateway::gateway;
@@ -108,7 +108,7 @@ fn a_place_is_a_disk_only_while_it_has_a_label(place: Place) {
     }
     assert!(place.backend.claim(&place.path).is_err());
     disk.delete(FileName::Label).unwrap();
-    assert!(place.is_empty() && !place.backend.trace(&place.path).unwrap().has_remains);
+    assert!(place.is_empty() && !place.backend.sighting(&place.path).unwrap().has_remains);
 }
 
 fn a_read_gives_exactly_its_range_or_fails(place: Place) {
@@ -180,14 +180,14 @@ fn a_listing_of_more_than_a_thousand_files_is_whole(place: Place) {
 fn a_claim_is_seen_by_the_mount_that_it_overtakes(place: Place) {
     let (disk, claims) = (place.labelled(0), [1, 2].map(Claim::new));
     assert_eq!(Claim::read(&*disk), None);
-    claims[0].write(&*disk, Peers::Respect).unwrap();
+    claims[0].write(&*disk, TiePolicy::Respect).unwrap();
     assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[0]));
-    claims[1].write(&*place.open().unwrap(), Peers::Respect).unwrap();
+    claims[1].write(&*place.open().unwrap(), TiePolicy::Respect).unwrap();
     assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[1]));
-    claims[0].write(&*disk, Peers::Replace).unwrap_err();
-    Claim::new(2).write(&*disk, Peers::Respect).unwrap_err();
+    claims[0].write(&*disk, TiePolicy::Replace).unwrap_err();
+    Claim::new(2).write(&*disk, TiePolicy::Respect).unwrap_err();
     assert_eq!(Claim::read(&*disk).as_ref(), Some(&claims[1]));
-    Claim::new(2).write(&*disk, Peers::Replace).unwrap();
+    Claim::new(2).write(&*disk, TiePolicy::Replace).unwrap();
 }
 
 fn a_disk_that_was_emptied_or_labelled_anew_fails_its_probe_and_takes_no_file(place: Place) {
@@ -209,7 +209,7 @@ fn a_disk_that_was_emptied_or_labelled_anew_fails_its_probe_and_takes_no_file(pl
 fn pieces_that_a_crash_left_beside_their_whole_shard_mislead_no_read_and_are_deleted() {
     let (place, name, data) = (Place::new(Kind::Bucket), shard(1, 2), bytes(300));
     store(&*place.labelled(0), name, &data);
-    let objects = place.backend.site(&place.path).unwrap().objects;
+    let objects = place.backend.prefix(&place.path).unwrap().objects;
     let piece = format!("pieces/{:016x}-{:016x}.data.{:016x}", 1, 2, 100);
     objects.put(&piece, &data[100..200]).unwrap();
     let disk = place.open().unwrap();
@@ -222,11 +222,11 @@ fn pieces_that_a_crash_left_beside_their_whole_shard_mislead_no_read_and_are_del
 #[test]
 fn a_label_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
     let place = Place::new(Kind::Bucket);
-    let (old, objects) = (place.labelled(0), place.backend.site(&place.path).unwrap().objects);
-    Claim::new(1).write(&*old, Peers::Respect).unwrap();
+    let (old, objects) = (place.labelled(0), place.backend.prefix(&place.path).unwrap().objects);
+    Claim::new(1).write(&*old, TiePolicy::Respect).unwrap();
     let (key, new) = (FileName::Label.path(), place.open().unwrap());
     let (_, tag) = objects.head(&key).unwrap();
-    Claim::new(2).write(&*new, Peers::Respect).unwrap();
+    Claim::new(2).write(&*new, TiePolicy::Respect).unwrap();
     label(0, 5).write(&*new).unwrap();
 
     let late = objects.put_if_unchanged(&key, &label(0, 2).to_slot().unwrap(), &tag);
@@ -240,9 +240,9 @@ fn a_claim_that_was_held_up_on_its_way_to_a_bucket_cannot_undo_a_later_one() {
     let place = Place::new(Kind::Bucket);
     let (old, claim) = (place.labelled(0), Claim::new(2));
     let first = old.create(FileName::Owner).unwrap();
-    Claim::new(1).write(&*old, Peers::Respect).unwrap();
+    Claim::new(1).write(&*old, TiePolicy::Respect).unwrap();
     let second = old.reopen(FileName::Owner).unwrap();
-    claim.write(&*place.open().unwrap(), Peers::Respect).unwrap();
+    claim.write(&*place.open().unwrap(), TiePolicy::Respect).unwrap();
     for late in [first, second] {
         late.write(0, &[IoSlice::new(b"late")]).unwrap();
         assert_eq!(late.sync().unwrap_err().kind(), ErrorKind::AlreadyExists);
@@ -262,7 +262,7 @@ fn renewed_keys_are_read_when_a_head_is_the_first_request_to_be_refused() {
     std::fs::write(&keys, format!("{renewed}\naws_session_token = stale")).unwrap();
     let address = gateway().address(&bucket, proxy.port);
     let address = address.replace(&gateway().credentials, keys.path().to_str().unwrap());
-    let objects = Places::new(Duration::from_secs(120)).site(address.as_ref()).unwrap().objects;
+    let objects = Places::new(Duration::from_secs(120)).prefix(address.as_ref()).unwrap().objects;
     assert!(objects.head("object").unwrap_err().to_string().contains("ExpiredToken"));
     std::fs::write(&keys, renewed).unwrap();
     assert_eq!(objects.head("object").unwrap().0, 5);

@@ -30,7 +30,7 @@ impl Engine {
                 |engine| engine.sync().map(|()| false),
             ),
             ("tidy", TICK, |engine| &engine.store.tidy_bell, Engine::tidy),
-            ("pulse", TICK / 8, |engine| &engine.pulse_bell, Engine::take_pulses),
+            ("latency", TICK / 8, |engine| &engine.latency_bell, Engine::watch_latency),
             ("probe", TICK, |engine| &engine.probe_bell, Engine::probe),
             ("snapshot", TICK, |engine| &engine.snapshot_bell, Engine::take_snapshots),
             ("tune", TICK, |engine| &engine.upkeep.bell, |engine| engine.upkeep.step()),
@@ -49,7 +49,7 @@ impl Engine {
             &self.store.commit_bell,
             &self.store.tidy_bell,
             &self.probe_bell,
-            &self.pulse_bell,
+            &self.latency_bell,
             &self.snapshot_bell,
         ] {
             bell.ring();
@@ -106,9 +106,9 @@ impl Engine {
         self.with_room(|fs| fs.snapshots().follow(retention, Time::now())).map(|()| false)
     }
 
-    fn take_pulses(&self) -> Result<bool> {
+    fn watch_latency(&self) -> Result<bool> {
         let detours = self.store.array.detours();
-        self.store.array.take_pulses();
+        self.store.array.watch_latency();
         if self.store.array.detours() != detours {
             // The metadata may have to move.
             self.store.tidy_bell.ring();

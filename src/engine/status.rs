@@ -49,7 +49,7 @@ impl Engine {
     }
 
     pub fn status(&self) -> Result<Status> {
-        self.store.array.glance(PROBE_PATIENCE);
+        self.store.array.probe_briefly(PROBE_PATIENCE);
         let inputs = self.upkeep.inputs();
         let Findings { census, stripes_below_target, .. } = self.findings(&inputs)?;
         let (description, scrub) = (self.describe(), self.upkeep.scrub_status()?);
@@ -176,12 +176,12 @@ impl Engine {
                 afr_source: inputs.rates.get(id).map(|it| it.source.clone()).unwrap_or_default(),
                 domain: member.domain.clone(),
                 used_bytes: used_bytes[id],
-                free_bytes: drive.as_ref().map_or(0, |drive| drive.gauge.space().free_bytes),
+                free_bytes: drive.as_ref().map_or(0, |drive| drive.space.estimate().free_bytes),
                 full: Capacity::is_disk_full(state, *id),
                 errors: member.errors,
                 journal: drive.is_some() && journal.contains(id),
                 checkpoint: drive.is_some() && checkpoint.contains(id),
-                slow: drive.as_ref().is_some_and(|drive| drive.pulse.is_slow()),
+                slow: drive.as_ref().is_some_and(|drive| drive.latency.is_slow()),
                 repair_delay_seconds: awaited.get(id).map(Duration::as_secs),
                 bucket: self.store.array.traffic(member.path()),
             }

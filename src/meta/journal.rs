@@ -18,7 +18,7 @@ use super::schema::{Family, LinkId, Record, Roster, versions_after};
 use super::{Bytes, Changes, Index, Tables};
 use crate::crypto::{Key, spelling};
 use crate::disk::label::{Label, LogFile, LogMap};
-use crate::disk::{Array, DiskId, Drive, FileName, Folder, Lane, Survey, Ticket, Voters};
+use crate::disk::{Array, Completion, DiskId, Drive, FileName, Folder, LabelSummary, Lane, Voters};
 use crate::encoding::decode;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
@@ -104,10 +104,15 @@ impl Journal {
 
     /// Fails unless the mount that has taken the disks over has enough of them to write. The journal's
     /// last commit may not have been acknowledged, so the members before and after it both count.
-    pub fn establish(&self, survey: &Survey, index: &Index, carried: &Changes) -> Result<()> {
+    pub fn establish(
+        &self,
+        summary: &LabelSummary,
+        index: &Index,
+        carried: &Changes,
+    ) -> Result<()> {
         let before = index.tables(Family::Catalog, &Changes::new()).get::<Roster>(&())?;
         let rosters = before.into_iter().chain(roster_in(carried));
-        self.files.array.establish(survey, rosters.map(|roster| voters(&roster)).collect())?;
+        self.files.array.establish(summary, rosters.map(|roster| voters(&roster)).collect())?;
         self.appender.lock().session = self.files.array.quorum.draw_session();
         Ok(())
     }
@@ -443,7 +448,7 @@ impl Journal {
             let strays = names.unwrap_or_default().into_iter().filter(|name| !is_held(name));
             deletions.extend(strays.map(|name| drive.delete(name)));
         }
-        Ticket::outwait(deletions);
+        Completion::wait_for_all(deletions);
     }
 }
 
@@ -461,7 +466,7 @@ impl Refusals {
     fn note(&mut self, layout: &MetadataLayout, failed: Vec<Arc<Drive>>) {
         layout.note_refusal();
         for drive in failed {
-            self.is_for_lack_of_room |= drive.is_writable() && drive.gauge.is_refusing();
+            self.is_for_lack_of_room |= drive.is_writable() && drive.space.is_refusing();
             if self.draws.contains(&(drive.id, drive.ballast.draws())) {
                 self.shunned.push(drive.id);
             }

@@ -178,7 +178,7 @@ impl MetadataLayout {
     /// The size of the smallest working disk, which the metadata's limits are scaled to.
     pub fn smallest_disk_bytes(&self) -> u64 {
         let drives = self.array.writable_drives();
-        drives.iter().map(|drive| drive.gauge.space().total_bytes).min().unwrap_or(0)
+        drives.iter().map(|drive| drive.space.estimate().total_bytes).min().unwrap_or(0)
     }
 
     /// The size below which a journal is never worth a checkpoint. Small disks get less, and so do

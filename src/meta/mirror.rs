@@ -7,7 +7,7 @@ use super::Changes;
 use super::batch::{self, ALIGNMENT_BYTES, HEADER_BYTES, Header, Place, Seal};
 use crate::crypto::Key;
 use crate::disk::label::LogFile;
-use crate::disk::{Array, Buffer, DiskId, Drive, FileName, Lane, Output, Priority, Ticket};
+use crate::disk::{Array, Buffer, Completion, DiskId, Drive, FileName, FileWriter, Lane, Priority};
 
 /// The least that a reader fetches at a time.
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -28,7 +28,7 @@ impl MetadataFiles {
 pub(super) struct MirrorWriter {
     pub file: LogFile,
     seal: Option<Seal>,
-    outputs: Vec<Output>,
+    outputs: Vec<FileWriter>,
     next_number: u64,
     end: u64,
     /// Zeros are written this far past the batches. A sync that changes no file size and
@@ -63,7 +63,7 @@ impl MirrorWriter {
         let disks = drives.iter().map(|drive| drive.id).collect();
         let file = LogFile { id: fastrand::u64(..), first_commit, disks };
         let name = FileName::Log(file.id);
-        let output = |drive| Output::new(drive, lane, name, 0..0, Priority::Metadata);
+        let output = |drive| FileWriter::new(drive, lane, name, 0..0, Priority::Metadata);
         let outputs = drives.into_iter().map(output).collect();
         let seal = files.seal(first_commit);
         MirrorWriter { file, seal, outputs, next_number: first_commit, end: 0, lead_bytes, len: 0 }
@@ -103,7 +103,7 @@ impl MirrorWriter {
 
     /// Fails with the drives whose copy is not whole and durable.
     pub fn sync(&self) -> Result<(), Vec<Arc<Drive>>> {
-        let syncs: Vec<_> = self.outputs.iter().map(Output::sync).collect();
+        let syncs: Vec<_> = self.outputs.iter().map(FileWriter::sync).collect();
         let mut failed = Vec::new();
         for (sync, output) in syncs.into_iter().zip(&self.outputs) {
             if let Err(error) = sync.wait() {
@@ -115,8 +115,8 @@ impl MirrorWriter {
     }
 
     pub fn discard(self) {
-        let deletions: Vec<_> = self.outputs.into_iter().map(Output::discard).collect();
-        Ticket::outwait(deletions);
+        let deletions: Vec<_> = self.outputs.into_iter().map(FileWriter::discard).collect();
+        Completion::wait_for_all(deletions);
     }
 }
 
@@ -192,7 +192,7 @@ pub(super) struct MirrorReader {
 impl MirrorReader {
     pub fn new(files: &MetadataFiles, file: &LogFile, disks: &[DiskId], first_number: u64) -> Self {
         let name = FileName::Log(file.id);
-        let measure = |drive: Arc<Drive>| -> (Ticket<u64>, _) {
+        let measure = |drive: Arc<Drive>| -> (Completion<u64>, _) {
             let len = drive.with_logs(Lane::Scan, move |disk| disk.len(name));
             (len, drive)
         };
@@ -248,7 +248,7 @@ impl MirrorReader {
             copy.drive.with_logs(Lane::Urgent, move |logs| logs.truncate(name, len))
         };
         // A copy that fails is no worse than it was.
-        Ticket::outwait(self.replicas.iter().map(truncate).collect());
+        Completion::wait_for_all(self.replicas.iter().map(truncate).collect());
         is_kept
     }
 

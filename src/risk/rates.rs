@@ -146,7 +146,7 @@ impl Rates {
             }
         }
         let known: Vec<String> = disks.iter().flat_map(trace_names).collect();
-        let mut named = self.trace.iter().flat_map(|trace| trace.disks.keys());
+        let mut named = self.trace.iter().flat_map(|seen| seen.disks.keys());
         if let Some(name) = named.find(|name| !known.contains(name)) {
             log::warn!("the trace names {name:?}, which is not a disk of the pool");
         }

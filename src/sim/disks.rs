@@ -20,11 +20,11 @@ pub use bucket::whole_file;
 pub use media::{Ailment, File, Media, Medium, Quirks, Room};
 
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::bucket::{Cache, Site, Tenancy};
+use crate::disk::bucket::{Cache, LabelCount, Prefix};
 use crate::disk::label::PoolId;
 use crate::disk::{
-    Backend, Capabilities, Disk, DiskFile, FileName, Folder, Logs, ReadFiles, Shards, Space, Trace,
-    WriteFiles, is_bucket,
+    Backend, Capabilities, Disk, DiskFile, FileName, Folder, Logs, ReadFiles, Shards, Sighting,
+    Space, WriteFiles, is_bucket,
 };
 use crate::lock::{Mutex, MutexGuard, rank};
 use bucket::Bucket;
@@ -33,22 +33,22 @@ use media::write_at;
 #[derive(Clone, Default)]
 pub struct Disks {
     room: Arc<Mutex<Room, rank::SimulatedDisks>>,
-    pub tenancies: Arc<Mutex<BTreeMap<PathBuf, Arc<Tenancy>>>>,
+    pub label_counts: Arc<Mutex<BTreeMap<PathBuf, Arc<LabelCount>>>>,
     /// It numbers the buckets, which would otherwise all pass for one device.
     pub cache: Arc<Cache>,
     pub threaded: bool,
 }
 
 impl Disks {
-    pub fn site(&self, path: &Path) -> io::Result<Site> {
+    pub fn prefix(&self, path: &Path) -> io::Result<Prefix> {
         let bucket = Bucket { room: self.room.clone(), path: path.to_owned() };
-        Ok(Site {
+        Ok(Prefix {
             size_bytes: bucket.look(|medium| Ok(medium.total_bytes))?,
             objects: Arc::new(bucket),
             // A simulation must not depend on the time.
             probe_interval: Duration::ZERO,
             cache: self.cache.clone(),
-            tenancy: self.tenancies.lock().entry(path.to_owned()).or_default().clone(),
+            label_count: self.label_counts.lock().entry(path.to_owned()).or_default().clone(),
         })
     }
 
@@ -65,7 +65,7 @@ impl Disks {
 impl Backend for Disks {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         if is_bucket(path) {
-            return self.site(path)?.open();
+            return self.prefix(path)?.open();
         }
         let serial = self.room().media.get(path).ok_or(ErrorKind::NotFound)?.serial;
         let disk = Handle { disks: self.clone(), path: path.to_owned(), serial };
@@ -75,7 +75,7 @@ impl Backend for Disks {
 
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         if is_bucket(path) {
-            return self.site(path)?.claim();
+            return self.prefix(path)?.claim();
         }
         let label = File { durable: Some(Arc::default()), ..File::default() };
         self.room()
@@ -87,13 +87,13 @@ impl Backend for Disks {
         self.open(path)
     }
 
-    fn trace(&self, path: &Path) -> io::Result<Trace> {
+    fn sighting(&self, path: &Path) -> io::Result<Sighting> {
         if is_bucket(path) {
-            return self.site(path)?.trace();
+            return self.prefix(path)?.sighting();
         }
         let room = self.room();
         let medium = room.media.get(path).filter(|medium| medium.ailment != Ailment::Absent);
-        Ok(Trace {
+        Ok(Sighting {
             mount_point: medium.map_or("/".into(), |_| path.to_owned()),
             has_remains: medium.is_some_and(|medium| !medium.files.is_empty()),
         })

@@ -59,7 +59,7 @@ impl Scene {
     fn run_until(&self, condition: impl Fn(DiskStatus) -> bool) {
         let deadline = Instant::now() + Duration::from_secs(60);
         loop {
-            self.engine.store.array.take_pulses();
+            self.engine.store.array.watch_latency();
             self.engine.store.members().probe().unwrap();
             while self.engine.upkeep.step().unwrap() {}
             if condition(self.disk()) {

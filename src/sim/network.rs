@@ -16,8 +16,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::disks::Disks;
-use crate::disk::bucket::{Listing, Objects, Site};
-use crate::disk::{Backend, Disk, FileName, Trace, is_bucket};
+use crate::disk::bucket::{Listing, Objects, Prefix};
+use crate::disk::{Backend, Disk, FileName, Sighting, is_bucket};
 use crate::lock::{Condvar, Mutex, rank};
 
 pub const HOSTS: usize = 2;
@@ -166,7 +166,7 @@ impl Network {
     /// The disks as a new process on `host` sees them.
     pub fn backend(self: &Arc<Self>, host: usize) -> Arc<dyn Backend> {
         let mut disks = self.disks.clone();
-        disks.tenancies = Arc::default();
+        disks.label_counts = Arc::default();
         Arc::new(Process { network: self.clone(), host, disks })
     }
 }
@@ -178,10 +178,10 @@ struct Process {
 }
 
 impl Process {
-    fn site(&self, path: &Path) -> io::Result<Site> {
-        let site = self.disks.site(path)?;
+    fn prefix(&self, path: &Path) -> io::Result<Prefix> {
+        let prefix = self.disks.prefix(path)?;
         let (network, end) = (self.network.clone(), (self.host, path.to_owned()));
-        Ok(Site { objects: Arc::new(Wire { network, end, store: site.objects }), ..site })
+        Ok(Prefix { objects: Arc::new(Wire { network, end, store: prefix.objects }), ..prefix })
     }
 
     fn directories(&self) -> io::Result<&Disks> {
@@ -191,15 +191,19 @@ impl Process {
 
 impl Backend for Process {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        if is_bucket(path) { self.site(path)?.open() } else { self.directories()?.open(path) }
+        if is_bucket(path) { self.prefix(path)?.open() } else { self.directories()?.open(path) }
     }
 
     fn claim(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        self.site(path)?.claim()
+        self.prefix(path)?.claim()
     }
 
-    fn trace(&self, path: &Path) -> io::Result<Trace> {
-        if is_bucket(path) { self.site(path)?.trace() } else { self.directories()?.trace(path) }
+    fn sighting(&self, path: &Path) -> io::Result<Sighting> {
+        if is_bucket(path) {
+            self.prefix(path)?.sighting()
+        } else {
+            self.directories()?.sighting(path)
+        }
     }
 
     fn threaded(&self) -> bool {

@@ -80,7 +80,7 @@ impl Store {
         let id = self.journal.await_checkpoint().unwrap_or(0);
         self.array.sync_deletions();
         if self.housekeeping.awaited_checkpoint.swap(id, SeqCst) != id {
-            self.array.drives().iter().for_each(|drive| drive.gauge.forget_refusal());
+            self.array.drives().iter().for_each(|drive| drive.space.forget_refusal());
         }
         self.members().measure();
         id

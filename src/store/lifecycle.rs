@@ -15,7 +15,7 @@ use crate::clock::{PoolClock, Timer};
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::crypto::{Key, Passphrase};
 use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
-use crate::disk::{Array, Backend, DiskId, Drive, Lane, Overrides, Ticket};
+use crate::disk::{Array, Backend, Completion, DiskId, Drive, Lane, Overrides};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::schema::{CodeId, Layout, Member, MountPoint, Roster, StoredCode, Totals};
@@ -131,12 +131,12 @@ impl Blueprint {
             array.enrol(path, label.clone())?;
             let member = Member::new(path, domain.clone(), calendar.pool_s as u64);
             roster.members.insert(label.disk, member);
-            let mount_point = array.trace(path).map(|trace| MountPoint::at(&trace.mount_point));
+            let mount_point = array.sighting(path).map(|seen| MountPoint::at(&seen.mount_point));
             records.extend([Tables::change(&roster.next_id.into(), mount_point.as_ref())]);
             roster.next_id += 1;
         }
         array.measure();
-        let sizes = array.drives().into_iter().map(|drive| drive.gauge.space().total_bytes);
+        let sizes = array.drives().into_iter().map(|drive| drive.space.estimate().total_bytes);
         // On a disk that cannot append, a shard waits in memory until it is whole.
         let most_bytes = if array.can().appends { u64::MAX } else { USUAL_SHARD_BYTES };
         let default_bytes = default_shard_bytes(sizes.min().unwrap_or(0)).min(most_bytes);
@@ -186,7 +186,7 @@ fn first_placement(array: &Array, copies: usize) -> MetadataPlacement {
         is_remote: drive.can.is_remote(),
         risk: Risk::Usual,
         afr: 0.0,
-        room_bytes: drive.gauge.space().free_bytes,
+        room_bytes: drive.space.estimate().free_bytes,
     };
     let domains = Domains::new(drives.iter().map(|drive| (drive.id, drive.domain.as_deref())));
     let demand = || Demand { bytes: 0, present: &[] };
@@ -256,22 +256,22 @@ impl Store {
         options: &OpenOptions,
         opening: Opening,
     ) -> Result<(Store, Vec<String>)> {
-        let mut survey = array.open(options.places)?;
-        check_openable(&survey.newest.log, options.writable)?;
-        let key = unlock(&survey.newest.log, options.passphrase)?;
-        let obstacle = array.obstacle(&survey, options.places).filter(|_| options.writable);
+        let mut summary = array.open(options.places)?;
+        check_openable(&summary.newest.log, options.writable)?;
+        let key = unlock(&summary.newest.log, options.passphrase)?;
+        let obstacle = array.obstacle(&summary, options.places).filter(|_| options.writable);
         let writable = options.writable && obstacle.is_none();
         if writable {
-            survey = array.take_over(survey)?;
-            check_openable(&survey.newest.log, writable)?;
+            summary = array.take_over(summary)?;
+            check_openable(&summary.newest.log, writable)?;
         }
-        let (mut warnings, map) = (std::mem::take(&mut survey.warnings), &survey.newest.log);
+        let (mut warnings, map) = (std::mem::take(&mut summary.warnings), &summary.newest.log);
         let opening = if writable { opening } else { Opening::Read };
         let mut recovered =
-            meta::recover(&array, &survey.newest, key.clone(), options.index_dir, opening)?;
+            meta::recover(&array, &summary.newest, key.clone(), options.index_dir, opening)?;
         warnings.extend(recovered.warning.take());
         if writable {
-            recovered.journal.establish(&survey, &recovered.index, &recovered.carried)?;
+            recovered.journal.establish(&summary, &recovered.index, &recovered.carried)?;
         }
         let store = Store::new(array, recovered, map, key, options)?;
 
@@ -290,11 +290,11 @@ impl Store {
             warnings.push(format!("{absent} of {} disks are absent", members.len()));
         }
         for disk in members.keys() {
-            let is_behind = writable && survey.behind.contains(disk);
+            let is_behind = writable && summary.behind.contains(disk);
             store.members().welcome(&mut store.state.write(), *disk, is_behind)?;
         }
         if writable {
-            if absent > 0 || !survey.behind.is_empty() {
+            if absent > 0 || !summary.behind.is_empty() {
                 // A crash may have left an epoch on only some disks, absent ones among them.
                 store.journal.rewrite_labels()?;
             }
@@ -377,12 +377,12 @@ impl Store {
                 state.log_mut().resume(segment).map(|()| state.writer().awaited_drives())
             })?;
             let reserved = Vec::from_iter(drives.iter().map(|drive| drive.barrier(Lane::Reserve)));
-            Ticket::outwait(reserved);
+            Completion::wait_for_all(reserved);
             self.members().measure();
         }
         let trims = self.state.write().log_mut().trim_abandoned()?;
         if !trims.is_empty() {
-            Ticket::outwait(trims);
+            Completion::wait_for_all(trims);
             self.members().measure();
         }
         Ok(())
@@ -424,7 +424,7 @@ impl Store {
         self.commit()?;
         deletions.extend(self.state.write().log_mut().writer.discard_rowless());
         // The mount after a clean stop looks for no stray files, so the deletions must be durable.
-        Ticket::outwait(deletions);
+        Completion::wait_for_all(deletions);
         self.array.sync_deletions();
         self.journal.close(&self.index, self.is_checkpoint_cheap())
     }

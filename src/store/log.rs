@@ -21,7 +21,7 @@ use super::contents::Segments;
 use super::space::Reserve;
 use super::space::{Accounts, Pending, Summary};
 use super::{Catalog, Picker};
-use crate::disk::{DiskId, Priority, Ticket};
+use crate::disk::{Completion, DiskId, Priority};
 use crate::error::Result;
 use crate::meta::schema::{Extent, GroupId, SegmentId, Stripe};
 
@@ -52,7 +52,7 @@ impl DataLog {
 
     /// Drops the segments that hold nothing and could not get their room, or with `spare_too` all
     /// that hold nothing. Returns the deletions of their files.
-    pub fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Ticket<()>>> {
+    pub fn drop_empty_segments(&mut self, spare_too: bool) -> Result<Vec<Completion<()>>> {
         let mut deletions = Vec::new();
         for (segment, files) in self.writer.discard_empty(spare_too) {
             let (group, stripe) = self.catalog.stripe_of(segment)?;
@@ -133,7 +133,7 @@ impl DataLog {
     /// Frees the unused room of the segments that the last mount left incomplete, which reclaim
     /// may not get to for long. A nearly full pool keeps it, since reclaim borrows the reserve to
     /// copy such a segment, and has to give back as much.
-    pub fn trim_abandoned(&mut self) -> Result<Vec<Ticket<()>>> {
+    pub fn trim_abandoned(&mut self) -> Result<Vec<Completion<()>>> {
         if self.summary().room.is_nearly_full {
             return Ok(Vec::new());
         }

@@ -13,7 +13,7 @@ use clap::Parser;
 
 use super::enter_namespace;
 use crate::cli::output::warn;
-use crate::daemon::unmount::Departure;
+use crate::daemon::unmount::DaemonExit;
 use crate::pool::{Context, Pool, Result};
 
 /// Unmounts an ebbfs pool for umount(8), and waits until its daemon has ended
@@ -45,7 +45,7 @@ pub struct UmountHelper {
 impl UmountHelper {
     pub fn run(self) -> Result<ExitCode> {
         self.namespace.as_deref().map(enter_namespace).transpose()?;
-        let departure = Departure::expect(Pool::find(&self.mount_point)?);
+        let daemon_exit = DaemonExit::expect(Pool::find(&self.mount_point)?);
         let flags = [
             (self.force, "-f"),
             (self.lazy, "-l"),
@@ -59,7 +59,7 @@ impl UmountHelper {
         let exit = umount.arg("--").arg(&self.mount_point).status();
         let exit = exit.cannot("run", Path::new("umount"))?;
         if exit.success() && !self.lazy {
-            warn(departure.wait()?.as_slice());
+            warn(daemon_exit.wait()?.as_slice());
         }
         Ok(exit.code().map_or(ExitCode::FAILURE, |code| ExitCode::from(code as u8)))
     }

@@ -9,7 +9,7 @@ use crate::units::{format_duration, printable};
 /// An event's name, and a clause about it.
 pub type Change = (&'static str, String);
 /// The status, or why it cannot be read.
-pub type Reading = Result<Status, String>;
+pub type Observation = Result<Status, String>;
 
 pub struct Changes {
     /// The last status that could be read.
@@ -26,7 +26,7 @@ impl Changes {
 
     /// What has changed since the last reading. An alert is named after its first change, and
     /// scripts rely on `health`, `disk` and `durability`, so those come before the others.
-    pub fn observe(&mut self, reading: &Reading) -> Vec<Change> {
+    pub fn observe(&mut self, reading: &Observation) -> Vec<Change> {
         let was_unreadable = std::mem::replace(&mut self.is_unreadable, reading.is_err());
         let now = match reading {
             Ok(now) => now,
@@ -124,7 +124,7 @@ mod tests {
     use super::*;
     use crate::report::DiskCondition;
 
-    fn events(changes: &mut Changes, reading: &Reading) -> String {
+    fn events(changes: &mut Changes, reading: &Observation) -> String {
         Vec::from_iter(changes.observe(reading).iter().map(|change| change.0)).join(" ")
     }
 

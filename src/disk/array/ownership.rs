@@ -7,7 +7,9 @@ use super::Array;
 use crate::disk::fence::Claim;
 use crate::disk::label::{Label, LogMap};
 use crate::disk::quorum::{self, Standing, Voters};
-use crate::disk::{Disk, Drive, Lane, Priority, Survey, Ticket, is_bucket, is_full, takeover};
+use crate::disk::{
+    Completion, Disk, Drive, LabelSummary, Lane, Priority, is_bucket, is_full, takeover,
+};
 use crate::error::{Error, Result};
 use crate::report::DiskCondition;
 
@@ -17,16 +19,16 @@ const TRAILING_LABELS: u64 = 8;
 impl Array {
     /// Why the disks that `open` found at `places` can only be read. Claiming too few of them would
     /// gain nothing, and could stop a mount that has the others.
-    pub fn obstacle(&self, survey: &Survey, places: &[PathBuf]) -> Option<String> {
+    pub fn obstacle(&self, summary: &LabelSummary, places: &[PathBuf]) -> Option<String> {
         let present = self.drives.read().len();
-        if survey.has_other_sides && !self.overrides.rejoins {
+        if summary.has_other_sides && !self.overrides.rejoins {
             let reason = "its disks were mounted apart, and this is one side; once you have copied \
                           what you need from the other, unmount both and run `ebbfs rejoin POOL`";
             Some(reason.into())
         } else if present < 2 {
             Some("only one disk is left".into())
         } else if places.iter().any(|place| is_bucket(place)) && !self.overrides.waives_quorum {
-            quorum::shortfall(present, present + survey.absent)
+            quorum::shortfall(present, present + summary.absent)
         } else {
             None
         }
@@ -34,7 +36,7 @@ impl Array {
 
     /// Locks and claims every drive, which ends the writes of any mount that the locks did not keep
     /// out. That mount may have moved on meanwhile, so the labels are read again.
-    pub fn take_over(&self, before: Survey) -> Result<Survey> {
+    pub fn take_over(&self, before: LabelSummary) -> Result<LabelSummary> {
         let (drives, mut warnings) = (self.drives(), before.warnings);
         let generation = takeover::lock(&drives, &mut warnings)?;
         let generation = generation.max(quorum::generation_of(before.highest_epoch));
@@ -43,20 +45,20 @@ impl Array {
         self.check_not_overtaken()?;
         let labels = Vec::from_iter(found.iter().map(|(drive, label)| (&*drive.path, label)));
         let side = self.overrides.side.filter(|_| self.overrides.rejoins);
-        let mut survey = Survey::of(&labels, side, warnings)?;
-        labels.iter().for_each(|(_, label)| survey.note(label));
-        *self.newest.lock() = (survey.newest.epoch, survey.newest.log.clone());
-        takeover::seal_journal(&drives, &survey.newest.log).map(|()| survey)
+        let mut summary = LabelSummary::of(&labels, side, warnings)?;
+        labels.iter().for_each(|(_, label)| summary.note(label));
+        *self.newest.lock() = (summary.newest.epoch, summary.newest.log.clone());
+        takeover::seal_journal(&drives, &summary.newest.log).map(|()| summary)
     }
 
     /// Completes `take_over`, once the journal has shown who the members are. Fails if this mount
     /// has claimed too few of them.
-    pub fn establish(&self, survey: &Survey, voters: Vec<Voters>) -> Result<()> {
+    pub fn establish(&self, summary: &LabelSummary, voters: Vec<Voters>) -> Result<()> {
         let claimed = self.drives().into_iter().filter(|it| it.is_claimed() && it.is_readable());
         let standing = Standing {
             generation: self.generation(),
             claimed: claimed.map(|drive| drive.id).collect(),
-            highest_epoch: survey.highest_epoch,
+            highest_epoch: summary.highest_epoch,
             may_waive: self.overrides.waives_quorum,
         };
         self.quorum.establish(voters, standing)
@@ -111,21 +113,22 @@ impl Array {
                 drive.check_owner()?;
                 // A bucket whose quota is raised can come back, which a failed disk cannot.
                 written.inspect_err(|error| match !drive.can.allocates && is_full(error) {
-                    true => drive.worsen(DiskCondition::Missing, error),
-                    false => drive.worsen(DiskCondition::Failed, error),
+                    true => drive.degrade(DiskCondition::Missing, error),
+                    false => drive.degrade(DiskCondition::Failed, error),
                 })
             }));
         }
         let may_trail = |drive: &Drive| {
-            !drive.pulse.is_prompt()
+            !drive.latency.is_prompt()
                 && drive.queued(Lane::Urgent) <= TRAILING_LABELS
                 && log.closed_at.is_none()
                 && log.journals.last().is_some_and(|last| !last.disks.contains(&drive.id))
         };
         let (trailing, awaited) = writes.into_iter().partition(|write| may_trail(write.drive()));
-        let takers = |writes: Vec<Ticket<()>>| {
-            let taker =
-                |write: Ticket<()>| Some(write.drive().clone()).filter(|_| write.wait().is_ok());
+        let takers = |writes: Vec<Completion<()>>| {
+            let taker = |write: Completion<()>| {
+                Some(write.drive().clone()).filter(|_| write.wait().is_ok())
+            };
             Vec::from_iter(writes.into_iter().filter_map(taker))
         };
         let (mut written, copies) =

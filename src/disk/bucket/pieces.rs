@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use super::link::Link;
+use super::connection::Connection;
 use crate::disk::{FileName, Folder};
 use crate::lock::{Mutex, rank};
 
@@ -25,8 +25,8 @@ const READS_AT_ONCE: usize = 16;
 /// The length of each piece of a file, by its offset.
 type Spans = BTreeMap<u64, u64>;
 
-pub struct Pieces {
-    link: Arc<Link>,
+pub struct PiecewiseFiles {
+    connection: Arc<Connection>,
     /// What has been listed or written.
     known: Mutex<BTreeMap<FileName, Spans>>,
     /// Whether the pieces that earlier mounts left of shards are among the known ones.
@@ -55,15 +55,15 @@ fn end(spans: &Spans) -> u64 {
     spans.iter().rfind(|(_, len)| **len > 0).map_or(0, |(offset, len)| offset + len)
 }
 
-impl Pieces {
-    pub fn new(link: Arc<Link>) -> Self {
-        Pieces { link, known: Mutex::default(), has_listed_shards: Mutex::default() }
+impl PiecewiseFiles {
+    pub fn new(connection: Arc<Connection>) -> Self {
+        PiecewiseFiles { connection, known: Mutex::default(), has_listed_shards: Mutex::default() }
     }
 
     /// The pieces whose keys begin with `start`, seals included.
     fn list(&self, start: &str) -> io::Result<BTreeMap<FileName, Spans>> {
         let mut files = BTreeMap::<FileName, Spans>::new();
-        for (key, len) in self.link.ask(|objects| objects.list(start, false, usize::MAX))? {
+        for (key, len) in self.connection.ask(|objects| objects.list(start, false, usize::MAX))? {
             if let Some((name, offset)) = parse(&key) {
                 files.entry(name).or_default().insert(offset, len);
             }
@@ -107,7 +107,7 @@ impl Pieces {
 
     /// Fails with `AlreadyExists` if a log has been sealed.
     pub fn add(&self, name: FileName, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.link.put_once(&key(name, offset), bytes)?;
+        self.connection.put_once(&key(name, offset), bytes)?;
         self.known.lock().entry(name).or_default().insert(offset, bytes.len() as u64);
         Ok(())
     }
@@ -136,7 +136,8 @@ impl Pieces {
         let (helpers, reads) = (reads.len().min(READS_AT_ONCE), <Mutex<_>>::new(reads));
         let next = || reads.lock().pop();
         let work = || {
-            std::iter::from_fn(next).try_for_each(|(key, at, part)| self.link.read(&key, at, part))
+            std::iter::from_fn(next)
+                .try_for_each(|(key, at, part)| self.connection.read(&key, at, part))
         };
         std::thread::scope(|scope| {
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
@@ -153,13 +154,13 @@ impl Pieces {
     pub fn delete(&self, name: FileName) -> io::Result<()> {
         let spans = self.known.lock().remove(&name).unwrap_or_default();
         let keys = Vec::from_iter(spans.keys().map(|offset| key(name, *offset)));
-        self.link.ask(|objects| objects.delete(&keys))
+        self.connection.ask(|objects| objects.delete(&keys))
     }
 
     /// Ends a log after its last piece, however fast its writer adds more.
     pub fn seal(&self, name: FileName) -> io::Result<()> {
         loop {
-            match self.link.put_once(&key(name, self.len(name)?), &[]) {
+            match self.connection.put_once(&key(name, self.len(name)?), &[]) {
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
                 sealed => return sealed,
             }
@@ -170,6 +171,6 @@ impl Pieces {
     pub fn delete_seals(&self) -> io::Result<()> {
         let files = self.list(LOG_FOLDER)?;
         let keys = files.iter().flat_map(|(name, spans)| spans.keys().map(|at| key(*name, *at)));
-        self.link.ask(|objects| objects.delete(&Vec::from_iter(keys)))
+        self.connection.ask(|objects| objects.delete(&Vec::from_iter(keys)))
     }
 }

@@ -16,11 +16,11 @@ const DOUBLINGS: u32 = 6;
 
 pub struct Quota {
     first_pause: Duration,
-    facts: Mutex<Facts>,
+    state: Mutex<QuotaState>,
 }
 
 #[derive(Default)]
-struct Facts {
+struct QuotaState {
     shard_bytes: usize,
     /// Set while the bucket counts as full.
     next_trial: Option<Instant>,
@@ -29,43 +29,43 @@ struct Facts {
 
 impl Quota {
     pub fn new(first_pause: Duration) -> Self {
-        Quota { first_pause, facts: Mutex::default() }
+        Quota { first_pause, state: Mutex::default() }
     }
 
     pub fn is_reached(&self) -> bool {
-        self.facts.lock().next_trial.is_some()
+        self.state.lock().next_trial.is_some()
     }
 
     /// Fails with `ENOSPC` while the bucket counts as full.
     pub fn admit_shard(&self, bytes: usize) -> io::Result<()> {
-        self.facts.lock().shard_bytes = bytes;
+        self.state.lock().shard_bytes = bytes;
         if self.is_reached() { Err(io::Error::from_raw_os_error(libc::ENOSPC)) } else { Ok(()) }
     }
 
     pub fn note_refusal(&self) {
-        self.facts.lock().next_trial.get_or_insert(Instant::now() + self.first_pause);
+        self.state.lock().next_trial.get_or_insert(Instant::now() + self.first_pause);
     }
 
     /// Makes a trial due, since there may be room now.
     pub fn hurry(&self) {
-        self.facts.lock().next_trial.iter_mut().for_each(|at| *at = Instant::now());
+        self.state.lock().next_trial.iter_mut().for_each(|at| *at = Instant::now());
     }
 
     /// Runs `upload` if a trial is due. It is given two shards' worth, since a shard lies beside its
     /// pieces for a moment.
     pub fn try_out(&self, upload: impl FnOnce(&[u8]) -> io::Result<()>) -> io::Result<()> {
-        let mut facts = self.facts.lock();
-        if facts.next_trial.is_none_or(|at| Instant::now() < at) {
+        let mut state = self.state.lock();
+        if state.next_trial.is_none_or(|at| Instant::now() < at) {
             return Ok(());
         }
-        facts.trials += 1;
-        let pause = self.first_pause * (1 << facts.trials.min(DOUBLINGS));
-        facts.next_trial = Some(Instant::now() + pause);
-        let zeros = vec![0; LEAST_TRIAL_BYTES.max(2 * facts.shard_bytes)];
-        drop(facts);
+        state.trials += 1;
+        let pause = self.first_pause * (1 << state.trials.min(DOUBLINGS));
+        state.next_trial = Some(Instant::now() + pause);
+        let zeros = vec![0; LEAST_TRIAL_BYTES.max(2 * state.shard_bytes)];
+        drop(state);
         match upload(&zeros) {
             Err(error) if is_full(&error) => Ok(()),
-            uploaded => uploaded.map(|()| *self.facts.lock() = Facts::default()),
+            uploaded => uploaded.map(|()| *self.state.lock() = QuotaState::default()),
         }
     }
 }

@@ -3,8 +3,8 @@
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 
-use super::link::Link;
-use super::pieces::Pieces;
+use super::connection::Connection;
+use super::pieces::PiecewiseFiles;
 use crate::disk::{Buffer, DiskFile, FileName};
 use crate::lock::{Mutex, rank};
 
@@ -14,7 +14,7 @@ fn misuse(what: &str) -> io::Error {
 
 /// The label or the owner, which a sync replaces as a whole.
 pub struct Replacement {
-    pub link: Arc<Link>,
+    pub connection: Arc<Connection>,
     pub name: FileName,
     /// The tag that the owner object had when it was opened, if it was there.
     pub replaced: Option<String>,
@@ -39,22 +39,22 @@ impl DiskFile for Replacement {
 
     fn sync(&self) -> io::Result<()> {
         match self.name {
-            FileName::Label => self.link.replace_label(&self.bytes.lock()),
-            _ => self.link.replace_owner(&self.bytes.lock(), self.replaced.as_deref()),
+            FileName::Label => self.connection.replace_label(&self.bytes.lock()),
+            _ => self.connection.replace_owner(&self.bytes.lock(), self.replaced.as_deref()),
         }
     }
 }
 
 /// A journal or a checkpoint. Each sync is one request, which fails if the log has been sealed.
 pub struct LogUpload {
-    pieces: Arc<Pieces>,
+    pieces: Arc<PiecewiseFiles>,
     name: FileName,
     /// How much the pieces hold, and the bytes that follow.
     unsent: Mutex<(u64, Vec<u8>), rank::Upload>,
 }
 
 impl LogUpload {
-    pub fn new(pieces: Arc<Pieces>, name: FileName) -> Self {
+    pub fn new(pieces: Arc<PiecewiseFiles>, name: FileName) -> Self {
         LogUpload { pieces, name, unsent: Mutex::default() }
     }
 }
@@ -86,8 +86,8 @@ impl DiskFile for LogUpload {
 /// A shard, whose size `reserve` gives and whose bytes are each written once. It becomes one object
 /// at the sync that finds it complete. An earlier sync adds a piece.
 pub struct ShardUpload {
-    link: Arc<Link>,
-    pieces: Arc<Pieces>,
+    connection: Arc<Connection>,
+    pieces: Arc<PiecewiseFiles>,
     name: FileName,
     /// What the pieces held when it was opened, which is not in memory.
     inherited_bytes: usize,
@@ -106,11 +106,16 @@ struct Draft {
 }
 
 impl ShardUpload {
-    pub fn new(link: Arc<Link>, pieces: Arc<Pieces>, name: FileName, inherited_bytes: u64) -> Self {
+    pub fn new(
+        connection: Arc<Connection>,
+        pieces: Arc<PiecewiseFiles>,
+        name: FileName,
+        inherited_bytes: u64,
+    ) -> Self {
         let len = inherited_bytes as usize;
         let draft = Draft { size_bytes: 0, buffer: None, written_bytes: len, end: len }.into();
         ShardUpload {
-            link,
+            connection,
             pieces,
             name,
             inherited_bytes: len,
@@ -128,7 +133,7 @@ impl ShardUpload {
         if self.inherited_bytes > 0 {
             self.pieces.read(self.name, 0, &mut shard[..self.inherited_bytes])?;
         }
-        self.link.ask(|objects| objects.put(&self.name.path(), &shard))?;
+        self.connection.ask(|objects| objects.put(&self.name.path(), &shard))?;
         drop(shard);
         self.pieces.delete(self.name)
     }
@@ -136,7 +141,7 @@ impl ShardUpload {
 
 impl DiskFile for ShardUpload {
     fn reserve(&self, bytes: u64) -> io::Result<bool> {
-        self.link.quota.admit_shard(bytes as usize)?;
+        self.connection.quota.admit_shard(bytes as usize)?;
         self.draft.lock().size_bytes = bytes as usize;
         Ok(true)
     }

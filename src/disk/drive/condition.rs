@@ -1,4 +1,4 @@
-//! A drive's condition, and the errors and hangs that worsen it.
+//! A drive's condition, and the errors and hangs that degrade it.
 //!
 //! [`Drive::look_for_hang`] is the one place that detects a hang. Whoever waits for a job calls it,
 //! and so does the array's watch over all drives.
@@ -32,7 +32,7 @@ impl Drive {
     pub(in crate::disk) fn inherit_faults(&self, predecessor: &Drive) {
         let faults = predecessor.faults.lock().pass_on();
         if faults.has_failed() {
-            self.worsen(DiskCondition::Failed, &"it failed before it answered again");
+            self.degrade(DiskCondition::Failed, &"it failed before it answered again");
         }
         *self.faults.lock() = faults;
     }
@@ -73,12 +73,12 @@ impl Drive {
         let hangs = self.faults.lock().confirm_hang(is_overdue, self.watch_interval());
         if hangs {
             let cause = format!("no answer in {}", humantime::format_duration(timeout));
-            self.worsen(DiskCondition::Unresponsive, &cause);
+            self.degrade(DiskCondition::Unresponsive, &cause);
         }
         hangs
     }
 
-    pub(in crate::disk) fn worsen(&self, to: DiskCondition, cause: &dyn std::fmt::Display) {
+    pub(in crate::disk) fn degrade(&self, to: DiskCondition, cause: &dyn std::fmt::Display) {
         let mut condition = self.condition.lock();
         if to == DiskCondition::Failed {
             // A drive that hung keeps that condition, but its disk comes back as failed.
@@ -99,13 +99,13 @@ impl Drive {
     pub(super) fn lose(&self, error: &io::Error) {
         if !is_our_shortage(error) {
             self.has_moved.fetch_or(self.disk.has_moved(), SeqCst);
-            self.worsen(DiskCondition::Missing, error);
+            self.degrade(DiskCondition::Missing, error);
         }
     }
 
     /// Decides what an error says about the disk as a whole, and calls `blame` unless the disk is
     /// gone or this process ran out of something.
-    pub(super) fn judge(&self, lane: Lane, error: &io::Error, blame: impl FnOnce()) {
+    pub(super) fn classify_error(&self, lane: Lane, error: &io::Error, blame: impl FnOnce()) {
         self.disk.doubt();
         let space = match self.disk.probe() {
             Ok(space) => space,
@@ -118,13 +118,13 @@ impl Drive {
             blame();
         }
         let has_failed = match error.raw_os_error() {
-            _ if is_full(error) => return self.gauge.note_refusal(space.free_bytes),
+            _ if is_full(error) => return self.space.note_refusal(space.free_bytes),
             // One file is gone, short or garbled.
             None | Some(libc::ENOENT) => false,
             _ => !lane.only_reads() || self.faults.lock().note_read_error(),
         };
         if has_failed {
-            self.worsen(DiskCondition::Failed, error);
+            self.degrade(DiskCondition::Failed, error);
         }
     }
 }

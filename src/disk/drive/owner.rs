@@ -4,25 +4,29 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Drive, offline};
-use crate::disk::fence::{Claim, Peers};
-use crate::disk::{Disk, FileName, Lane, Priority, Space, Ticket};
+use crate::disk::fence::{Claim, TiePolicy};
+use crate::disk::{Completion, Disk, FileName, Lane, Priority, Space};
 use crate::report::DiskCondition;
 
 impl Drive {
     /// Writes `claim` in the owner file. From then on, another claim there ends the writes to it.
-    pub(in crate::disk) fn claim(self: &Arc<Self>, claim: Claim, peers: Peers) -> Ticket<()> {
+    pub(in crate::disk) fn claim(
+        self: &Arc<Self>,
+        claim: Claim,
+        ties: TiePolicy,
+    ) -> Completion<()> {
         self.enqueue(Lane::Urgent, move |drive| {
             let write =
-                |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk, peers));
+                |disk: &dyn Disk| drive.drawing(Priority::Metadata, || claim.write(disk, ties));
             let written = drive.run(Lane::Urgent, write);
             let left =
                 if written.is_ok() { Some(claim.clone()) } else { Claim::read(&*drive.disk) };
             match (&left, &written) {
-                (Some(found), _) if claim.yields_to(found, peers) => {
+                (Some(found), _) if claim.yields_to(found, ties) => {
                     drive.context.yield_to(found, &drive.path)
                 }
                 // A directory that is too full for a claim still has its lock.
-                (_, Err(error)) if !drive.can.locks => drive.worsen(DiskCondition::Missing, error),
+                (_, Err(error)) if !drive.can.locks => drive.degrade(DiskCondition::Missing, error),
                 _ => {}
             }
             drive.claim.set((claim, left)).ok();
@@ -43,7 +47,7 @@ impl Drive {
             // A mount that had seen this one's claim would have a higher generation. So this disk
             // alone has gone back in time, and the others can go on.
             Some(found) if found.generation < claim.generation => {
-                self.worsen(DiskCondition::Failed, &"the claim of an earlier mount is back on it");
+                self.degrade(DiskCondition::Failed, &"the claim of an earlier mount is back on it");
                 return Err(offline());
             }
             Some(found) => self.context.yield_to(&found, &self.path),
@@ -54,7 +58,7 @@ impl Drive {
         if self.context.usurper.get().is_some() { Err(offline()) } else { Ok(()) }
     }
 
-    pub(in crate::disk) fn probe(self: &Arc<Self>) -> Ticket<Space> {
+    pub(in crate::disk) fn probe(self: &Arc<Self>) -> Completion<Space> {
         self.enqueue(Lane::Urgent, |drive| {
             let space = drive.disk.probe().inspect_err(|error| drive.lose(error))?;
             // Reading the file each time would wake an idle drive once its page had been evicted.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::row::Row;
 use crate::disk::block::Identity;
-use crate::disk::{Array, Buffer, Drive, FileName, Lane, Output, Priority, Reservation, Ticket};
+use crate::disk::{
+    Array, Buffer, Completion, Drive, FileName, FileWriter, Lane, Priority, Reservation,
+};
 use crate::meta::schema::{CodeId, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Bytes, Changes, Tables};
 use crate::store::{Geometry, Rungs};
@@ -21,7 +23,7 @@ pub struct SegmentWriter {
     code: CodeId,
     width: usize,
     /// `None` for a shard that has no disk, or lost it.
-    outputs: Vec<Option<Output>>,
+    outputs: Vec<Option<FileWriter>>,
     identities: Vec<Identity>,
     len: u64,
     fill: Fill,
@@ -53,12 +55,12 @@ impl SegmentWriter {
         let output = |index: usize| {
             let name = FileName::Shard(stripe.shard_name(index));
             let drive = array.get(stripe.shards[index].disk?)?;
-            let output = Output::new(drive, Lane::Write, name, span.clone(), priority);
+            let output = FileWriter::new(drive, Lane::Write, name, span.clone(), priority);
             output.reserve();
             Some(output)
         };
         let len = fill.rows * geometry.row_bytes(stripe.segment_width());
-        let is_behind = |disk| array.get(disk).is_some_and(|drive| drive.pulse.is_behind());
+        let is_behind = |disk| array.get(disk).is_some_and(|drive| drive.latency.is_behind());
         SegmentWriter {
             was_hindered: stripe.disks().any(is_behind),
             id: stripe.id(),
@@ -153,12 +155,12 @@ impl SegmentWriter {
 
     /// Whether one of its drives has fallen behind since it was placed.
     pub fn is_hindered(&self) -> bool {
-        !self.was_hindered && self.outputs.iter().flatten().any(|it| it.drive().pulse.is_behind())
+        !self.was_hindered && self.outputs.iter().flatten().any(|it| it.drive().latency.is_behind())
     }
 
     /// The weakest of its shards' reservations.
     pub fn reservation(&self) -> Reservation {
-        let reservations = self.outputs.iter().flatten().map(Output::reservation);
+        let reservations = self.outputs.iter().flatten().map(FileWriter::reservation);
         reservations.min().unwrap_or(Reservation::Unsupported)
     }
 
@@ -174,11 +176,11 @@ impl SegmentWriter {
     }
 
     /// Deletes the shard files of a segment that has no row on them.
-    pub fn discard(self) -> Vec<Ticket<()>> {
+    pub fn discard(self) -> Vec<Completion<()>> {
         // A disk that cannot append has nothing before the first sync. A deletion that was held up
         // on its way there would hit the shard that the next mount writes under the same name.
-        let may_exist = |output: &Output| self.syncing_rows > 0 || output.drive().can.appends;
-        self.outputs.into_iter().flatten().filter(may_exist).map(Output::discard).collect()
+        let may_exist = |output: &FileWriter| self.syncing_rows > 0 || output.drive().can.appends;
+        self.outputs.into_iter().flatten().filter(may_exist).map(FileWriter::discard).collect()
     }
 
     /// Copies as much of `bytes` as the open row takes, and returns how much that is.
@@ -219,10 +221,13 @@ impl SegmentWriter {
     }
 
     /// Starts syncing the full rows, if any is new. Returns how many that covers, and each shard's sync.
-    pub fn start_sync(&mut self) -> Option<(u64, Vec<Option<Ticket<()>>>)> {
+    pub fn start_sync(&mut self) -> Option<(u64, Vec<Option<Completion<()>>>)> {
         let rows = self.full_rows();
         (std::mem::replace(&mut self.syncing_rows, rows) < rows).then(|| {
-            (rows, self.outputs.iter().map(|output| output.as_ref().map(Output::sync)).collect())
+            (
+                rows,
+                self.outputs.iter().map(|output| output.as_ref().map(FileWriter::sync)).collect(),
+            )
         })
     }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use super::segment::{SegmentWriter, TAIL_BYTES};
 use super::stream::{Candidate, Stream};
-use crate::disk::{Array, Disk, DiskId, Drive, FileName, Lane, Priority, Reservation, Ticket};
+use crate::disk::{Array, Completion, DiskId, Drive, FileName, Priority, Reservation};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
 use crate::meta::{Changes, Tables};
@@ -53,7 +53,7 @@ pub struct Writer {
 pub struct PendingSync {
     segment: SegmentId,
     rows: u64,
-    syncs: Vec<Option<Ticket<()>>>,
+    syncs: Vec<Option<Completion<()>>>,
 }
 
 /// A sync's result: which shards now have its rows.
@@ -201,7 +201,7 @@ impl Writer {
 
     /// Has the files of an abandoned segment give back the room that was set aside past their ends.
     /// They keep their lengths, so this destroys nothing even if `fill` is out of date.
-    pub fn trim(&mut self, stripe: &Stripe, fill: &Fill) -> Vec<Ticket<()>> {
+    pub fn trim(&mut self, stripe: &Stripe, fill: &Fill) -> Vec<Completion<()>> {
         let unwritten_rows = (self.geometry.rows as u64).saturating_sub(fill.rows);
         if unwritten_rows == 0 || self.holds(stripe.id()) {
             return Vec::new();
@@ -210,11 +210,7 @@ impl Writer {
         self.trimmed.insert(stripe.id(), bytes);
         let trim = |place: usize| {
             let drive = self.array.writable(stripe.shards[place].disk?)?;
-            let name = FileName::Shard(stripe.shard_name(place));
-            // A crash may have come before the file was made.
-            let trim =
-                move |disk: &dyn Disk| disk.len(name).map_or(Ok(()), |len| disk.hold(name, len));
-            Some(drive.submit(Lane::Reserve, trim))
+            Some(drive.trim(FileName::Shard(stripe.shard_name(place))))
         };
         (0..stripe.shards.len()).filter_map(trim).collect()
     }
@@ -264,7 +260,7 @@ impl Writer {
 
     /// Lets go of the segments that hold nothing and have failed, or with `spare_too` of all that
     /// hold nothing. Their files are deleted, and the caller drops their records.
-    pub fn discard_empty(&mut self, spare_too: bool) -> Vec<(SegmentId, Vec<Ticket<()>>)> {
+    pub fn discard_empty(&mut self, spare_too: bool) -> Vec<(SegmentId, Vec<Completion<()>>)> {
         let is_unwanted = |writer: &mut SegmentWriter| {
             writer.len() == 0 && (spare_too || writer.reservation() == Reservation::Failed)
         };
@@ -380,7 +376,7 @@ impl Writer {
 
     /// Whether waiting for the oldest sync would return at once.
     pub fn has_finished_sync(&self) -> bool {
-        self.syncs.front().is_some_and(|it| it.syncs.iter().flatten().all(Ticket::is_ready))
+        self.syncs.front().is_some_and(|it| it.syncs.iter().flatten().all(Completion::is_ready))
     }
 
     /// Takes in the results of the oldest syncs, as far as they have finished.
@@ -443,7 +439,7 @@ impl Writer {
     }
 
     /// Deletes the shard files that hold no row yet, which resuming their segment expects to make.
-    pub fn discard_rowless(&mut self) -> Vec<Ticket<()>> {
+    pub fn discard_rowless(&mut self) -> Vec<Completion<()>> {
         let rowless = self.segments.extract_if(.., |writer| writer.durable_rows() == 0);
         rowless.flat_map(SegmentWriter::discard).collect()
     }

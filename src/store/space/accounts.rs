@@ -10,7 +10,7 @@ use super::needs::{MetadataNeeds, MetadataRoles};
 use super::placement::metadata::{self, Candidate, Demand, Request};
 use super::placement::{Domains, Picker, Risk, ShardDisk};
 use super::room::{DiskRoom, NAME_MARGIN, Room, Shape, stripes_that_fit};
-use crate::disk::{Array, DiskId, Drive, Holding};
+use crate::disk::{Array, BallastSize, DiskId, Drive};
 use crate::encoding::mix;
 use crate::lock::{Mutex, rank};
 use crate::meta::{Index, Journal, MetadataPlacement, Role};
@@ -211,7 +211,7 @@ impl Accounts {
             let shards = catalog.shards_on(drive.id) + catalog.drafts_on(drive.id);
             let ballast_bytes = drive.ballast.metadata_bytes() + drive.ballast.shard_bytes();
             let bytes = shards * shape.shard_bytes + layout.bytes_on(drive.id) + ballast_bytes;
-            drive.gauge.set_recorded(bytes);
+            drive.space.set_recorded(bytes);
         }
 
         let mut limits = Limits::for_disks_of(
@@ -246,14 +246,14 @@ impl Accounts {
             let earned = catalog.shards_on(drive.id) / SHARDS_PER_BALLAST_SHARD;
             let present_bytes = drive.ballast.wanted().metadata_bytes;
             let unreserved_bytes = drive
-                .gauge
-                .space()
+                .space
+                .estimate()
                 .free_bytes
                 .saturating_add(drive.ballast.lent_bytes())
                 .saturating_sub(shape.reserved_shards() * shape.shard_bytes);
             let takes_rows = roles(drive).journal && drive.reserves() && drive.can.allocates;
             let row_bytes = stream_bytes.min((unreserved_bytes / 4 + 1).next_power_of_two() / 2);
-            drive.ballast.want(Holding {
+            drive.ballast.want(BallastSize {
                 row_bytes: if takes_rows { row_bytes } else { 0 },
                 metadata_bytes: needs.ballast_bytes(roles(drive), present_bytes),
                 shards: earned.min(shape.reserved_shards()),
@@ -270,12 +270,12 @@ impl Accounts {
         let mut sites =
             Vec::from_iter(drives.iter().map(|drive| self.site(catalog, drive, &shape)));
         let disk_room = |(drive, site): (&Arc<Drive>, &ShardDisk)| {
-            let (space, ballast) = (drive.gauge.space(), &drive.ballast);
+            let (space, ballast) = (drive.space.estimate(), &drive.ballast);
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(roles(drive));
             let held_bytes = ballast.metadata_bytes() + layout.bytes_on(drive.id);
             let held_shards = ballast.shard_bytes() / shape.shard_bytes;
             DiskRoom {
-                device: (!drive.gauge.is_refusing()).then_some(space.device),
+                device: (!drive.space.is_refusing()).then_some(space.device),
                 free_bytes: space.free_bytes.saturating_add(ballast.lent_bytes()),
                 free_files: space.free_files.map(|files| files + held_shards),
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),
@@ -345,7 +345,7 @@ impl Accounts {
         ShardDisk {
             id: drive.id,
             risk: self.guidance.rates.get(&drive.id).map_or(Risk::Usual, |(risk, _)| *risk),
-            pace: drive.pulse.pace(),
+            latency: drive.latency.verdict(),
             shards: catalog.shards_on(drive.id),
             drafts: 0,
             spare: Default::default(),
@@ -365,15 +365,15 @@ impl Accounts {
     ) -> MetadataPlacement {
         let layout = &self.journal.layout;
         let mut free_by_device = BTreeMap::<u64, u64>::new();
-        for space in drives.iter().map(|drive| drive.gauge.space()) {
+        for space in drives.iter().map(|drive| drive.space.estimate()) {
             let free_bytes = free_by_device.entry(space.device).or_default();
             *free_bytes = free_bytes.saturating_add(space.free_bytes);
         }
         let candidate = |drive: &Arc<Drive>| {
             let (risk, afr) = self.guidance.rates.get(&drive.id).copied().unwrap_or_default();
-            let free_bytes = match drive.gauge.is_refusing() {
+            let free_bytes = match drive.space.is_refusing() {
                 true => 0,
-                false => free_by_device.get(&drive.gauge.space().device).copied().unwrap_or(0),
+                false => free_by_device.get(&drive.space.estimate().device).copied().unwrap_or(0),
             };
             let held_bytes = drive.ballast.metadata_bytes()
                 + drive.ballast.lent_bytes()
@@ -382,7 +382,7 @@ impl Accounts {
             Candidate {
                 id: drive.id,
                 is_draining: catalog.is_draining(drive.id),
-                is_slow: drive.pulse.is_behind(),
+                is_slow: drive.latency.is_behind(),
                 is_remote: drive.can.is_remote(),
                 risk,
                 afr,

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::room::Reserve;
-use crate::disk::{Drive, Lane, Ticket};
+use crate::disk::{Completion, Drive, Lane};
 use crate::error::{Error, Result};
 use crate::meta::Index;
 use crate::store::log::Committer;
@@ -124,13 +124,13 @@ impl<'a> Admission<'a> {
         let restores = drives.iter().map(|drive| drive.restore_ballast());
         // A drive that lags is waited for only if the metadata needs it.
         let (prompt, lagging): (Vec<_>, Vec<_>) =
-            restores.partition(|it| it.drive().pulse.is_prompt());
-        Ticket::outwait(prompt);
+            restores.partition(|it| it.drive().latency.is_prompt());
+        Completion::wait_for_all(prompt);
         if !drives.is_empty() {
             self.store.members().measure();
         }
         if !self.store.peek(|state| state.summary().has_ballast) && !lagging.is_empty() {
-            Ticket::outwait(lagging);
+            Completion::wait_for_all(lagging);
             self.store.members().measure();
         }
         // A large ballast grows in several steps.
@@ -146,7 +146,9 @@ impl<'a> Admission<'a> {
             }
             Ok(state.writer().awaited_drives())
         })?;
-        Ticket::outwait(awaited.iter().map(|drive| drive.barrier(Lane::Reserve)).collect());
+        Completion::wait_for_all(
+            awaited.iter().map(|drive| drive.barrier(Lane::Reserve)).collect(),
+        );
         self.drop_empty_segments(false).map(|has_dropped| !has_dropped)
     }
 
@@ -162,7 +164,7 @@ impl<'a> Admission<'a> {
         })?;
         let has_dropped = !deletions.is_empty();
         if has_dropped {
-            Ticket::outwait(deletions);
+            Completion::wait_for_all(deletions);
             self.store.members().measure();
         }
         Ok(has_dropped)

@@ -16,7 +16,7 @@ pub use domains::Domains;
 use super::mix::{Duty, Widths};
 use super::room::{Reserve, Spare, stripes_that_fit};
 use crate::codes::Rung;
-use crate::disk::{DiskId, Pace};
+use crate::disk::{DiskId, Verdict};
 use crate::encoding::mix;
 
 /// How a disk's failure rate compares with the others'.
@@ -35,7 +35,7 @@ pub enum Risk {
 pub struct ShardDisk {
     pub id: DiskId,
     pub risk: Risk,
-    pub pace: Pace,
+    pub latency: Verdict,
     pub shards: u64,
     /// Shards that background work is writing on it.
     pub drafts: u64,
@@ -130,7 +130,7 @@ impl Picker {
     }
 
     pub fn is_slow(&self, disk: DiskId) -> bool {
-        self.site(disk).is_some_and(|site| site.pace == Pace::Slow)
+        self.site(disk).is_some_and(|site| site.latency == Verdict::Slow)
     }
 
     /// Whether any disk that takes shards, full or not, is outside `disks`.
@@ -169,7 +169,7 @@ impl Picker {
                 (shortage, site.risk == Risk::High, !is_home, site.is_owed && request.is_urgent),
                 (
                     self.domains.crowd(site.id, request.stripe),
-                    site.pace != Pace::Prompt,
+                    site.latency != Verdict::Prompt,
                     !is_abundant,
                 ),
                 (request.group.contains(&site.id), site.risk),
@@ -349,7 +349,7 @@ impl ShardDisk {
 
     /// Whether shards may be moved here only to even out the room.
     pub fn takes_moves(&self) -> bool {
-        self.risk != Risk::High && self.pace != Pace::Slow
+        self.risk != Risk::High && self.latency != Verdict::Slow
     }
 }
 
@@ -365,7 +365,7 @@ mod tests {
         let site = |(id, spare): (u32, &u64)| ShardDisk {
             id: DiskId(id),
             risk: Risk::Usual,
-            pace: Pace::Prompt,
+            latency: Verdict::Prompt,
             shards: 0,
             drafts: 0,
             is_owed: false,
@@ -411,7 +411,7 @@ mod tests {
     #[test]
     fn a_slow_disk_gets_no_shard_and_the_groups_still_fill() {
         let mut picker = picker(&[1000; 27], &[]);
-        picker.sites[5].pace = Pace::Slow;
+        picker.sites[5].latency = Verdict::Slow;
         assert_eq!(fill(&mut picker, 16).len(), 4);
         assert_eq!(picker.sites[5].shards, 0);
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::codes::{self, Ladder, Rung};
-use crate::disk::{DiskId, Lane, Ticket};
+use crate::disk::{Completion, DiskId, Lane};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::Journal;
@@ -59,7 +59,7 @@ impl<'a> Members<'a> {
         self.journal.change_passphrase(old, new)?;
         // A drive that lags is not waited for when a label is written.
         let labelled = store.array.drives().into_iter().map(|drive| drive.barrier(Lane::Urgent));
-        Ticket::outwait(labelled.collect());
+        Completion::wait_for_all(labelled.collect());
         Ok(store.peek(|state| {
             let untold =
                 state.catalog().members().iter().filter(|it| store.array.writable(*it.0).is_none());

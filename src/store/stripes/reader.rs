@@ -12,7 +12,7 @@ pub use execute::{Execution, Goal, Symbols, apply};
 
 use crate::disk::block::{BLOCK_BYTES, Identity};
 use crate::disk::{
-    Array, Buffer, DiskId, Drive, FileName, Lane, READING_FLOOR, Shards, Ticket,
+    Array, Buffer, Completion, DiskId, Drive, FileName, Lane, READING_FLOOR, Shards,
     has_time_to_stand_in,
 };
 use crate::meta::schema::Stripe;
@@ -44,7 +44,7 @@ pub enum Miss {
 /// A read of part of one shard that has been started.
 pub enum Fetch {
     Done(Result<Buffer, Miss>),
-    Queued(Ticket<Buffer>),
+    Queued(Completion<Buffer>),
 }
 
 /// A walk through the columns of some shards, in steps, with hints that run ahead of it.
@@ -93,7 +93,7 @@ impl ShardReader {
     /// Whether a shard is sound and on a drive that answers in good time.
     pub fn is_prompt(&self, stripe: &Stripe, shard: usize) -> bool {
         !stripe.shards[shard].damaged
-            && self.drive(stripe, shard).is_some_and(|drive| drive.pulse.is_prompt())
+            && self.drive(stripe, shard).is_some_and(|drive| drive.latency.is_prompt())
     }
 
     /// Whether a shard's drive lags, and decoding around it would wake no other.
@@ -112,11 +112,11 @@ impl ShardReader {
         shard: usize,
         suits: impl Fn(&Drive, &Drive) -> bool,
     ) -> bool {
-        let Some(lagging) = self.drive(stripe, shard).filter(|it| !it.pulse.is_prompt()) else {
+        let Some(lagging) = self.drive(stripe, shard).filter(|it| !it.latency.is_prompt()) else {
             return false;
         };
         let stands_in = |other: &usize| {
-            let is_fit = |drive: Arc<Drive>| drive.pulse.is_awake() && suits(&drive, &lagging);
+            let is_fit = |drive: Arc<Drive>| drive.latency.is_awake() && suits(&drive, &lagging);
             self.is_prompt(stripe, *other) && self.drive(stripe, *other).is_some_and(is_fit)
         };
         (0..stripe.shards.len()).filter(stands_in).count() >= stripe.data_shards()
@@ -171,11 +171,11 @@ impl ShardReader {
         stripe: &Stripe,
         shard: usize,
     ) -> Result<Buffer, Miss> {
-        while let Fetch::Queued(ticket) = &fetch
-            && ticket.drive().is_readable()
-            && !ticket.is_settled_within(READING_FLOOR / 4)
+        while let Fetch::Queued(completion) = &fetch
+            && completion.drive().is_readable()
+            && !completion.is_done_within(READING_FLOOR / 4)
         {
-            if self.array.is_lagging(ticket.drive()) && self.is_worth_decoding(stripe, shard) {
+            if self.array.is_lagging(completion.drive()) && self.is_worth_decoding(stripe, shard) {
                 return Err(Miss::Late);
             }
         }
@@ -185,7 +185,7 @@ impl ShardReader {
     pub fn finish(&self, fetch: Fetch) -> Result<Buffer, Miss> {
         match fetch {
             Fetch::Done(result) => result,
-            Fetch::Queued(ticket) => ticket.wait().map_err(|error| match error.kind() {
+            Fetch::Queued(completion) => completion.wait().map_err(|error| match error.kind() {
                 ErrorKind::NotConnected | ErrorKind::NotFound => Miss::Absent,
                 _ => Miss::Damaged,
             }),
@@ -236,6 +236,6 @@ impl ShardReader {
             Some(drive.with_shard_blaming(Lane::Scan, check, self.suspects.blame(drive.id, name)))
         };
         let checks = Vec::from_iter((0..stripe.shards.len()).filter_map(ask));
-        checks.into_iter().flat_map(Ticket::wait).count()
+        checks.into_iter().flat_map(Completion::wait).count()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use crate::disk::{DiskId, FileName, Ticket};
+use crate::disk::{Completion, DiskId, FileName};
 use crate::error::Result;
 use crate::lock::{Mutex, rank};
 use crate::meta::schema::Stripe;
@@ -55,12 +55,12 @@ impl Retired {
         // A disk that misses a deletion is audited when it is back in service.
         let delete = |(disk, name)| Some(store.array.writable(disk)?.delete(name));
         let deletions = Vec::from_iter(shards.into_iter().filter_map(delete));
-        Ticket::outwait(deletions);
+        Completion::wait_for_all(deletions);
         if store.peek(State::is_nearly_full) {
             // Some filesystems free a file's room only once its deletion is durable.
             store.array.sync_deletions();
         }
-        store.array.drives().iter().for_each(|drive| drive.gauge.forget_refusal());
+        store.array.drives().iter().for_each(|drive| drive.space.forget_refusal());
         store.members().measure();
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::reader::{ColumnCursor, ShardReader, Symbols, apply};
 use crate::codes::{Plan, Symbol};
 use crate::disk::block::{BLOCK_BYTES, PAYLOAD_BYTES};
-use crate::disk::{FileName, Lane, Ticket};
+use crate::disk::{Completion, FileName, Lane};
 use crate::error::Result;
 use crate::meta::schema::Stripe;
 use crate::store::{Cost, Step, Store, Work};
@@ -88,7 +88,7 @@ impl Work for StripeScrub {
             // A read may be answered from the cache at once, so the old pages must be gone first.
             let drives = (0..stripe.shards.len()).filter_map(|shard| io.drive(stripe, shard));
             let barriers = Vec::from_iter(drives.map(|drive| drive.barrier(Lane::Scan)));
-            Ticket::outwait(barriers);
+            Completion::wait_for_all(barriers);
         }
         let start = |symbol: &Symbol| {
             (*symbol, io.fetch(stripe, (symbol.shard, symbol.sub), columns.clone(), Lane::Scan))

@@ -50,7 +50,7 @@ impl Catalog {
         if self.members().get(&disk).is_some_and(|member| member.path() != path) {
             self.edit_member(disk, |member| member.path = path.as_os_str().as_bytes().to_vec());
         }
-        if let Some(mount_point) = self.array.trace(path).map(|trace| trace.mount_point)
+        if let Some(mount_point) = self.array.sighting(path).map(|seen| seen.mount_point)
             && self.mount_point(disk)?.as_ref() != Some(&mount_point)
         {
             self.tables.put(&disk.0.into(), &MountPoint::at(&mount_point));
@@ -113,7 +113,7 @@ impl Catalog {
             Some(drive) if drive.has_moved() => return Ok(true),
             _ => {}
         }
-        let Some(trace) = array.trace(member.path()) else { return Ok(true) };
+        let Some(trace) = array.sighting(member.path()) else { return Ok(true) };
         Ok(trace.has_remains
             || self.mount_point(disk)?.is_some_and(|mount_point| mount_point != trace.mount_point))
     }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::disk::block::{BLOCK_BYTES, Identity};
-use crate::disk::{Array, DiskId, FileName, Lane, Output, Priority, Ticket, is_full};
+use crate::disk::{Array, Completion, DiskId, FileName, FileWriter, Lane, Priority, is_full};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Group, Stripe};
 use crate::store::space::Reserve;
@@ -35,7 +35,7 @@ pub struct Draft {
 
 struct NewShard {
     id: u64,
-    output: Output,
+    output: FileWriter,
     identity: Identity,
 }
 
@@ -48,9 +48,9 @@ pub struct ShardWriter {
     /// The rows that each shard holds. Only a stripe that could not be filled has fewer than all.
     rows: u64,
     /// The reservations at first, and then the writes of each of the last few steps.
-    in_flight: VecDeque<Vec<Ticket<()>>>,
+    in_flight: VecDeque<Vec<Completion<()>>>,
     /// They start with the last writes, so that the rewrites of one job sync together.
-    syncs: Option<Vec<Ticket<()>>>,
+    syncs: Option<Vec<Completion<()>>>,
     written_bytes: u64,
 }
 
@@ -128,7 +128,7 @@ impl ShardWriter {
         Ok(Some(self.execution.read_bytes + self.written_bytes - moved_before))
     }
 
-    fn write(&mut self, symbols: Symbols, columns: Range<usize>) -> Vec<Ticket<()>> {
+    fn write(&mut self, symbols: Symbols, columns: Range<usize>) -> Vec<Completion<()>> {
         let mut writes = Vec::new();
         for (symbol, mut blocks) in symbols {
             let Some(shard) = self.shards.get(&(symbol.stripe, symbol.shard)) else { continue };
@@ -147,7 +147,7 @@ impl ShardWriter {
         writes
     }
 
-    fn start_syncs(&self) -> Vec<Ticket<()>> {
+    fn start_syncs(&self) -> Vec<Completion<()>> {
         self.shards.values().map(|shard| shard.output.sync()).collect()
     }
 
@@ -184,7 +184,7 @@ impl Drop for ShardWriter {
         let shards = std::mem::take(&mut self.shards).into_values();
         let (ids, deletions): (Vec<_>, Vec<_>) =
             shards.map(|it| (it.id, it.output.discard())).unzip();
-        Ticket::outwait(deletions);
+        Completion::wait_for_all(deletions);
         self.lease.store.update_even_if_halted(|state| {
             ids.into_iter().for_each(|id| state.catalog_mut().end_draft(id));
         });
@@ -213,7 +213,7 @@ fn open_shards(
         if let Some(drive) = drive {
             let name = FileName::Shard(stripe.shard_name(index));
             let span = 0..rows * catalog.geometry().cell_bytes() as u64;
-            let output = Output::new(drive, Lane::Write, name, span, priority);
+            let output = FileWriter::new(drive, Lane::Write, name, span, priority);
             let identity = Identity::new(array.pool, shard.id);
             shards.insert(place, NewShard { id: shard.id, output, identity });
         }
@@ -221,8 +221,8 @@ fn open_shards(
     shards
 }
 
-fn await_all(tickets: Vec<Ticket<()>>) -> Result<()> {
-    tickets.into_iter().try_for_each(Ticket::wait).map_err(|error| {
+fn await_all(completions: Vec<Completion<()>>) -> Result<()> {
+    completions.into_iter().try_for_each(Completion::wait).map_err(|error| {
         let cause = if is_full(&error) { "a disk is full".into() } else { error.to_string() };
         Error::Io(format!("a new shard could not be written: {cause}"))
     })

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crossbeam_channel::Sender;
 
-use super::{Buffer, Disk, DiskFile, Drive, FileName, Lane, Priority, Ticket, is_full};
+use super::{Buffer, Completion, Disk, DiskFile, Drive, FileName, Lane, Priority, is_full};
 use crate::lock::{Mutex, rank};
 
 /// The most files of one drive that are synced at once, each on a thread of its own.
@@ -101,7 +101,7 @@ impl Shared {
     fn redeem(&self, drive: &Drive, bytes: u64, is_taken: bool) {
         let left = self.promised_bytes.update(SeqCst, SeqCst, |left| left.saturating_sub(bytes));
         let bytes = bytes.min(left);
-        drive.gauge.redeem(bytes, if is_taken { bytes } else { 0 });
+        drive.space.redeem(bytes, if is_taken { bytes } else { 0 });
     }
 }
 
@@ -150,13 +150,13 @@ impl PendingSyncs {
     }
 }
 
-pub struct Output {
+pub struct FileWriter {
     drive: Arc<Drive>,
     lane: Lane,
     shared: Arc<Shared>,
 }
 
-impl Output {
+impl FileWriter {
     /// Writes the bytes `span` of a file, which is new if that starts at 0. They count as taken
     /// from now on.
     pub fn new(
@@ -166,7 +166,7 @@ impl Output {
         span: Range<u64>,
         priority: Priority,
     ) -> Self {
-        drive.gauge.promise(span.end - span.start);
+        drive.space.promise(span.end - span.start);
         let shared = Shared {
             name,
             end: span.end,
@@ -175,7 +175,7 @@ impl Output {
             reservation: Mutex::new(Reservation::Pending),
             promised_bytes: AtomicU64::new(span.end - span.start),
         };
-        Output { drive, lane, shared: Arc::new(shared) }
+        FileWriter { drive, lane, shared: Arc::new(shared) }
     }
 
     pub fn drive(&self) -> &Arc<Drive> {
@@ -183,11 +183,11 @@ impl Output {
     }
 
     /// Makes the file and sets its room aside, once the ballast that it may not take is whole.
-    pub fn reserve(&self) -> Ticket<()> {
+    pub fn reserve(&self) -> Completion<()> {
         let (shared, end) = (self.shared.clone(), self.shared.end);
         self.drive.enqueue(Lane::Reserve, move |drive| {
             let priority = shared.priority;
-            let restore = |disk: &dyn Disk| drive.ballast.restore(disk, &drive.gauge, priority);
+            let restore = |disk: &dyn Disk| drive.ballast.restore(disk, &drive.space, priority);
             let reserve = |file: &dyn DiskFile| drive.drawing(priority, || file.reserve(end));
             let result = (drive.run(Lane::Reserve, restore))
                 .and_then(|()| shared.with_file(drive, Lane::Reserve, reserve));
@@ -207,14 +207,14 @@ impl Output {
 
     pub fn reservation(&self) -> Reservation {
         // On a disk that cannot allocate, the room was only planned, and is gone once it is full.
-        let is_void = !self.drive.can.allocates && self.drive.gauge.is_exhausted();
+        let is_void = !self.drive.can.allocates && self.drive.space.is_exhausted();
         match self.drive.is_writable() && !is_void {
             true => *self.shared.reservation.lock(),
             false => Reservation::Failed,
         }
     }
 
-    pub fn write(&self, offset: u64, buffer: &Arc<Buffer>, part: Range<usize>) -> Ticket<()> {
+    pub fn write(&self, offset: u64, buffer: &Arc<Buffer>, part: Range<usize>) -> Completion<()> {
         let (buffer, len) = (buffer.clone(), part.len());
         self.write_with(len, move |file| file.write(offset, &[IoSlice::new(&buffer[part.clone()])]))
     }
@@ -224,7 +224,7 @@ impl Output {
         &self,
         len: usize,
         write: impl Fn(&dyn DiskFile) -> io::Result<()> + Send + 'static,
-    ) -> Ticket<()> {
+    ) -> Completion<()> {
         let (shared, lane) = (self.shared.clone(), self.lane);
         self.drive.enqueue(lane, move |drive| {
             shared.with_file(drive, lane, |file| drive.drawing(shared.priority, || write(file)))?;
@@ -234,12 +234,12 @@ impl Output {
     }
 
     /// Succeeds once everything written so far is durable, if no other mount has taken over.
-    pub fn sync(&self) -> Ticket<()> {
+    pub fn sync(&self) -> Completion<()> {
         let shared = self.shared.clone();
         if self.lane == Lane::Urgent {
             return self.drive.enqueue(Lane::Urgent, move |drive| shared.sync(drive, Lane::Urgent));
         }
-        let (reply, ticket) = Ticket::new(&self.drive);
+        let (reply, completion) = Completion::new(&self.drive);
         self.drive.enqueue(self.lane, move |drive| {
             drive.pending_syncs.0.lock().push((shared, reply));
             drive.enqueue(Lane::Sync, |drive| {
@@ -248,11 +248,11 @@ impl Output {
             });
             Ok(())
         });
-        ticket
+        completion
     }
 
     /// Deletes the file, after the writes that are queued.
-    pub fn discard(self) -> Ticket<()> {
+    pub fn discard(self) -> Completion<()> {
         let shared = self.shared.clone();
         self.drive.enqueue(self.lane, move |drive| {
             // A file keeps its room while it is open, and a queued `reserve` must not make it again.
@@ -270,7 +270,7 @@ impl Output {
     }
 }
 
-impl Drop for Output {
+impl Drop for FileWriter {
     fn drop(&mut self) {
         // Closing can block, so the drive does it.
         let shared = self.shared.clone();

@@ -34,7 +34,7 @@ const SLOW_RACE_INTERVAL: Duration = Duration::from_secs(2);
 const RIVAL_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Pace {
+pub enum Verdict {
     #[default]
     Prompt,
     Suspect,
@@ -49,8 +49,8 @@ enum Outcome {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Record {
-    pace: Pace,
+struct History {
+    verdict: Verdict,
     worked_at: Option<Instant>,
     /// The longest of its recent jobs of each kind.
     reading: Option<Duration>,
@@ -62,25 +62,26 @@ struct Record {
 }
 
 #[derive(Default)]
-pub struct Pulse(Mutex<Record>);
+pub struct LatencyMonitor(Mutex<History>);
 
-impl Pulse {
-    pub fn pace(&self) -> Pace {
-        self.0.lock().pace
+impl LatencyMonitor {
+    pub fn verdict(&self) -> Verdict {
+        self.0.lock().verdict
     }
 
     pub fn is_prompt(&self) -> bool {
-        self.pace() == Pace::Prompt
+        self.verdict() == Verdict::Prompt
     }
 
     pub fn is_slow(&self) -> bool {
-        self.pace() == Pace::Slow
+        self.verdict() == Verdict::Slow
     }
 
     /// Whether it has lost a race, which is reason enough to move work that is under way.
     pub fn is_behind(&self) -> bool {
-        let record = self.0.lock();
-        record.pace == Pace::Slow || record.pace == Pace::Suspect && record.losses > 0
+        let history = self.0.lock();
+        history.verdict == Verdict::Slow
+            || history.verdict == Verdict::Suspect && history.losses > 0
     }
 
     pub fn is_awake(&self) -> bool {
@@ -89,57 +90,57 @@ impl Pulse {
 
     /// Takes note of a job that has ended. One that may have waited for a spin-up is not timed.
     pub(super) fn note(&self, lane: Lane, began: Instant) {
-        let (mut record, now) = (self.0.lock(), Instant::now());
-        let is_timed = record.worked_at.replace(now).is_none_or(|at| at + AWAKE > began);
+        let (mut history, now) = (self.0.lock(), Instant::now());
+        let is_timed = history.worked_at.replace(now).is_none_or(|at| at + AWAKE > began);
         let took = now - began;
         let peak = match lane {
             _ if !is_timed => return,
             Lane::Read | Lane::Scan if took < CACHE_HIT => return,
-            Lane::Read | Lane::Scan => &mut record.reading,
-            _ if took < CACHE_HIT && record.writing.is_some() => return,
-            _ => &mut record.writing,
+            Lane::Read | Lane::Scan => &mut history.reading,
+            _ if took < CACHE_HIT && history.writing.is_some() => return,
+            _ => &mut history.writing,
         };
         *peak = Some(took.max(peak.unwrap_or_default() * 7 / 8));
     }
 
     /// What a job of this kind takes here. Every mount writes, so that stands in for reading.
     fn usual(&self, is_reading: bool) -> Option<Duration> {
-        let record = self.0.lock();
-        record.reading.filter(|_| is_reading).or(record.writing)
+        let history = self.0.lock();
+        history.reading.filter(|_| is_reading).or(history.writing)
     }
 
     /// Returns whether it was prompt until now.
     fn suspect(&self) -> bool {
-        let mut record = self.0.lock();
-        let was_prompt = record.pace == Pace::Prompt;
+        let mut history = self.0.lock();
+        let was_prompt = history.verdict == Verdict::Prompt;
         if was_prompt {
-            (record.pace, record.losses, record.wins) = (Pace::Suspect, 0, 0);
+            (history.verdict, history.losses, history.wins) = (Verdict::Suspect, 0, 0);
         }
         was_prompt
     }
 
     fn is_due_to_race(&self) -> bool {
-        let record = self.0.lock();
-        match record.pace {
-            Pace::Prompt => false,
-            Pace::Suspect => true,
-            Pace::Slow => record.raced_at.is_none_or(|at| at.elapsed() >= SLOW_RACE_INTERVAL),
+        let history = self.0.lock();
+        match history.verdict {
+            Verdict::Prompt => false,
+            Verdict::Suspect => true,
+            Verdict::Slow => history.raced_at.is_none_or(|at| at.elapsed() >= SLOW_RACE_INTERVAL),
         }
     }
 
     fn score(&self, outcome: Outcome) {
-        let mut record = self.0.lock();
-        record.raced_at = Some(Instant::now());
+        let mut history = self.0.lock();
+        history.raced_at = Some(Instant::now());
         match outcome {
-            Outcome::KeptUp => (record.losses, record.wins) = (0, record.wins + 1),
-            Outcome::Lost => (record.losses, record.wins) = (record.losses + 1, 0),
+            Outcome::KeptUp => (history.losses, history.wins) = (0, history.wins + 1),
+            Outcome::Lost => (history.losses, history.wins) = (history.losses + 1, 0),
             Outcome::Unclear => {}
         }
-        record.pace = match record.pace {
-            Pace::Suspect if record.wins > 0 => Pace::Prompt,
-            Pace::Suspect if record.losses >= LOSSES_TO_BLAME => Pace::Slow,
-            Pace::Slow if record.wins >= WINS_TO_FORGIVE => Pace::Prompt,
-            pace => pace,
+        history.verdict = match history.verdict {
+            Verdict::Suspect if history.wins > 0 => Verdict::Prompt,
+            Verdict::Suspect if history.losses >= LOSSES_TO_BLAME => Verdict::Slow,
+            Verdict::Slow if history.wins >= WINS_TO_FORGIVE => Verdict::Prompt,
+            verdict => verdict,
         };
     }
 }
@@ -169,22 +170,22 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
         }
         let peers = drives.iter().filter(|peer| are_peers(drive, peer) && peer.is_readable());
         let usual = |peer: &Arc<Drive>| {
-            peer.pulse.usual(is_reading).map(|usual| usual.max(running(peer, is_reading)))
+            peer.latency.usual(is_reading).map(|usual| usual.max(running(peer, is_reading)))
         };
         let mut times = Vec::from_iter(peers.filter_map(usual));
         times.sort_unstable();
         times.get(times.len() / 2).is_some_and(|median| waited > *median * LATE_FACTOR)
     };
-    drive.pulse.is_awake()
+    drive.latency.is_awake()
         && [(true, READING_FLOOR), (false, WRITING_FLOOR)].into_iter().any(is_late)
-        && drive.pulse.suspect()
+        && drive.latency.suspect()
 }
 
 /// Whether a read should go to `other` rather than wait for `lagging`. Decoding takes a read from
 /// many drives, which makes busy ones late in their turn. So until `lagging` has lost a race, only
 /// drives with no reads of their own stand in.
 pub fn has_time_to_stand_in(other: &Drive, lagging: &Drive) -> bool {
-    lagging.pulse.is_behind() || !other.has_work(Lane::Read)
+    lagging.latency.is_behind() || !other.has_work(Lane::Read)
 }
 
 /// How long a drive may take in a race without losing it.
@@ -198,10 +199,10 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
     let is_fit = |peer: &&Arc<Drive>| {
         are_peers(drive, peer)
             && peer.is_writable()
-            && !peer.pulse.is_slow()
-            && peer.pulse.is_awake()
+            && !peer.latency.is_slow()
+            && peer.latency.is_awake()
     };
-    if !drive.pulse.is_due_to_race() || drive.has_work(Lane::Race) {
+    if !drive.latency.is_due_to_race() || drive.has_work(Lane::Race) {
         return;
     }
     let rivals = drives.iter().filter(is_fit).filter(|peer| !peer.has_work(Lane::Race));
@@ -221,10 +222,10 @@ pub(super) fn race(drive: &Arc<Drive>, drives: &[Arc<Drive>]) {
     // The limit counts from now, so that a pause of this process is not held against the drive.
     let took = match own.wait_until(Instant::now() + limit) {
         Some(Ok(took)) => took,
-        Some(Err(_)) => return drive.pulse.score(Outcome::Unclear),
+        Some(Err(_)) => return drive.latency.score(Outcome::Unclear),
         None => Duration::MAX,
     };
-    drive.pulse.score(match took {
+    drive.latency.score(match took {
         _ if took <= floor.max(quickest * KEEPING_UP_FACTOR) => Outcome::KeptUp,
         _ if took <= limit || was_loaded || is_loaded() => Outcome::Unclear,
         _ => Outcome::Lost,
@@ -238,19 +239,19 @@ mod tests {
     use crate::disk::label::{Label, LogMap, PoolId};
     use crate::disk::{Array, DiskId, Places};
 
-    fn paces(outcomes: &[Outcome]) -> Vec<Pace> {
-        let pulse = Pulse::default();
-        assert!(pulse.suspect() && !pulse.suspect());
+    fn paces(outcomes: &[Outcome]) -> Vec<Verdict> {
+        let latency = LatencyMonitor::default();
+        assert!(latency.suspect() && !latency.suspect());
         let score = |outcome: &Outcome| {
-            pulse.score(*outcome);
-            pulse.pace()
+            latency.score(*outcome);
+            latency.verdict()
         };
         outcomes.iter().map(score).collect()
     }
 
     #[test]
     fn a_drive_that_loses_one_race_while_it_spins_up_is_never_called_slow() {
-        assert_eq!(paces(&[Lost, KeptUp]), [Pace::Suspect, Pace::Prompt]);
+        assert_eq!(paces(&[Lost, KeptUp]), [Verdict::Suspect, Verdict::Prompt]);
     }
 
     #[test]
@@ -271,11 +272,11 @@ mod tests {
             array.enrol(&path, label).unwrap();
         }
         let [lagging, other] = [0, 1].map(|disk| array.get(DiskId(disk)).unwrap());
-        assert!(lagging.pulse.suspect() && has_time_to_stand_in(&other, &lagging));
+        assert!(lagging.latency.suspect() && has_time_to_stand_in(&other, &lagging));
         let (_release, held) = std::sync::mpsc::channel::<()>();
         other.submit(Lane::Read, move |_| Ok(held.recv()));
         assert!(!has_time_to_stand_in(&other, &lagging));
-        lagging.pulse.score(Lost);
+        lagging.latency.score(Lost);
         assert!(has_time_to_stand_in(&other, &lagging));
     }
 
@@ -283,8 +284,8 @@ mod tests {
     fn a_slow_drive_is_taken_back_only_after_several_good_races_in_a_row() {
         let paces =
             paces(&[Lost, Unclear, Lost, Lost, KeptUp, KeptUp, Lost, KeptUp, KeptUp, KeptUp]);
-        assert_eq!(paces[..3], [Pace::Suspect; 3]);
-        assert_eq!(paces[3..9], [Pace::Slow; 6]);
-        assert_eq!(paces[9], Pace::Prompt);
+        assert_eq!(paces[..3], [Verdict::Suspect; 3]);
+        assert_eq!(paces[3..9], [Verdict::Slow; 6]);
+        assert_eq!(paces[9], Verdict::Prompt);
     }
 }

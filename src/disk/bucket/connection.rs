@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::quota::Quota;
-use super::{Objects, Site};
+use super::{Objects, Prefix};
 use crate::disk::fence::Claim;
 use crate::disk::label::{Label, PoolId};
 use crate::disk::{DiskId, FileName, LOCK_FILE, is_full};
@@ -24,16 +24,16 @@ const LABEL_ATTEMPTS: usize = 16;
 /// Counts the times that this process has labelled a prefix. A disk that was opened before the last
 /// of them is gone, although the prefix has a label and this mount's claim again.
 #[derive(Default)]
-pub struct Tenancy(AtomicU64);
+pub struct LabelCount(AtomicU64);
 
-impl Tenancy {
+impl LabelCount {
     pub(super) fn renew(&self) {
         self.0.fetch_add(1, SeqCst);
     }
 }
 
 #[derive(Default)]
-struct Seen {
+struct LastSeen {
     /// When the bucket was last found to be this disk. `None` if there is reason to look again.
     checked_at: Option<Instant>,
     owner: Option<Vec<u8>>,
@@ -41,25 +41,25 @@ struct Seen {
     own_claim: Option<Claim>,
 }
 
-pub struct Link {
+pub struct Connection {
     pub quota: Quota,
     objects: Arc<dyn Objects>,
     probe_interval: Duration,
-    tenancy: (Arc<Tenancy>, u64),
+    label_count: (Arc<LabelCount>, u64),
     /// From the first valid label that was read or written.
     identity: OnceLock<(PoolId, DiskId)>,
-    seen: Mutex<Seen>,
+    seen: Mutex<LastSeen>,
     /// Why the bucket is out of service. From then on no request is made.
     loss: OnceLock<String>,
 }
 
-impl Link {
-    pub fn new(site: &Site) -> Self {
-        Link {
-            quota: Quota::new(site.probe_interval),
-            objects: site.objects.clone(),
-            probe_interval: site.probe_interval,
-            tenancy: (site.tenancy.clone(), site.tenancy.0.load(SeqCst)),
+impl Connection {
+    pub fn new(prefix: &Prefix) -> Self {
+        Connection {
+            quota: Quota::new(prefix.probe_interval),
+            objects: prefix.objects.clone(),
+            probe_interval: prefix.probe_interval,
+            label_count: (prefix.label_count.clone(), prefix.label_count.0.load(SeqCst)),
             identity: OnceLock::new(),
             seen: Mutex::default(),
             loss: OnceLock::new(),
@@ -73,7 +73,7 @@ impl Link {
     fn check_in_service(&self) -> io::Result<()> {
         match self.loss.get() {
             Some(cause) => Err(self.lose(cause)),
-            None if self.tenancy.0.0.load(SeqCst) != self.tenancy.1 => {
+            None if self.label_count.0.0.load(SeqCst) != self.label_count.1 => {
                 Err(self.lose("its label was replaced"))
             }
             None => Ok(()),

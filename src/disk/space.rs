@@ -10,10 +10,10 @@ use crate::lock::Mutex;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Gauge(Mutex<Reading>);
+pub struct SpaceTracker(Mutex<Figures>);
 
 #[derive(Default)]
-struct Reading {
+struct Figures {
     /// This disk's share of its filesystem.
     space: Space,
     /// All the room that the pool ever took here.
@@ -26,18 +26,18 @@ struct Reading {
     recorded_bytes: Option<u64>,
 }
 
-impl Gauge {
+impl SpaceTracker {
     /// This disk's share of its filesystem. A disk that refuses writes has nothing free.
-    pub fn space(&self) -> Space {
-        let reading = self.0.lock();
-        let free_bytes = match (reading.refusal, reading.recorded_bytes) {
+    pub fn estimate(&self) -> Space {
+        let figures = self.0.lock();
+        let free_bytes = match (figures.refusal, figures.recorded_bytes) {
             (Some(_), _) => 0,
             (None, Some(bytes)) => {
-                reading.space.total_bytes.saturating_sub(bytes).min(reading.space.free_bytes)
+                figures.space.total_bytes.saturating_sub(bytes).min(figures.space.free_bytes)
             }
-            (None, None) => reading.space.free_bytes.saturating_sub(reading.promised_bytes),
+            (None, None) => figures.space.free_bytes.saturating_sub(figures.promised_bytes),
         };
-        Space { free_bytes, ..reading.space }
+        Space { free_bytes, ..figures.space }
     }
 
     /// From now on the free space is at most the disk's size less `bytes`.
@@ -51,8 +51,8 @@ impl Gauge {
 
     /// Whether the disk itself has said that it takes no more, whatever the records say.
     pub(super) fn is_exhausted(&self) -> bool {
-        let reading = self.0.lock();
-        reading.refusal.is_some() || reading.space.free_bytes == 0
+        let figures = self.0.lock();
+        figures.refusal.is_some() || figures.space.free_bytes == 0
     }
 
     pub(super) fn consumed_bytes(&self) -> u64 {
@@ -61,12 +61,12 @@ impl Gauge {
 
     /// `whole` is shared by `sharers` disks, and was measured after `consumed_bytes` were taken.
     pub(super) fn set(&self, whole: Space, sharers: u64, consumed_bytes: u64) {
-        let mut reading = self.0.lock();
-        reading.refusal.take_if(|(at, free_bytes)| {
+        let mut figures = self.0.lock();
+        figures.refusal.take_if(|(at, free_bytes)| {
             at.elapsed() >= REFUSAL_MEMORY || whole.free_bytes > *free_bytes
         });
-        let since_bytes = reading.consumed_bytes - consumed_bytes;
-        reading.space = Space {
+        let since_bytes = figures.consumed_bytes - consumed_bytes;
+        figures.space = Space {
             device: whole.device,
             total_bytes: whole.total_bytes / sharers,
             free_bytes: (whole.free_bytes / sharers).saturating_sub(since_bytes),
@@ -80,10 +80,10 @@ impl Gauge {
 
     /// Ends a promise of `promised_bytes`, and counts `taken_bytes` as used.
     pub(super) fn redeem(&self, promised_bytes: u64, taken_bytes: u64) {
-        let mut reading = self.0.lock();
-        reading.promised_bytes -= promised_bytes;
-        reading.consumed_bytes += taken_bytes;
-        reading.space.free_bytes = reading.space.free_bytes.saturating_sub(taken_bytes);
+        let mut figures = self.0.lock();
+        figures.promised_bytes -= promised_bytes;
+        figures.consumed_bytes += taken_bytes;
+        figures.space.free_bytes = figures.space.free_bytes.saturating_sub(taken_bytes);
     }
 
     /// Notes that the disk is full, although its filesystem says that `free_bytes` are free.

@@ -10,16 +10,16 @@ use super::drive::{Drive, offline};
 use crate::report::DiskCondition;
 
 /// The result of queued work. Dropping it lets the work go on unwatched.
-pub struct Ticket<T> {
+pub struct Completion<T> {
     drive: Arc<Drive>,
     receiver: Receiver<io::Result<T>>,
 }
 
-impl<T> Ticket<T> {
-    /// A ticket for work that the caller queues and answers itself.
+impl<T> Completion<T> {
+    /// For work that the caller queues and answers itself.
     pub(super) fn new(drive: &Arc<Drive>) -> (Sender<io::Result<T>>, Self) {
         let (reply, receiver) = crossbeam_channel::bounded(1);
-        (reply, Ticket { drive: drive.clone(), receiver })
+        (reply, Completion { drive: drive.clone(), receiver })
     }
 
     pub fn drive(&self) -> &Arc<Drive> {
@@ -33,7 +33,7 @@ impl<T> Ticket<T> {
 
     /// Waits at most `patience`, and returns whether `wait` would now return at once. It would if
     /// the work has ended, or if the drive hangs.
-    pub fn is_settled_within(&self, patience: Duration) -> bool {
+    pub fn is_done_within(&self, patience: Duration) -> bool {
         let mut select = crossbeam_channel::Select::new();
         select.recv(&self.receiver);
         self.is_ready()
@@ -48,8 +48,8 @@ impl<T> Ticket<T> {
     }
 
     /// Waits until all the work has ended, however it ends. The drives judge their own errors.
-    pub fn outwait(tickets: Vec<Self>) {
-        tickets.into_iter().for_each(|ticket| drop(ticket.wait()));
+    pub fn wait_for_all(completions: Vec<Self>) {
+        completions.into_iter().for_each(|completion| drop(completion.wait()));
     }
 
     /// Gives up, and takes the drive out of service, once one of its jobs has run for too long.

@@ -8,7 +8,7 @@ use super::quorum::is_fenced;
 use crate::error::{Error, Result};
 
 /// What the labels said when the array was opened.
-pub struct Survey {
+pub struct LabelSummary {
     pub newest: Label,
     /// Disks whose label is not the newest, and which may lack files.
     pub behind: Vec<DiskId>,
@@ -24,13 +24,13 @@ pub struct Survey {
 /// Disks with one history, the newest first.
 type Side<'a> = Vec<(&'a Path, &'a Label)>;
 
-impl Survey {
+impl LabelSummary {
     /// Fails if there is no label, or if the labels show two histories and no disk is `chosen`.
     pub(super) fn of(
         labels: &[(&Path, &Label)],
         chosen: Option<DiskId>,
         warnings: Vec<String>,
-    ) -> Result<Survey> {
+    ) -> Result<LabelSummary> {
         let sides = sides(labels);
         let is_chosen = |side: &&Side| side.iter().any(|(_, label)| Some(label.disk) == chosen);
         let side = match &sides[..] {
@@ -43,7 +43,7 @@ impl Survey {
             [only] => only,
             _ => sides.iter().find(is_chosen).ok_or_else(|| Error::Refused(way_back(&sides)))?,
         };
-        Ok(Survey {
+        Ok(LabelSummary {
             newest: side[0].1.clone(),
             behind: Vec::new(),
             warnings,
