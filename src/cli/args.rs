@@ -217,7 +217,7 @@ pub enum Command {
     #[command(subcommand, after_help = examples!("ebbfs disk replace pool /srv/d07 /srv/d27"))]
     Disk(DiskCommand),
 
-    /// Change the rungs above the first
+    /// Change the ladder of codes
     #[command(after_help = examples!("ebbfs ladder pool 6+3,12+3,24+3"))]
     Ladder {
         #[command(flatten)]
