@@ -153,7 +153,10 @@ fn a_doubt_that_arises_during_a_checkpoint_is_no_failure_but_a_disk_that_refuses
     engine.wait().unwrap();
     let (doubter, layout) = (engine.store.clone(), engine.store.metadata_layout());
     layout.doubt();
-    rig.disks.room().witness = Some(Box::new(move |_| doubter.metadata_layout().doubt()));
+    // The witness holds the simulated disks' lock, so the doubt comes from another thread.
+    rig.disks.room().witness = Some(Box::new(move |_| {
+        std::thread::scope(|scope| drop(scope.spawn(|| doubter.metadata_layout().doubt())));
+    }));
     engine.tidy().unwrap();
     assert!(layout.needs_mending());
 
