@@ -34,6 +34,8 @@ pub struct MetadataPlacement {
     pub copies: usize,
     pub journal: Ranking,
     pub checkpoint: Ranking,
+    /// The disks that are being emptied, lost ones among them.
+    pub draining: Vec<DiskId>,
 }
 
 impl MetadataPlacement {
@@ -221,13 +223,19 @@ impl MetadataLayout {
         self.facts.lock().checkpointed_at.elapsed()
     }
 
-    /// Whether a checkpoint would leave the metadata safer than it is.
+    /// Whether a checkpoint would leave the metadata safer than it is, or let a drained disk go.
     pub fn needs_mending(&self) -> bool {
         let facts = self.facts.lock();
         let is_astray = |role: Role| {
             let wanted = facts.placement.of(role).wanted.iter();
             let mut working = wanted.filter(|id| self.array.writable(**id).is_some());
-            working.any(|id| facts.files(role).iter().any(|file| !file.disks.contains(id)))
+            // A file may have more copies than are wanted now, and one of them on such a disk.
+            let holds_up_a_drain = |file: &LogFile| {
+                working.clone().count() >= facts.placement.copies
+                    && file.disks.iter().any(|disk| facts.placement.draining.contains(disk))
+            };
+            facts.files(role).iter().any(holds_up_a_drain)
+                || working.any(|id| facts.files(role).iter().any(|file| !file.disks.contains(id)))
         };
         facts.doubts > 0 || is_astray(Role::Journal) || is_astray(Role::Checkpoint)
     }

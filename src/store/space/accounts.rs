@@ -403,7 +403,12 @@ impl Accounts {
             margin_bytes: 2 * catalog.geometry().shard_bytes(),
             salt: self.array.pool.0 as u64,
         };
-        metadata::homes(&Vec::from_iter(drives.iter().map(candidate)), domains, &request)
+        let candidates = Vec::from_iter(drives.iter().map(candidate));
+        let draining = catalog.members().keys().copied().filter(|it| catalog.is_draining(*it));
+        MetadataPlacement {
+            draining: draining.collect(),
+            ..metadata::homes(&candidates, domains, &request)
+        }
     }
 }
 

@@ -51,7 +51,7 @@ pub fn homes(disks: &[Candidate], domains: &Domains, request: &Request) -> Metad
     let anywhere = rank(disks, domains, request, Role::Journal, &[]);
     let journal = local_journal(disks, domains, request, &anywhere).unwrap_or(anywhere);
     let checkpoint = rank(disks, domains, request, Role::Checkpoint, &journal.wanted);
-    MetadataPlacement { copies: request.copies, journal, checkpoint }
+    MetadataPlacement { copies: request.copies, journal, checkpoint, draining: Vec::new() }
 }
 
 /// The journal on directories alone, if that is as safe as it has to be, or as `anywhere` is.
