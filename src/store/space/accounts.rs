@@ -298,7 +298,9 @@ impl Accounts {
         let mix = capacities.best_mix(&rungs.to_ladder().rungs()[..=top]);
         let held = catalog.totals().stripes.iter().map(|(code, count)| (rungs.rung(*code), *count));
         let is_whole = shape.homeless_shards == 0;
-        let is_short = is_whole && room.segments.kept < shape.segments / SHORT_PART;
+        // Splits win only room that is free somewhere, and without it would use up the reserve.
+        let has_stranded = spare_shards > (room.segments.kept + shape.top_width).saturating_mul(shape.first.n() as u64);
+        let is_short = is_whole && has_stranded && room.segments.kept < shape.segments / SHORT_PART;
         let mut widths = mix.widths(&capacities, &Vec::from_iter(held), top, is_short);
         if self.guidance.is_pinned {
             (widths.merge_limit, widths.split_limit) = (None, None);
