@@ -9,6 +9,7 @@ use super::rig::{ROOMY_BYTES, Rig, place};
 use crate::disk::FileName;
 use crate::engine::Engine;
 use crate::fs::{NewInode, ROOT};
+use crate::meta::Role;
 use crate::meta::schema::Ino;
 use crate::report::{DiskCondition, Health};
 
@@ -203,4 +204,18 @@ fn stripes_keep_their_parities_on_the_way_to_a_new_rung_that_has_as_many() {
     engine.set_ladder(&"3+2".parse().unwrap()).and_then(|()| engine.wait()).unwrap();
     assert_eq!(["3+2", "3+3", "9+3"].map(stripes), [14, 0, 0]);
     assert!(is_intact(&engine, &file));
+}
+
+#[test]
+fn a_disk_with_a_surplus_copy_of_the_checkpoint_can_be_removed() {
+    let rig = Rig::format(9, ROOMY_BYTES, &"2+3".parse().unwrap()).unwrap();
+    let engine = rig.open().unwrap();
+    store(&engine, "file", 0);
+    engine.wait().and_then(|()| engine.set_ladder(&"2+2".parse().unwrap())).unwrap();
+    let layout = engine.store.metadata_layout();
+    let (wanted, holders) =
+        (layout.placement().checkpoint.wanted, layout.holders(Role::Checkpoint));
+    let surplus = holders.into_iter().find(|disk| !wanted.contains(disk)).unwrap();
+    engine.remove_disk(&place(surplus.0 as usize)).unwrap();
+    assert_eq!(layout.files_on(surplus), 0);
 }

@@ -275,7 +275,9 @@ impl History {
                 return Ok(true);
             }
         };
-        require(self.is_tight, || format!("{call:?} was refused on disks with room"))?;
+        require(self.is_tight || self.lacks_disks_with_room(), || {
+            format!("{call:?} was refused on disks with room")
+        })?;
         self.promise.lock().trees.pop();
         if let Some(part) = part {
             self.model.apply(&part).expect("a part of a call cannot fail");
@@ -328,6 +330,14 @@ impl History {
         require(read_tree(&self.engine.fs())? == Some(self.model.tree()), || {
             "the tree differs from the model".into()
         })
+    }
+
+    /// Whether a disk says that it is full, and the first rung cannot do without the hurt disks.
+    fn lacks_disks_with_room(&self) -> bool {
+        let description = self.engine.describe();
+        let is_full = |medium: &Medium| medium.ailment == Ailment::Refusing(libc::ENOSPC);
+        description.disks.len() - self.hurt.len() < description.ladder.rungs()[0].n()
+            && self.rig.disks.room().media.values().any(is_full)
     }
 
     fn hurt_a_disk(&mut self) -> Outcome {

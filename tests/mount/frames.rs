@@ -140,6 +140,7 @@ fn a_wrong_or_missing_key_is_refused_and_changes_nothing() {
         site.assert_sample_intact();
         site.ok("unmount pool");
     }
+    site.sh("mv right key");
 }
 
 #[test]
@@ -188,6 +189,7 @@ fn a_command_without_the_key_waits_for_a_daemon_that_is_starting() {
     assert!(status.try_wait().unwrap().is_none(), "it asked for the key at once");
     drop(lock);
     assert!(text(&status.wait_with_output().unwrap().stderr).contains("--key-file"));
+    site.sh("mv right key");
 }
 
 #[test]

@@ -299,7 +299,8 @@ impl Accounts {
         let held = catalog.totals().stripes.iter().map(|(code, count)| (rungs.rung(*code), *count));
         let is_whole = shape.homeless_shards == 0;
         // Splits win only room that is free somewhere, and without it would use up the reserve.
-        let has_stranded = spare_shards > (room.segments.kept + shape.top_width).saturating_mul(shape.first.n() as u64);
+        let has_stranded = spare_shards
+            > (room.segments.kept + shape.top_width).saturating_mul(shape.first.n() as u64);
         let is_short = is_whole && has_stranded && room.segments.kept < shape.segments / SHORT_PART;
         let mut widths = mix.widths(&capacities, &Vec::from_iter(held), top, is_short);
         if self.guidance.is_pinned {

@@ -4,10 +4,8 @@
 //! the metadata's disks to cover them. Both are normally made ready ahead of time. If they are not,
 //! the caller waits for the disks, and gets `NoSpace` if they refuse.
 
-use std::sync::Arc;
-
 use super::room::Reserve;
-use crate::disk::{Completion, Drive, Lane};
+use crate::disk::{Completion, Lane};
 use crate::error::{Error, Result};
 use crate::meta::Index;
 use crate::store::log::Committer;
@@ -97,11 +95,20 @@ impl<'a> Admission<'a> {
     /// Returns once `claim` lacks nothing. A disk that refuses counts as full from then on, so each
     /// further attempt uses others.
     pub(in crate::store) fn await_room(&self, claim: Claim) -> Result<()> {
-        let mut attempts_left = self.store.array.drives().len() + 2;
+        let (mut attempts_left, mut most_ballast_bytes) = (self.store.array.drives().len() + 2, 0);
         while let Some(lack) = self.store.view(|state| self.lack(state, claim))? {
             let is_supplied = match lack {
                 Lack::Commit => self.store.commit().map(|()| true)?,
-                Lack::Ballast => self.restore_ballast(),
+                // A large ballast grows in several steps. One that only moves between disks, which
+                // refuse it in turn, makes no progress.
+                Lack::Ballast => {
+                    let is_covered = self.restore_ballast();
+                    let drives = self.store.array.writable_drives();
+                    let bytes: u64 = drives.iter().map(|it| it.ballast.metadata_bytes()).sum();
+                    let has_grown = bytes > most_ballast_bytes;
+                    most_ballast_bytes = most_ballast_bytes.max(bytes);
+                    is_covered || has_grown
+                }
                 Lack::Segments(bytes) => self.make_segments_ready(bytes)?,
             };
             attempts_left -= usize::from(!is_supplied);
@@ -115,12 +122,8 @@ impl<'a> Admission<'a> {
     /// Brings every drive's ballast to its wanted size, and returns whether the metadata is covered.
     pub(in crate::store) fn restore_ballast(&self) -> bool {
         let mut drives = self.store.array.writable_drives();
-        let covered_bytes = |drives: &[Arc<Drive>]| -> u64 {
-            drives.iter().map(|drive| drive.ballast.metadata_bytes()).sum()
-        };
         self.store.peek(State::summary);
         drives.retain(|drive| drive.wants_ballast_changed());
-        let before_bytes = covered_bytes(&drives);
         let restores = drives.iter().map(|drive| drive.restore_ballast());
         // A drive that lags is waited for only if the metadata needs it.
         let (prompt, lagging): (Vec<_>, Vec<_>) =
@@ -133,9 +136,7 @@ impl<'a> Admission<'a> {
             Completion::wait_for_all(lagging);
             self.store.members().measure();
         }
-        // A large ballast grows in several steps.
         self.store.peek(|state| state.summary().has_ballast)
-            || covered_bytes(&drives) > before_bytes
     }
 
     /// False if a disk refused its shard.
