@@ -330,7 +330,9 @@ impl Drive {
 
     /// Gives back the room that was set aside past the end of a file, if the file exists.
     pub fn trim(self: &Arc<Self>, name: FileName) -> Completion<()> {
+        let drive = self.clone();
         self.submit(Lane::Reserve, move |disk| {
+            drive.check_owner()?;
             disk.len(name).map_or(Ok(()), |len| disk.hold(name, len))
         })
     }

@@ -1,5 +1,6 @@
 //! Checking one stripe on the media. A shard that fails becomes a suspect.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ pub struct StripeScrub {
     encode: Plan,
     symbols: Vec<Symbol>,
     cursor: ColumnCursor,
+    /// The columns of a step during which a drive hung, which left some of them unread.
+    interrupted: Option<Range<usize>>,
     read_bytes: u64,
 }
 
@@ -50,8 +53,23 @@ impl StripeScrub {
                 symbols.len(),
             ),
             symbols,
+            interrupted: None,
             read_bytes: 0,
         }
+    }
+
+    fn has_hung_drive(&self) -> bool {
+        self.stripe.disks().filter_map(|it| self.store.array.get(it)).any(|it| it.may_be_retrying())
+    }
+
+    /// Stops reading the shards that are known to be damaged, since they may hang a drive again.
+    fn pass_over_damaged(&mut self) -> Result<()> {
+        self.store.inspection().record_suspects()?;
+        let found = self.store.view(|state| state.catalog().find_stripe(self.stripe.id()))?;
+        let shards = found.map_or(Vec::new(), |(_, stripe)| stripe.shards);
+        let is_sound = |id| shards.iter().any(|shard| shard.id == id && !shard.damaged);
+        self.symbols.retain(|symbol| is_sound(self.stripe.shards[symbol.shard].id));
+        Ok(())
     }
 
     fn check_parities(&self, read: &Symbols, len: usize) {
@@ -72,16 +90,20 @@ impl StripeScrub {
 
 impl Work for StripeScrub {
     fn step(&mut self) -> Result<Step> {
-        let (io, stripe) = (&self.reader, &self.stripe);
-        if stripe.disks().filter_map(|it| self.store.array.get(it)).any(|it| it.may_be_retrying()) {
+        if self.has_hung_drive() {
             // Going on would leave its shards unchecked, and bad sectors come in clusters.
             std::thread::sleep(HUNG_DRIVE_POLL);
             return self.store.members().probe().map(|()| Step::Moved(0));
         }
-        let hint = |ahead: std::ops::Range<usize>| {
+        let repeated = self.interrupted.take();
+        if repeated.is_some() {
+            self.pass_over_damaged()?;
+        }
+        let (io, stripe, is_repeated) = (&self.reader, &self.stripe, repeated.is_some());
+        let hint = |ahead: Range<usize>| {
             (0..stripe.shards.len()).for_each(|shard| io.prefetch(stripe, shard, ahead.clone()))
         };
-        let Some(columns) = self.cursor.next(hint) else {
+        let Some(columns) = repeated.or_else(|| self.cursor.next(hint)) else {
             return Ok(Step::Done(Cost { read_bytes: self.read_bytes, ..Cost::default() }));
         };
         if columns.start == 0 {
@@ -98,6 +120,9 @@ impl Work for StripeScrub {
         let read: Symbols = fetches.into_iter().filter_map(good).collect();
         let len = columns.len() * BLOCK_BYTES;
         self.check_parities(&read, len);
+        if !is_repeated && read.len() < self.symbols.len() && self.has_hung_drive() {
+            self.interrupted = Some(columns);
+        }
         self.read_bytes += (read.len() * len) as u64;
         Ok(Step::Moved((read.len() * len) as u64))
     }
