@@ -11,7 +11,7 @@ use super::disks::{Ailment, Medium, Quirks};
 use super::model::{Call, Model, Tree, is_partway, read_tree};
 use super::rig::{FolderCopy, Outcome, ROOMY_BYTES, Rig, place, require};
 use super::{audit, faults, streams};
-use crate::codes::Ladder;
+use crate::codes::{Ladder, Rung};
 use crate::engine::{Engine, NewDisk};
 use crate::error::Error;
 use crate::fs::FileOffset;
@@ -216,7 +216,7 @@ impl History {
     /// Goes to any of the ladders, unless it cannot bear the disks that are hurt already.
     fn change_first_rung(&mut self) -> Outcome {
         let ladder = self.ladders[[0, 1, 2, 2][self.rng.usize(..4)]].clone();
-        if ladder.rungs()[0].r < self.hurt.len() {
+        if self.hurt.len() > self.bearable_losses(ladder.rungs()[0]) {
             return Ok(());
         }
         self.parities = self.parities.min(ladder.rungs()[0].r);
@@ -332,6 +332,11 @@ impl History {
         })
     }
 
+    /// How many disks a pool with this first rung can lose, and still take writes.
+    fn bearable_losses(&self, first: Rung) -> usize {
+        first.r.min(self.engine.describe().disks.len() - first.k - 1)
+    }
+
     /// Whether a disk says that it is full, and the first rung cannot do without the hurt disks.
     fn lacks_disks_with_room(&self) -> bool {
         let description = self.engine.describe();
@@ -342,7 +347,8 @@ impl History {
 
     fn hurt_a_disk(&mut self) -> Outcome {
         let path = self.rng.choice(self.engine.describe().disks).unwrap();
-        if self.hurt.len() < self.parities && self.hurt.insert(path.clone()) {
+        let most = self.parities.min(self.bearable_losses(self.engine.describe().ladder.rungs()[0]));
+        if self.hurt.len() < most && self.hurt.insert(path.clone()) {
             self.note_hurt();
             let mut room = self.rig.disks.room();
             let medium = room.media.get_mut(&path).unwrap();

@@ -108,7 +108,9 @@ impl Survey {
         let (array_changes, inputs) = (store.array.changes(), sampler.inputs());
         let awaited = delay.awaited(store)?.into_keys().collect();
         let was_rebalancing = self.is_rebalancing;
-        self.is_rebalancing = store.peek(|state| self.level(state)).is_some();
+        // Each merge frees room unevenly, and the start of rebalancing costs a survey of all groups.
+        let may_rebalance = was_rebalancing || self.agenda.first(Urgency::Merge, 1).is_empty();
+        self.is_rebalancing = may_rebalance && store.peek(|state| self.level(state)).is_some();
         let widths = store.peek(State::widths);
         let new = Basis { scope, array_changes, inputs, awaited, widths };
         let old = std::mem::replace(&mut self.basis, new);
