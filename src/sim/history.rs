@@ -83,6 +83,8 @@ pub struct Promise {
     divided: Vec<[Arc<Tree>; 2]>,
     /// How many more disks may be lost.
     pub spare_disks: usize,
+    /// Some disk has had a fault that no scrub has looked for yet.
+    pub has_hurt_disk: bool,
     /// The index as the last clean stop left it.
     pub sealed_index: Arc<FolderCopy>,
 }
@@ -185,6 +187,7 @@ impl History {
     }
 
     fn note_hurt(&self) {
+        self.promise.lock().has_hurt_disk = !self.hurt.is_empty();
         self.promise.lock().spare_disks = self.parities - self.hurt.len();
     }
 
@@ -347,7 +350,8 @@ impl History {
 
     fn hurt_a_disk(&mut self) -> Outcome {
         let path = self.rng.choice(self.engine.describe().disks).unwrap();
-        let most = self.parities.min(self.bearable_losses(self.engine.describe().ladder.rungs()[0]));
+        let most =
+            self.parities.min(self.bearable_losses(self.engine.describe().ladder.rungs()[0]));
         if self.hurt.len() < most && self.hurt.insert(path.clone()) {
             self.note_hurt();
             let mut room = self.rig.disks.room();

@@ -81,6 +81,9 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
     let again = watch(&rig, promise.clone(), usize::from(crashes_again), rng.fork());
 
     let engine = rig.open()?;
+    // A mount after a clean stop does not look at the files, so only a scrub finds their damage.
+    let was_clean = engine.store.peek(|state| state.catalog().unaudited().is_empty());
+    let needs_scrub = was_clean && promise.lock().has_hurt_disk;
     let tree = read_tree(&engine.fs())?.ok_or("link counts are wrong")?;
     require(promise.lock().allows(&tree), || "a state that never was".into())?;
     if engine.store.peek(|state| state.is_running()) {
@@ -93,6 +96,9 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
             };
             let can_delete = !rig.disks.room().media.values().any(is_refusing);
             if can_delete {
+                if needs_scrub {
+                    engine.scrub()?;
+                }
                 audit::check(&engine)?;
                 audit::check_pieces(&engine, &rig.disks)?;
             }
