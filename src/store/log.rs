@@ -38,10 +38,12 @@ pub(super) struct DataLog {
 }
 
 impl DataLog {
+    /// Refreshes the accounts first if they are out of date.
     pub fn summary(&self) -> Arc<Summary> {
-        self.accounts.summary(&self.catalog, || Pending {
-            recent_bytes: self.recent_bytes,
-            abandoned_tail_bytes: self.writer.abandoned_tail_bytes(),
+        self.accounts.summary().unwrap_or_else(|| {
+            let abandoned_tail_bytes = self.writer.abandoned_tail_bytes();
+            let pending = Pending { recent_bytes: self.recent_bytes, abandoned_tail_bytes };
+            self.accounts.refresh(&self.catalog, pending)
         })
     }
 

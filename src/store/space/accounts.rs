@@ -170,20 +170,23 @@ impl Accounts {
         self.cache.lock().record_bytes += RECORD_BYTES + bytes as u64;
     }
 
-    /// It is computed anew when the disks change or the records have grown, and not on every write.
-    pub fn summary(&self, catalog: &Catalog, pending: impl FnOnce() -> Pending) -> Arc<Summary> {
-        let cache = &mut *self.cache.lock();
-        cache.summary.take_if(|summary| {
-            summary.array_changes != (self.array.changes(), self.array.detours())
-                || cache.record_bytes > summary.record_limit_bytes
-        });
-        let summarise = || {
-            let (pending, indexed_bytes) = (pending(), self.index.bytes());
-            cache.record_bytes =
-                cache.record_bytes.clamp(indexed_bytes, indexed_bytes + pending.recent_bytes);
-            Arc::new(self.summarise(catalog, cache.record_bytes, cache.stream_bytes, pending))
-        };
-        cache.summary.get_or_insert_with(summarise).clone()
+    /// The last summary, unless the disks have changed or the records have grown since.
+    pub fn summary(&self) -> Option<Arc<Summary>> {
+        let cache = self.cache.lock();
+        cache.summary.clone().filter(|summary| {
+            summary.array_changes == (self.array.changes(), self.array.detours())
+                && cache.record_bytes <= summary.record_limit_bytes
+        })
+    }
+
+    /// Sums up the disks anew. It also tells the journal where the metadata belongs, and the drives
+    /// how much ballast to hold.
+    pub fn refresh(&self, catalog: &Catalog, pending: Pending) -> Arc<Summary> {
+        let (cache, indexed_bytes) = (&mut *self.cache.lock(), self.index.bytes());
+        cache.record_bytes =
+            cache.record_bytes.clamp(indexed_bytes, indexed_bytes + pending.recent_bytes);
+        let summary = self.summarise(catalog, cache.record_bytes, cache.stream_bytes, pending);
+        cache.summary.insert(Arc::new(summary)).clone()
     }
 
     pub fn picker(&self, catalog: &Catalog, summary: &Summary) -> Picker {
