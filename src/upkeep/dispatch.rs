@@ -165,7 +165,9 @@ impl Dispatcher {
         self.intents.start_due(&self.shared, &mut self.jobs)?;
         let has_found_damage = self.shared.store.inspection().record_suspects()? > 0;
         self.widen_scope();
-        self.survey.check_basis(self.scope())?;
+        if self.survey.check_basis(self.scope())? {
+            self.room.note_new_survey();
+        }
         if self.command.is_none() || has_found_damage || self.room.is_searching() {
             self.survey.take_changes(false)?;
         }
@@ -211,7 +213,10 @@ impl Dispatcher {
         }
         for urgency in [Urgency::Reclaim, Urgency::Merge, Urgency::Rebalance] {
             for id in self.survey.agenda.first(urgency, GROUPS_TRIED) {
-                if self.start_group(id, urgency)? {
+                if self.room.is_worth_starting(id) && self.start_group(id, urgency)? {
+                    if self.jobs.count(JobKind::may_free_room) == 0 {
+                        self.room.note_false_start(id);
+                    }
                     return Ok(true);
                 }
             }

@@ -5,6 +5,8 @@
 //! stripes that are too little dead to be reclaimed in a pool with room. Then it says that there is
 //! no more room to be had.
 
+use std::collections::BTreeMap;
+
 use super::victims::Victims;
 use crate::error::Result;
 use crate::meta::schema::GroupId;
@@ -15,6 +17,9 @@ const FRUITLESS_VICTIMS: usize = 64;
 /// A call waits for this many jobs in a row that succeed and free nothing. Disks that refuse files
 /// although they have bytes to spare can have shards moved between them without end.
 const FRUITLESS_JOBS: usize = 256;
+/// A group is passed over once its work has been due this often and could not begin. The disks'
+/// room can look different at every attempt while they refuse files in turn.
+const FALSE_STARTS: u8 = 3;
 /// A search that a checkpoint has disturbed is repeated, up to this many times in all.
 const ATTEMPTS: usize = 8;
 
@@ -63,6 +68,8 @@ struct Search {
     least_shards: u64,
     /// The jobs that have succeeded since either of those last fell.
     fruitless_jobs: usize,
+    /// For each group, how often its work could not begin since then.
+    false_starts: BTreeMap<GroupId, u8>,
     /// The victims since garbage was last that low.
     tried: Vec<GroupId>,
 }
@@ -118,6 +125,7 @@ impl RoomFinder {
             least_garbage_bytes: store.peek(State::garbage_bytes),
             least_shards: store.peek(shards),
             fruitless_jobs: 0,
+            false_starts: BTreeMap::new(),
             tried: Vec::new(),
         });
     }
@@ -135,11 +143,28 @@ impl RoomFinder {
         let (garbage_bytes, shards) = store.peek(|state| (state.garbage_bytes(), shards(state)));
         let has_freed = garbage_bytes < search.least_garbage_bytes || shards < search.least_shards;
         search.fruitless_jobs = if has_freed { 0 } else { search.fruitless_jobs + 1 };
+        if has_freed {
+            search.false_starts.clear();
+        }
         search.least_shards = search.least_shards.min(shards);
         if garbage_bytes < search.least_garbage_bytes {
             search.least_garbage_bytes = garbage_bytes;
             self.victims.put_back(std::mem::take(&mut search.tried));
         }
+    }
+
+    pub fn note_false_start(&mut self, group: GroupId) {
+        self.search.iter_mut().for_each(|it| *it.false_starts.entry(group).or_default() += 1);
+    }
+
+    pub fn is_worth_starting(&self, group: GroupId) -> bool {
+        self.search.as_ref().is_none_or(|it| it.false_starts.get(&group) < Some(&FALSE_STARTS))
+    }
+
+    /// A new survey lists the work that has failed again. Each attempt of the call can cause one,
+    /// if disks refuse it, so it counts as a job that freed nothing.
+    pub fn note_new_survey(&mut self) {
+        self.search.iter_mut().for_each(|search| search.fruitless_jobs += 1);
     }
 
     /// While a checkpoint is being replaced, its disks look fuller than they are. So a search

@@ -99,8 +99,8 @@ impl Survey {
         }
     }
 
-    /// Starts a new survey if the last one's basis no longer holds.
-    pub fn check_basis(&mut self, scope: Scope) -> Result<()> {
+    /// Starts a new survey if the last one's basis no longer holds, and returns whether it did.
+    pub fn check_basis(&mut self, scope: Scope) -> Result<bool> {
         let Shared { store, sampler, settings, delay, .. } = &*self.shared;
         if !store.peek(|state| sampler.inputs().is_for(state.catalog().rungs())) {
             sampler.refresh(store, settings)?;
@@ -125,7 +125,7 @@ impl Survey {
         if !holds {
             self.agenda.restart(has_same_disks);
         }
-        Ok(())
+        Ok(!holds)
     }
 
     fn level(&self, state: &State) -> Option<u64> {

@@ -86,13 +86,13 @@ fn no_room(dir: &str, status: &Status) -> Option<String> {
 
 /// Names the disks that stop the writes while others have room.
 fn full_disks(dir: &str, status: &Status) -> Option<String> {
+    // Every disk keeps a few shards free, and a refused write leaves a little more.
+    let unused = |disk: &&DiskStatus| disk.free_bytes.saturating_sub(8 * status.shard_size_bytes);
     let working = status.disks.iter().filter(|disk| !disk.is_lost() && disk.bucket.is_none());
-    let (full, others): (Vec<_>, Vec<_>) = working.partition(|disk| disk.full);
-    // Every disk keeps a few shards free.
-    let unused = |disk: &&DiskStatus| disk.free_bytes.saturating_sub(4 * status.shard_size_bytes);
+    let (full, others): (Vec<_>, Vec<_>) = working.partition(|disk| disk.full || unused(disk) == 0);
     let unused_bytes = others.iter().map(unused).fold(0, u64::saturating_add);
     let segment_bytes = first_rung(status)?.k as u64 * status.shard_size_bytes;
-    let is_stopped = status.available_bytes <= status.logical_bytes / 100 + segment_bytes
+    let is_stopped = status.available_bytes <= status.logical_bytes / 100 + 2 * segment_bytes
         && unused_bytes > status.stored_bytes / 8;
     let name = |disk: &&DiskStatus| format!("disk {} ({})", disk.id, disk.path);
     let mut names = Vec::from_iter(full.iter().take(FULL_DISKS_NAMED).map(name)).join(", ");
