@@ -114,6 +114,8 @@ impl Array {
                 // A bucket whose quota is raised can come back, which a failed disk cannot.
                 written.inspect_err(|error| match !drive.can.allocates && is_full(error) {
                     true => drive.degrade(DiskCondition::Missing, error),
+                    // The write waited behind a job that hung, and never reached the disk.
+                    false if error.raw_os_error().is_none() && !drive.is_writable() => {}
                     false => drive.degrade(DiskCondition::Failed, error),
                 })
             }));
