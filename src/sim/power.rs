@@ -90,7 +90,8 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
         // What a mount has shown, it keeps.
         promise.lock().settle_on(tree.clone());
         // With fewer than two disks that work, nothing can be committed.
-        if engine.wait().is_ok() {
+        let waited = engine.wait();
+        if waited.is_ok() {
             let is_refusing = |medium: &super::disks::Medium| {
                 medium.ailment != Ailment::None && medium.ailment != Ailment::Absent
             };
@@ -103,9 +104,13 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
                 audit::check_pieces(&engine, &rig.disks)?;
             }
         } else {
-            require(engine.store.array.writable_drives().len() < 3, || {
-                "the repairs failed".into()
-            })?;
+            // The lost disks took their ballast with them, and the others may be at a hidden quota.
+            let working = engine.store.array.writable_drives().len();
+            let room = rig.disks.room();
+            let has_no_room = matches!(waited, Err(crate::error::Error::NoSpace))
+                && working < room.media.len()
+                && room.media.values().all(|medium| medium.quirks.phantom_bytes > 0);
+            require(working < 3 || has_no_room, || format!("the repairs failed: {waited:?}"))?;
         }
         require(read_tree(&engine.fs())? == Some(tree), || "the repairs changed a file".into())?;
     }

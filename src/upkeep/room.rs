@@ -68,8 +68,10 @@ struct Search {
     least_shards: u64,
     /// The jobs that have succeeded since either of those last fell.
     fruitless_jobs: usize,
-    /// For each group, how often its work could not begin since then.
+    /// For each group, how often its work could not begin since the last success.
     false_starts: BTreeMap<GroupId, u8>,
+    /// The surveys that have begun since the last success.
+    new_surveys: usize,
     /// The victims since garbage was last that low.
     tried: Vec<GroupId>,
 }
@@ -93,7 +95,11 @@ impl RoomFinder {
 
     /// Whether a call is waiting for a search that has not given up.
     pub fn is_holding_up_a_call(&self) -> bool {
-        self.has_call && self.search.as_ref().is_some_and(|it| it.fruitless_jobs < FRUITLESS_JOBS)
+        self.has_call
+            && self
+                .search
+                .as_ref()
+                .is_some_and(|it| it.fruitless_jobs.max(it.new_surveys) < FRUITLESS_JOBS)
     }
 
     pub fn begin_call(&mut self, store: &Store) {
@@ -126,6 +132,7 @@ impl RoomFinder {
             least_shards: store.peek(shards),
             fruitless_jobs: 0,
             false_starts: BTreeMap::new(),
+            new_surveys: 0,
             tried: Vec::new(),
         });
     }
@@ -143,9 +150,7 @@ impl RoomFinder {
         let (garbage_bytes, shards) = store.peek(|state| (state.garbage_bytes(), shards(state)));
         let has_freed = garbage_bytes < search.least_garbage_bytes || shards < search.least_shards;
         search.fruitless_jobs = if has_freed { 0 } else { search.fruitless_jobs + 1 };
-        if has_freed {
-            search.false_starts.clear();
-        }
+        (search.false_starts, search.new_surveys) = Default::default();
         search.least_shards = search.least_shards.min(shards);
         if garbage_bytes < search.least_garbage_bytes {
             search.least_garbage_bytes = garbage_bytes;
@@ -162,9 +167,9 @@ impl RoomFinder {
     }
 
     /// A new survey lists the work that has failed again. Each attempt of the call can cause one,
-    /// if disks refuse it, so it counts as a job that freed nothing.
+    /// if disks refuse it, so only a limited number are waited for.
     pub fn note_new_survey(&mut self) {
-        self.search.iter_mut().for_each(|search| search.fruitless_jobs += 1);
+        self.search.iter_mut().for_each(|search| search.new_surveys += 1);
     }
 
     /// While a checkpoint is being replaced, its disks look fuller than they are. So a search
