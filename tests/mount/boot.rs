@@ -1,5 +1,6 @@
 //! Mounting at boot and unmounting at shutdown, through the real mount(8) and umount(8).
 
+mod package;
 mod system;
 mod trigger;
 
