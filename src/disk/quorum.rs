@@ -5,8 +5,8 @@
 //! started this way is *fenced*: its generation is the upper half of its session and of its epochs,
 //! so its labels outrank all that earlier mounts wrote, or have yet to write.
 //!
-//! Directories are kept from a second mount by their locks, and need no quorum. docs/fencing.md has
-//! the whole protocol.
+//! Directories are kept from a second mount by their locks, and need no quorum.
+//! docs/reference/fencing.md has the whole protocol.
 
 use std::collections::BTreeSet;
 use std::path::Path;
