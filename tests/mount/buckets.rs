@@ -2,6 +2,7 @@
 
 mod faults;
 mod gateway;
+mod manual;
 mod moving;
 mod proxy;
 mod refusals;

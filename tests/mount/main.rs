@@ -22,6 +22,7 @@ mod lifecycle;
 mod like_ext4;
 mod limping;
 mod machine;
+mod manual;
 mod media;
 mod metadata;
 mod names;

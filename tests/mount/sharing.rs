@@ -3,7 +3,7 @@
 //! files, and meet nothing of this machine's.
 
 mod nfs;
-mod samba;
+pub mod samba;
 
 use std::fs::{self, File};
 use std::io;
@@ -27,7 +27,7 @@ fn from_manual(start: &str) -> &'static str {
 }
 
 /// Runs `test` on a thread of its own, since the network is the thread's and its children's.
-fn on_a_server(test: fn(&System)) {
+pub fn on_a_server(test: fn(&System)) {
     let outcome = thread::spawn(move || {
         enter_private_network();
         let system = System::new();
@@ -58,7 +58,7 @@ fn enter_private_network() {
 }
 
 /// A program that runs beside the test. It and its children end when this is dropped.
-struct Running<'a> {
+pub struct Running<'a> {
     system: &'a System,
     child: Child,
 }
