@@ -1,27 +1,9 @@
 # Prometheus alert rules for ebbfs. They suit both `ebbfs serve` and `ebbfs status --prometheus`.
+# The first three watch the metrics themselves. The others give each problem that `ebbfs status`
+# lists a severity, and the time that it may last.
 groups:
   - name: ebbfs
     rules:
-      - alert: EbbfsDataLost
-        expr: ebbfs_health{state="damaged"} == 1
-        labels: { severity: critical }
-        annotations:
-          summary: "Some data in {{ $labels.pool }} cannot be read. Bring back lost disks; `ebbfs scrub` lists the files."
-
-      - alert: EbbfsNoTolerance
-        expr: ebbfs_tolerance == 0 unless ignoring (state) ebbfs_health{state="damaged"} == 1
-        for: 1m
-        labels: { severity: critical }
-        annotations:
-          summary: "One more lost disk may lose data in {{ $labels.pool }}."
-
-      - alert: EbbfsCannotCommit
-        expr: ebbfs_cannot_commit == 1
-        for: 1m
-        labels: { severity: critical }
-        annotations:
-          summary: "Changes to {{ $labels.pool }} cannot be made durable. `ebbfs status` says why."
-
       - alert: EbbfsDown
         expr: ebbfs_up == 0 or ebbfs_mounted == 0
         for: 5m
@@ -37,57 +19,103 @@ groups:
         annotations:
           summary: "The metrics of {{ $labels.pool }} have stopped arriving."
 
+      # node_exporter goes on serving a file that its timer no longer writes.
+      - alert: EbbfsMetricsStale
+        expr: time() - ebbfs_status_timestamp_seconds > 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "The metrics of {{ $labels.pool }} are over an hour old."
+
+      - alert: EbbfsDataLost
+        expr: ebbfs_problem{kind="damaged"}
+        labels: { severity: critical }
+        annotations:
+          summary: "Some data in {{ $labels.pool }} cannot be read. Bring back lost disks; `ebbfs scrub` lists the files."
+
+      - alert: EbbfsNoTolerance
+        expr: ebbfs_problem{kind="no_tolerance"}
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "One more lost disk may lose data in {{ $labels.pool }}."
+
+      - alert: EbbfsCannotCommit
+        expr: ebbfs_problem{kind="cannot_commit"}
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Changes to {{ $labels.pool }} cannot be made durable. `ebbfs status` says why."
+
       - alert: EbbfsDiskLost
-        expr: ebbfs_disk_state{state=~"missing|failed|unresponsive"} == 1
+        expr: ebbfs_problem{kind="disk_lost"}
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "The disk {{ $labels.disk }} is {{ $labels.state }}. Reconnect or replace it."
+          summary: "The disk {{ $labels.disk }} is out of service. Reconnect or replace it."
+
+      - alert: EbbfsDiskFailing
+        expr: ebbfs_problem{kind="disk_failing"}
+        labels: { severity: warning }
+        annotations:
+          summary: "The drive of {{ $labels.disk }} says that it is failing. Replace it."
+
+      - alert: EbbfsDiskErrors
+        expr: ebbfs_problem{kind="disk_errors"}
+        labels: { severity: warning }
+        annotations:
+          summary: "The disk {{ $labels.disk }} has damaged shards or hung again and again."
 
       - alert: EbbfsDegraded
-        expr: ebbfs_health{state="degraded"} == 1
+        expr: ebbfs_problem{kind="degraded"}
         for: 30m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.pool }} has lacked some redundancy for half an hour."
 
-      - alert: EbbfsDiskErrors
-        expr: increase(ebbfs_disk_errors_total[1d]) > 0
-        labels: { severity: warning }
-        annotations:
-          summary: "Damaged shards were found on {{ $labels.disk }} in the last day."
-
       - alert: EbbfsDiskSlow
-        expr: ebbfs_disk_slow == 1
+        expr: ebbfs_problem{kind="disk_slow"}
         for: 30m
         labels: { severity: warning }
         annotations:
           summary: "The disk {{ $labels.disk }} is much slower than the others. Check the drive and its cable."
 
+      - alert: EbbfsNearlyFull
+        expr: max without (kind) (ebbfs_problem{kind=~"nearly_full|full"})
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.pool }} has little room left, or none."
+
       - alert: EbbfsBelowTarget
-        expr: ebbfs_stripes_below_target > 0 or ebbfs_metadata_below_target == 1
+        expr: max without (kind) (ebbfs_problem{kind=~"stripes_below_target|metadata_below_target"})
         for: 6h
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.pool }} has been below its durability target for six hours."
 
       - alert: EbbfsDomainsAtRisk
-        expr: ebbfs_domain_tolerance < ebbfs_domain_tolerance_wanted
+        expr: ebbfs_problem{kind="domains_at_risk"}
         for: 6h
         labels: { severity: warning }
         annotations:
           summary: "Fewer failure domains of {{ $labels.pool }} may fail than domain_tolerance asks for."
 
       - alert: EbbfsRebuildTooSlow
-        expr: ebbfs_rebuild_seconds > ebbfs_assumed_rebuild_seconds
+        expr: ebbfs_problem{kind="rebuild_too_slow"}
         for: 6h
         labels: { severity: warning }
         annotations:
           summary: "A rebuild in {{ $labels.pool }} would take longer than repair_hours assumes."
 
-      - alert: EbbfsNearlyFull
-        expr: ebbfs_available_bytes / (ebbfs_available_bytes + ebbfs_logical_bytes) < 0.05
-        for: 30m
+      # Every kind that has no rule above, those of later releases included.
+      - alert: EbbfsProblem
+        expr: |
+          ebbfs_problem{
+            kind!~"damaged|no_tolerance|cannot_commit|disk_lost|disk_failing",
+            kind!~"disk_errors|degraded|disk_slow|nearly_full|full",
+            kind!~"stripes_below_target|metadata_below_target|domains_at_risk|rebuild_too_slow",
+          }
+        for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.pool }} has less than 5% of its room left."
+          summary: "{{ $labels.pool }} has the problem {{ $labels.kind }}. `ebbfs status` says what to do."

@@ -65,6 +65,9 @@ mod fuse;
 mod pool;
 
 #[cfg(feature = "filesystem")]
+mod problems;
+
+#[cfg(feature = "filesystem")]
 mod control;
 
 #[cfg(feature = "filesystem")]

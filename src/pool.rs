@@ -13,7 +13,6 @@ pub mod mounts;
 pub mod paths;
 pub mod recover;
 mod rollback;
-pub mod shortfall;
 pub mod sides;
 pub mod sizing;
 
@@ -48,9 +47,9 @@ impl<T, E: Display> Context<T> for std::result::Result<T, E> {
     }
 }
 
-const CONFIG_FILE: &str = "ebbfs.toml";
+pub const CONFIG_FILE: &str = "ebbfs.toml";
 const INDEX_DIR: &str = "index";
-const LOG_FILE: &str = "ebbfs.log";
+pub const LOG_FILE: &str = "ebbfs.log";
 pub const SOCKET_FILE: &str = "control.sock";
 /// Present while the disks may hold a newer ladder than the configuration.
 const LADDER_MARKER_FILE: &str = "ladder.pending";

@@ -34,6 +34,15 @@ pub struct Status {
     pub cannot_commit: bool,
     /// Why the pool takes no writes, if it takes none.
     pub read_only: Option<String>,
+    /// It was mounted with `ro`.
+    #[serde(default)]
+    pub mounted_read_only: bool,
+    /// What needs a person, the most urgent first. `problems::list` fills it in, and the hints.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
+    /// What is worth knowing, and may be left as it is.
+    #[serde(default)]
+    pub hints: Vec<Problem>,
     pub ladder: Vec<String>,
     pub construction: String,
     pub shard_size_bytes: u64,
@@ -99,6 +108,24 @@ pub struct Status {
     /// The `ebbfs check` that is running.
     #[serde(default)]
     pub check: Option<Progress>,
+}
+
+/// A problem, or a hint. Its texts have no control characters.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Problem {
+    /// A name that never changes, such as "disk_lost".
+    pub kind: String,
+    /// What is wrong, as a clause.
+    pub message: String,
+    /// What to know or do before the action, as a clause.
+    pub advice: Option<String>,
+    /// A command, quoted for the shell.
+    pub action: String,
+    /// The path and the number of the disk that it is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_id: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

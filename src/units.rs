@@ -180,6 +180,16 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
+pub fn format_seconds(seconds: u64) -> String {
+    format_duration(Duration::from_secs(seconds))
+}
+
+/// "1 disk", "3 disks".
+pub fn count<N: std::fmt::Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
+    let ending = if number == N::from(1) { "" } else { "s" };
+    format!("{number} {noun}{ending}")
+}
+
 /// Someone's input, made safe and short enough for an error message.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(40) {

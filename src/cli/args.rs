@@ -397,6 +397,9 @@ pub struct StatusArgs {
     /// The exit status is still 0, so that the figure gets published.
     #[arg(long)]
     pub prometheus: bool,
+    /// Print only the problems, and exit with 1 if there are any
+    #[arg(long, conflicts_with = "prometheus")]
+    pub check: bool,
 }
 
 #[derive(Clone)]

@@ -11,6 +11,7 @@ use crate::control::client;
 use crate::control::protocol::{Reply, Request};
 use crate::pool::{Failure, Pool, Result};
 use crate::report::Status;
+pub use crate::units::count;
 use crate::units::printable;
 
 /// Prints to standard error, which may be closed. A message may quote any file name.
@@ -37,12 +38,6 @@ pub fn is_closed_pipe(failure: &Failure) -> bool {
 pub fn write_json(value: &impl Serialize, out: &mut dyn Write) -> Result<()> {
     serde_json::to_writer_pretty(&mut *out, value)?;
     Ok(writeln!(out)?)
-}
-
-/// "1 disk", "3 disks".
-pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
-    let ending = if number == N::from(1) { "" } else { "s" };
-    format!("{number} {noun}{ending}")
 }
 
 /// Seconds since the Unix epoch, as a date and time in UTC.

@@ -1,9 +1,10 @@
 //! The status in Prometheus's text format. Every sample carries the pool directory as a label.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::wording::DISK_STATES;
-use crate::report::{BucketTraffic, DiskStatus, Health, Status};
+use crate::report::{BucketTraffic, DiskStatus, Health, Problem, Status};
 
 struct Metrics {
     pool: String,
@@ -40,6 +41,9 @@ pub fn render(dir: &Path, status: Option<&Status>) -> String {
     let mut metrics = Metrics { pool: escape(&dir.to_string_lossy()), text: String::new() };
     metrics.single("up", "1 if the pool's status could be read.", status.is_some().into());
     if let Some(status) = status {
+        let help = "When these figures were read, which shows a file of them that has gone stale.";
+        metrics.single("status_timestamp_seconds", help, crate::clock::now_s());
+        problems(&mut metrics, &status.problems);
         safety(&mut metrics, status);
         times(&mut metrics, status);
         space(&mut metrics, status);
@@ -47,6 +51,18 @@ pub fn render(dir: &Path, status: Option<&Status>) -> String {
         disks(&mut metrics, &status.disks);
     }
     metrics.text
+}
+
+fn problems(metrics: &mut Metrics, problems: &[Problem]) {
+    metrics.single("problems", "Problems that need a person.", problems.len() as u64);
+    let mut samples = BTreeMap::new();
+    for Problem { kind, disk, disk_id, .. } in problems {
+        let mut labels = label("kind", kind);
+        labels.extend(disk_id.map(|id| label("id", &id.to_string())));
+        labels.extend(disk.as_deref().map(|path| label("disk", path)));
+        samples.insert(labels, 1.0);
+    }
+    metrics.family("problem", "1 for each problem that the pool has now.", samples);
 }
 
 fn safety(metrics: &mut Metrics, status: &Status) {

@@ -3,10 +3,13 @@
 
 use std::io::{self, ErrorKind};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
 use super::versions::{self, CANNOT_READ};
@@ -14,6 +17,7 @@ use super::{handler, with_socket_path};
 use crate::engine::Access;
 use crate::pool::paths::shown;
 use crate::pool::{Failure, LOCK_PATIENCE, Lock, Pool, RETRY_INTERVAL, Result};
+use crate::problems::{self, Silence};
 use crate::report::Status;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -57,12 +61,16 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
     }
 }
 
-/// The status and up to `events` lines of history.
+/// The status with its problems, and up to `events` lines of history.
 pub fn overview(pool: &Pool, events: usize) -> Result<Overview> {
-    match ask(pool, &Request::Status { events }, None)? {
-        Reply::Status(overview) => Ok(*overview),
-        _ => Err(unexpected_reply()),
-    }
+    overview_in(ask(pool, &Request::Status { events }, None)?, pool)
+}
+
+/// Takes the reply to a request for the status, and lists the problems in it.
+pub fn overview_in(reply: Reply, pool: &Pool) -> Result<Overview> {
+    let Reply::Status(mut overview) = reply else { return Err(unexpected_reply()) };
+    problems::list(pool.dir(), &mut overview.status);
+    Ok(*overview)
 }
 
 pub fn unexpected_reply() -> Failure {
@@ -105,21 +113,37 @@ fn observed<T>(
 /// A connection to a pool's daemon, good for one request.
 pub struct Daemon<'a> {
     pool: &'a Pool,
-    stream: UnixStream,
+    /// `None` if the daemon has left so many connections waiting that the kernel takes no more.
+    stream: Option<UnixStream>,
+}
+
+/// Like `UnixStream::connect`, which would wait for ever for a daemon that accepts nothing.
+fn connect(path: &Path) -> io::Result<Option<UnixStream>> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    match net::connect(&socket, &SocketAddrUnix::new(path)?) {
+        Err(Errno::AGAIN) => return Ok(None),
+        result => result?,
+    }
+    let stream = UnixStream::from(socket);
+    stream.set_nonblocking(false).map(|()| Some(stream))
 }
 
 impl<'a> Daemon<'a> {
     pub fn connect(pool: &'a Pool) -> Option<Daemon<'a>> {
-        let stream = with_socket_path(pool, |path| UnixStream::connect(path)).ok()?;
-        Some(Daemon { pool, stream })
+        Some(Daemon { pool, stream: with_socket_path(pool, connect).ok()? })
     }
 
-    /// `None` if the daemon is ending, and the request may safely be made again.
+    /// `None` if the daemon is ending, and the request may safely be made again. Only the status has
+    /// a time limit, since other requests may take days.
     pub fn ask(self, request: &Request) -> Result<Option<Reply>> {
+        let stream = self.stream.as_ref().ok_or(Silence)?;
+        let is_status = matches!(request, Request::Status { .. });
+        stream.set_read_timeout(is_status.then_some(problems::PATIENCE))?;
         let message = serde_json::to_value(request)?;
         // A daemon that refuses the connection says why without reading the request.
-        let sent = protocol::send(&self.stream, &versions::pack(&message));
-        match protocol::receive(&self.stream, MAX_REPLY_BYTES) {
+        let sent = protocol::send(stream, &versions::pack(&message));
+        match protocol::receive(stream, MAX_REPLY_BYTES) {
             Ok(Reply::Closing) => Ok(None),
             Ok(Reply::Failed(cause))
                 if cause.starts_with(CANNOT_READ) && versions::is_beyond_version_1(&message) =>
@@ -131,6 +155,7 @@ impl<'a> Daemon<'a> {
             }
             Ok(Reply::Failed(cause)) => Err(cause.into()),
             Ok(reply) => Ok(Some(reply)),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(Silence.into()),
             Err(error) if error.kind() == ErrorKind::Other => Err(unexpected_reply()),
             Err(error) if sent.is_err() || request.only_reads() || was_unread(&error) => Ok(None),
             Err(_) if matches!(request, Request::ChangeKey { .. }) => {

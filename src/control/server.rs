@@ -142,6 +142,7 @@ impl Server {
         if let Reply::Status(overview) = &mut reply {
             overview.status.mount_point = Some(self.mount_point.clone());
             if !self.open.writable {
+                overview.status.mounted_read_only = true;
                 overview.status.read_only.get_or_insert("it is mounted with `ro`".into());
             }
             overview.pid = Some(std::process::id());

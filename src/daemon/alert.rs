@@ -1,8 +1,9 @@
-//! Runs the configured command when the pool needs attention. No shell is involved: what it is
+//! Runs the configured command when a problem begins or ends. No shell is involved: what it is
 //! told reaches it in its environment and on its standard input.
 
-mod changes;
+mod news;
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::path::{Path, PathBuf};
@@ -11,18 +12,26 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, TryRecvError};
+use crossbeam_channel::{Receiver, TryRecvError, select};
 use rustix::fs::{Access, MemfdFlags};
+use serde_json::{Value, json};
 
 use crate::pool::paths::shown;
 use crate::pool::{OpenPool, Pool, RETRY_INTERVAL, Result};
+use crate::problems::{self, Silence};
 use crate::report::Status;
-use crate::units::printable;
-use changes::{Change, Changes, Observation};
+use crate::units::{format_seconds, printable};
+use news::{Item, News};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const COMMAND_PATIENCE: Duration = Duration::from_secs(60);
 const LOGGED_ERROR_BYTES: u64 = 500;
+/// The pauses before each further try of a command that has failed, in seconds.
+const RETRY_PAUSES_S: [u64; 5] = [2, 10, 60, 300, 1800];
+/// The kernel refuses a variable of 128 KiB.
+const MESSAGE_BYTES: usize = 64 << 10;
+/// While the command keeps failing, the oldest items beyond this many are dropped.
+const UNSENT_ITEMS: usize = 1000;
 
 /// A warning if the command could not be run, which is better known before it is needed.
 pub fn check(command: &[String], pool: &Pool) -> Option<String> {
@@ -55,37 +64,100 @@ pub fn watch(
     if command.is_empty() {
         return Ok(());
     }
-    let (open, mount_point) = (Arc::clone(open), mount_point.to_owned());
+    let readings = poll(Arc::clone(open), mount_point.to_owned())?;
+    let (pool, mut news) = (open.pool.clone(), News::default());
+    let mut outbox = Outbox { command, items: Vec::new(), failures: 0, due: Instant::now() };
     thread::Builder::new().name("alerts".into()).spawn(move || {
-        let mut changes = Changes::new(open.writable);
-        while stop.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-            let now = open.engine.status().map_err(|error| error.to_string());
+        loop {
+            let reading = select! {
+                recv(stop) -> _ => break,
+                recv(readings) -> reading => reading.expect("the poller ends after this thread"),
+                default(problems::PATIENCE) => Err(Silence.into()),
+            };
             // A pool that is being closed refuses writes and questions, and that is no news.
             if stop.try_recv() != Err(TryRecvError::Empty) {
                 break;
             }
-            let now = now.map(|now| Status { mount_point: Some(mount_point.clone()), ..now });
-            let changes = changes.observe(&now);
-            if !changes.is_empty()
-                && let Err(failure) = run(&command, &open.pool, &changes, &now)
-            {
-                log::warn!("the alert command {} failed: {failure}", command[0]);
-            }
+            let (items, status) = match reading {
+                Ok(status) => (news.observe(&status.problems, Instant::now()), json!(status)),
+                Err(failure) => {
+                    let problems = problems::without_status(pool.dir(), &failure);
+                    let status = json!({ "error": failure.to_string(), "problems": problems });
+                    (news.observe_some(&problems, Instant::now()), status)
+                }
+            };
+            outbox.send(items, &pool, &status);
         }
     })?;
     Ok(())
 }
 
-fn run(command: &[String], pool: &Pool, changes: &[Change], now: &Observation) -> Result<()> {
-    let clauses: Vec<&str> = changes.iter().map(|(_, clause)| clause.as_str()).collect();
-    let message = format!("ebbfs pool {}: {}", shown(pool.dir()), clauses.join("; "));
-    log::info!("alert: {message}");
-    let mut events: Vec<&str> = changes.iter().map(|(event, _)| *event).collect();
-    events.dedup();
-    let (status, tolerance) = match now {
-        Ok(now) => (serde_json::to_value(now)?, now.tolerance.to_string()),
-        Err(cause) => (serde_json::json!({ "error": cause }), String::new()),
+/// Reads the status on a thread of its own, so that an engine which hangs can still be reported.
+fn poll(open: Arc<OpenPool>, mount_point: String) -> Result<Receiver<Result<Status>>> {
+    let (sender, readings) = crossbeam_channel::bounded(0);
+    let read = move || {
+        let mut status = open.engine.status()?;
+        (status.mount_point, status.mounted_read_only) =
+            (Some(mount_point.clone()), !open.writable);
+        problems::list(open.pool.dir(), &mut status);
+        Ok(status)
     };
+    thread::Builder::new().name("alert-poller".into()).spawn(move || {
+        thread::sleep(POLL_INTERVAL);
+        while sender.send(read()).is_ok() {
+            thread::sleep(POLL_INTERVAL);
+        }
+    })?;
+    Ok(readings)
+}
+
+/// What has yet to reach the command.
+struct Outbox {
+    command: Vec<String>,
+    /// Oldest first.
+    items: Vec<Item>,
+    failures: usize,
+    due: Instant,
+}
+
+impl Outbox {
+    /// Sends `new` at once, after whatever has failed so far. Without news, it tries again when that
+    /// is due.
+    fn send(&mut self, mut new: Vec<Item>, pool: &Pool, status: &Value) {
+        if !new.is_empty() {
+            new.sort_by_key(Item::rank);
+            self.items.append(&mut new);
+            self.items.drain(..self.items.len().saturating_sub(UNSENT_ITEMS));
+            self.failures = 0;
+        } else if self.items.is_empty() || Instant::now() < self.due {
+            return;
+        }
+        let Err(failure) = run(&self.command, pool, &self.items, status) else {
+            return self.items.clear();
+        };
+        let sequel = match RETRY_PAUSES_S.get(self.failures) {
+            Some(&pause_s) => {
+                self.due = Instant::now() + Duration::from_secs(pause_s);
+                format!("it is tried again in {}", format_seconds(pause_s))
+            }
+            None => {
+                self.items.clear();
+                "this alert is given up".to_owned()
+            }
+        };
+        self.failures += 1;
+        log::warn!("the alert command {} failed: {failure}; {sequel}", self.command[0]);
+    }
+}
+
+fn run(command: &[String], pool: &Pool, items: &[Item], status: &Value) -> Result<()> {
+    let texts = Vec::from_iter(items.iter().map(|item| item.text.as_str()));
+    let mut message = format!("ebbfs pool {}: {}", shown(pool.dir()), texts.join("; "));
+    message.truncate(message.floor_char_boundary(MESSAGE_BYTES));
+    log::info!("alert: {message}");
+    let events = BTreeSet::from_iter(items.iter().map(|item| (item.rank(), item.event.as_str())));
+    let events = Vec::from_iter(events.into_iter().map(|(_, event)| event));
+    let tolerance = status.get("tolerance").map_or(String::new(), Value::to_string);
     // With pipes, this thread and the command could each block the other.
     let in_memory = |name| rustix::fs::memfd_create(name, MemfdFlags::CLOEXEC).map(File::from);
     let (mut input, mut errors) = (in_memory("status")?, in_memory("errors")?);

@@ -91,6 +91,9 @@ impl Engine {
             Ok(Status {
                 pool_id: description.pool_id,
                 mount_point: None,
+                mounted_read_only: false,
+                problems: Vec::new(),
+                hints: Vec::new(),
                 health,
                 tolerance: census.tolerance,
                 domain_tolerance: census.domain_tolerance,

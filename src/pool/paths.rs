@@ -20,6 +20,11 @@ pub fn shown(path: &Path) -> String {
 /// A path for a command that the user is told to run.
 pub fn typed(path: &Path) -> String {
     let text = shown(path);
+    let bytes = path.as_os_str().as_bytes();
+    if text.as_bytes() != bytes {
+        // Only this kind of quotes can spell a control character.
+        return format!("$'{}'", bytes.escape_ascii());
+    }
     let is_plain = text.chars().all(|c| c.is_alphanumeric() || "/._-+:,@".contains(c));
     if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::machine::Machine;
+use crate::machine::{Machine, RECORD_ALERTS};
 use crate::rig::*;
 use crate::site::*;
 
@@ -21,6 +21,40 @@ fn the_metrics_of_a_pool_that_cannot_be_read_are_up_0_and_still_get_published() 
         site.refused(&format!("status {pool} --json"), 1, "error: ");
     }
     site.ends_broken("none of the pool's disks");
+}
+
+#[test]
+fn a_fresh_pool_has_no_problems() {
+    for disks in [3, 6, 15] {
+        let site = Machine::new();
+        site.make_pool(disks, "", "");
+        site.put(1, 20 * SHARD);
+        site.ok("wait pool");
+        assert_eq!(site.ok("status pool --check"), "");
+        site.ok("unmount pool");
+        assert_eq!(site.ok("status pool --check"), "");
+    }
+}
+
+#[test]
+fn every_reader_tells_of_a_lost_disk_and_a_failed_alert_is_sent_again() {
+    let site = Machine::new();
+    let fail_once = "'cd \"$EBBFS_POOL\"; mkdir tried && exit 1; printf";
+    site.make_pool(7, "--ladder 4+2", &RECORD_ALERTS.replace("'printf", fail_once));
+    fs::rename(site.path("d4"), site.path("away")).unwrap();
+    eventually(|| site.has_alerted("disk", "d4 is out of service"));
+    let problem = site.status()["problems"][0].clone();
+    assert_eq!(problem["kind"], "disk_lost");
+    assert_eq!(problem["disk"].as_str(), site.path("d4").to_str());
+    let check = site.run("status pool --check");
+    assert_eq!(check.status.code(), Some(1));
+    assert!(text(&check.stdout).contains(problem["action"].as_str().unwrap()));
+    site.assert_prints("status pool", &[problem["message"].as_str().unwrap()]);
+    site.assert_prints("status pool --prometheus", &["kind=\"disk_lost\""]);
+
+    fs::rename(site.path("away"), site.path("d4")).unwrap();
+    eventually(|| site.has_alerted("resolved", "d4 is out of service"));
+    eventually(|| site.run("status pool --check").status.success());
 }
 
 #[test]

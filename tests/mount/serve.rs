@@ -35,8 +35,8 @@ fn promtool_accepts_the_metrics_and_the_alert_rules_that_use_them() {
     let [rules, tests] = [RULES, RULE_TESTS].map(|path| fs::read_to_string(path).unwrap());
     let words = rules.split(|c: char| !c.is_ascii_alphabetic() && c != '_');
     for word in words {
-        // This one has no sample until the pool has measured its own speed.
-        if word.starts_with("ebbfs_") && word != "ebbfs_rebuild_seconds" {
+        // This one has no sample while all is well.
+        if word.starts_with("ebbfs_") && word != "ebbfs_problem" {
             assert!(metrics.contains(&format!("\n{word}{{")), "{word} is not served");
         } else if word.starts_with("Ebbfs") {
             assert!(tests.contains(&format!("alertname: {word}\n")), "{word} is not tested");

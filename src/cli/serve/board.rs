@@ -23,7 +23,7 @@ pub struct Reading {
     pub pid: Option<u32>,
     /// Oldest first.
     pub events: Vec<Event>,
-    /// The "To do" lines of `ebbfs status`.
+    /// A line for each problem.
     pub advice: Vec<String>,
 }
 

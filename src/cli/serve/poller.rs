@@ -1,18 +1,18 @@
-//! The one thread that talks to the daemon. It has at most one question open, so a daemon that
-//! hangs does not collect connections; the board reports the silence meanwhile.
+//! The one thread that talks to the daemon. It has at most one question open, and the board
+//! reports the silence of a daemon that hangs meanwhile.
 
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use super::board::{Board, Outage, OutageKind, Reading, now_s};
-use crate::cli::status::write_summary;
-use crate::control::client::{Daemon, unexpected_reply};
-use crate::control::protocol::{Overview, Reply, Request};
+use crate::control::client::{Daemon, overview_in};
+use crate::control::protocol::{Overview, Request};
 use crate::lock::{Mutex, rank};
 use crate::pool::paths::typed;
 use crate::pool::{Failure, Pool, Result, mounts};
-use crate::report::{Event, Status};
+use crate::problems::{self, Silence};
+use crate::report::{Event, Problem};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const EVENTS: usize = 300;
@@ -46,32 +46,32 @@ impl Poller {
 }
 
 fn read(pool: &Pool) -> std::result::Result<Reading, Outage> {
-    let unreadable =
-        |failure: Failure| Outage { kind: OutageKind::Unreadable, message: failure.to_string() };
+    let unreadable = |failure: Failure| {
+        let hangs = failure.is::<Silence>();
+        let kind = if hangs { OutageKind::Unresponsive } else { OutageKind::Unreadable };
+        Outage { kind, message: failure.to_string() }
+    };
     let reply = match Daemon::connect(pool) {
         Some(daemon) => daemon.ask(&Request::Status { events: EVENTS }).map_err(unreadable)?,
         None => None,
     };
-    let Reply::Status(overview) = reply.ok_or_else(|| absence(pool))? else {
-        return Err(unreadable(unexpected_reply()));
-    };
-    let Overview { status, events, pid, .. } = *overview;
-    let advice = advice(pool, &status).map_err(unreadable)?;
+    let Overview { status, events, pid, .. } =
+        overview_in(reply.ok_or_else(|| absence(pool))?, pool).map_err(unreadable)?;
+    let advice = status.problems.iter().map(Problem::line).collect();
     let events = events.into_iter().map(without_names).collect();
     Ok(Reading { time: now_s(), status, pid, events, advice })
 }
 
 /// Why no daemon answers.
 fn absence(pool: &Pool) -> Outage {
+    if let Some(problem) = problems::dead_daemon(pool.dir()) {
+        return Outage { kind: OutageKind::Crashed, message: problem.line() };
+    }
     let dir = typed(pool.dir());
     let (kind, message) = match mounts::of(pool.dir()).first() {
         None => (
             OutageKind::Unmounted,
             format!("the pool is not mounted; `ebbfs mount {dir} MNT` mounts it"),
-        ),
-        Some(mount) if mount.is_stale() => (
-            OutageKind::Crashed,
-            format!("the daemon has died; run `ebbfs mount {dir} {}` again", typed(&mount.point)),
         ),
         Some(_) => (
             OutageKind::Unreadable,
@@ -79,15 +79,6 @@ fn absence(pool: &Pool) -> Outage {
         ),
     };
     Outage { kind, message }
-}
-
-/// The page advises in the same words as `ebbfs status`.
-fn advice(pool: &Pool, status: &Status) -> Result<Vec<String>> {
-    let mut summary = Vec::new();
-    write_summary(pool.dir(), status, false, &mut summary)?;
-    let summary = String::from_utf8(summary)?;
-    let lines = summary.lines().filter_map(|line| line.strip_prefix("To do")).map(str::trim);
-    Ok(lines.filter(|line| *line != "nothing").map(str::to_owned).collect())
 }
 
 fn without_names(event: Event) -> Event {

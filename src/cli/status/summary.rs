@@ -4,13 +4,10 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::SystemTime;
 
-use super::advice::advice;
-use crate::cli::output::count;
-use crate::cli::wording::{DISK_STATES, format_seconds, slow_disks, time_left};
-use crate::pool::mounts;
+use crate::cli::wording::{DISK_STATES, time_left};
 use crate::pool::paths::{shown, typed};
 use crate::report::{BucketTraffic, DiskCondition, DiskStatus, Health, Progress, Status};
-use crate::units::{format_rate, format_size, printable};
+use crate::units::{count, format_rate, format_seconds, format_size, printable};
 
 pub fn write_summary(
     dir: &Path,
@@ -23,8 +20,6 @@ pub fn write_summary(
         None => "not mounted".to_owned(),
     };
     let encryption = if status.encrypted { "encrypted, " } else { "" };
-    let stale =
-        mounts::of(dir).into_iter().find(|mount| status.mount_point.is_none() && mount.is_stale());
     let mut lines = vec![
         ("Pool", format!("{}, {encryption}{place}", shown(dir))),
         ("Health", health(status)),
@@ -42,12 +37,20 @@ pub fn write_summary(
     lines.extend(traffic(&status.disks).map(|text| ("Buckets", text)));
     lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
     lines.push(("Scrub", scrub(status)));
-    lines.extend(advice(&typed(dir), status, stale).into_iter().map(|text| ("To do", text)));
+    for problem in &status.problems {
+        lines.extend([("Problem", problem.explanation()), ("To do", problem.action.clone())]);
+    }
+    lines.extend(status.problems.is_empty().then(|| ("To do", "nothing".to_owned())));
+    for hint in &status.hints {
+        lines.extend([("Hint", hint.explanation()), ("", hint.action.clone())]);
+    }
     for (label, text) in lines {
         writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;
     }
-    let notable =
-        |disk: &&DiskStatus| disk.state != DiskCondition::Online || disk.errors > 0 || disk.slow;
+    let notable = |disk: &&DiskStatus| {
+        let is_named = status.problems.iter().any(|problem| problem.disk_id == Some(disk.id));
+        is_named || disk.state != DiskCondition::Online || disk.errors > 0
+    };
     let disks = status.disks.iter().filter(|disk| every_disk || notable(disk));
     write_disks(&disks.collect::<Vec<_>>(), out)
 }
@@ -89,7 +92,7 @@ fn disk_counts(status: &Status) -> String {
         (disks > 0).then(|| format!("{disks} {name}"))
     });
     let counts = counts.collect::<Vec<_>>().join(", ");
-    match slow_disks(status) {
+    match status.disks.iter().filter(|disk| disk.slow).count() {
         0 => counts,
         slow => format!("{counts}; {slow} slow"),
     }

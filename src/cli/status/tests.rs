@@ -6,6 +6,7 @@ fn summary(change: impl FnOnce(&mut Status)) -> String {
     let mut status = Status {
         mount_point: Some("/mnt".into()),
         tolerance: 1,
+        available_bytes: 1 << 30,
         ladder: vec!["2+1".into(), "4+1".into()],
         journal_copies: 2,
         checkpoint_copies: 3,
@@ -14,6 +15,7 @@ fn summary(change: impl FnOnce(&mut Status)) -> String {
         ..Status::default()
     };
     change(&mut status);
+    problems::list(Path::new("/p"), &mut status);
     let mut out = Vec::new();
     write_summary(Path::new("/p"), &status, false, &mut out).unwrap();
     String::from_utf8(out).unwrap()
@@ -26,7 +28,7 @@ fn assert_says(text: &str, parts: &[&str]) {
 
 #[test]
 fn a_troubled_pool_gets_advice_and_its_paths_stay_text() {
-    let status = Status {
+    let mut status = Status {
         health: Health::Damaged,
         free_to_narrow_bytes: 3 << 30,
         ladder: vec!["2+1".into()],
@@ -37,6 +39,7 @@ fn a_troubled_pool_gets_advice_and_its_paths_stay_text() {
         }],
         ..Status::default()
     };
+    problems::list(Path::new("/p"), &mut status);
     let mut out = Vec::new();
     write_summary(Path::new("/p"), &status, false, &mut out).unwrap();
     let text = String::from_utf8(out).unwrap();
@@ -85,8 +88,8 @@ fn weak_metadata_a_slow_disk_and_an_awaited_disk_each_get_advice() {
         status.disks[1].state = DiskCondition::Missing;
         status.disks[1].repair_delay_seconds = Some(540);
     });
-    assert_says(&text, &["below target for the metadata", "1 slow", "each slow disk", ", slow)"]);
-    assert_says(&text, &["another 9m for 1 disk", "`ebbfs wait /p` starts the repair now"]);
+    assert_says(&text, &["below target for the metadata", "1 slow", "is slow", ", slow)"]);
+    assert_says(&text, &["another 9m for 1 disk", "starts the repair now\n         ebbfs wait /p"]);
 }
 
 #[test]

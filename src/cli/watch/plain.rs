@@ -4,9 +4,9 @@ use std::io::{self, Write};
 
 use super::{Failure, Fetch, Options, now_s, view};
 use crate::cli::output::format_time;
-use crate::cli::wording::{format_seconds, time_left};
+use crate::cli::wording::time_left;
 use crate::report::{DiskCondition, Event, Status};
-use crate::units::{format_rate, format_size};
+use crate::units::{format_rate, format_seconds, format_size};
 
 /// How many of the events from before the command are printed.
 const FIRST_EVENTS: usize = 10;
@@ -85,7 +85,7 @@ fn summary(status: &Status) -> String {
         None => "idle".to_owned(),
     });
     parts.extend(view::refusal(status));
-    parts.extend(view::warnings(status));
+    parts.extend(view::notes(status).map(|(label, text)| format!("{label}: {text}")));
     if status.tuner.held_by_domains {
         parts
             .push(format!("held on {} by domain_tolerance", view::safe(&status.tuner.target_rung)));

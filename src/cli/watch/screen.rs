@@ -8,9 +8,9 @@ use ratatui::widgets::{Block, Borders, Sparkline};
 
 use super::view::{self, View, bar, safe};
 use super::{EVENTS, disks, stripes};
-use crate::cli::wording::{format_seconds, time_left};
+use crate::cli::wording::time_left;
 use crate::report::{Conversions, Health, Status};
-use crate::units::{format_duration, format_rate, format_size};
+use crate::units::{format_duration, format_rate, format_seconds, format_size};
 
 /// The least that the stripes, the charts, the conversions and the events take, titles included.
 const PANEL_ROWS: [u16; 4] = [3, 3, 3, 3];
@@ -19,8 +19,7 @@ pub fn draw(frame: &mut Frame, view: &View) {
     let area = frame.area();
     let status = &view.status;
     let mut lines = vec![headline(view), reason(status), work(status, area.width)];
-    let warning = |text| Line::from(format!("Note   {text}")).yellow();
-    lines.extend(view::warnings(status).into_iter().map(warning));
+    lines.extend(notes(status, area.height));
     let header_rows = lines.len() as u16;
     let room = area.height.saturating_sub(header_rows + PANEL_ROWS.iter().sum::<u16>() + 1);
     let disk_rows = if room > 8 { 8.max(room * 3 / 5) } else { room.max(1) };
@@ -90,6 +89,21 @@ fn headline(view: &View) -> Line<'static> {
     facts.push(status.mount_point.as_deref().map_or_else(|| "not mounted".to_owned(), safe));
     let health = format!(" {} ", view::health(status).to_uppercase()).fg(colour).reversed();
     Line::from(vec![health.bold(), format!(" {}", facts.join(" · ")).into(), " · q quits".dim()])
+}
+
+/// As many of the problems and hints as leave room for the disks.
+fn notes(status: &Status, height: u16) -> Vec<Line<'static>> {
+    let line = |(label, text): (&str, &str)| match label {
+        "problem" => Line::from(format!("Problem: {text}")).yellow(),
+        _ => Line::from(format!("Hint: {text}")),
+    };
+    let mut lines = Vec::from_iter(view::notes(status).map(line));
+    let rows = usize::from(height / 3).max(1);
+    if lines.len() > rows {
+        let more = lines.drain(rows - 1..).len();
+        lines.push(Line::from(format!("{more} more are in `ebbfs status`")).yellow());
+    }
+    lines
 }
 
 fn reason(status: &Status) -> Line<'static> {

@@ -137,6 +137,7 @@ fn the_screen_and_the_plain_lines_both_show_every_trouble() {
     (status.stranded_bytes, status.disks[3].slow) = (5 << 20, true);
     status.disks[4].repair_delay_seconds = Some(540);
     status.tuner.work.as_mut().unwrap().seconds_left = Some(60);
+    crate::problems::list("/p".as_ref(), &mut status);
     let mut lines = Vec::new();
     plain::run(&options(1), &mut || Ok((status.clone(), Vec::new())), &mut lines).unwrap();
     let screen = screen(&[status], 80, 24);
@@ -147,11 +148,11 @@ fn the_screen_and_the_plain_lines_both_show_every_trouble() {
             "cannot commit: the index is full",
             "on 24+3 by domain_tolerance",
             "about 1m left",
-            "repair waits 9m for 1 disk",
-            "metadata below target",
+            "wait 9m for 1 disk",
+            "below target for the metadata",
             "domain_tolerance asks for 1",
-            "a rebuild takes 2h, and the model assumes 1h",
-            "1 slow disk",
+            "a rebuild would take about 2h, and the model assumes 1h",
+            "/srv/d03 is slow",
             "5 MiB stranded",
         ] {
             assert!(text.contains(part), "{part:?} is not in\n{text}");

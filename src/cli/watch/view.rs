@@ -4,10 +4,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::cli::output::count;
-use crate::cli::wording::{awaited_disks, format_seconds, slow_disks};
 use crate::codes::Rung;
-use crate::pool::shortfall;
 use crate::report::{DiskCondition, Event, Health, Status};
 use crate::units::{format_size, printable};
 
@@ -85,24 +82,10 @@ pub fn refusal(status: &Status) -> Option<String> {
     status.read_only.as_ref().map(|why| format!("{state}: {}", safe(why)))
 }
 
-/// What needs attention besides the health, in a few words each.
-pub fn warnings(status: &Status) -> Vec<String> {
-    let (wanted, slow) = (status.domain_tolerance_wanted, slow_disks(status));
-    let warnings = [
-        awaited_disks(status).map(|(disks, delay)| {
-            format!("repair waits {delay} for {}, or until `ebbfs wait`", count(disks, "disk"))
-        }),
-        status.metadata_below_target.then(|| "metadata below target".to_owned()),
-        shortfall::domains(status).map(|domains| {
-            format!("{} may fail, and domain_tolerance asks for {wanted}", count(domains, "domain"))
-        }),
-        shortfall::rebuild_seconds(status).map(|seconds| {
-            let [measured, assumed] = [seconds, status.assumed_rebuild_seconds].map(format_seconds);
-            format!("a rebuild takes {measured}, and the model assumes {assumed}")
-        }),
-        (slow > 0).then(|| count(slow, "slow disk")),
-    ];
-    warnings.into_iter().flatten().collect()
+/// The problems and then the hints, each with its label.
+pub fn notes(status: &Status) -> impl Iterator<Item = (&'static str, &str)> {
+    let problems = status.problems.iter().map(|problem| ("problem", problem.message.as_str()));
+    problems.chain(status.hints.iter().map(|hint| ("hint", hint.message.as_str())))
 }
 
 pub fn health(status: &Status) -> &'static str {

@@ -1,0 +1,64 @@
+//! Disks that are lost, or that are on their way to it.
+
+use std::path::Path;
+
+use super::{Facts, NEW, SET_NEW};
+use crate::pool::paths::typed;
+use crate::report::{DiskCondition, DiskStatus, Problem};
+use crate::units::{count, format_seconds};
+
+/// "the disk PATH `predicate`".
+fn about(disk: &DiskStatus, predicate: &str) -> String {
+    format!("the disk {} {predicate}", disk.path)
+}
+
+fn typed_path(disk: &DiskStatus) -> String {
+    typed(Path::new(&disk.path))
+}
+
+pub fn replace(facts: &Facts, disk: &DiskStatus) -> String {
+    facts.command("disk replace", &[&typed_path(disk), NEW])
+}
+
+pub fn lost(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
+    let cause = match disk.state {
+        DiskCondition::Online | DiskCondition::Draining => return None,
+        DiskCondition::Failed => "it has failed",
+        DiskCondition::Unresponsive => "it does not answer",
+        DiskCondition::Missing => "it is missing",
+    };
+    let is_successor = |other: &DiskStatus| other.path == disk.path && other.id > disk.id;
+    let (advice, action) = if facts.status.disks.iter().any(is_successor) {
+        let advice = "its replacement has yet to take all of its shards";
+        (advice.to_owned(), facts.command("wait", &[]))
+    } else if disk.state == DiskCondition::Missing && disk.bucket.is_none() {
+        let path = &typed_path(disk);
+        let advice = "reconnect it, or mount a new drive in its place and replace it";
+        (advice.to_owned(), facts.command("disk replace", &[path, path]))
+    } else {
+        (format!("check its connection, or {SET_NEW} and replace it"), replace(facts, disk))
+    };
+    let delay = disk.repair_delay_seconds.map_or(String::new(), |seconds| {
+        format!("its repair starts in {} unless it comes back; ", format_seconds(seconds))
+    });
+    let message = about(disk, &format!("is out of service: {cause}"));
+    Some(Problem::new("disk_lost", message, action).advise(delay + &advice))
+}
+
+pub fn delayed_repair(facts: &Facts) -> Option<Problem> {
+    let delays = facts.status.disks.iter().filter_map(|disk| disk.repair_delay_seconds);
+    let (disks, delay) = (count(delays.clone().count(), "disk"), format_seconds(delays.min()?));
+    let message = match facts.status.mount_point {
+        Some(_) => format!("the pool waits another {delay} for {disks} to come back"),
+        None => format!("a mount will wait {delay} for {disks} to come back"),
+    };
+    let hint = Problem::new("repair_delayed", message, facts.command("wait", &[]));
+    Some(hint.advise("this starts the repair now"))
+}
+
+pub fn slow(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
+    disk.slow.then(|| {
+        Problem::new("disk_slow", about(disk, "is slow"), replace(facts, disk))
+            .advise(format!("check its cable, or {SET_NEW} and replace it"))
+    })
+}
