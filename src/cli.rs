@@ -12,6 +12,7 @@ mod domains;
 mod holdings;
 mod inspect;
 mod key;
+mod ladder;
 mod manual;
 mod mount;
 mod mount_helper;
@@ -119,11 +120,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
             order(&pool.find()?, &Request::SetPaused { paused: false }, "Resumed.", out)
         }
         Command::Wait { pool } => ask(&pool.find()?, &Request::Wait).map(drop),
-        Command::Ladder { pool, ladder } => {
-            let done = format!("The ladder is now {ladder}.");
-            let ladder = ladder.to_string();
-            order(&pool.find()?, &Request::SetLadder { ladder }, &done, out)
-        }
+        Command::Ladder(args) => ladder::run(args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Key(command) => key::run(command, out),
         Command::Upgrade { pool, yes } => upgrade::run(&pool.find()?, yes, out),
@@ -181,7 +178,10 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
         DiskCommand::Add { pool, disk, domain } => {
             let path = new_path(&disk)?;
             let done = format!("Added disk {}.", shown(&path));
-            (pool, done, Request::AddDisk { path, domain })
+            let pool = pool.find()?;
+            let before = pool.config().ok().map(|config| config.ladder);
+            order(&pool, &Request::AddDisk { path, domain }, &done, out)?;
+            return ladder::write_growth(&pool, before, out);
         }
         DiskCommand::Replace { pool, old, new, domain } => {
             let path = new_path(&new)?;

@@ -4,6 +4,7 @@
 mod background;
 mod check;
 mod commands;
+mod ladder;
 mod places;
 mod status;
 mod upgrade;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 pub use crate::upkeep::Settings;
+pub use ladder::LadderOrigin;
 pub use places::{check_passphrase, erase, is_encrypted, places, pool_id_of, pool_ids_of};
 
 use crate::bell::Bell;

@@ -7,6 +7,7 @@ mod buckets;
 pub mod config;
 pub mod create;
 mod devices;
+mod growth;
 pub mod key;
 pub mod ladder;
 pub mod mounts;
@@ -23,7 +24,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::codes::Ladder;
 use crate::crypto::Passphrase;
 use crate::disk::{Places, is_same_place};
 use crate::engine::{Access, Description, Engine, NewDisk};
@@ -295,29 +295,6 @@ impl OpenPool {
         config.check_layout(&self.engine.describe(), &self.pool.config_path())
     }
 
-    pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
-        ladder::check(ladder)?;
-        let _editing = self.editing.lock();
-        let marker = self.pool.dir.join(LADDER_MARKER_FILE);
-        File::create(&marker).cannot("create", &marker)?;
-        paths::sync_parent(&marker)?;
-        let result = self.engine.set_ladder(ladder);
-        self.record_ladder()?;
-        Ok(result?)
-    }
-
-    fn record_ladder(&self) -> Result<Description> {
-        let description = self.engine.describe();
-        config::set_ladder(
-            &self.pool.config_path(),
-            &description.ladder,
-            description.construction,
-        )?;
-        let marker = self.pool.dir.join(LADDER_MARKER_FILE);
-        fs::remove_file(&marker).cannot("remove", &marker)?;
-        Ok(description)
-    }
-
     /// Returns warnings about the new disk.
     pub fn add_disk(&self, disk: &NewDisk) -> Result<Vec<String>> {
         if self.engine.describe().disks.iter().any(|known| is_same_place(known, &disk.path)) {
@@ -329,7 +306,10 @@ impl OpenPool {
             )
             .into());
         }
-        self.admit(disk, None, || self.engine.add_disk(disk).map(|()| None))
+        let mut warnings = self.admit(disk, None, || self.engine.add_disk(disk).map(|()| None))?;
+        let failure = self.widen_ladder().err();
+        warnings.extend(failure.map(|cause| format!("the ladder was not widened: {cause}")));
+        Ok(warnings)
     }
 
     /// Returns warnings about the new disk.

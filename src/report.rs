@@ -48,6 +48,12 @@ pub struct Status {
     pub shard_size_bytes: u64,
     /// Stripes on each rung. Every rung of the ladder is present.
     pub stripes: BTreeMap<String, u64>,
+    /// Set while some stripes are still on the codes of an earlier ladder.
+    #[serde(default)]
+    pub ladder_change: Option<LadderProgress>,
+    /// A ladder that would hold notably more on these disks.
+    #[serde(default)]
+    pub wider_ladder: Option<WiderLadder>,
     pub degraded_stripes: u64,
     pub damaged_stripes: u64,
     /// Stripes whose mean time to data loss is under the target at today's rates.
@@ -191,7 +197,48 @@ impl DiskStatus {
     }
 }
 
-/// Totals since the pool was made. Bytes are counted at the disks.
+/// In bytes of file data, deleted data included.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct LadderProgress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    /// The parities that every stripe will then have, at the least.
+    pub tolerance: u32,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct WiderLadder {
+    pub ladder: String,
+    /// How much more file data it would hold, at the rates of new drives.
+    pub gain_bytes: u64,
+    pub changes_first_rung: bool,
+}
+
+/// What a change of ladder takes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LadderForecast {
+    pub ladder: String,
+    pub old_ladder: String,
+    /// The rung that the tuner will aim for.
+    pub target_rung: String,
+    /// How many disks may fail once all data has followed.
+    pub tolerance: u32,
+    pub old_tolerance: u32,
+    pub live_bytes: u64,
+    /// The file data that the pool holds with stripes up to the target rung.
+    pub holds_bytes: u64,
+    pub first_rung_holds_bytes: u64,
+    pub old_holds_bytes: u64,
+    /// The change is refused until this much file data is deleted.
+    pub to_free_bytes: u64,
+    /// Without the shards that have to move because they share a disk.
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    /// The data that cannot be converted in place, and is copied into new stripes.
+    pub copied_bytes: u64,
+}
+
+/// Totals since the pool was made, with the moves that merges needed. Bytes are counted at the disks.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Conversions {
     pub merges: u64,

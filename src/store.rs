@@ -38,8 +38,9 @@ pub use notes::{MERGE, Notes, SPLIT};
 pub use space::{Capacities, Capacity, Claim, Domains, Guidance, Picker, Risk, Widths};
 pub use state::State;
 pub use stripes::{
-    Catalog, Census, Change, Geometry, Inspection, Lease, Losses, Members, PlannedStripe, Reclaim,
-    Rungs, StripeScrub, Target, Watcher, best_victims, sparse_segments, wasteful_open_segment,
+    Catalog, Census, Change, Geometry, Inspection, LadderChange, Lease, Losses, Members,
+    PlannedStripe, Reclaim, Rungs, StripeScrub, Target, Watcher, best_victims, sparse_segments,
+    wasteful_open_segment,
 };
 
 use crate::bell::Bell;

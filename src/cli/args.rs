@@ -218,13 +218,11 @@ pub enum Command {
     Disk(DiskCommand),
 
     /// Change the ladder of codes
-    #[command(after_help = examples!("ebbfs ladder pool 6+3,12+3,24+3"))]
-    Ladder {
-        #[command(flatten)]
-        pool: PoolArg,
-        /// The whole new ladder. After a new first rung, old data follows in the background
-        ladder: Ladder,
-    },
+    #[command(after_help = examples!(
+        "ebbfs ladder pool --tolerance 3 --dry-run",
+        "ebbfs ladder pool 6+3,12+3,24+3"
+    ))]
+    Ladder(super::ladder::Args),
 
     /// Rebuild a lost or damaged pool directory from the disks
     ///

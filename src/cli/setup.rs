@@ -16,7 +16,7 @@ use crate::pool::{Pool, Result, recover, sides};
 use crate::risk::estimate::new_drive_afr;
 use crate::store::Domains;
 use crate::tuner::domain_hold;
-use crate::tuner::policy::{Policy, overhead};
+use crate::tuner::policy::overhead;
 use crate::units::{format_rate, format_size};
 
 pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
@@ -71,15 +71,8 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
 fn explain_pool(new: &NewPool, checked: &Checked, out: &mut dyn Write) -> Result<()> {
     let (is_automatic, domains) = (new.tolerance.is_some(), new.failure_domains()?);
     explain_ladder(&checked.ladder, is_automatic, &domains, out)?;
-    let policy = first_policy(&checked.ladder, is_automatic);
+    let policy = Settings::default().policy(checked.ladder.rungs(), is_automatic);
     Ok(super::holdings::write(&checked.sizes, &policy, is_automatic, out)?)
-}
-
-/// The policy at the default settings. `is_automatic` says that `--tolerance` was given.
-fn first_policy(ladder: &Ladder, is_automatic: bool) -> Policy {
-    let settings = Settings::default();
-    let policy = if is_automatic { Policy::standard } else { Policy::new };
-    policy(ladder.rungs(), settings.design_afr, settings.repair_hours)
 }
 
 /// What each rung costs and buys, at the default settings.
@@ -90,7 +83,7 @@ pub fn explain_ladder(
     out: &mut dyn Write,
 ) -> Result<()> {
     let (rungs, settings) = (ladder.rungs(), Settings::default());
-    let policy = first_policy(ladder, is_automatic);
+    let policy = settings.policy(rungs, is_automatic);
     writeln!(out, "  rung    survives   space    saves   used")?;
     for (index, &rung) in rungs.iter().enumerate() {
         let used = match index {

@@ -4,11 +4,12 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::protocol::{DiskName, Overview, Reply, Request};
+use super::protocol::{DiskName, LadderWish, Overview, Reply, Request};
 use crate::disk::{Address, is_bucket};
-use crate::engine::NewDisk;
+use crate::engine::{LadderOrigin, NewDisk};
 use crate::pool::paths::{resolve, shown};
-use crate::pool::{OpenPool, Result, create};
+use crate::pool::{OpenPool, Result, create, ladder};
+use crate::report::LadderForecast;
 use crate::units;
 
 pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
@@ -22,7 +23,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
     match request {
         Request::Status { events } => {
             return Ok(Reply::Status(Box::new(Overview {
-                status: engine.status()?,
+                status: open.status()?,
                 events: match events {
                     0 => Vec::new(),
                     limit => engine.history(limit)?,
@@ -50,7 +51,8 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
             warnings = open.replace_disk(&find_disk(open, &old)?, &new_disk(&path, domain)?)?;
         }
         Request::RemoveDisk { disk } => open.remove_disk(&find_disk(open, &disk)?)?,
-        Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?)?,
+        Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?, LadderOrigin::Owner)?,
+        Request::ChangeLadder { wish, dry_run } => return change_ladder(open, wish, dry_run),
         Request::CreateSnapshot { name } => {
             return Ok(Reply::Snapshotted {
                 path: engine.with_room(|fs| fs.snapshots().create(name.as_deref()))?,
@@ -64,6 +66,22 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         Request::Unmount => return Err("the pool is not mounted".into()),
     }
     Ok(Reply::Done { warnings })
+}
+
+fn change_ladder(open: &OpenPool, wish: LadderWish, dry_run: bool) -> Result<Reply> {
+    let (ladder, origin) = match wish {
+        LadderWish::Rungs(text) => (text.parse()?, LadderOrigin::Owner),
+        LadderWish::Tolerance(parities) => {
+            (open.ladder_for_tolerance(parities.into())?, LadderOrigin::Tolerance)
+        }
+    };
+    ladder::check(&ladder)?;
+    let forecast = open.engine.forecast_ladder(&ladder, origin)?;
+    if dry_run {
+        return Ok(Reply::Ladder(forecast));
+    }
+    open.set_ladder(&ladder, origin)?;
+    Ok(Reply::Ladder(LadderForecast { to_free_bytes: 0, ..forecast }))
 }
 
 fn new_disk(path: &Path, domain: Option<String>) -> Result<NewDisk> {

@@ -8,7 +8,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::crypto::Passphrase;
-use crate::report::{CheckReport, Event, Location, ScrubReport, SnapshotStatus, Status};
+use crate::report::{
+    CheckReport, Event, LadderForecast, Location, ScrubReport, SnapshotStatus, Status,
+};
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
 pub const MAX_REPLY_BYTES: u64 = 1 << 30;
@@ -53,6 +55,10 @@ pub enum Request {
     SetLadder {
         ladder: String,
     },
+    ChangeLadder {
+        wish: LadderWish,
+        dry_run: bool,
+    },
     CreateSnapshot {
         name: Option<String>,
     },
@@ -67,6 +73,13 @@ pub enum Request {
     ListUpgrades,
     Upgrade,
     Unmount,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LadderWish {
+    Rungs(String),
+    Tolerance(u8),
 }
 
 /// A passphrase, which no message shows.
@@ -111,6 +124,7 @@ pub enum Reply {
     Located(Vec<Location>),
     Scrubbed(ScrubReport),
     Checked(CheckReport),
+    Ladder(LadderForecast),
     /// With its path below the mount point.
     Snapshotted {
         path: String,
@@ -138,6 +152,7 @@ impl Request {
             Request::Status { .. }
                 | Request::Locate { .. }
                 | Request::Check
+                | Request::ChangeLadder { dry_run: true, .. }
                 | Request::ListSnapshots
                 | Request::ListUpgrades
         )

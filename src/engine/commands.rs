@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{Engine, NewDisk};
-use crate::codes::{Ladder, Rung};
+use crate::codes::Rung;
 use crate::disk::{DiskId, endpoint_domain};
 use crate::error::{Error, Result};
 use crate::meta::schema::{DiskRate, TunerMode, Tuning};
@@ -91,15 +91,6 @@ impl Engine {
 
     pub fn set_paused(&self, paused: bool) -> Result<()> {
         self.order(|state| edit_tuning(state, |tuning| tuning.paused = paused))
-    }
-
-    /// A pin stays if its rung does.
-    pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
-        let pinned = self.store.view(|state| {
-            Ok(state.notes().get::<Tuning>()?.pinned.map(|code| state.catalog().rungs().rung(code)))
-        })?;
-        self.store.members().set_ladder(ladder)?;
-        self.pin(pinned.filter(|rung| ladder.rungs().contains(rung)))
     }
 
     pub fn wait(&self) -> Result<()> {

@@ -104,6 +104,8 @@ impl Engine {
                 construction: description.construction.to_string(),
                 shard_size_bytes: description.shard_size_bytes,
                 stripes,
+                ladder_change: super::ladder::progress(state),
+                wider_ladder: None,
                 degraded_stripes: census.degraded_stripes,
                 damaged_stripes: census.damaged_stripes,
                 stripes_below_target,

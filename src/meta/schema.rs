@@ -191,6 +191,7 @@ records! {
     0x35 Calendar: (),
     0x36 Speeds: (),
     0x37 TunerMode: (),
+    0x3c LadderChoice: (),
     0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,
     0x41 SnapshotTotals: (),
@@ -421,7 +422,13 @@ pub struct Tuning {
     pub trace: Option<(u64, f64)>,
 }
 
-/// `init --tolerance` turns both on.
+/// A ladder that the owner spelled out after `init` is not widened when a disk is added.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LadderChoice {
+    pub is_spelled_out: bool,
+}
+
+/// `--tolerance` turns both on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TunerMode {
     /// The durability target is that of 6+R, and not that of the first rung.

@@ -14,6 +14,8 @@ use crate::tuner::policy::Policy;
 const WIDEST_K: usize = 30;
 /// A ladder may hold this part less than the best one, if it can narrow and that one cannot.
 const SACRIFICED_PART: u64 = 64;
+/// Another first rung recodes all the data, so it is suggested only if it holds this part more.
+const RECODED_PART: u64 = 12;
 
 /// Fails at once for a ladder that no pool can use, whatever its disks.
 pub fn check(ladder: &Ladder) -> Result<()> {
@@ -50,9 +52,8 @@ pub fn choose(disks: usize, construction: Construction) -> Result<Ladder> {
 }
 
 /// The policy that a pool made with `--tolerance` starts with.
-pub fn standard_policy(rungs: &[Rung]) -> Policy {
-    let settings = Settings::default();
-    Policy::standard(rungs, settings.design_afr, settings.repair_hours)
+fn standard_policy(rungs: &[Rung]) -> Policy {
+    Settings::default().policy(rungs, true)
 }
 
 /// The first rung, and those above it that new drives are good enough for.
@@ -75,15 +76,44 @@ pub fn for_tolerance(
         )
         .into());
     }
-    let mut candidates = Vec::new();
-    for widths in chains(WIDEST_K.min(disks - parities)) {
+    let mut objection = None;
+    for (ladder, _) in ranked(sizes, parities, &[]) {
+        match check(&ladder).and_then(|()| Ok(check_layout(disks, &ladder, construction, None)?)) {
+            Ok(()) => return Ok(ladder),
+            Err(error) => objection = objection.or(Some(error)),
+        }
+    }
+    Err(objection.expect("one data shard is always durable enough"))
+}
+
+/// A ladder that holds notably more than `now` and begins with its first `kept` rungs, and how much
+/// more. It has as many parities as any rung of `now`.
+pub fn wider(sizes: &DiskSizes, now: &Ladder, kept: usize) -> Option<(Ladder, u64)> {
+    let parities = now.rungs().iter().map(|rung| rung.r).max()?;
+    let now_bytes = sizes.holds_bytes(now.rungs());
+    let least_bytes = now_bytes + now_bytes / if kept > 0 { SACRIFICED_PART } else { RECODED_PART };
+    if sizes.limit_bytes(parities) <= least_bytes {
+        return None;
+    }
+    let (ladder, bytes) = ranked(sizes, parities, &now.rungs()[..kept]).next()?;
+    (bytes > least_bytes).then(|| (ladder, bytes - now_bytes))
+}
+
+/// The ladders that begin with `start`, best first, each with what it holds on new drives.
+fn ranked(
+    sizes: &DiskSizes,
+    parities: usize,
+    start: &[Rung],
+) -> impl Iterator<Item = (Ladder, u64)> {
+    let (disks, mut candidates) = (sizes.disks(), Vec::new());
+    for widths in chains(WIDEST_K.min(disks.saturating_sub(parities))) {
         let rungs = Vec::from_iter(widths.into_iter().map(|k| Rung { k, r: parities }));
         let policy = standard_policy(&rungs);
-        if policy.enter_afr(rungs[0]) >= new_drive_afr() {
+        if rungs.starts_with(start) && policy.enter_afr(rungs[0]) >= new_drive_afr() {
             candidates.push((sizes.holds_bytes(usable_by_new_drives(&policy)), rungs));
         }
     }
-    let preference = |(_, rungs): &(u64, Vec<Rung>)| {
+    let preference = move |(_, rungs): &(u64, Vec<Rung>)| {
         let (first, reference) = (rungs[0], standard_policy(rungs).reference());
         // What it would hold at low rates, in steps that leave rounding no say.
         let potential = sizes.holds_bytes(rungs) / (sizes.limit_bytes(parities) / 100).max(1);
@@ -92,18 +122,14 @@ pub fn for_tolerance(
         let shape = (first.k >= first.r.max(2), first.n() < disks, first.k <= reference.k);
         (shape, potential, Reverse(first.k.abs_diff(reference.k)), Reverse(rungs.len()))
     };
-    let mut objection = None;
-    while let Some(most_bytes) = candidates.iter().map(|(bytes, _)| *bytes).max() {
+    std::iter::from_fn(move || {
+        let most_bytes = candidates.iter().map(|(bytes, _)| *bytes).max()?;
         let is_near = |at: &usize| candidates[*at].0 >= most_bytes - most_bytes / SACRIFICED_PART;
-        let best =
-            (0..candidates.len()).filter(is_near).max_by_key(|at| preference(&candidates[*at]));
-        let ladder = Ladder::new(candidates.swap_remove(best.expect("the most is near")).1)?;
-        match check(&ladder).and_then(|()| Ok(check_layout(disks, &ladder, construction, None)?)) {
-            Ok(()) => return Ok(ladder),
-            Err(error) => objection = objection.or(Some(error)),
-        }
-    }
-    Err(objection.expect("one data shard is always durable enough"))
+        let near = (0..candidates.len()).filter(is_near);
+        let best = near.max_by_key(|at| preference(&candidates[*at]))?;
+        let (bytes, rungs) = candidates.swap_remove(best);
+        Some((Ladder::new(rungs).expect("each width divides the next"), bytes))
+    })
 }
 
 /// Every list of up to three widths, at most `widest`, of which each divides the next.
@@ -169,6 +195,25 @@ mod tests {
         {
             let (ladder, share) = chosen(sizes, 2);
             assert!(share > 0.95, "{ladder} on {sizes:?} holds {share}");
+        }
+    }
+
+    #[test]
+    fn a_wider_ladder_keeps_the_rungs_that_it_must_and_is_worth_its_cost() {
+        for (disks, now, kept, expected) in [
+            (8, "3+2", 1, Some("3+2,6+2")),
+            (7, "3+2", 1, None),
+            (7, "3+2", 0, Some("5+2")),
+            (12, "3+2,6+2", 1, Some("3+2,9+2")),
+            (12, "3+2,6+2", 2, None),
+            (14, "3+2,6+2", 2, Some("3+2,6+2,12+2")),
+            (12, "4+3,8+3", 0, None),
+            (60, "6+3,12+3,24+3", 0, None),
+            (2, "2+3", 0, None),
+        ] {
+            let sizes = DiskSizes::empty(vec![1 << 40; disks]);
+            let found = wider(&sizes, &now.parse().unwrap(), kept).map(|it| it.0.to_string());
+            assert_eq!(found.as_deref(), expected, "{now} on {disks} disks");
         }
     }
 

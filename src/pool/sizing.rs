@@ -1,4 +1,4 @@
-//! What disks of given sizes can hold, before there is a pool on them.
+//! What disks of given sizes can hold, whether or not there is a pool on them.
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
@@ -55,8 +55,9 @@ impl DiskSizes {
         Ok(DiskSizes { total_bytes, free_bytes })
     }
 
-    #[cfg(test)]
-    pub fn empty(bytes: Vec<u64>) -> Self {
+    /// Disks of these sizes that hold nothing.
+    pub fn empty(mut bytes: Vec<u64>) -> Self {
+        bytes.iter_mut().for_each(|bytes| *bytes = UNLIMITED_BYTES.min(*bytes));
         DiskSizes { total_bytes: bytes.clone(), free_bytes: bytes }
     }
 

@@ -7,7 +7,8 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{
-    DiskRate, EventRecord, Record, Scrub, Speeds, TagScrub, Traffic, TunerMode, Tuning,
+    DiskRate, EventRecord, LadderChoice, Record, Scrub, Speeds, TagScrub, Traffic, TunerMode,
+    Tuning,
 };
 
 const EVENTS_KEPT: u64 = 1000;
@@ -20,6 +21,7 @@ pub trait Note: Record<Key = ()> + Default {}
 
 impl Note for Tuning {}
 impl Note for TunerMode {}
+impl Note for LadderChoice {}
 impl Note for Traffic {}
 impl Note for Scrub {}
 impl Note for Speeds {}
@@ -105,6 +107,14 @@ impl Notes {
         traffic.events += 1;
         self.tables.put(&(), &traffic);
         Ok(())
+    }
+
+    /// Counts a move that a merge needed as part of what conversions have cost.
+    pub fn count_move_for_merge(&mut self, cost: Cost) -> Result<()> {
+        self.edit(|traffic: &mut Traffic| {
+            traffic.read_bytes += cost.read_bytes;
+            traffic.written_bytes += cost.written_bytes;
+        })
     }
 
     /// The last `limit` lines of the history, oldest first.

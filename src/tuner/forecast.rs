@@ -215,7 +215,7 @@ impl Totals {
 
 impl Cost {
     /// From the plans that a pool would run.
-    fn of(from: &Code, to: &Code) -> Result<Self, String> {
+    pub fn of(from: &Code, to: &Code) -> Result<Self, String> {
         let data_shards = from.rung().k.max(to.rung().k);
         let old = vec![from; data_shards / from.rung().k];
         let new = vec![to; data_shards / to.rung().k];

@@ -94,7 +94,7 @@ impl<'a> Layout<'a> {
             self.within(slots.clone()).map(|stripe| overlap(&stripe.slots(), &slots)).sum();
         if covered == slots.len() && (level == 0 || self.suits(level, piece)) {
             pieces.push(piece);
-        } else if covered > 0 {
+        } else if covered > 0 && level > 0 {
             self.parts(level - 1, slots).for_each(|part| self.choose(level - 1, part.slot, pieces));
         }
     }

@@ -8,6 +8,8 @@ use crate::meta::schema::{CodeId, Group, Stripe};
 use crate::store::{Change, MERGE, PlannedStripe, SPLIT, Target};
 use crate::tuner::layout::{Conversion, Layout};
 
+const LEFT_LADDER: &str = "its rung has left the ladder";
+
 /// `needs` gives the slots of the stripes that lack a shard, with how urgent that is.
 pub(super) fn tasks(
     now: &Situation,
@@ -54,6 +56,28 @@ pub(super) fn has_current_code(now: &Situation, stripe: &Stripe) -> bool {
         && (rungs.level(stripe.code).is_some() || stripe.code == narrowest_code(now, stripe))
 }
 
+/// The merge or split that takes a stripe from a code of an earlier ladder straight to the rung that
+/// the tuner wants, if it needs no shard to move and saves a stop on another rung.
+pub(super) fn shortcut(
+    now: &Situation,
+    group: &Group,
+    stripe: &Stripe,
+    whole: &[&Stripe],
+    urgency: Urgency,
+) -> Option<Task> {
+    let (inputs, rungs) = (now.inputs, &now.inputs.rungs);
+    let stripes = rungs.fits_ladder(stripe.segment_width()).then(|| whole.to_vec())?;
+    let changes = Layout { inputs, picker: now.picker, group, stripes }.changes();
+    let conversion = changes.into_iter().find(|it| it.old.contains(&stripe))?;
+    let Conversion { old, new } = &conversion;
+    let parities = old.iter().map(|old| rungs.rung(narrowest_code(now, old)).r).max()?;
+    let is_direct = old.len() != new.len()
+        && old.iter().flat_map(|it| it.slots()).eq(new.iter().flat_map(|it| it.slots()))
+        && new.iter().all(|it| it.code != rungs.first() && rungs.rung(it.code).r >= parities)
+        && move_collisions(now, &conversion, urgency).is_none();
+    is_direct.then(|| task(now, &conversion, urgency, LEFT_LADDER.into()))
+}
+
 /// The conversion that takes a stripe from a code of an earlier ladder to one of this ladder, if its
 /// segments allow one. It keeps its k if that costs no parity, and else goes to its narrowest code.
 /// `whole` are the stripes of its group that may be merged.
@@ -63,7 +87,7 @@ pub(super) fn leave_old_rung(
     whole: &[&Stripe],
     urgency: Urgency,
 ) -> Option<Task> {
-    let (rungs, reason) = (&now.inputs.rungs, "its rung has left the ladder");
+    let (rungs, reason) = (&now.inputs.rungs, LEFT_LADDER);
     let width = Some(stripe.segment_width()).filter(|width| rungs.fits_ladder(*width))?;
     let old = rungs.rung(stripe.code);
     let is_match = |new: Rung| new.k == old.k && new.r >= old.r && new.n() <= now.picker.disks();

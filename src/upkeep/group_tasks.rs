@@ -39,6 +39,7 @@ impl Situation<'_> {
             }
         }
         for (stripe, losses, urgency) in outdated {
+            tasks.extend(convert::shortcut(self, group, stripe, &whole, urgency));
             let conversion = convert::leave_old_rung(self, stripe, &whole, urgency);
             tasks.extend(
                 conversion.or_else(|| reclaim::leave_old_rung(self, stripe, &losses, urgency)),

@@ -10,7 +10,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::schema::{GroupId, Stripe};
-use crate::store::{Cost, Lease, Reclaim, SharedIntent, Step, Store, Work};
+use crate::store::{Change, Cost, Lease, Reclaim, SharedIntent, Step, Store, Target, Work};
 
 pub(super) enum Job {
     Group(GroupJob),
@@ -193,7 +193,12 @@ impl GroupJob {
 
     fn succeed(&mut self, store: &Store, task: Task, cost: Cost) -> Result<()> {
         self.has_succeeded = true;
-        store.update(|state| state.notes_mut().record(task.kind, task.what, task.reason, cost))
+        store.update(|state| {
+            if let Action::Rewrite(Change::Rebuild { target: Target::Apart(_), .. }) = task.action {
+                state.notes_mut().count_move_for_merge(cost)?;
+            }
+            state.notes_mut().record(task.kind, task.what, task.reason, cost)
+        })
     }
 
     fn fail(&mut self, store: &Store, error: Error) -> Result<()> {

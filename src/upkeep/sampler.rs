@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Settings;
 use crate::clock::{Calendar, EARLIEST_S};
+use crate::codes::Rung;
 use crate::disk::DiskId;
 use crate::error::Result;
 use crate::lock::{Mutex, RwLock, rank};
@@ -13,6 +14,14 @@ use crate::risk::rates::{DiskFacts, Rate, Rates};
 use crate::store::{Cost, Guidance, State, Store};
 use crate::tuner::TunerInputs;
 use crate::tuner::policy::Policy;
+
+impl Settings {
+    /// The policy of a pool with these settings. One with `--tolerance` has the standard target.
+    pub fn policy(&self, rungs: &[Rung], has_standard_target: bool) -> Policy {
+        let policy = if has_standard_target { Policy::standard } else { Policy::new };
+        policy(rungs, self.design_afr, self.repair_hours)
+    }
+}
 
 pub(super) struct Sampler {
     rates: Mutex<Rates, rank::Rates>,
@@ -82,9 +91,8 @@ fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Tuner
     let all = [&facts[..], &departed].concat();
     let sampled = rates.sample(now.pool_s, trace_started_s, &all);
     let by_disk = |rates: Vec<Rate>| facts.iter().map(|disk| DiskId(disk.id)).zip(rates).collect();
-    let policy = if mode.has_standard_target { Policy::standard } else { Policy::new };
     let inputs = TunerInputs {
-        policy: policy(rungs.to_ladder().rungs(), settings.design_afr, settings.repair_hours),
+        policy: settings.policy(rungs.to_ladder().rungs(), mode.has_standard_target),
         rates_if_estimated: by_disk(rates.if_estimated(now.pool_s, &all, &sampled)),
         rates: by_disk(sampled),
         pinned: tuning.pinned.and_then(|code| rungs.level(code)),

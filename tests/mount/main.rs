@@ -14,6 +14,7 @@ mod fault_scripts;
 mod filling;
 mod first_rung;
 mod frames;
+mod growth;
 mod handles;
 mod healing;
 mod init;

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::SystemTime;
 
+use crate::cli::ladder;
 use crate::cli::wording::{DISK_STATES, time_left};
 use crate::pool::paths::{shown, typed};
 use crate::report::{BucketTraffic, DiskCondition, DiskStatus, Health, Progress, Status};
@@ -30,6 +31,7 @@ pub fn write_summary(
         ("Tuner", tuner(status)),
         ("Saved", saved(status)),
     ];
+    lines.extend(ladder::status_lines(&typed(dir), status).into_iter().map(|it| ("Ladder", it)));
     lines.extend(room(&typed(dir), status).into_iter().map(|text| ("Room", text)));
     lines.extend(compression(status).map(|text| ("Saved", text)));
     lines.extend(snapshots(status).map(|text| ("Kept", text)));
@@ -137,7 +139,8 @@ fn room(dir: &str, status: &Status) -> Vec<String> {
 
 pub fn stripes(status: &Status) -> String {
     let on_rung = |rung| format!("{} on {rung}", status.stripes.get(rung).unwrap_or(&0));
-    let rungs: Vec<String> = status.ladder.iter().map(on_rung).collect();
+    let earlier = status.stripes.keys().filter(|rung| !status.ladder.contains(rung));
+    let rungs: Vec<String> = status.ladder.iter().chain(earlier).map(on_rung).collect();
     rungs.join(", ")
 }
 

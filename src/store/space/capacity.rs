@@ -2,6 +2,7 @@
 
 use super::mix::Capacities;
 use super::room::{LEAST_GAIN, Reserve};
+use crate::codes::Rung;
 use crate::disk::DiskId;
 use crate::store::State;
 
@@ -81,6 +82,19 @@ impl Capacity {
     /// The file data that the pool would hold if it could use the rungs up to `level`.
     pub fn up_to_level(state: &State, level: usize) -> u64 {
         mix_bytes(state, &state.summary().capacities, level)
+    }
+
+    /// The file data that the pool would hold in the best mix of `rungs`.
+    pub fn on_rungs(state: &State, rungs: &[Rung]) -> u64 {
+        data_bytes(state, state.summary().capacities.best_mix(rungs).data_shards())
+    }
+
+    /// What to delete before the rest could be copied to `first`, beside further copies of the metadata.
+    pub fn to_free_for_rung(state: &State, first: Rung, metadata_copies: u64) -> u64 {
+        let metadata_bytes = metadata_copies * state.summary().metadata_copy_bytes;
+        let holds_bytes = Capacity::on_rungs(state, &[first]).saturating_sub(metadata_bytes);
+        let fits = excess_bytes(state, holds_bytes, WORK_MARGIN_PART) == 0;
+        if fits { 0 } else { excess_bytes(state, holds_bytes, ADVICE_MARGIN_PART) }
     }
 
     /// What to delete before the other disks could hold the rest without `disk`.

@@ -138,12 +138,6 @@ impl Picker {
         self.sites.iter().any(|site| !disks.contains(&site.id))
     }
 
-    /// How many stripes of `width` shards the disks would take if they held no others.
-    pub fn stripes_if_empty(&self, width: usize) -> u64 {
-        let shards = self.sites.iter().map(ShardDisk::capacity);
-        stripes_that_fit(&Vec::from_iter(shards), width)
-    }
-
     /// The best disk that has room, or with no `reserve` the best at all.
     pub(in crate::store) fn pick(
         &mut self,

@@ -1,16 +1,12 @@
-//! What a pool is made of, its disks and its ladder: watching them, and changing them.
+//! A pool's disks: watching them, and changing them.
 
 use std::path::{Path, PathBuf};
 
-use crate::codes::{self, Ladder, Rung};
 use crate::disk::{Completion, DiskId, Lane};
 use crate::error::{Error, Result};
-use crate::gf::Gf256;
 use crate::meta::Journal;
 use crate::meta::schema::Member;
-use crate::store::lifecycle::check_ladder_fits;
-use crate::store::space::LEAST_GAIN;
-use crate::store::{Capacity, Catalog, Picker, State, Store};
+use crate::store::{Capacity, State, Store};
 use crate::units;
 
 pub struct Members<'a> {
@@ -174,65 +170,9 @@ impl<'a> Members<'a> {
         })
     }
 
-    /// Changes the ladder. Stripes keep their codes until they are converted or copied out.
-    pub fn set_ladder(&self, ladder: &Ladder) -> Result<()> {
-        let (store, first) = (self.store, ladder.rungs()[0]);
-        self.measure();
-        self.change(|state| {
-            let (catalog, old) = (state.catalog(), state.catalog().rungs());
-            check_ladder_fits(ladder, catalog.members().len())?;
-            let (construction, codes) = if first == old.first_rung() {
-                (old.construction, codes::extend(old.construction, old.code(old.first()), ladder)?)
-            } else {
-                // The change takes the pool to version 3, in which encryption implies authentication.
-                if store.is_encrypted() && !store.metadata_layout().versions().has_authentication()
-                {
-                    return Err(Error::Refused(
-                        "this encrypted pool needs `ebbfs upgrade` before its first rung can change"
-                            .into(),
-                    ));
-                }
-                let copies = ladder.rungs().iter().map(|rung| rung.r + 1).max().unwrap_or(0);
-                let new_copies = copies.saturating_sub(old.journal_copies()) as u64;
-                let bytes = state.live_bytes() + new_copies * state.summary().metadata_copy_bytes;
-                check_can_recode(catalog, &state.picker(), first, bytes)?;
-                codes::build_with_alpha(Gf256, ladder, catalog.geometry().alpha)?
-            };
-            state.catalog_mut().set_ladder(construction, &codes)
-        })?;
-        // The journal may need a further copy. If it cannot be written now, `tidy` tries again.
-        store.tidy().unwrap_or_else(|error| log::warn!("cannot write a checkpoint: {error}"));
-        Ok(())
-    }
-
     /// Makes a change that may give every group work, durably.
     fn change(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
         self.store.update(|state| change(state).inspect(|()| self.store.array.note_change()))?;
         self.store.commit()
-    }
-}
-
-/// Fails unless the disks can hold `bytes` on the rung `first`. The widest stripe counts twice,
-/// since it is dropped only when all its data has been copied.
-fn check_can_recode(catalog: &Catalog, picker: &Picker, first: Rung, bytes: u64) -> Result<()> {
-    if picker.disks() < first.n() {
-        return Err(Error::Refused(format!(
-            "the rung {first} needs {} disks, and {} work; replace the others first",
-            first.n(),
-            picker.disks()
-        )));
-    }
-    let geometry = catalog.geometry();
-    let widest = catalog.totals().stripes.keys().map(|code| catalog.rungs().rung(*code).k).max();
-    // The last segment is seldom full, and reclaim leaves a little garbage.
-    let working_bytes = widest.map_or(0, |k| geometry.data_bytes(k + first.k));
-    let room_bytes =
-        picker.stripes_if_empty(first.n()).saturating_mul(geometry.data_bytes(first.k));
-    match (bytes + bytes / LEAST_GAIN + working_bytes).saturating_sub(room_bytes) {
-        0 => Ok(()),
-        lacking_bytes => Err(Error::Refused(format!(
-            "the pool is too full to hold its data on {first}; free {}, or add a disk first",
-            units::format_size(lacking_bytes)
-        ))),
     }
 }

@@ -1,0 +1,77 @@
+//! Giving a pool another ladder. Stripes keep their codes until they are converted or copied out.
+
+use crate::codes::{self, Code, Construction, Ladder};
+use crate::error::{Error, Result};
+use crate::gf::Gf256;
+use crate::store::lifecycle::check_ladder_fits;
+use crate::store::{Capacity, State, Store};
+use crate::units::format_size;
+
+/// A ladder that suits the pool's disks, with its codes.
+pub struct LadderChange {
+    construction: Construction,
+    pub codes: Vec<Code>,
+    /// The file data to delete before the rest would fit on a new first rung.
+    pub to_free_bytes: u64,
+}
+
+impl LadderChange {
+    pub fn new(store: &Store, state: &State, ladder: &Ladder) -> Result<Self> {
+        let (catalog, old, first) = (state.catalog(), state.catalog().rungs(), ladder.rungs()[0]);
+        check_ladder_fits(ladder, catalog.members().len())?;
+        if first == old.first_rung() {
+            let codes = codes::extend(old.construction, old.code(old.first()), ladder)?;
+            return Ok(LadderChange { construction: old.construction, codes, to_free_bytes: 0 });
+        }
+        check_takes_version_3(store, "its first rung can change")?;
+        if state.usable_disks() < first.n() {
+            return Err(Error::Refused(format!(
+                "the rung {first} needs {} disks, and {} work; replace the others first",
+                first.n(),
+                state.usable_disks()
+            )));
+        }
+        let copies = ladder.rungs().iter().map(|rung| rung.r + 1).max().unwrap_or(0);
+        let new_copies = copies.saturating_sub(old.journal_copies()) as u64;
+        let to_free_bytes = Capacity::to_free_for_rung(state, first, new_copies);
+        let (construction, codes) =
+            codes::build_with_alpha(Gf256, ladder, catalog.geometry().alpha)?;
+        Ok(LadderChange { construction, codes, to_free_bytes })
+    }
+
+    /// Changes the ladder durably, in one commit with whatever `also` changes.
+    pub fn make(
+        store: &Store,
+        ladder: &Ladder,
+        also: impl FnOnce(&mut State) -> Result<()>,
+    ) -> Result<()> {
+        store.members().measure();
+        store.update(|state| {
+            let change = LadderChange::new(store, state, ladder)?;
+            if change.to_free_bytes > 0 {
+                return Err(Error::Refused(format!(
+                    "the pool is too full to hold its data on {}; free {}, or add a disk first",
+                    ladder.rungs()[0],
+                    format_size(change.to_free_bytes)
+                )));
+            }
+            state.catalog_mut().set_ladder(change.construction, &change.codes)?;
+            store.array.note_change();
+            also(state)
+        })?;
+        store.commit()?;
+        // The journal may need a further copy. If it cannot be written now, `tidy` tries again.
+        store.tidy().unwrap_or_else(|error| log::warn!("cannot write a checkpoint: {error}"));
+        Ok(())
+    }
+}
+
+/// In version 3 of the format, encryption implies authentication.
+fn check_takes_version_3(store: &Store, purpose: &str) -> Result<()> {
+    if store.is_encrypted() && !store.metadata_layout().versions().has_authentication() {
+        return Err(Error::Refused(format!(
+            "this encrypted pool needs `ebbfs upgrade` before {purpose}"
+        )));
+    }
+    Ok(())
+}
