@@ -29,5 +29,5 @@ pub fn run(store: &Store, observer: Observer) -> Result<Findings> {
 }
 
 fn progress(activity: &str, done: u64, total: u64) -> Progress {
-    Progress { activity: activity.into(), done, total: total.max(done), seconds_left: None }
+    Progress { activity: activity.into(), done, total: total.max(done), ..Progress::default() }
 }

@@ -175,19 +175,31 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
         Ok(path)
     };
     let (pool, done, request) = match command {
-        DiskCommand::Add { pool, disk, domain } => {
+        DiskCommand::Add { pool, disk, domain, force } => {
             let path = new_path(&disk)?;
             let done = format!("Added disk {}.", shown(&path));
             let pool = pool.find()?;
             let before = pool.config().ok().map(|config| config.ladder);
-            order(&pool, &Request::AddDisk { path, domain }, &done, out)?;
+            order(&pool, &Request::AddDisk { path, domain, force }, &done, out)?;
             return ladder::write_growth(&pool, before, out);
         }
-        DiskCommand::Replace { pool, old, new, domain } => {
+        DiskCommand::Replace { pool, old, new, domain, force } => {
             let path = new_path(&new)?;
             let done = format!("Replaced disk {} with {}.", shown(&old), shown(&path));
             let old = disk_name(&old)?;
-            (pool, done, Request::ReplaceDisk { old, path, domain })
+            (pool, done, Request::ReplaceDisk { old, path, domain, force })
+        }
+        DiskCommand::Offline { pool, disk } => {
+            let done = format!(
+                "Disk {} is offline, and its drive can be unmounted. `ebbfs disk replace` puts a new \
+                 one in its place, and `ebbfs disk online` takes it back.",
+                shown(&disk)
+            );
+            (pool, done, Request::OfflineDisk { disk: disk_name(&disk)? })
+        }
+        DiskCommand::Online { pool, disk } => {
+            let done = format!("Disk {} is no longer offline.", shown(&disk));
+            (pool, done, Request::OnlineDisk { disk: disk_name(&disk)? })
         }
         DiskCommand::Remove { pool, disk } => {
             let done = format!("Removed disk {}; its drive can be taken out.", shown(&disk));

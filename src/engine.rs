@@ -20,8 +20,8 @@ pub use places::{check_passphrase, erase, is_encrypted, places, pool_id_of, pool
 use crate::bell::Bell;
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
-use crate::disk::Backend;
 use crate::disk::label::PoolId;
+use crate::disk::{Backend, is_bucket};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::lock::{Mutex, rank};
@@ -198,6 +198,14 @@ impl Engine {
                 disks,
                 is_encrypted: self.store.is_encrypted(),
             }
+        })
+    }
+
+    /// Where the filesystem of each disk that is a directory was mounted when it was last seen.
+    pub fn mount_points(&self) -> Result<Vec<PathBuf>> {
+        self.store.view(|state| {
+            let members = state.catalog().members().iter().filter(|(_, it)| !is_bucket(it.path()));
+            members.filter_map(|(id, _)| state.catalog().mount_point(*id).transpose()).collect()
         })
     }
 

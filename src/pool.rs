@@ -16,6 +16,7 @@ pub mod recover;
 mod rollback;
 pub mod sides;
 pub mod sizing;
+mod unmounted;
 
 use std::fmt::Display;
 use std::fs::{self, File, Permissions, TryLockError};
@@ -296,7 +297,7 @@ impl OpenPool {
     }
 
     /// Returns warnings about the new disk.
-    pub fn add_disk(&self, disk: &NewDisk) -> Result<Vec<String>> {
+    pub fn add_disk(&self, disk: &NewDisk, force: bool) -> Result<Vec<String>> {
         if self.engine.describe().disks.iter().any(|known| is_same_place(known, &disk.path)) {
             return Err(format!(
                 "{0} is already a disk of this pool; if a new drive has taken its place, run \
@@ -306,15 +307,16 @@ impl OpenPool {
             )
             .into());
         }
-        let mut warnings = self.admit(disk, None, || self.engine.add_disk(disk).map(|()| None))?;
+        let mut warnings =
+            self.admit(disk, None, force, || self.engine.add_disk(disk).map(|()| None))?;
         let failure = self.widen_ladder().err();
         warnings.extend(failure.map(|cause| format!("the ladder was not widened: {cause}")));
         Ok(warnings)
     }
 
     /// Returns warnings about the new disk.
-    pub fn replace_disk(&self, old: &Path, new: &NewDisk) -> Result<Vec<String>> {
-        let warnings = self.admit(new, Some(old), || self.engine.replace_disk(old, new))?;
+    pub fn replace_disk(&self, old: &Path, new: &NewDisk, force: bool) -> Result<Vec<String>> {
+        let warnings = self.admit(new, Some(old), force, || self.engine.replace_disk(old, new))?;
         self.unlist_if_gone(old)?;
         Ok(warnings)
     }
@@ -329,6 +331,7 @@ impl OpenPool {
         &self,
         new: &NewDisk,
         replaced: Option<&Path>,
+        force: bool,
         label: impl FnOnce() -> crate::error::Result<Option<String>>,
     ) -> Result<Vec<String>> {
         let Description { pool_id, disks: mut others, .. } = self.engine.describe();
@@ -344,6 +347,9 @@ impl OpenPool {
         }
         others.retain(|disk| Some(disk.as_path()) != replaced);
         let mut warnings = create::check_added_disk(&self.pool.dir, &others, &new.path)?;
+        if !force {
+            unmounted::check_added(&new.path, &self.engine.mount_points()?)?;
+        }
         let made = paths::NewDirs::create([new.path.as_path()])?;
         {
             let _editing = self.editing.lock();

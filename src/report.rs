@@ -146,6 +146,8 @@ pub enum DiskCondition {
     /// It did not answer in time.
     Unresponsive,
     Missing,
+    /// Let go of by `disk offline`.
+    Offline,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -175,6 +177,13 @@ pub struct DiskStatus {
     /// For an absent disk that may come back, the time until it is rebuilt.
     #[serde(default)]
     pub repair_delay_seconds: Option<u64>,
+    /// For a disk that is offline, or that wide stripes cannot do without: until when it or its
+    /// replacement is waited for, in seconds since the Unix epoch.
+    #[serde(default)]
+    pub awaited_until: Option<u64>,
+    /// While `disk replace` empties or rebuilds it, the id of the disk that takes its place.
+    #[serde(default)]
+    pub replaced_by: Option<u32>,
     /// For a bucket, what has been asked of it since the pool was opened.
     #[serde(default)]
     pub bucket: Option<BucketTraffic>,
@@ -266,9 +275,12 @@ pub struct TunerStatus {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
-    /// "repairing", "narrowing", "draining", "reclaiming", "rebalancing", "merging", "scrubbing"
-    /// or "checking". For `ebbfs check` it is "records", "details", "shards" or "folders".
+    /// "repairing", "narrowing", "draining", "reclaiming", "rebalancing", "merging", "recoding",
+    /// "scrubbing" or "checking". For `ebbfs check` it is "records", "details", "shards" or "folders".
     pub activity: String,
+    /// The task that began last, in the words of the history, such as "split 12+3 -> 2 x 6+3".
+    #[serde(default)]
+    pub task: Option<String>,
     /// In groups, unless they are KiB of records or folders.
     pub done: u64,
     pub total: u64,

@@ -29,12 +29,13 @@ mod survey;
 mod task;
 mod victims;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use backoff::Backoff;
+pub use delay::Waits;
 pub use runner::Runner;
 #[cfg(test)]
 pub use runner::Steps;
@@ -42,7 +43,7 @@ pub use speed::rebuild_forecast;
 pub use survey::Scope;
 
 use crate::bell::Bell;
-use crate::disk::{DiskId, Overrides};
+use crate::disk::Overrides;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Retention};
 use crate::lock::{FairMutex, Mutex, MutexGuard, rank};
@@ -76,6 +77,8 @@ pub struct Settings {
     pub domain_tolerance: u32,
     /// How long a disk that may come back is waited for before it is rebuilt.
     pub repair_delay: Duration,
+    /// The longest that a disk is waited for which is offline, or which wide stripes cannot do without.
+    pub swap_delay: Duration,
     /// Whether new data is compressed.
     pub compresses: bool,
     pub snapshots: Retention,
@@ -98,6 +101,7 @@ impl Default for Settings {
             disk_timeout: Duration::from_secs(30),
             domain_tolerance: 1,
             repair_delay: Duration::from_secs(600),
+            swap_delay: Duration::from_secs(7 * 86_400),
             compresses: false,
             snapshots: Retention::default(),
             new_runner: runner::threads,
@@ -139,7 +143,7 @@ impl Upkeep {
         let runner = (settings.new_runner)();
         let shared = Arc::new(Shared {
             sampler: sampler::Sampler::new(&store, &settings, rates)?,
-            delay: delay::Delay::new(settings.repair_delay),
+            delay: delay::Delay::new(&settings),
             pacer: Arc::new(pace::Pacer::new(
                 store.clone(),
                 runner.timer(),
@@ -169,9 +173,8 @@ impl Upkeep {
         self.shared.progress.lock().clone()
     }
 
-    /// The absent disks whose repair is being put off, with the time that each has left.
-    pub fn awaited_disks(&self) -> Result<BTreeMap<DiskId, Duration>> {
-        self.shared.delay.awaited(&self.shared.store)
+    pub fn waits(&self) -> Result<Waits> {
+        self.shared.delay.waits(&self.shared.store, &self.inputs())
     }
 
     pub fn scrub_status(&self) -> Result<ScrubStatus> {
@@ -224,7 +227,8 @@ impl Upkeep {
         result
     }
 
-    /// Returns when none of the work in `scope` is left that can be done. No disk is waited for.
+    /// Returns when none of the work in `scope` is left that can be done. `Scope::Everything`
+    /// ends the wait for every disk that is not offline.
     pub fn finish_work(&self, scope: Scope) -> Result<()> {
         let _alone = self.awaiting.lock();
         let result = self.run_rounds(scope);
@@ -241,8 +245,7 @@ impl Upkeep {
         store.commit()?;
         store.admission().drop_empty_segments(true)?;
         if scope == Scope::Everything {
-            self.awaited_disks()?;
-            self.shared.delay.end();
+            self.shared.delay.give_up(store);
         }
         self.dispatcher.lock().begin_command(scope);
         let calls = store.activity.calls();

@@ -163,7 +163,8 @@ pub enum Command {
     /// Commit pending writes, and finish every repair, merge, split, reclaim and rebalance that can
     /// be done
     ///
-    /// This also ends the repair_delay of any disk that is absent, so its rebuild starts at once.
+    /// This also ends the wait for any lost disk that is not offline, so its rebuild and any splits
+    /// start at once.
     #[command(after_help = examples!("ebbfs afr pool 0.5% && ebbfs wait pool"))]
     Wait {
         #[command(flatten)]
@@ -286,6 +287,9 @@ pub enum DiskCommand {
         /// Its failure domain
         #[arg(long, value_name = "NAME", value_parser = parse_domain_name)]
         domain: Option<String>,
+        /// Use the directory although its drive seems not to be mounted
+        #[arg(long)]
+        force: bool,
     },
 
     /// Move or rebuild a disk's contents onto a new one
@@ -301,12 +305,38 @@ pub enum DiskCommand {
         /// The disk that goes: its path or number
         #[arg(value_hint = ValueHint::DirPath)]
         old: PathBuf,
-        /// An empty directory, which may have OLD's path if OLD is missing
+        /// An empty directory, which may have OLD's path if OLD is missing or offline
         #[arg(value_hint = ValueHint::DirPath)]
         new: PathBuf,
         /// The new disk's failure domain [default: OLD's, or a bucket's own endpoint]
         #[arg(long, value_name = "NAME", value_parser = parse_domain_name)]
         domain: Option<String>,
+        /// Use the directory although its drive seems not to be mounted
+        #[arg(long)]
+        force: bool,
+    },
+
+    /// Let go of a disk, so that its drive can be unmounted and swapped
+    ///
+    /// Nothing is rebuilt or split for it while it is awaited, and `status` says until when. It is
+    /// refused if data would be unreadable without the disk.
+    #[command(after_help = examples!("ebbfs disk offline pool /srv/d07"))]
+    Offline {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The disk: its path or number
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+    },
+
+    /// Take back a disk that is offline
+    #[command(after_help = examples!("ebbfs disk online pool /srv/d07"))]
+    Online {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The disk: its path or number
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
     },
 
     /// Drain a disk and take it out of the pool, if the others can hold its data
@@ -358,6 +388,9 @@ pub struct InitArgs {
     /// Print the ladder and what the pool would hold, and write nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// Use a directory although its drive seems not to be mounted
+    #[arg(long)]
+    pub force: bool,
     /// The family of codes; `ebbfs codes` lists those that fit a ladder
     #[arg(long, value_name = "NAME", default_value = "auto")]
     pub construction: Construction,

@@ -46,9 +46,18 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         Request::Pin { rung } => engine.pin(rung.map(|text| text.parse()).transpose()?)?,
         Request::SetPaused { paused } => engine.set_paused(paused)?,
         Request::Wait => engine.wait()?,
-        Request::AddDisk { path, domain } => warnings = open.add_disk(&new_disk(&path, domain)?)?,
-        Request::ReplaceDisk { old, path, domain } => {
-            warnings = open.replace_disk(&find_disk(open, &old)?, &new_disk(&path, domain)?)?;
+        Request::AddDisk { path, domain, force } => {
+            warnings = open.add_disk(&new_disk(&path, domain)?, force)?
+        }
+        Request::ReplaceDisk { old, path, domain, force } => {
+            warnings =
+                open.replace_disk(&find_disk(open, &old)?, &new_disk(&path, domain)?, force)?;
+        }
+        Request::OfflineDisk { disk } => {
+            warnings = engine.take_offline(&find_disk(open, &disk)?)?
+        }
+        Request::OnlineDisk { disk } => {
+            warnings.extend(engine.bring_online(&find_disk(open, &disk)?)?)
         }
         Request::RemoveDisk { disk } => open.remove_disk(&find_disk(open, &disk)?)?,
         Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?, LadderOrigin::Owner)?,

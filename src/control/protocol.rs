@@ -43,13 +43,23 @@ pub enum Request {
     AddDisk {
         path: PathBuf,
         domain: Option<String>,
+        #[serde(default)]
+        force: bool,
     },
     ReplaceDisk {
         old: DiskName,
         path: PathBuf,
         domain: Option<String>,
+        #[serde(default)]
+        force: bool,
     },
     RemoveDisk {
+        disk: DiskName,
+    },
+    OfflineDisk {
+        disk: DiskName,
+    },
+    OnlineDisk {
         disk: DiskName,
     },
     SetLadder {
@@ -200,7 +210,7 @@ mod tests {
             Request::SetAfr { afr: 0.005, disk: Some(disk.clone()) },
             Request::Pin { rung: Some("12+3".into()) },
             Request::SetPaused { paused: true },
-            Request::ReplaceDisk { old: disk, path: "/srv/d2".into(), domain: None },
+            Request::ReplaceDisk { old: disk, path: "/srv/d2".into(), domain: None, force: true },
             Request::SetLadder { ladder: "6+3,12+3".into() },
             Request::Wait,
         ]

@@ -97,7 +97,7 @@ impl Array {
         // A bucket that does not answer gives up by itself, and then says why.
         let patience =
             self.context.timeout * (1 + u32::from(places.iter().any(|it| is_bucket(it))));
-        for SearchResult { path, found, .. } in self.look(search, patience) {
+        for SearchResult { path, found, .. } in self.look(search, patience, |_| false) {
             match found {
                 Ok(found) if found.label.pool == self.pool => ours.push((path, found)),
                 Ok(_) => {
@@ -238,15 +238,27 @@ impl Array {
         self.context.changes.fetch_add(1, SeqCst);
     }
 
-    /// Takes back the absent disks that have returned and that `is_member` accepts.
-    pub fn find_returned(&self, is_member: impl Fn(DiskId) -> bool) -> Vec<DiskId> {
+    /// Closes all that is open on a disk. It stays out of service until `find_returned` accepts it.
+    pub fn let_go(&self, id: DiskId) {
+        // A search that is under way may be about to take it back.
+        let _search = self.search.lock();
+        self.get(id).inspect(|drive| drive.let_go());
+    }
+
+    /// Takes back the absent disks that have returned and that `is_wanted` accepts. It opens nothing
+    /// at the places for which `is_left_alone` holds.
+    pub fn find_returned(
+        &self,
+        is_wanted: impl Fn(DiskId) -> bool,
+        is_left_alone: impl Fn(&Path) -> bool,
+    ) -> Vec<DiskId> {
         let (search, parted) = &mut *self.search.lock();
         let mut returned = Vec::new();
-        for SearchResult { path, found, .. } in self.look(search, RETURN_PATIENCE) {
+        for SearchResult { path, found, .. } in self.look(search, RETURN_PATIENCE, is_left_alone) {
             let Ok(found) = found else { continue };
             let id = found.label.disk;
             let vacant = self.get(id).is_none_or(|old| !old.is_readable() && old.is_idle());
-            let is_ours = found.label.pool == self.pool && is_member(id);
+            let is_ours = found.label.pool == self.pool && is_wanted(id);
             if is_ours && vacant && self.may_return(&path, &found, parted) {
                 log::info!("disk {path:?} is back");
                 self.attach(path, found.disk, found.label);
@@ -288,10 +300,16 @@ impl Array {
     }
 
     /// Reads the label at each place that has no working drive.
-    fn look(&self, search: &mut Search, patience: Duration) -> Vec<SearchResult> {
+    fn look(
+        &self,
+        search: &mut Search,
+        patience: Duration,
+        skips: impl Fn(&Path) -> bool,
+    ) -> Vec<SearchResult> {
         let drives = self.drives();
-        let is_taken =
-            |path: &Path| drives.iter().any(|drive| drive.path == path && drive.is_readable());
+        let is_taken = |path: &Path| {
+            drives.iter().any(|drive| drive.path == path && drive.is_readable()) || skips(path)
+        };
         let findings = search.look(is_taken, Instant::now() + patience);
         let mut sightings = self.sightings.lock();
         for SearchResult { path, sighting, .. } in &findings {
@@ -308,7 +326,7 @@ impl Array {
     /// Deletes all that a pool which could not be made has put on its disks.
     pub fn erase(&self) {
         // Whatever made it fail may have taken disks out of service that can still be emptied.
-        self.find_returned(|_| true);
+        self.find_returned(|_| true, |_| false);
         ask_all(&self.drives(), Drive::erase);
     }
 

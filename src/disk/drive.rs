@@ -6,6 +6,7 @@
 
 mod condition;
 mod faults;
+mod offline;
 mod owner;
 
 use std::io::{self, ErrorKind};

@@ -8,7 +8,7 @@ use crate::disk::{DiskId, endpoint_domain};
 use crate::error::{Error, Result};
 use crate::meta::schema::{DiskRate, TunerMode, Tuning};
 use crate::report::ScrubReport;
-use crate::store::{Cost, State};
+use crate::store::State;
 use crate::units::printable;
 use crate::upkeep::Scope;
 
@@ -133,17 +133,42 @@ impl Engine {
 
     pub fn add_disk(&self, disk: &NewDisk) -> Result<()> {
         let _alone = self.changing_disks.lock();
-        self.admit(&disk.path, disk.domain.clone().or_else(|| endpoint_domain(&disk.path)))
+        self.admit(&disk.path, disk.domain.clone().or_else(|| endpoint_domain(&disk.path)), None)
     }
 
-    fn admit(&self, path: &Path, domain: Option<String>) -> Result<()> {
-        self.store.members().add(path, domain)?;
-        self.note_disk(path, "it was added")
+    fn admit(&self, path: &Path, domain: Option<String>, replaces: Option<DiskId>) -> Result<()> {
+        self.store.members().add(path, domain, replaces)?;
+        self.order(|_| Ok(()))
     }
 
-    fn note_disk(&self, path: &Path, reason: &str) -> Result<()> {
-        let what = path.to_string_lossy().into();
-        self.order(|state| state.notes_mut().record("disk", what, reason.into(), Cost::default()))
+    /// Lets go of a disk, so that its drive can be unmounted. Returns warnings.
+    pub fn take_offline(&self, path: &Path) -> Result<Vec<String>> {
+        let _alone = self.changing_disks.lock();
+        let id = *self.disks_at(path)?.last().expect("it is not empty");
+        self.store.members().take_offline(id)?;
+        self.forget_findings();
+        let (status, mut warnings) = (self.status()?, Vec::new());
+        if status.tolerance == 0 {
+            warnings.push("data may be lost if another disk fails before this one is back".into());
+        }
+        warnings
+            .extend(status.read_only.map(|reason| format!("the pool takes no writes: {reason}")));
+        Ok(warnings)
+    }
+
+    /// Returns a warning if the disk is not there.
+    pub fn bring_online(&self, path: &Path) -> Result<Option<String>> {
+        let _alone = self.changing_disks.lock();
+        let disks = self.disks_at(path)?;
+        disks.iter().try_for_each(|id| self.store.members().bring_online(*id))?;
+        self.upkeep.refresh()?;
+        self.forget_findings();
+        Ok(disks.iter().all(|id| self.store.array.readable(*id).is_none()).then(|| {
+            format!(
+                "{path:?} is not back yet, and is taken back as soon as it is found; mount its \
+                 drive, or use `disk replace` if that is a new one"
+            )
+        }))
     }
 
     /// A lost disk stays on the list until all its shards are rebuilt, or their stripes are deleted.
@@ -158,14 +183,8 @@ impl Engine {
             domain if domain != endpoint_domain(old) => domain,
             _ => self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone()),
         };
-        // Repairs start on the new disk at once, and must know whose shards it is meant for.
         let is_lost = self.store.array.writable(id).is_none();
-        self.store.members().set_draining(id, is_lost)?;
-        if let Err(error) = self.admit(&new.path, new.domain.clone().or(domain)) {
-            self.store.members().set_draining(id, false)?;
-            return Err(error);
-        }
-        self.store.members().set_draining(id, true)?;
+        self.admit(&new.path, new.domain.clone().or(domain), Some(id))?;
         let Some(cause) = self.drain(id, old)? else { return Ok(None) };
         let others = self.store.peek(|state| state.catalog().absent_members().len());
         if is_lost && others > 0 && self.status()?.damaged_stripes == 0 {
@@ -199,7 +218,7 @@ impl Engine {
         self.upkeep.finish_work(Scope::Safety)?;
         self.forget_findings();
         if !self.store.peek(|state| state.catalog().members().contains_key(&id)) {
-            return self.note_disk(path, "it was removed").map(|()| None);
+            return self.order(|_| Ok(())).map(|()| None);
         }
         if self.store.array.writable(id).is_some() {
             self.store.members().set_draining(id, false)?;

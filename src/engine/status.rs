@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Access, Engine};
+use crate::clock;
 use crate::disk::{DiskId, FileName};
 use crate::error::{Error, Result};
 use crate::meta::Role;
@@ -16,7 +17,7 @@ use crate::report::{
 };
 use crate::store::{Capacity, Census, State};
 use crate::tuner::TunerInputs;
-use crate::upkeep::rebuild_forecast;
+use crate::upkeep::{Waits, rebuild_forecast};
 
 /// A disk that takes longer to answer is left to the background probe.
 const PROBE_PATIENCE: Duration = Duration::from_millis(200);
@@ -53,7 +54,7 @@ impl Engine {
         let inputs = self.upkeep.inputs();
         let Findings { census, stripes_below_target, .. } = self.findings(&inputs)?;
         let (description, scrub) = (self.describe(), self.upkeep.scrub_status()?);
-        let (trouble, awaited) = (self.store.commit_trouble(), self.upkeep.awaited_disks()?);
+        let (trouble, awaited) = (self.store.commit_trouble(), self.upkeep.waits()?);
         let health = match census {
             Census { damaged_stripes: 1.., .. } => Health::Damaged,
             Census { degraded_stripes: 1.., .. } | Census { journal_is_short: true, .. } => {
@@ -162,7 +163,7 @@ impl Engine {
         &self,
         state: &State,
         inputs: &TunerInputs,
-        awaited: &BTreeMap<DiskId, Duration>,
+        awaited: &Waits,
     ) -> Result<Vec<DiskStatus>> {
         let used_bytes = Census::used_bytes(&self.store, state.catalog())?;
         let [journal, checkpoint] = [Role::Journal, Role::Checkpoint]
@@ -174,6 +175,7 @@ impl Engine {
                 id: id.0,
                 path: member.path().to_string_lossy().into_owned(),
                 state: match condition.unwrap_or(DiskCondition::Missing) {
+                    _ if state.catalog().is_offline(*id) => DiskCondition::Offline,
                     DiskCondition::Online if member.draining => DiskCondition::Draining,
                     condition => condition,
                 },
@@ -187,7 +189,12 @@ impl Engine {
                 journal: drive.is_some() && journal.contains(id),
                 checkpoint: drive.is_some() && checkpoint.contains(id),
                 slow: drive.as_ref().is_some_and(|drive| drive.latency.is_slow()),
-                repair_delay_seconds: awaited.get(id).map(Duration::as_secs),
+                repair_delay_seconds: awaited.returns.get(id).map(Duration::as_secs),
+                awaited_until: awaited
+                    .swaps
+                    .get(id)
+                    .map(|it| clock::now_s().saturating_add(it.as_secs())),
+                replaced_by: state.catalog().replacement(*id).map(|new| new.0),
                 bucket: self.store.array.traffic(member.path()),
             }
         });

@@ -162,6 +162,7 @@ records! {
     0x06 MountPoint: u64,
     0x07 Link: (),
     0x09 FirstRungChanged: (),
+    0x0b Swaps: (),
     0x10 Group: GroupId,
     0x11 Vacancy: GroupId,
     0x12 Segment: SegmentId,
@@ -246,6 +247,16 @@ pub struct Member {
 /// mounted there, the disk is late rather than deleted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MountPoint(#[serde(with = "serde_bytes")] pub Vec<u8>);
+
+/// The disks whose drives are being swapped. A release that overlooks it takes an offline disk back,
+/// and drains a replaced one as if it were being removed.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Swaps {
+    /// When each was taken offline, on the pool's clock.
+    pub offline: BTreeMap<DiskId, u64>,
+    /// The disk that takes the place of each.
+    pub replacements: BTreeMap<DiskId, DiskId>,
+}
 
 pub type LinkId = [u8; 16];
 

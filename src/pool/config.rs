@@ -79,6 +79,7 @@ struct Written {
     disk_timeout: Option<Spanned<Value>>,
     domain_tolerance: Option<Spanned<Value>>,
     repair_delay: Option<Spanned<Value>>,
+    swap_delay: Option<Spanned<Value>>,
     alert_command: Option<Spanned<Value>>,
     #[serde(default)]
     rates: RateConfig,
@@ -158,6 +159,7 @@ impl Source<'_> {
         self.set(&mut settings.disk_timeout, &file.disk_timeout, period)?;
         self.set(&mut settings.domain_tolerance, &file.domain_tolerance, domains)?;
         self.set(&mut settings.repair_delay, &file.repair_delay, delay)?;
+        self.set(&mut settings.swap_delay, &file.swap_delay, delay)?;
         self.set(&mut settings.compresses, &file.compression, compression)?;
         Ok(Config {
             is_encrypted: file.encrypted,

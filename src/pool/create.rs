@@ -13,7 +13,9 @@ use super::key::KeySource;
 use super::paths::{self, NewDirs, shown};
 use super::rollback::Rollback;
 use super::sizing::DiskSizes;
-use super::{CONFIG_FILE, Context, Failure, Pool, Result, buckets, config, ladder, mounts};
+use super::{
+    CONFIG_FILE, Context, Failure, Pool, Result, buckets, config, ladder, mounts, unmounted,
+};
 use crate::codes::{Construction, Ladder};
 use crate::crypto::Passphrase;
 use crate::disk::{Address, DiskId, endpoint_domain, is_bucket};
@@ -34,6 +36,8 @@ pub struct NewPool {
     pub construction: Construction,
     pub shard_size_bytes: Option<u64>,
     pub compresses: bool,
+    /// Directories are used even if their drives seem not to be mounted.
+    pub force: bool,
     /// Given for a pool that is to be encrypted.
     pub key: Option<KeySource>,
 }
@@ -84,6 +88,9 @@ pub fn check(new: &NewPool) -> Result<Checked> {
     let places: Vec<Place> = directories(&disks).map(|disk| Place::of(disk)).collect();
     for (index, place) in places.iter().enumerate() {
         check_disk(&dir, &places[..index], place)?;
+    }
+    if !new.force {
+        unmounted::check_new(&disks)?;
     }
     let sizes = DiskSizes::of(&disks)?;
     let ladder = match (&new.ladder, new.tolerance) {
@@ -177,7 +184,8 @@ pub fn check_added_disk(pool_dir: &Path, others: &[PathBuf], disk: &Path) -> Res
     let places: Vec<Place> = directories(others).map(|other| Place::of(other)).collect();
     check_disk(pool_dir, &places, &Place::of(disk))?;
     // A missing disk would be taken for the drive that holds its mount point.
-    let mut disks: Vec<PathBuf> = others.iter().filter(|other| other.exists()).cloned().collect();
+    let is_there = |other: &&PathBuf| first_entry(other).is_ok_and(|entry| entry.is_some());
+    let mut disks: Vec<PathBuf> = directories(others).filter(is_there).cloned().collect();
     disks.push(disk.to_owned());
     let groups = shared_devices(&disks).into_iter().filter(|group| group.disks.contains(&disk));
     Ok(groups.map(|group| group.warning()).collect())
@@ -302,6 +310,8 @@ struct Group<'a> {
 impl Group<'_> {
     fn warning(&self) -> String {
         let name = match &self.device {
+            Device::ZfsPool(name) => format!(" (the ZFS pool {name})"),
+            Device::Btrfs(uuid) => format!(" (the btrfs {uuid})"),
             Device::Drive(name) => format!(" ({name})"),
             Device::Filesystem(_) => String::new(),
         };

@@ -55,7 +55,7 @@ fn parse_line(line: &[u8]) -> Option<(Mount, bool)> {
 }
 
 /// The kernel writes a space as `\040`, and other awkward bytes likewise.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub(super) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::with_capacity(field.len());
     loop {
         field = match field {

@@ -1,5 +1,7 @@
 //! One seeded life of a pool: calls, syncs, remounts, conversions, faults and repairs.
 
+mod swaps;
+
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};

@@ -293,6 +293,7 @@ impl Store {
             let is_behind = writable && summary.behind.contains(disk);
             store.members().welcome(&mut store.state.write(), *disk, is_behind)?;
         }
+        warnings.extend(store.members().let_go_of_offline()?);
         if writable {
             if absent > 0 || !summary.behind.is_empty() {
                 // A crash may have left an epoch on only some disks, absent ones among them.

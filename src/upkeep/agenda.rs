@@ -99,8 +99,16 @@ impl Agenda {
         self.listed.len() as u64 + left_out.sum::<u64>()
     }
 
-    pub fn has(&self, group: GroupId) -> bool {
-        self.listed.contains_key(&group)
+    /// About how many groups have work of one phase.
+    pub fn len_of(&self, phase: &str) -> u64 {
+        let lists = self.lists.iter().filter(|(urgency, _)| urgency.phase() == phase);
+        lists
+            .map(|(_, it)| it.groups.len() as u64 + it.left_out.map_or(0, |(_, count)| count))
+            .sum()
+    }
+
+    pub fn urgency(&self, group: GroupId) -> Option<Urgency> {
+        self.listed.get(&group).copied()
     }
 
     pub fn most_urgent(&self) -> Option<Urgency> {

@@ -301,7 +301,7 @@ impl Dispatcher {
         } else if !may_succeed_later {
             self.survey.agenda.set_hopeless(id, true);
         }
-        self.progress.done_groups += u64::from(!self.survey.agenda.has(id));
+        self.progress.note_end(id, self.survey.agenda.urgency(id));
         Ok(())
     }
 
@@ -412,6 +412,7 @@ impl Dispatcher {
             })?;
         }
         self.survey.set_busy(id, true);
+        job.task().inspect(|task| self.progress.note_start(id, urgency, task));
         match job.is_over() {
             true => self.end_group(job, true)?,
             false => self.jobs.start(kind, starting, Job::Group(job)),
@@ -455,7 +456,7 @@ impl Dispatcher {
     /// Returns whether a disk left the pool, which may make more work.
     fn remove_drained_disks(&mut self) -> Result<bool> {
         let (store, changes) = (&self.shared.store, self.shared.store.array.changes());
-        self.progress.done_groups = 0;
+        self.progress.reset();
         store.members().remove_drained()?;
         Ok(store.array.changes() != changes)
     }
@@ -467,13 +468,7 @@ impl Dispatcher {
             || agenda.most_urgent().is_some_and(Urgency::is_repair);
         self.shared.pacer.set_situation(self.jobs.count(JobKind::is_paced), is_hurrying);
         let next = agenda.most_urgent().filter(|_| has_work);
-        self.progress.publish(
-            &self.shared,
-            &self.jobs,
-            next,
-            agenda.len(),
-            self.scrubs.pass.as_ref(),
-        )
+        self.progress.publish(&self.shared, &self.jobs, next, agenda, self.scrubs.pass.as_ref())
     }
 
     #[cfg(test)]

@@ -22,13 +22,15 @@ impl Situation<'_> {
                 continue;
             }
             tasks.extend(reclaim::drop_if_dead(self, stripe, need)?);
-            if self.is_waiting(stripe, &losses) {
+            if self.is_waiting(stripe, &losses)
+                || need.is_some() && self.is_unsettled(stripe, &losses)
+            {
                 continue;
             }
             tasks.extend(need.and_then(|need| repair::rebuild(self, stripe, &losses, need)));
             tasks.extend(reclaim::copy_out(self, stripe, &losses)?);
             match convert::has_current_code(self, stripe) {
-                _ if losses.is_damaged => {}
+                _ if losses.is_damaged || self.awaits_a_new_disk(stripe, &losses) => {}
                 true => convertible.push(stripe),
                 false => outdated.push((stripe, losses, need.unwrap_or(self.narrowing(stripe)))),
             }
@@ -50,15 +52,40 @@ impl Situation<'_> {
         Ok(tasks)
     }
 
-    /// Whether the stripe lacks only shards that may come back, and can lose another meanwhile.
+    /// Whether the stripe lacks only shards that may come back, and can lose another meanwhile. Only
+    /// the user may leave it without that margin, by taking disks offline.
     fn is_waiting(&self, stripe: &Stripe, losses: &Losses) -> bool {
+        let catalog = self.state.catalog();
         let is_awaited = |place: &usize| {
             let shard = stripe.shards[*place];
-            !shard.damaged && shard.disk.is_some_and(|disk| self.awaited.contains(&disk))
+            shard.disk.filter(|_| !shard.damaged).is_some_and(|disk| {
+                match catalog.is_offline(disk) {
+                    true => self.awaited.swaps.contains(&disk),
+                    false => self.awaited.returns.contains(&disk) && losses.margin > 0,
+                }
+            })
         };
-        losses.margin > 0
+        !losses.is_damaged
             && !losses.unsound.is_empty()
             && losses.unsound.iter().all(is_awaited)
-            && !stripe.disks().any(|disk| self.state.catalog().is_draining(disk))
+            && !stripe.disks().any(|disk| catalog.is_draining(disk))
+    }
+
+    /// Whether one of the stripe's disks is about to have a replacement, or was lost after the survey
+    /// began and may be one to wait for. Another survey follows either way.
+    fn is_unsettled(&self, stripe: &Stripe, losses: &Losses) -> bool {
+        let catalog = self.state.catalog();
+        let is_unsettled = |disk| {
+            catalog.awaits_replacement(disk) && (losses.margin > 0 || catalog.is_offline(disk))
+                || !catalog.is_in_service(disk) && !self.awaited.lost.contains(&disk)
+        };
+        stripe.disks().any(is_unsettled)
+    }
+
+    /// Whether the stripe is too wide only until the awaited disks are there, and can lose another
+    /// meanwhile. It then keeps its code.
+    fn awaits_a_new_disk(&self, stripe: &Stripe, losses: &Losses) -> bool {
+        let lacking = stripe.shards.len().saturating_sub(self.picker.disks());
+        (1..=self.awaited.swaps.len()).contains(&lacking) && losses.margin > 0
     }
 }

@@ -149,6 +149,10 @@ impl GroupJob {
         Ok(())
     }
 
+    pub fn task(&self) -> Option<&Task> {
+        self.tasks.front()
+    }
+
     /// Whether every task has failed.
     pub fn is_over(&self) -> bool {
         self.tasks.is_empty()

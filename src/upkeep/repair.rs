@@ -35,6 +35,9 @@ pub(super) fn rebuild(
     // A split would drop the parities again, and those come last in a stripe.
     places.sort_by_key(|place| (!losses.unsound.contains(place), !is_draining(place)));
     let reason = match urgency {
+        Urgency::Drain if stripe.disks().any(|disk| catalog.replacement(disk).is_some()) => {
+            "its disk is being replaced"
+        }
         Urgency::Drain => "its disk is being removed",
         _ => "a shard was lost or damaged",
     };

@@ -127,7 +127,9 @@ fn disk_facts(
     let (mut facts, mode) = (Vec::new(), state.notes().get::<TunerMode>()?);
     for (id, member) in state.catalog().members() {
         let stored = state.notes().disk_rate(*id)?;
-        let is_lost = store.array.writable(*id).is_none();
+        // A disk that was working when it was taken offline has not failed.
+        let is_set_aside = state.catalog().is_offline(*id) && stored.failed_s.is_none();
+        let is_lost = store.array.writable(*id).is_none() && !is_set_aside;
         facts.push(DiskFacts {
             id: id.0,
             path: member.path().to_owned(),

@@ -184,6 +184,7 @@ pub(super) fn status(store: &Store, seconds_left: Option<u64>) -> Result<ScrubSt
         let (scrub, total) = (state.notes().get::<Scrub>()?, state.catalog().totals().groups);
         let progress = |(_, done): (_, u64)| Progress {
             activity: ACTIVITY.into(),
+            task: None,
             done: done.min(total),
             total,
             seconds_left,

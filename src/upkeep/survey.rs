@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::agenda::Agenda;
+use super::delay::Awaited;
 use super::task::{Action, Situation, Task, Urgency};
 use super::{Shared, rebalance, reclaim};
-use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{Group, GroupId};
 use crate::store::{Picker, State, Watcher, Widths};
@@ -50,7 +50,7 @@ struct Basis {
     scope: Scope,
     array_changes: u64,
     inputs: Arc<TunerInputs>,
-    awaited: BTreeSet<DiskId>,
+    awaited: Awaited,
     widths: Widths,
 }
 
@@ -68,7 +68,7 @@ pub(super) struct Survey {
 
 impl Survey {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (inputs, awaited) = (shared.sampler.inputs(), BTreeSet::new());
+        let (inputs, awaited) = (shared.sampler.inputs(), Awaited::default());
         let widths = Widths::default();
         Survey {
             basis: Basis { scope: Scope::Safety, array_changes: 0, inputs, awaited, widths },
@@ -106,7 +106,7 @@ impl Survey {
             sampler.refresh(store, settings)?;
         }
         let (array_changes, inputs) = (store.array.changes(), sampler.inputs());
-        let awaited = delay.awaited(store)?.into_keys().collect();
+        let awaited = delay.waits(store, &inputs)?.into();
         let was_rebalancing = self.is_rebalancing;
         // Each merge frees room unevenly, and the start of rebalancing costs a survey of all groups.
         let may_rebalance = was_rebalancing || self.agenda.first(Urgency::Merge, 1).is_empty();
@@ -158,7 +158,7 @@ impl Survey {
     pub fn enlist(&mut self, id: GroupId, tasks: &[Task]) {
         let urgency = tasks.first().map(|task| task.urgency);
         if matches!(urgency, Some(Urgency::Repair(..=0) | Urgency::Salvage)) {
-            self.shared.delay.end();
+            self.shared.delay.end_returns();
         }
         self.agenda.set(id, urgency);
     }

@@ -1,10 +1,8 @@
 //! A task on one group, its urgency, and the facts that tasks are drawn up from.
 
-use std::collections::BTreeSet;
-
-use crate::disk::DiskId;
+use super::delay::Awaited;
 use crate::meta::schema::{SegmentId, Stripe};
-use crate::store::{Change, Picker, State, Target};
+use crate::store::{Change, MERGE, Picker, SPLIT, State, Target};
 use crate::tuner::TunerInputs;
 
 /// In the order of work.
@@ -38,7 +36,8 @@ impl Urgency {
         matches!(self, Urgency::Repair(_) | Urgency::Narrow(_) | Urgency::Drain)
     }
 
-    pub fn activity(self) -> &'static str {
+    /// The name of all work of this kind, for which progress is counted.
+    pub fn phase(self) -> &'static str {
         match self {
             Urgency::Repair(_) | Urgency::Salvage => "repairing",
             Urgency::Narrow(_) => "narrowing",
@@ -70,13 +69,25 @@ pub(super) struct Task {
     pub reason: String,
 }
 
+impl Task {
+    /// What it does, which may differ from why it is urgent: a repair can take a split.
+    pub fn activity(&self) -> &'static str {
+        match (self.kind, self.urgency, &self.action) {
+            (SPLIT, ..) => "narrowing",
+            (MERGE, ..) => "merging",
+            (_, Urgency::Narrow(_), Action::Reclaim(_)) => "recoding",
+            (_, Urgency::Narrow(_), Action::Rewrite(Change::Rebuild { .. })) => "rebalancing",
+            (_, urgency, _) => urgency.phase(),
+        }
+    }
+}
+
 /// All that a group's tasks depend on, besides the group.
 pub(super) struct Situation<'a> {
     pub state: &'a State,
     pub inputs: &'a TunerInputs,
     pub picker: &'a Picker,
-    /// Absent disks that may yet come back.
-    pub awaited: &'a BTreeSet<DiskId>,
+    pub awaited: &'a Awaited,
     /// While room is stranded, the spare shards that each disk would have if it were not.
     pub level: Option<u64>,
 }

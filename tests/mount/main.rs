@@ -41,5 +41,6 @@ mod site;
 mod snapshots;
 mod space;
 mod stored_pool;
+mod swapping;
 mod synchronous;
 mod tuning;

@@ -109,6 +109,7 @@ fn appearance(disk: &DiskStatus) -> (&'static str, Option<char>, Color) {
         DiskCondition::Failed => ("FAIL", Some('!'), Color::Red),
         DiskCondition::Unresponsive => ("HUNG", Some('?'), Color::Red),
         DiskCondition::Missing => ("GONE", Some('X'), Color::Red),
+        DiskCondition::Offline => ("OFF", Some('O'), Color::Yellow),
     }
 }
 

@@ -28,6 +28,7 @@ fn status(disks: u32, stripes: [u64; 3]) -> Status {
             reason: "the rate is low".to_owned(),
             work: Some(Progress {
                 activity: "merging".to_owned(),
+                task: None,
                 done: 5,
                 total: 20,
                 seconds_left: None,

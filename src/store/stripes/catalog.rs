@@ -23,7 +23,7 @@ use crate::gf::Gf256;
 use crate::meta::Tables;
 use crate::meta::schema::{
     CodeId, Fill, FirstRungChanged, Group, GroupId, Layout, Roster, Segment, SegmentId, Shard,
-    Startup, StoredCode, Stripe, Totals, Vacancy,
+    Startup, StoredCode, Stripe, Swaps, Totals, Vacancy,
 };
 use crate::report::DiskCondition;
 
@@ -47,6 +47,9 @@ pub struct Catalog {
     has_first_rung_changed: bool,
     array: Arc<Array>,
     roster: Roster,
+    swaps: Swaps,
+    /// The member that this mount added last.
+    newest_member: Option<DiskId>,
     totals: Totals,
     /// The shards that are being written for a lease and are in no stripe yet, by their ids.
     drafts: BTreeMap<u64, DiskId>,
@@ -68,6 +71,8 @@ impl Catalog {
             rungs: Arc::new(rungs),
             array,
             roster: tables.require(&())?,
+            swaps: tables.get(&())?.unwrap_or_default(),
+            newest_member: None,
             totals: tables.require(&())?,
             tables,
             drafts: BTreeMap::new(),

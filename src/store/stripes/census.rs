@@ -40,7 +40,7 @@ impl Census {
             for disks in copies {
                 census.count(&domains, disks.iter().copied(), disks.len() as i64 - 1);
             }
-            let is_whole = !domains.are_named() && is_plainly_whole(store, catalog)?;
+            let is_whole = !domains.are_named() && catalog.is_plainly_whole()?;
             Ok((census, domains, is_whole))
         })?;
         if is_whole {
@@ -87,12 +87,4 @@ impl Census {
         }
         Ok(bytes)
     }
-}
-
-/// Whether the totals alone show that no stripe lacks anything.
-fn is_plainly_whole(store: &Store, catalog: &Catalog) -> Result<bool> {
-    let totals = catalog.totals();
-    Ok(totals.unsound_shards == 0
-        && totals.shards.keys().all(|disk| store.array.writable(*disk).is_some())
-        && catalog.incomplete()?.iter().all(|(_, fill)| fill.lost.is_empty()))
 }

@@ -1,12 +1,14 @@
 //! A pool's disks: watching them, and changing them.
 
+mod offline;
+
 use std::path::{Path, PathBuf};
 
 use crate::disk::{Completion, DiskId, Lane};
 use crate::error::{Error, Result};
 use crate::meta::Journal;
 use crate::meta::schema::Member;
-use crate::store::{Capacity, State, Store};
+use crate::store::{Capacity, Cost, State, Store};
 use crate::units;
 
 pub struct Members<'a> {
@@ -32,8 +34,14 @@ impl<'a> Members<'a> {
         if store.array.overtaken().is_some() {
             return Ok(());
         }
-        let is_member = |disk| store.peek(|state| state.catalog().members().contains_key(&disk));
-        let returned = store.array.find_returned(is_member);
+        let is_wanted = |disk| {
+            store.peek(|it| {
+                it.catalog().members().contains_key(&disk) && !it.catalog().is_offline(disk)
+            })
+        };
+        let is_left_alone =
+            |path: &Path| store.peek(|state| state.catalog().is_offline_place(path));
+        let returned = store.array.find_returned(is_wanted, is_left_alone);
         if !returned.is_empty() {
             store.update_even_if_halted(|state| {
                 returned.into_iter().try_for_each(|disk| self.welcome(state, disk, true))
@@ -117,16 +125,40 @@ impl<'a> Members<'a> {
         Ok(())
     }
 
-    pub fn add(&self, path: &Path, domain: Option<String>) -> Result<DiskId> {
+    /// Adds a disk, and starts to drain the one that it `replaces`.
+    pub fn add(
+        &self,
+        path: &Path,
+        domain: Option<String>,
+        replaces: Option<DiskId>,
+    ) -> Result<DiskId> {
         let store = self.store;
-        // The roster comes first, so that no crash can leave two disks with one id.
+        let before = store.peek(|state| {
+            replaces.map(|old| {
+                (old, state.catalog().is_draining(old), state.catalog().replacement(old))
+            })
+        });
+        // The roster comes first, so that no crash can leave two disks with one id. The drain begins
+        // in the same commit: any other shard that moved to the new disk first would keep the old
+        // disk's shard of that stripe off it.
         let member = Member::new(path, domain.clone(), store.now_s());
-        let disk = store.update(|state| Ok(state.catalog_mut().add_member(member)))?;
+        let disk = store.update(|state| {
+            let disk = state.catalog_mut().add_member(member);
+            replaces.inspect(|old| set_drain(state, *old, true, Some(disk)));
+            Ok(disk)
+        })?;
         if let Err(error) = store.commit().and_then(|()| self.journal.enrol(path, disk, domain)) {
-            self.remove(disk)?;
+            self.change(|state| {
+                state.catalog_mut().remove_member(disk);
+                before.inspect(|&(old, draining, new)| set_drain(state, old, draining, new));
+                Ok(())
+            })?;
             return Err(error);
         }
-        store.update(|state| self.welcome(state, disk, false))?;
+        self.change(|state| {
+            self.welcome(state, disk, false)?;
+            record(state, path, "it was added".into())
+        })?;
         self.measure();
         Ok(disk)
     }
@@ -134,7 +166,7 @@ impl<'a> Members<'a> {
     /// Starts or calls off moving everything away from a disk.
     pub fn set_draining(&self, disk: DiskId, draining: bool) -> Result<()> {
         self.change(|state| {
-            state.catalog_mut().edit_member(disk, |member| member.draining = draining);
+            set_drain(state, disk, draining, None);
             Ok(())
         })
     }
@@ -165,8 +197,17 @@ impl<'a> Members<'a> {
 
     fn remove(&self, disk: DiskId) -> Result<()> {
         self.change(|state| {
+            let (catalog, members) = (state.catalog(), state.catalog().members());
+            let Some(path) = members.get(&disk).map(|it| it.path().to_owned()) else {
+                return Ok(());
+            };
+            let reason = match catalog.replacement(disk).map(|new| members[&new].path()) {
+                Some(new) if new == path => "it was replaced".into(),
+                Some(new) => format!("it was replaced by {}", new.to_string_lossy()),
+                None => "it was removed".into(),
+            };
             state.catalog_mut().remove_member(disk);
-            Ok(())
+            record(state, &path, reason)
         })
     }
 
@@ -175,4 +216,14 @@ impl<'a> Members<'a> {
         self.store.update(|state| change(state).inspect(|()| self.store.array.note_change()))?;
         self.store.commit()
     }
+}
+
+fn set_drain(state: &mut State, disk: DiskId, draining: bool, replacement: Option<DiskId>) {
+    state.catalog_mut().edit_member(disk, |member| member.draining = draining);
+    state.catalog_mut().set_replacement(disk, replacement);
+}
+
+/// Adds a line about a disk to the history.
+fn record(state: &mut State, path: &Path, reason: String) -> Result<()> {
+    state.notes_mut().record("disk", path.to_string_lossy().into(), reason, Cost::default())
 }

@@ -11,6 +11,8 @@ use crate::meta::schema::{CodeId, Fill, SegmentId, Shard, Stripe};
 pub struct Losses {
     /// The places of the shards that cannot be relied on.
     pub unsound: Vec<usize>,
+    /// Those of them that cannot even be read.
+    pub gone: Vec<usize>,
     /// How many more may fail. Negative if there are already too many.
     pub margin: i64,
     /// More shards are gone or damaged than the code can make up for.
@@ -64,6 +66,13 @@ impl Catalog {
         Ok(counts)
     }
 
+    /// Whether the totals alone show that no stripe lacks anything.
+    pub fn is_plainly_whole(&self) -> Result<bool> {
+        Ok(self.totals.unsound_shards == 0
+            && self.totals.shards.keys().all(|disk| self.array.writable(*disk).is_some())
+            && self.incomplete()?.iter().all(|(_, fill)| fill.lost.is_empty()))
+    }
+
     pub fn is_sound(&self, shard: &Shard) -> bool {
         !shard.damaged && shard.disk.is_some_and(|disk| self.array.writable(disk).is_some())
     }
@@ -83,7 +92,8 @@ impl Catalog {
                 || lost.contains(place)
                 || shard.disk.and_then(|disk| self.array.readable(disk)).is_none()
         };
-        let is_damaged = unsound.iter().filter(is_gone).count() > r;
-        Ok(Losses { margin: r as i64 - unsound.len() as i64, is_damaged, unsound })
+        let gone = Vec::from_iter(unsound.iter().filter(is_gone).copied());
+        let is_damaged = gone.len() > r;
+        Ok(Losses { margin: r as i64 - unsound.len() as i64, is_damaged, unsound, gone })
     }
 }

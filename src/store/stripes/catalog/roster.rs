@@ -18,6 +18,7 @@ impl Catalog {
     pub(in crate::store) fn add_member(&mut self, member: Member) -> DiskId {
         let disk = DiskId(self.roster.next_id);
         self.roster.next_id += 1;
+        self.newest_member = Some(disk);
         self.roster.members.insert(disk, member);
         self.tables.put(&(), &self.roster);
         disk
@@ -35,6 +36,47 @@ impl Catalog {
         self.roster.members.remove(&disk);
         self.tables.put(&(), &self.roster);
         self.tables.delete::<MountPoint>(&disk.0.into());
+        self.set_offline(disk, None);
+        self.set_replacement(disk, None);
+    }
+
+    /// When the disk was taken offline, on the pool's clock.
+    pub fn offline_since_s(&self, disk: DiskId) -> Option<u64> {
+        self.swaps.offline.get(&disk).copied()
+    }
+
+    pub fn is_offline(&self, disk: DiskId) -> bool {
+        self.swaps.offline.contains_key(&disk)
+    }
+
+    /// Whether the place is left alone, because no disk but an offline one belongs there.
+    pub fn is_offline_place(&self, path: &Path) -> bool {
+        let mut there = self.members().iter().filter(|(_, it)| it.path() == path).peekable();
+        there.peek().is_some() && there.all(|(disk, _)| self.is_offline(*disk))
+    }
+
+    pub(in crate::store) fn set_offline(&mut self, disk: DiskId, since_s: Option<u64>) {
+        if set(&mut self.swaps.offline, disk, since_s) {
+            self.tables.put(&(), &self.swaps);
+        }
+    }
+
+    /// The disk that `disk` is being drained for.
+    pub fn replacement(&self, disk: DiskId) -> Option<DiskId> {
+        let new = self.swaps.replacements.get(&disk).copied();
+        new.filter(|new| self.is_draining(disk) && self.members().contains_key(new))
+    }
+
+    /// Whether the disk's replacement is a member already, and is only now getting its label.
+    pub fn awaits_replacement(&self, disk: DiskId) -> bool {
+        self.replacement(disk)
+            .is_some_and(|new| self.newest_member == Some(new) && self.array.get(new).is_none())
+    }
+
+    pub(in crate::store) fn set_replacement(&mut self, disk: DiskId, new: Option<DiskId>) {
+        if set(&mut self.swaps.replacements, disk, new) {
+            self.tables.put(&(), &self.swaps);
+        }
     }
 
     /// Where the disk's filesystem was mounted when the disk was last seen.
@@ -60,6 +102,10 @@ impl Catalog {
 
     pub fn is_draining(&self, disk: DiskId) -> bool {
         self.members().get(&disk).is_some_and(|member| member.draining)
+    }
+
+    pub fn is_in_service(&self, disk: DiskId) -> bool {
+        self.array.writable(disk).is_some()
     }
 
     /// Whether new shards may go on this disk.
@@ -117,4 +163,11 @@ impl Catalog {
         Ok(trace.has_remains
             || self.mount_point(disk)?.is_some_and(|mount_point| mount_point != trace.mount_point))
     }
+}
+
+/// Puts or removes a disk's entry, and returns whether that changed anything.
+fn set<T: Copy + PartialEq>(map: &mut BTreeMap<DiskId, T>, disk: DiskId, value: Option<T>) -> bool {
+    let old = map.remove(&disk);
+    map.extend(value.map(|value| (disk, value)));
+    old != value
 }
