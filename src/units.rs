@@ -1,14 +1,21 @@
 //! Rates, sizes, durations and text as people type and read them. Every error quotes the input,
 //! names the cause and shows a form that works.
 
-use std::fmt::Write;
-use std::time::Duration;
+use std::fmt::{Display, Write};
+use std::time::{Duration, UNIX_EPOCH};
 
 /// The largest annual failure rate, as a fraction. A rate counts failures in a disk-year, so it
 /// may pass 100%. Staying under 1000% means that a comma can only be a decimal mark.
 pub const MAX_RATE: f64 = 9.99;
 
 const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
+/// Seconds since the Unix epoch, as a date and time in UTC.
+pub fn format_time(time_s: u64) -> impl Display {
+    /// The formatter stops at the end of the year 9999.
+    const LAST_S: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S)))
+}
 
 /// A finite number with a decimal point or a decimal comma.
 pub fn parse_decimal(text: &str) -> Option<f64> {
@@ -185,7 +192,7 @@ pub fn format_seconds(seconds: u64) -> String {
 }
 
 /// "1 disk", "3 disks".
-pub fn count<N: std::fmt::Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
+pub fn count<N: Display + PartialEq + From<u8>>(number: N, noun: &str) -> String {
     let ending = if number == N::from(1) { "" } else { "s" };
     format!("{number} {noun}{ending}")
 }

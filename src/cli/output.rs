@@ -1,8 +1,6 @@
 //! Standard error, progress bars and small pieces of text that several commands share.
 
-use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
-use std::time::{Duration, UNIX_EPOCH};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
@@ -11,8 +9,8 @@ use crate::control::client;
 use crate::control::protocol::{Reply, Request};
 use crate::pool::{Failure, Pool, Result};
 use crate::report::Status;
-pub use crate::units::count;
 use crate::units::printable;
+pub use crate::units::{count, format_time};
 
 /// Prints to standard error, which may be closed. A message may quote any file name.
 pub fn note(message: &str) {
@@ -38,13 +36,6 @@ pub fn is_closed_pipe(failure: &Failure) -> bool {
 pub fn write_json(value: &impl Serialize, out: &mut dyn Write) -> Result<()> {
     serde_json::to_writer_pretty(&mut *out, value)?;
     Ok(writeln!(out)?)
-}
-
-/// Seconds since the Unix epoch, as a date and time in UTC.
-pub fn format_time(time_s: u64) -> impl Display {
-    /// The formatter stops at the end of the year 9999.
-    const LAST_S: u64 = 253_402_300_799;
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time_s.min(LAST_S)))
 }
 
 /// A bar on standard error that is drawn only on a terminal, and leaves nothing behind.

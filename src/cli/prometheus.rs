@@ -202,6 +202,9 @@ fn disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
     let delay = |disk| Some((labels(disk), disk.repair_delay_seconds? as f64));
     let help = "Time until an absent disk that may come back is rebuilt.";
     metrics.family("disk_repair_delay_seconds", help, disks.iter().filter_map(delay));
+    let until = |disk| Some((labels(disk), disk.awaited_until? as f64));
+    let help = "When the wait ends for a disk that is offline, or that wide stripes need.";
+    metrics.family("disk_awaited_until_timestamp_seconds", help, disks.iter().filter_map(until));
     let mut each_bucket = |name, help, value: fn(&BucketTraffic) -> u64| {
         let sample = |disk| Some((labels(disk), value(disk.bucket.as_ref()?) as f64));
         metrics.family(name, help, disks.iter().filter_map(sample));

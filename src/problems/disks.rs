@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{Facts, NEW, SET_NEW};
 use crate::pool::paths::typed;
 use crate::report::{DiskCondition, DiskStatus, Problem};
-use crate::units::{count, format_seconds};
+use crate::units::{count, format_seconds, format_time};
 
 /// "the disk PATH `predicate`".
 fn about(disk: &DiskStatus, predicate: &str) -> String {
@@ -26,23 +26,48 @@ pub fn lost(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
         DiskCondition::Failed => "it has failed",
         DiskCondition::Unresponsive => "it does not answer",
         DiskCondition::Missing => "it is missing",
+        DiskCondition::Offline if disk.replaced_by.is_none() => return Some(offline(facts, disk)),
+        DiskCondition::Offline => "it was taken offline",
     };
     let is_successor = |other: &DiskStatus| other.path == disk.path && other.id > disk.id;
-    let (advice, action) = if facts.status.disks.iter().any(is_successor) {
-        let advice = "its replacement has yet to take all of its shards";
-        (advice.to_owned(), facts.command("wait", &[]))
-    } else if disk.state == DiskCondition::Missing && disk.bucket.is_none() {
-        let path = &typed_path(disk);
-        let advice = "reconnect it, or mount a new drive in its place and replace it";
-        (advice.to_owned(), facts.command("disk replace", &[path, path]))
-    } else {
-        (format!("check its connection, or {SET_NEW} and replace it"), replace(facts, disk))
-    };
+    let (advice, action) =
+        if disk.replaced_by.is_some() || facts.status.disks.iter().any(is_successor) {
+            let advice = "its replacement has yet to take all of its shards";
+            (advice.to_owned(), facts.command("wait", &[]))
+        } else if disk.state == DiskCondition::Missing && disk.bucket.is_none() {
+            let path = &typed_path(disk);
+            let advice = "reconnect it, or mount a new drive in its place and replace it";
+            (advice.to_owned(), facts.command("disk replace", &[path, path]))
+        } else {
+            (format!("check its connection, or {SET_NEW} and replace it"), replace(facts, disk))
+        };
     let delay = disk.repair_delay_seconds.map_or(String::new(), |seconds| {
         format!("its repair starts in {} unless it comes back; ", format_seconds(seconds))
     });
+    let wait = disk.awaited_until.map_or(String::new(), |until| {
+        format!(
+            "the pool waits for a disk until {}, and then splits its widest stripes; ",
+            format_time(until)
+        )
+    });
     let message = about(disk, &format!("is out of service: {cause}"));
-    Some(Problem::new("disk_lost", message, action).advise(delay + &advice))
+    Some(Problem::new("disk_lost", message, action).advise(delay + &wait + &advice))
+}
+
+fn offline(facts: &Facts, disk: &DiskStatus) -> Problem {
+    let (path, message) = (&typed_path(disk), about(disk, "is offline"));
+    let online = facts.command("disk online", &[path]);
+    if facts.status.damaged_stripes > 0 {
+        let advice = "it may hold the data that is unreadable, so mount its drive and take it back";
+        return Problem::new("disk_offline", message, online).advise(advice);
+    }
+    let wait = match disk.awaited_until {
+        Some(until) => format!("nothing is rebuilt or split for it until {}", format_time(until)),
+        None => "it is no longer waited for".into(),
+    };
+    Problem::new("disk_offline", message, facts.command("disk replace", &[path, path])).advise(format!(
+        "{wait}; take it back with `ebbfs disk online`, or mount a new drive in its place and replace it"
+    ))
 }
 
 pub fn delayed_repair(facts: &Facts) -> Option<Problem> {

@@ -5,7 +5,7 @@ use super::{Facts, NEW, SET_NEW};
 use crate::codes::Rung;
 use crate::pool::CONFIG_FILE;
 use crate::pool::paths::typed;
-use crate::report::{Health, Problem, Status};
+use crate::report::{DiskCondition, Health, Problem, Status};
 use crate::units::{count, format_seconds};
 
 pub fn first_rung(status: &Status) -> Option<Rung> {
@@ -60,8 +60,13 @@ pub fn degraded(facts: &Facts) -> Option<Problem> {
         let message = "the pool is degraded, since changes cannot be made durable";
         return Some(Problem::new("degraded", message, show_log(facts.dir)));
     }
+    let awaited = status.disks.iter().filter(|disk| disk.awaited_until.is_some());
     let advice = if too_few_disks(facts).is_some() {
         "the repair can finish once enough disks work"
+    } else if awaited.clone().any(|disk| disk.state == DiskCondition::Offline) {
+        "the repair waits until the offline disk is replaced or back, and this then finishes it"
+    } else if awaited.count() > 0 {
+        "the repair waits for a new disk, and this splits the widest stripes at once instead"
     } else if status.mount_point.is_none() || status.mounted_read_only {
         "nothing repairs it until it is mounted for writing, or is repaired while unmounted"
     } else {

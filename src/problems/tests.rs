@@ -101,3 +101,22 @@ fn a_lost_disk_whose_replacement_has_its_path_is_not_to_be_replaced_again() {
     });
     assert_eq!(status.problems[0].action, "ebbfs wait /p");
 }
+
+#[test]
+fn an_awaited_disk_says_until_when_and_an_offline_one_is_taken_back_if_data_needs_it() {
+    let first_problem = |state, damaged_stripes| {
+        let status = listed("/p", |status| {
+            (status.disks[0].state, status.damaged_stripes) = (state, damaged_stripes);
+            status.disks[0].awaited_until = Some(1_800_000_000);
+        });
+        status.problems[0].clone()
+    };
+    for (state, kind) in
+        [(DiskCondition::Missing, "disk_lost"), (DiskCondition::Offline, "disk_offline")]
+    {
+        let problem = first_problem(state, 0);
+        assert_eq!((&*problem.kind, &*problem.action), (kind, "ebbfs disk replace /p /p-d0 /p-d0"));
+        assert!(problem.line().contains("until 2027-01-15T08:00:00Z"), "{}", problem.line());
+    }
+    assert_eq!(first_problem(DiskCondition::Offline, 1).action, "ebbfs disk online /p /p-d0");
+}

@@ -43,6 +43,7 @@ fn a_drive_that_is_swapped_while_the_pool_is_stopped_costs_one_rebuild() {
     site.ok("mount pool mnt");
     run_repairs(&site);
     assert!(site.disk_status(3)["awaited_until"].is_u64());
+    site.assert_prints("status pool", &["awaited until 2"]);
 
     site.settle("disk replace pool d3 d3");
     assert!(site.is_healthy(2) && splits(&site) == 0);

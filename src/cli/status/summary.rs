@@ -5,10 +5,10 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use crate::cli::ladder;
-use crate::cli::wording::{DISK_STATES, time_left};
+use crate::cli::wording::{DISK_STATES, doing, time_left};
 use crate::pool::paths::{shown, typed};
 use crate::report::{BucketTraffic, DiskCondition, DiskStatus, Health, Progress, Status};
-use crate::units::{count, format_rate, format_seconds, format_size, printable};
+use crate::units::{count, format_rate, format_seconds, format_size, format_time, printable};
 
 pub fn write_summary(
     dir: &Path,
@@ -162,7 +162,7 @@ fn progress(work: &Progress) -> String {
 fn tuner(status: &Status) -> String {
     let tuner = &status.tuner;
     let activity = match &tuner.work {
-        Some(work) => format!("{}, {}", work.activity, progress(work)),
+        Some(work) => format!("{}, {}", doing(work), progress(work)),
         None if tuner.paused => "paused".to_owned(),
         None if status.mount_point.is_none() => "stopped".to_owned(),
         None => "idle".to_owned(),
@@ -268,6 +268,8 @@ fn write_disks(disks: &[&DiskStatus], out: &mut dyn Write) -> io::Result<()> {
         remarks.extend(traffic(std::slice::from_ref(disk)));
         let delay = disk.repair_delay_seconds.map(format_seconds);
         remarks.extend(delay.map(|delay| format!("repair delayed by {delay}")));
+        remarks.extend(disk.awaited_until.map(|it| format!("awaited until {}", format_time(it))));
+        remarks.extend(disk.replaced_by.map(|new| format!("being replaced by disk {new}")));
         writeln!(
             out,
             "{:>4}  {:<12} {:>10} {:>10} {:>7} {:>7}  {}",

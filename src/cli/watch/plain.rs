@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::{Failure, Fetch, Options, now_s, view};
 use crate::cli::output::format_time;
-use crate::cli::wording::time_left;
+use crate::cli::wording::{doing, time_left};
 use crate::report::{DiskCondition, Event, Status};
 use crate::units::{format_rate, format_seconds, format_size};
 
@@ -74,13 +74,7 @@ fn summary(status: &Status) -> String {
         format_size(status.conversions.reencode_read_bytes)
     ));
     parts.push(match status.tuner.work.as_ref().or(status.scrub.running.as_ref()) {
-        Some(work) => format!(
-            "{} {}/{}{}",
-            view::safe(&work.activity),
-            work.done,
-            work.total,
-            time_left(work)
-        ),
+        Some(work) => format!("{} {}/{}{}", doing(work), work.done, work.total, time_left(work)),
         None if status.tuner.paused => "paused".to_owned(),
         None => "idle".to_owned(),
     });

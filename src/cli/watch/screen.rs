@@ -8,7 +8,7 @@ use ratatui::widgets::{Block, Borders, Sparkline};
 
 use super::view::{self, View, bar, safe};
 use super::{EVENTS, disks, stripes};
-use crate::cli::wording::time_left;
+use crate::cli::wording::{doing, time_left};
 use crate::report::{Conversions, Health, Status};
 use crate::units::{format_duration, format_rate, format_seconds, format_size};
 
@@ -118,11 +118,14 @@ fn reason(status: &Status) -> Line<'static> {
 }
 
 fn work(status: &Status, width: u16) -> Line<'static> {
+    const LEAST_BAR_WIDTH: usize = 10;
     let Some(work) = status.tuner.work.as_ref().or(status.scrub.running.as_ref()) else {
         return Line::from(if status.tuner.paused { "Work   paused" } else { "Work   none" });
     };
-    let label = format!("Work   {} ", safe(&work.activity));
     let count = format!(" {}/{} groups{}", work.done, work.total, time_left(work));
+    let label = Some(format!("Work   {} ", doing(work)))
+        .filter(|label| label.len() + count.len() + LEAST_BAR_WIDTH <= width.into())
+        .unwrap_or_else(|| format!("Work   {} ", safe(&work.activity)));
     let width = usize::from(width).saturating_sub(label.len() + count.len());
     let share = work.done as f64 / work.total.max(1) as f64;
     Line::from(vec![label.into(), bar(share, width).cyan(), count.into()])

@@ -16,7 +16,7 @@ const CALM: Duration = Duration::from_secs(3600);
 /// is an event of its own. An alert is named after its first event in this order, on which scripts rely.
 const EVENTS: &[(&str, &[&str], Option<&str>)] = &[
     ("health", &["damaged", "degraded"], Some("it is healthy again")),
-    ("disk", &["disk_lost"], None),
+    ("disk", &["disk_lost", "disk_offline"], None),
     ("durability", &["stripes_below_target"], None),
     ("writes", &["cannot_commit", "read_only"], Some("it takes writes again")),
     ("metadata", &["metadata_below_target"], None),

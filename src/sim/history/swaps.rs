@@ -3,8 +3,9 @@
 use super::{Features, History, places};
 use crate::engine::NewDisk;
 use crate::error::Error;
-use crate::report::DiskCondition;
-use crate::sim::disks::Medium;
+use crate::report::{DiskCondition, Progress};
+use crate::sim::disks::{Ailment, Medium};
+use crate::sim::faults::{is_intact, pool, set, store};
 use crate::sim::rig::{Outcome, ROOMY_BYTES, require};
 use crate::sim::{power, seeds};
 
@@ -89,4 +90,27 @@ fn drives_are_swapped_among_calls_faults_remounts_and_crashes() {
     }
     let counts = [tally.offline, tally.online, tally.swaps_in_one_bay, tally.live_replacements];
     assert!(!counts.contains(&0), "{tally:?}");
+}
+
+#[test]
+fn progress_calls_a_split_a_split_even_if_it_is_a_repair() {
+    let mut rig = pool();
+    (rig.settings.swap_delay, rig.settings.repair_delay) = Default::default();
+    let engine = rig.open().unwrap();
+    let file = store(&engine, "file", 1 << 20);
+    engine.set_afr(0.001, None).and_then(|_| engine.wait()).unwrap();
+    set(&rig, [0], Ailment::Absent);
+    engine.store.members().probe().unwrap();
+    let mut seen = Vec::new();
+    while engine.upkeep.step().unwrap() {
+        seen.extend(engine.upkeep.progress().filter(|work| work.task.is_some()));
+    }
+    assert_eq!(
+        (&*seen[0].activity, seen[0].task.as_deref()),
+        ("narrowing", Some("split 4+2 -> 2 x 2+2"))
+    );
+    let is_split = |work: &Progress| work.task.as_ref().is_some_and(|it| it.starts_with("split"));
+    assert!(seen.iter().all(|work| is_split(work) == (work.activity == "narrowing")));
+    assert!(seen.iter().any(|work| work.activity == "repairing" && work.done > 0));
+    assert!(is_intact(&engine, &file));
 }

@@ -111,8 +111,9 @@ impl<'a> Members<'a> {
         let needed = rungs.rung(rungs.first()).n().max(rungs.journal_copies());
         if disks < needed {
             return Err(Error::Refused(format!(
-                "{disks} working disks would remain, and the pool needs {needed}; use `disk \
-                 replace`, or add a disk first"
+                "{} would remain, and the pool needs {needed}; use `disk replace`, or add a disk \
+                 first",
+                units::count(disks, "working disk")
             )));
         }
         if let bytes @ 1.. = Capacity::to_free_without(state, disk) {
