@@ -201,6 +201,10 @@ fn change_disks(command: DiskCommand, out: &mut dyn Write) -> Result<()> {
             let done = format!("Disk {} is no longer offline.", shown(&disk));
             (pool, done, Request::OnlineDisk { disk: disk_name(&disk)? })
         }
+        DiskCommand::Clear { pool, disk } => {
+            let done = format!("Cleared the errors of disk {}.", shown(&disk));
+            (pool, done, Request::ClearDisk { disk: disk_name(&disk)? })
+        }
         DiskCommand::Remove { pool, disk } => {
             let done = format!("Removed disk {}; its drive can be taken out.", shown(&disk));
             let disk = disk_name(&disk)?;

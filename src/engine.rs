@@ -5,6 +5,7 @@ mod background;
 mod check;
 mod commands;
 mod ladder;
+mod monitoring;
 mod places;
 mod status;
 mod upgrade;

@@ -262,7 +262,12 @@ impl Pool {
             _lock: lock,
         };
         match open.check_layout(config) {
-            Ok(()) => Ok(open),
+            Ok(()) => {
+                open.save_settings().unwrap_or_else(|failure| {
+                    log::warn!("cannot copy the settings to the disks: {failure}");
+                });
+                Ok(open)
+            }
             Err(failure) => open.close_after(Err(failure)),
         }
     }
@@ -286,6 +291,14 @@ impl OpenPool {
         let value = result?;
         closed?;
         Ok(value)
+    }
+
+    /// Keeps a copy for `ebbfs recover`.
+    fn save_settings(&self) -> Result<()> {
+        if self.writable {
+            self.engine.save_settings(&config::saved::extract(&self.pool.config_path())?)?;
+        }
+        Ok(())
     }
 
     fn check_layout(&self, mut config: Config) -> Result<()> {

@@ -17,6 +17,7 @@ mod tests;
 
 use std::path::Path;
 
+use crate::pool::CONFIG_FILE;
 use crate::pool::paths::typed;
 use crate::report::{DiskStatus, Problem, Status};
 use crate::units::printable;
@@ -30,6 +31,8 @@ const PROBLEMS: &[Finder] = &[
     Finder::Disk(disks::lost),
     Finder::Pool(safety::too_few_disks),
     Finder::Pool(safety::degraded),
+    Finder::Disk(disks::failing),
+    Finder::Disk(disks::errors),
     Finder::Disk(room::full_bucket),
     Finder::Pool(room::full_disks),
     Finder::Pool(room::short_of_room),
@@ -37,11 +40,13 @@ const PROBLEMS: &[Finder] = &[
     Finder::Pool(safety::weak_metadata),
     Finder::Pool(safety::weak_domains),
     Finder::Disk(disks::slow),
+    Finder::Pool(safety::overdue_scrub),
     Finder::Pool(safety::slow_rebuild),
 ];
 
 const HINTS: &[Finder] = &[
     Finder::Pool(disks::delayed_repair),
+    Finder::Pool(disks::unread_smart),
     Finder::Pool(safety::mounted_read_only),
     Finder::Pool(safety::fewer_parities),
     Finder::Pool(room::no_room_to_narrow),
@@ -68,6 +73,10 @@ impl Facts<'_> {
     /// `ebbfs VERB POOL ARGUMENTS`. The arguments are already quoted for the shell.
     fn command(&self, verb: &str, arguments: &[&str]) -> String {
         [&["ebbfs", verb, &typed(self.dir)], arguments].concat().join(" ")
+    }
+
+    fn edit_settings(&self) -> String {
+        format!("${{EDITOR:-vi}} {}", typed(&self.dir.join(CONFIG_FILE)))
     }
 
     fn find(&self, finders: &[Finder]) -> Vec<Problem> {

@@ -166,7 +166,7 @@ pub struct DiskStatus {
     /// It has no room for a further shard of new data.
     #[serde(default)]
     pub full: bool,
-    /// The shards found damaged on it, and the times that it hung, ever.
+    /// The shards found damaged on it, and the times that it hung, since `ebbfs disk clear`.
     pub errors: u64,
     pub journal: bool,
     #[serde(default)]
@@ -174,6 +174,17 @@ pub struct DiskStatus {
     /// It works, but so much more slowly than the others that the pool avoids it.
     #[serde(default)]
     pub slow: bool,
+    /// It takes far longer than the others over the same writes.
+    #[serde(default)]
+    pub slow_writes: bool,
+    /// The drive beneath it, as far as that is known. A lost disk keeps what was last seen.
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    pub device: Option<String>,
+    /// The sign in its SMART data that calls for replacing it, such as "8 pending sectors".
+    pub failing: Option<String>,
+    /// Why its SMART data cannot be read, although the settings say how to.
+    pub smart_error: Option<String>,
     /// For an absent disk that may come back, the time until it is rebuilt.
     #[serde(default)]
     pub repair_delay_seconds: Option<u64>,
@@ -201,6 +212,16 @@ pub struct BucketTraffic {
 }
 
 impl DiskStatus {
+    /// How to find its drive in the case, such as "ST8000VN004, serial number ZA1B2C, /dev/sdc".
+    pub fn drive_name(&self) -> Option<String> {
+        let serial = self.serial.as_ref().map(|serial| format!("serial number {serial}"));
+        // The kernel gives the name of a drive that has gone to the next that comes.
+        let when = if self.state == DiskCondition::Missing { "last seen as " } else { "" };
+        let device = self.device.as_ref().map(|device| format!("{when}{device}"));
+        let parts = Vec::from_iter([self.model.clone(), serial, device].into_iter().flatten());
+        (!parts.is_empty()).then(|| parts.join(", "))
+    }
+
     pub fn is_lost(&self) -> bool {
         !matches!(self.state, DiskCondition::Online | DiskCondition::Draining)
     }
@@ -294,6 +315,12 @@ pub struct ScrubStatus {
     pub running: Option<Progress>,
     /// Seconds since the Unix epoch.
     pub last_finished: Option<u64>,
+    /// The setting `scrub_interval`, unless it is "never".
+    #[serde(default)]
+    pub interval_seconds: Option<u64>,
+    /// The time since the last one finished, or else since the pool was made.
+    #[serde(default)]
+    pub unscrubbed_seconds: u64,
 }
 
 /// One line of `ebbfs history`.

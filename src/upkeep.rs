@@ -179,7 +179,13 @@ impl Upkeep {
 
     pub fn scrub_status(&self) -> Result<ScrubStatus> {
         let progress = self.progress().filter(|work| work.activity == scrub::ACTIVITY);
-        scrub::status(&self.shared.store, progress.and_then(|work| work.seconds_left))
+        let interval = self.shared.settings.scrub_interval;
+        scrub::status(&self.shared.store, interval, progress.and_then(|work| work.seconds_left))
+    }
+
+    /// What is known of the drive beneath each disk.
+    pub fn drives(&self) -> sampler::Drives {
+        self.shared.sampler.drives()
     }
 
     /// Takes in the present rates, ladder and orders.

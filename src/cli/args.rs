@@ -339,6 +339,19 @@ pub enum DiskCommand {
         disk: PathBuf,
     },
 
+    /// Reset a disk's error counts, and take it back into service if it had failed
+    ///
+    /// Use it once the cause is mended, such as a cable. It also accepts the drive's present count of
+    /// bad sectors, which is reported again if it changes.
+    #[command(after_help = examples!("ebbfs disk clear pool /srv/d07"))]
+    Clear {
+        #[command(flatten)]
+        pool: PoolArg,
+        /// The disk: its path or number
+        #[arg(value_hint = ValueHint::DirPath)]
+        disk: PathBuf,
+    },
+
     /// Drain a disk and take it out of the pool, if the others can hold its data
     #[command(after_help = examples!("ebbfs disk remove pool /srv/d07"))]
     Remove {

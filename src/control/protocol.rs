@@ -56,6 +56,9 @@ pub enum Request {
     RemoveDisk {
         disk: DiskName,
     },
+    ClearDisk {
+        disk: DiskName,
+    },
     OfflineDisk {
         disk: DiskName,
     },

@@ -46,6 +46,10 @@ pub fn unmount(pool: &Pool) -> Result<Option<String>> {
         }
     }
     await_exit(pool, &daemons)?;
+    if let Some(_lock) = (!answered).then(|| pool.try_lock().ok().flatten()).flatten() {
+        // The status would go on taking a dead daemon's socket for a problem.
+        let _ = std::fs::remove_file(pool.dir().join(SOCKET_FILE));
+    }
     Ok(note)
 }
 

@@ -5,11 +5,14 @@
 //! spinning up. So small reads are then timed on it and on a few peers at the same moment. It is
 //! called slow once it has lost several of those races, and is taken back when it keeps up.
 
+mod writes;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Drive, Lane};
 use crate::lock::Mutex;
+use writes::WritePace;
 
 /// A drive that has worked this recently is taken to be spinning.
 const AWAKE: Duration = Duration::from_secs(60);
@@ -62,11 +65,14 @@ struct History {
 }
 
 #[derive(Default)]
-pub struct LatencyMonitor(Mutex<History>);
+pub struct LatencyMonitor {
+    history: Mutex<History>,
+    pub writes: WritePace,
+}
 
 impl LatencyMonitor {
     pub fn verdict(&self) -> Verdict {
-        self.0.lock().verdict
+        self.history.lock().verdict
     }
 
     pub fn is_prompt(&self) -> bool {
@@ -79,20 +85,25 @@ impl LatencyMonitor {
 
     /// Whether it has lost a race, which is reason enough to move work that is under way.
     pub fn is_behind(&self) -> bool {
-        let history = self.0.lock();
+        let history = self.history.lock();
         history.verdict == Verdict::Slow
             || history.verdict == Verdict::Suspect && history.losses > 0
     }
 
     pub fn is_awake(&self) -> bool {
-        self.0.lock().worked_at.is_some_and(|at| at.elapsed() < AWAKE)
+        self.history.lock().worked_at.is_some_and(|at| at.elapsed() < AWAKE)
     }
 
     /// Takes note of a job that has ended. One that may have waited for a spin-up is not timed.
     pub(super) fn note(&self, lane: Lane, began: Instant) {
-        let (mut history, now) = (self.0.lock(), Instant::now());
-        let is_timed = history.worked_at.replace(now).is_none_or(|at| at + AWAKE > began);
+        let now = Instant::now();
+        let is_timed =
+            self.history.lock().worked_at.replace(now).is_none_or(|at| at + AWAKE > began);
         let took = now - began;
+        if is_timed {
+            self.writes.note(lane, took);
+        }
+        let mut history = self.history.lock();
         let peak = match lane {
             _ if !is_timed => return,
             Lane::Read | Lane::Scan if took < CACHE_HIT => return,
@@ -105,13 +116,13 @@ impl LatencyMonitor {
 
     /// What a job of this kind takes here. Every mount writes, so that stands in for reading.
     fn usual(&self, is_reading: bool) -> Option<Duration> {
-        let history = self.0.lock();
+        let history = self.history.lock();
         history.reading.filter(|_| is_reading).or(history.writing)
     }
 
     /// Returns whether it was prompt until now.
     fn suspect(&self) -> bool {
-        let mut history = self.0.lock();
+        let mut history = self.history.lock();
         let was_prompt = history.verdict == Verdict::Prompt;
         if was_prompt {
             (history.verdict, history.losses, history.wins) = (Verdict::Suspect, 0, 0);
@@ -120,7 +131,7 @@ impl LatencyMonitor {
     }
 
     fn is_due_to_race(&self) -> bool {
-        let history = self.0.lock();
+        let history = self.history.lock();
         match history.verdict {
             Verdict::Prompt => false,
             Verdict::Suspect => true,
@@ -129,7 +140,7 @@ impl LatencyMonitor {
     }
 
     fn score(&self, outcome: Outcome) {
-        let mut history = self.0.lock();
+        let mut history = self.history.lock();
         history.raced_at = Some(Instant::now());
         match outcome {
             Outcome::KeptUp => (history.losses, history.wins) = (0, history.wins + 1),
@@ -179,6 +190,17 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
     drive.latency.is_awake()
         && [(true, READING_FLOOR), (false, WRITING_FLOOR)].into_iter().any(is_late)
         && drive.latency.suspect()
+}
+
+/// Compares the writes of `drive` with those of its peers, once it has made enough.
+pub(super) fn judge_writes(drive: &Drive, drives: &[Arc<Drive>]) {
+    let peers = drives.iter().filter(|peer| are_peers(drive, peer) && peer.is_writable());
+    let peers = peers.map(|peer| (peer.id, &peer.latency.writes));
+    match drive.latency.writes.judge(peers, floor_for(drive, writes::FLOOR)) {
+        Some(true) => log::warn!("disk {:?} is slow to write", drive.path),
+        Some(false) => log::info!("disk {:?} keeps up with the writes again", drive.path),
+        None => {}
+    }
 }
 
 /// Whether a read should go to `other` rather than wait for `lagging`. Decoding takes a read from

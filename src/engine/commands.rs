@@ -20,14 +20,14 @@ fn edit_tuning(state: &mut State, edit: impl FnOnce(&mut Tuning)) -> Result<()> 
 }
 
 impl Engine {
-    fn order(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
+    pub(super) fn order(&self, change: impl FnOnce(&mut State) -> Result<()>) -> Result<()> {
         self.store.update(change)?;
         self.upkeep.refresh()?;
         self.store.commit()
     }
 
     /// A lost disk and its replacement can share a path. The first is then the lost one.
-    fn disks_at(&self, path: &Path) -> Result<Vec<DiskId>> {
+    pub(super) fn disks_at(&self, path: &Path) -> Result<Vec<DiskId>> {
         let found: Vec<DiskId> = self.store.peek(|state| {
             let members = state.catalog().members().iter();
             members.filter(|(_, member)| member.path() == path).map(|(id, _)| *id).collect()

@@ -15,6 +15,7 @@ use crate::report::{
     Conversions, DiskCondition, DiskStatus, Event, Health, Location, ShardLocation, Status,
     TunerStatus,
 };
+use crate::risk::rates::DriveReport;
 use crate::store::{Capacity, Census, State};
 use crate::tuner::TunerInputs;
 use crate::upkeep::{Waits, rebuild_forecast};
@@ -168,7 +169,9 @@ impl Engine {
         let used_bytes = Census::used_bytes(&self.store, state.catalog())?;
         let [journal, checkpoint] = [Role::Journal, Role::Checkpoint]
             .map(|role| self.store.metadata_layout().holders(role));
+        let mut reports = self.upkeep.drives();
         let disks = state.catalog().members().iter().map(|(id, member)| {
+            let DriveReport { facts, smart_error } = reports.remove(id).unwrap_or_default();
             let condition = self.store.array.get(*id).map(|drive| drive.condition());
             let drive = self.store.array.writable(*id);
             DiskStatus {
@@ -195,6 +198,12 @@ impl Engine {
                     .get(id)
                     .map(|it| clock::now_s().saturating_add(it.as_secs())),
                 replaced_by: state.catalog().replacement(*id).map(|new| new.0),
+                slow_writes: drive.as_ref().is_some_and(|drive| drive.latency.writes.is_slow()),
+                model: facts.identity.model,
+                serial: facts.identity.serial,
+                device: facts.identity.device,
+                failing: facts.failing,
+                smart_error,
                 bucket: self.store.array.traffic(member.path()),
             }
         });

@@ -4,6 +4,7 @@
 //! record never changes; new facts get a new tag, and tags that a release does not know are kept.
 //! A record that an earlier release must not overlook also gets a line in `versions.rs`.
 
+mod monitoring;
 mod version_2;
 mod versions;
 
@@ -13,6 +14,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+pub use monitoring::*;
 pub use version_2::*;
 pub use versions::versions_after;
 
@@ -192,6 +194,8 @@ records! {
     0x35 Calendar: (),
     0x36 Speeds: (),
     0x37 TunerMode: (),
+    0x38 DriveFacts: u64,
+    0x39 SavedSettings: (),
     0x3c LadderChoice: (),
     0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,

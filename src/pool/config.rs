@@ -3,6 +3,7 @@
 //! Every rewrite is atomic and durable. The layout keys only repeat what the disks say.
 
 mod mistakes;
+pub mod saved;
 pub mod values;
 
 use std::fmt::Display;
@@ -102,19 +103,10 @@ impl Config {
     /// Settings that have no effect.
     pub fn warnings(&self) -> Vec<String> {
         let rates = &self.settings.rates;
-        let mut warnings = Vec::new();
         let has_source = rates.source != RateConfig::default().source
             || rates.disk.iter().any(|disk| disk.source.is_some());
-        for (key, is_set, source) in [
-            ("trace", rates.trace.is_some(), "trace"),
-            ("smartctl", rates.smartctl.is_some(), "estimate"),
-            ("smart_dir", rates.smart_dir.is_some(), "estimate"),
-        ] {
-            if is_set && !has_source {
-                warnings.push(format!("`{key}` has no effect without source = \"{source}\""));
-            }
-        }
-        warnings
+        let is_idle = rates.trace.is_some() && !has_source;
+        Vec::from_iter(is_idle.then(|| "`trace` has no effect without source = \"trace\"".into()))
     }
 
     pub fn check_layout(&self, disks: &Description, path: &Path) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::disk::{DiskId, Overrides, is_bucket, is_same_place};
 use crate::engine::{self, Access, Description, Engine, Settings};
 
 /// Makes `dir` the pool directory of the disks among `given`, keeping the settings in it if they
-/// can be read. If the disks were mounted apart, it follows the side of the disk `side`.
+/// can be read, and else taking them from the disks. If the disks were mounted apart, it follows the side of the disk `side`.
 pub fn recover(
     dir: &Path,
     given: &[PathBuf],
@@ -54,14 +54,14 @@ pub fn recover(
 
     let index_dir = pool.dir.join(INDEX_DIR);
     let search = Search { pool_id: &pool_id, passphrase, side };
-    let description = match rebuild_index(&index_dir, &search, disks, &mut warnings) {
-        Ok(description) => description,
+    let (description, saved) = match rebuild_index(&index_dir, &search, disks, &mut warnings) {
+        Ok(found) => found,
         Err(failure) => {
             let _ = remove_index(&index_dir);
             return Err(failure);
         }
     };
-    write_config(&config_path, old, &description, &mut warnings)?;
+    write_config(&config_path, old, &description, &saved, &mut warnings)?;
     sides::choose(&pool, side)?;
     made.keep();
     Ok(Created { pool, description, warnings })
@@ -171,13 +171,14 @@ struct Search<'a> {
     side: Option<DiskId>,
 }
 
-/// Opens the pool on a fresh index. The description lists every place to look for disks.
+/// Opens the pool on a fresh index. The description lists every place to look for disks. The
+/// settings that the disks have kept come with it.
 fn rebuild_index(
     index_dir: &Path,
     &Search { pool_id, passphrase, side }: &Search,
     mut disks: Vec<PathBuf>,
     warnings: &mut Vec<String>,
-) -> Result<Description> {
+) -> Result<(Description, String)> {
     loop {
         remove_index(index_dir)?;
         let overrides = Overrides { side, ..Overrides::default() };
@@ -192,14 +193,14 @@ fn rebuild_index(
             Access::ReadOnly,
         )?;
         let mut description = engine.describe();
-        let opening_warnings = engine.warnings();
+        let (opening_warnings, saved) = (engine.warnings(), engine.saved_settings());
         engine.close()?;
         // A disk that was not named may still be at its old path, with a newer journal.
         let present = holders(&description.disks, &disks, pool_id);
         if !add_new(&mut disks, &present) {
             add_new(&mut description.disks, &disks);
             warnings.extend(opening_warnings);
-            return Ok(description);
+            return Ok((description, saved?));
         }
     }
 }
@@ -208,6 +209,7 @@ fn write_config(
     path: &Path,
     old: Option<Result<Config>>,
     description: &Description,
+    saved: &str,
     warnings: &mut Vec<String>,
 ) -> Result<()> {
     match old {
@@ -216,12 +218,13 @@ fn write_config(
             let kept = path.with_extension("toml.damaged");
             fs::rename(path, &kept).cannot("set aside", path)?;
             warnings.push(format!(
-                "the settings are back at their defaults, and the old file is kept as {}, \
+                "the settings are as the disks have kept them, and the old file is kept as {}, \
                  because it could not be read ({failure})",
                 shown(&kept)
             ));
         }
         None => {}
     }
-    config::write(path, &config::render(description, false)?)
+    let text = config::render(description, false)?;
+    config::write(path, &config::saved::restore(path, text, saved, warnings))
 }

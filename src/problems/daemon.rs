@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::pool::paths::typed;
-use crate::pool::{Failure, LOG_FILE, mounts};
+use crate::pool::{Failure, LOG_FILE, SOCKET_FILE, mounts};
 use crate::report::Problem;
 
 /// A daemon that takes longer to give its status is taken to hang.
@@ -21,10 +21,18 @@ pub(super) fn show_log(dir: &Path) -> String {
 
 /// Do not ask this of a daemon that may hang, since it looks at the mount.
 pub fn dead_daemon(dir: &Path) -> Option<Problem> {
-    let stale = mounts::of(dir).into_iter().find(mounts::Mount::is_stale)?;
-    let action = format!("ebbfs mount {} {}", typed(dir), typed(&stale.point));
-    let problem = Problem::new("daemon_died", "the daemon has died", action);
-    Some(problem.advise("a new mount recovers all that was synced"))
+    let mounts = mounts::of(dir);
+    let (point, advice) = match mounts.iter().find(|mount| mount.is_stale()) {
+        Some(stale) => (typed(&stale.point), "a new mount recovers all that was synced"),
+        // The socket is all that is left once systemd or a reboot has cleared the mount.
+        None if mounts.is_empty() && dir.join(SOCKET_FILE).exists() => (
+            "\"$MNT\"".to_owned(),
+            "set MNT to the mount point, and a new mount recovers all that was synced",
+        ),
+        None => return None,
+    };
+    let action = format!("ebbfs mount {} {point}", typed(dir));
+    Some(Problem::new("daemon_died", "the daemon has died", action).advise(advice))
 }
 
 /// The list for a pool whose status cannot be had, because of `failure`.

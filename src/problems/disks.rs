@@ -7,9 +7,13 @@ use crate::pool::paths::typed;
 use crate::report::{DiskCondition, DiskStatus, Problem};
 use crate::units::{count, format_seconds, format_time};
 
-/// "the disk PATH `predicate`".
+/// One or two errors can be chance.
+const REPEATED_ERRORS: u64 = 3;
+
+/// "the disk PATH `predicate`", and how to find its drive.
 fn about(disk: &DiskStatus, predicate: &str) -> String {
-    format!("the disk {} {predicate}", disk.path)
+    let drive = disk.drive_name().map_or(String::new(), |name| format!(" ({name})"));
+    format!("the disk {} {predicate}{drive}", disk.path)
 }
 
 fn typed_path(disk: &DiskStatus) -> String {
@@ -18,6 +22,10 @@ fn typed_path(disk: &DiskStatus) -> String {
 
 pub fn replace(facts: &Facts, disk: &DiskStatus) -> String {
     facts.command("disk replace", &[&typed_path(disk), NEW])
+}
+
+fn cable_or_replace() -> String {
+    format!("check its connection and run `ebbfs disk clear` on it, or {SET_NEW} and replace it")
 }
 
 pub fn lost(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
@@ -39,7 +47,7 @@ pub fn lost(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
             let advice = "reconnect it, or mount a new drive in its place and replace it";
             (advice.to_owned(), facts.command("disk replace", &[path, path]))
         } else {
-            (format!("check its connection, or {SET_NEW} and replace it"), replace(facts, disk))
+            (cable_or_replace(), replace(facts, disk))
         };
     let delay = disk.repair_delay_seconds.map_or(String::new(), |seconds| {
         format!("its repair starts in {} unless it comes back; ", format_seconds(seconds))
@@ -81,9 +89,48 @@ pub fn delayed_repair(facts: &Facts) -> Option<Problem> {
     Some(hint.advise("this starts the repair now"))
 }
 
-pub fn slow(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
-    disk.slow.then(|| {
-        Problem::new("disk_slow", about(disk, "is slow"), replace(facts, disk))
-            .advise(format!("check its cable, or {SET_NEW} and replace it"))
+pub fn failing(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
+    let sign = disk.failing.as_ref().filter(|_| !disk.is_lost())?;
+    let message = about(disk, &format!("is failing, by its SMART data: {sign}"));
+    Some(replacement("disk_failing", message, format!("{SET_NEW} and replace it"), facts, disk))
+}
+
+pub fn errors(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
+    (disk.errors >= REPEATED_ERRORS && !disk.is_lost()).then(|| {
+        let message = about(disk, &format!("has had {} damaged shards or hangs", disk.errors));
+        replacement("disk_errors", message, cable_or_replace(), facts, disk)
     })
+}
+
+pub fn slow(facts: &Facts, disk: &DiskStatus) -> Option<Problem> {
+    let (predicate, advice) = match (disk.slow, disk.slow_writes) {
+        (true, _) => ("is slow", format!("check its cable, or {SET_NEW} and replace it")),
+        (false, true) => ("is slow to write", cable_or_replace()),
+        (false, false) => return None,
+    };
+    Some(replacement("disk_slow", about(disk, predicate), advice, facts, disk))
+}
+
+/// A problem that ends when the disk has been replaced.
+fn replacement(
+    kind: &str,
+    message: String,
+    advice: String,
+    facts: &Facts,
+    disk: &DiskStatus,
+) -> Problem {
+    match disk.state {
+        DiskCondition::Draining => Problem::new(kind, message, facts.command("wait", &[]))
+            .advise("it leaves the pool once it has been emptied"),
+        _ => Problem::new(kind, message, replace(facts, disk)).advise(advice),
+    }
+}
+
+pub fn unread_smart(facts: &Facts) -> Option<Problem> {
+    let disks = facts.status.disks.iter();
+    let mut unread = disks.filter_map(|disk| Some((&disk.path, disk.smart_error.as_ref()?)));
+    let (disks, (path, cause)) = (count(unread.clone().count(), "disk"), unread.next()?);
+    let message = format!("there is no SMART reading for {disks} ({path}: {cause})");
+    let hint = Problem::new("no_smart_reading", message, facts.edit_settings());
+    Some(hint.advise("a failing drive would go unnoticed, so correct [rates] and mount again"))
 }

@@ -3,10 +3,13 @@
 use super::daemon::show_log;
 use super::{Facts, NEW, SET_NEW};
 use crate::codes::Rung;
-use crate::pool::CONFIG_FILE;
-use crate::pool::paths::typed;
 use crate::report::{DiskCondition, Health, Problem, Status};
 use crate::units::{count, format_seconds};
+
+/// A scrub may be late by half its interval, and by at least this long.
+const SCRUB_GRACE_S: u64 = 10;
+/// One that is under way may be this late, since large drives take days to read.
+const RUNNING_SCRUB_GRACE_S: u64 = 7 * 86_400;
 
 pub fn first_rung(status: &Status) -> Option<Rung> {
     status.ladder.first()?.parse().ok()
@@ -132,7 +135,7 @@ pub fn weak_domains(facts: &Facts) -> Option<Problem> {
     Some(Problem::new("domains_at_risk", message, action).advise(advice))
 }
 
-pub fn slow_rebuild(&Facts { dir, status }: &Facts) -> Option<Problem> {
+pub fn slow_rebuild(facts @ Facts { status, .. }: &Facts) -> Option<Problem> {
     let assumed = status.assumed_rebuild_seconds;
     let seconds = status.rebuild_seconds.filter(|seconds| *seconds > assumed)?;
     let message = format!(
@@ -140,7 +143,7 @@ pub fn slow_rebuild(&Facts { dir, status }: &Facts) -> Option<Problem> {
         format_seconds(seconds),
         format_seconds(assumed)
     );
-    let action = format!("${{EDITOR:-vi}} {}", typed(&dir.join(CONFIG_FILE)));
+    let action = facts.edit_settings();
     Some(Problem::new("rebuild_too_slow", message, action).advise(format!(
         "that overstates durability, so lift any rate_cap or set repair_hours = {} and mount again",
         true_repair_hours(status, seconds)
@@ -161,6 +164,26 @@ fn true_repair_hours(status: &Status, rebuild_seconds: u64) -> f64 {
     let widening = reference.map_or(1.0, |reference| reads / shards / reference.k as f64);
     let hours = rebuild_seconds as f64 / 3600.0 / widening;
     if hours < 1.0 { (hours * 100.0).ceil() / 100.0 } else { hours.ceil() }
+}
+
+pub fn overdue_scrub(facts @ Facts { status, .. }: &Facts) -> Option<Problem> {
+    let (scrub, interval_s) = (&status.scrub, status.scrub.interval_seconds?);
+    let is_working = status.mount_point.is_some() && !status.mounted_read_only;
+    let (least_grace_s, advice, verb) = if !is_working {
+        (SCRUB_GRACE_S, "none runs by itself unless the pool is mounted for writing", "scrub")
+    } else if status.tuner.paused {
+        (SCRUB_GRACE_S, "none runs by itself while the tuner is paused", "resume")
+    } else if scrub.running.is_some() {
+        (RUNNING_SCRUB_GRACE_S, "one is under way, and a rate_cap may be holding it back", "wait")
+    } else {
+        (SCRUB_GRACE_S, "other work has come first", "scrub")
+    };
+    let late_s = scrub.unscrubbed_seconds.saturating_sub(interval_s);
+    (late_s > least_grace_s.max(interval_s / 2)).then(|| {
+        let [idle, interval] = [scrub.unscrubbed_seconds, interval_s].map(format_seconds);
+        let message = format!("no scrub has finished for {idle}, and one is due every {interval}");
+        Problem::new("scrub_overdue", message, facts.command(verb, &[])).advise(advice)
+    })
 }
 
 pub fn paused(facts: &Facts) -> Option<Problem> {

@@ -120,3 +120,17 @@ fn an_awaited_disk_says_until_when_and_an_offline_one_is_taken_back_if_data_need
     }
     assert_eq!(first_problem(DiskCondition::Offline, 1).action, "ebbfs disk online /p /p-d0");
 }
+
+#[test]
+fn a_scrub_is_overdue_after_half_its_interval_and_one_that_runs_is_given_a_week() {
+    let after = |interval_days: u64, days: u64, is_running: bool| {
+        kinds(|status| {
+            status.scrub.interval_seconds = Some(interval_days * 86_400);
+            status.scrub.unscrubbed_seconds = days * 86_400;
+            status.scrub.running = is_running.then(Default::default);
+        })
+    };
+    assert_eq!([after(30, 44, false), after(1, 7, true)], ["", ""]);
+    assert_eq!([after(30, 46, true), after(1, 2, false), after(1, 9, true)], ["scrub_overdue"; 3]);
+    assert_eq!(kinds(|status| status.scrub.unscrubbed_seconds = u64::MAX), "");
+}

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use super::durability::SECONDS_PER_DAY;
 use super::trace::Trace;
 use crate::disk::{is_bucket, is_same_place};
+use crate::meta::schema::DriveFacts;
 pub use config::RateConfig;
 use config::{DiskRateConfig, Source};
 use estimator::Estimator;
@@ -36,6 +37,20 @@ pub struct DiskFacts {
     pub failed_s: Option<u64>,
     /// Its last `measured` rate.
     pub last_estimate: Option<f64>,
+    /// It was taken offline while it worked.
+    pub is_set_aside: bool,
+    /// The number of its filesystem, if it is a local directory in service.
+    pub device: Option<u64>,
+    /// As they were stored.
+    pub drive: DriveFacts,
+}
+
+/// What is known of the drive beneath a disk.
+#[derive(Clone, Debug, Default)]
+pub struct DriveReport {
+    pub facts: DriveFacts,
+    /// Why the last attempt at a SMART reading failed.
+    pub smart_error: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -114,6 +129,11 @@ impl Rates {
         disks.iter().zip(estimates).map(rate).collect()
     }
 
+    /// What the last sample has shown of the drive beneath `disk`.
+    pub fn drive(&mut self, disk: &DiskFacts) -> DriveReport {
+        self.estimator.drive(disk)
+    }
+
     /// `sampled`, with an estimate in place of each rate that is set or is the default. It asks
     /// no drive for a SMART reading.
     pub fn if_estimated(&self, now_s: f64, disks: &[DiskFacts], sampled: &[Rate]) -> Vec<Rate> {
@@ -189,7 +209,7 @@ fn resolve(mut config: RateConfig, base_dir: &Path) -> Result<RateConfig, String
     }
     match config.smartctl.as_deref_mut() {
         Some([]) => {
-            return Err("smartctl is empty; write [\"smartctl\", \"--json\", \"--all\"]".into());
+            return Err(format!("smartctl is empty; write {:?}", estimator::DEFAULT_COMMAND));
         }
         // A bare name is looked up in PATH.
         Some([program, ..]) if program.contains('/') => {

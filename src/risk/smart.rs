@@ -6,9 +6,11 @@
 
 pub mod probe;
 mod self_test;
+pub mod sysfs;
 
 use serde_json::Value;
 
+use crate::meta::schema::Identity;
 use crate::units::{decode_text, printable};
 
 /// Pairs of the smallest count and its annual failure rate, in rising order.
@@ -16,6 +18,8 @@ type Bands = [(u64, f64)];
 
 /// The rate of a disk that says that it is failing.
 const FAILING_AFR: f64 = 1.0;
+/// A sign with this rate is reason to replace the drive. One sector that cannot be read reaches it.
+const REPLACE_AFR: f64 = 0.3;
 pub const REALLOCATED: &Bands = &[(1, 0.027), (4, 0.075), (16, 0.236), (70, 0.36), (260, 0.5)];
 const UNCORRECTABLE: &Bands = &[(1, 0.34), (2, 0.5), (7, 0.84), (36, FAILING_AFR)];
 const PENDING: &Bands = &[(1, 0.34), (2, 0.68), (7, 0.96), (41, FAILING_AFR)];
@@ -94,6 +98,13 @@ pub struct Sign {
     pub what: String,
 }
 
+impl Sign {
+    /// Counters never fall, so the owner may accept a count. No one may accept the gravest signs.
+    pub fn calls_for_replacement(&self, accepted: Option<&str>) -> bool {
+        self.afr >= FAILING_AFR || self.afr >= REPLACE_AFR && accepted != Some(&self.what)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reading {
     /// Seconds since the Unix epoch.
@@ -103,32 +114,52 @@ pub struct Reading {
     pub worst: Option<Sign>,
     /// Without error counters, the absence of a sign proves nothing.
     pub has_counters: bool,
+    pub identity: Identity,
 }
 
 impl Reading {
     /// `written_s` is when the output was made, unless it says that it is older. The exit status
-    /// is of no use here: a failing disk gives a non-zero one beside valid output.
-    pub fn parse(output: &[u8], written_s: f64) -> Result<Self, String> {
+    /// is of no use here: a failing disk gives a non-zero one beside valid output. `None` if
+    /// smartctl left a sleeping drive alone.
+    pub fn parse(output: &[u8], written_s: f64) -> Result<Option<Self>, String> {
         let json: Value = serde_json::from_str(&decode_text(output)?)
             .map_err(|error| format!("it is not the output of smartctl --json: {error}"))?;
         let number = |pointer| json.pointer(pointer).and_then(Value::as_u64);
         let counters = counters(&json);
         let alarm = alarm(&json).map(|what| Sign { afr: FAILING_AFR, what: what.to_owned() });
         if counters.is_empty() && alarm.is_none() && json["smart_status"]["passed"].is_null() {
-            let message = json.pointer("/smartctl/messages/0/string").and_then(Value::as_str);
-            return Err(printable(message.unwrap_or("it holds no health data").as_bytes()));
+            let messages = json["smartctl"]["messages"].as_array().into_iter().flatten();
+            let mut messages = messages.filter_map(|message| message["string"].as_str());
+            if messages.clone().any(|text| text.contains("is in ") && text.contains("mode, exit("))
+            {
+                return Ok(None);
+            }
+            return Err(printable(messages.next().unwrap_or("it holds no health data").as_bytes()));
         }
         let counted = counters.iter().filter_map(|&(count, name, bands)| {
             Some(Sign { afr: band_afr(bands, count)?, what: format!("{count} {name}") })
         });
-        Ok(Self {
+        let text = |pointer| name(json.pointer(pointer)?.as_str()?.as_bytes());
+        Ok(Some(Self {
             taken_s: number("/local_time/time_t").map_or(written_s, |s| written_s.min(s as f64)),
             power_on_hours: number("/power_on_time/hours")
                 .or_else(|| number("/nvme_smart_health_information_log/power_on_hours")),
             worst: counted.chain(alarm).max_by(|a, b| a.afr.total_cmp(&b.afr)),
             has_counters: !counters.is_empty(),
-        })
+            identity: Identity {
+                model: text("/model_name").or_else(|| text("/scsi_model_name")),
+                serial: text("/serial_number"),
+                device: text("/device/name"),
+            },
+        }))
     }
+}
+
+/// A model, a serial number or a device, as it may be stored and shown. `None` if it is blank.
+fn name(bytes: &[u8]) -> Option<String> {
+    const MAX_BYTES: usize = 128;
+    let bytes = bytes.trim_ascii();
+    (!bytes.is_empty()).then(|| printable(&bytes[..bytes.len().min(MAX_BYTES)]))
 }
 
 /// `None` for a count of zero.
@@ -194,12 +225,14 @@ pub mod tests {
     }
 
     fn read(name: &str) -> Result<Reading, String> {
-        Reading::parse(&std::fs::read(fixture(name)).unwrap(), TAKEN_S + 5000.0)
+        Reading::parse(&std::fs::read(fixture(name)).unwrap(), TAKEN_S + 5000.0).map(Option::unwrap)
     }
 
     #[test]
     fn a_healthy_disk_shows_its_age_and_no_sign_despite_packed_counters() {
+        let identity = read("ata-healthy").unwrap().identity;
         let expected = Reading {
+            identity,
             taken_s: TAKEN_S,
             power_on_hours: Some(13_000),
             worst: None,
@@ -225,7 +258,7 @@ pub mod tests {
     #[test]
     fn heat_alone_is_no_sign_and_hides_no_other() {
         let sign = |output: &str| {
-            Reading::parse(output.as_bytes(), TAKEN_S).unwrap().worst.map(|sign| sign.what)
+            Reading::parse(output.as_bytes(), TAKEN_S).unwrap().unwrap().worst.map(|sign| sign.what)
         };
         let failed = Some("health check failed".to_owned());
         let hot = std::fs::read_to_string(fixture("nvme-hot")).unwrap();
@@ -243,6 +276,11 @@ pub mod tests {
         for output in ["", "{\"smart_status\":", "[]", "{}"] {
             assert!(Reading::parse(output.as_bytes(), 0.0).is_err(), "{output}");
         }
-        assert!(!Reading::parse(br#"{"smart_status":{"passed":true}}"#, 0.0).unwrap().has_counters);
+        assert!(
+            !Reading::parse(br#"{"smart_status":{"passed":true}}"#, 0.0)
+                .unwrap()
+                .unwrap()
+                .has_counters
+        );
     }
 }

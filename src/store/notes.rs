@@ -7,8 +7,8 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{
-    DiskRate, EventRecord, LadderChoice, Record, Scrub, Speeds, TagScrub, Traffic, TunerMode,
-    Tuning,
+    DiskRate, DriveFacts, EventRecord, LadderChoice, Record, SavedSettings, Scrub, Speeds,
+    TagScrub, Traffic, TunerMode, Tuning,
 };
 
 const EVENTS_KEPT: u64 = 1000;
@@ -24,6 +24,7 @@ impl Note for TunerMode {}
 impl Note for LadderChoice {}
 impl Note for Traffic {}
 impl Note for Scrub {}
+impl Note for SavedSettings {}
 impl Note for Speeds {}
 impl Note for TagScrub {}
 
@@ -77,6 +78,25 @@ impl Notes {
 
     pub fn put_disk_rate(&mut self, disk: DiskId, rate: &DiskRate) {
         self.tables.put(&disk.0.into(), rate);
+    }
+
+    pub fn drive_facts(&self, disk: DiskId) -> Result<DriveFacts> {
+        Ok(self.tables.get(&disk.0.into())?.unwrap_or_default())
+    }
+
+    /// Writes nothing unless `edit` changes them.
+    pub fn edit_drive_facts(
+        &mut self,
+        disk: DiskId,
+        edit: impl FnOnce(&mut DriveFacts),
+    ) -> Result<()> {
+        let old = self.drive_facts(disk)?;
+        let mut new = old.clone();
+        edit(&mut new);
+        if new != old {
+            self.tables.put(&disk.0.into(), &new);
+        }
+        Ok(())
     }
 
     /// Adds a line to the history: what was done, why, and at what cost.

@@ -442,7 +442,7 @@ impl Dispatcher {
     fn join_groups(&mut self) -> Result<bool> {
         let (store, inputs) = (&self.shared.store, self.survey.inputs());
         // A scrub goes through the groups in order, and would miss a stripe that moved back.
-        let is_scrubbing = scrub::status(store, None)?.running.is_some();
+        let is_scrubbing = scrub::status(store, None, None)?.running.is_some();
         let has_moved = !is_scrubbing
             && !inputs.paused
             && regroup::run(store, inputs, self.survey.agenda.partial())?;

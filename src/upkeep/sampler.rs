@@ -1,6 +1,7 @@
 //! Keeps the tuner's inputs current: it samples the failure rates, reads the user's orders, records
 //! what must outlast the mount, and tells placement which disks to avoid.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Settings;
@@ -10,7 +11,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::lock::{Mutex, RwLock, rank};
 use crate::meta::schema::{DiskRate, Scrub, TunerMode, Tuning};
-use crate::risk::rates::{DiskFacts, Rate, Rates};
+use crate::risk::rates::{DiskFacts, DriveReport, Rate, Rates};
 use crate::store::{Cost, Guidance, State, Store};
 use crate::tuner::TunerInputs;
 use crate::tuner::policy::Policy;
@@ -26,15 +27,22 @@ impl Settings {
 pub(super) struct Sampler {
     rates: Mutex<Rates, rank::Rates>,
     inputs: RwLock<Arc<TunerInputs>>,
+    drives: RwLock<Drives>,
 }
+
+pub type Drives = BTreeMap<DiskId, DriveReport>;
 
 impl Sampler {
     pub fn new(store: &Store, settings: &Settings, mut rates: Rates) -> Result<Self> {
         if store.peek(State::is_running) {
             store.update(correct_times)?;
         }
-        let inputs = Arc::new(sample(store, settings, &mut rates)?).into();
-        Ok(Sampler { rates: rates.into(), inputs })
+        let (inputs, drives) = sample(store, settings, &mut rates)?;
+        Ok(Sampler { rates: rates.into(), inputs: Arc::new(inputs).into(), drives: drives.into() })
+    }
+
+    pub fn drives(&self) -> Drives {
+        self.drives.read().clone()
     }
 
     pub fn inputs(&self) -> Arc<TunerInputs> {
@@ -44,7 +52,9 @@ impl Sampler {
     /// Returns whether the new inputs could lead to other decisions.
     pub fn refresh(&self, store: &Store, settings: &Settings) -> Result<bool> {
         let mut rates = self.rates.lock();
-        let new = Arc::new(sample(store, settings, &mut rates)?);
+        let (new, drives) = sample(store, settings, &mut rates)?;
+        let new = Arc::new(new);
+        *self.drives.write() = drives;
         let old = std::mem::replace(&mut *self.inputs.write(), new.clone());
         Ok(new.differs_from(&old))
     }
@@ -75,7 +85,7 @@ fn correct_times(state: &mut State) -> Result<()> {
     Ok(())
 }
 
-fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<TunerInputs> {
+fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<(TunerInputs, Drives)> {
     let (now, tuning, facts, departed, rungs) = store.view(|state| {
         let (now, tuning) = (state.notes().clock().now(), state.notes().get::<Tuning>()?);
         let facts = disk_facts(store, state, &tuning, now)?;
@@ -107,15 +117,23 @@ fn sample(store: &Store, settings: &Settings, rates: &mut Rates) -> Result<Tuner
         is_pinned: inputs.pinned.is_some(),
         is_paused: inputs.paused,
     });
+    let drives = Drives::from_iter(facts.iter().map(|disk| (DiskId(disk.id), rates.drive(disk))));
     if store.peek(State::is_running) {
         store.update(|state| {
+            for (disk, DriveReport { facts, .. }) in &drives {
+                // `disk clear` may have accepted a sign meanwhile.
+                state.notes_mut().edit_drive_facts(*disk, |stored| {
+                    stored.identity = facts.identity.clone();
+                    stored.failing = facts.failing.clone();
+                })?;
+            }
             if tuning.trace != trace {
                 state.notes_mut().edit(|tuning: &mut Tuning| tuning.trace = trace)?;
             }
             facts.iter().try_for_each(|it| remember(state, it, &inputs.rates[&DiskId(it.id)]))
         })?;
     }
-    Ok(inputs)
+    Ok((inputs, drives))
 }
 
 fn disk_facts(
@@ -129,7 +147,9 @@ fn disk_facts(
         let stored = state.notes().disk_rate(*id)?;
         // A disk that was working when it was taken offline has not failed.
         let is_set_aside = state.catalog().is_offline(*id) && stored.failed_s.is_none();
-        let is_lost = store.array.writable(*id).is_none() && !is_set_aside;
+        let drive = store.array.writable(*id);
+        let is_lost = drive.is_none() && !is_set_aside;
+        let local = drive.filter(|drive| store.array.is_threaded() && !drive.can.is_remote());
         facts.push(DiskFacts {
             id: id.0,
             path: member.path().to_owned(),
@@ -139,6 +159,9 @@ fn disk_facts(
             errors: member.errors,
             failed_s: is_lost.then(|| stored.failed_s.unwrap_or(now.pool_s as u64)),
             last_estimate: stored.last_estimate,
+            is_set_aside,
+            device: local.map(|drive| drive.space.estimate().device),
+            drive: state.notes().drive_facts(*id)?,
         });
     }
     Ok(facts)

@@ -12,7 +12,7 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::schema::{GroupId, Ino, Owner, Reference, Scrub, Stripe};
 use crate::report::{Progress, ScrubReport, ScrubStatus};
-use crate::store::{Cost, LostFiles, Step, Store, StripeScrub, TagCheck, Work};
+use crate::store::{Cost, LostFiles, State, Step, Store, StripeScrub, TagCheck, Work};
 use tags::TagPass;
 
 pub(super) const ACTIVITY: &str = "scrubbing";
@@ -60,9 +60,7 @@ impl Pass {
     pub fn if_due(store: &Store, interval: Option<Duration>) -> Result<Option<Pass>> {
         let (position, is_due) = store.view(|state| {
             let scrub = state.notes().get::<Scrub>()?;
-            let made_s = state.catalog().members().values().map(|member| member.added_s).min();
-            let since_s = scrub.finished_s.or(made_s).unwrap_or(0);
-            let idle_s = state.notes().clock().now_s().saturating_sub(since_s);
+            let idle_s = idle_s(state, &scrub);
             let is_due = interval.is_some_and(|interval| idle_s >= interval.as_secs().max(1));
             Ok((scrub.position, is_due))
         })?;
@@ -179,7 +177,17 @@ impl GroupScrub {
     }
 }
 
-pub(super) fn status(store: &Store, seconds_left: Option<u64>) -> Result<ScrubStatus> {
+/// The time since the last scrub finished, or else since the pool was made.
+fn idle_s(state: &State, scrub: &Scrub) -> u64 {
+    let made_s = state.catalog().members().values().map(|member| member.added_s).min();
+    state.notes().clock().now_s().saturating_sub(scrub.finished_s.or(made_s).unwrap_or(0))
+}
+
+pub(super) fn status(
+    store: &Store,
+    interval: Option<Duration>,
+    seconds_left: Option<u64>,
+) -> Result<ScrubStatus> {
     store.view(|state| {
         let (scrub, total) = (state.notes().get::<Scrub>()?, state.catalog().totals().groups);
         let progress = |(_, done): (_, u64)| Progress {
@@ -191,7 +199,12 @@ pub(super) fn status(store: &Store, seconds_left: Option<u64>) -> Result<ScrubSt
         };
         let now = state.notes().clock().now();
         let last_finished = scrub.finished_s.map(|pool_s| now.to_wall_s(pool_s as f64) as u64);
-        Ok(ScrubStatus { running: scrub.position.map(progress), last_finished })
+        Ok(ScrubStatus {
+            running: scrub.position.map(progress),
+            last_finished,
+            interval_seconds: interval.map(|interval| interval.as_secs()),
+            unscrubbed_seconds: idle_s(state, &scrub),
+        })
     })
 }
 

@@ -28,6 +28,7 @@ mod media;
 mod metadata;
 mod names;
 mod one_writer;
+mod problems;
 mod programs;
 mod rebalancing;
 mod refusals;

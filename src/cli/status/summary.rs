@@ -265,6 +265,8 @@ fn write_disks(disks: &[&DiskStatus], out: &mut dyn Write) -> io::Result<()> {
         remarks.extend(disk.journal.then(|| "journal".to_owned()));
         remarks.extend(disk.checkpoint.then(|| "checkpoint".to_owned()));
         remarks.extend(disk.slow.then(|| "slow".to_owned()));
+        remarks.extend(disk.slow_writes.then(|| "slow to write".to_owned()));
+        remarks.extend(disk.drive_name());
         remarks.extend(traffic(std::slice::from_ref(disk)));
         let delay = disk.repair_delay_seconds.map(format_seconds);
         remarks.extend(delay.map(|delay| format!("repair delayed by {delay}")));

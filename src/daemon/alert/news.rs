@@ -8,7 +8,8 @@ use crate::report::Problem;
 /// The event of problems that have ended, unless their own event tells of that too.
 const RESOLVED: &str = "resolved";
 /// These kinds come from a figure that can go back and forth across its limit.
-const WAVERING: [&str; 4] = ["nearly_full", "full", "disk_full", "rebuild_too_slow"];
+const WAVERING: [&str; 6] =
+    ["nearly_full", "full", "disk_full", "disk_slow", "rebuild_too_slow", "scrub_overdue"];
 /// One of those that returns within this time ends only once it has stayed away for as long.
 const CALM: Duration = Duration::from_secs(3600);
 
@@ -66,8 +67,13 @@ impl News {
     /// Takes in the whole list.
     pub fn observe(&mut self, problems: &[Problem], now: Instant) -> Vec<Item> {
         let mut items = self.observe_some(problems, now);
-        let is_over = |_: &Key, open: &mut Open| {
-            open.seen_at < now && (!open.is_relapse || now - open.seen_at >= CALM)
+        // A drive that was failing, and has now died, has resolved nothing.
+        let is_lost =
+            |disk| problems.iter().any(|it| event_of(it).0 == "disk" && it.disk_id == disk);
+        let is_over = |key: &Key, open: &mut Open| {
+            !is_lost(key.1)
+                && open.seen_at < now
+                && (!open.is_relapse || now - open.seen_at >= CALM)
         };
         for (key, Open { problem, .. }) in Vec::from_iter(self.open.extract_if(.., is_over)) {
             // A pool that goes from degraded to damaged has resolved nothing.
@@ -195,6 +201,17 @@ mod tests {
         let problem = |kind: &str| [Problem { kind: kind.into(), ..Problem::default() }];
         news.observe(&problem("degraded"), now);
         assert_eq!(news.observe(&problem("damaged"), now + CALM).len(), 1);
+    }
+
+    #[test]
+    fn the_trouble_of_a_drive_does_not_end_with_its_death() {
+        let watcher = &mut Watcher::new();
+        let found = [DiskCondition::Online, DiskCondition::Missing].map(|state| {
+            let disks = vec![DiskStatus { state, errors: 9, ..DiskStatus::default() }];
+            watcher.events(Some(&Status { disks, ..well() }))
+        });
+        assert_eq!(found, ["disk_errors", "disk"]);
+        assert_eq!(watcher.events(Some(&well())), "resolved");
     }
 
     #[test]

@@ -29,6 +29,7 @@ impl Array {
         let drives = self.drives();
         for drive in drives.iter().filter(|drive| drive.is_readable()) {
             drive.look_for_hang();
+            latency::judge_writes(drive, &drives);
             if !self.is_lagging(drive) {
                 continue;
             }

@@ -4,6 +4,7 @@
 //! and so does the array's watch over all drives.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -35,6 +36,16 @@ impl Drive {
             self.degrade(DiskCondition::Failed, &"it failed before it answered again");
         }
         *self.faults.lock() = faults;
+    }
+
+    /// Forgets its errors and hangs. If it has failed, it goes missing, so that the next search gives
+    /// its disk a new drive.
+    pub fn forgive(self: &Arc<Self>) {
+        *self.faults.lock() = Default::default();
+        self.latency.writes.forgive();
+        if self.condition() == DiskCondition::Failed {
+            self.let_go();
+        }
     }
 
     /// Whether it stays out of service until the next mount, even if it answers.

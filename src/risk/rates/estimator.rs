@@ -1,18 +1,19 @@
 //! The `estimate` source: keeps each disk's SMART readings coming, and holds its rate up while
-//! they do not.
+//! they do not. A disk with another source is read too, so that its failing is still reported.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::config::{RateConfig, Source};
-use super::{DEFAULT_AFR, DiskFacts, Rate};
+use super::{DEFAULT_AFR, DiskFacts, DriveReport, Rate};
+use crate::meta::schema::{DriveFacts, Identity};
 use crate::risk::durability::{SECONDS_PER_DAY, SECONDS_PER_YEAR};
 use crate::risk::estimate::{Experience, Service};
-use crate::risk::smart::Reading;
 use crate::risk::smart::probe::{Device, Origin, Probe};
+use crate::risk::smart::{Reading, sysfs};
 
-const DEFAULT_COMMAND: [&str; 4] = ["smartctl", "--json", "--all", "--nocheck=standby"];
+pub const DEFAULT_COMMAND: [&str; 4] = ["smartctl", "--json", "--all", "--nocheck=standby"];
 const COMMAND_INTERVAL_S: f64 = 3600.0;
 const FILE_INTERVAL_S: f64 = 5.0;
 const MAX_AGE_S: f64 = 2.0 * SECONDS_PER_DAY;
@@ -25,6 +26,8 @@ pub struct Estimator {
     probes: HashMap<u32, Probe>,
     /// Each disk's last measured rate in this run.
     floors: HashMap<u32, f64>,
+    /// What the kernel says of the drive of each disk in service, and that disk's `device`.
+    identities: HashMap<u32, (u64, Identity)>,
 }
 
 impl Estimator {
@@ -62,10 +65,40 @@ impl Estimator {
         disks.iter().zip(&services).map(estimate).collect()
     }
 
+    pub fn drive(&mut self, disk: &DiskFacts) -> DriveReport {
+        let known = self.identities.remove(&disk.id).filter(|it| Some(it.0) == disk.device);
+        let Some(device) = disk.device else {
+            return DriveReport { facts: disk.drive.clone(), smart_error: None };
+        };
+        let (_, seen) = known.unwrap_or_else(|| (device, sysfs::identify(device, &disk.path)));
+        self.identities.insert(disk.id, (device, seen.clone()));
+        let DriveFacts { identity: stored, failing, accepted } = disk.drive.clone();
+        let (probe, reading) = (self.probes.get(&disk.id), self.reading(disk));
+        // smartctl sees through USB bridges and RAID controllers, and the kernel does not.
+        let identity = match reading.map(|reading| &reading.identity) {
+            Some(read) if read.serial.is_some() => {
+                Identity { device: read.device.clone().or(seen.device), ..read.clone() }
+            }
+            None if probe.is_some() && stored.serial.is_some() => {
+                Identity { device: seen.device.or(stored.device), ..stored }
+            }
+            _ => seen,
+        };
+        let failing = match reading {
+            Some(Reading { worst: Some(sign), .. }) => {
+                sign.calls_for_replacement(accepted.as_deref()).then(|| sign.what.clone())
+            }
+            Some(Reading { has_counters: true, .. }) => None,
+            _ => failing,
+        };
+        let smart_error = probe.and_then(|probe| probe.latest.clone()?.err());
+        DriveReport { facts: DriveFacts { identity, failing, accepted }, smart_error }
+    }
+
     fn refresh(&mut self, config: &RateConfig, now_s: f64, disks: &[DiskFacts]) {
         let mut previous = std::mem::take(&mut self.probes);
         let mut first_fetches = Vec::new();
-        for disk in disks.iter().filter(|disk| config.source_of(disk) == Source::Estimate) {
+        for disk in disks {
             let Some(origin) = origin(config, disk, disks) else {
                 continue;
             };
@@ -79,7 +112,10 @@ impl Estimator {
             let kept = previous.remove(&disk.id).filter(|probe| probe.origin == origin);
             let mut probe = kept.unwrap_or_else(|| Probe::new(origin));
             // A lost disk's directory may by now be on some other drive.
-            if disk.failed_s.is_none() && probe.start_if_due(now_s, interval_s) {
+            if disk.failed_s.is_none()
+                && !disk.is_set_aside
+                && probe.start_if_due(now_s, interval_s)
+            {
                 first_fetches.push(disk.id);
             }
             self.probes.insert(disk.id, probe);

@@ -204,3 +204,48 @@ fn a_wrong_config_is_refused_with_the_cause() {
         assert!(error.contains(cause), "{config}: {error}");
     }
 }
+
+#[test]
+fn a_drive_that_sleeps_keeps_its_reading_and_its_sign_outlasts_a_restart() {
+    let mut bench = Bench::new();
+    bench.disks[0].device = Some(0);
+    bench.give_reading("d0.json", "ata-pending");
+    let mut rates = bench.rates(FROM_FILES).unwrap();
+    let awake = rates.sample(TAKEN_S, 0.0, &bench.disks).remove(0);
+    let standby = r#"{"smartctl":{"messages":[{"string":"Device is in STANDBY mode, exit(2)"}]}}"#;
+    bench.write("d0.json", standby);
+    // This fetch begins after that of the first disk.
+    bench.give_reading("d1.json", "ata-failing");
+    let mut now_s = TAKEN_S;
+    while rates.sample(now_s, 0.0, &bench.disks)[1].afr < 1.0 || now_s < TAKEN_S + 100.0 {
+        now_s += 5.0;
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    assert_eq!(rates.sample(now_s, 0.0, &bench.disks)[0], awake);
+
+    bench.disks[0].drive = rates.drive(&bench.disks[0]).facts;
+    let mut restarted = bench.rates(FROM_FILES).unwrap();
+    restarted.sample(now_s, 0.0, &bench.disks);
+    let report = restarted.drive(&bench.disks[0]);
+    assert_eq!(
+        (report.facts.failing.as_deref(), report.smart_error),
+        (Some("3 pending sectors"), None)
+    );
+}
+
+#[test]
+fn a_count_can_be_accepted_and_a_failed_health_check_cannot() {
+    for (reading, accepted, is_failing) in [
+        ("ata-pending", "3 pending sectors", false),
+        ("ata-pending", "2 pending sectors", true),
+        ("ata-failing", "health check failed", true),
+        ("ata-vendor-attributes", "", false),
+    ] {
+        let mut bench = Bench::new();
+        (bench.disks[0].device, bench.disks[0].drive.accepted) = (Some(0), Some(accepted.into()));
+        bench.give_reading("d0.json", reading);
+        let mut rates = bench.rates("smart_dir = '.'").unwrap();
+        assert_eq!(bench.afrs(&mut rates, 0.0)[0], DEFAULT_AFR);
+        assert_eq!(rates.drive(&bench.disks[0]).facts.failing.is_some(), is_failing, "{reading}");
+    }
+}

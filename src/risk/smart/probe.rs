@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::Reading;
+use super::{Reading, sysfs};
 use crate::risk::trace::read_limited;
 
 const MAX_OUTPUT_BYTES: u64 = 4 << 20;
@@ -35,10 +35,10 @@ pub enum Device {
 
 pub struct Probe {
     pub origin: Origin,
-    /// `None` until the first fetch ends.
+    /// `None` until a fetch finds the drive awake.
     pub latest: Option<Result<Reading, String>>,
     started_s: Option<f64>,
-    pending: Option<Receiver<Result<Reading, String>>>,
+    pending: Option<Receiver<Result<Option<Reading>, String>>>,
 }
 
 impl Probe {
@@ -75,12 +75,14 @@ impl Probe {
             Err(RecvTimeoutError::Disconnected) => Err("the fetch ended early".to_owned()),
             Ok(result) => result,
         };
+        self.pending = None;
+        // A drive that sleeps keeps its last reading.
+        let Some(result) = result.transpose() else { return };
         if let Err(cause) = &result
             && self.latest.as_ref() != Some(&result)
         {
             log::warn!("no SMART reading from {:?}: {cause}", self.origin.subject());
         }
-        self.pending = None;
         self.latest = Some(result);
     }
 }
@@ -93,7 +95,7 @@ impl Origin {
         }
     }
 
-    fn fetch(&self, now_s: f64) -> Result<Reading, String> {
+    fn fetch(&self, now_s: f64) -> Result<Option<Reading>, String> {
         match self {
             Self::File(path) => {
                 let written_s = fs::metadata(path).map_err(|error| error.to_string())?.mtime();
@@ -115,13 +117,8 @@ impl Origin {
 }
 
 fn drive_under(directory: &Path) -> Option<PathBuf> {
-    let device = fs::metadata(directory).ok()?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    let mut block = fs::canonicalize(format!("/sys/dev/block/{major}:{minor}")).ok()?;
-    if block.join("partition").exists() {
-        block.pop();
-    }
-    Some(Path::new("/dev").join(block.file_name()?))
+    let drive = sysfs::drive(fs::metadata(directory).ok()?.dev(), directory)?;
+    Some(Path::new("/dev").join(drive.file_name()?))
 }
 
 /// The command's output, whatever its exit status.
