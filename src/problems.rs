@@ -21,7 +21,7 @@ use crate::pool::CONFIG_FILE;
 use crate::pool::paths::typed;
 use crate::report::{DiskStatus, Problem, Status};
 use crate::units::printable;
-pub use daemon::{PATIENCE, Silence, dead_daemon, without_status};
+pub use daemon::{PATIENCE, Silence, dead_daemon, show_log, without_status};
 
 /// The most urgent first.
 const PROBLEMS: &[Finder] = &[

@@ -326,6 +326,9 @@ pub struct ScrubStatus {
 /// One line of `ebbfs history`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Event {
+    /// How many events came before it in the pool's life. A daemon of version 0.1 does not say.
+    #[serde(default)]
+    pub number: Option<u64>,
     /// Seconds since the Unix epoch.
     pub time: u64,
     /// "merge", "split", "repair", "move", "reclaim", "scrub" or "disk".

@@ -92,7 +92,7 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     let narrow = demo.copy_in()?;
     demo.merge(&narrow)?;
     demo.delete_disks()?;
-    demo.compare()?;
+    demo.compare("before any repair")?;
     demo.heal()?;
     demo.settle()?;
     drop(demo);
@@ -251,19 +251,18 @@ impl<'a> Demo<'a> {
         Ok(())
     }
 
-    fn compare(&mut self) -> Result<()> {
-        self.step("Read every file back before any repair, and compare it with the original")?;
+    /// Returns how much it compared, in words.
+    fn compare(&mut self, when: &str) -> Result<String> {
+        self.step(&format!("Read every file back {when}, and compare it with the original"))?;
         self.each_file("comparing", |path, contents| {
             match fs::read(path).cannot("read", path)? == contents {
                 true => Ok(()),
                 false => Err(format!("{} differs from the original", shown(path)).into()),
             }
         })?;
-        self.say(&format!(
-            "identical: {}, {}",
-            count(self.sample.files.len(), "file"),
-            format_size(self.sample.bytes)
-        ))
+        let files = count(self.sample.files.len(), "file");
+        let compared = format!("{files}, {}", format_size(self.sample.bytes));
+        self.say(&format!("identical: {compared}")).map(|()| compared)
     }
 
     fn heal(&mut self) -> Result<()> {

@@ -4,6 +4,7 @@
 //! number of them adds work for the pool or holds it up. The pool itself is never opened: that
 //! would take its lock, and would need the key of an encrypted pool.
 
+mod activity;
 mod board;
 mod history;
 mod hosts;
@@ -47,13 +48,18 @@ fn parse_address(text: &str) -> std::result::Result<SocketAddr, String> {
 }
 
 pub fn run(pool: &Pool, options: &Options, out: &mut dyn Write) -> Result<()> {
+    let is_awaited = poller::is_awaited(pool);
     // Root may watch another user's pool, which `check_usable` alone would refuse.
-    if !pool.config_path().exists() && Daemon::connect(pool).is_none() {
+    if !is_awaited && !pool.config_path().exists() && Daemon::connect(pool).is_none() {
         pool.check_usable()?;
     }
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     let server = Server::start(pool, options)?;
-    writeln!(out, "Serving the pool {} on {}", shown(pool.dir()), server.url())?;
+    let (dir, url) = (shown(pool.dir()), server.url());
+    match is_awaited {
+        true => writeln!(out, "Waiting for a pool to be mounted on {dir}, and serving on {url}")?,
+        false => writeln!(out, "Serving the pool {dir} on {url}")?,
+    }
     out.flush()?;
     signals.forever().next();
     Ok(())

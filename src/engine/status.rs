@@ -38,7 +38,8 @@ pub(super) struct Findings {
 
 impl Engine {
     pub fn history(&self, limit: usize) -> Result<Vec<Event>> {
-        let event = |it: EventRecord| Event {
+        let event = |(number, it): (u64, EventRecord)| Event {
+            number: Some(number),
             time: it.time_s,
             kind: it.kind,
             what: it.what,

@@ -15,7 +15,7 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 #[error("the daemon has not answered for {} s", PATIENCE.as_secs())]
 pub struct Silence;
 
-pub(super) fn show_log(dir: &Path) -> String {
+pub fn show_log(dir: &Path) -> String {
     format!("tail {}", typed(&dir.join(LOG_FILE)))
 }
 

@@ -137,11 +137,9 @@ impl Notes {
         })
     }
 
-    /// The last `limit` lines of the history, oldest first.
-    pub fn history(&self, limit: usize) -> Result<Vec<EventRecord>> {
+    /// The last `limit` lines of the history with their numbers, oldest first.
+    pub fn history(&self, limit: usize) -> Result<Vec<(u64, EventRecord)>> {
         let end = self.get::<Traffic>()?.events;
-        let found =
-            self.tables.range::<EventRecord>(end.saturating_sub(limit as u64)..=end, limit)?;
-        Ok(found.into_iter().map(|(_, event)| event).collect())
+        self.tables.range::<EventRecord>(end.saturating_sub(limit as u64)..=end, limit)
     }
 }

@@ -279,8 +279,8 @@ impl State {
         let (disks, needed) = (self.summary().disks(), self.catalog().rungs().first_rung().k + 1);
         if disks < needed {
             return Err(Error::ReadOnly(format!(
-                "{disks} disks work, and new data needs {needed} to have any redundancy; replace \
-                 the lost disks"
+                "new data needs {needed} working disks to have any redundancy, and the pool has \
+                 {disks}; replace the lost disks"
             )));
         }
         Ok(())

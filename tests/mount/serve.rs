@@ -1,6 +1,7 @@
 //! `ebbfs serve`, as Prometheus, scripts and browsers use it.
 
 mod browser;
+mod history;
 mod page;
 mod server;
 
@@ -57,7 +58,7 @@ fn the_status_is_that_of_the_command_and_nothing_names_a_file() {
     for field in ["pool_id", "pool_dir", "pid", "mount_point", "health", "logical_bytes"] {
         assert_eq!(served[field], printed[field], "{field}");
     }
-    assert!(server.get("/view.json").body.contains("lists the lost files"));
+    assert!(server.get("/view.json").body.contains("the files that a scrub lists"));
     for path in ["/", "/metrics", "/status.json", "/view.json"] {
         assert!(!server.get(path).body.contains("private-name"), "{path}");
     }
@@ -78,7 +79,11 @@ fn an_encrypted_pool_is_served_without_its_key_and_without_its_snapshots_names()
         assert!(!server.get(path).body.contains("private-name"), "{path}");
     }
     let mut browser = Browser::open(&server.address);
-    for part in ["Encrypted", "ompression saves", "1 snapshot"] {
+    browser.await_text("#figures", "Files\n1 MiB");
+    fs::remove_file(site.path("mnt/private-name")).unwrap();
+    site.ok("wait pool");
+    browser.await_text("#figures", "Files\n0 B");
+    for part in ["Encrypted", "1 MiB more in 1 snapshot", "compression saves", "× its size"] {
         browser.await_text("#extras", part);
     }
 }
@@ -110,6 +115,22 @@ fn it_outlives_an_unmount_a_hang_and_a_crash_and_says_which() {
 }
 
 #[test]
+fn it_waits_for_a_pool_on_a_mount_point_that_is_still_empty() {
+    let site = Site::with_pool();
+    let server = Server::of(&site, "mnt");
+    let waiting = server.json("/status.json");
+    assert_eq!(waiting["outage"], "unmounted");
+    assert!(waiting["error"].as_str().unwrap().ends_with("/mnt yet"), "{waiting}");
+    for _ in 0..2 {
+        site.ok("mount pool mnt");
+        eventually(|| server.is_up());
+        assert_eq!(server.json("/status.json")["pool_dir"], site.status()["pool_dir"]);
+        site.ok("unmount pool");
+        eventually(|| !server.is_up());
+    }
+}
+
+#[test]
 fn it_only_reads_and_refuses_other_hosts_and_oversized_requests() {
     let site = Site::mounted();
     let server = Server::of(&site, "pool --allow-host nas.test");
@@ -121,6 +142,11 @@ fn it_only_reads_and_refuses_other_hosts_and_oversized_requests() {
         ("GET /status.json", "Host: other.test", 403),
         ("GET /status.json", "Accept: */*", 403),
         ("GET /status.json", "Host: localhost\r\nHost: other.test", 400),
+        ("GET http://localhost:1/status.json?x=1", "Host: other.test", 200),
+        ("GET HTTP://nas.test/metrics", "Accept: */*", 200),
+        ("GET http://other.test/status.json", "Host: localhost", 403),
+        ("GET http://localhost@other.test/status.json", "Host: localhost", 403),
+        ("GET ftp://localhost/status.json", "Host: localhost", 404),
         ("POST /status.json", "Host: localhost", 405),
         ("DELETE /", "Host: localhost", 405),
         ("GET /../ebbfs.toml", "Host: localhost", 404),
@@ -132,7 +158,11 @@ fn it_only_reads_and_refuses_other_hosts_and_oversized_requests() {
         let answer = server.send(&format!("{line} HTTP/1.1\r\n{headers}\r\n\r\n"));
         assert_eq!(answer.code, code, "{line}: {}", answer.body);
         assert_eq!(answer.body.contains("healthy"), code == 200, "{line}");
+        let date = answer.head.lines().find_map(|line| line.strip_prefix("Date: ")).unwrap();
+        assert!(date.ends_with(" GMT") && jiff::fmt::rfc2822::parse(date).is_ok(), "{date}");
     }
+    let rootless = server.send("GET http://localhost HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    assert_eq!(rootless.body, server.get("/").body);
     let head = server.send("HEAD / HTTP/1.1\r\nHost: localhost\r\n\r\n");
     let length = format!("Content-Length: {}\r\n", server.get("/").body.len());
     assert!(head.body.is_empty() && head.head.contains(&length), "{}", head.head);
@@ -142,6 +172,7 @@ fn it_only_reads_and_refuses_other_hosts_and_oversized_requests() {
     site.refused("serve pool --listen 9633", 2, "an address and a port");
     site.refused("serve pool --allow-host http://nas.test", 2, "no scheme");
     site.refused("serve d0", 1, "not a pool");
+    site.refused("serve absent", 1, "does not exist");
     site.refused("demo --listen 127.0.0.1:0", 2, "--serve");
 }
 

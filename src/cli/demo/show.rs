@@ -10,7 +10,7 @@ use super::{DISKS, Demo, LOW_AFR};
 use crate::cli::output::ask;
 use crate::cli::serve::{Caption, Server};
 use crate::control::client;
-use crate::control::protocol::Request;
+use crate::control::protocol::{DiskName, Request};
 use crate::pool::{Context, RETRY_INTERVAL, Result};
 use crate::units::format_rate;
 
@@ -58,12 +58,12 @@ const SCENES: [(&str, &str); 8] = [
     (
         "The pool heals itself",
         "A 24+3 stripe needs 27 disks, and 24 are left. The stripes split to 12+3, and any 3 disks \
-         may fail again.",
+         may fail again. Then three new disks replace the lost ones.",
     ),
     (
-        "That is all",
-        "Every file came back intact. Press Ctrl-C in the terminal to delete the pool, and run \
-         “ebbfs serve” to watch one of your own.",
+        "Every file was compared with its original, and is whole",
+        "Press Ctrl-C in the terminal to delete the pool, and run “ebbfs serve” to watch one of your \
+         own.",
     ),
 ];
 
@@ -99,13 +99,17 @@ impl<'a, 'out> Show<'a, 'out> {
         self.rest(self.pause)?;
         self.next_scene()?;
         self.server.without_polling(|| self.demo.delete_disks())?;
-        self.demo.compare()?;
+        self.demo.compare("before any repair")?;
         self.rest(self.pause * 2)?;
         self.next_scene()?;
         self.server.without_polling(|| self.demo.heal())?;
         self.demo.settle()?;
         self.rest(self.pause)?;
-        self.caption();
+        self.replace_lost_disks()?;
+        // A fresh mount has nothing cached.
+        self.remount("rw")?;
+        let compared = self.demo.compare("once more")?;
+        self.caption(&format!("Identical before the repair and after it: {compared}. "));
         writeln!(self.demo.out, "\nDone. The page stays up until you press Ctrl-C.")?;
         while self.demo.go_on().is_ok() {
             thread::sleep(RETRY_INTERVAL);
@@ -117,15 +121,29 @@ impl<'a, 'out> Show<'a, 'out> {
         self.server.without_polling(|| self.demo.mount(options))
     }
 
-    fn caption(&mut self) {
+    fn replace_lost_disks(&mut self) -> Result<()> {
+        self.demo.step("Replace the lost disks")?;
+        let disks = client::overview(&self.demo.pool, 0)?.status.disks;
+        for (number, lost) in (DISKS..).zip(disks.iter().filter(|disk| disk.is_lost())) {
+            self.demo.go_on()?;
+            let old = DiskName { path: lost.path.clone().into(), id: None };
+            let path = old.path.with_file_name(format!("d{number}"));
+            ask(&self.demo.pool, &Request::ReplaceDisk { old, path, domain: None, force: false })?;
+        }
+        self.demo.settle().map(drop)
+    }
+
+    /// Moves on to the next scene, whose explanation follows `result`.
+    fn caption(&mut self, result: &str) {
         let (title, text) = SCENES[self.scene];
+        let text = format!("{result}{text}");
         self.scene += 1;
         self.server.narrate(Caption { step: self.scene, steps: SCENES.len(), title, text });
     }
 
     /// Leaves time to read the caption before anything moves.
     fn next_scene(&mut self) -> Result<()> {
-        self.caption();
+        self.caption("");
         self.rest(self.pause / 2)
     }
 

@@ -7,9 +7,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde::Serialize;
 
-use super::history::{History, Sample, Span};
+use super::activity::Run;
+use super::history::{History, Record, Sample, Span};
 use crate::lock::{Condvar, Mutex, MutexGuard};
-use crate::report::{Event, Status};
+use crate::problems::show_log;
+use crate::report::Status;
 
 /// A daemon that has left a question unanswered for this long is reported as not answering.
 const DAEMON_PATIENCE: Duration = Duration::from_secs(8);
@@ -21,10 +23,8 @@ pub struct Reading {
     pub time: u64,
     pub status: Status,
     pub pid: Option<u32>,
-    /// Oldest first.
-    pub events: Vec<Event>,
-    /// A line for each problem.
-    pub advice: Vec<String>,
+    /// Newest first.
+    pub runs: Vec<Run>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -42,8 +42,20 @@ pub enum OutageKind {
 #[derive(Clone, Debug, Serialize)]
 pub struct Outage {
     pub kind: OutageKind,
-    /// The cause, and what to do.
+    /// The cause, as a clause.
     pub message: String,
+    /// A command that may end it, quoted for the shell.
+    pub action: Option<String>,
+}
+
+impl Outage {
+    /// All of it on one line.
+    pub fn line(&self) -> String {
+        match &self.action {
+            Some(action) => format!("{}: `{action}`", self.message),
+            None => self.message.clone(),
+        }
+    }
 }
 
 /// What the demo is doing.
@@ -52,28 +64,30 @@ pub struct Caption {
     pub step: usize,
     pub steps: usize,
     pub title: &'static str,
-    pub text: &'static str,
+    pub text: String,
 }
 
 /// Everything that the page draws.
 #[derive(Serialize)]
 pub struct View<'a> {
-    pool_dir: &'a Path,
+    pool_dir: PathBuf,
     time: u64,
     outage: Option<Outage>,
     /// During an outage, the last reading before it.
     reading: Option<&'a Reading>,
-    samples: Vec<Sample>,
+    #[serde(flatten)]
+    record: Record,
     caption: Option<Caption>,
 }
 
 pub struct Board {
-    pool_dir: PathBuf,
     state: Mutex<State>,
     posted: Condvar,
 }
 
 struct State {
+    /// Until a pool is mounted on it, this may be the mount point that the server was given.
+    pool_dir: PathBuf,
     last_reading: Option<Arc<Reading>>,
     outage: Option<Outage>,
     /// When the question that is still open was put.
@@ -90,7 +104,8 @@ impl State {
             (None, Some(reading)) if !is_overdue => Ok(Arc::clone(reading)),
             _ => Err(Outage {
                 kind: OutageKind::Unresponsive,
-                message: "the daemon does not answer; see `ebbfs.log` in the pool directory".into(),
+                message: "the daemon does not answer; its log may say why".into(),
+                action: Some(show_log(&self.pool_dir)),
             }),
         }
     }
@@ -99,17 +114,22 @@ impl State {
 impl Board {
     pub fn new(pool_dir: &Path) -> Board {
         let state = State {
+            pool_dir: pool_dir.to_owned(),
             last_reading: None,
             outage: None,
             asked: Some(Instant::now()),
             history: History::default(),
             caption: None,
         };
-        Board { pool_dir: pool_dir.to_owned(), state: state.into(), posted: Condvar::default() }
+        Board { state: state.into(), posted: Condvar::default() }
     }
 
-    pub fn pool_dir(&self) -> &Path {
-        &self.pool_dir
+    pub fn pool_dir(&self) -> PathBuf {
+        self.state.lock().pool_dir.clone()
+    }
+
+    pub fn set_pool_dir(&self, pool_dir: &Path) {
+        self.state.lock().pool_dir = pool_dir.to_owned();
     }
 
     /// Calls `question` and posts its result. However long that takes, readers wait for nothing,
@@ -124,7 +144,10 @@ impl Board {
                 state.history.record(Sample::of(&reading.status, reading.time));
                 (state.last_reading, state.outage) = (Some(Arc::new(reading)), None);
             }
-            Err(outage) => state.outage = Some(outage),
+            Err(outage) => {
+                state.history.interrupt();
+                state.outage = Some(outage);
+            }
         }
         self.posted.notify_all();
     }
@@ -141,10 +164,10 @@ impl Board {
     pub fn view(&self, span: Span) -> serde_json::Result<Vec<u8>> {
         let state = self.started();
         let (outage, reading) = (state.current().err(), state.last_reading.clone());
-        let (samples, caption) = (state.history.samples(span), state.caption.clone());
+        let (record, caption) = (state.history.of(span), state.caption.clone());
         drop(state);
         let (pool_dir, reading) = (self.pool_dir(), reading.as_deref());
-        serde_json::to_vec(&View { pool_dir, time: now_s(), outage, reading, samples, caption })
+        serde_json::to_vec(&View { pool_dir, time: now_s(), outage, reading, record, caption })
     }
 
     /// Waits for the first answer, so that a server that has only just started reports no outage.

@@ -1,10 +1,16 @@
 //! One request and one response on a connection, each limited in size and time. httparse reads the
 //! request. No body is ever read, and no connection is kept alive.
+//!
+//! The server crates do not keep these limits. Those built on threads put no deadline on a whole
+//! request or response, and hyper needs an async runtime around which the limits would be rewritten.
 
 use std::borrow::Cow;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use jiff::fmt::rfc2822::DateTimePrinter;
 
 /// Browsers send localhost the cookies of every other program that runs there.
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -59,9 +65,11 @@ pub fn exchange(stream: &TcpStream, answer: impl FnOnce(&Request) -> Response) -
         Err(refusal) => (refusal, false),
     };
     let Response { status, content_type, body } = response;
+    let date = DateTimePrinter::new().timestamp_to_rfc9110_string(&Timestamp::now());
+    let date = date.map_err(io::Error::other)?;
     let mut message = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\n\
-         {COMMON_HEADERS}\r\n",
+        "HTTP/1.1 {status}\r\nDate: {date}\r\nContent-Type: {content_type}\r\n\
+         Content-Length: {}\r\n{COMMON_HEADERS}\r\n",
         body.len()
     )
     .into_bytes();
@@ -107,7 +115,17 @@ fn interpret(parsed: &httparse::Request) -> Result<Request, Response> {
     }
     let target = parsed.path.unwrap_or_default();
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    // The host of an absolute target counts in place of the header.
+    let (host, path) =
+        split_absolute(path).map_or((host, path), |(at, path)| (Some(at.into()), path));
     Ok(Request { path: path.to_owned(), query: query.to_owned(), host, is_head })
+}
+
+/// The host and the path of a target such as `http://localhost:9633/metrics`.
+fn split_absolute(target: &str) -> Option<(&str, &str)> {
+    let (scheme, rest) = target.split_once("://")?;
+    let parts = rest.find('/').map_or((rest, "/"), |at| rest.split_at(at));
+    scheme.eq_ignore_ascii_case("http").then_some(parts)
 }
 
 fn malformed(cause: &str) -> Response {

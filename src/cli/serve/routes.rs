@@ -28,6 +28,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/dom.js", SCRIPT, include_str!("page/dom.js")),
     ("/format.js", SCRIPT, include_str!("page/format.js")),
     ("/main.js", SCRIPT, include_str!("page/main.js")),
+    ("/names.js", SCRIPT, include_str!("page/names.js")),
     ("/stripes.js", SCRIPT, include_str!("page/stripes.js")),
     ("/verdict.js", SCRIPT, include_str!("page/verdict.js")),
 ];
@@ -59,13 +60,13 @@ pub fn answer(request: &Request, hosts: &Hosts, board: &Board) -> Response {
 
 fn metrics(board: &Board) -> Response {
     let reading = board.current().ok();
-    let text = prometheus::render(board.pool_dir(), reading.as_ref().map(|it| &it.status));
+    let text = prometheus::render(&board.pool_dir(), reading.as_ref().map(|it| &it.status));
     Response::ok(METRICS, text.into_bytes())
 }
 
 fn status(board: &Board) -> serde_json::Result<Response> {
-    let pool_dir = board.pool_dir();
-    Ok(match board.current() {
+    let (current, pool_dir) = (board.current(), &board.pool_dir());
+    Ok(match current {
         Ok(reading) => {
             let json = StatusJson { status: &reading.status, pool_dir, pid: reading.pid };
             Response::ok(JSON, serde_json::to_vec(&json)?)
@@ -73,7 +74,7 @@ fn status(board: &Board) -> serde_json::Result<Response> {
         Err(outage) => {
             let pool_dir = pool_dir.to_string_lossy();
             let json =
-                json!({ "error": outage.message, "outage": outage.kind, "pool_dir": pool_dir });
+                json!({ "error": outage.line(), "outage": outage.kind, "pool_dir": pool_dir });
             let response = Response::ok(JSON, serde_json::to_vec(&json)?);
             Response { status: "503 Service Unavailable", ..response }
         }

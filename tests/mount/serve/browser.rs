@@ -104,6 +104,18 @@ impl Browser {
         });
     }
 
+    pub fn resize(&mut self, width: u32, height: u32) {
+        let size =
+            json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
+        self.call("Emulation.setDeviceMetricsOverride", size);
+    }
+
+    /// Whether `test`, an expression in `it`, is true of each element that matches, and any does.
+    pub fn holds_for_all(&mut self, selector: &str, test: &str) -> bool {
+        let all = format!("[...document.querySelectorAll({})]", json!(selector));
+        self.eval(&format!("{all}.length > 0 && {all}.every(it => {test})")) == true
+    }
+
     pub fn reported(&self, method: &str) -> Vec<&Value> {
         let matching = self.events.iter().filter(|event| event["method"] == method);
         matching.map(|event| &event["params"]).collect()

@@ -1,22 +1,37 @@
 //! The live page, as a browser shows it.
 
+use std::collections::HashSet;
 use std::fs;
 
 use serde_json::json;
 
 use super::browser::Browser;
 use super::server::Server;
-use crate::rig::SHARD;
+use crate::rig::{SHARD, disk_of, flip};
+use crate::shell::succeed;
 use crate::site::*;
 
 const MARKUP: &str = "<img src=x onerror=alert(1)>";
+
+/// Runs the first command on the page that starts with `start`, as it would be copied.
+#[track_caller]
+fn paste(site: &Site, browser: &mut Browser, selector: &str, start: &str) {
+    let mut command = None;
+    eventually(|| {
+        let shown = browser.text(selector);
+        command = shown.split('|').find(|it| it.starts_with(start)).map(str::to_owned);
+        command.is_some()
+    });
+    let script = format!("ebbfs() {{ \"$0\" \"$@\"; }}; {}", command.unwrap());
+    succeed(site.command("bash", "-c").args([&script, EBBFS]));
+}
 
 #[test]
 fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     let site = Site::new();
     let mut init = site.command(EBBFS, "init pool a/d0 a/d1 b/d2 b/d3 c/d4 --shard-size 64K");
     init.arg(format!("c/{MARKUP}")).args(["--domain", "left=a", "--domain", "middle=b"]);
-    crate::shell::succeed(init.args(["--domain", "right=c"]));
+    succeed(init.args(["--domain", "right=c"]));
     site.ok("mount pool mnt");
     let mut server = Server::of(&site, "mnt");
     let mut browser = Browser::open(&server.address);
@@ -50,11 +65,15 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     fs::rename(&marked, site.path("away")).unwrap();
     browser.await_text("#disk-troubles", "missing");
     assert_eq!(browser.text("#disk-troubles li:has(.bad) code"), marked.to_str().unwrap());
-    browser.await_text("#verdict li", "Reconnect each lost disk");
+    // The time until the repair counts down beside the command, which has to stay selected.
+    browser.await_text("#problems li:first-child", "unless it comes back; reconnect it");
+    let before = browser.text("#problems li:first-child");
+    browser.eval("getSelection().selectAllChildren(document.querySelector('#problems code'))");
+    eventually(|| browser.text("#problems li:first-child") != before);
+    assert_eq!(browser.eval("getSelection().toString().startsWith('ebbfs disk replace')"), true);
     assert_eq!(browser.eval("document.querySelectorAll('main img').length"), 0);
 
-    let phone = json!({ "width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": false });
-    browser.call("Emulation.setDeviceMetricsOverride", phone);
+    browser.resize(340, 700);
     let overflow = "document.documentElement.scrollWidth > document.documentElement.clientWidth";
     eventually(|| browser.eval(overflow) == false);
     let backgrounds = ["light", "dark"].map(|scheme| {
@@ -68,8 +87,15 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
 
     site.ok("unmount pool");
     browser.await_text("#verdict h2", "The pool is not mounted");
-    assert!(browser.text("#stale").contains("how the pool was"));
-    site.ok("mount pool mnt");
+    browser.await_text("#stale", "how the pool was");
+    paste(&site, &mut browser, "#problems code", "ebbfs mount");
+    browser.await_text("#verdict h2", "Your data is");
+
+    // The page doubts a server that hangs before any request has failed.
+    let frozen = server.freeze();
+    browser.await_text("#verdict h2", "This page is out of date");
+    assert_eq!(browser.text("#pulse"), "Not live");
+    drop(frozen);
     browser.await_text("#verdict h2", "Your data is");
 
     let own = format!("http://{}/", server.address);
@@ -80,6 +106,72 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     server.stop();
     browser.await_text("#verdict h2", "lost its server");
     assert_eq!(json!(browser.reported("Runtime.exceptionThrown")), json!([]));
+}
+
+#[test]
+fn sixty_disks_with_long_paths_can_be_told_apart_and_the_lost_ones_fit_a_phone() {
+    let site = Site::new();
+    let family = "👩‍👩‍👧";
+    let path = |number: usize| match number {
+        58 => format!("right/by-id/{}", family.repeat(9)),
+        59 => "right/by-id/it's `a`  $b".to_owned(),
+        ..30 => format!("left/by-id/ata-WDC_WD140EDGZ-11B1PA0_9MGX{number:04}-part1"),
+        _ => format!("right/by-id/ata-ST16000NM001G-2KK103_ZL2A{number:04}-part1"),
+    };
+    let mut init = site.command(EBBFS, "init pool --ladder 6+3 --shard-size 64K");
+    succeed(init.args((0..60).map(path)).args([
+        "--domain",
+        "left=left",
+        "--domain",
+        "right=right",
+    ]));
+    site.ok("mount pool mnt");
+    let server = Server::of(&site, "pool");
+    let mut browser = Browser::open(&server.address);
+    browser.resize(360, 640);
+    browser.await_text("#disk-counts", "60 online");
+    let tiles = browser.text(".disk b");
+    let names = Vec::from_iter(tiles.split('|'));
+    assert_eq!(HashSet::<&&str>::from_iter(&names).len(), 60, "{tiles}");
+    assert_eq!((names[7], names[58]), ("…MGX0007", &*format!("…{}", family.repeat(7))));
+    assert!(browser.holds_for_all(".disk b", "it.scrollWidth <= it.clientWidth"));
+    assert!(browser.text(".disk .number").ends_with("#58|#59"));
+    browser.eval("document.querySelector('#disks details').open = true");
+    browser.await_text("#disk-rows tr", "#31\tright\tonline");
+    assert!(browser.holds_for_all("html, #disks .scroll", "it.scrollWidth <= it.clientWidth"));
+
+    for number in [7, 59] {
+        fs::rename(site.path(&path(number)), site.path(&format!("away{number}"))).unwrap();
+    }
+    browser.await_text("#troubled li", "_9MGX0007-part1 in left missing|#59 it's `a` $b in right");
+    let is_on_first_screen = "it.getBoundingClientRect().bottom <= innerHeight && scrollY === 0";
+    eventually(|| browser.holds_for_all("#troubled li", is_on_first_screen));
+
+    for number in [7, 59] {
+        fs::create_dir(site.path(&path(number))).unwrap();
+        browser.await_text("#troubled li", &format!("#{number} "));
+        paste(&site, &mut browser, "#todo code", "ebbfs disk replace");
+        eventually(|| !browser.text("#troubled").contains(&format!("#{number} ")));
+    }
+    browser.await_text("#disk-counts", "60 online");
+    browser.await_text("#events", "was replaced");
+    assert!(!browser.text("#events").contains("removed"));
+}
+
+#[test]
+fn errors_that_are_no_problem_are_not_shown_as_one() {
+    let site = Site::configured(6, "", "");
+    let known = site.put(1, 16 * SHARD);
+    site.ok("wait pool");
+    let shard = &site.shards_of(known)[0][0];
+    flip(shard, 10_000);
+    site.ok("scrub pool");
+    let server = Server::of(&site, "pool");
+    let mut browser = Browser::open(&server.address);
+    browser.await_text("#verdict.good", "1 error, too few to act on");
+    assert_eq!(browser.text("#disk-troubles b"), format!("#{} 1 past error", disk_of(shard)));
+    assert_eq!(browser.text(".disk.warning"), "");
+    assert!(!browser.text("#verdict").contains("nothing to do"));
 }
 
 #[test]
@@ -94,8 +186,10 @@ fn the_served_demo_merges_splits_and_heals_and_cleans_up_when_it_is_stopped() {
     }
     let mut browser = Browser::open(&server.address);
     browser.await_text("#caption", "scene 8 of 8");
-    browser.await_text("#disk-counts", "3 missing");
-    browser.await_text("#verdict", "Any 3 disks");
+    browser.await_text("#caption", "Every file was compared with its original, and is whole");
+    browser.await_text("#caption", "1 file, 10 MiB");
+    browser.await_text("#verdict.good", "Any 3 disks");
+    assert_eq!(browser.text("#disk-counts"), "27 online");
     let done = &server.json("/status.json")["conversions"];
     assert!(done["merges"].as_u64() > Some(0) && done["splits"].as_u64() > Some(0), "{done}");
     assert!(!server.get("/view.json").body.contains("private-folder"));

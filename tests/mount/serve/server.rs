@@ -71,6 +71,12 @@ impl Server {
         metrics.lines().find(|line| line.starts_with("ebbfs_up{")).unwrap().ends_with(" 1")
     }
 
+    pub fn freeze(&self) -> Frozen {
+        let children = format!("/proc/{0}/task/{0}/children", self.child.id());
+        let pid = fs::read_to_string(children).unwrap().trim().parse().unwrap();
+        Frozen::new(Pid::from_raw(pid).unwrap())
+    }
+
     /// The signal goes to `timeout`, which passes it on.
     pub fn stop(&mut self) -> ExitStatus {
         if self.child.try_wait().unwrap().is_none() {

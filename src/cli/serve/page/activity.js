@@ -1,29 +1,27 @@
 // What the pool has done: the cost of its conversions, and its recent events.
 
 import { bar, fill, html } from "./dom.js";
-import { capital, count, duration, percent, size } from "./format.js";
+import { capital, codes, count, duration, percent, size } from "./format.js";
 
 const MAX_EVENT_ROWS = 6;
 
-/** @typedef {PoolEvent & { repeats: number }} Run */
-
 /**
  * What the recent events of one kind read, as a share of what re-encoding would have.
- * @param {PoolEvent[]} events
+ * @param {Run[]} runs
  * @param {string} kind
  */
-function readShare(events, kind) {
-  const matching = events.filter((event) => event.kind === kind);
-  const read = matching.reduce((sum, event) => sum + event.read_bytes, 0);
-  const plain = matching.reduce((sum, event) => sum + event.reencode_read_bytes, 0);
+function readShare(runs, kind) {
+  const matching = runs.filter((run) => run.kind === kind);
+  const read = matching.reduce((sum, run) => sum + run.read_bytes, 0);
+  const plain = matching.reduce((sum, run) => sum + run.reencode_read_bytes, 0);
   return plain ? `${percent(read / plain)} for recent ${kind}s` : null;
 }
 
 /**
  * @param {Conversions} done
- * @param {PoolEvent[]} events
+ * @param {Run[]} runs
  */
-export function drawCost(done, events) {
+export function drawCost(done, runs) {
   const { read_bytes: read, reencode_read_bytes: plain } = done;
   const most = Math.max(read, plain);
   /**
@@ -33,7 +31,7 @@ export function drawCost(done, events) {
    */
   const row = (name, bytes, style) =>
     html("div", { class: "compare" }, html("span", {}, name), html("b", {}, size(bytes)), bar(bytes / most, style));
-  const kinds = ["merge", "split"].map((kind) => readShare(events, kind)).filter(Boolean);
+  const kinds = ["merge", "split"].map((kind) => readShare(runs, kind)).filter(Boolean);
   const byKind = kinds.length > 1 ? `: ${kinds.join(", ")}` : "";
   const work = `${count(done.merges, "merge")} and ${count(done.splits, "split")}`;
   const summary = plain
@@ -48,43 +46,18 @@ export function drawCost(done, events) {
 }
 
 /**
- * Newest first. Alike events are one run, until the pool converts for another reason or a disk
- * changes. Repairs and moves go on beside conversions, and so end no run.
- * @param {PoolEvent[]} events Oldest first.
- */
-function runsOf(events) {
-  /** @type {Run[]} */
-  const runs = [];
-  let [since, cause] = [0, ""];
-  for (const event of events) {
-    const { kind, what, reason } = event;
-    if (["merge", "split", "disk"].includes(kind) && cause !== kind + reason) {
-      [since, cause] = [runs.length, kind + reason];
-    }
-    const run = runs.slice(since).find((it) => it.kind === kind && it.what === what && it.reason === reason);
-    if (run) {
-      run.repeats++;
-      run.time = event.time;
-      run.read_bytes += event.read_bytes;
-    } else {
-      runs.push({ ...event, repeats: 1 });
-    }
-  }
-  return runs.reverse().sort((a, b) => b.time - a.time);
-}
-
-/**
- * @param {PoolEvent[]} events
+ * @param {Run[]} runs
  * @param {number} now
  */
-export function drawEvents(events, now) {
-  const rows = runsOf(events).slice(0, MAX_EVENT_ROWS).map((run) => {
+export function drawEvents(runs, now) {
+  const rows = runs.slice(0, MAX_EVENT_ROWS).map((run) => {
     const converts = run.kind === "merge" || run.kind === "split";
-    const what = converts ? run.what.replaceAll(" x ", " × ").replace("->", "→") : run.what;
+    const what = converts ? codes(run.what) : run.what;
     const ago = now - run.time < 2 ? "just now" : `${duration(now - run.time)} ago`;
+    const least = run.is_partial && run.repeats > 1 ? "at least " : "";
     const facts = [
-      run.repeats > 1 && `${run.repeats} times`,
-      run.read_bytes > 0 && `read ${size(run.read_bytes)}`,
+      run.repeats > 1 && least + count(run.repeats, "time"),
+      run.read_bytes > 0 && `read ${least}${size(run.read_bytes)}`,
       run.reason,
     ];
     return html(

@@ -2,75 +2,94 @@
 
 import { bar, fill, html, icon } from "./dom.js";
 import { count, percent, rate, size } from "./format.js";
+import { named } from "./names.js";
 
-/** A longer name loses its start, since serial numbers differ at their ends. */
-const MAX_NAME_LENGTH = 6;
+/** @typedef {ReturnType<typeof named>[number] & { trouble: Trouble | null }} Listed */
+/** @typedef {{ tone: Tone, word: string }} Trouble */
+
+/** More disks in trouble go by their short names, so that they all fit a phone's first screen. */
+const MAX_LONG_NAMES = 4;
 
 /**
- * What is wrong with a disk, in a word or two.
+ * What is wrong with a disk, in a word or two. Only its state and the list of problems decide.
  * @param {Disk} disk
- * @returns {{ tone: Tone, word: string } | null}
+ * @param {Problem[]} problems
+ * @returns {Trouble | null}
  */
-function trouble({ state, slow, errors }) {
-  if (state !== "online") return { tone: state === "draining" ? "warning" : "bad", word: state };
-  if (slow) return { tone: "warning", word: "slow" };
-  return errors > 0 ? { tone: "warning", word: count(errors, "error") } : null;
+function troubleOf({ id, state, replaced_by: successor }, problems) {
+  const tone = state === "draining" || state === "offline" ? "warning" : "bad";
+  if (state !== "online") return { tone, word: typeof successor === "number" ? "being replaced" : state };
+  const kind = problems.find((problem) => problem.disk_id === id)?.kind;
+  return kind ? { tone: "warning", word: kind.replace(/^disk_|_disk$/, "").replaceAll("_", " ") } : null;
 }
 
 /**
- * Each disk's name: the last part of its path that tells the disks apart, or else its number.
- * @param {Disk[]} disks
+ * @param {Status} status
+ * @returns {Listed[]}
  */
-function shortNames(disks) {
-  const paths = disks.map((disk) => disk.path.replace(/^(s3:[^?]*)\?.*/, "$1").split("/"));
-  for (const depth of [1, 2, 3]) {
-    const names = paths.map((parts) => parts.at(-depth) ?? "");
-    if (new Set(names).size === names.length) return names;
-  }
-  return disks.map((disk) => `#${disk.id}`);
+function listed({ disks, problems }) {
+  return named(disks).map((disk) => ({ ...disk, trouble: troubleOf(disk, problems) }));
 }
 
 /**
- * @param {Disk} disk
- * @param {string} name
+ * The disks in trouble by name, for the top of the page.
+ * @param {Status} status
  */
-function tile(disk, name) {
-  const wrong = trouble(disk);
-  const full = disk.used_bytes / (disk.used_bytes + disk.free_bytes) || 0;
-  const title = `${disk.path}\n${wrong?.word ?? `online, ${percent(full)} full`}`;
-  return html(
-    "li",
-    { class: `disk ${wrong?.tone ?? ""}`, title },
-    html("b", {}, name.length > MAX_NAME_LENGTH ? `…${name.slice(2 - MAX_NAME_LENGTH)}` : name),
-    html("small", {}, wrong?.word ?? size(disk.used_bytes)),
-    wrong?.tone !== "bad" && bar(full),
-    wrong && icon(wrong.tone),
+export function troubledDisks(status) {
+  const disks = listed(status).filter((disk) => disk.trouble);
+  return disks.map(({ id, name, domain, trouble }) =>
+    html(
+      "li",
+      { class: trouble?.tone ?? "" },
+      html("b", {}, `#${id} ${disks.length > MAX_LONG_NAMES ? name.short : name.long}`),
+      domain !== null && ` in ${domain}`,
+      html("em", {}, ` ${trouble?.word}`),
+    ),
   );
 }
 
-/** @param {Disk} disk */
-function row(disk) {
-  const holds = [disk.journal && "journal", disk.checkpoint && "checkpoint"].filter(Boolean);
+/** @param {Listed} disk */
+function tile({ id, name, path, trouble, used_bytes: used, free_bytes: free }) {
+  const full = used / (used + free) || 0;
+  const title = `${path}\n${trouble?.word ?? `online, ${percent(full)} full`}`;
+  return html(
+    "li",
+    { class: `disk ${trouble?.tone ?? ""}`, title },
+    html("span", { class: "number" }, `#${id}`),
+    html("b", { class: name.short.length > 5 ? "long" : "" }, name.short),
+    html("small", {}, trouble?.word ?? size(used)),
+    trouble?.tone !== "bad" && bar(full),
+    trouble && icon(trouble.tone),
+  );
+}
+
+/**
+ * The path has a line of its own, so that a long one leaves the columns in view.
+ * @param {Listed} disk
+ */
+function rows(disk) {
+  const drive = [disk.model, disk.serial && `serial number ${disk.serial}`];
+  const remarks = [...drive, `rate: ${disk.afr_source}`, disk.journal && "journal", disk.checkpoint && "checkpoint"];
   const cells = [
-    disk.path,
-    disk.slow ? `${disk.state}, slow` : disk.state,
+    disk.domain ?? "",
+    disk.trouble?.word ?? disk.state,
     size(disk.used_bytes),
     size(disk.free_bytes),
     String(disk.errors),
-    `${rate(disk.afr)} (${disk.afr_source})`,
-    holds.join(", "),
+    rate(disk.afr),
   ];
-  return html("tr", {}, ...cells.map((text) => html("td", {}, text)));
+  const number = html("th", { rowspan: 2, scope: "row" }, `#${disk.id}`);
+  const path = html("td", { colspan: cells.length }, html("code", {}, disk.path));
+  path.append(" ", html("small", {}, remarks.filter(Boolean).join(", ")));
+  return [html("tr", {}, number, ...cells.map((text) => html("td", {}, text))), html("tr", { class: "path" }, path)];
 }
 
-/** @param {Disk[]} disks */
-export function drawDisks(disks) {
-  const names = shortNames(disks);
+/** @param {Status} status */
+export function drawDisks(status) {
+  const disks = listed(status);
   /** @type {Map<string | null, HTMLElement[]>} */
   const domains = new Map();
-  disks.forEach((disk, index) => {
-    domains.set(disk.domain, [...(domains.get(disk.domain) ?? []), tile(disk, names[index] ?? "")]);
-  });
+  for (const disk of disks) domains.set(disk.domain, [...(domains.get(disk.domain) ?? []), tile(disk)]);
   const areNamed = disks.some((disk) => disk.domain !== null);
   const groups = [...domains].map(([name, tiles]) => {
     const group = html(
@@ -87,10 +106,11 @@ export function drawDisks(disks) {
   const states = [...new Set(disks.map((disk) => disk.state))];
   const counts = states.map((state) => `${disks.filter((disk) => disk.state === state).length} ${state}`);
   fill("disk-counts", counts.join(", "));
-  const troubles = disks.map((disk) => {
-    const wrong = trouble(disk);
-    return wrong && html("li", {}, icon(wrong.tone), html("b", {}, wrong.word), html("code", {}, disk.path));
+  const troubles = disks.map(({ id, path, errors, trouble }) => {
+    const words = [trouble?.word, errors > 0 && count(errors, "past error")].filter(Boolean).join(", ");
+    const parts = [html("b", {}, `#${id} ${words}`), html("code", {}, path)];
+    return words !== "" && html("li", {}, trouble && icon(trouble.tone), ...parts);
   });
   fill("disk-troubles", ...troubles);
-  fill("disk-rows", ...disks.map(row));
+  fill("disk-rows", ...disks.flatMap(rows));
 }

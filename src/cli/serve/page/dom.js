@@ -41,19 +41,29 @@ export function byId(id) {
 }
 
 /**
- * Replaces only the children that differ. Text that is being selected then stays selected, and a
- * screen reader announces only changes.
+ * Replaces only the nodes that differ, at any depth. A command that is selected then stays selected
+ * while the words around it change, and a screen reader announces only changes.
+ * @param {Node} parent
+ * @param {Node} model
+ */
+function patch(parent, model) {
+  const [old, fresh] = [[...parent.childNodes], [...model.childNodes]];
+  fresh.forEach((node, index) => {
+    const present = old[index];
+    if (!present) parent.appendChild(node);
+    else if (present.isEqualNode(node)) return;
+    else if (present.cloneNode().isEqualNode(node.cloneNode())) patch(present, node);
+    else present.replaceWith(node);
+  });
+  old.slice(fresh.length).forEach((node) => node.remove());
+}
+
+/**
  * @param {string} id
  * @param {Child[]} children
  */
 export function fill(id, ...children) {
-  const parent = byId(id);
-  const [old, fresh] = [[...parent.childNodes], [...html("div", {}, ...children).childNodes]];
-  fresh.forEach((node, index) => {
-    if (!old[index]) parent.append(node);
-    else if (!old[index].isEqualNode(node)) old[index].replaceWith(node);
-  });
-  old.slice(fresh.length).forEach((node) => node.remove());
+  patch(byId(id), html("div", {}, ...children));
 }
 
 /** @param {Tone} tone */

@@ -26,9 +26,20 @@ export function percent(fraction) {
   return `${Math.round(100 * fraction)}%`;
 }
 
-/** @param {number} ratio */
-export function times(ratio) {
-  return `${Number(ratio.toFixed(3))}×`;
+/**
+ * @param {number} ratio
+ * @param {number} decimals
+ */
+export function times(ratio, decimals = 3) {
+  return `${Number(ratio.toFixed(decimals))}×`;
+}
+
+/**
+ * In the reader's own time zone.
+ * @param {number} time Seconds since the Unix epoch.
+ */
+export function date(time) {
+  return new Date(1000 * time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" });
 }
 
 /**
@@ -54,6 +65,14 @@ export function duration(seconds) {
 /** @param {string} text */
 export function capital(text) {
   return text.charAt(0).toUpperCase() + text.slice(1);
+}
+
+/**
+ * Typesets a conversion such as "4 x 6+3 -> 24+3".
+ * @param {string} text
+ */
+export function codes(text) {
+  return text.replaceAll(" x ", " × ").replace("->", "→");
 }
 
 /**

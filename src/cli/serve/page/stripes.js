@@ -2,7 +2,7 @@
 // shards never move, as on the disks; its parities slide together in a merge, and apart in a split.
 
 import { bar, byId, fill, html, svg } from "./dom.js";
-import { capital, count, duration, percent, rung, times } from "./format.js";
+import { capital, codes, count, duration, percent, rung, times } from "./format.js";
 
 /** @typedef {{ name: string, k: number, r: number, stripes: number }} Rung */
 
@@ -116,14 +116,17 @@ function drawTiles(rungs, dataShards) {
   fill("scale", wanted.length > 0 ? scale + lesson : "There are no stripes yet. Copy some files in.");
 }
 
-/** @param {Tuner} tuner */
-function drawTuner({ paused, pinned, target_rung: target, reason, work }) {
+/** @param {Status} status */
+function drawTuner({ tuner, ladder_change: change }) {
+  const { paused, pinned, target_rung: target, reason, work } = tuner;
   const aim = pinned
     ? ["The pool is pinned to ", html("b", {}, pinned), "."]
     : ["The tuner aims for ", html("b", {}, target), `, because ${reason}.`];
-  fill("tuner", ...aim);
+  const moved = change && percent(change.done_bytes / change.total_bytes || 0);
+  fill("tuner", ...aim, moved && ` The ladder has changed, and ${moved} of the data has followed.`);
   const left = work?.seconds_left ? `, about ${duration(work.seconds_left)} left` : "";
-  const doing = work && `${capital(work.activity)}: ${work.done} of ${work.total}${left}`;
+  const task = work?.task ? ` (${codes(work.task)})` : "";
+  const doing = work && `${capital(work.activity)}${task}: ${work.done} of ${work.total}${left}`;
   byId("work").classList.toggle("busy", work !== null);
   fill(
     "work",
@@ -152,6 +155,6 @@ export function drawStripes(status) {
     );
   };
   fill("rungs", ...rungs.map(card));
-  drawTuner(status.tuner);
+  drawTuner(status);
   drawTiles(rungs, dataShards);
 }

@@ -1,4 +1,4 @@
-// The parts of view.json that the page reads. They follow src/report.rs and ../board.rs.
+// The parts of view.json that the page reads. They follow src/report.rs and the modules of ../.
 
 interface View {
   pool_dir: string;
@@ -6,24 +6,38 @@ interface View {
   outage: Outage | null;
   reading: Reading | null;
   samples: Sample[];
+  latest: Sample | null;
   caption: Caption | null;
 }
 
-interface Outage {
-  /** "disconnected" is the page's own, for a server that does not answer. */
-  kind: "unmounted" | "crashed" | "unresponsive" | "unreadable" | "disconnected";
+/** What is wrong, what to know about it, and a command for the shell. */
+interface Todo {
   message: string;
+  advice?: string | null;
+  action?: string | null;
+}
+
+interface Problem extends Todo {
+  kind: string;
+  disk_id?: number;
+}
+
+interface Outage extends Todo {
+  /** "late" and "disconnected" are the page's own, for a server that does not answer. */
+  kind: "unmounted" | "crashed" | "unresponsive" | "unreadable" | "late" | "disconnected";
 }
 
 interface Reading {
   time: number;
   status: Status;
-  events: PoolEvent[];
-  advice: string[];
+  runs: Run[];
 }
 
 interface Sample {
+  since: number;
   time: number;
+  follows_gap: boolean;
+  lost_disks: number;
   afr: number | null;
   highest_afr: number | null;
   overhead: number | null;
@@ -42,8 +56,11 @@ interface Status {
   tolerance: number;
   domain_tolerance: number | null;
   cannot_commit: boolean;
+  problems: Problem[];
+  hints: Problem[];
   ladder: string[];
   stripes: Record<string, number>;
+  ladder_change: { done_bytes: number; total_bytes: number } | null;
   degraded_stripes: number;
   damaged_stripes: number;
   logical_bytes: number;
@@ -62,16 +79,18 @@ interface Status {
 interface Disk {
   id: number;
   path: string;
-  state: "online" | "draining" | "failed" | "unresponsive" | "missing";
+  state: "online" | "draining" | "offline" | "failed" | "unresponsive" | "missing";
   afr: number;
   afr_source: string;
+  replaced_by: number | null;
+  model: string | null;
+  serial: string | null;
   domain: string | null;
   used_bytes: number;
   free_bytes: number;
   errors: number;
   journal: boolean;
   checkpoint: boolean;
-  slow: boolean;
 }
 
 interface Conversions {
@@ -92,12 +111,15 @@ interface Tuner {
 
 interface Work {
   activity: string;
+  task: string | null;
   done: number;
   total: number;
   seconds_left: number | null;
 }
 
-interface PoolEvent {
+interface Run {
+  repeats: number;
+  is_partial: boolean;
   time: number;
   kind: string;
   what: string;
