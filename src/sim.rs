@@ -2,6 +2,7 @@
 //!
 //! `EBBFS_SEEDS=100..200` runs the seeded tests on other seeds than their few usual ones.
 
+mod alternatives;
 mod audit;
 mod buckets;
 mod costs;

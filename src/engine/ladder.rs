@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Engine;
-use crate::codes::{Code, Ladder};
+use crate::codes::{Code, Ladder, Rung};
 use crate::error::{Error, Result};
 use crate::meta::schema::{CodeId, LadderChoice, TunerMode, Tuning};
 use crate::report::{LadderForecast, LadderProgress};
@@ -158,7 +158,7 @@ fn way(
 }
 
 /// How far the stripes have come, while some have a code of an earlier ladder.
-pub(super) fn progress(state: &State) -> Option<LadderProgress> {
+pub(super) fn progress(state: &State, aim: Rung) -> Option<LadderProgress> {
     let (catalog, rungs) = (state.catalog(), state.catalog().rungs());
     let is_old = |code: CodeId| {
         rungs.level(code).is_none() && rungs.interim(rungs.rung(code).r) != Some(code)
@@ -169,6 +169,6 @@ pub(super) fn progress(state: &State) -> Option<LadderProgress> {
     (old_shards > 0).then(|| LadderProgress {
         done_bytes: bytes(catalog.data_shards() - old_shards),
         total_bytes: bytes(catalog.data_shards()),
-        tolerance: rungs.first_rung().r as u32,
+        tolerance: rungs.first_rung().r.min(aim.r) as u32,
     })
 }

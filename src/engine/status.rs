@@ -107,7 +107,7 @@ impl Engine {
                 construction: description.construction.to_string(),
                 shard_size_bytes: description.shard_size_bytes,
                 stripes,
-                ladder_change: super::ladder::progress(state),
+                ladder_change: super::ladder::progress(state, inputs.policy.rungs()[aim.level]),
                 wider_ladder: None,
                 degraded_stripes: census.degraded_stripes,
                 damaged_stripes: census.damaged_stripes,

@@ -197,6 +197,7 @@ records! {
     0x38 DriveFacts: u64,
     0x39 SavedSettings: (),
     0x3c LadderChoice: (),
+    0x3d HadAlternatives: (),
     0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,
     0x41 SnapshotTotals: (),
@@ -218,6 +219,10 @@ pub struct Layout {
 /// segment in their code.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct FirstRungChanged;
+
+/// The pool has had a ladder on which several rungs have the same k.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct HadAlternatives;
 
 /// A code in full, so that reading a stripe never depends on how the code was derived.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -38,8 +38,8 @@ impl OpenPool {
         let sizes = DiskSizes::empty(self.engine.disk_sizes());
         if parities == 0 || parities >= sizes.disks() {
             return Err(format!(
-                "{} disks work, so --tolerance must be at least 1 and less than that; change it, \
-                 or add disks",
+                "--tolerance must be at least 1, and less than the number of disks that work, \
+                 which is {}; change it, or add disks",
                 sizes.disks()
             )
             .into());

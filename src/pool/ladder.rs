@@ -19,14 +19,6 @@ const RECODED_PART: u64 = 12;
 
 /// Fails at once for a ladder that no pool can use, whatever its disks.
 pub fn check(ladder: &Ladder) -> Result<()> {
-    if let Some([one, other]) = ladder.rungs().array_windows().find(|[one, other]| one.k == other.k)
-    {
-        return Err(format!(
-            "{one} and {other} are alternatives, which only `ebbfs codes` and the library offer; \
-             for a pool, leave one of them out"
-        )
-        .into());
-    }
     codes::check_size(Gf256.order(), ladder).map_err(|error| error.to_string().into())
 }
 
@@ -90,7 +82,8 @@ pub fn for_tolerance(
 /// more. It has as many parities as any rung of `now`.
 pub fn wider(sizes: &DiskSizes, now: &Ladder, kept: usize) -> Option<(Ladder, u64)> {
     let parities = now.rungs().iter().map(|rung| rung.r).max()?;
-    let now_bytes = sizes.holds_bytes(now.rungs());
+    let now_bytes =
+        (1..=now.rungs().len()).map(|len| sizes.holds_bytes(&now.rungs()[..len])).max()?;
     let least_bytes = now_bytes + now_bytes / if kept > 0 { SACRIFICED_PART } else { RECODED_PART };
     if sizes.limit_bytes(parities) <= least_bytes {
         return None;
@@ -167,9 +160,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn alternatives_and_ladders_too_large_to_plan_are_refused() {
+    fn ladders_too_large_to_plan_are_refused() {
         let refusal = |text: &str| check(&text.parse().unwrap()).unwrap_err().to_string();
-        assert!(refusal("8+2,16+4,16+6").contains("16+4 and 16+6 are alternatives"));
         assert!(refusal("80+63,160+64").contains("too large"));
         assert!(check(&"7+1,14+3,28+4,56+5".parse().unwrap()).is_ok());
     }

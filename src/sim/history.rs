@@ -30,6 +30,16 @@ const LAYOUTS: [(usize, [&str; 3]); 6] = [
     (9, ["2+3,6+3", "2+3,4+3", "1+2,3+2,6+2"]),
     (7, ["1+2,2+2,4+2", "1+2,4+2", "2+3,4+3"]),
 ];
+/// The same for the seeds from `ALTERNATIVE_SEEDS` on.
+const LAYOUTS_WITH_ALTERNATIVES: [(usize, [&str; 3]); 6] = [
+    (7, ["2+1,4+1,4+2,4+3", "2+1,4+2", "3+2"]),
+    (7, ["2+2,4+3,4+2", "2+2,4+2,4+3", "1+2,3+2,3+4"]),
+    (10, ["2+2,4+2,4+3,8+2", "2+2,6+4,6+2", "4+2,8+2"]),
+    (9, ["3+1,6+2,6+3", "3+1,6+3,6+1", "3+2,6+2,6+3"]),
+    (8, ["2+2,4+2", "2+2,4+4,4+2", "2+3,4+3,4+4"]),
+    (11, ["4+1,8+2,8+3", "4+1,8+1,8+3", "2+2,4+2,4+3"]),
+];
+pub const ALTERNATIVE_SEEDS: u64 = 900_000_000;
 const TIGHT_BYTES: u64 = 440 << 10;
 
 /// Histories whose seeds start here have buckets alone, and those from twice this have both kinds.
@@ -137,7 +147,9 @@ impl History {
         // The engine draws its ids from this.
         fastrand::seed(seed);
         let mut rng = Rng::with_seed(!seed);
-        let (count, ladders) = LAYOUTS[seed as usize % LAYOUTS.len()];
+        let has_alternatives = seed % BUCKET_SEEDS >= ALTERNATIVE_SEEDS;
+        let layouts = if has_alternatives { LAYOUTS_WITH_ALTERNATIVES } else { LAYOUTS };
+        let (count, ladders) = layouts[seed as usize % LAYOUTS.len()];
         let (ladders, is_tight): ([Ladder; 3], _) =
             (ladders.map(|text| text.parse().unwrap()), tight_bytes.is_some());
         let mut rig = Rig::format_at(

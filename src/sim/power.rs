@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::disks::{Ailment, Disks, Media};
 use super::faults::{pool, set, store};
-use super::history::{Features, History, Promise};
+use super::history::{ALTERNATIVE_SEEDS, Features, History, Promise};
 use super::model::{Call, read_tree};
 use super::rig::{FolderCopy, Outcome, Rig, place, require};
 use super::{audit, seeds, streams};
@@ -187,6 +187,11 @@ fn a_crash_during_a_stream_into_three_segments_loses_nothing_that_was_synced() {
 #[test]
 fn a_crash_in_each_of_many_histories_loses_nothing_that_was_synced() {
     run_seeds(Features::None, 0..200, 60, 1);
+}
+
+#[test]
+fn a_crash_in_each_of_many_histories_loses_nothing_on_ladders_with_alternatives() {
+    run_seeds(Features::Sharing, ALTERNATIVE_SEEDS..ALTERNATIVE_SEEDS + 90, 60, 1);
 }
 
 #[test]

@@ -18,7 +18,9 @@ use crate::disk::label::{LATEST, Label, LogMap, PoolId, Versions};
 use crate::disk::{Array, Backend, Completion, DiskId, Drive, Lane, Overrides};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
-use crate::meta::schema::{CodeId, Layout, Member, MountPoint, Roster, StoredCode, Totals};
+use crate::meta::schema::{
+    CodeId, HadAlternatives, Layout, Member, MountPoint, Roster, StoredCode, Totals,
+};
 use crate::meta::{self, Changes, Journal, MetadataPlacement, Opening, Recovered, Tables};
 use crate::units::format_size;
 
@@ -157,6 +159,9 @@ impl Blueprint {
             Tables::change(&(), Some(&calendar)),
             Tables::change(&(), Some(&Totals::default())),
         ]);
+        if self.codes.array_windows().any(|[one, next]| one.rung().k == next.rung().k) {
+            records.extend([Tables::change(&(), Some(&HadAlternatives))]);
+        }
         let copies = 1 + self.codes.iter().map(|code| code.rung().r).max().unwrap_or(0);
         Journal::create(array.clone(), &label, key, first_placement(array, copies), records)?;
         match array.drives().iter().find(|drive| !drive.is_writable()) {

@@ -7,8 +7,8 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{
-    DiskRate, DriveFacts, EventRecord, LadderChoice, Record, SavedSettings, Scrub, Speeds,
-    TagScrub, Traffic, TunerMode, Tuning,
+    DiskRate, DriveFacts, EventRecord, HadAlternatives, LadderChoice, Record, SavedSettings, Scrub,
+    Speeds, TagScrub, Traffic, TunerMode, Tuning,
 };
 
 const EVENTS_KEPT: u64 = 1000;
@@ -22,6 +22,7 @@ pub trait Note: Record<Key = ()> + Default {}
 impl Note for Tuning {}
 impl Note for TunerMode {}
 impl Note for LadderChoice {}
+impl Note for HadAlternatives {}
 impl Note for Traffic {}
 impl Note for Scrub {}
 impl Note for SavedSettings {}

@@ -199,8 +199,10 @@ impl Totals {
             None => Cost::of(&scenario.codes[from], &scenario.codes[to])?,
         };
         self.costs.insert((from, to), cost);
-        let forecast = &mut self.forecast;
-        *if to > from { &mut forecast.merges_per_group } else { &mut forecast.splits_per_group } +=
+        let (forecast, rungs) = (&mut self.forecast, scenario.policy.rungs());
+        // As in a pool, a change between alternatives counts as a split.
+        let is_merge = rungs[to].k > rungs[from].k;
+        *if is_merge { &mut forecast.merges_per_group } else { &mut forecast.splits_per_group } +=
             share;
         forecast.io_per_data_byte.read += cost.read * share;
         forecast.io_per_data_byte.written += cost.written * share;

@@ -103,19 +103,27 @@ impl TunerInputs {
         self.policy.meets_target(self.policy.mttdl_years(rung, &afrs))
     }
 
+    /// The rung with this k that the pin allows on so many disks. Of alternatives it is the pinned
+    /// one, or else the one with the most parities.
+    pub fn level_under_pin(&self, k: usize, disks: usize) -> Option<usize> {
+        let (rungs, pinned) = (self.policy.rungs(), self.pinned?);
+        let fits = |level: &usize| rungs[*level].k == k && rungs[*level].n() <= disks;
+        let fitting = (0..rungs.len()).filter(fits).filter(|_| k <= rungs[pinned].k);
+        fitting.max_by_key(|level| (*level == pinned, rungs[*level].r))
+    }
+
     pub fn aim(&self, catalog: &Catalog, domains: &Domains) -> Aim {
         let rungs = self.policy.rungs();
         let mut afrs = self.afrs(self.rates.keys().copied().filter(|it| catalog.takes_shards(*it)));
         afrs.sort_unstable_by(f64::total_cmp);
-        let fitting = rungs.iter().rposition(|rung| rung.n() <= afrs.len()).unwrap_or(0);
-        let too_wide = |level: usize| {
-            format!("{} needs {} disks, and {} work", rungs[level], rungs[level].n(), afrs.len())
-        };
+        let too_wide = |level: usize| too_few_disks(rungs[level], afrs.len());
         let aim = |level, reason| Aim { level, reason, is_held_by_domains: false };
-        match self.pinned {
-            Some(pinned) if pinned > fitting => return aim(fitting, too_wide(pinned)),
-            Some(pinned) => return aim(pinned, "the pool is pinned".into()),
-            None => {}
+        if let Some(pinned) = self.pinned {
+            let level = rungs.iter().rev().find_map(|it| self.level_under_pin(it.k, afrs.len()));
+            return match level.unwrap_or(0) {
+                level if level == pinned => aim(pinned, "the pool is pinned".into()),
+                level => aim(level, too_wide(pinned)),
+            };
         }
         let held = |level: &usize| {
             let code = self.rungs.ladder[*level];
@@ -143,7 +151,7 @@ impl TunerInputs {
         }
         let reason = match choose(&on_typical) {
             typical if typical == level => self.policy.explain(level, median),
-            typical if typical > fitting => too_wide(typical),
+            typical if rungs[typical].n() > afrs.len() => too_wide(typical),
             _ => describe_rates(&afrs),
         };
         aim(level, reason)
@@ -162,6 +170,12 @@ pub fn domain_hold(
     (domains.best_bearable(rung) < required).then(|| {
         format!("{rung} would not survive the loss of {loss}, which domain_tolerance asks for")
     })
+}
+
+/// Why `rung` does not fit, as a clause.
+pub(super) fn too_few_disks(rung: Rung, disks: usize) -> String {
+    let verb = if disks == 1 { "works" } else { "work" };
+    format!("{rung} needs {} disks, and {disks} {verb}", rung.n())
 }
 
 pub(super) fn describe_rates(afrs: &[f64]) -> String {

@@ -1,12 +1,14 @@
 //! Which stripes a group's segments should form, on the disks that they are on.
 //!
 //! A *block* is the run of slots that one stripe of some rung would cover. The policy judges the
-//! widest block first. If it chooses a lower rung, each block within is judged on its own.
+//! widest block first. If it chooses a narrower rung, each block within is judged on its own.
+//! Alternatives share their blocks, so a stripe goes from one to another in a single conversion.
 
 use std::ops::Range;
 
 use super::TunerInputs;
-use super::inputs::describe_rates;
+use super::inputs::{describe_rates, too_few_disks};
+use super::policy::overhead;
 use crate::disk::DiskId;
 use crate::meta::schema::{Group, Stripe};
 use crate::store::{Picker, PlannedStripe};
@@ -56,7 +58,7 @@ impl<'a> Layout<'a> {
         let disks = change.old.iter().flat_map(|stripe| stripe.disks());
         let afrs: Vec<f64> = disks.map(|disk| self.inputs.afr(disk)).collect();
         match rungs.level(change.new[0].code) {
-            _ if old.n() > usable => format!("{old} needs {} disks, and {usable} work", old.n()),
+            _ if old.n() > usable => too_few_disks(old, usable),
             _ if self.inputs.pinned.is_some() => "the pool is pinned".into(),
             _ if change.old.len() == 1 && self.strands_room(change.old[0]) => {
                 format!("so many stripes of {old} were stranding room on the larger disks")
@@ -87,49 +89,58 @@ impl<'a> Layout<'a> {
         slots.step_by(self.piece(level, 0).segments).map(move |slot| self.piece(level, slot))
     }
 
-    fn choose(&self, level: usize, slot: usize, pieces: &mut Vec<PlannedStripe>) {
-        let piece = self.piece(level, slot);
-        let slots = piece.slots();
+    /// `top` is the last level that has its k.
+    fn choose(&self, top: usize, slot: usize, pieces: &mut Vec<PlannedStripe>) {
+        let (rungs, slots) = (self.inputs.policy.rungs(), self.piece(top, slot).slots());
         let covered: usize =
             self.within(slots.clone()).map(|stripe| overlap(&stripe.slots(), &slots)).sum();
-        if covered == slots.len() && (level == 0 || self.suits(level, piece)) {
-            pieces.push(piece);
-        } else if covered > 0 && level > 0 {
-            self.parts(level - 1, slots).for_each(|part| self.choose(level - 1, part.slot, pieces));
+        let level = match covered == slots.len() {
+            true if top == 0 => Some(0),
+            true => self.suitable_level(top, slots.clone()),
+            false => None,
+        };
+        match (level, rungs.iter().rposition(|rung| rung.k < rungs[top].k)) {
+            (Some(level), _) => pieces.push(self.piece(level, slot)),
+            (None, Some(below)) if covered > 0 => {
+                self.parts(below, slots).for_each(|part| self.choose(below, part.slot, pieces));
+            }
+            (None, _) => {}
         }
     }
 
-    fn suits(&self, level: usize, piece: PlannedStripe) -> bool {
-        let rungs = &self.inputs.rungs;
-        let slots = piece.slots();
-        if rungs.rung(piece.code).n() > self.picker.disks() {
-            return false;
+    /// The rung on which `slots` should be one stripe, unless narrower stripes are better.
+    fn suitable_level(&self, top: usize, slots: Range<usize>) -> Option<usize> {
+        let (policy, rungs) = (&self.inputs.policy, self.inputs.policy.rungs());
+        let (k, disks) = (rungs[top].k, self.picker.disks());
+        if self.inputs.pinned.is_some() {
+            return self.inputs.level_under_pin(k, disks);
         }
-        if let Some(pinned) = self.inputs.pinned {
-            return level <= pinned;
-        }
-        let levels: Vec<_> =
-            self.within(slots.clone()).map(|stripe| rungs.level(stripe.code)).collect();
-        let current = levels[0].filter(|_| levels.iter().all(|level| *level == levels[0]));
-        let weakest = |level| {
+        let held = Vec::from_iter(self.within(slots.clone()));
+        let current = self.inputs.rungs.level(held[0].code);
+        let current = current.filter(|_| held.iter().all(|stripe| stripe.code == held[0].code));
+        let weakest = |level: usize| {
             let mut years =
                 self.parts(level, slots.clone()).map(|part| self.mttdl_years(level, part));
             years.try_fold(f64::INFINITY, |least, years| Some(least.min(years?)))
         };
-        let (policy, widths) = (&self.inputs.policy, self.picker.widths);
-        let limit = if current >= Some(level) { widths.split_limit } else { widths.merge_limit };
+        let fits = |level: usize| level == 0 || rungs[level].n() <= disks;
+        let years = Vec::from_iter((0..=top).map(|level| fits(level).then(|| weakest(level))?));
+        let level = Some(policy.choose(current, &years)).filter(|level| rungs[*level].k == k)?;
+        let (widths, is_merged) = (self.picker.widths, held[0].data_shards() >= k);
+        let limit = if is_merged { widths.split_limit } else { widths.merge_limit };
         // The mix of widths yields to a wider rung that is needed for its durability.
-        let is_safe = |limit| weakest(limit).is_some_and(|years| policy.meets_target(years));
-        let needs_width =
-            |limit: usize| policy.rungs()[limit].r < policy.rungs()[level].r && !is_safe(limit);
-        limit.is_none_or(|limit| level <= limit || needs_width(limit))
-            && policy.choose(current, &Vec::from_iter((0..=level).map(weakest))) == level
+        let is_safe = |limit: usize| years[limit].is_some_and(|years| policy.meets_target(years));
+        let needs_width = |limit: usize| {
+            let is_larger = overhead(rungs[level]) > overhead(rungs[limit]);
+            rungs[limit].r < rungs[level].r && (is_larger || !is_safe(limit))
+        };
+        limit.is_none_or(|limit| k <= rungs[limit].k || needs_width(limit)).then_some(level)
     }
 
     /// Whether `stripe` is split only because its width strands room.
     pub fn strands_room(&self, stripe: &Stripe) -> bool {
         let (limit, rungs) = (self.picker.widths.split_limit, &self.inputs.rungs);
-        limit.is_some_and(|limit| rungs.level(stripe.code) > Some(limit))
+        limit.is_some_and(|limit| stripe.data_shards() > self.inputs.policy.rungs()[limit].k)
             && rungs.rung(stripe.code).n() <= self.picker.disks()
             && !self.inputs.is_below_target(stripe)
             && self.spreads_enough(stripe)

@@ -4,7 +4,7 @@
 //! a pool that was made with `--tolerance R`. A rung's critical rate is the one at
 //! which it just meets the target. A group enters a rung at 75% of that rate or less and leaves it
 //! above 90%, so a wavering rate causes no churn, and a slowly rising one is met before the target
-//! is missed.
+//! is missed. No margin keeps a group on a rung while another is both smaller and more durable.
 
 use crate::codes::Rung;
 use crate::risk::durability;
@@ -95,15 +95,20 @@ impl Policy {
     /// callers give [`Self::choose`] `None` for it.
     ///
     /// Among very good disks, the model lets the widest rung carry one that is failing. But the
-    /// rebuild is then all but certain, and that rung's is the longest and the least protected.
+    /// rebuild is then all but certain, and that rung's is the longest and, unless it has further
+    /// parities, the least protected.
     pub fn rules_out(&self, index: usize, worst_afr: f64) -> bool {
+        let rung = self.rungs[index];
+        let is_weaker = |narrow: &Rung| {
+            rung.r <= narrow.r && self.critical_afr(rung) < self.critical_afr(*narrow)
+        };
         worst_afr >= FAILING_AFR
-            && index > 0
-            && index + 1 == self.rungs.len()
-            && self.critical_afr(self.rungs[index]) < self.critical_afr(self.rungs[index - 1])
+            && self.rungs.iter().all(|other| other.k <= rung.k)
+            && self.rungs.iter().rfind(|other| other.k < rung.k).is_some_and(is_weaker)
     }
 
-    /// The cheapest rung that meets the target with its margin, or else the most durable one.
+    /// The cheapest rung that meets the target with its margin, or else the most durable one. A
+    /// rung that is smaller than that one and at least as durable takes its place.
     ///
     /// `mttdl_years[i]` is what rung i would have on the group's own disks; `None`, or no entry,
     /// means that it is not possible. With none possible the answer is the first rung.
@@ -112,6 +117,11 @@ impl Policy {
             .zip(mttdl_years)
             .filter_map(|(index, years)| Some((index, (*years)?)));
         let is_move = |index| Some(index) != current;
+        let by_durability = |a: &(usize, f64), b: &(usize, f64)| b.1.total_cmp(&a.1);
+        let by_cost = |a: &(usize, f64), b: &(usize, f64)| {
+            let by_size = overhead(self.rungs[a.0]).total_cmp(&overhead(self.rungs[b.0]));
+            by_size.then(is_move(a.0).cmp(&is_move(b.0))).then(by_durability(a, b))
+        };
         let cheapest_safe = possible
             .clone()
             .filter(|&(index, years)| {
@@ -119,13 +129,14 @@ impl Policy {
                 let share = if is_move(index) { ENTER_SHARE } else { LEAVE_SHARE };
                 self.meets_target(years * share.powi(self.rungs[index].r as i32 + 1))
             })
-            .min_by(|a, b| {
-                let by_cost = overhead(self.rungs[a.0]).total_cmp(&overhead(self.rungs[b.0]));
-                by_cost.then(is_move(a.0).cmp(&is_move(b.0)))
-            });
-        cheapest_safe
-            .or_else(|| possible.min_by(|a, b| b.1.total_cmp(&a.1)))
-            .map_or(0, |(index, _)| index)
+            .min_by(by_cost);
+        let Some(found) = cheapest_safe.or_else(|| possible.clone().min_by(by_durability)) else {
+            return 0;
+        };
+        let is_better = |&(index, years): &(usize, f64)| {
+            overhead(self.rungs[index]) < overhead(self.rungs[found.0]) && years >= found.1
+        };
+        possible.filter(is_better).min_by(by_cost).unwrap_or(found).0
     }
 
     /// Why the rung at `index` suits disks that all fail at `afr`, as a clause.
@@ -141,9 +152,16 @@ impl Policy {
             .filter(|&&other| overhead(other) < overhead(rung))
             .map(|&other| (other, self.enter_afr(other)))
             .max_by(|a, b| a.1.total_cmp(&b.1));
+        let is_worse = |other: &&Rung| {
+            overhead(**other) > overhead(rung) && self.uniform_mttdl_years(**other, afr) <= years
+        };
+        let worse = self.rungs.iter().find(is_worse).filter(|_| afr > enter * ROUNDING);
         let verdict = match nearest_cheaper {
             _ if afr > leave * ROUNDING && most_durable => {
                 format!("is over {}, and no rung is more durable", format_rate(leave))
+            }
+            _ if let Some(worse) = worse => {
+                format!("leaves {rung} both smaller and more durable than {worse}")
             }
             _ if afr > leave * ROUNDING => {
                 format!("is over {}, the limit of {rung}", format_rate(leave))
@@ -215,6 +233,39 @@ mod tests {
             follow(&policy(&[(8, 2), (16, 6)]), &[0.5, 14.0, 15.0, 13.0, 12.0]),
             [0, 0, 1, 1, 0]
         );
+    }
+
+    #[test]
+    fn no_rate_leaves_a_group_on_a_rung_while_another_is_smaller_and_more_durable() {
+        for rungs in [
+            &[(6, 2), (12, 3)][..],
+            &[(5, 2), (10, 3), (20, 4)],
+            &[(3, 1), (9, 2)],
+            &[(2, 2), (8, 3), (8, 4)],
+            &[(4, 2), (12, 4), (12, 3), (24, 4)],
+        ] {
+            let policy = policy(rungs);
+            for afr in (1..2000).map(|step| f64::from(step) / 1000.0) {
+                let years = |rung: Rung| policy.uniform_mttdl_years(rung, afr);
+                let allowed =
+                    |(at, rung): (usize, &Rung)| (!policy.rules_out(at, afr)).then(|| years(*rung));
+                let allowed = Vec::from_iter(policy.rungs.iter().enumerate().map(allowed));
+                for current in 0..rungs.len() {
+                    let level = policy.choose(Some(current), &allowed);
+                    let chosen = policy.rungs[level];
+                    let is_better =
+                        |it: &Rung| overhead(*it) < overhead(chosen) && years(*it) > years(chosen);
+                    assert!(!policy.rungs.iter().any(is_better), "{chosen} of {rungs:?} at {afr}");
+                    assert_eq!(policy.choose(Some(level), &allowed), level, "{rungs:?} at {afr}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn the_cheapest_alternative_that_meets_the_target_is_taken() {
+        let policy = policy(&[(4, 2), (12, 2), (12, 3), (12, 4)]);
+        assert_eq!(follow(&policy, &[1.0, 5.0, 20.0, 5.0, 1.0]), [1, 2, 3, 2, 1]);
     }
 
     #[test]

@@ -26,8 +26,16 @@ pub(super) fn tasks(
             rungs.level(old.code).is_none()
                 && rungs.rung(old.code).r > rungs.rung(conversion.new[0].code).r
         };
+        let (old, new) = (conversion.old[0], rungs.rung(conversion.new[0].code));
+        // Dropping parities is never urgent, unless the disks are too few for them.
+        let only_saves_room = old.data_shards() == new.k
+            && (new.n() + 1..=now.picker.disks()).contains(&old.shards.len())
+            && !now.inputs.is_below_target(old);
         match conversion.old.len() {
             _ if conversion.old.iter().any(loses_parity) => None,
+            1 if only_saves_room => need
+                .is_none()
+                .then(|| self::task(now, &conversion, Urgency::Merge, layout.reason(&conversion))),
             1 if need.is_none() && layout.strands_room(conversion.old[0]) => {
                 Some(self::task(now, &conversion, Urgency::Rebalance, layout.reason(&conversion)))
             }
@@ -91,7 +99,8 @@ pub(super) fn leave_old_rung(
     let width = Some(stripe.segment_width()).filter(|width| rungs.fits_ladder(*width))?;
     let old = rungs.rung(stripe.code);
     let is_match = |new: Rung| new.k == old.k && new.r >= old.r && new.n() <= now.picker.disks();
-    let recoded = rungs.ladder.iter().find(|code| is_match(rungs.rung(**code)));
+    let matches = rungs.ladder.iter().filter(|code| is_match(rungs.rung(**code)));
+    let recoded = matches.min_by_key(|code| rungs.rung(**code).r);
     let recoded = recoded.map(|code| vec![rungs.plan(*code, stripe.slot, width)]);
     let code = narrowest_code(now, stripe);
     let split = rungs

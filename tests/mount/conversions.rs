@@ -190,3 +190,26 @@ fn a_merge_that_meets_a_missing_or_corrupt_parity_spreads_no_damage() {
         assert_survives_losing(&site, file, 3);
     }
 }
+
+#[test]
+fn each_alternative_is_reached_at_its_bound_and_from_the_other_in_one_conversion() {
+    let site = Site::configured(22, "--ladder 8+2,16+4,16+6", "");
+    site.ok("pin pool 8+2");
+    let shard_bytes = number(&site.status()["shard_size_bytes"]) as usize;
+    let file = site.put(1, 32 * shard_bytes / 4096 * 4092);
+    site.ok("wait pool");
+    let data_shards = site.stored(".", "data");
+
+    for (rung, shards) in
+        [("16+4", 12.0), ("16+6", 12.667), ("8+2", 13.333), ("16+6", 14.667), ("16+4", 5.333)]
+    {
+        let [read, _] = site.kernel_io(|| site.settle(&format!("pin pool {rung}")));
+        let (k, r) = parse_rung(rung);
+        assert_eq!(site.rungs(), format!("{} x {rung}", 32 / k));
+        assert_near(read, shards * (2 * shard_bytes) as f64, 0.08);
+        assert_survives_losing(&site, file, r);
+    }
+    assert_eq!((site.events("merge").len(), site.events("split").len()), (4, 6));
+    assert_eq!(site.stored(".", "data"), data_shards);
+    site.assert_scrub_finds(0);
+}

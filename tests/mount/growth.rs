@@ -21,7 +21,7 @@ fn a_tolerance_gets_its_ladder_after_a_dry_run_that_foretells_the_io() {
     site.settle("afr pool 0.5%");
     site.refused("ladder pool", 2, "<LADDER>");
     site.refused("ladder pool 3+3 --tolerance 3", 2, "--tolerance");
-    site.refused("ladder pool --tolerance 12", 1, "12 disks work");
+    site.refused("ladder pool --tolerance 12", 1, "which is 12");
     site.refused("ladder pool 12+3 --dry-run", 1, "needs 15 disks");
 
     site.ok("unmount pool");

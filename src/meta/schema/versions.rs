@@ -19,6 +19,7 @@ const NEEDS: &[(u8, Versions)] = &[
     (SnapshotTotals::TAG, Versions::to_write(2)),
     (Link::TAG, Versions::to_read(3)),
     (FirstRungChanged::TAG, Versions::to_read(3)),
+    (HadAlternatives::TAG, Versions::to_read(3)),
 ];
 
 /// The versions that a pool needs once it has `changes`, if it needed `before` until then.

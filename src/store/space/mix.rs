@@ -108,9 +108,12 @@ impl Capacities {
         Share { stripes: low, ..wide }
     }
 
-    /// The best mix of `rungs`, which is not empty. Of equal mixes it takes the widest.
+    /// The best mix of `rungs`, which is not empty. Of equal mixes it takes the widest. The last
+    /// rung is the one that the tuner aims for, so it stands in for its alternatives.
     pub fn best_mix(&self, rungs: &[Rung]) -> Mix {
-        let none = |level: usize| Share { level, rung: rungs[level], stripes: 0 };
+        let last = rungs[rungs.len() - 1];
+        let rung = |level: usize| if rungs[level].k == last.k { last } else { rungs[level] };
+        let none = |level: usize| Share { level, rung: rung(level), stripes: 0 };
         let (mut best, mut most_shards) = (Mix { narrow: none(0), wide: none(0) }, 0.0);
         for narrow in (0..rungs.len()).map(none) {
             for wide in (narrow.level..rungs.len()).map(none) {

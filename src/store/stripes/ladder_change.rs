@@ -3,6 +3,7 @@
 use crate::codes::{self, Code, Construction, Ladder};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
+use crate::meta::schema::HadAlternatives;
 use crate::store::lifecycle::check_ladder_fits;
 use crate::store::{Capacity, State, Store};
 use crate::units::format_size;
@@ -19,6 +20,9 @@ impl LadderChange {
     pub fn new(store: &Store, state: &State, ladder: &Ladder) -> Result<Self> {
         let (catalog, old, first) = (state.catalog(), state.catalog().rungs(), ladder.rungs()[0]);
         check_ladder_fits(ladder, catalog.members().len())?;
+        if ladder.has_alternatives() {
+            check_takes_version_3(store, "its ladder can have alternatives")?;
+        }
         if first == old.first_rung() {
             let codes = codes::extend(old.construction, old.code(old.first()), ladder)?;
             return Ok(LadderChange { construction: old.construction, codes, to_free_bytes: 0 });
@@ -56,6 +60,9 @@ impl LadderChange {
                 )));
             }
             state.catalog_mut().set_ladder(change.construction, &change.codes)?;
+            if ladder.has_alternatives() {
+                state.notes_mut().edit(|_: &mut HadAlternatives| ())?;
+            }
             store.array.note_change();
             also(state)
         })?;

@@ -7,6 +7,7 @@
 //! Stripes go from one ladder to the next by way of the first rung's k. Where the first rung would
 //! cost them a parity on that way, they use an *interim* code, which has that k and more parities.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::num::NonZero;
 use std::ops::Range;
@@ -140,10 +141,19 @@ impl Rungs {
         divides.then(|| slots.step_by(step).map(plan).collect())
     }
 
+    /// The widest rung that `fits`. Of alternatives it is the smallest that has `parities`, or else
+    /// the one that comes nearest.
+    pub fn widest(&self, parities: usize, fits: impl Fn(&CodeId) -> bool) -> Option<CodeId> {
+        self.ladder.iter().copied().filter(fits).max_by_key(|code| {
+            let Rung { k, r } = self.rung(*code);
+            (k, r.min(parities), Reverse(r))
+        })
+    }
+
     /// The parities that a stripe of this code gains if it has to split to fit on `disks` disks.
     pub fn split_cost(&self, id: CodeId, disks: usize) -> u64 {
         let fits = |code: &CodeId| self.rung(*code).n() <= disks;
-        let widest = self.ladder.iter().copied().rfind(fits).unwrap_or(self.first());
+        let widest = self.widest(self.rung(id).r, fits).unwrap_or(self.first());
         let parities = self.width(id).div_ceil(self.width(widest)) * self.rung(widest).r;
         if fits(&id) { 0 } else { parities.saturating_sub(self.rung(id).r) as u64 }
     }

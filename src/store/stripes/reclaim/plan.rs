@@ -84,7 +84,7 @@ pub fn survivors(
                 && rungs.rung(new.code).n() <= disks
                 && live.get(at..at + new.segments).is_some_and(|live| !live.contains(&false))
         };
-        let widest = rungs.ladder.iter().copied().map(plan).rfind(fits);
+        let widest = rungs.widest(rungs.rung(stripe.code).r, |code| fits(&plan(*code))).map(plan);
         let new = widest.unwrap_or(PlannedStripe { is_kept: live[at], ..plan(rungs.first()) });
         planned.push(new);
         at += new.segments;
