@@ -10,6 +10,7 @@ mod codes;
 mod demo;
 mod domains;
 mod holdings;
+mod import;
 mod inspect;
 mod key;
 mod ladder;
@@ -121,6 +122,7 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         }
         Command::Wait { pool } => ask(&pool.find()?, &Request::Wait).map(drop),
         Command::Ladder(args) => ladder::run(args, out),
+        Command::Import(args) => import::run(&args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Key(command) => key::run(command, out),
         Command::Upgrade { pool, yes } => upgrade::run(&pool.find()?, yes, out),

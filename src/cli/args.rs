@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
+use super::import::ImportArgs;
 use super::mount::MountArgs;
 use super::shared_args::{KeyArg, PoolArg, examples};
 use super::{codes, demo, key, plan, serve, snapshot, watch};
@@ -192,6 +193,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+
+    Import(ImportArgs),
 
     /// Take, list or delete snapshots
     #[command(subcommand, after_help = examples!("ebbfs snapshot create /mnt/files"))]

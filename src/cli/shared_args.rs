@@ -36,6 +36,11 @@ impl PoolArg {
         &self.pool
     }
 
+    /// The file that the command or the environment names for the passphrase.
+    pub fn key_file(&self) -> Option<PathBuf> {
+        KeySource::new(self.key.key_file.clone()).into_file()
+    }
+
     pub fn find(&self) -> pool::Result<Pool> {
         self.find_with(None)
     }

@@ -44,6 +44,10 @@ impl KeySource {
         self.file.is_some()
     }
 
+    pub fn into_file(self) -> Option<PathBuf> {
+        self.file
+    }
+
     pub fn is_known(&self) -> bool {
         self.known.get().is_some()
     }

@@ -22,36 +22,50 @@ impl Mount {
     }
 }
 
+/// The type of an ebbfs mount.
+pub const KIND: &str = "fuse.ebbfs";
+
+/// A mount of any type. Its `pool_dir` is whatever it has for a source.
+#[derive(Debug, PartialEq)]
+pub struct Filesystem {
+    pub mount: Mount,
+    pub kind: String,
+}
+
 /// The ebbfs mount on `point`, unless another filesystem covers it.
 pub fn at(point: &Path) -> Option<Mount> {
-    let (mount, is_ebbfs) = table().into_iter().rfind(|(m, _)| m.point == point)?;
-    is_ebbfs.then_some(mount)
+    let found = table().into_iter().rfind(|it| it.mount.point == point)?;
+    (found.kind == KIND).then_some(found.mount)
 }
 
 /// The mounts of one pool, oldest first.
 pub fn of(pool_dir: &Path) -> Vec<Mount> {
-    table()
-        .into_iter()
-        .filter_map(|(mount, is_ebbfs)| (is_ebbfs && mount.pool_dir == pool_dir).then_some(mount))
-        .collect()
+    let pools = table().into_iter().filter(|it| it.kind == KIND).map(|it| it.mount);
+    pools.filter(|mount| mount.pool_dir == pool_dir).collect()
 }
 
-/// Every mount, and whether it is ebbfs.
-fn table() -> Vec<(Mount, bool)> {
+/// The filesystem that `path`, which has no links in it, is on.
+pub fn holding(path: &Path) -> Option<Filesystem> {
+    let above = table().into_iter().filter(|it| path.starts_with(&it.mount.point));
+    above.max_by_key(|it| it.mount.point.as_os_str().len())
+}
+
+/// Every mount, oldest first.
+pub fn table() -> Vec<Filesystem> {
     let text = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
     text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 
 /// `id parent major:minor root point options [tags...] - type source options`
-fn parse_line(line: &[u8]) -> Option<(Mount, bool)> {
+fn parse_line(line: &[u8]) -> Option<Filesystem> {
     let mut fields = line.split(|&byte| byte == b' ');
     let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
     let point = unescape(fields.nth(1)?);
     fields.find(|field| *field == b"-")?;
-    let is_ebbfs = fields.next()? == b"fuse.ebbfs";
+    let kind = String::from_utf8_lossy(fields.next()?).into_owned();
     let pool_dir = unescape(fields.next()?);
     let mount = Mount { point, pool_dir, device };
-    Some((mount, is_ebbfs))
+    Some(Filesystem { mount, kind })
 }
 
 /// The kernel writes a space as `\040`, and other awkward bytes likewise.
@@ -84,7 +98,7 @@ mod tests {
             pool_dir: r"/srv/a\b".into(),
             device: "0:52".into(),
         };
-        assert_eq!(parse_line(line), Some((mount, true)));
+        assert_eq!(parse_line(line), Some(Filesystem { mount, kind: KIND.into() }));
         assert_eq!(parse_line(b""), None);
     }
 }
