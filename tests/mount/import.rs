@@ -72,17 +72,14 @@ fn every_kind_of_file_and_attribute_arrives_and_inherits_nothing() {
 
 #[test]
 fn five_nearly_full_drives_of_mixed_sizes_are_freed_in_turns() {
-    let drives = [(16, 13), (16, 13), (24, 21), (32, 0), (32, 0)];
-    let mixed = [(12, 9), (12, 9), (24, 18), (24, 0), (32, 4)];
-    for (drives, options) in [(drives, "--ladder 3+1"), (mixed, "--tolerance 2")] {
-        let machine = nas(&drives, options);
-        let tree = machine.branches(5);
-        machine.assert_prints(&format!("{} --dry-run", command(5)), &["in turns", "It fits"]);
-        let output = machine.run(&command(5));
-        assert!(output.status.success(), "{options}: {}", text(&output.stderr));
-        assert!(text(&output.stderr).contains("\nmoved "), "{}", text(&output.stderr));
-        assert_all_moved(&machine, 5, &tree);
-    }
+    // Every stripe needs every drive, so emptying any one first would stall.
+    let machine = nas(&[(12, 9), (12, 9), (16, 13), (16, 4), (24, 0)], "--ladder 4+1");
+    let tree = machine.branches(5);
+    machine.assert_prints(&format!("{} --dry-run", command(5)), &["in turns", "It fits"]);
+    let output = machine.run(&command(5));
+    let errors = text(&output.stderr);
+    assert!(output.status.success() && errors.contains("\nmoved "), "{errors}");
+    assert_all_moved(&machine, 5, &tree);
 }
 
 #[test]
@@ -258,12 +255,12 @@ fn directories_and_pools_that_are_unfit_are_refused() {
     machine.refused("import pool a", 2, "--move");
 
     // A filesystem of an unknown type that shows the pool's own files.
-    let alias = machine.plain_path("alias");
-    let options = "subtype=alias,cache.negative_entry=0";
-    machine.mount(&alias, &format!("mergerfs -o {options} {view} {alias}"));
-    machine.refused(&format!("import pool {alias} --move"), 1, "shows the pool's own files");
-    machine.sh(&format!("umount {alias} {union} {view}"));
-    assert_eq!(machine.sh("ls -A mnt; cat mnt/y"), "out\nown\ny\ny\n");
+    machine.sh("mkdir mnt/work; echo z > mnt/own/z");
+    let layers = format!("lowerdir=a/inner,upperdir={view}/own,workdir={view}/work");
+    machine.mount("alias", &format!("mount -t overlay -o {layers} overlay alias"));
+    machine.refused("import pool alias --move --to own", 1, "shows the pool's own files");
+    machine.sh(&format!("umount alias {union} {view}"));
+    assert_eq!(machine.sh("ls -A mnt/own; cat mnt/y"), "z\ny\n");
 
     machine.ok("unmount pool");
     machine.refused("import pool a --move", 1, "not mounted");
@@ -271,4 +268,14 @@ fn directories_and_pools_that_are_unfit_are_refused() {
     machine.ok("mount pool mnt -o noxattr");
     machine.refused("import pool a --move", 1, "noxattr");
     assert_eq!(machine.sh("cat a/x"), "x\n");
+}
+
+#[test]
+fn it_removes_nothing_while_the_pool_lacks_a_disk() {
+    let site = Site::small(4, "2+2");
+    site.put(1, MIB);
+    site.sh("mkdir a; echo x > a/x; mv d3 away");
+    eventually(|| site.status()["health"] == "degraded");
+    site.refused("import pool a --move", 1, "has lost a disk");
+    assert_eq!(site.sh("ls a mnt"), "a:\nx\n\nmnt:\nfile1\n");
 }

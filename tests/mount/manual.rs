@@ -2,6 +2,7 @@
 
 mod page;
 mod reader;
+mod story;
 mod tasks;
 
 pub use page::Page;

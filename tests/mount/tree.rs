@@ -90,24 +90,26 @@ pub const ODD_FILES: &str = r#"
     touch -h -d '1969-07-20 20:17:40.123456789' plain dangling shared empty
 "#;
 
+/// Writes so many MiB of files of mixed sizes below `top`. Their names have `number` in them.
+pub fn write_films(top: &Path, number: usize, mib: usize) {
+    let (mut rng, mut left) = (fastrand::Rng::with_seed(number as u64), mib * MIB);
+    let mut file = 0;
+    while left > 0 {
+        let len = rng.usize(1..=[4000, 200_000, MIB][file % 3]).min(left);
+        let folder = top.join(format!("films/{}", file % 7));
+        fs::create_dir_all(&folder).unwrap();
+        fs::write(folder.join(format!("{number}-{file}")), random_bytes(rng.u64(..), len)).unwrap();
+        (left, file) = (left.saturating_sub(len.next_multiple_of(4096)), file + 1);
+    }
+}
+
 impl Machine {
     /// Makes the tmpfs `drive{number}`, with `full_mib` of files in its folder `data`.
     pub fn branch(&self, number: usize, size_mib: usize, full_mib: usize) {
         self.tmpfs(&format!("drive{number}"), &format!("size={size_mib}m"));
         let top = self.path(&format!("drive{number}/data"));
         fs::create_dir(&top).unwrap();
-        let (mut rng, mut left) = (fastrand::Rng::with_seed(number as u64), full_mib * MIB);
-        for file in (0..).take(if left > 0 { usize::MAX } else { 0 }) {
-            let len = rng.usize(1..=[4000, 200_000, MIB][file % 3]).min(left);
-            let folder = top.join(format!("films/{}", file % 7));
-            fs::create_dir_all(&folder).unwrap();
-            let bytes = random_bytes(rng.u64(..), len);
-            fs::write(folder.join(format!("{number}-{file}")), bytes).unwrap();
-            left = left.saturating_sub(len.next_multiple_of(4096));
-            if left == 0 {
-                break;
-            }
-        }
+        write_films(&top, number, full_mib);
     }
 
     /// The tree in the branches of the first `count` drives.

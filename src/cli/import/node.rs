@@ -168,6 +168,10 @@ impl Attributes {
         })
     }
 
+    pub fn has_xattr(&self, name: &[u8]) -> bool {
+        self.xattrs.contains_key(name)
+    }
+
     /// Sets all but the times. The owner comes first, since changing it clears set-id bits and
     /// capabilities.
     pub fn give_to(&self, node: &Node) -> io::Result<()> {

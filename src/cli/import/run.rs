@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::branches::Branches;
@@ -15,15 +16,22 @@ use super::turn::Mover;
 use crate::control::client::{self, Daemon};
 use crate::pool::paths::{shown, typed};
 use crate::pool::{Context, Pool, Result};
+use crate::problems::Silence;
 use crate::report::{DiskStatus, Health, Status};
 
 pub const NO_ROOM: &str = "the pool has no room for it";
 /// How often the pool is asked whether it is still whole.
-const HEALTH_INTERVAL: Duration = Duration::from_secs(10);
+const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The status, unless the pool is in no state to be given anyone's only copy.
 pub fn sound_status(pool: &Pool) -> Result<Status> {
-    let status = client::overview(pool, 0)?.status;
+    let status = loop {
+        match client::overview(pool, 0) {
+            // An import that takes days outlasts a slow moment.
+            Err(failure) if failure.is::<Silence>() => thread::sleep(Duration::from_secs(1)),
+            overview => break overview?.status,
+        }
+    };
     let cause = match &status.read_only {
         Some(reason) => format!("the pool takes no writes: {reason}"),
         None if status.health != Health::Healthy
@@ -155,15 +163,19 @@ impl Run<'_> {
         let drives = Drives::new(self.branches, self.live_status()?);
         let mut schedule = drives.schedule(&self.scan.items, numbers)?;
         let (mut refused_bytes, mut checked) = (u64::MAX, Instant::now());
-        while let Some(jobs) = schedule.next_turn(drives.starved(|it| schedule.has_files_on(it))) {
+        let mut check_pool = || {
             if checked.elapsed() > HEALTH_INTERVAL {
                 checked = self.live_status().map(|_| Instant::now())?;
             }
+            Ok(())
+        };
+        while let Some(jobs) = schedule.next_turn(drives.starved(|it| schedule.has_files_on(it))) {
             // A copy that is cut short costs its time, and leaves dead data to reclaim.
             let (jobs, hopeless): (Vec<_>, Vec<_>) =
                 jobs.into_iter().partition(|job| job.new_bytes < refused_bytes);
             let items = Vec::from_iter(jobs.iter().map(|job| &self.scan.items[job.item]));
-            let results = if items.is_empty() { Vec::new() } else { mover.run(&items)? };
+            let results =
+                if items.is_empty() { Vec::new() } else { mover.run(&items, &mut check_pool)? };
             let full = std::iter::repeat_with(|| Err(ErrorKind::StorageFull.into()));
             for (job, result) in jobs.iter().chain(&hopeless).zip(results.into_iter().chain(full)) {
                 self.record(&self.scan.items[job.item], &result, outcome);

@@ -18,10 +18,11 @@ const HELD_SHARDS: u64 = 3;
 const RECORD_BYTES: u64 = 2 << 10;
 /// A move is said to fit if this part of what it writes would be left over.
 const MARGIN_PART: u64 = 64;
-/// Each file of a turn holds up to three descriptors.
-const TURN_FILES: usize = 256;
-/// A turn's sources are still in the page cache when they are compared.
-const TURN_BYTES: u64 = 256 << 20;
+/// Each file of a turn holds up to three descriptors, and the sources are to be in the page cache
+/// still when they are compared.
+const TURN: Limit = Limit { files: 256, bytes: 256 << 20 };
+/// A forecast takes longer turns, which makes it quick.
+const TRIAL_TURN: Limit = Limit { files: usize::MAX, bytes: u64::MAX };
 /// A turn takes at most this part of the room.
 const TURN_PART: u64 = 8;
 /// A file is large if it is more than this part of all the data. Large files go first, since each
@@ -30,6 +31,12 @@ const LARGE_PART: u64 = 256;
 /// A file that takes all the room leaves it on one drive, and the others with none to go on. So a
 /// large file waits for this many times its size, unless that would stall the move.
 const PATIENCE: u64 = 3;
+
+#[derive(Clone, Copy)]
+struct Limit {
+    files: usize,
+    bytes: u64,
+}
 
 /// The pool when the schedule is made.
 #[derive(Clone)]
@@ -188,21 +195,22 @@ impl Schedule {
     }
 
     /// The next files to move together, if any are expected to fit.
-    fn fitting_turn(&mut self, starved: Option<usize>) -> Option<Vec<Job>> {
+    fn fitting_turn(&mut self, starved: Option<usize>, limit: Limit) -> Option<Vec<Job>> {
         let room_bytes = self.room_bytes().max(0) as u64;
-        let turn_bytes = (room_bytes / TURN_PART).min(TURN_BYTES);
+        let limit = Limit { bytes: limit.bytes.min(room_bytes / TURN_PART), ..limit };
         let drives = self.by_urgency(starved);
         [room_bytes / self.patience, room_bytes].into_iter().find_map(|file_bytes| {
-            drives.iter().find_map(|drive| self.queues[*drive].take(file_bytes, turn_bytes))
+            drives.iter().find_map(|drive| self.queues[*drive].take(file_bytes, limit))
         })
     }
 
     /// The next files to move together. When none is expected to fit, the pool gets the last word,
     /// since it may compress. `starved` is a drive that is seen to have run out of room.
     pub fn next_turn(&mut self, starved: Option<usize>) -> Option<Vec<Job>> {
-        self.fitting_turn(starved).or_else(|| {
-            let (drives, turn_bytes) = (self.by_urgency(starved), self.pool.shard_bytes);
-            drives.into_iter().find_map(|drive| self.queues[drive].take(u64::MAX, turn_bytes))
+        self.fitting_turn(starved, TURN).or_else(|| {
+            let (drives, limit) =
+                (self.by_urgency(starved), Limit { bytes: self.pool.shard_bytes, ..TURN });
+            drives.into_iter().find_map(|drive| self.queues[drive].take(u64::MAX, limit))
         })
     }
 
@@ -213,7 +221,7 @@ impl Schedule {
             false => end.room_bytes().max(0),
         };
         let (mut trial, mut order, mut moved_bytes) = (self.clone(), Vec::new(), 0);
-        while let Some(turn) = trial.fitting_turn(None) {
+        while let Some(turn) = trial.fitting_turn(None, TRIAL_TURN) {
             order.extend(Some(turn[0].drive).filter(|drive| !order.contains(drive)));
             moved_bytes += turn.iter().map(|job| job.new_bytes).sum::<u64>();
             turn.iter().for_each(|job| trial.note_moved(job));
@@ -225,8 +233,8 @@ impl Schedule {
 }
 
 impl Queue {
-    /// One file of up to `file_bytes`, or several of up to `turn_bytes` together.
-    fn take(&mut self, file_bytes: u64, turn_bytes: u64) -> Option<Vec<Job>> {
+    /// One file of up to `file_bytes`, or several that keep within `limit` together.
+    fn take(&mut self, file_bytes: u64, limit: Limit) -> Option<Vec<Job>> {
         let fits = |job: &Job| job.new_bytes <= file_bytes;
         let frees_at_once = self.small.front().is_some_and(|job| job.new_bytes == 0);
         if let Some(at) = self.large.iter().position(fits).filter(|_| !frees_at_once) {
@@ -234,8 +242,8 @@ impl Queue {
         }
         let mut turn = vec![self.small.pop_front_if(|job| fits(job))?];
         let mut bytes = turn[0].new_bytes.max(turn[0].freed_bytes);
-        while turn.len() < TURN_FILES
-            && let Some(job) = self.small.pop_front_if(|job| bytes + job.new_bytes <= turn_bytes)
+        while turn.len() < limit.files
+            && let Some(job) = self.small.pop_front_if(|job| bytes + job.new_bytes <= limit.bytes)
         {
             bytes += job.new_bytes.max(job.freed_bytes);
             turn.push(job);
@@ -274,7 +282,7 @@ mod tests {
         schedule.queues[0].small.truncate(3980 - 150);
         assert_eq!(schedule.forecast().order, [0, 1, 2]);
         let (mut free, mut files) = (drives.map(|(free, _)| (free * GIB) as i64), 0);
-        while let Some(turn) = schedule.fitting_turn(None) {
+        while let Some(turn) = schedule.fitting_turn(None, TURN) {
             for job in &turn {
                 free.iter_mut().for_each(|bytes| *bytes -= job.new_bytes as i64 / 3);
             }
@@ -295,7 +303,7 @@ mod tests {
         schedule.queues[0]
             .large
             .insert(0, Job { item: 1, drive: 0, new_bytes, freed_bytes: new_bytes });
-        assert_eq!(schedule.fitting_turn(None).unwrap()[0].item, 0);
+        assert_eq!(schedule.fitting_turn(None, TURN).unwrap()[0].item, 0);
         assert!(schedule.forecast().fits());
     }
 

@@ -100,7 +100,10 @@ fn adopt(folder: &Node, sources: &[Node]) -> io::Result<()> {
     let abouts = sources.iter().map(Node::about).collect::<io::Result<Vec<_>>>()?;
     let newest = abouts.iter().map(times_of).max_by_key(|times| times.last_modification);
     let Some(times) = newest else { return Ok(()) };
-    Attributes::of(&sources[0])?.give_to(folder)?;
+    let attributes = Attributes::of(&sources[0])?;
+    attributes.give_to(folder)?;
+    let mut inherited = ACL_NAMES.iter().filter(|name| !attributes.has_xattr(name));
+    inherited.try_for_each(|name| folder.remove_xattr(name))?;
     folder.set_xattr(TIMES_XATTR, encode(&times).as_bytes())
 }
 
@@ -135,9 +138,12 @@ impl Target {
     pub fn create(pool: &Node, to: &Path, sources: &[Node]) -> io::Result<Target> {
         let start = pool.below(Path::new(""))?;
         let top = to.iter().try_fold(start, |parent, name| make_folder(&parent, name, 0o777))?;
-        match top.names()?.iter().all(|name| name == STAGING) {
-            true => adopt(&top, sources)?,
-            false => keep_times(&top)?,
+        let is_empty = top.names()?.iter().all(|name| name == STAGING);
+        match is_empty.then(|| adopt(&top, sources)) {
+            // Users may empty a directory that is not theirs.
+            Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => keep_times(&top)?,
+            Some(adopted) => adopted?,
+            None => keep_times(&top)?,
         }
         merge(&top, sources)?;
         let staging = make_folder(&top, STAGING.as_ref(), 0o700)?;

@@ -67,8 +67,13 @@ fn remove(folder: &Node, name: &Name, id: FileId) -> io::Result<()> {
 }
 
 impl<'a> Mover<'a> {
-    /// Returns how each item fared. An error means that the pool cannot be synced.
-    pub fn run(&self, items: &[&'a Item]) -> Result<Vec<io::Result<()>>> {
+    /// Returns how each item fared. An error means that the pool cannot be synced, or has failed
+    /// `check_pool`, which comes before the removals.
+    pub fn run(
+        &self,
+        items: &[&'a Item],
+        check_pool: &mut dyn FnMut() -> Result<()>,
+    ) -> Result<Vec<io::Result<()>>> {
         let pairs = Vec::from_iter(items.iter().map(|item| self.copy(item)));
         self.pool.sync()?;
         let verify_and_name = |pair: io::Result<Pair<'a>>| {
@@ -80,6 +85,7 @@ impl<'a> Mover<'a> {
         let pairs = Vec::from_iter(pairs.into_iter().map(verify_and_name));
         self.target.clear_staging()?;
         self.pool.sync()?;
+        check_pool()?;
         Ok(pairs.into_iter().map(|pair: io::Result<Pair>| self.remove_source(&pair?)).collect())
     }
 
