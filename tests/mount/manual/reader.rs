@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `sh` | It runs in bash, and every command has to succeed. |
 //! | `text` | Each line has to be in the output of the commands before it. |
-//! | `toml` | It goes into the file that its first line names: a table at the end, keys at the top. |
+//! | `toml` | It goes into the file that its first line names: at the end if it has a table, or else at the top. |
 
 use std::fs;
 
@@ -13,7 +13,8 @@ use crate::boot::System;
 use crate::sharing::samba::PASSWORD;
 
 /// The programs that would reach beyond the system. `udevadm` links the labels as udev would.
-const STAND_INS: [(&str, &str); 4] = [
+const STAND_INS: [(&str, &str); 5] = [
+    ("smartctl", "exit 2"),
     ("apt", "true"),
     ("systemctl", "true"),
     ("mail", r#"{ echo "$*"; cat; } >> /tmp/mail"#),
@@ -33,7 +34,7 @@ impl<'a> Reader<'a> {
         system.inside("mkdir -p /dev/disk/by-id /dev/disk/by-label; ln -s /proc/self/fd /dev/fd");
         for (name, script) in STAND_INS {
             system.inside(&format!(
-                "rm -f /usr/bin/{name}; cat > /usr/bin/{name} <<'END'\n#!/bin/sh\n{script}\nEND
+                "rm -f /usr/bin/{name} /usr/sbin/{name}; cat > /usr/bin/{name} <<'END'\n#!/bin/sh\n{script}\nEND
                 chmod +x /usr/bin/{name}"
             ));
         }
@@ -74,7 +75,11 @@ impl<'a> Reader<'a> {
         let (name, settings) = block.strip_prefix("# /").unwrap().split_once('\n').unwrap();
         let path = self.0.path("root").join(name);
         let old = fs::read_to_string(&path).unwrap();
-        let parts = if settings.starts_with('[') { [&*old, settings] } else { [settings, &*old] };
+        let parts = if settings.lines().any(|line| line.starts_with('[')) {
+            [&*old, settings]
+        } else {
+            [settings, &*old]
+        };
         fs::write(path, parts.concat()).unwrap();
     }
 }
