@@ -60,14 +60,16 @@ fn series_offset(number: usize, len: usize) -> usize {
     number * len.next_multiple_of(MIB)
 }
 
-/// Writes `count` files of `len` bytes, one after another.
-pub fn write_series(dir: &Path, count: usize, len: usize) -> io::Result<f64> {
+/// Writes `count` files of `len` bytes, one after another. With `syncs_each`, each is fsynced
+/// before the next begins.
+pub fn write_series(dir: &Path, count: usize, len: usize, syncs_each: bool) -> io::Result<f64> {
     let contents = Contents::new();
     let write = |number: usize| {
         let mut file = File::create(dir.join(format!("{number:06}")))?;
         (0..len).step_by(MIB).try_for_each(|at| {
             file.write_all(contents.at(series_offset(number, len) + at, MIB.min(len - at)))
-        })
+        })?;
+        if syncs_each { file.sync_all() } else { Ok(()) }
     };
     rate(count, write, || File::open(dir)?.sync_all())
 }

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use fastrand::Rng;
 
@@ -65,16 +65,6 @@ fn read_while(path: &Path, checked_bytes: usize, goes_on: impl Fn() -> bool) -> 
         done += 1;
     }
     Ok(done as f64 / start.elapsed().as_secs_f64())
-}
-
-/// Reads the file again and again for a while, each time past the mount's cache.
-pub fn reread(path: &Path, time: Duration) -> io::Result<f64> {
-    let (start, mut rates) = (Instant::now(), Vec::new());
-    while start.elapsed() < time {
-        rustix::fs::fadvise(File::open(path)?, 0, None, rustix::fs::Advice::DontNeed)?;
-        rates.push(read(path)?);
-    }
-    Ok(rates.len() as f64 / rates.iter().map(|rate| 1.0 / rate).sum::<f64>())
 }
 
 pub fn at_random(path: &Path, count: usize, writes: bool) -> io::Result<f64> {

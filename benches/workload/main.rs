@@ -9,7 +9,6 @@ mod large;
 mod timing;
 
 use std::path::Path;
-use std::time::Duration;
 
 const MIB: usize = 1 << 20;
 const BLOCK: usize = 4096;
@@ -28,7 +27,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         ("write-shuffled", &[mibs]) => large::write_shuffled(&file, mibs),
         ("read", []) => large::read(&file),
-        ("reread", &[seconds]) => large::reread(&file, Duration::from_secs(seconds as u64)),
         ("verify", []) => large::verify(&file),
         ("verify-while-input", []) => large::verify_while_input(&file),
         ("verify-random", &[readers, count]) => large::verify_at_random(&file, readers, count),
@@ -37,7 +35,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         ("fsync", &[count]) => fsync::append_and_sync(&dir.join("log"), count),
         ("fsync-beside-copy", &[mibs]) => fsync::beside_copy(dir, mibs),
         ("small", &[count]) => files::small_files(dir, count),
-        ("write-series", &[count, kibs]) => files::write_series(dir, count, kibs << 10),
+        ("write-series", &[count, kibs]) => files::write_series(dir, count, kibs << 10, false),
+        ("write-synced-series", &[count, kibs]) => files::write_series(dir, count, kibs << 10, true),
         ("verify-series", &[count, kibs]) => files::verify_series(dir, count, kibs << 10),
         ("create", &[count]) => files::create_numbered(dir, count),
         ("lookup", &[total, count]) => files::visit_numbered(dir, total, count, false),

@@ -2,7 +2,8 @@
 # The drives suite of scripts/bench: foreground jobs on slow drives. Each job is a function that
 # prepares what it needs with the delays off, and then measures from cold caches.
 
-drives_jobs=(write read random-read medium-files small-files shuffled limping-read limping-write fsync fsync-copy)
+drives_jobs=(write read long-write long-read random-read medium-files synced-files small-files shuffled
+    limping-read limping-write fsync fsync-copy)
 limping_factor=20
 
 # prepare FOLDER JOB NUMBER...: fills a folder of the mount, unless an earlier job did.
@@ -14,11 +15,17 @@ prepare() {
     if [[ $system == ebbfs* ]]; then ebbfs wait "$work/pool"; fi
 }
 
+# Keeps the most memory that the daemon has used in any job.
+note_memory() {
+    if [[ $system == ebbfs* ]]; then record "$system.memory" "$(peak_mibs)"; fi
+}
+
 # transfer NAME BYTES FOLDER JOB NUMBER...: runs a job whose rate counts units of BYTES.
 transfer() {
     mkdir -p "$dir/$3"
     counted "$1" workload "$4" "$dir/$3" "${@:5}"
     record "$system.$1" "$(in_drives "$(<"$scratch/output") * $2")"
+    note_memory
 }
 
 # latency NAME JOB NUMBER...: records the mean time of a call, in seek times.
@@ -27,16 +34,23 @@ latency() {
     record "$system.$1" "$(in_seeks "1 / $(<"$scratch/output")")"
 }
 
-drives_write() {
+# write_stream NAME FOLDER MIB
+write_stream() {
     start_cold
-    transfer write "$mib" stream write 1024
+    transfer "$1" "$mib" "$2" write "$3"
 }
 
-drives_read() {
-    prepare stream write 1024
+# read_stream NAME FOLDER MIB
+read_stream() {
+    prepare "$2" write "$3"
     start_cold
-    transfer read "$mib" stream verify
+    transfer "$1" "$mib" "$2" verify
 }
+
+drives_write() { write_stream write stream 1024; }
+drives_read() { read_stream read stream 1024; }
+drives_long-write() { write_stream long-write long 3072; }
+drives_long-read() { read_stream long-read long 3072; }
 
 drives_random-read() {
     prepare stream write 1024
@@ -54,6 +68,11 @@ series() {
 
 drives_medium-files() { series medium-files 200 3072; }
 drives_small-files() { series small-files 4000 16; }
+
+drives_synced-files() {
+    start_cold
+    transfer synced-files $((3 * mib)) synced-files write-synced-series 30 3072
+}
 
 drives_shuffled() {
     prepare shuffled write-shuffled 128
@@ -97,15 +116,18 @@ drives_fsync() {
 
 drives_fsync-copy() {
     start_cold
-    latency fsync-copy fsync-beside-copy 1536
+    latency fsync-copy fsync-beside-copy 1024
+    record "$system.copy" "$(in_drives "1024 * $mib / $seconds")"
+    record "$system.copy.busy" "$(tail -n 1 "$scratch/result.$system.fsync-copy.busy")"
+    note_memory
 }
 
 drives() {
     local name job
     choose_jobs "${drives_jobs[@]}"
-    if (($# == 0)); then set -- ebbfs btrfs; fi
+    if (($# == 0)); then set -- ebbfs ebbfs-64m btrfs; fi
     for name; do
-        [[ $name =~ ^(ebbfs|ebbfs-noxattr|btrfs)$ ]] || misused "the drives suite has no system $name"
+        [[ $name =~ ^(ebbfs|ebbfs-64m|ebbfs-noxattr|ebbfs-other|btrfs)$ ]] || misused "the drives suite has no system $name"
     done
     choose_systems "$@"
     for ((round = 1; round <= rounds; round++)); do
@@ -118,6 +140,10 @@ drives() {
     done
     echo "Medians of $rounds rounds on $drive_count slow drives, as multiples of one drive's rate."
     echo "The fsync jobs are in seek times, where less is better. In brackets are the drives busy."
+    if is_wanted fsync-copy; then
+        echo "The row \"copy\" is the rate of the copy in fsync-copy."
+        chosen_jobs+=(copy)
+    fi
     printf '%-14s' job && printf '%16s' "${systems[@]}" && echo
     for job in "${chosen_jobs[@]}"; do
         printf '%-14s' "$job"
@@ -125,5 +151,10 @@ drives() {
             printf '%9s%7s' "$(median "$name.$job")" "($(median "$name.$job.busy"))"
         done
         echo
+    done
+    for name in "${systems[@]}"; do
+        if [[ -e $scratch/result.$name.memory ]]; then
+            echo "$name used at most $(sort -n "$scratch/result.$name.memory" | tail -n 1) MiB of memory."
+        fi
     done
 }

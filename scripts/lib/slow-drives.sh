@@ -5,7 +5,7 @@
 drive_count=27
 drive_mibs=2048
 # The drives are this many times slower than real ones, so that two cores keep up with all of them.
-slowdown=6
+slowdown=${SLOWDOWN:-6}
 # These restate the model in benches/slow-drives/timing.rs, as the units of the results.
 drive_bytes_per_s="(180e6 / $slowdown)"
 seek_s="(0.008 * $slowdown)"
@@ -124,7 +124,7 @@ print_counters() {
 }
 
 # in_drives BYTES-A-SECOND: as a multiple of one drive's rate.
-in_drives() { calc %.1f "($1) / $drive_bytes_per_s"; }
+in_drives() { calc %.2f "($1) / $drive_bytes_per_s"; }
 
 # in_seeking_drives CALLS-A-SECOND: as a multiple of the seeks that one drive makes.
 in_seeking_drives() { calc %.1f "($1) * $seek_s"; }

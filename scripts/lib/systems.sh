@@ -10,7 +10,7 @@ daemon_pid=
 is_installed() {
     local program package
     case $1 in
-    ebbfs | ebbfs-noxattr | ebbfs-snapshots | ebbfs-zstd | ebbfs-encrypted | backing) return ;;
+    ebbfs | ebbfs-64m | ebbfs-noxattr | ebbfs-snapshots | ebbfs-zstd | ebbfs-encrypted | backing) return ;;
     ebbfs-other)
         [[ -x ${OTHER_EBBFS:-} ]] || misused "ebbfs-other needs OTHER_EBBFS"
         return
@@ -93,11 +93,13 @@ note_daemon() { daemon_pid=$(status_field pid); }
 peak_mibs() { awk '/VmHWM/ { printf "%.0f", $2 / 1024 }' "/proc/$daemon_pid/status"; }
 
 # Each variant of ebbfs differs from it in one or two steps.
-for variant in noxattr snapshots zstd encrypted other; do
+for variant in 64m noxattr snapshots zstd encrypted other; do
     for step in create mount unmount destroy; do
         eval "ebbfs-${variant}_$step() { ebbfs_$step; }"
     done
 done
+# `init` gives real drives these shards.
+ebbfs-64m_create() { SHARD_SIZE=64M ebbfs_create; }
 ebbfs-noxattr_mount() { ebbfs_mount -o noxattr; }
 ebbfs-zstd_create() { ebbfs_create --compression zstd; }
 ebbfs-encrypted_create() {

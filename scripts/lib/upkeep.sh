@@ -5,11 +5,12 @@
 # The jobs that lose a disk come last, because 24+3 needs all 27.
 upkeep_jobs=(merge scrub split read-merging rebuild read-repairing)
 
-# Writes at least 2,304 MiB, and a whole number of 24+3 stripes. Sets $data_bytes.
+# Writes a whole number of 24+3 stripes: at least four, and at least 2,304 MiB. Sets $data_bytes.
 fill_pool() {
     local stripe_bytes
     stripe_bytes=$((24 * $(status_field shard_size_bytes)))
     data_bytes=$(((2304 * mib + stripe_bytes - 1) / stripe_bytes * stripe_bytes))
+    data_bytes=$((data_bytes < 4 * stripe_bytes ? 4 * stripe_bytes : data_bytes))
     ebbfs pin "$work/pool" 6+3 >/dev/null
     workload write "$dir" $((data_bytes / mib)) >/dev/null
     filled_at=$SECONDS
