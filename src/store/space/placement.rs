@@ -71,6 +71,8 @@ pub struct PlacementRequest<'a> {
     pub group: &'a [DiskId],
     /// The disk that the shard is on now, and may stay on.
     pub home: Option<DiskId>,
+    /// Disks on which the same change drops a shard, so that it returns what it borrows there.
+    pub freed: &'a [DiskId],
     /// It is written at once, so it does best on a drive that is not being written already.
     pub is_urgent: bool,
     /// It is a parity that a merge is expected to replace, so the mix has no say in where it goes.
@@ -138,6 +140,12 @@ impl Picker {
         self.sites.iter().any(|site| !disks.contains(&site.id))
     }
 
+    /// The disks that have room for at most one more shard, even with their reserve.
+    pub fn disks_down_to_one_shard(&self) -> Vec<DiskId> {
+        let short = self.sites.iter().filter(|site| site.spare.with(Reserve::Borrow) <= 1);
+        short.map(|site| site.id).collect()
+    }
+
     /// The best disk that has room, or with no `reserve` the best at all.
     pub(in crate::store) fn pick(
         &mut self,
@@ -147,7 +155,7 @@ impl Picker {
         let rank = |site: &ShardDisk| {
             let is_home = request.home == Some(site.id);
             let can_keep = site.spare.with(Reserve::Keep) > 0;
-            let may_borrow = is_home && reserve == Some(Reserve::Borrow);
+            let may_borrow = (is_home || request.freed.contains(&site.id)) && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
             let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at)
                 || site.duty.is_needed && !request.is_temporary;

@@ -83,6 +83,13 @@ fn draft(
         (false, true) => Reserve::Repair,
         (false, false) => Reserve::Keep,
     };
+    // A merge gives room back only on the disks of its old parities. If it took another disk's last
+    // room, the merges that would free that disk could no longer begin.
+    let is_merge = old.len() > 1;
+    let freed = old.iter().flat_map(|stripe| &stripe.shards[stripe.data_shards()..]);
+    let freed = Vec::from_iter(freed.filter_map(|shard| shard.disk));
+    let mut barred = if is_merge { picker.disks_down_to_one_shard() } else { Vec::new() };
+    barred.retain(|disk| !freed.contains(disk));
     let mut segments = old.iter().flat_map(|stripe| &stripe.segments).copied();
     let mut data = old.iter().flat_map(|stripe| &stripe.shards[..stripe.data_shards()]).copied();
     let (mut new, mut shards) = (Vec::new(), Vec::new());
@@ -98,12 +105,11 @@ fn draft(
         if plan.is_kept {
             let data = Vec::from_iter(stripe.disks());
             let foreseen = [data.clone(), picker.foresee_parities(&data, rung.r)].concat();
-            let request = PlacementRequest { stripe: &data, is_urgent: true, ..Default::default() };
+            let request = PlacementRequest { stripe: &data, barred: &barred, freed: &freed, is_urgent: true, ..Default::default() };
             let disks = picker.pick_parities(request, rung.r, Some(reserve));
             let taken = Vec::from_iter(data.into_iter().chain(disks.iter().flatten().copied()));
             // Only a pool with too few disks may do without a parity, never a full one. Nor may
             // a lack of room make a merge cost a domain.
-            let is_merge = old.len() > 1;
             let lacks_parity =
                 disks.contains(&None) && (is_merge || picker.has_disk_beyond(&taken));
             let spreads = |disks| picker.spreads_enough(disks, rung.r);

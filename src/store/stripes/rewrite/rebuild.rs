@@ -57,7 +57,7 @@ impl Rebuilder {
                     group,
                     home,
                     is_urgent: true,
-                    is_temporary: false,
+                    ..PlacementRequest::default()
                 };
                 // Replacing a shard on a working disk gives back what it takes.
                 let reserve = if home.is_some() { Reserve::Borrow } else { Reserve::Repair };
