@@ -45,6 +45,7 @@ pub fn run(
     log_to_stderr: bool,
     on_ready: impl FnOnce(&[String]),
 ) -> Result<()> {
+    crate::disk::Buffer::configure_allocator();
     pool.check_usable()?;
     let mount_point = paths::resolve(mount_point)?;
     let config = pool.config()?;

@@ -1,18 +1,60 @@
 //! Byte buffers that are reused, because fresh pages cost more than encoding them does.
 
+use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
 use crate::lock::Mutex;
 
 const SMALLEST_POOLED_BYTES: usize = 32 << 10;
-const POOL_LIMIT_BYTES: usize = 96 << 20;
+/// Spare buffers are kept while they and those in use take no more than this, which holds a
+/// stream's rows. So reuse adds nothing to the peak of a pool that is busy.
+const TOTAL_BYTES: usize = 320 << 20;
+/// This much may be spare however much is in use.
+const LEAST_SPARE_BYTES: usize = 16 << 20;
+/// A spare buffer is freed once this many calls of `Buffer::free_unused` have found it.
+const SPARE_ROUNDS: u64 = 3;
 
 struct Pool {
-    spare: Vec<Vec<u8>>,
-    bytes: usize,
+    /// The oldest come first, each with the round in which it was returned.
+    spare: VecDeque<(u64, Vec<u8>)>,
+    spare_bytes: usize,
+    used_bytes: usize,
+    round: u64,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool { spare: Vec::new(), bytes: 0 });
+static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+
+impl Pool {
+    const fn new() -> Self {
+        Pool { spare: VecDeque::new(), spare_bytes: 0, used_bytes: 0, round: 0 }
+    }
+
+    fn take(&mut self, size: usize) -> Option<Vec<u8>> {
+        self.used_bytes += size;
+        let at = self.spare.iter().rposition(|(_, spare)| spare.len() == size)?;
+        self.spare_bytes -= size;
+        self.spare.remove(at).map(|(_, bytes)| bytes)
+    }
+
+    fn give_back(&mut self, bytes: Vec<u8>) {
+        self.used_bytes -= bytes.len();
+        self.spare_bytes += bytes.len();
+        self.spare.push_back((self.round, bytes));
+    }
+
+    /// Takes out the buffers that are too many or too old, so that they can be freed outside the lock.
+    fn surplus(&mut self) -> Vec<Vec<u8>> {
+        let most_bytes = TOTAL_BYTES.saturating_sub(self.used_bytes).max(LEAST_SPARE_BYTES);
+        let mut surplus = Vec::new();
+        while let Some((_, bytes)) = self.spare.pop_front_if(|(round, _)| {
+            self.spare_bytes > most_bytes || *round + SPARE_ROUNDS <= self.round
+        }) {
+            self.spare_bytes -= bytes.len();
+            surplus.push(bytes);
+        }
+        surplus
+    }
+}
 
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -29,15 +71,52 @@ impl Buffer {
         }
         let size = len.next_multiple_of(len.next_power_of_two() / 8);
         let mut pool = POOL.lock();
-        let bytes = match pool.spare.iter().rposition(|spare| spare.len() == size) {
-            Some(at) => {
-                pool.bytes -= size;
-                pool.spare.remove(at)
-            }
-            None => vec![0; size],
-        };
-        Buffer { bytes, len, is_pooled: true }
+        let (spare, surplus) = (pool.take(size), pool.surplus());
+        drop(pool);
+        drop(surplus);
+        Buffer { bytes: spare.unwrap_or_else(|| vec![0; size]), len, is_pooled: true }
     }
+
+    /// Gives the buffers that have not been used for a few calls back to the system.
+    pub fn free_unused() {
+        let mut pool = POOL.lock();
+        pool.round += 1;
+        let (surplus, is_empty) = (pool.surplus(), pool.spare.is_empty());
+        drop(pool);
+        if !surplus.is_empty() && is_empty {
+            drop(surplus);
+            allocator::trim();
+        }
+    }
+
+    /// Has large buffers mapped one by one. glibc would otherwise keep those that one thread has
+    /// freed from every other thread, and the process would grow to several times what it uses.
+    pub fn configure_allocator() {
+        allocator::map_large_blocks();
+    }
+}
+
+#[cfg(target_env = "gnu")]
+mod allocator {
+    pub fn map_large_blocks() {
+        // SAFETY: these calls take no pointers, and may be made at any time.
+        unsafe {
+            libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+            libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        }
+    }
+
+    pub fn trim() {
+        // SAFETY: as above.
+        unsafe { libc::malloc_trim(0) };
+    }
+}
+
+/// musl maps large blocks and gives back free pages by itself.
+#[cfg(not(target_env = "gnu"))]
+mod allocator {
+    pub fn map_large_blocks() {}
+    pub fn trim() {}
 }
 
 impl From<Vec<u8>> for Buffer {
@@ -48,14 +127,12 @@ impl From<Vec<u8>> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if !self.is_pooled {
-            return;
-        }
-        let mut pool = POOL.lock();
-        pool.bytes += self.bytes.len();
-        pool.spare.push(std::mem::take(&mut self.bytes));
-        while pool.bytes > POOL_LIMIT_BYTES {
-            pool.bytes -= pool.spare.remove(0).len();
+        if self.is_pooled {
+            let mut pool = POOL.lock();
+            pool.give_back(std::mem::take(&mut self.bytes));
+            let surplus = pool.surplus();
+            drop(pool);
+            drop(surplus);
         }
     }
 }
@@ -71,5 +148,28 @@ impl Deref for Buffer {
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.bytes[..self.len]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    #[test]
+    fn spare_buffers_make_way_for_those_in_use_and_go_once_they_are_idle() {
+        let mut pool = Pool::new();
+        (0..300).for_each(|_| assert!(pool.take(MIB).is_none()));
+        (0..300).for_each(|_| pool.give_back(vec![0; MIB]));
+        assert!(pool.surplus().is_empty());
+        assert!(pool.take(100 * MIB).is_none());
+        assert_eq!(pool.surplus().len(), 80);
+
+        pool.round += SPARE_ROUNDS - 1;
+        let reused = pool.take(MIB).unwrap();
+        pool.give_back(reused);
+        pool.round += 1;
+        assert_eq!((pool.surplus().len(), pool.spare_bytes), (219, MIB));
     }
 }

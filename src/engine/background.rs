@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Engine;
 use crate::bell::Bell;
 use crate::clock::Timer;
+use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::schema::Time;
 use crate::upkeep::Backoff;
@@ -117,6 +118,7 @@ impl Engine {
     }
 
     fn probe(&self) -> Result<bool> {
+        Buffer::free_unused();
         let changes = self.store.array.changes();
         self.store.members().probe()?;
         if self.store.array.changes() != changes {
