@@ -50,6 +50,7 @@ fn a_pool_that_is_filled_at_once_holds_what_df_promised_and_more_than_without_me
         (TWO_SIZES, "6+3,12+3"),
         (&[3; 10], "2+2,4+2,8+2"),
         (&[2, 3, 3, 4, 4, 6, 6], "2+2,4+2"),
+        (&[4, 4, 4, 8, 8, 8, 8], "2+2,4+2"),
     ] {
         let [unmerged, merged] = [0.5, LOW_AFR].map(|afr| {
             let rig = pool(sizes, ladder);
