@@ -74,9 +74,11 @@ pub fn random<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// Every message has its own key, so one nonce serves for all.
-fn only_nonce() -> Nonce {
-    Nonce::assume_unique_for_key([0; 12])
+/// Every message has its own key, so a nonce only has to tell its chunks apart.
+fn nonce(chunk: usize) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[4..].copy_from_slice(&(chunk as u64).to_be_bytes());
+    Nonce::assume_unique_for_key(bytes)
 }
 
 impl Key {
@@ -105,8 +107,7 @@ impl Key {
         bytes: &mut [u8],
     ) -> (Salt, [u8; TAG_BYTES]) {
         let (salt, context) = (random(), Aad::from(context));
-        let tag =
-            self.cipher(purpose, &salt).seal_in_place_separate_tag(only_nonce(), context, bytes);
+        let tag = self.cipher(purpose, &salt).seal_in_place_separate_tag(nonce(0), context, bytes);
         (salt, tag.expect("a message is short").as_ref().try_into().expect("the cipher's tag"))
     }
 
@@ -120,7 +121,41 @@ impl Key {
     ) -> Option<()> {
         let (cipher, context, tag) =
             (self.cipher(purpose, salt), Aad::from(context), tag.try_into().ok()?);
-        cipher.open_in_place_separate_tag(only_nonce(), context, tag, bytes, 0..).ok().map(drop)
+        cipher.open_in_place_separate_tag(nonce(0), context, tag, bytes, 0..).ok().map(drop)
+    }
+
+    /// Encrypts file data in place. Each chunk of `chunk_bytes` gets a tag of its own in `tags`, so
+    /// that it can be decrypted without the others.
+    pub fn encrypt_chunks(&self, chunk_bytes: usize, text: &mut [u8], tags: &mut [u8]) -> Salt {
+        assert_eq!(text.len().div_ceil(chunk_bytes) * TAG_BYTES, tags.len());
+        let salt = random();
+        let cipher = self.cipher(Purpose::Data, &salt);
+        let chunks = text.chunks_mut(chunk_bytes).zip(tags.chunks_mut(TAG_BYTES));
+        for (number, (chunk, tag)) in chunks.enumerate() {
+            let made = cipher.seal_in_place_separate_tag(nonce(number), Aad::empty(), chunk);
+            tag.copy_from_slice(made.expect("a chunk is short").as_ref());
+        }
+        salt
+    }
+
+    /// Decrypts the chunks from the number `first` on in place. `None` unless all are authentic.
+    pub fn decrypt_chunks(
+        &self,
+        salt: &Salt,
+        chunk_bytes: usize,
+        first: usize,
+        text: &mut [u8],
+        tags: &[u8],
+    ) -> Option<()> {
+        if text.is_empty() || text.len().div_ceil(chunk_bytes) * TAG_BYTES != tags.len() {
+            return None;
+        }
+        let cipher = self.cipher(Purpose::Data, salt);
+        let chunks = text.chunks_mut(chunk_bytes).zip(tags.chunks(TAG_BYTES));
+        (first..).zip(chunks).try_for_each(|(number, (chunk, tag))| {
+            let (nonce, tag) = (nonce(number), tag.try_into().ok()?);
+            cipher.open_in_place_separate_tag(nonce, Aad::empty(), tag, chunk, 0..).ok().map(drop)
+        })
     }
 
     /// A message that carries its salt: the salt, the ciphertext and the tag.

@@ -20,6 +20,7 @@ mod tables;
 use std::collections::BTreeMap;
 
 pub use index::Index;
+pub use index_dir::OwnSegments;
 pub use journal::Journal;
 pub use layout::{MetadataLayout, MetadataPlacement, Ranking, Role};
 pub use recovery::{Opening, Recovered, recover};

@@ -44,7 +44,6 @@ pub use stripes::{
 };
 
 use crate::bell::Bell;
-use crate::clock::Timer;
 use crate::disk::Array;
 use crate::error::Result;
 use crate::lock::{RwLock, rank};
@@ -61,7 +60,8 @@ pub struct Store {
     state: RwLock<State, rank::State>,
     stripes: Arc<stripes::ShardReader>,
     leases: Arc<stripes::Leases>,
-    pub timer: Arc<Timer>,
+    #[cfg(test)]
+    pub timer: Arc<crate::clock::Timer>,
     committer: log::Committer,
     housekeeping: housekeeping::Housekeeping,
     retired: Arc<stripes::Retired>,

@@ -36,7 +36,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         ("fsync-beside-copy", &[mibs]) => fsync::beside_copy(dir, mibs),
         ("small", &[count]) => files::small_files(dir, count),
         ("write-series", &[count, kibs]) => files::write_series(dir, count, kibs << 10, false),
-        ("write-synced-series", &[count, kibs]) => files::write_series(dir, count, kibs << 10, true),
+        ("write-synced-series", &[count, kibs]) => {
+            files::write_series(dir, count, kibs << 10, true)
+        }
         ("verify-series", &[count, kibs]) => files::verify_series(dir, count, kibs << 10),
         ("create", &[count]) => files::create_numbered(dir, count),
         ("lookup", &[total, count]) => files::visit_numbered(dir, total, count, false),

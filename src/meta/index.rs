@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use serde::{Deserialize, Serialize};
 
-use super::index_dir::IndexDir;
+use super::index_dir::{IndexDir, OwnSegments};
 use super::pages::{Pages, Tree};
 use super::schema::{Family, Link, Record, Tail};
 use super::{Changes, Tables};
@@ -88,6 +88,15 @@ impl Index {
             suspect: AtomicBool::new(false),
             is_full: AtomicBool::new(false),
         })
+    }
+
+    /// The segments of the mount with this session, if it is known to have ended.
+    pub fn own_segments(&self, session: u64) -> Option<OwnSegments> {
+        self.dir.own_segments(session)
+    }
+
+    pub fn set_own_segments(&self, session: u64, segments: OwnSegments) {
+        self.dir.set_own_segments(session, segments);
     }
 
     pub(super) fn dir(&self) -> &IndexDir {

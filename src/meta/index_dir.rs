@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
+use super::schema::SegmentId;
 use crate::disk::is_full;
 use crate::disk::label::PoolId;
 use crate::encoding::{crc32c, mix};
@@ -32,6 +33,20 @@ pub(super) struct Seen {
     pub epoch: u64,
     /// Without this, labels from before an upgrade could claim any epoch.
     pub is_authenticated: bool,
+}
+
+/// The segments that one mount may have been filling.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OwnSegments {
+    /// Those that it began have this id or a higher one.
+    pub first: SegmentId,
+    pub resumed: Option<SegmentId>,
+}
+
+impl OwnSegments {
+    pub fn contains(&self, id: SegmentId) -> bool {
+        id >= self.first || Some(id) == self.resumed
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -156,20 +171,49 @@ impl IndexDir {
     }
 
     pub fn last_seen(&self, pool: PoolId) -> Option<Seen> {
-        let text = fs::read_to_string(self.path.join("epoch")).ok()?;
-        let (line, checksum) = text.trim_end().rsplit_once(' ')?;
-        let facts = line.strip_prefix(&format!("{pool} "))?;
+        let facts = self.read_note("epoch", &pool.to_string())?;
         let epoch = facts.trim_end_matches(AUTHENTICATED).parse().ok()?;
-        let seen = Seen { epoch, is_authenticated: facts.ends_with(AUTHENTICATED) };
-        (checksum == crc32c(line.as_bytes()).to_string()).then_some(seen)
+        Some(Seen { epoch, is_authenticated: facts.ends_with(AUTHENTICATED) })
     }
 
-    /// Best effort: it only serves to notice that every newer disk is absent or was replaced.
+    /// It only serves to notice that every newer disk is absent or was replaced.
     pub fn set_last_seen(&self, pool: PoolId, seen: Seen) {
         let kind = if seen.is_authenticated { AUTHENTICATED } else { "" };
-        let line = format!("{pool} {}{kind}", seen.epoch);
-        fs::write(self.path.join("epoch"), format!("{line} {}\n", crc32c(line.as_bytes()))).ok();
+        self.write_note("epoch", &pool.to_string(), &format!("{}{kind}", seen.epoch));
     }
+
+    /// `None` unless the mount with this session ran on this host and from this directory. Whoever
+    /// holds the directory's lock then knows that the mount has ended.
+    pub fn own_segments(&self, session: u64) -> Option<OwnSegments> {
+        let facts = self.read_note("segments", &on_this_host(session))?;
+        let mut ids = facts.split(' ').map(|id| id.parse().ok().map(SegmentId));
+        Some(OwnSegments { first: ids.next()??, resumed: ids.next().flatten() })
+    }
+
+    pub fn set_own_segments(&self, session: u64, OwnSegments { first, resumed }: OwnSegments) {
+        let resumed = resumed.map_or(String::new(), |id| format!(" {}", id.0));
+        self.write_note("segments", &on_this_host(session), &format!("{}{resumed}", first.0));
+    }
+
+    /// The facts in a file of one line, if it is whole and about `subject`.
+    fn read_note(&self, name: &str, subject: &str) -> Option<String> {
+        let text = fs::read_to_string(self.path.join(name)).ok()?;
+        let (line, checksum) = text.trim_end().rsplit_once(' ')?;
+        let facts = line.strip_prefix(subject)?.strip_prefix(' ')?;
+        (checksum == crc32c(line.as_bytes()).to_string()).then(|| facts.into())
+    }
+
+    /// The file is not synced, and an error is ignored, so nothing may depend on it being there.
+    fn write_note(&self, name: &str, subject: &str, facts: &str) {
+        let line = format!("{subject} {facts}");
+        fs::write(self.path.join(name), format!("{line} {}\n", crc32c(line.as_bytes()))).ok();
+    }
+}
+
+fn on_this_host(session: u64) -> String {
+    let machine = fs::read("/etc/machine-id").unwrap_or_default();
+    let host = [rustix::system::uname().nodename().to_bytes(), &machine].concat();
+    format!("{session:016x} {:08x}", crc32c(&host))
 }
 
 fn open_state() -> Option<String> {

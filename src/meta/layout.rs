@@ -103,6 +103,10 @@ impl MetadataLayout {
         self.facts.lock().map.clone()
     }
 
+    pub fn session(&self) -> u64 {
+        self.facts.lock().map.session
+    }
+
     pub fn versions(&self) -> Versions {
         self.facts.lock().map.least
     }

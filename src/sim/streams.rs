@@ -153,3 +153,43 @@ fn a_pool_fills_to_the_same_level_with_three_open_segments_as_with_one() {
     // Runs as short as these add an extent for each row, whose records take room too.
     assert!(one > 40 && three + 1 >= one, "{three} files fit, against {one}");
 }
+
+fn reclaims(engine: &Engine) -> usize {
+    let history = engine.history(usize::MAX).unwrap();
+    history.iter().filter(|event| event.kind == "reclaim").count()
+}
+
+#[test]
+fn a_crash_between_writes_costs_no_copying() {
+    let rig = pool(ROOMY_BYTES, StreamLimits::default());
+    let mut files = Vec::new();
+    // The segment has no row on its shards at the first crash, and some at the others.
+    for (number, len) in [100, 12_000, 100, 100].into_iter().enumerate() {
+        let engine = rig.open().unwrap();
+        files.push(store(&engine, &number.to_string(), len));
+        assert_compact(&engine, &files);
+        engine.wait().unwrap();
+        assert_eq!(reclaims(&engine), 0);
+        drop(engine);
+    }
+    set(&rig, [0, 1], Ailment::Absent);
+    let engine = rig.open().unwrap();
+    assert!(files.iter().all(|file| is_intact(&engine, file)));
+}
+
+#[test]
+fn a_segment_is_not_resumed_if_rows_may_have_been_or_may_yet_be_added_to_it() {
+    for is_elsewhere in [false, true] {
+        let rig = pool(ROOMY_BYTES, StreamLimits::default());
+        let engine = rig.open().unwrap();
+        let file = store(&engine, "synced", 12_000);
+        if !is_elsewhere {
+            engine.fs().data().write(file.0, 12_000, &[7; 12_000], false).unwrap();
+        }
+        drop(engine);
+        let rig = if is_elsewhere { afresh(&rig) } else { rig };
+        let engine = rig.open().unwrap();
+        assert!(open_stripes(&engine).is_empty());
+        assert!(is_intact(&engine, &file));
+    }
+}

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::contents::Codec;
 use super::housekeeping::Housekeeping;
-use super::log::{Committer, Stream, StreamLimits};
+use super::log::{Committer, Stream, StreamLimits, resumption};
 use super::space::metadata::{self, Candidate, Demand, Request};
 use super::state::Halt;
 use super::stripes::ShardReader;
@@ -19,9 +19,11 @@ use crate::disk::{Array, Backend, Completion, DiskId, Drive, Lane, Overrides};
 use crate::error::{Error, Result};
 use crate::gf::Gf256;
 use crate::meta::schema::{
-    CodeId, HadAlternatives, Layout, Member, MountPoint, Roster, StoredCode, Totals,
+    CodeId, HadAlternatives, Layout, Member, MountPoint, Roster, SegmentId, StoredCode, Totals,
 };
-use crate::meta::{self, Changes, Journal, MetadataPlacement, Opening, Recovered, Tables};
+use crate::meta::{
+    self, Changes, Journal, MetadataPlacement, Opening, OwnSegments, Recovered, Tables,
+};
 use crate::units::format_size;
 
 const USUAL_SHARD_BYTES: u64 = 4 << 20;
@@ -304,7 +306,7 @@ impl Store {
                 // A crash may have left an epoch on only some disks, absent ones among them.
                 store.journal.rewrite_labels()?;
             }
-            store.begin_session(map.closed_at.is_some())?;
+            store.begin_session(map, &summary.behind)?;
         } else {
             warnings
                 .extend(obstacle.iter().map(|reason| format!("the pool is read-only: {reason}")));
@@ -323,7 +325,8 @@ impl Store {
     ) -> Result<Self> {
         let (journal, index) = (Arc::new(recovered.journal), Arc::new(recovered.index));
         let timer = Arc::new(Timer::new(array.is_threaded()));
-        let codec = Codec { compresses: options.compresses, key };
+        let codec =
+            Codec { compresses: options.compresses, key, makes_chunks: map.is_authenticated() };
         let stream = Stream::new(timer.clone(), options.stream_limits);
         let state = State::new(&array, &journal, &index, stream, &recovered.carried, &codec)?;
         let geometry = state.catalog().geometry();
@@ -332,6 +335,7 @@ impl Store {
             geometry,
             stripes: ShardReader::new(array.clone(), geometry).into(),
             committer: Committer::new(journal.clone(), index.clone(), timer.clone()),
+            #[cfg(test)]
             timer,
             array,
             journal,
@@ -351,10 +355,12 @@ impl Store {
         })
     }
 
-    /// Commits the new range of ids and clears `Startup::resume`, before any shard is written. After
-    /// a crash the next mount then appends to no shard that may hold rows which no commit knows.
-    fn begin_session(&self, was_clean: bool) -> Result<()> {
-        let resume = self.state.write().catalog_mut().begin_session(was_clean)?;
+    /// Commits the new range of ids and clears `Startup::resume`, before any shard is written.
+    /// `last` is the state that the last mount left, and the disks in `behind` missed some of it.
+    fn begin_session(&self, last: &LogMap, behind: &[DiskId]) -> Result<()> {
+        let was_clean = last.closed_at.is_some();
+        let left_open = self.state.write().catalog_mut().begin_session(was_clean)?;
+        let first = SegmentId(self.peek(|state| state.catalog().totals().next_id));
         self.peek(State::summary);
         let may_delete_strays = !self.peek(|state| state.catalog().may_be_outdated());
         match self.commit() {
@@ -378,7 +384,13 @@ impl Store {
             self.journal.delete_stray_files(&self.array.writable_drives());
         }
         self.admission().restore_ballast();
-        if let Some(segment) = resume {
+        let resumed = match was_clean {
+            true => self.view(|state| resumption::after_stop(state, left_open))?,
+            false => resumption::after_crash(self, self.index.own_segments(last.session), behind)?,
+        };
+        let session = self.metadata_layout().session();
+        self.index.set_own_segments(session, OwnSegments { first, resumed });
+        if let Some(segment) = resumed {
             let drives = self.update(|state| {
                 state.log_mut().resume(segment).map(|()| state.writer().awaited_drives())
             })?;

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod commit;
+pub(super) mod resumption;
 mod row;
 mod segment;
 mod stream;
@@ -21,7 +22,7 @@ use super::contents::Segments;
 use super::space::Reserve;
 use super::space::{Accounts, Pending, Summary};
 use super::{Catalog, Picker};
-use crate::disk::{Completion, DiskId, Priority};
+use crate::disk::{Completion, Priority};
 use crate::error::Result;
 use crate::meta::schema::{Extent, GroupId, SegmentId, Stripe};
 
@@ -74,14 +75,11 @@ impl DataLog {
         self.catalog.replace(group, old, new)
     }
 
-    /// Goes on filling the segment that a clean stop left open, if its disks are as they were.
-    /// After a crash its shards may hold rows that no commit knows, so it is abandoned instead.
+    /// Goes on filling a segment that `resumption` has chosen.
     pub fn resume(&mut self, segment: SegmentId) -> Result<()> {
         let DataLog { catalog, writer, accounts, .. } = self;
         let (_, stripe) = catalog.stripe_of(segment)?;
-        let is_as_it_was =
-            |disk: DiskId| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
-        if let Some(fill) = catalog.fill(&stripe)?.filter(|_| stripe.disks().all(is_as_it_was)) {
+        if let Some(fill) = catalog.fill(&stripe)? {
             writer.resume(&stripe, fill, catalog.rungs())?;
             accounts.invalidate();
         }

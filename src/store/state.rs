@@ -358,6 +358,8 @@ impl State {
             dirty_bytes: self.dirty_bytes(),
             recent_bytes: self.recent_bytes(),
             row_bytes: writer.row_bytes(),
+            unsynced_bytes: writer.unsynced_bytes(),
+            batch_bytes: writer.stream.batch_bytes(),
             staged_bytes: self.contents.staged_bytes(),
             open_shards: writer.closed_segments() * first_rung.n(),
             first_rung,

@@ -93,13 +93,20 @@ impl Store {
         }
         let window_bytes = limits.row_bytes.min(match self.array.can().appends {
             false => Window::upload_bytes(&self.geometry, backlog.first_rung),
-            true => self.committer.window.bytes(self.timer.now(), self.index.bytes()),
+            true => Window::bytes(self.index.bytes()),
         });
         if backlog.exceeds_ballast() {
             let wanted_bytes = (COVER_RAMP * row_bytes).min(window_bytes) + staged_bytes;
             if self.peek(|state| state.accounts().cover_stream(wanted_bytes.next_power_of_two())) {
                 self.admission().restore_ballast();
             }
+        }
+        let is_beside_fsync = backlog.unsynced_bytes > 0 && self.committer.has_slow_fsync();
+        if is_beside_fsync {
+            self.state.writer_mut(Writer::begin_batches);
+        }
+        if is_beside_fsync || backlog.batch_bytes.is_some_and(|bytes| row_bytes >= bytes) {
+            self.committer.await_batch(&self.state);
         }
         if backlog.fills(window_bytes) && !self.committer.await_rows(&self.state, window_bytes) {
             // Rows that too few shards have taken go into the journal.
@@ -139,7 +146,7 @@ impl Store {
 
     /// A commit that a program is waiting for.
     pub fn sync(&self) -> Result<()> {
-        self.committer.fsync(&self.state, || self.commit())
+        self.committer.fsync(|| self.commit())
     }
 
     /// While commits fail, the changes that wait for one may not outgrow the room that is held for it.

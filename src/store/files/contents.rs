@@ -17,7 +17,7 @@ mod spans;
 mod staging;
 
 pub use codec::FRAME_BYTES;
-pub use codec::{Codec, Encoded};
+pub use codec::{Codec, Encoded, Excerpt};
 pub use copy::CopyRange;
 pub use editor::{Editor, Progress};
 pub use extents::Segments;

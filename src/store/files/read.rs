@@ -4,7 +4,7 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::contents::{Backing, Codec, FRAME_BYTES};
+use super::contents::{Backing, Codec, Excerpt, FRAME_BYTES};
 use super::readahead::{self, Drives, Streams};
 use crate::codes::Symbol;
 use crate::disk::block::{self, BLOCK_BYTES};
@@ -22,21 +22,37 @@ const EXTRA_FRAME_BYTES: usize = 8 * FRAME_BYTES;
 /// A read of more extents than this is done in parts too, since each takes a block or two.
 const EXTENTS_PER_PLAN: usize = 512;
 
-/// A frame that a read needs. Its stored bytes go into the buffer, after the output.
+/// The part of a frame that a read needs. Its stored bytes go into the buffer, after the output.
 struct FrameRead {
     frame: Frame,
+    excerpt: Excerpt,
     stored_at: usize,
     /// If all of it is wanted and it is not compressed, its place in the output. It is decrypted
-    /// there, which saves a copy, and only its tag goes after the output.
+    /// there, which saves a copy, and only its tags go after the output.
     in_place: Option<usize>,
-    /// Each is a range of the frame's bytes, and its place in the output.
+    /// Each is a range of the excerpt's bytes, and its place in the output.
     parts: Vec<(Range<usize>, usize)>,
 }
 
+fn len_of(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
+}
+
 impl FrameRead {
-    /// How many of its stored bytes go after the output. They are the last ones.
+    /// How many of its stored bytes go after the output.
     fn apart_bytes(&self) -> usize {
-        (self.frame.stored_len - self.in_place.map_or(0, |_| self.frame.len)) as usize
+        len_of(&self.excerpt.tags) + self.in_place.map_or(len_of(&self.excerpt.text), |_| 0)
+    }
+
+    /// What has to be fetched, as offsets into what is stored for the frame, with places in the buffer.
+    fn places(&self) -> [(Range<u64>, usize); 2] {
+        let (text, tags, at) =
+            (self.excerpt.text.clone(), self.excerpt.tags.clone(), self.stored_at);
+        match self.in_place {
+            Some(start) => [(text, start), (tags, at)],
+            None if text.end == tags.start => [(text.start..tags.end, at), (0..0, at)],
+            None => [(tags, at + len_of(&text)), (text, at)],
+        }
     }
 
     fn decode(&self, codec: &Codec, buffer: &mut [u8]) -> Option<()> {
@@ -48,9 +64,10 @@ impl FrameRead {
                     .by_ref()
                     .for_each(|(part, at)| out[at..][..part.len()].copy_from_slice(&plain[part]))
             };
-            return codec.decode(&self.frame, apart, copy);
+            return codec.decode(&self.frame, &self.excerpt, apart, copy);
         };
-        codec.decrypt(&self.frame, &mut out[start..][..self.frame.len as usize], apart)?;
+        let text = &mut out[start..][..len_of(&self.excerpt.text)];
+        codec.decrypt(&self.frame, &self.excerpt, text, apart)?;
         parts.for_each(|(part, at)| out.copy_within(start + part.start..start + part.end, at));
         Some(())
     }
@@ -92,8 +109,8 @@ impl ShardRange {
 #[derive(Default)]
 struct Output {
     len: usize,
-    /// By where they are stored.
-    frames: BTreeMap<u64, FrameRead>,
+    /// By where their frames are stored, and by the start and the end of their excerpts.
+    frames: BTreeMap<[u64; 3], FrameRead>,
     /// The read asks for more than this.
     is_partial: bool,
 }
@@ -109,14 +126,18 @@ impl Output {
                 (output.len, output.is_partial) = (at, true);
                 break;
             }
-            let in_place = (part_len == frame.len && !frame.is_compressed).then_some(at);
-            let framed = output.frames.entry(frame.stored_at).or_insert_with(|| {
-                let framed = FrameRead { frame, stored_at: end, in_place, parts: Vec::new() };
+            let excerpt = frame.excerpt(skip..skip + part_len);
+            let is_whole = excerpt.text == (skip..skip + part_len) && !frame.is_compressed;
+            let (in_place, start) = (is_whole.then_some(at), (skip - excerpt.bytes.start) as usize);
+            let key = [frame.stored_at, excerpt.bytes.start, excerpt.bytes.end];
+            let framed = output.frames.entry(key).or_insert_with(|| {
+                let framed =
+                    FrameRead { frame, excerpt, stored_at: end, in_place, parts: Vec::new() };
                 end += framed.apart_bytes();
                 framed
             });
             if framed.in_place != Some(at) {
-                framed.parts.push((skip as usize..(skip + part_len) as usize, at));
+                framed.parts.push((start..start + part_len as usize, at));
             }
         }
         (output, end)
@@ -140,15 +161,22 @@ impl ReadPlan {
                 } as usize;
         }
         plan.out[filled..len].fill(0);
-        let places = plan.output.frames.values().flat_map(|it| {
-            let Range { start, end } = it.frame.stored();
-            let middle = end - it.apart_bytes() as u64;
-            [(start..middle, it.in_place.unwrap_or(0)), (middle..end, it.stored_at)]
-        });
-        for (stored, mut at) in Vec::from_iter(places) {
+        let frames = plan.output.frames.values().map(|it| (it.frame.stored(), it.places()));
+        for (stored, places) in Vec::from_iter(frames) {
+            let mut start = 0;
             for extent in state.resolver().frame_extents(stored)? {
-                plan.add(state, extent, at)?;
-                at += extent.len as usize;
+                for (wanted, at) in &places {
+                    let (from, to) = (wanted.start.max(start), wanted.end.min(start + extent.len));
+                    if from < to {
+                        let part = Extent {
+                            offset: extent.offset + from - start,
+                            len: to - from,
+                            ..extent
+                        };
+                        plan.add(state, part, at + (from - wanted.start) as usize)?;
+                    }
+                }
+                start += extent.len;
             }
         }
         Ok(plan)

@@ -34,6 +34,10 @@ pub(in crate::store) struct Backlog {
     pub recent_bytes: u64,
     /// Full rows that are not known to be durable.
     pub row_bytes: u64,
+    /// Those of them that no sync has been started for.
+    pub unsynced_bytes: u64,
+    /// The size of a batch, while the stream goes in batches.
+    pub batch_bytes: Option<u64>,
     /// File data that has not entered the log yet.
     pub staged_bytes: u64,
     pub open_shards: usize,

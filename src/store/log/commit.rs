@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::backlog::Backlog;
-use super::window::Window;
 use super::writer::{CommitPoint, Writer};
 use crate::clock::Timer;
 use crate::error::{Error, Result};
@@ -17,6 +16,10 @@ use crate::meta::{Changes, Index, Journal};
 
 /// How long a commit that no program waits for gives a stream to complete shards that are uploaded.
 const LINGER: Duration = Duration::from_secs(1);
+/// An fsync that is done sooner has nothing to gain from batches.
+const QUICK_SYNC: Duration = Duration::from_millis(20);
+/// How often a stream that has filled its batch looks whether a commit has taken it.
+const BATCH_POLL: Duration = Duration::from_millis(1);
 
 /// A generation that has ended, and is on its way to the journal.
 pub struct Commit {
@@ -47,13 +50,14 @@ pub(in crate::store) struct Committer {
     journal: Arc<Journal>,
     index: Arc<Index>,
     timer: Arc<Timer>,
-    pub window: Window,
     committing: Mutex<(), rank::Commit>,
     /// It is held from taking a sync off the writer's queue until the writer has its result, so
     /// that results arrive in order.
     finishing_syncs: Mutex<(), rank::FinishingSyncs>,
     /// The calls to `fsync` that are under way.
     fsyncs: AtomicU64,
+    /// When the latest of them began that found no other under way, in microseconds of the timer.
+    fsyncs_since_us: AtomicU64,
     durable_generation: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
@@ -68,10 +72,10 @@ impl Committer {
             journal,
             index,
             timer,
-            window: Window::default(),
             committing: Mutex::new(()),
             finishing_syncs: Mutex::new(()),
             fsyncs: AtomicU64::new(0),
+            fsyncs_since_us: AtomicU64::new(0),
             durable_generation: AtomicU64::new(0),
             failure: Mutex::new(None),
             is_failing: AtomicBool::new(false),
@@ -108,21 +112,21 @@ impl Committer {
         result.map(|()| true)
     }
 
-    /// Runs `commit` for a program that waits for it, and narrows the window if a stream slowed it.
-    pub fn fsync(
-        &self,
-        source: &impl CommitSource,
-        commit: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let (began, before_bytes) =
-            (self.timer.now(), source.writer(|it| it.stream.appended_bytes()));
+    /// Runs `commit` for a program that waits for it.
+    pub fn fsync(&self, commit: impl FnOnce() -> Result<()>) -> Result<()> {
+        if self.fsyncs.load(SeqCst) == 0 {
+            self.fsyncs_since_us.store(self.timer.now().as_micros() as u64, SeqCst);
+        }
         self.fsyncs.fetch_add(1, SeqCst);
         let committed = commit();
         self.fsyncs.fetch_sub(1, SeqCst);
-        committed?;
-        let written_bytes = source.writer(|it| it.stream.appended_bytes()) - before_bytes;
-        self.window.note_fsync(began..self.timer.now(), written_bytes);
-        Ok(())
+        committed
+    }
+
+    /// Whether a program has been waiting for an fsync long enough to gain from batches.
+    pub fn has_slow_fsync(&self) -> bool {
+        let since = || Duration::from_micros(self.fsyncs_since_us.load(SeqCst));
+        self.fsyncs.load(SeqCst) > 0 && self.timer.now() > since() + QUICK_SYNC
     }
 
     fn write(&self, source: &impl CommitSource) -> Result<()> {
@@ -171,6 +175,28 @@ impl Committer {
     pub fn collect_finished_syncs(&self, source: &impl CommitSource) {
         if let Some(_in_order) = self.finishing_syncs.try_lock() {
             source.writer_mut(Writer::collect_finished_syncs);
+        }
+    }
+
+    /// Holds a stream back while its batch is full. Beside an fsync, it fills the next batch while
+    /// the last is being synced. Between fsyncs it syncs each batch itself before it goes on, so that
+    /// the next fsync finds only one.
+    pub fn await_batch(&self, source: &impl CommitSource) {
+        loop {
+            let Backlog { batch_bytes, row_bytes, unsynced_bytes, .. } = source.backlog();
+            let is_beside_fsync = self.fsyncs.load(SeqCst) > 0 && !self.is_failing();
+            let waiting_bytes = if is_beside_fsync { unsynced_bytes } else { row_bytes };
+            if batch_bytes.is_none_or(|bytes| waiting_bytes < bytes) {
+                return;
+            } else if is_beside_fsync {
+                self.timer.sleep(BATCH_POLL);
+            } else if !self.await_oldest_sync(source, u64::MAX) {
+                if unsynced_bytes == 0 {
+                    // Too few shards have taken the rows, and they are left for the journal.
+                    return;
+                }
+                source.writer_mut(Writer::sync_all);
+            }
         }
     }
 

@@ -3,11 +3,13 @@
 //!
 //! Data goes to one segment for a *run* of whole rows, which are then synced together. The next run
 //! goes to the fullest open segment whose drives keep up. Only if none does is a further segment
-//! opened, so slow writers, small files and an idle pool have one.
+//! opened, so slow writers, small files and an idle pool have one. While a stream goes in batches,
+//! a run is one segment's share of a batch, and the commit syncs it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::window::Window;
 use crate::clock::Timer;
 
 const MOST_OPEN_SEGMENTS: usize = 3;
@@ -55,14 +57,16 @@ pub(super) struct Candidate {
     pub len: u64,
     /// Its full rows that are not known to be durable.
     pub row_bytes: u64,
+    /// Those of them that no sync has been started for.
+    pub unsynced_bytes: u64,
 }
 
 pub struct Stream {
     timer: Arc<Timer>,
     limits: StreamLimits,
+    window: Window,
     /// When data last came, and how much has since the last pause.
     burst: Option<(Duration, u64)>,
-    appended_bytes: u64,
     /// No segment is opened beyond this many.
     open_limit: usize,
     /// When every open segment was last found outrun, or one was last given up.
@@ -72,16 +76,21 @@ pub struct Stream {
 impl Stream {
     pub fn new(timer: Arc<Timer>, limits: StreamLimits) -> Self {
         let calm_since = timer.now();
-        Stream { timer, limits, burst: None, appended_bytes: 0, open_limit: 1, calm_since }
+        Stream { timer, limits, window: Window::default(), burst: None, open_limit: 1, calm_since }
     }
 
     pub fn run_bytes(&self) -> u64 {
-        self.limits.run_bytes
+        let share = self.batch_bytes().map(|bytes| bytes / self.open_limit as u64);
+        share.map_or(self.limits.run_bytes, |share| share.min(self.limits.run_bytes))
     }
 
-    /// How much has been written since the mount.
-    pub fn appended_bytes(&self) -> u64 {
-        self.appended_bytes
+    /// The size of a batch, while a program's fsyncs make the stream go in batches.
+    pub fn batch_bytes(&self) -> Option<u64> {
+        self.window.batch_bytes(self.timer.now())
+    }
+
+    pub(super) fn begin_batches(&mut self, disks: usize) {
+        self.window.begin_batches(self.timer.now(), disks);
     }
 
     /// How much has been written since the last pause, or 0 during one.
@@ -100,7 +109,6 @@ impl Stream {
 
     pub(super) fn note_append(&mut self, len: u64) {
         let now = self.timer.now();
-        self.appended_bytes += len;
         self.burst = Some((now, self.burst_bytes_at(now) + len));
     }
 
@@ -134,11 +142,15 @@ impl Stream {
     /// Which of `candidates` takes the next run. The one that took the last run comes first.
     pub(super) fn choose(&mut self, candidates: &[Candidate]) -> usize {
         let open = || candidates.iter().enumerate().filter(|(_, it)| it.len > 0);
-        let keeping_up = open().filter(|(_, it)| it.row_bytes < self.limits.outrun_bytes);
+        let (lag, most_lag): (fn(&Candidate) -> u64, _) = match self.batch_bytes() {
+            None => (|it| it.row_bytes, self.limits.outrun_bytes),
+            Some(_) => (|it| it.unsynced_bytes, self.run_bytes()),
+        };
+        let keeping_up = open().filter(|(_, it)| lag(it) < most_lag);
         if let Some((fullest, _)) = keeping_up.max_by_key(|(_, it)| it.len) {
             return fullest;
         }
-        let Some((least_behind, _)) = open().rev().min_by_key(|(_, it)| it.row_bytes) else {
+        let Some((least_behind, _)) = open().rev().min_by_key(|(_, it)| lag(it)) else {
             return 0;
         };
         self.calm_since = self.timer.now();
@@ -180,7 +192,11 @@ mod tests {
     #[test]
     fn a_further_segment_is_opened_only_when_every_open_one_is_outrun() {
         let choose = |open_limit, mibs: &[(u64, u64)]| {
-            let candidate = |&(len, rows)| Candidate { len: len * MIB, row_bytes: rows * MIB };
+            let candidate = |&(len, rows)| Candidate {
+                len: len * MIB,
+                row_bytes: rows * MIB,
+                unsynced_bytes: 0,
+            };
             let mut stream = stream();
             stream.set_open_limit(open_limit);
             stream.choose(&Vec::from_iter(mibs.iter().map(candidate)))
@@ -191,5 +207,23 @@ mod tests {
         assert_eq!(choose(1, &[(200, 72), (0, 0)]), 0);
         assert_eq!(choose(3, &[(200, 72), (24, 0), (96, 48), (0, 0)]), 2);
         assert_eq!(choose(3, &[(200, 96), (96, 72), (300, 96), (0, 0)]), 1);
+    }
+
+    #[test]
+    fn a_batch_is_shared_out_among_the_open_segments() {
+        let mut stream = stream();
+        stream.set_open_limit(3);
+        stream.begin_batches(27);
+        assert_eq!(stream.run_bytes(), 18 * MIB);
+        let mut choose = |mibs: [(u64, u64); 3]| {
+            let candidate = |(len, unsynced)| Candidate {
+                len: len * MIB,
+                row_bytes: 36 * MIB,
+                unsynced_bytes: unsynced * MIB,
+            };
+            stream.choose(&mibs.map(candidate))
+        };
+        assert_eq!(choose([(200, 18), (0, 0), (0, 0)]), 1);
+        assert_eq!(choose([(100, 18), (200, 18), (50, 0)]), 2);
     }
 }

@@ -185,6 +185,18 @@ impl Writer {
         self.segments.iter().map(|it| it.rows_in_memory() * it.row_bytes()).sum()
     }
 
+    /// The part of `row_bytes` that no sync has been started for.
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.segments.iter().map(SegmentWriter::unsynced_bytes).sum()
+    }
+
+    /// Has the stream go in batches for a while, unless it is uploaded.
+    pub fn begin_batches(&mut self) {
+        if self.array.can().appends {
+            self.stream.begin_batches(self.array.writable_drives().len());
+        }
+    }
+
     /// The segments that take no more data, and still have their shards open.
     pub fn closed_segments(&self) -> usize {
         self.incomplete().filter(|writer| writer.is_closed()).count()
@@ -227,7 +239,7 @@ impl Writer {
         self.segments.push(writer);
     }
 
-    /// Goes on filling a segment that a clean stop left open.
+    /// Goes on filling a segment that the last mount left open.
     pub fn resume(&mut self, stripe: &Stripe, fill: Fill, rungs: &Arc<Rungs>) -> Result<()> {
         let id = stripe.id();
         let mut writer =
@@ -273,13 +285,16 @@ impl Writer {
     pub fn append(&mut self, bytes: &[u8], rungs: &Arc<Rungs>) -> Option<Extent> {
         let at = self.segments.iter().position(|writer| !writer.is_closed())?;
         let (segment, offset) = (self.segments[at].id(), self.segments[at].len());
-        let mut len = 0;
+        let (mut len, run_bytes) = (0, self.stream.run_bytes());
         while len < bytes.len() {
             let writer = &mut self.segments[at];
             len += writer.push(rungs, &bytes[len..]);
             let is_full = writer.is_closed();
-            if is_full || writer.ends_run(self.stream.run_bytes()) {
-                self.sync(at);
+            if is_full || writer.ends_run(run_bytes) {
+                // A sync of its own would hold up the commit that is to take this batch.
+                if self.stream.batch_bytes().is_none() {
+                    self.sync(at);
+                }
                 if self.pass_turn() || is_full {
                     break;
                 }
@@ -295,7 +310,10 @@ impl Writer {
         let unclosed = self.segments.iter().enumerate().filter(|(_, it)| !it.is_closed());
         let candidate = |(at, writer): (usize, &SegmentWriter)| {
             let row_bytes = writer.rows_in_memory() * writer.row_bytes();
-            (at, Candidate { len: writer.len(), row_bytes })
+            (
+                at,
+                Candidate { len: writer.len(), row_bytes, unsynced_bytes: writer.unsynced_bytes() },
+            )
         };
         let (places, candidates): (Vec<_>, Vec<_>) =
             unclosed.take_while(|(_, it)| it.is_ready()).map(candidate).unzip();

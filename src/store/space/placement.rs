@@ -155,7 +155,8 @@ impl Picker {
         let rank = |site: &ShardDisk| {
             let is_home = request.home == Some(site.id);
             let can_keep = site.spare.with(Reserve::Keep) > 0;
-            let may_borrow = (is_home || request.freed.contains(&site.id)) && reserve == Some(Reserve::Borrow);
+            let may_borrow =
+                (is_home || request.freed.contains(&site.id)) && reserve == Some(Reserve::Borrow);
             let shortage = (site.spare.with(Reserve::Borrow) == 0, !can_keep && !may_borrow);
             let is_abundant = self.abundance.is_some_and(|(of, at)| site.spare.with(of) >= at)
                 || site.duty.is_needed && !request.is_temporary;

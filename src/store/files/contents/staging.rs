@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::crypto::TAG_BYTES;
+use super::codec::most_tag_bytes;
 use crate::disk::Buffer;
 use crate::meta::schema::Ino;
 
@@ -50,7 +50,7 @@ impl Staging {
 
     /// The most room that they can take in the log.
     pub fn room_bytes(&self) -> u64 {
-        self.bytes + (self.files.len() * TAG_BYTES) as u64
+        self.bytes + most_tag_bytes(self.bytes, self.files.len())
     }
 
     /// What their records will add to the next commit.

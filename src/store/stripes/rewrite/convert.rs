@@ -105,7 +105,13 @@ fn draft(
         if plan.is_kept {
             let data = Vec::from_iter(stripe.disks());
             let foreseen = [data.clone(), picker.foresee_parities(&data, rung.r)].concat();
-            let request = PlacementRequest { stripe: &data, barred: &barred, freed: &freed, is_urgent: true, ..Default::default() };
+            let request = PlacementRequest {
+                stripe: &data,
+                barred: &barred,
+                freed: &freed,
+                is_urgent: true,
+                ..Default::default()
+            };
             let disks = picker.pick_parities(request, rung.r, Some(reserve));
             let taken = Vec::from_iter(data.into_iter().chain(disks.iter().flatten().copied()));
             // Only a pool with too few disks may do without a parity, never a full one. Nor may
