@@ -171,6 +171,15 @@ impl Segments for DataLog {
         }
     }
 
+    /// A batch ends with a row, so that its commit has next to no file data for the journal.
+    fn bytes_to_pause(&self) -> u64 {
+        self.writer
+            .stream
+            .batch_bytes()
+            .and_then(|_| self.writer.row_room_bytes())
+            .unwrap_or(u64::MAX)
+    }
+
     fn add_live(&mut self, segment: SegmentId, bytes: i64) -> Result<()> {
         self.catalog.add_live(segment, bytes)
     }

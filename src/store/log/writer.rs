@@ -160,6 +160,11 @@ impl Writer {
         self.unclosed().map(SegmentWriter::room_bytes).sum()
     }
 
+    /// What is left of the row that takes the next data.
+    pub fn row_room_bytes(&self) -> Option<u64> {
+        self.unclosed().next().map(|writer| writer.row_bytes() - writer.len() % writer.row_bytes())
+    }
+
     /// Whether the files for the next `bytes` have been made.
     pub fn is_ready_for(&self, bytes: u64) -> bool {
         let mut ready_bytes = 0;

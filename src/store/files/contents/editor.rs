@@ -96,7 +96,10 @@ impl<'a> Editor<'a> {
         if !continues_staged {
             self.unstage(ino)?;
         }
-        let mut range = start..payload.end().min(start + WRITTEN_PER_STEP_BYTES);
+        // A pause within a frame would have it encoded a second time.
+        let pause_bytes =
+            if self.contents.codec.is_active() { u64::MAX } else { self.log.bytes_to_pause() };
+        let mut range = start..payload.end().min(start + WRITTEN_PER_STEP_BYTES.min(pause_bytes));
         let (mut before, mut removed_bytes) = (None, 0);
         if !is_blank || self.files.is_in_snapshot(ino) {
             let cleared = self.in_batches(range.clone(), |editor, rest| {

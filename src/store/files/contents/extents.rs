@@ -18,6 +18,8 @@ const LIVE_PART_BYTES: u64 = 1 << 20;
 pub trait Segments {
     /// Appends as much of `bytes` as one segment takes, and returns where it went.
     fn append(&mut self, bytes: &[u8]) -> Result<Extent>;
+    /// How much a write should append before it lets the log hold it back.
+    fn bytes_to_pause(&self) -> u64;
     /// Counts bytes of a segment that an extent has come to cover, or no longer does.
     fn add_live(&mut self, segment: SegmentId, bytes: i64) -> Result<()>;
 }
