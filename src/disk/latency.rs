@@ -196,7 +196,9 @@ pub(super) fn check(drive: &Drive, drives: &[Arc<Drive>]) -> bool {
 pub(super) fn judge_writes(drive: &Drive, drives: &[Arc<Drive>]) {
     let peers = drives.iter().filter(|peer| are_peers(drive, peer) && peer.is_writable());
     let peers = peers.map(|peer| (peer.id, &peer.latency.writes));
-    match drive.latency.writes.judge(peers, floor_for(drive, writes::FLOOR)) {
+    let leniency = if drive.can.is_remote() { REMOTE_FLOOR_FACTOR } else { 1 };
+    let fair_bytes_per_s = writes::FAIR_BYTES_PER_S / u64::from(leniency);
+    match drive.latency.writes.judge(peers, drive.space.consumed_bytes(), fair_bytes_per_s) {
         Some(true) => log::warn!("disk {:?} is slow to write", drive.path),
         Some(false) => log::info!("disk {:?} keeps up with the writes again", drive.path),
         None => {}

@@ -113,7 +113,7 @@ fn clearing_a_failed_disk_takes_it_back_into_service() {
 
 #[test]
 fn a_drive_that_limps_only_on_writes_is_named() {
-    let site = Machine::with_tmpfs(5, "size=64M");
+    let site = Machine::with_tmpfs(5, "size=24M");
     site.make_pool(5, "--ladder 3+2", RECORD_ALERTS);
     site.ok("wait pool");
     site.ok("unmount pool");

@@ -13,8 +13,8 @@ use super::{KEEPING_UP_FACTOR, LATE_FACTOR, LOSSES_TO_BLAME, WINS_TO_FORGIVE};
 use crate::disk::{DiskId, Lane};
 use crate::lock::Mutex;
 
-/// Any hard drive may take this long over one write or sync.
-pub const FLOOR: Duration = Duration::from_millis(200);
+/// A local drive that writes at this rate is not slow, however quick its peers are.
+pub const FAIR_BYTES_PER_S: u64 = 10 << 20;
 const ROUND_TIME: Duration = Duration::from_secs(2);
 const ROUND_SYNCS: u64 = 32;
 /// One stall makes no round, however long it is.
@@ -45,7 +45,8 @@ impl Tally {
 struct Round {
     own: Tally,
     syncs: u64,
-    longest: Duration,
+    /// What the drive had written when it began.
+    written_bytes: u64,
     /// The totals of the peers when it began.
     peers: BTreeMap<DiskId, Tally>,
 }
@@ -82,14 +83,14 @@ impl WritePace {
             *tally = Tally { jobs: tally.jobs + 1, busy: tally.busy + took };
         }
         round.syncs += u64::from(lane == Lane::Sync);
-        round.longest = round.longest.max(took);
     }
 
     /// Ends the round if that is due. Returns whether the drive is slow, if that has changed.
     pub(super) fn judge<'a>(
         &self,
         peers: impl Iterator<Item = (DiskId, &'a WritePace)>,
-        floor: Duration,
+        written_bytes: u64,
+        fair_bytes_per_s: u64,
     ) -> Option<bool> {
         let is_long = |round: &Round| round.own.jobs >= LEAST_JOBS && round.own.busy >= ROUND_TIME;
         let is_due = |round: &Round| is_long(round) || round.syncs >= ROUND_SYNCS;
@@ -98,16 +99,18 @@ impl WritePace {
         }
         let peers = BTreeMap::from_iter(peers.map(|(id, peer)| (id, peer.0.lock().total)));
         let pace = &mut *self.0.lock();
-        let round = std::mem::replace(&mut pace.round, Round { peers, ..Round::default() });
+        let round = std::mem::replace(&mut pace.round, Round { peers, written_bytes, ..Round::default() });
         let work = (pace.round.peers.iter())
             .map(|(id, total)| total.since(round.peers.get(id).copied().unwrap_or_default()));
         let mut means =
             Vec::from_iter(work.filter(|it| 2 * it.jobs >= round.own.jobs).map(Tally::mean));
         means.sort_unstable();
         let median = *means.get(means.len() / 2).filter(|_| means.len() >= LEAST_PEERS)?;
+        let bytes_per_s = (written_bytes - round.written_bytes) as f64 / round.own.busy.as_secs_f64();
+        let is_fair = !is_long(&round) || bytes_per_s >= fair_bytes_per_s as f64;
         let has_lost = match round.own.mean() {
-            mean if round.longest <= floor || mean <= median * KEEPING_UP_FACTOR => false,
-            mean if is_long(&round) && mean > median * LATE_FACTOR => true,
+            mean if is_fair || mean <= median * KEEPING_UP_FACTOR => false,
+            mean if mean > median * LATE_FACTOR => true,
             _ => return None,
         };
         pace.streak = if has_lost == pace.is_slow { 0 } else { pace.streak + 1 };
@@ -125,12 +128,14 @@ mod tests {
     /// The verdict on a drive after each round, which is the milliseconds of its syncs and of its peers'.
     fn verdicts(rounds: &[(u64, Option<u64>)]) -> String {
         let drives: [WritePace; 4] = Default::default();
+        let mut written_bytes = 0;
         let verdict = |&(own_ms, peer_ms): &(u64, Option<u64>)| {
             for (drive, ms) in drives.iter().zip([Some(own_ms), peer_ms, peer_ms, peer_ms]) {
                 let times = ms.into_iter().flat_map(|ms| [Duration::from_millis(ms); 32]);
                 times.for_each(|took| drive.note(Lane::Sync, took));
             }
-            drives[0].judge((1..).map(DiskId).zip(&drives[1..]), FLOOR);
+            written_bytes += 64 << 20;
+            drives[0].judge((1..).map(DiskId).zip(&drives[1..]), written_bytes, FAIR_BYTES_PER_S);
             if drives[0].is_slow() { 'S' } else { '.' }
         };
         rounds.iter().map(verdict).collect()

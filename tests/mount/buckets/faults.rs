@@ -30,7 +30,8 @@ fn three_buckets_emptied_and_the_daemon_killed_recover_on_another_path_has_every
     cloud.ok(&format!("recover elsewhere {}", cloud.addresses()));
     // The site unmounts whatever `pool` leads to.
     cloud.sh("ln -s elsewhere pool");
-    cloud.mount_with("disk_timeout = '90s'");
+    assert!(cloud.config().contains("\ndisk_timeout = \"90s\"\n"));
+    cloud.ok("mount pool mnt");
     cloud.assert_holds(&files);
     for address in emptied.iter().map(|number| cloud.address(*number)) {
         cloud.ok(&format!("disk replace pool {address} {address}"));
