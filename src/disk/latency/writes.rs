@@ -99,14 +99,16 @@ impl WritePace {
         }
         let peers = BTreeMap::from_iter(peers.map(|(id, peer)| (id, peer.0.lock().total)));
         let pace = &mut *self.0.lock();
-        let round = std::mem::replace(&mut pace.round, Round { peers, written_bytes, ..Round::default() });
+        let round =
+            std::mem::replace(&mut pace.round, Round { peers, written_bytes, ..Round::default() });
         let work = (pace.round.peers.iter())
             .map(|(id, total)| total.since(round.peers.get(id).copied().unwrap_or_default()));
         let mut means =
             Vec::from_iter(work.filter(|it| 2 * it.jobs >= round.own.jobs).map(Tally::mean));
         means.sort_unstable();
         let median = *means.get(means.len() / 2).filter(|_| means.len() >= LEAST_PEERS)?;
-        let bytes_per_s = (written_bytes - round.written_bytes) as f64 / round.own.busy.as_secs_f64();
+        let bytes_per_s =
+            (written_bytes - round.written_bytes) as f64 / round.own.busy.as_secs_f64();
         let is_fair = !is_long(&round) || bytes_per_s >= fair_bytes_per_s as f64;
         let has_lost = match round.own.mean() {
             mean if is_fair || mean <= median * KEEPING_UP_FACTOR => false,
