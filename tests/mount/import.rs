@@ -8,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use crate::boot::System;
 use crate::machine::{MIB, Machine};
 use crate::site::*;
 use crate::tree::{ODD_FILES, Tree, on_drives};
@@ -278,4 +279,31 @@ fn it_removes_nothing_while_the_pool_lacks_a_disk() {
     eventually(|| site.status()["health"] == "degraded");
     site.refused("import pool a --move", 1, "has lost a disk");
     assert_eq!(site.sh("ls a mnt"), "a:\nx\n\nmnt:\nfile1\n");
+}
+
+#[test]
+fn a_file_is_not_taken_for_the_copy_that_a_snapshot_has() {
+    let site = Site::mounted();
+    site.sh("echo x > mnt/x");
+    site.ok("snapshot create pool old");
+    site.sh("mkdir a; cp -a mnt/.snapshots a");
+    let left = left_by(&site, "import pool a --move");
+    assert_eq!(left, ["a/.snapshots: the pool's snapshots have its name"]);
+    assert_eq!(site.sh("cat a/.snapshots/old/x"), "x\n");
+}
+
+#[test]
+fn another_user_moves_their_own_files_and_leaves_those_of_others() {
+    let output = System::new().try_inside(
+        "mkdir -p /srv/own; chown nobody /srv/own; chmod 666 /dev/fuse; cd /srv/own
+        mkdir -m 777 drive; echo root > drive/theirs
+        setpriv --reuid=nobody --regid=nogroup --clear-groups sh -ec '
+            mkdir mnt drive/folder; echo mine > drive/folder/mine; chmod 400 drive/folder/mine
+            ebbfs init pool d0 d1 d2 >&2; ebbfs mount pool mnt
+            ebbfs import pool drive --move >&2 || ls drive mnt
+            cat mnt/folder/mine; ebbfs unmount pool'",
+    );
+    let errors = text(&output.stderr);
+    assert_eq!(text(&output.stdout), "drive:\ntheirs\n\nmnt:\nfolder\nmine\n", "{errors}");
+    assert!(errors.contains("drive/theirs: cannot keep its owner"), "{errors}");
 }

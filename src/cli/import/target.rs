@@ -170,7 +170,10 @@ impl Target {
         if !folder.about()?.is_dir() {
             return Err(io::Error::other(NAME_IS_TAKEN));
         }
-        keep_times(&folder)?;
+        keep_times(&folder).map_err(|error| match error.kind() {
+            ErrorKind::ReadOnlyFilesystem => io::Error::other("the pool's snapshots have its name"),
+            _ => error,
+        })?;
         merge(&folder, sources)
     }
 

@@ -83,8 +83,8 @@ fn rungs_in_use(status: &Value) -> Vec<(usize, usize)> {
 fn five_drives_move_in_from_mergerfs_gain_a_parity_grow_to_twelve_and_are_swapped() {
     let nas = Nas::with_mergerfs();
     let reader = Reader::new(&nas.system);
-    // The first step is SnapRAID's own, and the last block only shows the grammar.
-    reader.follow("moving-in.md", |step| !step.starts_with("1.") && step != "Reference");
+    // The first step is SnapRAID's own.
+    reader.follow("moving-in.md", |step| !step.starts_with("1."));
     for number in 0..FIRST_DRIVES.len() {
         let names = fs::read_dir(nas.drive(number)).unwrap().map(|it| it.unwrap().file_name());
         assert_eq!(Vec::from_iter(names), ["ebbfs"]);
