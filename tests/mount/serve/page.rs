@@ -159,7 +159,7 @@ fn sixty_disks_with_long_paths_can_be_told_apart_and_the_lost_ones_fit_a_phone()
 }
 
 #[test]
-fn errors_that_are_no_problem_are_not_shown_as_one() {
+fn a_past_error_is_not_shown_as_trouble_and_an_offline_disk_not_as_a_failure() {
     let site = Site::configured(6, "", "");
     let known = site.put(1, 16 * SHARD);
     site.ok("wait pool");
@@ -172,6 +172,9 @@ fn errors_that_are_no_problem_are_not_shown_as_one() {
     assert_eq!(browser.text("#disk-troubles b"), format!("#{} 1 past error", disk_of(shard)));
     assert_eq!(browser.text(".disk.warning"), "");
     assert!(!browser.text("#verdict").contains("nothing to do"));
+
+    site.ok("disk offline pool d3");
+    browser.await_text("#troubled .warning", "#3 d3 offline");
 }
 
 #[test]
