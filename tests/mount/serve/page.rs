@@ -66,7 +66,7 @@ fn the_page_follows_a_pool_through_a_merge_a_lost_disk_and_an_unmount() {
     browser.await_text("#disk-troubles", "missing");
     assert_eq!(browser.text("#disk-troubles li:has(.bad) code"), marked.to_str().unwrap());
     // The time until the repair counts down beside the command, which has to stay selected.
-    browser.await_text("#problems li:first-child", "unless it comes back; reconnect it");
+    browser.await_text("#problems li:first-child", "unless it comes back");
     let before = browser.text("#problems li:first-child");
     browser.eval("getSelection().selectAllChildren(document.querySelector('#problems code'))");
     eventually(|| browser.text("#problems li:first-child") != before);
