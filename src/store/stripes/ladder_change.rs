@@ -30,7 +30,7 @@ impl LadderChange {
         check_takes_version_3(store, "its first rung can change")?;
         if state.usable_disks() < first.n() {
             return Err(Error::Refused(format!(
-                "the rung {first} needs {} disks, and {} work; replace the others first",
+                "the rung {first} needs {} disks, and the pool has {} in service; replace the others first",
                 first.n(),
                 state.usable_disks()
             )));
