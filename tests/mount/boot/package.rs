@@ -1,5 +1,7 @@
 //! The Debian package, installed with the real dpkg. systemd is a script that notes what it is asked.
 
+use std::process::Command;
+
 use super::{System, WRITE};
 use crate::shell::succeed;
 use crate::site::EBBFS;
@@ -12,11 +14,15 @@ const RELOAD: &str = "--system daemon-reload\n";
 #[test]
 fn the_package_passes_lintian_and_a_mounted_pool_outlasts_its_upgrade_and_removal() {
     let system = System::new();
-    let mut build = std::process::Command::new(BUILD);
+    let mut build = Command::new(BUILD);
     build.arg(EBBFS).env("CARGO_TARGET_DIR", system.plain_path("target"));
     build.env("DPKG_DEB_COMPRESSOR_TYPE", "gzip").env("DPKG_DEB_COMPRESSOR_LEVEL", "1");
     let package = succeed(&mut build);
-    succeed(system.command("lintian", "--allow-root --fail-on error,warning").arg(package.trim()));
+    succeed(Command::new("lintian").args([
+        "--allow-root",
+        "--fail-on=error,warning",
+        package.trim(),
+    ]));
     std::fs::copy(package.trim(), system.path("root/tmp/ebbfs.deb")).unwrap();
     system.inside(
         r#"rm /usr/bin/ebbfs /usr/sbin/*mount*.ebbfs; rm -f /usr/bin/systemctl /usr/sbin/policy-rc.d
