@@ -59,10 +59,7 @@ impl Situation<'_> {
         let is_awaited = |place: &usize| {
             let shard = stripe.shards[*place];
             shard.disk.filter(|_| !shard.damaged).is_some_and(|disk| {
-                match catalog.is_offline(disk) {
-                    true => self.awaited.swaps.contains(&disk),
-                    false => self.awaited.returns.contains(&disk) && losses.margin > 0,
-                }
+                self.is_set_aside(disk) || self.awaited.returns.contains(&disk) && losses.margin > 0
             })
         };
         !losses.is_damaged
@@ -83,9 +80,11 @@ impl Situation<'_> {
     }
 
     /// Whether the stripe is too wide only until the awaited disks are there, and can lose another
-    /// meanwhile. It then keeps its code.
+    /// meanwhile. It then keeps its code, unless that would hold up a drain.
     fn awaits_a_new_disk(&self, stripe: &Stripe, losses: &Losses) -> bool {
         let lacking = stripe.shards.len().saturating_sub(self.picker.disks());
-        (1..=self.awaited.swaps.len()).contains(&lacking) && losses.margin > 0
+        (1..=self.awaited.swaps.len()).contains(&lacking)
+            && losses.margin > 0
+            && !stripe.disks().any(|disk| self.state.catalog().is_draining(disk))
     }
 }

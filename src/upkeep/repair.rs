@@ -30,6 +30,10 @@ pub(super) fn rebuild(
     let has_spare_disk = now.picker.has_disk_beyond(&Vec::from_iter(stripe.disks()));
     let mut places: Vec<usize> = (0..stripe.shards.len()).collect();
     places.retain(|at| if can_stay(at) { losses.unsound.contains(at) } else { has_spare_disk });
+    // A disk that replaces another must not be given the shards of one that is only offline.
+    if (0..stripe.shards.len()).any(|at| is_draining(&at)) {
+        places.retain(|at| !disk(at).is_some_and(|disk| now.is_set_aside(disk)));
+    }
     // There may be too few disks for all. Lost shards then come before those that can still be read,
     // and among either kind the shard of a disk that is being replaced comes first.
     // A split would drop the parities again, and those come last in a stripe.

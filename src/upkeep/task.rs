@@ -1,6 +1,7 @@
 //! A task on one group, its urgency, and the facts that tasks are drawn up from.
 
 use super::delay::Awaited;
+use crate::disk::DiskId;
 use crate::meta::schema::{SegmentId, Stripe};
 use crate::store::{Change, MERGE, Picker, SPLIT, State, Target};
 use crate::tuner::TunerInputs;
@@ -97,6 +98,11 @@ impl Situation<'_> {
     pub fn narrowing(&self, stripe: &Stripe) -> Urgency {
         let steps = 2.0 * self.inputs.share_of_target(stripe).log2();
         Urgency::Narrow(steps.floor().clamp(-100.0, 0.0) as i32)
+    }
+
+    /// Whether the disk is offline, and is still waited for.
+    pub fn is_set_aside(&self, disk: DiskId) -> bool {
+        self.state.catalog().is_offline(disk) && self.awaited.swaps.contains(&disk)
     }
 
     pub fn name(&self, stripe: &Stripe) -> String {

@@ -122,6 +122,19 @@ fn a_disk_stays_offline_across_a_kill_until_it_is_brought_online_with_its_shards
 }
 
 #[test]
+fn an_awaited_disk_holds_up_neither_the_replacement_nor_the_removal_of_another() {
+    let (site, file) = full_bays(9, "--ladder 3+3,6+3", "");
+    site.ok("disk offline pool d0");
+    site.tmpfs("d9", "size=16M");
+    site.ok("disk replace pool d1 d9");
+    assert_eq!(splits(&site), 0);
+    site.ok("disk remove pool d2");
+    site.ok("disk online pool d0");
+    site.assert_heals(3);
+    site.assert_holds(&[file]);
+}
+
+#[test]
 fn no_disk_is_let_go_of_if_data_would_be_unreadable() {
     let (site, file) = full_bays(8, "--ladder 3+2,6+2", "");
     site.ok("disk offline pool d0");

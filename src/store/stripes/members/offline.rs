@@ -25,11 +25,15 @@ impl Members<'_> {
             )));
         }
         if !store.peek(|state| state.catalog().is_offline(disk)) {
-            self.change(|state| {
+            let recorded = self.change(|state| {
                 let now_s = state.notes().clock().now_s();
                 state.catalog_mut().set_offline(disk, Some(now_s));
                 record(state, &path, "it was taken offline".into())
-            })?;
+            });
+            if recorded.is_err() {
+                store.update_even_if_halted(|state| state.catalog_mut().set_offline(disk, None));
+                return recorded;
+            }
         }
         store.array.let_go(disk);
         self.measure();
