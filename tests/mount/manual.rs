@@ -2,6 +2,7 @@
 
 mod page;
 mod reader;
+mod references;
 mod story;
 mod tasks;
 
