@@ -206,8 +206,8 @@ pub enum Command {
 
     /// Give a pool what needs a newer format
     ///
-    /// An encrypted pool from an earlier release gets authenticated labels. The command first says
-    /// which releases can then no longer open the pool. The pool may be mounted.
+    /// An encrypted pool that ebbfs 0.1.0 made gets authenticated labels. The command first says
+    /// which versions can then no longer open the pool. The pool may be mounted.
     #[command(after_help = examples!("ebbfs upgrade pool", "ebbfs upgrade pool --yes"))]
     Upgrade {
         #[command(flatten)]
