@@ -322,8 +322,7 @@ impl OpenPool {
         }
         let mut warnings =
             self.admit(disk, None, force, || self.engine.add_disk(disk).map(|()| None))?;
-        let failure = self.widen_ladder().err();
-        warnings.extend(failure.map(|cause| format!("the ladder was not widened: {cause}")));
+        warnings.extend(self.refit_ladder());
         Ok(warnings)
     }
 
@@ -334,9 +333,11 @@ impl OpenPool {
         Ok(warnings)
     }
 
-    pub fn remove_disk(&self, disk: &Path) -> Result<()> {
+    /// Returns warnings.
+    pub fn remove_disk(&self, disk: &Path) -> Result<Vec<String>> {
         self.engine.remove_disk(disk)?;
-        self.unlist_if_gone(disk)
+        self.unlist_if_gone(disk)?;
+        Ok(Vec::from_iter(self.refit_ladder()))
     }
 
     /// Lists a disk before `label` runs, so that no crash leaves data where no mount looks.

@@ -59,7 +59,7 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         Request::OnlineDisk { disk } => {
             warnings.extend(engine.bring_online(&find_disk(open, &disk)?)?)
         }
-        Request::RemoveDisk { disk } => open.remove_disk(&find_disk(open, &disk)?)?,
+        Request::RemoveDisk { disk } => warnings = open.remove_disk(&find_disk(open, &disk)?)?,
         Request::ClearDisk { disk } => engine.clear_disk(&find_disk(open, &disk)?)?,
         Request::SetLadder { ladder } => open.set_ladder(&ladder.parse()?, LadderOrigin::Owner)?,
         Request::ChangeLadder { wish, dry_run } => return change_ladder(open, wish, dry_run),

@@ -18,7 +18,7 @@ pub enum LadderOrigin {
     Owner,
     /// It was picked for `--tolerance`, which also gives the pool that option's target and rates.
     Tolerance,
-    /// It was picked because a disk was added.
+    /// It was picked because a disk was added or removed.
     Growth,
 }
 
@@ -31,7 +31,7 @@ impl Engine {
     /// A pin stays if its rung does.
     pub fn change_ladder(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<()> {
         let what = format!("{} -> {ladder}", self.describe().ladder);
-        LadderChange::make(&self.store, ladder, |state| {
+        LadderChange::make(&self.store, ladder, self.aim_on(ladder, origin)?, |state| {
             let (rungs, notes) = (state.catalog().rungs().clone(), state.notes_mut());
             notes.edit(|tuning: &mut Tuning| {
                 tuning.pinned = tuning.pinned.and_then(|old| {
@@ -45,9 +45,12 @@ impl Engine {
                 LadderOrigin::Tolerance => notes.edit(|mode: &mut TunerMode| {
                     (mode.has_standard_target, mode.estimates_rates) = (true, true);
                 }),
-                LadderOrigin::Growth => {
-                    notes.record("disk", what, "the ladder was widened".into(), Cost::default())
-                }
+                LadderOrigin::Growth => notes.record(
+                    "disk",
+                    what,
+                    "the ladder follows the disks".into(),
+                    Cost::default(),
+                ),
             }
         })?;
         self.forget_findings();
@@ -74,13 +77,10 @@ impl Engine {
         drives.iter().map(|drive| drive.space.estimate().total_bytes).collect()
     }
 
-    /// What a change to `ladder` would take, if the disks all had the median failure rate.
-    pub fn forecast_ladder(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<LadderForecast> {
-        let (store, rungs, old) = (&self.store, ladder.rungs(), self.upkeep.inputs());
-        store.members().measure();
-        let (change, mode) = store.view(|state| {
-            Ok((LadderChange::new(store, state, ladder)?, state.notes().get::<TunerMode>()?))
-        })?;
+    /// The level that the tuner would aim for on `ladder`, if the disks all had the median rate.
+    fn aim_on(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<usize> {
+        let (rungs, old) = (ladder.rungs(), self.upkeep.inputs());
+        let mode = self.store.view(|state| state.notes().get::<TunerMode>())?;
         let is_picked = origin == LadderOrigin::Tolerance;
         let policy = self.upkeep.settings().policy(rungs, mode.has_standard_target || is_picked);
         let rates = if is_picked { &old.rates_if_estimated } else { &old.rates };
@@ -88,7 +88,15 @@ impl Engine {
         let years = rungs.iter().map(|rung| Some(policy.uniform_mttdl_years(*rung, afr)));
         let pinned = old.pinned.map(|level| old.policy.rungs()[level]);
         let level = rungs.iter().position(|rung| Some(*rung) == pinned);
-        let level = level.unwrap_or_else(|| policy.choose(None, &Vec::from_iter(years)));
+        Ok(level.unwrap_or_else(|| policy.choose(None, &Vec::from_iter(years))))
+    }
+
+    /// What a change to `ladder` would take.
+    pub fn forecast_ladder(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<LadderForecast> {
+        let (store, rungs, old) = (&self.store, ladder.rungs(), self.upkeep.inputs());
+        let level = self.aim_on(ladder, origin)?;
+        store.members().measure();
+        let change = store.view(|state| LadderChange::new(store, state, ladder, level))?;
 
         // The data shards of each code and segment width.
         let mut held = BTreeMap::<(CodeId, usize), usize>::new();

@@ -1,4 +1,4 @@
-//! The ladder of an open pool: changing it, and widening it when the pool has grown.
+//! The ladder of an open pool: changing it, and fitting it to the disks as they come and go.
 
 use std::fs::{self, File};
 
@@ -49,8 +49,13 @@ impl OpenPool {
 
     /// Gives a pool that picks its own ladder the best one with the same first rung, which takes no
     /// copying of its data. A rung is dropped only if its stripes have room to split, and the pool
-    /// is not pinned.
-    pub(super) fn widen_ladder(&self) -> Result<()> {
+    /// is not pinned. Returns a warning if that fails.
+    pub(super) fn refit_ladder(&self) -> Option<String> {
+        let failure = self.take_better_ladder().err();
+        failure.map(|cause| format!("the ladder was not fitted to the disks: {cause}"))
+    }
+
+    fn take_better_ladder(&self) -> Result<()> {
         if !self.engine.picks_its_ladder()? {
             return Ok(());
         }

@@ -118,6 +118,21 @@ fn a_full_pool_takes_a_new_first_rung_once_the_amount_in_the_refusal_is_free() {
 }
 
 #[test]
+fn stripes_that_keep_their_width_need_no_room_on_a_new_first_rung() {
+    fastrand::seed(1);
+    let rig = Rig::format(6, 2 << 20, &"1+2,3+2".parse().unwrap()).unwrap();
+    let engine = rig.open().unwrap();
+    engine.pin(Some("3+2".parse().unwrap())).unwrap();
+    let file = super::faults::store(&engine, "file", 3 << 20);
+    engine.wait().unwrap();
+    assert!(engine.set_ladder(&"1+3".parse().unwrap()).unwrap_err().to_string().contains("free"));
+    engine.set_afr(0.01, None).unwrap();
+    engine.set_ladder(&"1+3,3+3".parse().unwrap()).and_then(|()| engine.wait()).unwrap();
+    assert_eq!(engine.status().unwrap().tolerance, 3);
+    assert!(is_intact(&engine, &file));
+}
+
+#[test]
 fn a_pool_that_fills_up_before_its_old_stripes_are_copied_finishes_once_files_are_deleted() {
     fastrand::seed(1);
     let rig = Rig::format(12, 1 << 20, &"2+2,8+2".parse().unwrap()).unwrap();

@@ -88,9 +88,13 @@ fn a_pool_with_a_tolerance_widens_its_ladder_until_one_is_spelled_out() {
     assert_eq!(ladder(&site), "3+2,9+2");
     assert!(site.rungs().contains("4 x 9+2") && site.is_healthy(2), "{}", site.rungs());
 
-    site.ok("ladder pool 3+2,9+2");
-    assert!(add_disks(&site, 11..14).contains("would gain"));
-    assert_eq!(ladder(&site), "3+2,9+2");
+    site.settle("disk remove pool d10");
+    assert_eq!(ladder(&site), "3+2,6+2");
+    assert!(site.rungs().contains("6 x 6+2"), "{}", site.rungs());
+
+    site.ok("ladder pool 3+2,6+2");
+    assert!(add_disks(&site, 11..12).contains("3+2,9+2 would gain"));
+    assert_eq!(ladder(&site), "3+2,6+2");
     site.assert_holds(&[file]);
 }
 

@@ -89,10 +89,11 @@ impl Capacity {
         data_bytes(state, state.summary().capacities.best_mix(rungs).data_shards())
     }
 
-    /// What to delete before the rest could be copied to `first`, beside further copies of the metadata.
-    pub fn to_free_for_rung(state: &State, first: Rung, metadata_copies: u64) -> u64 {
+    /// What to delete before the rest could be recoded into room for `holds_bytes`, beside further
+    /// copies of the metadata.
+    pub fn to_free_to_recode(state: &State, holds_bytes: u64, metadata_copies: u64) -> u64 {
         let metadata_bytes = metadata_copies * state.summary().metadata_copy_bytes;
-        let holds_bytes = Capacity::on_rungs(state, &[first]).saturating_sub(metadata_bytes);
+        let holds_bytes = holds_bytes.saturating_sub(metadata_bytes);
         let fits = excess_bytes(state, holds_bytes, WORK_MARGIN_PART) == 0;
         if fits { 0 } else { excess_bytes(state, holds_bytes, ADVICE_MARGIN_PART) }
     }
