@@ -6,7 +6,7 @@ use super::sizing::DiskSizes;
 use super::{Context, LADDER_MARKER_FILE, OpenPool, Result, config, ladder, paths};
 use crate::codes::{Construction, Ladder};
 use crate::engine::{Description, LadderOrigin};
-use crate::report::{Status, WiderLadder};
+use crate::report::{DiskStatus, Status, WiderLadder};
 
 impl OpenPool {
     pub fn set_ladder(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<()> {
@@ -56,10 +56,10 @@ impl OpenPool {
     }
 
     fn take_better_ladder(&self) -> Result<()> {
-        if !self.engine.picks_its_ladder()? {
+        let (status, now) = (self.engine.status()?, self.engine.describe().ladder);
+        if !self.engine.picks_its_ladder()? || lacks_a_disk(&status) {
             return Ok(());
         }
-        let (status, now) = (self.engine.status()?, self.engine.describe().ladder);
         let may_drop = status.free_to_narrow_bytes == 0 && status.tuner.pinned.is_none();
         let kept = if may_drop { 1 } else { now.rungs().len() };
         match ladder::wider(&DiskSizes::empty(self.engine.disk_sizes()), &now, kept) {
@@ -77,7 +77,14 @@ impl OpenPool {
             let changes_first_rung = wider.rungs()[0] != now.rungs()[0];
             Some(WiderLadder { ladder: wider.to_string(), gain_bytes, changes_first_rung })
         };
-        let wider_ladder = sizes.are_known().then(|| advice(1).or_else(|| advice(0))).flatten();
-        Ok(Status { wider_ladder, ..self.engine.status()? })
+        let status = self.engine.status()?;
+        let can_judge = sizes.are_known() && !lacks_a_disk(&status);
+        let wider_ladder = can_judge.then(|| advice(1).or_else(|| advice(0))).flatten();
+        Ok(Status { wider_ladder, ..status })
     }
+}
+
+/// A ladder that suits the remaining disks would be too narrow once that disk is back or replaced.
+fn lacks_a_disk(status: &Status) -> bool {
+    status.disks.iter().any(DiskStatus::is_lost)
 }

@@ -114,3 +114,15 @@ fn any_other_pool_names_a_wider_ladder_and_counts_the_moves_for_its_merges() {
     assert_near(read, number(&status["conversions"]["read_bytes"]) as f64, 0.1);
     site.assert_holds(&[file]);
 }
+
+#[test]
+fn a_ladder_is_not_narrowed_for_disks_that_are_only_away() {
+    let site = Site::configured(11, "--tolerance 2", "");
+    let before = ladder(&site);
+    site.ok("disk offline pool d0");
+    site.ok("disk offline pool d1");
+    assert!(!add_disks(&site, 11..12).contains("ladder"));
+    assert_eq!(ladder(&site), before);
+    site.ok("disk online pool d0");
+    site.ok("disk online pool d1");
+}
