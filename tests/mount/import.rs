@@ -1,17 +1,19 @@
 //! `ebbfs import --move`.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::os::fd::AsRawFd;
 use std::process::{Child, Command, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::boot::System;
 use crate::machine::{MIB, Machine};
 use crate::site::*;
 use crate::tree::{ODD_FILES, Tree, on_drives};
+
+/// Chooses the signal that announces the end of a lease. SIGIO would end the tests.
+const F_SETSIG: i32 = 10;
 
 /// Drives of these sizes and with so much data, in MiB, and a mounted pool with a disk on each.
 fn nas(drives: &[(usize, usize)], options: &str) -> Machine {
@@ -174,7 +176,7 @@ fn a_name_that_is_taken_is_never_overwritten_and_only_true_duplicates_are_droppe
 fn a_file_that_is_being_written_or_changes_meanwhile_stays() {
     let machine = Machine::new();
     machine.make_pool(4, "--ladder 3+1", "");
-    machine.tmpfs("a", "size=64m");
+    machine.tmpfs("a", "size=1m");
     machine.sh("echo idle > a/idle; mkdir a/logs; echo fixed > a/fixed; chattr +i a/fixed");
     let mut writer = File::create(machine.path("a/logs/open")).unwrap();
     let left = left_by(&machine, "import pool a --move");
@@ -184,31 +186,24 @@ fn a_file_that_is_being_written_or_changes_meanwhile_stays() {
     writer.write_all(b"late\n").unwrap();
     drop(writer);
 
-    // The import is held between the copy and its comparison by stopping the daemon.
-    fs::write(machine.path("a/big"), random_bytes(1, 48 * MIB)).unwrap();
-    let (daemon, inode) = (machine.daemon(), fs::metadata(machine.path("a/big")).unwrap().ino());
+    // A lease on the last file of the turn holds the import once it has copied the others.
+    machine.sh("echo one > a/changing; echo last > a/zz");
+    let last = File::open(machine.path("a/zz")).unwrap();
+    // SAFETY: these commands take an integer, and the descriptor is open.
+    let fcntl = |command, value: i32| unsafe { libc::fcntl(last.as_raw_fd(), command, value) };
+    assert_eq!([fcntl(F_SETSIG, libc::SIGURG), fcntl(libc::F_SETLEASE, libc::F_WRLCK)], [0, 0]);
     let import = start(&machine, "import pool a --move");
-    let lease = format!(" {} ", Pid::from_child(&import).as_raw_nonzero());
-    let is_leased = || {
-        let locks = fs::read_to_string("/proc/locks").unwrap();
-        locks.lines().any(|it| it.contains(&lease) && it.contains(&format!(":{inode} ")))
-    };
-    eventually(|| {
-        kill_process(daemon, Signal::STOP).unwrap();
-        is_leased() || kill_process(daemon, Signal::CONT).is_err()
-    });
-    machine.sh("chmod 600 a/big; echo new > a/new");
-    let second = start(&machine, "import pool a --move");
-    kill_process(daemon, Signal::CONT).unwrap();
+    eventually(|| fcntl(libc::F_GETLEASE, 0) != libc::F_WRLCK);
+    machine.sh("cp -a a/changing old; echo two > a/changing; touch -r old a/changing; : > a/new");
+    machine.refused("import pool a --move", 1, "another import");
+    fcntl(libc::F_SETLEASE, libc::F_UNLCK);
     let errors = text(&import.wait_with_output().unwrap().stderr);
-    assert!(errors.contains("a/big: it changed during the move"), "{errors}");
+    assert!(errors.contains("a/changing: it changed during the move"), "{errors}");
     assert!(errors.contains("a/new: it appeared"), "{errors}");
-    assert!(text(&second.wait_with_output().unwrap().stderr).contains("another import"));
-    assert!(!machine.path("mnt/big").exists());
+    assert_eq!(machine.sh("ls mnt"), "fixed\nidle\nlogs\nzz\n");
 
     machine.ok("import pool a --move");
-    assert_eq!(machine.sh("ls a; cat mnt/logs/open; stat -c %a mnt/big"), "late\n600\n");
-    assert!(fs::read(machine.path("mnt/big")).unwrap() == random_bytes(1, 48 * MIB));
+    assert_eq!(machine.sh("ls a; cat mnt/logs/open mnt/changing"), "late\ntwo\n");
 }
 
 #[test]
