@@ -328,7 +328,11 @@ impl OpenPool {
 
     /// Returns warnings about the new disk.
     pub fn replace_disk(&self, old: &Path, new: &NewDisk, force: bool) -> Result<Vec<String>> {
-        let warnings = self.admit(new, Some(old), force, || self.engine.replace_disk(old, new))?;
+        let replace = || self.engine.replace_disk(old, new);
+        let warnings = match self.engine.unfinished_replacement(old, &new.path) {
+            Some(_) => Vec::from_iter(replace()?),
+            None => self.admit(new, Some(old), force, replace)?,
+        };
         self.unlist_if_gone(old)?;
         Ok(warnings)
     }

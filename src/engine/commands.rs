@@ -177,14 +177,11 @@ impl Engine {
         let _alone = self.changing_disks.lock();
         self.store.array.expire_probes();
         self.store.members().measure();
-        let id = *self.disks_at(old)?.last().expect("it is not empty");
-        // A disk at another endpoint does not share the old one's fate.
-        let domain = match endpoint_domain(&new.path) {
-            domain if domain != endpoint_domain(old) => domain,
-            _ => self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone()),
+        let id = match self.unfinished_replacement(old, &new.path) {
+            Some(id) => id,
+            None => self.begin_replacement(old, new)?,
         };
         let is_lost = self.store.array.writable(id).is_none();
-        self.admit(&new.path, new.domain.clone().or(domain), Some(id))?;
         let Some(cause) = self.drain(id, old)? else { return Ok(None) };
         let others = self.store.peek(|state| state.catalog().absent_members().len());
         if is_lost && others > 0 && self.status()?.damaged_stripes == 0 {
@@ -199,6 +196,26 @@ impl Engine {
             "the replacement is not finished: {:?} was added, but {cause}",
             new.path
         )))
+    }
+
+    /// Returns the disk that is replaced.
+    fn begin_replacement(&self, old: &Path, new: &NewDisk) -> Result<DiskId> {
+        let id = *self.disks_at(old)?.last().expect("it is not empty");
+        // A disk at another endpoint does not share the old one's fate.
+        let domain = match endpoint_domain(&new.path) {
+            domain if domain != endpoint_domain(old) => domain,
+            _ => self.store.peek(|state| state.catalog().members().get(&id)?.domain.clone()),
+        };
+        self.admit(&new.path, new.domain.clone().or(domain), Some(id)).map(|()| id)
+    }
+
+    /// The disk at `old` that the one in service at `new` has begun to replace, as after a crash.
+    pub fn unfinished_replacement(&self, old: &Path, new: &Path) -> Option<DiskId> {
+        let goes_on = |id: &DiskId| {
+            let successor = self.store.peek(|state| state.catalog().replacement(*id));
+            successor.and_then(|it| self.store.array.writable(it)).is_some_and(|it| it.path == new)
+        };
+        self.disks_at(old).ok()?.into_iter().find(goes_on)
     }
 
     pub fn remove_disk(&self, path: &Path) -> Result<()> {

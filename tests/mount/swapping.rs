@@ -44,6 +44,7 @@ fn a_drive_that_is_swapped_while_the_pool_is_stopped_costs_one_rebuild() {
     run_repairs(&site);
     assert!(site.disk_status(3)["awaited_until"].is_u64());
     site.assert_prints("status pool", &["awaited until 2"]);
+    assert!(site.status()["wider_ladder"].is_null());
 
     site.settle("disk replace pool d3 d3");
     assert!(site.is_healthy(2) && splits(&site) == 0);
@@ -131,6 +132,23 @@ fn an_awaited_disk_holds_up_neither_the_replacement_nor_the_removal_of_another()
     site.ok("disk remove pool d2");
     site.ok("disk online pool d0");
     site.assert_heals(3);
+    site.assert_holds(&[file]);
+}
+
+#[test]
+fn a_replacement_that_could_not_finish_goes_on_when_its_command_is_repeated() {
+    let (site, file) = full_bays(8, "--ladder 3+2,6+2", "");
+    site.ok("unmount pool");
+    swap_drive(&site, 3);
+    site.sh("umount d4; mount -t tmpfs -o size=16M tmpfs d4; mv d5/ebbfs.label d5/away");
+    site.refused("disk replace pool d3 d3", 1, "not finished");
+    assert_eq!(site.status()["disks"][3]["replaced_by"], 8);
+
+    site.sh("mv d5/away d5/ebbfs.label");
+    site.ok("disk replace pool d3 d3");
+    assert_eq!(site.status()["disks"].as_array().unwrap().len(), 8);
+    site.ok("mount pool mnt");
+    site.assert_heals(2);
     site.assert_holds(&[file]);
 }
 
