@@ -84,6 +84,25 @@ fn a_disk_that_is_read_only_at_mount_is_marked_failed_and_can_be_replaced() {
 }
 
 #[test]
+fn clearing_a_disk_that_hung_too_often_takes_it_back_without_a_new_mount() {
+    let rig = Rig::new(EXT4, "disk_timeout = '3s'");
+    let (site, mut files) = (&rig.0, vec![rig.write_on_disk_0()]);
+    for number in 2..5 {
+        eventually(|| site.disk_status(0)["state"] == "online");
+        site.ok("wait pool");
+        site.sh("fsfreeze --freeze d0");
+        files.push(site.put(number, 20 * SHARD));
+        eventually(|| site.disk_status(0)["state"] == "unresponsive");
+        site.sh("fsfreeze --unfreeze d0");
+    }
+    site.ok("disk clear pool d0");
+    site.assert_heals(2);
+    let cleared = site.disk_status(0);
+    assert!(cleared["state"] == "online" && cleared["errors"] == 0, "{cleared}");
+    site.assert_holds(&files);
+}
+
+#[test]
 fn a_disk_that_hangs_is_left_behind_after_the_timeout_and_taken_back_when_it_answers() {
     let rig = Rig::new(EXT4, "disk_timeout = '5s'\nrepair_delay = '1s'");
     let (site, old) = (&rig.0, rig.write_on_disk_0());

@@ -146,6 +146,9 @@ fn a_pool_that_fills_up_alerts_while_there_is_still_room() {
     };
     let last = (1..).find(is_told).unwrap();
     eventually(|| site.has_alerted("room", "nearly full"));
+    let more = site.fill(1000, 8 * SHARD);
+    site.ok("disk clear pool d0");
+    site.assert_holds(&more);
     (1..=last)
         .for_each(|number| fs::remove_file(site.path(&Known { number, len: 0 }.name())).unwrap());
     site.ok("wait pool");
