@@ -6,6 +6,7 @@ pub(super) mod resumption;
 mod row;
 mod segment;
 mod stream;
+mod tails;
 mod window;
 mod writer;
 
@@ -42,7 +43,7 @@ impl DataLog {
     /// Refreshes the accounts first if they are out of date.
     pub fn summary(&self) -> Arc<Summary> {
         self.accounts.summary().unwrap_or_else(|| {
-            let abandoned_tail_bytes = self.writer.abandoned_tail_bytes();
+            let abandoned_tail_bytes = self.writer.tails.abandoned_bytes();
             let pending = Pending { recent_bytes: self.recent_bytes, abandoned_tail_bytes };
             self.accounts.refresh(&self.catalog, pending)
         })

@@ -124,13 +124,13 @@ impl State {
 
     fn tables(&self) -> impl Iterator<Item = &Tables> {
         let DataLog { catalog, writer, .. } = &self.log;
-        let single = [catalog.tables(), writer.tables(), self.notes.tables()];
+        let single = [catalog.tables(), &writer.tails.tables, self.notes.tables()];
         single.into_iter().chain(self.contents.tables()).chain(self.files.tables())
     }
 
     fn tables_mut(&mut self) -> impl Iterator<Item = &mut Tables> {
         let DataLog { catalog, writer, .. } = &mut self.log;
-        let single = [catalog.tables_mut(), writer.tables_mut(), self.notes.tables_mut()];
+        let single = [catalog.tables_mut(), &mut writer.tails.tables, self.notes.tables_mut()];
         single.into_iter().chain(self.contents.tables_mut()).chain(self.files.tables_mut())
     }
 
@@ -395,7 +395,7 @@ impl State {
     /// Adds to a generation that has ended the records that make its data durable, and returns them.
     pub(super) fn amend(&mut self, generation: u64, point: &CommitPoint) -> Result<Changes> {
         let mut recorded = self.log.writer.record(point);
-        self.log.writer.tables_mut().amend(generation, &recorded.tails);
+        self.log.writer.tails.tables.amend(generation, &recorded.tails);
         self.log.catalog.tables_mut().amend(generation, &recorded.fills);
         for segment in recorded.changed {
             let found = self.catalog().stripe_of(segment);

@@ -14,11 +14,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::segment::{SegmentWriter, TAIL_BYTES};
+use super::segment::SegmentWriter;
 use super::stream::{Candidate, Stream};
+use super::tails::Tails;
 use crate::disk::{Array, Completion, DiskId, Drive, FileName, Priority, Reservation};
-use crate::error::{Error, Result};
-use crate::meta::schema::{Extent, Fill, SegmentId, Stripe, Tail};
+use crate::error::Result;
+use crate::meta::schema::{Extent, Fill, SegmentId, Stripe};
 use crate::meta::{Changes, Tables};
 use crate::store::{Geometry, Rungs};
 
@@ -28,8 +29,7 @@ const EXPOSED_BYTES: u64 = 256 << 10;
 const JOURNALED_BYTES: u64 = 8 << 20;
 
 pub struct Writer {
-    /// The `Tail` records: bytes that are in the journal because they are not on their shards yet.
-    tables: Tables,
+    pub tails: Tails,
     geometry: Geometry,
     array: Arc<Array>,
     pub stream: Stream,
@@ -40,8 +40,6 @@ pub struct Writer {
     syncs_started: u64,
     /// A segment was closed early since the last commit.
     has_closed_early: bool,
-    /// The tails of segments that will never be completed.
-    abandoned_tail_bytes: u64,
     /// Abandoned segments whose files have given back their unused room, each with the file data
     /// that it would have held.
     trimmed: BTreeMap<SegmentId, u64>,
@@ -95,11 +93,8 @@ impl Writer {
         array: Arc<Array>,
         stream: Stream,
     ) -> Result<Self> {
-        let all = tables.scan::<Tail>((SegmentId(0), 0)..=(SegmentId(u64::MAX), u64::MAX), false);
-        let abandoned_tail_bytes =
-            all.map(|tail| tail.map(|(_, Tail(bytes))| bytes.len() as u64)).sum::<Result<_>>()?;
         Ok(Writer {
-            tables,
+            tails: Tails::new(tables)?,
             geometry,
             array,
             stream,
@@ -107,18 +102,9 @@ impl Writer {
             syncs: VecDeque::new(),
             syncs_started: 0,
             has_closed_early: false,
-            abandoned_tail_bytes,
             trimmed: BTreeMap::new(),
             detours: 0,
         })
-    }
-
-    pub fn tables(&self) -> &Tables {
-        &self.tables
-    }
-
-    pub fn tables_mut(&mut self) -> &mut Tables {
-        &mut self.tables
     }
 
     fn position(&self, segment: SegmentId) -> Option<usize> {
@@ -207,10 +193,6 @@ impl Writer {
         self.incomplete().filter(|writer| writer.is_closed()).count()
     }
 
-    pub fn abandoned_tail_bytes(&self) -> u64 {
-        self.abandoned_tail_bytes
-    }
-
     /// The room for file data that abandoned segments have given back to their disks.
     pub fn trimmed_bytes(&self) -> u64 {
         self.trimmed.values().sum()
@@ -246,14 +228,10 @@ impl Writer {
 
     /// Goes on filling a segment that the last mount left open.
     pub fn resume(&mut self, stripe: &Stripe, fill: Fill, rungs: &Arc<Rungs>) -> Result<()> {
-        let id = stripe.id();
         let mut writer =
             SegmentWriter::new(&self.array, self.geometry, stripe, fill, Priority::Recovery);
-        for tail in self.tables.scan::<Tail>((id, 0)..=(id, u64::MAX), false) {
-            let ((_, offset), Tail(bytes)) = tail?;
-            writer.push_tail(rungs, offset, &bytes);
-            self.abandoned_tail_bytes -= bytes.len() as u64;
-        }
+        self.tails
+            .take_back(stripe.id(), |offset, bytes| writer.push_tail(rungs, offset, bytes))?;
         self.segments.push(writer);
         Ok(())
     }
@@ -436,7 +414,7 @@ impl Writer {
             recorded.changed.extend((is_done || fill.is_some()).then_some(segment));
             recorded.fills.extend(fill);
             if is_done {
-                self.abandoned_tail_bytes += self.segments.remove(at).tail_bytes();
+                self.tails.note_abandoned(self.segments.remove(at).tail_bytes());
             }
         }
         recorded
@@ -446,13 +424,7 @@ impl Writer {
     pub fn forget(&mut self, segment: SegmentId) -> Result<()> {
         assert!(!self.holds(segment), "a segment that is being filled is never dropped");
         self.trimmed.remove(&segment);
-        let tails = self.tables.range::<Tail>((segment, 0)..=(segment, u64::MAX), usize::MAX)?;
-        for (key, Tail(bytes)) in tails {
-            self.tables.delete::<Tail>(&key);
-            self.abandoned_tail_bytes =
-                self.abandoned_tail_bytes.saturating_sub(bytes.len() as u64);
-        }
-        Ok(())
+        self.tails.delete(segment)
     }
 
     /// Closes every shard. Nothing may be written afterwards.
@@ -484,27 +456,8 @@ impl Writer {
         match writer {
             _ if out.is_empty() => {}
             Some(writer) => writer.copy_out(start, out),
-            None => self.read_tail(segment, start, out)?,
+            None => self.tails.read(segment, start, out)?,
         }
         Ok(start)
-    }
-
-    fn read_tail(&self, segment: SegmentId, start: u64, out: &mut [u8]) -> Result<()> {
-        let end = start + out.len() as u64;
-        let keys = (segment, start.saturating_sub(TAIL_BYTES))..=(segment, end - 1);
-        let mut found = 0;
-        for tail in self.tables.scan::<Tail>(keys, false) {
-            let ((_, offset), Tail(bytes)) = tail?;
-            let (from, to) = (offset.max(start), end.min(offset + bytes.len() as u64));
-            if from < to {
-                let part = &bytes[(from - offset) as usize..(to - offset) as usize];
-                out[(from - start) as usize..][..part.len()].copy_from_slice(part);
-                found += part.len();
-            }
-        }
-        match found == out.len() {
-            true => Ok(()),
-            false => Err(Error::Index("a segment's tail has a gap".into())),
-        }
     }
 }
