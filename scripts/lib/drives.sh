@@ -116,8 +116,8 @@ drives_fsync() {
 
 drives_fsync-copy() {
     start_cold
-    latency fsync-copy fsync-beside-copy 1024
-    record "$system.copy" "$(in_drives "1024 * $mib / $seconds")"
+    latency fsync-copy fsync-beside-copy 1536
+    record "$system.copy" "$(in_drives "1536 * $mib / $seconds")"
     record "$system.copy.busy" "$(tail -n 1 "$scratch/result.$system.fsync-copy.busy")"
     note_memory
 }

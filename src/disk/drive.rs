@@ -279,6 +279,12 @@ impl Drive {
         self.push(lane, true, |_| Ok(()))
     }
 
+    /// Holds later writes back until the syncs that are now queued are done. A sync would otherwise
+    /// have to write them out too.
+    pub fn hold_writes_for_syncs(self: &Arc<Self>) {
+        self.enqueue(Lane::Write, |drive| drive.barrier(Lane::Sync).wait());
+    }
+
     fn deletion_lane(&self) -> Lane {
         if self.can.is_remote() { Lane::Delete } else { Lane::Write }
     }

@@ -220,7 +220,11 @@ impl History {
             90..93 => {
                 // A pause ends the stream, and a long one calms the log.
                 self.engine.store.timer.sleep(Duration::from_secs(self.rng.u64(..3) * 40));
-                return Ok(self.engine.store.tidy()?);
+                self.engine.store.tidy()?;
+                if self.rng.bool() {
+                    self.engine.store.begin_batches();
+                }
+                return Ok(());
             }
             93 => self.engine.set_ladder(&self.ladders[self.rng.usize(..2)])?,
             94..98 => return self.hurt_a_disk(),

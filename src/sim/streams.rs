@@ -24,6 +24,7 @@ pub const SPREADING: StreamLimits = StreamLimits {
     ahead_bytes: 96 << 10,
     run_bytes: 1,
     outrun_bytes: 1,
+    batch_bytes_per_disk: 2 << 10,
     calm_time: Duration::from_secs(60),
     open_segments: Some(3),
 };
@@ -192,4 +193,29 @@ fn a_segment_is_not_resumed_if_rows_may_have_been_or_may_yet_be_added_to_it() {
         assert!(open_stripes(&engine).is_empty());
         assert!(is_intact(&engine, &file));
     }
+}
+
+#[test]
+fn a_stream_in_batches_syncs_only_whole_batches_and_spreads_each_over_three_segments() {
+    let limits = StreamLimits { run_bytes: 1 << 20, outrun_bytes: 1 << 20, ..SPREADING };
+    let rig = pool(ROOMY_BYTES, limits);
+    let engine = rig.open().unwrap();
+    let mut files = vec![store(&engine, "first", 12_000)];
+    assert_eq!(open_stripes(&engine).len(), 1);
+    engine.store.begin_batches();
+    let mut file = store(&engine, "stream", 0);
+    let mut most_bytes = 0;
+    for _ in 0..8 {
+        engine.fs().data().write(file.0, file.1.len() as u64, &[7; 4000], false).unwrap();
+        file.1.extend([7; 4000]);
+        most_bytes = most_bytes.max(engine.store.unsynced_bytes());
+    }
+    let batch_bytes = 12 * limits.batch_bytes_per_disk;
+    assert!((batch_bytes / 2..batch_bytes).contains(&most_bytes), "{most_bytes}");
+    assert_eq!(open_stripes(&engine).len(), 3);
+    engine.fs().sync().unwrap();
+    files.push(file);
+    let rig = afresh(&rig);
+    let engine = rig.open().unwrap();
+    assert!(files.iter().all(|file| is_intact(&engine, file)));
 }

@@ -359,6 +359,7 @@ impl State {
             recent_bytes: self.recent_bytes(),
             row_bytes: writer.row_bytes(),
             unsynced_bytes: writer.unsynced_bytes(),
+            has_new_row: false,
             batch_bytes: writer.stream.batch_bytes(),
             staged_bytes: self.contents.staged_bytes(),
             open_shards: writer.closed_segments() * first_rung.n(),

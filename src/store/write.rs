@@ -68,7 +68,9 @@ impl Store {
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> (Result<T>, Backlog) {
         let mut state = self.state.write();
-        (state.apply(change), state.backlog())
+        let unsynced_bytes = state.writer().unsynced_bytes();
+        let (result, backlog) = (state.apply(change), state.backlog());
+        (result, Backlog { has_new_row: backlog.unsynced_bytes > unsynced_bytes, ..backlog })
     }
 
     /// Holds a caller back until each backlog is within its bound.
@@ -101,12 +103,9 @@ impl Store {
                 self.admission().restore_ballast();
             }
         }
-        let is_beside_fsync = backlog.unsynced_bytes > 0 && self.committer.has_slow_fsync();
-        if is_beside_fsync {
-            self.state.writer_mut(Writer::begin_batches);
-        }
-        if is_beside_fsync || backlog.batch_bytes.is_some_and(|bytes| row_bytes >= bytes) {
-            self.committer.await_batch(&self.state);
+        // The small writes of the program that syncs must not wait for the stream's batch.
+        if backlog.has_new_row {
+            self.committer.await_batch(&self.state, backlog);
         }
         if backlog.fills(window_bytes) && !self.committer.await_rows(&self.state, window_bytes) {
             // Rows that too few shards have taken go into the journal.
@@ -147,6 +146,17 @@ impl Store {
     /// A commit that a program is waiting for.
     pub fn sync(&self) -> Result<()> {
         self.committer.fsync(|| self.commit())
+    }
+
+    /// Does what a write does that finds a slow fsync under way.
+    #[cfg(test)]
+    pub fn begin_batches(&self) {
+        self.state.writer_mut(Writer::begin_batches);
+    }
+
+    #[cfg(test)]
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.state.backlog().unsynced_bytes
     }
 
     /// While commits fail, the changes that wait for one may not outgrow the room that is held for it.

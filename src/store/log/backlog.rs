@@ -36,6 +36,8 @@ pub(in crate::store) struct Backlog {
     pub row_bytes: u64,
     /// Those of them that no sync has been started for.
     pub unsynced_bytes: u64,
+    /// The change that it follows has filled a row.
+    pub has_new_row: bool,
     /// The size of a batch, while the stream goes in batches.
     pub batch_bytes: Option<u64>,
     /// File data that has not entered the log yet.

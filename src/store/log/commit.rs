@@ -3,6 +3,7 @@
 //!
 //! No drive is waited for while the source of the changes is locked.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -56,8 +57,8 @@ pub(in crate::store) struct Committer {
     finishing_syncs: Mutex<(), rank::FinishingSyncs>,
     /// The calls to `fsync` that are under way.
     fsyncs: AtomicU64,
-    /// When the latest of them began that found no other under way, in microseconds of the timer.
-    fsyncs_since_us: AtomicU64,
+    /// When one last began while no other was under way, and when one last ended.
+    fsync_times: Mutex<Range<Duration>, rank::Timer>,
     durable_generation: AtomicU64,
     /// Why the last commit failed, until one succeeds.
     failure: Mutex<Option<String>>,
@@ -75,7 +76,7 @@ impl Committer {
             committing: Mutex::new(()),
             finishing_syncs: Mutex::new(()),
             fsyncs: AtomicU64::new(0),
-            fsyncs_since_us: AtomicU64::new(0),
+            fsync_times: Mutex::default(),
             durable_generation: AtomicU64::new(0),
             failure: Mutex::new(None),
             is_failing: AtomicBool::new(false),
@@ -115,18 +116,24 @@ impl Committer {
     /// Runs `commit` for a program that waits for it.
     pub fn fsync(&self, commit: impl FnOnce() -> Result<()>) -> Result<()> {
         if self.fsyncs.load(SeqCst) == 0 {
-            self.fsyncs_since_us.store(self.timer.now().as_micros() as u64, SeqCst);
+            self.fsync_times.lock().start = self.timer.now();
         }
         self.fsyncs.fetch_add(1, SeqCst);
         let committed = commit();
+        self.fsync_times.lock().end = self.timer.now();
         self.fsyncs.fetch_sub(1, SeqCst);
         committed
     }
 
-    /// Whether a program has been waiting for an fsync long enough to gain from batches.
-    pub fn has_slow_fsync(&self) -> bool {
-        let since = || Duration::from_micros(self.fsyncs_since_us.load(SeqCst));
-        self.fsyncs.load(SeqCst) > 0 && self.timer.now() > since() + QUICK_SYNC
+    /// Whether a program is waiting for an fsync, or has just had one and may ask for the next.
+    fn is_fsync_near(&self) -> bool {
+        let is_recent = || self.timer.now() < self.fsync_times.lock().end + QUICK_SYNC;
+        self.fsyncs.load(SeqCst) > 0 || is_recent()
+    }
+
+    fn has_slow_fsync(&self) -> bool {
+        self.fsyncs.load(SeqCst) > 0
+            && self.timer.now() > self.fsync_times.lock().start + QUICK_SYNC
     }
 
     fn write(&self, source: &impl CommitSource) -> Result<()> {
@@ -178,13 +185,19 @@ impl Committer {
         }
     }
 
-    /// Holds a stream back while its batch is full. Beside an fsync, it fills the next batch while
+    /// Holds a stream back while its batch is full, and begins batches if an fsync is slow.
+    /// Beside an fsync, it fills the next batch while
     /// the last is being synced. Between fsyncs it syncs each batch itself before it goes on, so that
     /// the next fsync finds only one.
-    pub fn await_batch(&self, source: &impl CommitSource) {
+    pub fn await_batch(&self, source: &impl CommitSource, backlog: &Backlog) {
+        if self.has_slow_fsync() {
+            source.writer_mut(Writer::begin_batches);
+        } else if backlog.batch_bytes.is_none() {
+            return;
+        }
         loop {
             let Backlog { batch_bytes, row_bytes, unsynced_bytes, .. } = source.backlog();
-            let is_beside_fsync = self.fsyncs.load(SeqCst) > 0 && !self.is_failing();
+            let is_beside_fsync = self.is_fsync_near() && !self.is_failing();
             let waiting_bytes = if is_beside_fsync { unsynced_bytes } else { row_bytes };
             if batch_bytes.is_none_or(|bytes| waiting_bytes < bytes) {
                 return;

@@ -33,6 +33,8 @@ pub struct StreamLimits {
     pub run_bytes: u64,
     /// A segment with this much that is not durable has been outrun.
     pub outrun_bytes: u64,
+    /// A hard drive writes the default, with its parities, in about two seek times.
+    pub batch_bytes_per_disk: u64,
     /// Once nothing has been outrun for this long, an open segment is given up if there are several.
     pub calm_time: Duration,
     /// How many segments may be open. `None` chooses by the pool's size.
@@ -46,6 +48,7 @@ impl Default for StreamLimits {
             ahead_bytes: 192 << 20,
             run_bytes: 24 << 20,
             outrun_bytes: 64 << 20,
+            batch_bytes_per_disk: 2 << 20,
             calm_time: Duration::from_secs(60),
             open_segments: None,
         }
@@ -90,7 +93,7 @@ impl Stream {
     }
 
     pub(super) fn begin_batches(&mut self, disks: usize) {
-        self.window.begin_batches(self.timer.now(), disks);
+        self.window.begin_batches(self.timer.now(), disks, self.limits.batch_bytes_per_disk);
     }
 
     /// How much has been written since the last pause, or 0 during one.

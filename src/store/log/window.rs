@@ -13,8 +13,6 @@ use crate::store::Geometry;
 const WIDEST_BYTES: u64 = 256 << 20;
 /// Shards that are uploaded wait in memory beside their rows, and the two share this.
 const UPLOAD_BYTES: u64 = 240 << 20;
-/// A hard drive writes this, with its parities, in about two seek times.
-const BATCH_BYTES_PER_DISK: u64 = 2 << 20;
 /// No more drives than this are written at once.
 const MOST_BATCH_DISKS: usize = 27;
 /// Batches go on for this long after an fsync was last seen to be slow.
@@ -24,7 +22,7 @@ const BATCHING_TIME: Duration = Duration::from_secs(2);
 #[derive(Default)]
 pub struct Window {
     batches_until: Duration,
-    disks: usize,
+    batch_bytes: u64,
 }
 
 impl Window {
@@ -41,12 +39,12 @@ impl Window {
 
     /// The size of a batch, while the stream goes in batches.
     pub fn batch_bytes(&self, now: Duration) -> Option<u64> {
-        let disks = self.disks.min(MOST_BATCH_DISKS) as u64;
-        (now < self.batches_until).then_some(disks * BATCH_BYTES_PER_DISK)
+        (now < self.batches_until).then_some(self.batch_bytes)
     }
 
-    pub fn begin_batches(&mut self, now: Duration, disks: usize) {
-        *self = Window { batches_until: now + BATCHING_TIME, disks };
+    pub fn begin_batches(&mut self, now: Duration, disks: usize, bytes_per_disk: u64) {
+        let batch_bytes = disks.clamp(1, MOST_BATCH_DISKS) as u64 * bytes_per_disk;
+        *self = Window { batches_until: now + BATCHING_TIME, batch_bytes };
     }
 }
 
@@ -59,7 +57,7 @@ mod tests {
         let (mut window, now) = (Window::default(), Duration::from_secs(1));
         assert_eq!(window.batch_bytes(now), None);
         for (disks, mebibytes) in [(6, 12), (27, 54), (60, 54)] {
-            window.begin_batches(now, disks);
+            window.begin_batches(now, disks, 2 << 20);
             assert_eq!(window.batch_bytes(now), Some(mebibytes << 20));
         }
         assert_eq!(window.batch_bytes(now + BATCHING_TIME), None);

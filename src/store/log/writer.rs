@@ -337,6 +337,10 @@ impl Writer {
                 self.sync(at);
             }
         }
+        if self.stream.batch_bytes().is_some() {
+            let syncing = self.segments.iter().filter(|writer| writer.rows_in_memory() > 0);
+            syncing.flat_map(SegmentWriter::drives).for_each(|drive| drive.hold_writes_for_syncs());
+        }
         let lengths = self.segments.iter().map(|writer| (writer.id(), writer.len())).collect();
         let has_rows_to_upload = self.segments.iter().any(SegmentWriter::is_uploaded);
         CommitPoint { lengths, syncs: self.syncs_started, has_rows_to_upload }
