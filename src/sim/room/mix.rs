@@ -72,6 +72,16 @@ fn a_pool_that_is_filled_at_once_holds_what_df_promised_and_more_than_without_me
 }
 
 #[test]
+fn room_that_no_stripe_can_use_does_not_count_towards_the_growth_of_the_metadata() {
+    let [equal, uneven] = [4, 4000].map(|others| {
+        // With five disks, each holds a copy of the checkpoint or of the journal.
+        let rig = pool(&[4, others, others, others, others], "2+3");
+        rig.open().unwrap().status().unwrap().available_bytes
+    });
+    assert!(equal > 4 << 20 && uneven >= equal * 9 / 10, "{uneven} against {equal}");
+}
+
+#[test]
 fn a_pool_whose_wide_stripes_strand_room_wins_it_back() {
     let rig = pool(THREE_SIZES, "4+3,8+3");
     let engine = rig.open().unwrap();

@@ -288,7 +288,9 @@ impl Accounts {
             }
         };
         let room = Room::of(&Vec::from_iter(drives.iter().zip(&sites).map(disk_room)), &shape);
-        let spare_shards = room.spares.iter().map(|spare| spare.kept).fold(0, u64::saturating_add);
+        // A disk gets at most one shard of each stripe that still fits.
+        let usable = room.spares.iter().map(|spare| spare.kept.min(room.segments.kept));
+        let spare_shards = usable.fold(0, u64::saturating_add);
         for ((site, spare), drive) in sites.iter_mut().zip(&room.spares).zip(&drives) {
             site.spare = *spare;
             site.metadata_shards = roles(drive).growth_bytes(spare_shards) / shape.shard_bytes;
