@@ -63,7 +63,6 @@ lock_order! {
         Release,
         DiskSearch,
         Commit,
-        FinishingSyncs,
         Checkpoint,
         Journal,
         State,

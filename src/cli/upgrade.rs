@@ -17,8 +17,8 @@ pub fn run(pool: &Pool, is_agreed: bool, out: &mut dyn Write) -> Result<()> {
         return Ok(writeln!(out, "The pool {dir} needs no upgrade.")?);
     }
     note(&format!(
-        "The upgrade gives the pool {dir} {}.\nIt then has format 3, for good. Releases of ebbfs \
-         that have no `upgrade` command know only formats 1 and 2, and can no longer open it.",
+        "The upgrade gives the pool {dir} {}.\nIt then has format 3, for good. ebbfs 0.1.0 knows \
+         only formats 1 and 2, and can no longer open it.",
         upgrades.join(", and ")
     ));
     if !is_agreed {

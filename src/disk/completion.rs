@@ -9,7 +9,9 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use super::drive::{Drive, offline};
 use crate::report::DiskCondition;
 
-/// The result of queued work. Dropping it lets the work go on unwatched.
+/// The result of queued work. Dropping it lets the work go on unwatched. Only one of
+/// several clones gets the result, and the others can only tell that the work has ended.
+#[derive(Clone)]
 pub struct Completion<T> {
     drive: Arc<Drive>,
     receiver: Receiver<io::Result<T>>,
@@ -26,9 +28,11 @@ impl<T> Completion<T> {
         &self.drive
     }
 
-    /// Whether `wait` would return the result at once.
-    pub fn is_ready(&self) -> bool {
-        !self.receiver.is_empty()
+    /// Whether `wait` would return at once, because the work has ended or the drive has hung.
+    pub fn has_ended(&self) -> bool {
+        let mut select = crossbeam_channel::Select::new();
+        select.recv(&self.receiver);
+        select.try_ready().is_ok() || self.drive.condition() == DiskCondition::Unresponsive
     }
 
     /// Waits at most `patience`, and returns whether `wait` would now return at once. It would if
@@ -36,10 +40,7 @@ impl<T> Completion<T> {
     pub fn is_done_within(&self, patience: Duration) -> bool {
         let mut select = crossbeam_channel::Select::new();
         select.recv(&self.receiver);
-        self.is_ready()
-            || self.drive.condition() == DiskCondition::Unresponsive
-            || select.ready_timeout(patience).is_ok()
-            || self.drive.look_for_hang()
+        self.has_ended() || select.ready_timeout(patience).is_ok() || self.drive.look_for_hang()
     }
 
     /// The result, if it comes by `deadline`. Missing that is not held against the drive.

@@ -95,7 +95,7 @@ impl Index {
         self.dir.own_segments(session)
     }
 
-    pub fn set_own_segments(&self, session: u64, segments: OwnSegments) {
+    pub fn set_own_segments(&self, session: u64, segments: &OwnSegments) {
         self.dir.set_own_segments(session, segments);
     }
 

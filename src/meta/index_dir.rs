@@ -36,16 +36,15 @@ pub(super) struct Seen {
 }
 
 /// The segments that one mount may have been filling.
-#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct OwnSegments {
     /// Those that it began have this id or a higher one.
     pub first: SegmentId,
-    pub resumed: Option<SegmentId>,
+    pub resumed: Vec<SegmentId>,
 }
 
 impl OwnSegments {
     pub fn contains(&self, id: SegmentId) -> bool {
-        id >= self.first || Some(id) == self.resumed
+        id >= self.first || self.resumed.contains(&id)
     }
 }
 
@@ -187,12 +186,12 @@ impl IndexDir {
     pub fn own_segments(&self, session: u64) -> Option<OwnSegments> {
         let facts = self.read_note("segments", &on_this_host(session))?;
         let mut ids = facts.split(' ').map(|id| id.parse().ok().map(SegmentId));
-        Some(OwnSegments { first: ids.next()??, resumed: ids.next().flatten() })
+        Some(OwnSegments { first: ids.next()??, resumed: ids.collect::<Option<_>>()? })
     }
 
-    pub fn set_own_segments(&self, session: u64, OwnSegments { first, resumed }: OwnSegments) {
-        let resumed = resumed.map_or(String::new(), |id| format!(" {}", id.0));
-        self.write_note("segments", &on_this_host(session), &format!("{}{resumed}", first.0));
+    pub fn set_own_segments(&self, session: u64, OwnSegments { first, resumed }: &OwnSegments) {
+        let ids = Vec::from_iter([first].into_iter().chain(resumed).map(|id| id.0.to_string()));
+        self.write_note("segments", &on_this_host(session), &ids.join(" "));
     }
 
     /// The facts in a file of one line, if it is whole and about `subject`.

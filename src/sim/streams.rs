@@ -179,6 +179,26 @@ fn a_crash_between_writes_costs_no_copying() {
 }
 
 #[test]
+fn three_open_segments_are_all_resumed_after_a_stop_or_a_crash() {
+    for is_clean in [true, false] {
+        let (rig, engine, mut files) = three_open();
+        if is_clean {
+            engine.close().unwrap();
+        }
+        drop(engine);
+        let engine = rig.open().unwrap();
+        assert_eq!(open_stripes(&engine).len(), 3);
+        files.push(store(&engine, "more", 300_000));
+        assert_eq!(reclaims(&engine), 0);
+        engine.close().unwrap();
+        set(&rig, [0, 1], Ailment::Absent);
+        let rig = afresh(&rig);
+        let engine = rig.open().unwrap();
+        assert!(files.iter().all(|file| is_intact(&engine, file)));
+    }
+}
+
+#[test]
 fn a_segment_is_not_resumed_if_rows_may_have_been_or_may_yet_be_added_to_it() {
     for is_elsewhere in [false, true] {
         let rig = pool(ROOMY_BYTES, StreamLimits::default());

@@ -384,16 +384,13 @@ impl Store {
             self.journal.delete_stray_files(&self.array.writable_drives());
         }
         self.admission().restore_ballast();
-        let resumed = match was_clean {
-            true => self.view(|state| resumption::after_stop(state, left_open))?,
-            false => resumption::after_crash(self, self.index.own_segments(last.session), behind)?,
-        };
-        let session = self.metadata_layout().session();
-        self.index.set_own_segments(session, OwnSegments { first, resumed });
-        if let Some(segment) = resumed {
-            let drives = self.update(|state| {
-                state.log_mut().resume(segment).map(|()| state.writer().awaited_drives())
-            })?;
+        let last_own = self.index.own_segments(last.session);
+        let own =
+            OwnSegments { first, resumed: resumption::choose(self, left_open, last_own, behind)? };
+        self.index.set_own_segments(self.metadata_layout().session(), &own);
+        if !own.resumed.is_empty() {
+            self.update(|state| own.resumed.iter().try_for_each(|id| state.log_mut().resume(*id)))?;
+            let drives = self.array.writable_drives();
             let reserved = Vec::from_iter(drives.iter().map(|drive| drive.barrier(Lane::Reserve)));
             Completion::wait_for_all(reserved);
             self.members().measure();
@@ -435,7 +432,7 @@ impl Store {
         self.release()?;
         let mut state = self.state.write();
         let mut deletions = state.log_mut().drop_empty_segments(true)?;
-        // Only one segment can be resumed. The next mount copies the data of the others.
+        // The record names one segment. The pool directory vouches for the others.
         let resume = state.open_segments().first().map(|(fullest, _)| *fullest);
         state.catalog_mut().end_session(resume);
         drop(state);

@@ -6,6 +6,7 @@ pub(super) mod resumption;
 mod row;
 mod segment;
 mod stream;
+mod syncs;
 mod tails;
 mod window;
 mod writer;

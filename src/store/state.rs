@@ -364,7 +364,7 @@ impl State {
             staged_bytes: self.contents.staged_bytes(),
             open_shards: writer.closed_segments() * first_rung.n(),
             first_rung,
-            has_finished_sync: writer.has_finished_sync(),
+            has_finished_sync: writer.syncs.has_finished(),
         }
     }
 

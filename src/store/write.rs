@@ -88,7 +88,7 @@ impl Store {
     fn await_window(&self, backlog: &Backlog) -> Result<()> {
         let Backlog { row_bytes, staged_bytes, limits, .. } = *backlog;
         if backlog.has_finished_sync {
-            self.committer.collect_finished_syncs(&self.state);
+            self.state.writer_mut(Writer::collect_finished_syncs);
         }
         if row_bytes + staged_bytes == 0 {
             return Ok(());

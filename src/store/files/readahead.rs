@@ -7,6 +7,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::sync::LazyLock;
 
 use crate::disk::Array;
 use crate::error::Result;
@@ -26,9 +27,13 @@ const LEAST_RUN_BYTES: u64 = 1 << 20;
 const RAMP: u64 = 32;
 const REMOTE_RAMP: u64 = 8;
 const WINDOW_BYTES: u64 = 192 << 20;
-/// Large shards widen the window, up to this, so that it still spans every drive.
-const WIDEST_WINDOW_BYTES: u64 = 1 << 30;
-const WINDOW_SEGMENTS: u64 = 4;
+/// Large shards widen the window to this many segments, so that it spans every drive even where a
+/// stream has filled three at once. It takes at most an eighth of the machine's memory.
+const WINDOW_SEGMENTS: u64 = 6;
+static WIDEST_WINDOW_BYTES: LazyLock<u64> = LazyLock::new(|| {
+    let machine = rustix::system::sysinfo();
+    (machine.totalram as u64 * u64::from(machine.mem_unit) / 8).clamp(WINDOW_BYTES, 2304 << 20)
+});
 /// A hint covers this much of each shard of a segment, which makes its seek worth while.
 const CHUNK_SHARD_BYTES: u64 = 4 << 20;
 const EXTENTS_PER_STEP: usize = 512;
@@ -120,7 +125,7 @@ fn window_bytes(drives: Drives, state: &State, run_bytes: u64) -> u64 {
         return run_bytes.saturating_mul(REMOTE_RAMP).min(cache_bytes * 5 / 8);
     }
     let widest = WINDOW_SEGMENTS * state.catalog().new_segment_bytes();
-    run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, WIDEST_WINDOW_BYTES))
+    run_bytes.saturating_mul(RAMP).min(widest.clamp(WINDOW_BYTES, *WIDEST_WINDOW_BYTES))
 }
 
 /// Whether the extents follow one another in their segment, and hold at least `least_bytes`.

@@ -19,8 +19,8 @@ use crate::meta::{Changes, Index, Journal};
 const LINGER: Duration = Duration::from_secs(1);
 /// An fsync that is done sooner has nothing to gain from batches.
 const QUICK_SYNC: Duration = Duration::from_millis(20);
-/// How often a stream that has filled its batch looks whether a commit has taken it.
-const BATCH_POLL: Duration = Duration::from_millis(1);
+/// How often a caller that waits for one thing looks whether another has made way for it.
+const POLL: Duration = Duration::from_millis(2);
 
 /// A generation that has ended, and is on its way to the journal.
 pub struct Commit {
@@ -52,9 +52,6 @@ pub(in crate::store) struct Committer {
     index: Arc<Index>,
     timer: Arc<Timer>,
     committing: Mutex<(), rank::Commit>,
-    /// It is held from taking a sync off the writer's queue until the writer has its result, so
-    /// that results arrive in order.
-    finishing_syncs: Mutex<(), rank::FinishingSyncs>,
     /// The calls to `fsync` that are under way.
     fsyncs: AtomicU64,
     /// When one last began while no other was under way, and when one last ended.
@@ -74,7 +71,6 @@ impl Committer {
             index,
             timer,
             committing: Mutex::new(()),
-            finishing_syncs: Mutex::new(()),
             fsyncs: AtomicU64::new(0),
             fsync_times: Mutex::default(),
             durable_generation: AtomicU64::new(0),
@@ -139,13 +135,11 @@ impl Committer {
     fn write(&self, source: &impl CommitSource) -> Result<()> {
         let mut commit = source.begin_commit()?;
         self.unsent_bytes.fetch_add(commit.dirty_bytes, SeqCst);
-        while self.await_oldest_sync(source, commit.point.syncs) {}
+        while await_syncs(source, commit.point.syncs) {}
         if commit.point.has_rows_to_upload {
             self.await_uploads(source, &commit);
         }
-        let in_order = self.finishing_syncs.lock();
         source.record_data(&mut commit)?;
-        drop(in_order);
         self.journal.commit(&self.index, commit.changes, commit.generation)?;
         self.durable_generation.store(commit.generation, SeqCst);
         Ok(())
@@ -175,14 +169,7 @@ impl Committer {
         }
         // The next mount goes on filling a segment only if its shards hold every full row.
         let syncs = source.writer_mut(|it| it.sync_uploads(&commit.point, commit.is_last));
-        while self.await_oldest_sync(source, syncs) {}
-    }
-
-    /// Frees the rows that have become durable, without waiting for anything.
-    pub fn collect_finished_syncs(&self, source: &impl CommitSource) {
-        if let Some(_in_order) = self.finishing_syncs.try_lock() {
-            source.writer_mut(Writer::collect_finished_syncs);
-        }
+        while await_syncs(source, syncs) {}
     }
 
     /// Holds a stream back while its batch is full, and begins batches if an fsync is slow.
@@ -202,8 +189,8 @@ impl Committer {
             if batch_bytes.is_none_or(|bytes| waiting_bytes < bytes) {
                 return;
             } else if is_beside_fsync {
-                self.timer.sleep(BATCH_POLL);
-            } else if !self.await_oldest_sync(source, u64::MAX) {
+                self.timer.sleep(POLL);
+            } else if !await_syncs(source, u64::MAX) {
                 if unsynced_bytes == 0 {
                     // Too few shards have taken the rows, and they are left for the journal.
                     return;
@@ -217,20 +204,25 @@ impl Committer {
     /// does not, because too few shards have taken them.
     pub fn await_rows(&self, source: &impl CommitSource, window_bytes: u64) -> bool {
         let is_full = || source.backlog().fills(window_bytes);
-        while is_full() && self.await_oldest_sync(source, u64::MAX) {}
+        while is_full() && await_syncs(source, u64::MAX) {}
         if is_full() {
             source.writer_mut(Writer::sync_all);
-            while is_full() && self.await_oldest_sync(source, u64::MAX) {}
+            while is_full() && await_syncs(source, u64::MAX) {}
         }
         !is_full()
     }
+}
 
-    /// Waits for the oldest sync of rows, if it is among the first `count` that were started.
-    fn await_oldest_sync(&self, source: &impl CommitSource, count: u64) -> bool {
-        let _in_order = self.finishing_syncs.lock();
-        let Some(sync) = source.writer_mut(|writer| writer.next_sync(count)) else { return false };
-        let finished = sync.wait();
-        source.writer_mut(|writer| writer.finish_sync(finished));
-        true
+/// Waits a moment for the oldest sync of rows, and takes in those that have finished. False if none
+/// was left of the first `count` that were started.
+fn await_syncs(source: &impl CommitSource, count: u64) -> bool {
+    let awaited = source.writer(|it| it.syncs.has_pending(count).then(|| it.syncs.awaited()));
+    let Some(awaited) = awaited else { return false };
+    if let Some(sync) = awaited {
+        sync.is_done_within(POLL);
     }
+    if source.writer(|it| it.syncs.has_finished()) {
+        source.writer_mut(Writer::collect_finished_syncs);
+    }
+    true
 }

@@ -1,35 +1,55 @@
-//! Which segment a mount goes on filling. The data of any other that is incomplete has to be copied.
+//! Which segments a mount goes on filling. The data of any other that is incomplete has to be copied.
 //!
 //! A block's checksum covers its shard and its place, and not when it was written. So no block may
 //! ever be written with two different contents, and a segment is resumed only if nothing has been,
 //! or can still be, written past the rows that the records know.
 
+use std::cmp::Reverse;
 use std::io::ErrorKind;
 use std::sync::Arc;
 
+use super::stream::MOST_OPEN_SEGMENTS;
 use crate::disk::{Completion, DiskId, Drive, FileName, Lane};
 use crate::error::Result;
 use crate::meta::OwnSegments;
 use crate::meta::schema::{SegmentId, Stripe};
 use crate::store::{State, Store};
 
-/// The segment that a clean stop left open, if its disks are as they were.
-pub fn after_stop(state: &State, left_open: Option<SegmentId>) -> Result<Option<SegmentId>> {
+/// The segments to resume, in the order in which they are to take data. `left_open` is the one that
+/// a clean stop has recorded. `own` is `None` if the last mount might be alive on another host. The
+/// disks in `behind` missed some of that mount.
+pub fn choose(
+    store: &Store,
+    left_open: Option<SegmentId>,
+    own: Option<OwnSegments>,
+    behind: &[DiskId],
+) -> Result<Vec<SegmentId>> {
+    let recorded = store.view(|state| if_as_it_was(state, left_open))?;
+    let others =
+        candidates(store, own, behind)?.into_iter().filter(|it| Some(it.0.id()) != left_open);
+    let ready = others.filter(|(stripe, rows)| make_ready(store, stripe, *rows));
+    Ok(recorded
+        .into_iter()
+        .chain(ready.map(|(stripe, _)| stripe.id()))
+        .take(MOST_OPEN_SEGMENTS)
+        .collect())
+}
+
+fn if_as_it_was(state: &State, left_open: Option<SegmentId>) -> Result<Option<SegmentId>> {
     let (catalog, Some(id)) = (state.catalog(), left_open) else { return Ok(None) };
     let is_as_it_was =
         |disk| catalog.takes_shards(disk) && !catalog.unaudited().contains_key(&disk);
     Ok(catalog.stripe_of(id)?.1.disks().all(is_as_it_was).then_some(id))
 }
 
-/// The fullest of the crashed mount's segments whose shards end where the records say. `own` is
-/// `None` if that mount might be alive on another host. The disks in `behind` missed some of it.
-pub fn after_crash(
+/// The last mount's incomplete stripes that have all their shards, each with its rows, the fullest first.
+fn candidates(
     store: &Store,
     own: Option<OwnSegments>,
     behind: &[DiskId],
-) -> Result<Option<SegmentId>> {
-    // An upload that the crashed mount began may still arrive.
-    let Some(own) = own.filter(|_| store.array.can().appends) else { return Ok(None) };
+) -> Result<Vec<(Stripe, u64)>> {
+    // An upload that a crashed mount began may still arrive.
+    let Some(own) = own.filter(|_| store.array.can().appends) else { return Ok(Vec::new()) };
     let mut candidates = store.view(|state| {
         let catalog = state.catalog();
         let is_fit = |disk| catalog.takes_shards(disk) && !behind.contains(&disk);
@@ -50,9 +70,8 @@ pub fn after_crash(
         }
         Ok(candidates)
     })?;
-    candidates.sort_by_key(|(live_bytes, ..)| *live_bytes);
-    let is_ready = |(_, stripe, rows): &&(u64, Stripe, u64)| make_ready(store, stripe, *rows);
-    Ok(candidates.iter().rfind(is_ready).map(|(_, stripe, _)| stripe.id()))
+    candidates.sort_by_key(|(live_bytes, ..)| Reverse(*live_bytes));
+    Ok(candidates.into_iter().map(|(_, stripe, rows)| (stripe, rows)).collect())
 }
 
 /// Whether each shard holds exactly `rows` rows. If that is none, it deletes the empty files, which

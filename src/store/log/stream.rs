@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::window::Window;
 use crate::clock::Timer;
 
-const MOST_OPEN_SEGMENTS: usize = 3;
+pub(super) const MOST_OPEN_SEGMENTS: usize = 3;
 /// Room is made ready this many times as far ahead as a stream has come. The limit is
 /// `StreamLimits::ahead_bytes`, kept between these counts of segments.
 const AHEAD_RAMP: u64 = 8;

@@ -10,12 +10,13 @@
 //! - A disk that cannot append has its shards uploaded whole. Rows that are synced before then are
 //!   uploaded twice, so a commit syncs them only where the journal would cost more.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::segment::SegmentWriter;
 use super::stream::{Candidate, Stream};
+use super::syncs::{FinishedSync, Syncs};
 use super::tails::Tails;
 use crate::disk::{Array, Completion, DiskId, Drive, FileName, Priority, Reservation};
 use crate::error::Result;
@@ -35,9 +36,7 @@ pub struct Writer {
     pub stream: Stream,
     /// Those that are not closed are in the order in which they take data.
     segments: Vec<SegmentWriter>,
-    syncs: VecDeque<PendingSync>,
-    /// How many syncs were ever started.
-    syncs_started: u64,
+    pub syncs: Syncs,
     /// A segment was closed early since the last commit.
     has_closed_early: bool,
     /// Abandoned segments whose files have given back their unused room, each with the file data
@@ -45,20 +44,6 @@ pub struct Writer {
     trimmed: BTreeMap<SegmentId, u64>,
     /// The array's count of detours when the segments were last checked for drives that lag.
     detours: u64,
-}
-
-/// Syncs that are under way, and the rows that they cover.
-pub struct PendingSync {
-    segment: SegmentId,
-    rows: u64,
-    syncs: Vec<Option<Completion<()>>>,
-}
-
-/// A sync's result: which shards now have its rows.
-pub struct FinishedSync {
-    segment: SegmentId,
-    rows: u64,
-    durable: Vec<bool>,
 }
 
 /// What a commit has to cover: how long each segment was, and how many syncs had been started.
@@ -78,14 +63,6 @@ pub struct DataRecords {
     pub changed: Vec<SegmentId>,
 }
 
-impl PendingSync {
-    pub fn wait(self) -> FinishedSync {
-        let durable =
-            self.syncs.into_iter().map(|sync| sync.is_some_and(|sync| sync.wait().is_ok()));
-        FinishedSync { segment: self.segment, rows: self.rows, durable: durable.collect() }
-    }
-}
-
 impl Writer {
     pub fn new(
         tables: Tables,
@@ -99,8 +76,7 @@ impl Writer {
             array,
             stream,
             segments: Vec::new(),
-            syncs: VecDeque::new(),
-            syncs_started: 0,
+            syncs: Syncs::default(),
             has_closed_early: false,
             trimmed: BTreeMap::new(),
             detours: 0,
@@ -309,8 +285,7 @@ impl Writer {
 
     fn sync(&mut self, at: usize) {
         if let Some((rows, syncs)) = self.segments[at].start_sync() {
-            self.syncs.push_back(PendingSync { segment: self.segments[at].id(), rows, syncs });
-            self.syncs_started += 1;
+            self.syncs.push(self.segments[at].id(), rows, syncs);
         }
     }
 
@@ -343,7 +318,7 @@ impl Writer {
         }
         let lengths = self.segments.iter().map(|writer| (writer.id(), writer.len())).collect();
         let has_rows_to_upload = self.segments.iter().any(SegmentWriter::is_uploaded);
-        CommitPoint { lengths, syncs: self.syncs_started, has_rows_to_upload }
+        CommitPoint { lengths, syncs: self.syncs.started(), has_rows_to_upload }
     }
 
     /// The uploaded segments that held data at `point`, with how much.
@@ -373,34 +348,18 @@ impl Writer {
             {
                 self.sync(at);
             }
-            let later = self.syncs.iter().rev().position(|sync| sync.segment == id);
-            count = count.max(later.map_or(0, |later| self.syncs_started - later as u64));
+            count = count.max(self.syncs.count_through(id).unwrap_or(0));
         }
         count
     }
 
-    /// Whether waiting for the oldest sync would return at once.
-    pub fn has_finished_sync(&self) -> bool {
-        self.syncs.front().is_some_and(|it| it.syncs.iter().flatten().all(Completion::is_ready))
-    }
-
-    /// Takes in the results of the oldest syncs, as far as they have finished.
+    /// Takes in the results of the syncs that have finished.
     pub fn collect_finished_syncs(&mut self) {
-        while self.has_finished_sync() {
-            let sync = self.syncs.pop_front().expect("a sync has finished");
-            self.finish_sync(sync.wait());
-        }
-    }
-
-    /// The oldest sync, if it is among the first `count` that were started.
-    pub fn next_sync(&mut self, count: u64) -> Option<PendingSync> {
-        let taken = self.syncs_started - self.syncs.len() as u64;
-        self.syncs.pop_front_if(|_| taken < count)
-    }
-
-    pub fn finish_sync(&mut self, FinishedSync { segment, rows, durable }: FinishedSync) {
-        if self.position(segment).is_some_and(|at| !self.segments[at].finish_sync(rows, &durable)) {
-            self.close(segment);
+        while let Some(FinishedSync { segment, rows, durable }) = self.syncs.take_finished() {
+            let at = self.position(segment);
+            if at.is_some_and(|at| !self.segments[at].finish_sync(rows, &durable)) {
+                self.close(segment);
+            }
         }
     }
 
@@ -413,7 +372,7 @@ impl Writer {
             let writer = &mut self.segments[at];
             writer.record_tails(len, &mut recorded.tails);
             let fill = writer.record_fill();
-            let is_busy = self.syncs.iter().any(|sync| sync.segment == segment);
+            let is_busy = self.syncs.count_through(segment).is_some();
             let is_done = writer.is_closed() && writer.is_recorded() && !is_busy;
             recorded.changed.extend((is_done || fill.is_some()).then_some(segment));
             recorded.fills.extend(fill);
