@@ -8,7 +8,7 @@ use crate::lock::Mutex;
 const SMALLEST_POOLED_BYTES: usize = 32 << 10;
 /// Spare buffers are kept while they and those in use take no more than this, which holds a
 /// stream's rows. So reuse adds nothing to the peak of a pool that is busy.
-const TOTAL_BYTES: usize = 320 << 20;
+const TOTAL_BYTES: usize = 392 << 20;
 /// This much may be spare however much is in use.
 const LEAST_SPARE_BYTES: usize = 16 << 20;
 /// A spare buffer is freed once this many calls of `Buffer::free_unused` have found it.
@@ -164,12 +164,12 @@ mod tests {
         (0..300).for_each(|_| pool.give_back(vec![0; MIB]));
         assert!(pool.surplus().is_empty());
         assert!(pool.take(100 * MIB).is_none());
-        assert_eq!(pool.surplus().len(), 80);
+        assert_eq!(pool.surplus().len(), 8);
 
         pool.round += SPARE_ROUNDS - 1;
         let reused = pool.take(MIB).unwrap();
         pool.give_back(reused);
         pool.round += 1;
-        assert_eq!((pool.surplus().len(), pool.spare_bytes), (219, MIB));
+        assert_eq!((pool.surplus().len(), pool.spare_bytes), (291, MIB));
     }
 }

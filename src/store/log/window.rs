@@ -9,8 +9,8 @@ use std::time::Duration;
 use crate::codes::Rung;
 use crate::store::Geometry;
 
-/// The index's cache takes from the same memory, so a large index leaves the window half of this.
-const WIDEST_BYTES: u64 = 256 << 20;
+/// The index's cache takes from the same memory, so a large index leaves the window a third of this.
+const WIDEST_BYTES: u64 = 360 << 20;
 /// Shards that are uploaded wait in memory beside their rows, and the two share this.
 const UPLOAD_BYTES: u64 = 240 << 20;
 /// No more drives than this are written at once.
@@ -27,7 +27,7 @@ pub struct Window {
 
 impl Window {
     pub fn bytes(index_bytes: u64) -> u64 {
-        WIDEST_BYTES - (4 * index_bytes).min(WIDEST_BYTES / 2)
+        WIDEST_BYTES - (6 * index_bytes).min(WIDEST_BYTES * 2 / 3)
     }
 
     /// The window of a pool that uploads. It holds more than a segment, since rows that are synced

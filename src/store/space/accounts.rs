@@ -255,7 +255,9 @@ impl Accounts {
                 .saturating_add(drive.ballast.lent_bytes())
                 .saturating_sub(shape.reserved_shards() * shape.shard_bytes);
             let takes_rows = roles(drive).journal && drive.reserves() && drive.can.allocates;
-            let row_bytes = stream_bytes.min((unreserved_bytes / 4 + 1).next_power_of_two() / 2);
+            // It changes in steps, so that it stays as it is while the disk fills a little.
+            let step_bytes = (unreserved_bytes / 64).next_power_of_two();
+            let row_bytes = stream_bytes.min(unreserved_bytes / 4 / step_bytes * step_bytes);
             drive.ballast.want(BallastSize {
                 row_bytes: if takes_rows { row_bytes } else { 0 },
                 metadata_bytes: needs.ballast_bytes(roles(drive), present_bytes),
