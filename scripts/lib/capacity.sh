@@ -7,9 +7,9 @@ repeated() {
     for size in "${@:2}"; do printf "$size %.0s" $(seq "$1"); done
 }
 
-# fill_pool RATE 'MIB...' OPTION...: copies files of 1 MiB into a new pool until it is full. Sets
+# fill_small_pool RATE 'MIB...' OPTION...: copies files of 1 MiB into a new pool until it is full. Sets
 # $held_mibs, $promised_mibs and $filled_ladder. A RATE of - leaves the pool's own.
-fill_pool() {
+fill_small_pool() {
     local size disks=()
     mkdir "$work"
     for size in $2; do
@@ -45,10 +45,10 @@ capacity_row() {
     is_wanted "$1" || return 0
     limit_mibs=$(tr ' ' '\n' <<<"$3" | sort -rn | awk -v r="$2" 'NR > r { sum += $1 } END { print sum }')
     for rate in - 0.5%; do
-        fill_pool $rate "$3"
+        fill_small_pool $rate "$3"
         shares+=("$(calc %.2f "$held_mibs / $limit_mibs")")
     done
-    fill_pool - "$3" --tolerance "$2"
+    fill_small_pool - "$3" --tolerance "$2"
     printf '%-14s %2s %8s %10s %12.2f %-16s %+.1f%%\n' "$1" "$2" "${shares[@]}" \
         "$(calc %f "$held_mibs / $limit_mibs")" "$filled_ladder" \
         "$(calc %f "100 * ($promised_mibs / $held_mibs - 1)")"
