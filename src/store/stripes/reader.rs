@@ -22,7 +22,7 @@ use suspects::Suspects;
 /// What one step of background work reads, unless a single column is more.
 const STEP_BYTES: usize = 2 << 20;
 /// Background work keeps at least this much of each shard on its way into the page cache.
-const PREFETCH_BYTES: usize = 4 << 20;
+const PREFETCH_BYTES: usize = 8 << 20;
 
 pub struct ShardReader {
     array: Arc<Array>,
