@@ -19,7 +19,7 @@ start_drives() {
     local n queue
     mkdir -p "$images"
     # In a session of its own it outlives a signal to the script's group, and serves the clean-up.
-    setsid "$tools/slow-drives" "$images" $drive_count $drive_mibs $slowdown &
+    setsid "$tools/slow-drives" "$images" $drive_count $drive_mibs "$slowdown" &
     drives_pid=$!
     retry test -e "$images/stats"
     for ((n = 0; n < drive_count; n++)); do
