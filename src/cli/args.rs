@@ -404,9 +404,6 @@ pub struct InitArgs {
     /// Print the ladder and what the pool would hold, and write nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Use a directory although its drive seems not to be mounted
-    #[arg(long)]
-    pub force: bool,
     /// The family of codes; `ebbfs codes` lists those that fit a ladder
     #[arg(long, value_name = "NAME", default_value = "auto")]
     pub construction: Construction,

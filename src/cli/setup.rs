@@ -29,7 +29,6 @@ pub fn init(args: InitArgs, out: &mut dyn Write) -> Result<()> {
         construction: args.construction,
         shard_size_bytes: args.shard_size,
         compresses: args.compression,
-        force: args.force,
         key: args.encrypt.then(|| KeySource::new(args.key_file)),
     };
     let checked = create::check(&new)?;

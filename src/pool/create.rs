@@ -36,8 +36,6 @@ pub struct NewPool {
     pub construction: Construction,
     pub shard_size_bytes: Option<u64>,
     pub compresses: bool,
-    /// Directories are used even if their drives seem not to be mounted.
-    pub force: bool,
     /// Given for a pool that is to be encrypted.
     pub key: Option<KeySource>,
 }
@@ -89,9 +87,6 @@ pub fn check(new: &NewPool) -> Result<Checked> {
     for (index, place) in places.iter().enumerate() {
         check_disk(&dir, &places[..index], place)?;
     }
-    if !new.force {
-        unmounted::check_new(&disks)?;
-    }
     let sizes = DiskSizes::of(&disks)?;
     let ladder = match (&new.ladder, new.tolerance) {
         (Some(ladder), _) => ladder.clone(),
@@ -107,7 +102,8 @@ pub fn check(new: &NewPool) -> Result<Checked> {
     for (index, disk) in disks.iter().enumerate() {
         buckets::check(&disks[..index], disk)?;
     }
-    let warnings = shared_devices(&disks).into_iter().map(|group| group.warning()).collect();
+    let mut warnings = unmounted::warnings_for_new(&disks);
+    warnings.extend(shared_devices(&disks).into_iter().map(|group| group.warning()));
     Ok(Checked { dir, disks: new_disks, sizes, ladder, warnings })
 }
 

@@ -23,13 +23,12 @@ impl<'a> Directory<'a> {
         Some(Directory { path, host: sighting.mount_point })
     }
 
-    /// Fails if one of `points` lies on the way to it, and has nothing mounted on it.
-    fn check_mounted(&self, points: &[PathBuf], source: &str) -> Result<()> {
+    /// One of `points` that lies on the way to it and has nothing mounted on it, as evidence.
+    fn bare_point(&self, points: &[PathBuf], source: &str) -> Option<String> {
         let is_bare =
             |point: &&PathBuf| self.path.starts_with(point) && !self.host.starts_with(point);
-        points.iter().find(is_bare).map_or(Ok(()), |point| {
-            self.refuse(&format!("nothing is mounted on {}, {source}", shown(point)))
-        })
+        let point = points.iter().find(is_bare)?;
+        Some(format!("nothing is mounted on {}, {source}", shown(point)))
     }
 
     /// Whether the filesystem at `point` is mounted on this directory's.
@@ -42,48 +41,48 @@ impl<'a> Directory<'a> {
         self.path.ancestors().any(|entry| entry.parent() == Some(row) && entry.exists())
     }
 
-    fn refuse(&self, evidence: &str) -> Result<()> {
-        Err(format!(
-            "{} would fill the filesystem of {}, and {evidence}; mount its drive first, or give \
-             --force if the disk is meant to be there",
-            shown(self.path),
-            shown(&self.host)
-        )
-        .into())
+    fn doubt(&self, evidence: &str) -> String {
+        let (path, host) = (shown(self.path), shown(&self.host));
+        format!("{path} would fill the filesystem of {host}, and {evidence}")
     }
 }
 
 const IN_FSTAB: &str = "which /etc/fstab lists";
 const UNLIKE_THE_OTHERS: &str = "the other disks have filesystems of their own";
 
-/// Checks the disks of a new pool. Only the odd ones in a row of mount points are refused, since one
-/// disk among drives may well be meant to be on the system's filesystem.
-pub fn check_new(disks: &[PathBuf]) -> Result<()> {
+/// Warnings about the disks of a new pool. Only the odd ones in a row of mount points get one, since
+/// one disk among drives may well be meant to be on the system's filesystem.
+pub fn warnings_for_new(disks: &[PathBuf]) -> Vec<String> {
     let (all, fstab) =
         (Vec::from_iter(disks.iter().filter_map(|it| Directory::at(it))), in_fstab());
     let hosts = BTreeSet::from_iter(all.iter().map(|disk| &disk.host));
-    for disk in &all {
-        disk.check_mounted(&fstab, IN_FSTAB)?;
+    let warning = |disk: &Directory| {
         let is_neighbour = |point: &&&PathBuf| {
             disk.is_beneath(point) && point.parent().is_some_and(|row| disk.has_entry_in(row))
         };
-        if 2 * hosts.iter().filter(is_neighbour).count() > all.len() {
-            return disk.refuse(UNLIKE_THE_OTHERS);
-        }
-    }
-    Ok(())
+        let is_odd = 2 * hosts.iter().filter(is_neighbour).count() > all.len();
+        let evidence =
+            disk.bare_point(&fstab, IN_FSTAB).or(is_odd.then(|| UNLIKE_THE_OTHERS.into()))?;
+        Some(format!(
+            "{}; unless that is meant, mount its drive and make the pool again",
+            disk.doubt(&evidence)
+        ))
+    };
+    all.iter().filter_map(warning).collect()
 }
 
 /// Checks a disk that is to join a pool, whose disks were last seen on the filesystems at `points`.
 pub fn check_added(path: &Path, points: &[PathBuf]) -> Result<()> {
     let Some(disk) = Directory::at(path) else { return Ok(()) };
-    disk.check_mounted(&in_fstab(), IN_FSTAB)?;
-    disk.check_mounted(points, "where a drive of the pool was")?;
     let drives = BTreeSet::from_iter(points.iter().filter(|point| disk.is_beneath(point)));
-    match drives.len() > 1 && !points.contains(&disk.host) {
-        true => disk.refuse(UNLIKE_THE_OTHERS),
-        false => Ok(()),
-    }
+    let is_odd = drives.len() > 1 && !points.contains(&disk.host);
+    let evidence = (disk.bare_point(&in_fstab(), IN_FSTAB))
+        .or_else(|| disk.bare_point(points, "where a drive of the pool was"))
+        .or(is_odd.then(|| UNLIKE_THE_OTHERS.into()));
+    evidence.map_or(Ok(()), |evidence| {
+        let advice = "mount its drive first, or give --force if the disk is meant to be there";
+        Err(format!("{}; {advice}", disk.doubt(&evidence)).into())
+    })
 }
 
 /// The mount points that /etc/fstab lists.
@@ -118,7 +117,7 @@ mod tests {
             ("/srv/d 10", "/", false),
         ] {
             let disk = Directory { path: Path::new(path), host: host.into() };
-            assert_eq!(disk.check_mounted(&points, IN_FSTAB).is_err(), is_bare, "{path} on {host}");
+            assert_eq!(disk.bare_point(&points, IN_FSTAB).is_some(), is_bare, "{path} on {host}");
         }
     }
 }
