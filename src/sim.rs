@@ -14,6 +14,7 @@ mod fencing;
 mod fragments;
 mod hangs;
 mod history;
+mod joining;
 mod journal;
 mod model;
 mod network;

@@ -171,43 +171,49 @@ impl Engine {
         let [journal, checkpoint] = [Role::Journal, Role::Checkpoint]
             .map(|role| self.store.metadata_layout().holders(role));
         let mut reports = self.upkeep.drives();
-        let disks = state.catalog().members().iter().map(|(id, member)| {
-            let DriveReport { facts, smart_error } = reports.remove(id).unwrap_or_default();
-            let condition = self.store.array.get(*id).map(|drive| drive.condition());
-            let drive = self.store.array.writable(*id);
-            DiskStatus {
-                id: id.0,
-                path: member.path().to_string_lossy().into_owned(),
-                state: match condition.unwrap_or(DiskCondition::Missing) {
-                    _ if state.catalog().is_offline(*id) => DiskCondition::Offline,
-                    DiskCondition::Online if member.draining => DiskCondition::Draining,
-                    condition => condition,
-                },
-                afr: inputs.afr(*id),
-                afr_source: inputs.rates.get(id).map(|it| it.source.clone()).unwrap_or_default(),
-                domain: member.domain.clone(),
-                used_bytes: used_bytes[id],
-                free_bytes: drive.as_ref().map_or(0, |drive| drive.space.estimate().free_bytes),
-                full: Capacity::is_disk_full(state, *id),
-                errors: member.errors,
-                journal: drive.is_some() && journal.contains(id),
-                checkpoint: drive.is_some() && checkpoint.contains(id),
-                slow: drive.as_ref().is_some_and(|drive| drive.latency.is_slow()),
-                repair_delay_seconds: awaited.returns.get(id).map(Duration::as_secs),
-                awaited_until: awaited
-                    .swaps
-                    .get(id)
-                    .map(|it| clock::now_s().saturating_add(it.as_secs())),
-                replaced_by: state.catalog().replacement(*id).map(|new| new.0),
-                slow_writes: drive.as_ref().is_some_and(|drive| drive.latency.writes.is_slow()),
-                model: facts.identity.model,
-                serial: facts.identity.serial,
-                device: facts.identity.device,
-                failing: facts.failing,
-                smart_error,
-                bucket: self.store.array.traffic(member.path()),
-            }
-        });
+        let members = state.catalog().members().iter();
+        let disks =
+            members.filter(|(id, _)| !state.catalog().is_joining(**id)).map(|(id, member)| {
+                let DriveReport { facts, smart_error } = reports.remove(id).unwrap_or_default();
+                let condition = self.store.array.get(*id).map(|drive| drive.condition());
+                let drive = self.store.array.writable(*id);
+                DiskStatus {
+                    id: id.0,
+                    path: member.path().to_string_lossy().into_owned(),
+                    state: match condition.unwrap_or(DiskCondition::Missing) {
+                        _ if state.catalog().is_offline(*id) => DiskCondition::Offline,
+                        DiskCondition::Online if member.draining => DiskCondition::Draining,
+                        condition => condition,
+                    },
+                    afr: inputs.afr(*id),
+                    afr_source: inputs
+                        .rates
+                        .get(id)
+                        .map(|it| it.source.clone())
+                        .unwrap_or_default(),
+                    domain: member.domain.clone(),
+                    used_bytes: used_bytes[id],
+                    free_bytes: drive.as_ref().map_or(0, |drive| drive.space.estimate().free_bytes),
+                    full: Capacity::is_disk_full(state, *id),
+                    errors: member.errors,
+                    journal: drive.is_some() && journal.contains(id),
+                    checkpoint: drive.is_some() && checkpoint.contains(id),
+                    slow: drive.as_ref().is_some_and(|drive| drive.latency.is_slow()),
+                    repair_delay_seconds: awaited.returns.get(id).map(Duration::as_secs),
+                    awaited_until: awaited
+                        .swaps
+                        .get(id)
+                        .map(|it| clock::now_s().saturating_add(it.as_secs())),
+                    replaced_by: state.catalog().replacement(*id).map(|new| new.0),
+                    slow_writes: drive.as_ref().is_some_and(|drive| drive.latency.writes.is_slow()),
+                    model: facts.identity.model,
+                    serial: facts.identity.serial,
+                    device: facts.identity.device,
+                    failing: facts.failing,
+                    smart_error,
+                    bucket: self.store.array.traffic(member.path()),
+                }
+            });
         Ok(disks.collect())
     }
 

@@ -148,7 +148,7 @@ fn disk_facts(
         // A disk that was working when it was taken offline has not failed.
         let is_set_aside = state.catalog().is_offline(*id) && stored.failed_s.is_none();
         let drive = store.array.writable(*id);
-        let is_lost = drive.is_none() && !is_set_aside;
+        let is_lost = drive.is_none() && !is_set_aside && !state.catalog().is_joining(*id);
         let local = drive.filter(|drive| store.array.is_threaded() && !drive.can.is_remote());
         facts.push(DiskFacts {
             id: id.0,

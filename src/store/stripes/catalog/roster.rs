@@ -69,8 +69,12 @@ impl Catalog {
 
     /// Whether the disk's replacement is a member already, and is only now getting its label.
     pub fn awaits_replacement(&self, disk: DiskId) -> bool {
-        self.replacement(disk)
-            .is_some_and(|new| self.newest_member == Some(new) && self.array.get(new).is_none())
+        self.replacement(disk).is_some_and(|new| self.is_joining(new))
+    }
+
+    /// Whether the disk is a member already, and is only now getting its label. It is not lost.
+    pub fn is_joining(&self, disk: DiskId) -> bool {
+        self.newest_member == Some(disk) && self.array.get(disk).is_none()
     }
 
     pub(in crate::store) fn set_replacement(&mut self, disk: DiskId, new: Option<DiskId>) {
@@ -135,7 +139,7 @@ impl Catalog {
     /// The members that are not there, leaving out those that have been given up.
     pub fn absent_members(&self) -> Vec<DiskId> {
         let is_absent = |(id, member): &(&DiskId, &Member)| {
-            !member.draining && self.array.readable(**id).is_none()
+            !member.draining && self.array.readable(**id).is_none() && !self.is_joining(**id)
         };
         self.members().iter().filter(is_absent).map(|(id, _)| *id).collect()
     }
