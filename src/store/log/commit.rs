@@ -172,10 +172,9 @@ impl Committer {
         while await_syncs(source, syncs) {}
     }
 
-    /// Holds a stream back while its batch is full, and begins batches if an fsync is slow.
-    /// Beside an fsync, it fills the next batch while
-    /// the last is being synced. Between fsyncs it syncs each batch itself before it goes on, so that
-    /// the next fsync finds only one.
+    /// Holds a stream back while its batch is full, and begins batches if an fsync is slow. Beside
+    /// an fsync, the stream fills the next batch while the last is being synced. Between fsyncs it
+    /// syncs each batch itself before it goes on, so that the next fsync finds only one.
     pub fn await_batch(&self, source: &impl CommitSource, backlog: &Backlog) {
         if self.has_slow_fsync() {
             source.writer_mut(Writer::begin_batches);

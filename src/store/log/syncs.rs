@@ -17,8 +17,9 @@ struct PendingSync {
 }
 
 impl PendingSync {
+    /// A drive that is out of service may never answer, and is not waited for.
     fn unfinished(&self) -> Option<&Completion<()>> {
-        self.shards.iter().flatten().find(|sync| !sync.has_ended())
+        self.shards.iter().flatten().find(|sync| !sync.has_ended() && sync.drive().is_writable())
     }
 }
 
@@ -77,7 +78,7 @@ impl Syncs {
         self.first_finished().is_some()
     }
 
-    /// It waits for no drive. A shard whose drive hangs counts as not durable.
+    /// It waits for no drive. A shard whose drive has not answered counts as not durable.
     pub(super) fn take_finished(&mut self) -> Option<FinishedSync> {
         let PendingSync { segment, rows, shards, .. } =
             self.pending.remove(self.first_finished()?)?;
