@@ -290,8 +290,12 @@ impl Accounts {
             }
         };
         let room = Room::of(&Vec::from_iter(drives.iter().zip(&sites).map(disk_room)), &shape);
-        // A disk gets at most one shard of each stripe that still fits.
-        let usable = room.spares.iter().map(|spare| spare.kept.min(room.segments.kept));
+        // A disk gets at most one shard of each stripe, so not all of its room may be of use.
+        let sizes =
+            sites.iter().zip(&room.spares).map(|(site, it)| site.shards.saturating_add(it.kept));
+        let most_stripes =
+            stripes_that_fit(&Vec::from_iter(sizes), shape.first.n().min(sites.len()));
+        let usable = room.spares.iter().map(|spare| spare.kept.min(most_stripes));
         let spare_shards = usable.fold(0, u64::saturating_add);
         for ((site, spare), drive) in sites.iter_mut().zip(&room.spares).zip(&drives) {
             site.spare = *spare;
