@@ -286,6 +286,7 @@ impl Accounts {
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),
                 keeps_metadata: needs.file_bytes(roles(drive)) > 0,
                 shards: site.shards,
+                drafts: site.drafts,
                 takes_moves: site.takes_moves(),
             }
         };

@@ -66,6 +66,8 @@ pub struct DiskRoom {
     pub owed_bytes: u64,
     pub keeps_metadata: bool,
     pub shards: u64,
+    /// Shards that are being written. Their room is no longer in `free_bytes`.
+    pub drafts: u64,
     /// Shards may be moved here to even out the room.
     pub takes_moves: bool,
 }
@@ -182,7 +184,8 @@ impl Room {
         let mut for_repairs = whole_shards(&Vec::from_iter(disks.iter().map(lean)), shard_bytes, 0);
         let is_nearly_repaired = shape.homeless_shards <= reserved * shape.first.r as u64;
         for ((reach, kept), disk) in for_repairs.iter_mut().zip(&kept).zip(disks) {
-            let can_finish = (1..=*reach).contains(&shape.shards_owed_by(disk.shards));
+            let can_finish =
+                (1..=*reach).contains(&shape.shards_owed_by(disk.shards + disk.drafts));
             *reach = if is_nearly_repaired || can_finish { *reach } else { *kept };
         }
         let beside_repairs =
