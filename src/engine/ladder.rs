@@ -79,6 +79,8 @@ impl Engine {
 
     /// The level that the tuner would aim for on `ladder`, if the disks all had the median rate.
     fn aim_on(&self, ladder: &Ladder, origin: LadderOrigin) -> Result<usize> {
+        // The policy's tables grow with the width of a rung.
+        self.store.view(|state| LadderChange::check_fits(state, ladder))?;
         let (rungs, old) = (ladder.rungs(), self.upkeep.inputs());
         let mode = self.store.view(|state| state.notes().get::<TunerMode>())?;
         let is_picked = origin == LadderOrigin::Tolerance;

@@ -100,6 +100,12 @@ impl Shape {
         self.full_width_stripes.saturating_sub(shards).min(self.homeless_shards)
     }
 
+    /// Whether `more` shards may be all that a disk with `shards` lacks of the stripes that need
+    /// every disk. Some of its shards may belong to narrower stripes, so it can lack more than it owes.
+    fn may_be_completed_by(&self, shards: u64, more: u64) -> bool {
+        self.full_width_stripes > 0 && shards < self.stripes && self.shards_owed_by(shards) <= more
+    }
+
     /// The segments whose room repairs are waiting for, on `disks` disks. A shard can use only the
     /// disks that its stripe is not on, so lost shards count half as much again. A split writes
     /// before it frees, so the last one needs the room of its pieces besides.
@@ -184,8 +190,7 @@ impl Room {
         let mut for_repairs = whole_shards(&Vec::from_iter(disks.iter().map(lean)), shard_bytes, 0);
         let is_nearly_repaired = shape.homeless_shards <= reserved * shape.first.r as u64;
         for ((reach, kept), disk) in for_repairs.iter_mut().zip(&kept).zip(disks) {
-            let can_finish =
-                (1..=*reach).contains(&shape.shards_owed_by(disk.shards + disk.drafts));
+            let can_finish = shape.may_be_completed_by(disk.shards + disk.drafts, *reach);
             *reach = if is_nearly_repaired || can_finish { *reach } else { *kept };
         }
         let beside_repairs =

@@ -20,7 +20,7 @@ impl LadderChange {
     /// `aim` is the level of `ladder` that the tuner will aim for.
     pub fn new(store: &Store, state: &State, ladder: &Ladder, aim: usize) -> Result<Self> {
         let (catalog, old, first) = (state.catalog(), state.catalog().rungs(), ladder.rungs()[0]);
-        check_ladder_fits(ladder, catalog.members().len())?;
+        LadderChange::check_fits(state, ladder)?;
         if ladder.has_alternatives() {
             check_takes_version_3(store, "its ladder can have alternatives")?;
         }
@@ -46,6 +46,11 @@ impl LadderChange {
         let (construction, codes) =
             codes::build_with_alpha(Gf256, ladder, catalog.geometry().alpha)?;
         Ok(LadderChange { construction, codes, to_free_bytes })
+    }
+
+    /// Fails if the pool has too few disks for `ladder`.
+    pub fn check_fits(state: &State, ladder: &Ladder) -> Result<()> {
+        check_ladder_fits(ladder, state.catalog().members().len())
     }
 
     /// Changes the ladder durably, in one commit with whatever `also` changes.
