@@ -20,10 +20,12 @@ use findings::{Findings, Kind};
 type Observer<'a> = &'a mut dyn FnMut(Progress);
 
 pub fn run(store: &Store, observer: Observer) -> Result<Findings> {
+    let is_tallied = store.peek(|state| state.files().quotas().is_tallied());
     // While commits fail, the last one that worked is checked.
-    store.commit().ok();
+    let is_committed = store.commit().is_ok();
     let mut findings = Findings::default();
-    let startup = records::check(store.index(), &mut findings, observer)?;
+    let startup =
+        records::check(store.index(), is_tallied && is_committed, &mut findings, observer)?;
     disks::check(store, &startup, &mut findings, observer)?;
     Ok(findings)
 }

@@ -20,11 +20,14 @@ mod mount_helper;
 mod output;
 mod plan;
 mod prometheus;
+mod quota;
+mod replicate;
 mod serve;
 mod setup;
 mod shared_args;
 mod snapshot;
 mod status;
+mod transfer;
 mod upgrade;
 mod watch;
 mod wording;
@@ -124,6 +127,10 @@ fn run(command: Command, out: &mut dyn Write) -> Result<()> {
         Command::Ladder(args) => ladder::run(args, out),
         Command::Import(args) => import::run(&args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
+        Command::Send(args) => transfer::send(args),
+        Command::Receive(args) => transfer::receive(&args, out),
+        Command::Replicate(args) => replicate::run(&args, out),
+        Command::Quota(command) => quota::run(command, out),
         Command::Key(command) => key::run(command, out),
         Command::Upgrade { pool, yes } => upgrade::run(&pool.find()?, yes, out),
         Command::Disk(command) => change_disks(command, out),

@@ -9,6 +9,8 @@ pub mod background;
 mod kernel;
 mod logging;
 pub mod options;
+mod replication;
+mod snapshots;
 pub mod unmount;
 mod utab;
 
@@ -17,7 +19,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, select};
@@ -27,6 +29,7 @@ use signal_hook::iterator::Signals;
 use crate::control::server::{Server, Unmount};
 use crate::engine::Access;
 use crate::fuse::{Adapter, KernelCache};
+use crate::pool::config::Schedule;
 use crate::pool::mounts::{self, Mount};
 use crate::pool::paths::{self, shown};
 use crate::pool::{Context, OpenPool, Pool, Result, create};
@@ -57,7 +60,8 @@ pub fn run(
     config.settings.overrides.waives_quorum = options.waives_quorum;
     let mut warnings = prepare_mount_point(pool, &mount_point)?;
     logging::start(pool.log_path(), log_to_stderr, config.is_encrypted);
-    let alert_command = config.alert_command.clone();
+    snapshots::detach_all(pool);
+    let (alert_command, schedule) = (config.alert_command.clone(), config.replication.take());
     warnings.extend(config.warnings());
     warnings.extend(pool.unused_key_warning(&config));
     warnings.extend(options.warning());
@@ -69,7 +73,7 @@ pub fn run(
     let result = pool.open(lock, config, access).and_then(|open| {
         warnings.extend(open.engine.warnings());
         let open = Arc::new(open);
-        match Daemon::start(&open, &mount_point, options, alert_command) {
+        match Daemon::start(&open, &mount_point, options, alert_command, schedule) {
             Ok(daemon) => {
                 let version = env!("CARGO_PKG_VERSION");
                 log::info!("ebbfs {version} mounted on {}", shown(&mount_point));
@@ -151,8 +155,9 @@ struct Daemon {
     session_ended: Receiver<()>,
     /// How closing the engine went, for the commands that wait to hear.
     closed: Arc<OnceLock<std::result::Result<(), String>>>,
-    /// Dropping it ends the alert watcher.
+    /// Dropping it ends the alert watcher and the replications.
     watching: Sender<()>,
+    replicating: Option<JoinHandle<()>>,
 }
 
 impl Daemon {
@@ -161,6 +166,7 @@ impl Daemon {
         mount_point: &Path,
         options: &MountOptions,
         alert_command: Vec<String>,
+        schedule: Option<Schedule>,
     ) -> Result<Daemon> {
         let signals = catch_signals()?;
         // Holding the caller's directory would keep its filesystem busy.
@@ -181,9 +187,17 @@ impl Daemon {
         let unmount = unmount_on_request(&mount, &session_ended, open, &closed);
         let point = mount_point.to_string_lossy().into_owned();
         let (watching, stop_watching) = crossbeam_channel::bounded(0);
-        let server = alert::watch(open, alert_command, &point, stop_watching)
-            .and_then(|()| Server::start(Arc::clone(open), point, unmount))
-            .inspect_err(|_| _ = kernel::detach(&mount))?;
+        let (own, options) = (Arc::clone(open), options.clone());
+        let mount_snapshot =
+            Box::new(move |name: &str, point: &Path| snapshots::mount(&own, &options, name, point));
+        let follow = |schedule| replication::follow(open, schedule, stop_watching.clone());
+        let (server, replicating) =
+            alert::watch(open, alert_command, &point, stop_watching.clone())
+                .and_then(|()| Server::start(Arc::clone(open), point, unmount, mount_snapshot))
+                .and_then(|server| {
+                    Ok((server, schedule.filter(|_| open.writable).map(follow).transpose()?))
+                })
+                .inspect_err(|_| _ = kernel::detach(&mount))?;
         open.engine.start();
         Ok(Daemon {
             open: Arc::clone(open),
@@ -193,6 +207,7 @@ impl Daemon {
             session_ended,
             closed,
             watching,
+            replicating,
         })
     }
 
@@ -211,6 +226,8 @@ impl Daemon {
         notify_systemd("STOPPING=1");
         self.server.close();
         drop(self.watching);
+        self.replicating.into_iter().for_each(|thread| _ = thread.join());
+        snapshots::detach_all(&self.open.pool);
         let closed = self.closed.get_or_init(|| {
             self.open.engine.close().map_err(|error| {
                 format!("the pool is unmounted, but its last writes may not be durable: {error}")

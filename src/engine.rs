@@ -9,6 +9,7 @@ mod monitoring;
 mod places;
 mod status;
 mod upgrade;
+mod usage;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -171,11 +172,22 @@ impl Engine {
     }
 
     /// Makes a call on the filesystem. If it lacks room, it waits while room is being made, and
-    /// is made again.
+    /// is made again. It also waits for a transaction, and for deleted files to leave their quotas.
     pub fn with_room<T>(&self, mut call: impl FnMut(&Fs) -> Result<T>) -> Result<T> {
-        match call(&self.fs) {
-            Err(Error::NoSpace) => self.upkeep.await_room(|| call(&self.fs)),
-            result => result,
+        let mut may_have_deleted = true;
+        loop {
+            let result = match call(&self.fs) {
+                Err(Error::NoSpace) => self.upkeep.await_room(|| call(&self.fs)),
+                result => result,
+            };
+            match result {
+                Err(Error::Busy) => self.fs.await_turn()?,
+                Err(Error::OverQuota) if std::mem::take(&mut may_have_deleted) => {
+                    self.fs.orphans.await_forgetting();
+                    self.fs.intents.finish_owed()?;
+                }
+                result => return result,
+            }
         }
     }
 

@@ -11,6 +11,11 @@ pub enum Error {
     Posix(i32),
     #[error("the disks have no room left; delete files or add a disk")]
     NoSpace,
+    #[error("a quota is used up; delete files, or raise it with `ebbfs quota set`")]
+    OverQuota,
+    /// The call has to wait for a rollback to end, or for a folder's marks to be handed down.
+    #[error("the files are being changed as a whole; try again when that has ended")]
+    Busy,
     #[error("the pool is read-only: {0}")]
     ReadOnly(String),
     /// Unlike a read-only pool, one that has been overtaken cannot keep what it last accepted.
@@ -32,17 +37,27 @@ pub enum Error {
     /// A request that cannot be met, with the reason and the way forward.
     #[error("{0}")]
     Refused(String),
+    /// A change that would not leave a valid tree of files.
+    #[error("{0}")]
+    Impossible(&'static str),
     #[error("the pool is shutting down")]
     Stopping,
 }
 
 impl Error {
+    /// Whether the call changed nothing, and may succeed after background work.
+    pub fn is_worth_waiting_out(&self) -> bool {
+        matches!(self, Error::NoSpace | Error::OverQuota | Error::Busy)
+    }
+
     pub fn errno(&self) -> i32 {
         match self {
             Error::Posix(errno) => *errno,
             Error::NoSpace | Error::IndexFull(_) => libc::ENOSPC,
             Error::ReadOnly(_) | Error::Overtaken(_) => libc::EROFS,
-            Error::Refused(_) => libc::EINVAL,
+            Error::OverQuota => libc::EDQUOT,
+            Error::Busy => libc::EBUSY,
+            Error::Refused(_) | Error::Impossible(_) => libc::EINVAL,
             Error::Unreadable | Error::Corrupt => libc::EIO,
             Error::Index(_) | Error::Io(_) | Error::Stopping => libc::EIO,
         }

@@ -5,22 +5,23 @@
 //! Writes are not cached, so a full pool refuses the `write` itself. The kernel checks permissions
 //! and keeps locks. [`Caching`] has the exceptions that `allow_root` and snapshots need.
 //!
-//! In a pool without snapshots, opening a file takes no request. The kernel cannot be told to ask
-//! again, so until the next mount a file in the first snapshots can be opened for writing, and only
-//! the writes are refused.
+//! A snapshot that is mounted by itself has a [`SnapshotAdapter`].
 
 mod caching;
 mod caller;
 mod changes;
 mod contents;
 mod convert;
+mod flags;
 mod init;
 mod invalidation;
 mod listings;
 mod names;
 mod notifier;
 mod numbers;
+mod opening;
 mod privileges;
+mod snapshot;
 mod waiters;
 mod xattrs;
 
@@ -31,10 +32,11 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use crate::engine::Engine;
@@ -45,12 +47,14 @@ use caller::Caller;
 use changes::Changes;
 pub use changes::Synchronous;
 use contents::{Allocation, Contents, CopyRequest, Write};
-use convert::{Answer, errno, time};
+use convert::{Answer, time};
 pub use invalidation::KernelCache;
 use listings::{Cursor, Listings};
 use names::{Name, Names};
 pub use notifier::{NOTIFIER_NAME, run_notifier};
 use numbers::ino_of;
+use opening::Opening;
+pub use snapshot::SnapshotAdapter;
 use waiters::Waiters;
 use xattrs::{NewXattr, Xattrs};
 
@@ -67,7 +71,7 @@ pub struct Settings {
 pub struct Adapter {
     fs: Arc<Fs>,
     settings: Settings,
-    kernel_can_open: bool,
+    opening: Opening,
     changes: Arc<Changes>,
     contents: Arc<Contents>,
     listings: Listings,
@@ -83,7 +87,7 @@ impl Adapter {
         let changes = Arc::new(Changes::new(engine, kernel.clone(), settings.synchronous));
         Adapter {
             settings,
-            kernel_can_open: false,
+            opening: Opening::new(fs.clone(), settings),
             contents: Arc::new(Contents::new(fs.clone(), changes.clone(), kernel)),
             names: Names { changes: changes.clone(), caching: settings.caching },
             xattrs: Xattrs {
@@ -97,16 +101,6 @@ impl Adapter {
             fs,
         }
     }
-
-    /// After one ENOSYS the kernel opens files by itself.
-    fn leaves_opening_to_kernel(&self) -> bool {
-        self.kernel_can_open && !self.fs.snapshots().have_been_used() && !self.checks_exec_at_open()
-    }
-
-    /// Without extended attributes, opening a program is the only request that `exec` makes.
-    fn checks_exec_at_open(&self) -> bool {
-        self.settings.grants_privileges && !self.settings.has_xattrs
-    }
 }
 
 fn owned(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewInode<'static> {
@@ -116,7 +110,7 @@ fn owned(mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewInode<'static> 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let agreed = init::negotiate(config, self.settings.has_xattrs)?;
-        self.kernel_can_open = agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.opening.kernel_can_open = agreed.contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         Ok(())
     }
 
@@ -131,6 +125,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.changes.kernel().note_size_known(ino_of(ino));
         if let Err(error) = self.fs.forget(ino_of(ino), count) {
             log::debug!("the next mount will delete inode {}: {error}", ino.0);
         }
@@ -175,6 +170,7 @@ impl Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let has_chosen_times = [atime, mtime].iter().flatten().any(|it| *it != TimeOrNow::Now);
         let (ino, atime, mtime) = (ino_of(ino), atime.map(time), mtime.map(time));
         let (caller, caching) = (Caller::of(request), self.settings.caching);
         let change = move |fs: &Fs| {
@@ -182,8 +178,16 @@ impl Filesystem for Adapter {
                 true => privileges::lost_bits(&fs.attributes(ino)?, caller),
                 false => 0,
             };
-            let change =
-                AttributeChange { permissions, uid, gid, size, atime, mtime, cleared_bits };
+            let change = AttributeChange {
+                permissions,
+                uid,
+                gid,
+                size,
+                atime,
+                mtime,
+                has_chosen_times,
+                cleared_bits,
+            };
             fs.change_attributes(ino, change)
         };
         let answer = move |changed| caching.answer_attributes(reply, ino, changed);
@@ -225,7 +229,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        match self.leaves_opening_to_kernel() {
+        match self.opening.is_left_to_kernel() {
             true => reply.error(Errno::ENOSYS),
             false => {
                 self.names.make_open(ino_of(parent), Some(name), owned(mode, umask, owner), reply)
@@ -302,19 +306,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let allowed = if self.leaves_opening_to_kernel() {
-            Err(Error::Posix(libc::ENOSYS))
-        } else if !ino_of(ino).is_live() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            Err(Error::Posix(libc::EROFS))
-        } else if flags.0 & privileges::OPEN_FOR_EXEC != 0 && self.checks_exec_at_open() {
-            privileges::check_runnable(&self.fs, Caller::of(request), ino_of(ino))
-        } else {
-            Ok(())
-        };
-        match allowed {
-            Ok(()) => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
-            Err(error) => reply.error(errno(error)),
-        }
+        self.opening.open(Caller::of(request), ino_of(ino), flags, reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -332,16 +324,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        match self.fs.data().start_read(ino_of(ino), offset, len as usize) {
-            Ok(reading) if reading.is_done() => reply.answer(self.fs.data().finish_read(reading)),
-            Ok(reading) => {
-                let fs = self.fs.clone();
-                self.waiters.run(reading.buffer_bytes(), move || {
-                    reply.answer(fs.data().finish_read(reading))
-                });
-            }
-            Err(error) => reply.error(errno(error)),
-        }
+        self.waiters.read(&self.fs, FileOffset::new(ino_of(ino), offset), len, reply);
     }
 
     fn write(
@@ -361,6 +344,7 @@ impl Filesystem for Adapter {
             ino: ino_of(ino),
             offset,
             is_writeback: write_flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            appends: flags.0 & libc::O_APPEND != 0,
             is_synchronous: flags.0 & libc::O_DSYNC != 0,
             drops_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
@@ -459,8 +443,25 @@ impl Filesystem for Adapter {
         self.listings.list_with_attributes(Cursor { directory: ino_of(ino), handle, after }, reply);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        reply.answer(self.fs.usage());
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        reply.answer(self.fs.usage(ino_of(ino)));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        argument: &[u8],
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
+        match flags::wanted(command, argument) {
+            Some(flags) => flags::set(&self.changes, ino_of(ino), flags, reply),
+            None => flags::get(&self.fs, ino_of(ino), command, room, reply),
+        }
     }
 
     fn setxattr(

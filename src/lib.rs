@@ -60,6 +60,8 @@ mod upkeep;
 mod engine;
 
 #[cfg(feature = "filesystem")]
+mod backup;
+#[cfg(feature = "filesystem")]
 mod fuse;
 #[cfg(feature = "filesystem")]
 mod pool;

@@ -8,6 +8,7 @@
 //! and sends alerts, so there must be a way to end it. A hint does neither. The page shows both to
 //! every local user, so neither may name a file or a snapshot.
 
+mod backups;
 mod daemon;
 mod disks;
 mod room;
@@ -36,9 +37,12 @@ const PROBLEMS: &[Finder] = &[
     Finder::Disk(room::full_bucket),
     Finder::Pool(room::full_disks),
     Finder::Pool(room::short_of_room),
+    Finder::Pool(room::tight_quota),
     Finder::Pool(safety::weak_stripes),
     Finder::Pool(safety::weak_metadata),
     Finder::Pool(safety::weak_domains),
+    Finder::Pool(backups::failed),
+    Finder::Pool(backups::overdue),
     Finder::Disk(disks::slow),
     Finder::Pool(safety::overdue_scrub),
     Finder::Pool(safety::slow_rebuild),
@@ -50,6 +54,7 @@ const HINTS: &[Finder] = &[
     Finder::Pool(safety::mounted_read_only),
     Finder::Pool(safety::fewer_parities),
     Finder::Pool(room::no_room_to_narrow),
+    Finder::Pool(backups::interrupted_receive),
     Finder::Pool(safety::paused),
 ];
 

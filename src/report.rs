@@ -1,9 +1,13 @@
 //! What a pool reports about itself. These types are the JSON that scripts read: add fields
 //! freely, and never rename or remove one.
 
+mod backup;
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+
+pub use backup::*;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -107,6 +111,17 @@ pub struct Status {
     pub estimate_gain_bytes: u64,
     /// File data to delete before every stripe could return to the first rung; 0 if there is room.
     pub free_to_narrow_bytes: u64,
+    /// The quota on the root that would keep the room for that.
+    #[serde(default)]
+    pub narrowing_quota_bytes: u64,
+    /// Without the paths of their folders.
+    #[serde(default)]
+    pub quotas: Vec<QuotaStatus>,
+    /// The snapshot that is arriving, or whose transfer was interrupted.
+    #[serde(default)]
+    pub receive: Option<ReceiveStatus>,
+    #[serde(default)]
+    pub replications: Vec<ReplicationStatus>,
     pub disks: Vec<DiskStatus>,
     pub conversions: Conversions,
     pub tuner: TunerStatus,
@@ -386,6 +401,28 @@ pub struct SnapshotStatus {
     pub automatic: bool,
     /// The room for file data that deleting it alone would give back.
     pub reclaimable_bytes: u64,
+}
+
+/// One line of `ebbfs quota list`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct QuotaStatus {
+    /// "folder", "user" or "group".
+    pub kind: String,
+    /// The folder's inode number, or the number of the user or group. The root is folder 1.
+    pub id: u64,
+    /// For a folder, from the pool's root.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<String>,
+    pub used_bytes: u64,
+    pub limit_bytes: Option<u64>,
+    pub used_files: u64,
+    pub limit_files: Option<u64>,
+}
+
+impl QuotaStatus {
+    pub fn is_of_root(&self) -> bool {
+        self.kind == "folder" && self.id == 1
+    }
 }
 
 /// A stripe that holds part of a file.

@@ -28,8 +28,8 @@ use std::sync::Arc;
 
 pub use activity::Activity;
 pub use files::{
-    ACL_NAMES, Bytes, CopyRange, Files, FragmentJoining, FrameCompaction, LostFiles, Progress,
-    Reading, SnapshotSweep, TagCheck,
+    ACL_NAMES, Bytes, Comparison, CopyRange, Encoding, Files, FragmentJoining, FrameCompaction,
+    Holding, LostFiles, Payload, Progress, Reading, SnapshotSweep, TagCheck,
 };
 pub use intents::{Intent, Intents, SharedIntent, Stepped};
 pub use lifecycle::{Blueprint, OpenOptions, unlock};
@@ -45,7 +45,7 @@ pub use stripes::{
 
 use crate::bell::Bell;
 use crate::disk::Array;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::lock::{RwLock, rank};
 use crate::meta::schema::{Group, GroupId, SnapshotId, Stripe};
 use crate::meta::{Index, Journal, MetadataLayout};
@@ -183,6 +183,16 @@ impl Store {
 
     pub fn is_encrypted(&self) -> bool {
         self.codec.key.is_some()
+    }
+
+    /// In version 3 of the format, encryption implies authentication.
+    pub fn check_takes_version_3(&self, purpose: &str) -> Result<()> {
+        if self.is_encrypted() && !self.metadata_layout().versions().has_authentication() {
+            return Err(Error::Refused(format!(
+                "this encrypted pool needs `ebbfs upgrade` before {purpose}"
+            )));
+        }
+        Ok(())
     }
 
     /// Whether new data is compressed.

@@ -13,10 +13,16 @@ use crate::lock::Mutex;
 use crate::meta::schema::*;
 use crate::meta::{Index, Tables};
 
-/// Returns the record that the last clean stop left.
-pub fn check(index: &Index, findings: &mut Findings, observer: Observer) -> Result<Startup> {
+/// Returns the record that the last clean stop left. `is_tallied` says that every inode was counted
+/// for its owners before the last commit.
+pub fn check(
+    index: &Index,
+    is_tallied: bool,
+    findings: &mut Findings,
+    observer: Observer,
+) -> Result<Startup> {
     let mut neighbours = Neighbours::new(index, findings);
-    let hashed = pass(index, Sums::hashed(), "records", observer, |key, value| {
+    let hashed = pass(index, Sums::hashed(), is_tallied, "records", observer, |key, value| {
         neighbours.findings.report.records += 1;
         if rules::count(key, value, &mut |_, _, _| {}).is_some() {
             return neighbours.check(key, value);
@@ -28,7 +34,7 @@ pub fn check(index: &Index, findings: &mut Findings, observer: Observer) -> Resu
     let startup = neighbours.startup;
     let Some((named, is_partial)) = hashed.lock().for_naming() else { return Ok(startup) };
     findings.report.more_disagreements |= is_partial;
-    let named = pass(index, named, "details", observer, |_, _| Ok(()))?;
+    let named = pass(index, named, is_tallied, "details", observer, |_, _| Ok(()))?;
     for (quantity, [stated, found]) in named.lock().differences() {
         let (kind, ino, message) = quantity.describe(stated, found);
         findings.add(kind, ino, message);
@@ -41,6 +47,7 @@ pub fn check(index: &Index, findings: &mut Findings, observer: Observer) -> Resu
 fn pass(
     index: &Index,
     sums: Sums<Quantity>,
+    is_tallied: bool,
     activity: &str,
     observer: Observer,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
@@ -50,7 +57,9 @@ fn pass(
     let mut scan = index.consistent_scan(Box::new(move |key, value, sign| {
         let sums = &mut shared.lock();
         rules::count(key, value, &mut |it, side, amount| {
-            sums.add(it, side, amount.wrapping_mul(sign))
+            if is_tallied || !it.needs_tally() {
+                sums.add(it, side, amount.wrapping_mul(sign));
+            }
         });
     }))?;
     while scan.advance(&mut visit)? {
@@ -77,7 +86,7 @@ struct Neighbours<'a> {
 impl<'a> Neighbours<'a> {
     fn new(index: &Index, findings: &'a mut Findings) -> Self {
         use Family::*;
-        let families = [Catalog, Extents, Shared, Files, Versions, Snapshots];
+        let families = [Catalog, Extents, Shared, Files, Versions, Snapshots, Quotas];
         let tables = families.map(|family| (family, index.scanned_tables(family))).into();
         Neighbours { tables, findings, startup: Startup::default() }
     }
@@ -204,11 +213,33 @@ impl<'a> Neighbours<'a> {
         Ok(())
     }
 
-    fn entry(&mut self, (directory, position): (Ino, u64), _: Entry) -> Result<()> {
-        let holds_it = |it: Inode| it.kind() == libc::S_IFDIR && position <= it.last_position;
-        if !self.get(&directory)?.is_some_and(holds_it) {
+    fn entry(&mut self, (directory, position): (Ino, u64), entry: Entry) -> Result<()> {
+        let holds_it = |it: &Inode| it.kind() == libc::S_IFDIR && position <= it.last_position;
+        let Some(holder) = self.get(&directory)?.filter(holds_it) else {
             let message = format!("inode {} cannot have its entry {position}", directory.0);
             self.findings.add(Kind::Name, None, message);
+            return Ok(());
+        };
+        if self.get::<HadMarks>(&())?.is_none() {
+            return Ok(());
+        }
+        let heritage = match self.get::<Marking>(&directory)? {
+            Some(marking) if position < marking.position => marking.new,
+            Some(marking) => marking.old,
+            None => {
+                let has_quota = self.get::<Quota>(&Account::Folder(directory))?.is_some();
+                Heritage::of(directory, &holder, has_quota)
+            }
+        };
+        let Some(inode) = self.get::<Inode>(&entry.ino)? else { return Ok(()) };
+        let (marks, names) = (inode.marks, if inode.is_directory() { 1 } else { inode.links });
+        let is_hidden_rightly =
+            if heritage.hides { marks.hidden_links > 0 } else { marks.hidden_links < names };
+        // A file that has had names in two projects may count for the other.
+        if !is_hidden_rightly || inode.is_directory() && marks.project != heritage.project {
+            let message =
+                format!("inode {} lacks the marks of directory {}", entry.ino.0, directory.0);
+            self.findings.add(Kind::Quota, Some(entry.ino), message);
         }
         Ok(())
     }
@@ -298,7 +329,7 @@ impl<'a> Neighbours<'a> {
                 Some((_, Kept(value))) => or_absent(value),
                 None => self.get(&ino)?,
             };
-        Ok(inode.filter(|it| it.links > 0).map_or(0, |it| it.size))
+        Ok(inode.filter(Inode::is_in_snapshots).map_or(0, |it| it.size))
     }
 
     /// Reports a record that no snapshot needs, unless a deletion is still being carried out.

@@ -44,6 +44,10 @@ pub enum Quantity {
     Total(&'static str),
     StripesOfCode(CodeId),
     ShardsOnDisk(DiskId),
+    UsedBytes(Account),
+    UsedFiles(Account),
+    /// The list states what the folder's marks are found to say.
+    Exclusion(Ino),
 }
 
 const LIVE_BYTES: Quantity = Quantity::Total("live bytes");
@@ -113,6 +117,8 @@ pub fn count(key: &[u8], value: &[u8], add: Add) -> Option<()> {
         Xattr::TAG | Acl::TAG | NamedXattr::TAG => {
             add(Quantity::Attributes(Ino::read(&mut &key[1..])?), Found, 1)
         }
+        Used::TAG => decoded(key, value).map(|(account, it)| used(account, it, Stated, add))?,
+        Excluded::TAG => add(Quantity::Exclusion(decoded::<Excluded>(key, value)?.0), Stated, 1),
         Fill::TAG => drop(decoded::<Fill>(key, value)?),
         Kept::TAG => drop(decoded::<Kept>(key, value)?),
         _ => {}
@@ -182,7 +188,19 @@ fn share(address: u64, Share { len, files, snapshots }: Share, add: Add) {
     add(SNAPSHOT_BYTES, Found, if files == 0 { len as i64 } else { 0 });
 }
 
+fn used(account: Account, Used { bytes, files }: Used, side: Side, add: Add) {
+    add(Quantity::UsedBytes(account), side, bytes as i64);
+    add(Quantity::UsedFiles(account), side, files as i64);
+}
+
 fn inode(ino: Ino, inode: Inode, add: Add) {
+    let folder = Some(inode.marks.project).filter(|it| *it != Ino(0)).map(Account::Folder);
+    for account in inode.owners().into_iter().chain(folder).filter(|_| ino != Ino::ROOT) {
+        used(account, inode.used(), Found, add);
+    }
+    if inode.marks.has(Marks::EXCLUDED) {
+        add(Quantity::Exclusion(ino), Found, 1);
+    }
     add(INODES, Found, 1);
     add(Quantity::DataBytes(ino), Stated, inode.data_bytes as i64);
     add(Quantity::Attributes(ino), Stated, inode.xattrs.into());
@@ -190,7 +208,7 @@ fn inode(ino: Ino, inode: Inode, add: Add) {
     add(Quantity::Links(ino, inode.kind()), Stated, inode.links.into());
     if ino == Ino::ROOT {
         add(Quantity::Links(ino, S_IFDIR), Found, 2);
-    } else if inode.kind() == S_IFDIR && inode.links > 0 {
+    } else if inode.kind() == S_IFDIR && inode.has_name() {
         add(Quantity::Parent { ino, parent: inode.parent }, Stated, 1);
     }
 }
@@ -207,6 +225,11 @@ fn entry((directory, position): (Ino, u64), Entry { ino, kind, .. }: Entry, add:
 }
 
 impl Quantity {
+    /// Whether it adds up only once every inode has been counted for its owners.
+    pub fn needs_tally(self) -> bool {
+        matches!(self, Quantity::UsedBytes(it) | Quantity::UsedFiles(it) if !matches!(it, Account::Folder(_)))
+    }
+
     /// The kind of disagreement, the inode that it is about, and a sentence.
     pub fn describe(self, stated: i64, found: i64) -> (Kind, Option<Ino>, String) {
         let counts =
@@ -215,6 +238,15 @@ impl Quantity {
             |kind, ino: Ino, what| (kind, Some(ino), counts(format!("inode {}", ino.0), what));
         let of_pool = |what: String| (Kind::Total, None, counts("the pool".into(), &what));
         let either = |if_stated, if_found| if stated > found { if_stated } else { if_found };
+        let of_account = |account, what| {
+            let who = match account {
+                Account::Pool => "the root's quota".to_owned(),
+                Account::Folder(Ino(ino)) => format!("the quota of directory {ino}"),
+                Account::User(id) => format!("the quota of user {id}"),
+                Account::Group(id) => format!("the quota of group {id}"),
+            };
+            (Kind::Quota, None, counts(who, what))
+        };
         let shared = |message| (Kind::Shared, None, message);
         match self {
             Quantity::Owner { ino, file_offset, segment: SegmentId(segment), offset } => {
@@ -259,6 +291,13 @@ impl Quantity {
             )),
             Quantity::FrameStorage(offset) => {
                 shared(format!("the frames and the extents that hold them differ at byte {offset}"))
+            }
+            Quantity::UsedBytes(account) => of_account(account, "bytes"),
+            Quantity::UsedFiles(account) => of_account(account, "files"),
+            Quantity::Exclusion(Ino(ino)) => {
+                let fault =
+                    either("is listed as excluded, and is not", "is excluded, and not listed");
+                (Kind::Snapshot, None, format!("directory {ino} {fault}"))
             }
             Quantity::Total(what) => of_pool(what.into()),
             Quantity::StripesOfCode(CodeId(code)) => of_pool(format!("stripes of code {code}")),

@@ -13,7 +13,7 @@ pub use disk::DiskCommand;
 use super::import::ImportArgs;
 use super::mount::MountArgs;
 use super::shared_args::{KeyArg, PoolArg, examples};
-use super::{codes, demo, key, plan, serve, snapshot, watch};
+use super::{codes, demo, key, plan, quota, replicate, serve, snapshot, transfer, watch};
 use crate::codes::{Construction, Ladder, Rung};
 use crate::pool;
 use crate::pool::config::values::compression;
@@ -200,9 +200,17 @@ pub enum Command {
 
     Import(ImportArgs),
 
-    /// Take, list or delete snapshots
+    /// Take, compare, restore or delete snapshots
     #[command(subcommand, after_help = examples!("ebbfs snapshot create /mnt/files"))]
     Snapshot(snapshot::Command),
+
+    Send(transfer::SendArgs),
+    Receive(transfer::ReceiveArgs),
+    Replicate(replicate::Args),
+
+    /// Limit what a folder, a user or a group may store
+    #[command(subcommand, after_help = examples!("ebbfs quota set /mnt/files/downloads 500G"))]
+    Quota(quota::Command),
 
     /// Change the passphrase of an encrypted pool
     #[command(subcommand, after_help = examples!("ebbfs key change pool"))]

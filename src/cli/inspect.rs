@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::output::{ask, count, format_time, note, write_json};
 use crate::control::client::{self, unexpected_reply};
@@ -44,7 +44,9 @@ fn describe(event: &Event) -> String {
 }
 
 pub fn locate(pool: &Pool, path: &Path, json: bool, out: &mut dyn Write) -> Result<()> {
-    let below_root = below_root(pool, path)?.into_os_string().into_vec();
+    let below_root = super::shared_args::below_root(pool, path, &paths::resolve(path)?)
+        .into_os_string()
+        .into_vec();
     let reply = client::ask(pool, &Request::Locate { path: below_root }, None);
     let Reply::Located(locations) = reply.cannot("locate", path)? else {
         return Err(unexpected_reply());
@@ -56,14 +58,6 @@ pub fn locate(pool: &Pool, path: &Path, json: bool, out: &mut dyn Write) -> Resu
         note(&format!("{} has no data in any stripe", shown(path)));
     }
     locations.iter().try_for_each(|location| write_location(location, out))
-}
-
-/// A path that leads through the mount is cut there; any other starts at the pool's root.
-fn below_root(pool: &Pool, path: &Path) -> Result<PathBuf> {
-    let real = paths::resolve(path)?;
-    let mounts = mounts::of(pool.dir());
-    let inside = mounts.iter().find_map(|m| real.strip_prefix(&m.point).ok());
-    Ok(inside.unwrap_or(path.strip_prefix("/").unwrap_or(path)).to_owned())
 }
 
 fn write_location(location: &Location, out: &mut dyn Write) -> Result<()> {

@@ -1,11 +1,14 @@
 //! What the grammars of many commands share.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
 
+use crate::meta::schema::Ino;
 use crate::pool::key::KeySource;
-use crate::pool::{self, Pool};
+use crate::pool::paths::{self, shown};
+use crate::pool::{self, Context, Pool, mounts};
 
 /// The text after a command's options, from one line for each example.
 macro_rules! examples {
@@ -49,4 +52,38 @@ impl PoolArg {
     pub fn find_with(&self, key_file: Option<PathBuf>) -> pool::Result<Pool> {
         Ok(Pool::find(&self.pool)?.with_key(KeySource::new(self.key.key_file.clone().or(key_file))))
     }
+}
+
+#[derive(Args)]
+pub struct FolderArg {
+    /// A folder in a mounted pool. The pool directory stands for the pool's root
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub path: PathBuf,
+    #[command(flatten)]
+    key: KeyArg,
+}
+
+impl FolderArg {
+    /// The folder's pool, and its inode number.
+    pub fn find(&self) -> pool::Result<(Pool, u64)> {
+        let real = paths::resolve_local(&self.path)?;
+        let found = real.metadata().cannot("find", &self.path)?;
+        let (dir, ino) = match mounts::holding(&real).filter(|it| it.kind == mounts::KIND) {
+            _ if !found.is_dir() => Err(format!("{} is not a folder", shown(&self.path)))?,
+            Some(_) if !Ino(found.ino()).is_live() => {
+                Err(format!("{} is in a snapshot; name the live folder", shown(&self.path)))?
+            }
+            Some(filesystem) => (filesystem.mount.pool_dir, found.ino()),
+            None if real.join(pool::CONFIG_FILE).exists() => (real, Ino::ROOT.0),
+            None => Err(format!("{} is not in a mounted pool", shown(&self.path)))?,
+        };
+        Ok((Pool::find(&dir)?.with_key(KeySource::new(self.key.key_file.clone())), ino))
+    }
+}
+
+/// A path that leads through the mount is cut there; any other starts at the pool's root.
+pub fn below_root(pool: &Pool, path: &Path, real: &Path) -> PathBuf {
+    let mounts = mounts::of(pool.dir());
+    let inside = mounts.iter().find_map(|mount| real.strip_prefix(&mount.point).ok());
+    inside.unwrap_or(path.strip_prefix("/").unwrap_or(path)).to_owned()
 }

@@ -1,7 +1,8 @@
 //! The command's end: it asks the daemon if there is one, and otherwise opens the pool itself
 //! for as long as the request takes.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::thread;
@@ -11,7 +12,7 @@ use crossbeam_channel::RecvTimeoutError;
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
-use super::protocol::{self, MAX_REPLY_BYTES, Overview, Reply, Request};
+use super::protocol::{self, MAX_REPLY_BYTES, Overview, Pipe, Reply, Request};
 use super::versions::{self, CANNOT_READ};
 use super::{handler, with_socket_path};
 use crate::engine::Access;
@@ -27,6 +28,16 @@ pub type Observer<'a> = Option<&'a (dyn Fn(&Status) + Sync)>;
 
 /// Never returns `Reply::Failed` or `Reply::Closing`.
 pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> {
+    ask_with(pool, request, observer, Pipe::None)
+}
+
+/// Like `ask`, for a request that has a stream.
+pub fn ask_with(
+    pool: &Pool,
+    request: &Request,
+    observer: Observer,
+    mut pipe: Pipe,
+) -> Result<Reply> {
     let mut deadline = Instant::now() + LOCK_PATIENCE;
     loop {
         if let Some(daemon) = Daemon::connect(pool) {
@@ -36,7 +47,7 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
                 Ok(Some(Reply::Status(overview))) => Some(overview.status),
                 _ => None,
             };
-            if let Some(reply) = observed(observer, poll, || daemon.ask(request))? {
+            if let Some(reply) = observed(observer, poll, || daemon.ask_with(request, &mut pipe))? {
                 return Ok(reply);
             }
         } else {
@@ -45,7 +56,7 @@ pub fn ask(pool: &Pool, request: &Request, observer: Observer) -> Result<Reply> 
             // While the lock is taken a daemon may be starting, which would need no passphrase.
             if let Some(lock) = pool.try_lock()? {
                 if !pool.lacks_passphrase(&config) {
-                    return answer_here(pool, lock, request, observer);
+                    return answer_here(pool, lock, request, observer, pipe);
                 }
                 // Nobody has to wait for the lock while a person types.
                 drop(lock);
@@ -78,14 +89,20 @@ pub fn unexpected_reply() -> Failure {
         .into()
 }
 
-fn answer_here(pool: &Pool, lock: Lock, request: &Request, observer: Observer) -> Result<Reply> {
+fn answer_here(
+    pool: &Pool,
+    lock: Lock,
+    request: &Request,
+    observer: Observer,
+    pipe: Pipe,
+) -> Result<Reply> {
     let access = match request.only_reads() {
         true => Access::ReadOnly,
         false => Access::ReadWrite,
     };
     let open = pool.open(lock, pool.config()?, access)?;
     let poll = || open.engine.status().ok();
-    let reply = observed(observer, poll, || handler::handle(&open, request.clone()));
+    let reply = observed(observer, poll, || handler::handle(&open, request.clone(), pipe));
     open.close_after(reply)
 }
 
@@ -137,13 +154,24 @@ impl<'a> Daemon<'a> {
     /// `None` if the daemon is ending, and the request may safely be made again. Only the status has
     /// a time limit, since other requests may take days.
     pub fn ask(self, request: &Request) -> Result<Option<Reply>> {
+        self.ask_with(request, &mut Pipe::None)
+    }
+
+    fn ask_with(self, request: &Request, pipe: &mut Pipe) -> Result<Option<Reply>> {
         let stream = self.stream.as_ref().ok_or(Silence)?;
         let is_status = matches!(request, Request::Status { .. });
         stream.set_read_timeout(is_status.then_some(problems::PATIENCE))?;
         let message = serde_json::to_value(request)?;
         // A daemon that refuses the connection says why without reading the request.
         let sent = protocol::send(stream, &versions::pack(&message));
-        match protocol::receive(stream, MAX_REPLY_BYTES) {
+        let mut replies = BufReader::new(stream);
+        let mut reply = protocol::receive(&mut replies, MAX_REPLY_BYTES);
+        // A request whose stream has begun to flow cannot be made again.
+        let may_repeat = !matches!(reply, Ok(Reply::Ready | Reply::Piece { .. }));
+        if !may_repeat {
+            reply = relay(reply?, &mut replies, pipe)?;
+        }
+        match reply {
             Ok(Reply::Closing) => Ok(None),
             Ok(Reply::Failed(cause))
                 if cause.starts_with(CANNOT_READ) && versions::is_beyond_version_1(&message) =>
@@ -157,7 +185,7 @@ impl<'a> Daemon<'a> {
             Ok(reply) => Ok(Some(reply)),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Err(Silence.into()),
             Err(error) if error.kind() == ErrorKind::Other => Err(unexpected_reply()),
-            Err(error) if sent.is_err() || request.only_reads() || was_unread(&error) => Ok(None),
+            Err(error) if may_repeat && (sent.is_err() || request.only_reads() || was_unread(&error)) => Ok(None),
             Err(_) if matches!(request, Request::ChangeKey { .. }) => {
                 Err("the daemon ended before it answered; keep both passphrases until a mount has \
                  shown which one opens the pool"
@@ -169,6 +197,39 @@ impl<'a> Daemon<'a> {
             )
             .into()),
         }
+    }
+}
+
+/// Passes a request's stream on, and returns what comes after it. It fails if the command's own end of
+/// the stream does.
+fn relay(
+    mut reply: Reply,
+    replies: &mut BufReader<&UnixStream>,
+    pipe: &mut Pipe,
+) -> Result<io::Result<Reply>> {
+    let mut piece = Vec::new();
+    loop {
+        match (reply, &mut *pipe) {
+            (Reply::Piece { len, sent }, Pipe::To(sink)) => {
+                piece.resize(piece.len().max(len as usize), 0);
+                if let Err(error) = replies.read_exact(&mut piece[..len as usize]) {
+                    return Ok(Err(error));
+                }
+                sink(&piece[..len as usize], sent)
+                    .map_err(|error| format!("cannot write the stream: {error}"))?;
+            }
+            (Reply::Ready, Pipe::From(input)) => {
+                // Whichever side fails, the daemon then says what has become of the stream.
+                let mut socket = *replies.get_ref();
+                io::copy(&mut BufReader::with_capacity(256 << 10, input), &mut socket).ok();
+                socket.shutdown(Shutdown::Write).ok();
+            }
+            (reply, _) => return Ok(Ok(reply)),
+        }
+        reply = match protocol::receive(&mut *replies, MAX_REPLY_BYTES) {
+            Ok(reply) => reply,
+            failure => return Ok(failure),
+        };
     }
 }
 

@@ -4,15 +4,17 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::protocol::{DiskName, LadderWish, Overview, Reply, Request};
+use super::protocol::{DiskName, LadderWish, Limit, Overview, Pipe, QuotaHolder, Reply, Request};
+use crate::backup;
 use crate::disk::{Address, is_bucket};
 use crate::engine::{LadderOrigin, NewDisk};
+use crate::meta::schema::{Account, Ino};
 use crate::pool::paths::{resolve, shown};
 use crate::pool::{OpenPool, Result, create, ladder};
 use crate::report::LadderForecast;
 use crate::units;
 
-pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
+pub fn handle(open: &OpenPool, request: Request, pipe: Pipe) -> Result<Reply> {
     if !open.writable && !request.only_reads() {
         return Err("the pool is mounted read-only; mount it without `ro`, or unmount it, and \
                     run the command again"
@@ -70,12 +72,71 @@ pub fn handle(open: &OpenPool, request: Request) -> Result<Reply> {
         }
         Request::ListSnapshots => return Ok(Reply::Snapshots(engine.fs().snapshots().list()?)),
         Request::DeleteSnapshot { name } => engine.fs().snapshots().delete(&name)?,
+        Request::DiffSnapshots { old, new } => {
+            return Ok(Reply::Differences(backup::diff(engine, &old, new.as_deref())?));
+        }
+        Request::RollBack { name, path, save_as } => {
+            let path = Path::new(OsStr::from_bytes(&path));
+            return Ok(Reply::Added {
+                name: backup::rollback(engine, &name, path, save_as.as_deref())?,
+            });
+        }
+        Request::MountSnapshot { .. } => {
+            return Err("the pool's daemon serves its snapshots; mount the pool first".into());
+        }
+        Request::SetExcluded { folder, excluded } => {
+            engine.with_room(|fs| fs.snapshots().set_excluded(Ino(folder), excluded))?;
+        }
+        Request::ListExcluded => return Ok(Reply::Excluded(engine.excluded_folders()?)),
+        Request::SetQuota { holder, bytes, files } => set_quota(open, holder, bytes, files)?,
+        Request::ListQuotas => return Ok(Reply::Quotas(engine.quotas(true)?)),
+        Request::Send { name, since, resume } => {
+            let Pipe::To(sink) = pipe else { return Err("the stream has nowhere to go".into()) };
+            let resume = resume.map(|token| token.parse()).transpose()?;
+            backup::send(engine, &name, since.as_deref(), resume, sink)?;
+        }
+        Request::Receive { may_rename } => {
+            let Pipe::From(input) = pipe else { return Err("there is no stream".into()) };
+            return Ok(Reply::Added { name: backup::receive(engine, input, may_rename)? });
+        }
+        Request::AbortReceive => return Ok(Reply::Aborted { bytes: backup::abort(engine)? }),
+        Request::Inventory => return Ok(Reply::Inventory(backup::inventory(engine)?)),
+        Request::BeginReplication { target, arguments, overdue_s } => {
+            engine.begin_replication(&target, &arguments, overdue_s)?;
+        }
+        Request::EndReplication { target, failure } => {
+            engine.end_replication(&target, failure.as_deref())?;
+        }
+        Request::ForgetReplication { target } => engine.forget_replication(&target)?,
         Request::ChangeKey { old, new } => warnings = engine.change_passphrase(&old.0, &new.0)?,
         Request::ListUpgrades => return Ok(Reply::Upgrades(engine.upgrades())),
         Request::Upgrade => engine.upgrade()?,
         Request::Unmount => return Err("the pool is not mounted".into()),
     }
     Ok(Reply::Done { warnings })
+}
+
+fn set_quota(
+    open: &OpenPool,
+    holder: QuotaHolder,
+    bytes: Option<Limit>,
+    files: Option<Limit>,
+) -> Result<()> {
+    let account = match holder {
+        QuotaHolder::Folder(ino) => Account::Folder(Ino(ino)),
+        QuotaHolder::User(id) => Account::User(id),
+        QuotaHolder::Group(id) => Account::Group(id),
+    };
+    let changed = |old, limit| match limit {
+        None => old,
+        Some(Limit::Unlimited) => None,
+        Some(Limit::AtMost(most)) => Some(most),
+    };
+    Ok(open.engine.with_room(|fs| {
+        fs.quotas().set(account, |it| {
+            (it.bytes, it.files) = (changed(it.bytes, bytes), changed(it.files, files))
+        })
+    })?)
 }
 
 fn change_ladder(open: &OpenPool, wish: LadderWish, dry_run: bool) -> Result<Reply> {

@@ -1,15 +1,18 @@
-//! What crosses the socket: on each connection, one line of JSON each way, of bounded size.
+//! What crosses the socket: on each connection, one line of JSON each way, of bounded size. A
+//! stream that is sent comes before the reply, in pieces. One that is received follows `Reply::Ready`.
 //! Read `versions.rs` before adding a command or a field.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, Read, Write};
 use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::backup::{Sent, Sink};
 use crate::crypto::Passphrase;
 use crate::report::{
-    CheckReport, Event, LadderForecast, Location, ScrubReport, SnapshotStatus, Status,
+    CheckReport, Event, Inventory, LadderForecast, Location, PathChange, QuotaStatus, ScrubReport,
+    SnapshotStatus, Status,
 };
 
 pub const MAX_REQUEST_BYTES: u64 = 64 << 10;
@@ -79,6 +82,55 @@ pub enum Request {
     DeleteSnapshot {
         name: String,
     },
+    DiffSnapshots {
+        old: String,
+        new: Option<String>,
+    },
+    /// The path starts at the pool's root.
+    RollBack {
+        name: String,
+        path: Vec<u8>,
+        save_as: Option<String>,
+    },
+    MountSnapshot {
+        name: String,
+        point: PathBuf,
+    },
+    /// A folder is named by its inode number, since a bind mount can hide its path.
+    SetExcluded {
+        folder: u64,
+        excluded: bool,
+    },
+    ListExcluded,
+    /// A limit that is not given stays as it is.
+    SetQuota {
+        holder: QuotaHolder,
+        bytes: Option<Limit>,
+        files: Option<Limit>,
+    },
+    ListQuotas,
+    Send {
+        name: String,
+        since: Option<String>,
+        resume: Option<String>,
+    },
+    Receive {
+        may_rename: bool,
+    },
+    AbortReceive,
+    Inventory,
+    BeginReplication {
+        target: String,
+        arguments: String,
+        overdue_s: Option<u64>,
+    },
+    EndReplication {
+        target: String,
+        failure: Option<String>,
+    },
+    ForgetReplication {
+        target: String,
+    },
     ChangeKey {
         old: Secret,
         new: Secret,
@@ -93,6 +145,28 @@ pub enum Request {
 pub enum LadderWish {
     Rungs(String),
     Tolerance(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum QuotaHolder {
+    Folder(u64),
+    User(u32),
+    Group(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Limit {
+    Unlimited,
+    AtMost(u64),
+}
+
+/// Where the stream of a request comes from, or goes.
+pub enum Pipe<'a> {
+    None,
+    From(&'a mut dyn Read),
+    To(Sink<'a>),
 }
 
 /// A passphrase, which no message shows.
@@ -143,6 +217,25 @@ pub enum Reply {
         path: String,
     },
     Snapshots(Vec<SnapshotStatus>),
+    Differences(Vec<PathChange>),
+    /// The snapshot that a rollback or a receive has added.
+    Added {
+        name: String,
+    },
+    Excluded(Vec<String>),
+    Quotas(Vec<QuotaStatus>),
+    Inventory(Inventory),
+    /// What the receive held, if there was one.
+    Aborted {
+        bytes: Option<u64>,
+    },
+    /// So many bytes of a stream follow, and then another reply.
+    Piece {
+        len: u32,
+        sent: Sent,
+    },
+    /// The daemon reads a stream now, and then gives another reply.
+    Ready,
     /// What an upgrade would give the pool.
     Upgrades(Vec<String>),
     Failed(String),
@@ -167,6 +260,12 @@ impl Request {
                 | Request::Check
                 | Request::ChangeLadder { dry_run: true, .. }
                 | Request::ListSnapshots
+                | Request::DiffSnapshots { .. }
+                | Request::MountSnapshot { .. }
+                | Request::ListExcluded
+                | Request::ListQuotas
+                | Request::Send { .. }
+                | Request::Inventory
                 | Request::ListUpgrades
         )
     }
@@ -176,6 +275,7 @@ impl Request {
         match self {
             Request::CreateSnapshot { .. } => serde_json::to_string("create_snapshot"),
             Request::DeleteSnapshot { .. } => serde_json::to_string("delete_snapshot"),
+            Request::RollBack { .. } => serde_json::to_string("roll_back"),
             Request::ChangeKey { .. } => serde_json::to_string("change_key"),
             other => serde_json::to_string(other),
         }
@@ -189,9 +289,9 @@ pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
     to.flush()
 }
 
-pub fn receive<T: DeserializeOwned>(from: impl Read, max_bytes: u64) -> io::Result<T> {
+pub fn receive<T: DeserializeOwned>(from: impl BufRead, max_bytes: u64) -> io::Result<T> {
     let mut line = Vec::new();
-    BufReader::new(from.take(max_bytes)).read_until(b'\n', &mut line)?;
+    from.take(max_bytes).read_until(b'\n', &mut line)?;
     if line.ends_with(b"\n") {
         serde_json::from_slice(&line).map_err(io::Error::other)
     } else if line.len() as u64 == max_bytes {
@@ -226,7 +326,7 @@ mod tests {
     }
 
     fn decode(bytes: impl Read) -> io::Result<Request> {
-        receive(bytes, MAX_REQUEST_BYTES)
+        receive(io::BufReader::new(bytes), MAX_REQUEST_BYTES)
     }
 
     #[test]

@@ -2,15 +2,16 @@
 //! number of connections a thread, so that `status` answers while `wait` runs.
 
 use std::fs::{self, Permissions};
-use std::io;
+use std::io::{self, BufReader, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::protocol::{self, MAX_REQUEST_BYTES, Reply, Request};
+use super::protocol::{self, MAX_REQUEST_BYTES, Pipe, Reply, Request};
 use super::versions::{self, CANNOT_READ};
 use super::{handler, with_socket_path};
 use crate::lock::{Mutex, rank};
@@ -19,17 +20,23 @@ use crate::pool::{Context, OpenPool, RETRY_INTERVAL, Result, SOCKET_FILE};
 const MAX_CONNECTIONS: usize = 64;
 /// How long a client may take to send its request, or to take a part of the reply.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a stream may stand still. A receive keeps programs from writing, so it must end some time.
+const STREAM_PATIENCE: Duration = Duration::from_secs(3600);
+const STREAM_BUFFER_BYTES: usize = 1 << 20;
 /// How long the last replies may hold up the daemon's exit.
 const FAREWELL: Duration = Duration::from_secs(2);
 
 /// Unmounts, and returns how closing the engine went.
 pub type Unmount = Box<dyn Fn() -> Result<()> + Send + Sync>;
+/// Mounts the snapshot of some name on a directory.
+pub type MountSnapshot = Box<dyn Fn(&str, &Path) -> Result<()> + Send + Sync>;
 
 pub struct Server {
     open: Arc<OpenPool>,
     mount_point: String,
     /// Held while it runs, which takes seconds if the kernel has millions of files to forget.
     unmount: Mutex<Unmount, rank::Request>,
+    mount_snapshot: MountSnapshot,
     closing: AtomicBool,
     /// Connections being served, and those of them whose request has arrived.
     connections: AtomicUsize,
@@ -37,7 +44,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(open: Arc<OpenPool>, mount_point: String, unmount: Unmount) -> Result<Arc<Self>> {
+    pub fn start(
+        open: Arc<OpenPool>,
+        mount_point: String,
+        unmount: Unmount,
+        mount_snapshot: MountSnapshot,
+    ) -> Result<Arc<Self>> {
         let listener = with_socket_path(&open.pool, |path| {
             // The pool's lock is held, so any socket here is a dead daemon's.
             let _ = fs::remove_file(path);
@@ -50,6 +62,7 @@ impl Server {
             open,
             mount_point,
             unmount: unmount.into(),
+            mount_snapshot,
             closing: AtomicBool::new(false),
             connections: AtomicUsize::new(0),
             requests: AtomicUsize::new(0),
@@ -112,14 +125,14 @@ impl Server {
     }
 
     fn serve(&self, stream: &UnixStream) {
-        let request = protocol::receive(stream, MAX_REQUEST_BYTES)
+        let request = protocol::receive(BufReader::new(stream), MAX_REQUEST_BYTES)
             .and_then(|message| Ok(versions::unpack(&message)?));
         self.requests.fetch_add(1, Ordering::SeqCst);
         let reply = match request {
             Ok(_) if self.closing.load(Ordering::SeqCst) => Reply::Closing,
-            Ok(request) => {
-                self.answer(request).unwrap_or_else(|failure| Reply::Failed(failure.to_string()))
-            }
+            Ok(request) => self
+                .answer(request, stream)
+                .unwrap_or_else(|failure| Reply::Failed(failure.to_string())),
             Err(error) => Reply::Failed(format!(
                 "{CANNOT_READ}: {error}; if ebbfs was upgraded, `umount` the pool and mount it again"
             )),
@@ -129,16 +142,33 @@ impl Server {
         self.requests.fetch_sub(1, Ordering::SeqCst);
     }
 
-    fn answer(&self, request: Request) -> Result<Reply> {
+    fn answer(&self, request: Request, mut stream: &UnixStream) -> Result<Reply> {
         if !request.only_reads() {
             log::info!("command: {}", request.for_log()?);
         }
-        if request == Request::Unmount {
-            (self.unmount.lock())()?;
-            let warnings = Vec::new();
-            return Ok(Reply::Done { warnings });
-        }
-        let mut reply = handler::handle(&self.open, request)?;
+        let done = |()| Reply::Done { warnings: Vec::new() };
+        let mut reply = match request {
+            Request::Unmount => (self.unmount.lock())().map(done),
+            Request::MountSnapshot { name, point } => {
+                (self.mount_snapshot)(&name, &point).map(done)
+            }
+            Request::Send { .. } => {
+                stream.set_write_timeout(Some(STREAM_PATIENCE))?;
+                // It is only a matter of speed.
+                rustix::net::sockopt::set_socket_send_buffer_size(stream, STREAM_BUFFER_BYTES).ok();
+                let sink = &mut |bytes: &[u8], sent| {
+                    protocol::send(stream, &Reply::Piece { len: bytes.len() as u32, sent })?;
+                    stream.write_all(bytes)
+                };
+                handler::handle(&self.open, request, Pipe::To(sink))
+            }
+            Request::Receive { .. } => {
+                stream.set_read_timeout(Some(STREAM_PATIENCE))?;
+                protocol::send(stream, &Reply::Ready)?;
+                handler::handle(&self.open, request, Pipe::From(&mut BufReader::new(stream)))
+            }
+            _ => handler::handle(&self.open, request, Pipe::None),
+        }?;
         if let Reply::Status(overview) = &mut reply {
             overview.status.mount_point = Some(self.mount_point.clone());
             if !self.open.writable {

@@ -2,7 +2,7 @@
 //! standard output, and then lets go of that too, so the caller's pipes are never held open.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -33,7 +33,7 @@ pub fn spawn(pool: &Pool, mount_point: &Path, options: &MountOptions) -> Result<
         input.write_all(passphrase).ok();
     }
     let report = child.stdout.take().ok_or("the daemon has no output")?;
-    let reply = protocol::receive(report, MAX_REPLY_BYTES);
+    let reply = protocol::receive(BufReader::new(report), MAX_REPLY_BYTES);
     if let Ok(Reply::Done { warnings }) = reply {
         rustix::fs::statfs(&mount_point).cannot("reach the new mount on", &mount_point)?;
         return Ok(warnings);

@@ -34,14 +34,28 @@ pub fn mount(
     point: &Path,
     options: &MountOptions,
 ) -> Result<(Mount, Receiver<()>)> {
-    let config = options.fuser_config(paths::as_text(pool_dir)?);
-    let session = Session::new(filesystem, point, &config).map_err(|e| explain(&e, point))?;
-    let mount = mounts::at(point).ok_or("the new mount is not in /proc/self/mountinfo")?;
+    let (session, mount) =
+        attach(filesystem, &options.fuser_config(paths::as_text(pool_dir)?), point)?;
     cache.connect(session.as_fd().try_clone_to_owned()?);
     exit_on_panic(mount.clone());
+    Ok((mount, serve(session)?))
+}
+
+pub fn attach<F: Filesystem>(
+    filesystem: F,
+    config: &fuser::Config,
+    point: &Path,
+) -> Result<(Session<F>, Mount)> {
+    let session = Session::new(filesystem, point, config).map_err(|e| explain(&e, point))?;
+    let mount = mounts::on_top(point).ok_or("the new mount is not in /proc/self/mountinfo")?.mount;
     // Only root may, and reads work without it.
     let read_ahead = format!("/sys/class/bdi/{}/read_ahead_kb", mount.device);
     let _ = std::fs::write(read_ahead, READ_AHEAD_KIB);
+    Ok((session, mount))
+}
+
+/// The channel disconnects when the session has ended.
+pub fn serve(session: Session<impl Filesystem>) -> Result<Receiver<()>> {
     let (running, ended) = crossbeam_channel::bounded(0);
     thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
@@ -49,7 +63,7 @@ pub fn mount(
         }
         drop(running);
     })?;
-    Ok((mount, ended))
+    Ok(ended)
 }
 
 fn explain(error: &io::Error, point: &Path) -> Failure {
@@ -97,7 +111,7 @@ fn exit_on_panic(mount: Mount) {
 }
 
 fn is_on_top(mount: &Mount) -> bool {
-    mounts::at(&mount.point).as_ref() == Some(mount)
+    mounts::on_top(&mount.point).is_some_and(|it| it.mount == *mount)
 }
 
 /// Unmounts, unless the mount stays in use.
@@ -129,7 +143,7 @@ fn remove(mount: &Mount, flags: UnmountFlags, fusermount_flags: &str) -> Result<
 /// False if the mount is busy.
 fn try_remove(mount: &Mount, flags: UnmountFlags, fusermount_flags: &str) -> Result<bool> {
     let point = &mount.point;
-    if !mounts::of(&mount.pool_dir).contains(mount) {
+    if mounts::table().iter().all(|it| it.mount != *mount) {
         return Ok(true);
     }
     if !is_on_top(mount) {

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use fuser::{MountOption, SessionACL};
 
 use crate::fuse::{Caching, Settings, Synchronous};
+use crate::pool::mounts;
 use crate::units::quoted;
 
 const WORKER_THREADS: usize = 8;
@@ -124,13 +125,26 @@ impl MountOptions {
     }
 
     pub fn fuser_config(&self, pool_dir: &str) -> fuser::Config {
+        self.config_of_kind(mounts::KIND, pool_dir)
+    }
+
+    /// The same users may enter a snapshot. Nothing in it is a device or grants privileges.
+    pub fn snapshot_config(&self, pool_dir: &str) -> fuser::Config {
+        let mut options = self.clone();
+        for name in ["ro", "nosuid", "nodev"] {
+            options.apply(name).expect("these options exist");
+        }
+        options.config_of_kind(mounts::SNAPSHOT_KIND, pool_dir)
+    }
+
+    fn config_of_kind(&self, kind: &str, pool_dir: &str) -> fuser::Config {
         let mut config = fuser::Config::default();
         config.mount_options = self.flags.clone();
         config.mount_options.extend([
             MountOption::DefaultPermissions,
             MountOption::FSName(pool_dir.to_owned()),
             // fuser hands its own `Subtype` to fusermount3 alone, and never to the kernel.
-            MountOption::CUSTOM("subtype=ebbfs".to_owned()),
+            MountOption::CUSTOM(kind.replace("fuse.", "subtype=")),
         ]);
         config.mount_options.extend(self.syncs_names.then_some(MountOption::DirSync));
         config.acl = self.acl;

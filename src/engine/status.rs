@@ -57,6 +57,8 @@ impl Engine {
         let Findings { census, stripes_below_target, .. } = self.findings(&inputs)?;
         let (description, scrub) = (self.describe(), self.upkeep.scrub_status()?);
         let (trouble, awaited) = (self.store.commit_trouble(), self.upkeep.waits()?);
+        let (quotas, receive) = (self.quotas(false)?, self.receive_status());
+        let replications = self.replications()?;
         let health = match census {
             Census { damaged_stripes: 1.., .. } => Health::Damaged,
             Census { degraded_stripes: 1.., .. } | Census { journal_is_short: true, .. } => {
@@ -130,7 +132,7 @@ impl Engine {
                 compression: if self.store.compresses() { "zstd" } else { "none" }.into(),
                 compression_saved_bytes: shared.framed_bytes.saturating_sub(shared.frame_bytes),
                 encrypted: self.store.is_encrypted(),
-                snapshots: state.files().snapshots().list().len() as u64,
+                snapshots: state.files().snapshots().count() as u64,
                 snapshot_bytes: shared.snapshot_only_bytes,
                 stored_bytes: disks.iter().map(|disk| disk.used_bytes).sum(),
                 saved_bytes: capacity.saved_shards * description.shard_size_bytes as i64,
@@ -139,6 +141,12 @@ impl Engine {
                 rate_dependent_bytes: capacity.rate_dependent_bytes,
                 estimate_gain_bytes: estimate_gain_bytes(state, &inputs),
                 free_to_narrow_bytes: capacity.free_to_narrow_bytes,
+                narrowing_quota_bytes: capacity
+                    .narrowable_bytes
+                    .saturating_sub(shared.snapshot_only_bytes),
+                quotas,
+                receive,
+                replications,
                 disks,
                 conversions: Conversions {
                     merges,

@@ -9,13 +9,27 @@ use crate::meta::schema::Ino;
 pub enum Outdated {
     /// What a name leads to, or that it is absent.
     Name { directory: Ino, name: Vec<u8> },
+    /// A name that is gone. The cache also lets go of the inode that it led to.
+    Removed { directory: Ino, name: Vec<u8> },
     /// An inode's attributes, and these bytes of a file or of a directory's listing.
     Inode { ino: Ino, bytes: Range<u64> },
+    /// All of an inode, whose size may have changed too.
+    Replaced(Ino),
 }
 
 impl Outdated {
     pub fn name(directory: Ino, name: &[u8]) -> Outdated {
         Outdated::Name { directory, name: name.to_vec() }
+    }
+
+    /// The inode that the cache has it under.
+    pub fn ino(&self) -> Ino {
+        match *self {
+            Outdated::Name { directory: ino, .. }
+            | Outdated::Removed { directory: ino, .. }
+            | Outdated::Inode { ino, .. }
+            | Outdated::Replaced(ino) => ino,
+        }
     }
 
     pub fn whole(ino: Ino) -> Outdated {

@@ -3,11 +3,13 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::inodes::{changeable, check_live, check_regular, checked_end, inode, refuse};
+use super::inodes::{
+    changeable, check_live, check_regular, check_unlocked, checked_end, inode, refuse,
+};
 use super::orphans::Orphans;
-use super::updates;
+use super::{quotas, updates};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Ino, Inode};
+use crate::meta::schema::{Ino, Inode, Marks};
 use crate::store::{Bytes, Claim, CopyRange, Progress, Reading, State, Store};
 
 /// A search for a hole looks at ever more runs of data at a time, up to this many.
@@ -19,11 +21,35 @@ pub enum Seek {
     Hole,
 }
 
+pub(super) fn count_data(file: &mut Inode, progress: Progress) {
+    file.data_bytes = file.data_bytes + progress.added_bytes - progress.removed_bytes;
+}
+
 /// Stores the inode of a file whose data one step has changed.
 fn note_progress(state: &mut State, ino: Ino, mut file: Inode, progress: Progress) -> Result<()> {
-    file.data_bytes = file.data_bytes + progress.added_bytes - progress.removed_bytes;
+    count_data(&mut file, progress);
     file.mark_modified();
     state.files_mut().put_inode(ino, &file)
+}
+
+/// How much of a copy the quotas of its target allow for now. It is all, unless they are nearly used up.
+fn admit_copy(state: &State, file: &Inode, copy: CopyRange) -> Result<u64> {
+    const MOST_RUNS: usize = 1024;
+    match quotas::admit_bytes(state, file, copy.len) {
+        Err(Error::OverQuota) => {}
+        result => return result.map(|()| copy.len),
+    }
+    let CopyRange { source, from, target, to, mut len } = copy;
+    loop {
+        let (mut copied, mut replaced) = (from..from + len, to..to + len);
+        let added_bytes = quotas::data_bytes(state, source, &mut copied, MOST_RUNS)?;
+        let removed_bytes = quotas::data_bytes(state, target, &mut replaced, MOST_RUNS)?;
+        let seen = (copied.end - from).min(replaced.end - to);
+        if std::mem::replace(&mut len, seen) == seen {
+            return quotas::admit_bytes(state, file, added_bytes.saturating_sub(removed_bytes))
+                .map(|()| len);
+        }
+    }
 }
 
 /// An offset in a file.
@@ -83,6 +109,9 @@ impl FileData<'_> {
                 updates::grow(self.store, Claim::Data(payload.room_bytes(start)), 0, |state| {
                     let mut file = changeable(state, ino)?;
                     check_regular(&file)?;
+                    let appends = start >= file.size;
+                    check_unlocked(&file, if appends { Marks::IMMUTABLE } else { Marks::CHATTR })?;
+                    quotas::admit_write(state, ino, &file, start..end)?;
                     let progress =
                         state.edit_contents().write(ino, &payload, start, file.data_bytes == 0)?;
                     file.size = file.size.max(progress.end);
@@ -114,8 +143,10 @@ impl FileData<'_> {
                 return Ok(0);
             }
             checked_end(to, len)?;
-            let progress =
-                state.edit_contents().copy(CopyRange { source, from, target, to, len })?;
+            check_unlocked(&file, Marks::CHATTR)?;
+            let copy = CopyRange { source, from, target, to, len };
+            let len = admit_copy(state, &file, copy)?;
+            let progress = state.edit_contents().copy(CopyRange { len, ..copy })?;
             file.size = file.size.max(progress.end);
             note_progress(state, target, file, progress).map(|()| progress.end - to)
         })
@@ -127,9 +158,11 @@ impl FileData<'_> {
         check_live(ino)?;
         let file = self.store.view(|state| inode(state, ino))?;
         check_regular(&file)?;
+        check_unlocked(&file, Marks::IMMUTABLE)?;
         let within_bytes = range.end.min(file.size).saturating_sub(range.start);
         let held_bytes = within_bytes.min(file.data_bytes);
         let needed_bytes = range.end - range.start - held_bytes;
+        self.store.view(|state| quotas::admit_bytes(state, &file, needed_bytes))?;
         let may_gain = self.orphans.expects_forgetting(Instant::now());
         if self.store.peek(|state| state.capacity().available_bytes) < needed_bytes {
             self.store.view(|state| state.check_writable())?;
@@ -156,7 +189,7 @@ impl FileData<'_> {
         while start < range.end {
             let step = |state: &mut State| {
                 let file = changeable(state, ino)?;
-                check_regular(&file)?;
+                check_regular(&file).and_then(|()| check_unlocked(&file, Marks::CHATTR))?;
                 let progress = state.edit_contents().punch(ino, start..range.end)?;
                 note_progress(state, ino, file, progress).map(|()| progress.end)
             };

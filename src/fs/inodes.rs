@@ -2,12 +2,12 @@
 
 use crate::clock;
 use crate::error::{Error, Result};
-use crate::meta::schema::{Ino, Inode, Time};
+use crate::meta::schema::{Ino, Inode, Marks, Time};
 use crate::store::State;
 
 pub const ROOT: Ino = Ino::ROOT;
 pub const NAME_BYTES: usize = 255;
-const DIRECTORY_BYTES: u64 = 4096;
+pub const DIRECTORY_BYTES: u64 = 4096;
 
 pub fn refuse<T>(errno: i32) -> Result<T> {
     Err(Error::Posix(errno))
@@ -32,6 +32,19 @@ pub fn changeable(state: &State, ino: Ino) -> Result<Inode> {
         return Err(Error::NoSpace);
     }
     inode(state, ino)
+}
+
+/// Fails if `chattr` has given the inode one of `flags`.
+pub fn check_unlocked(inode: &Inode, flags: u8) -> Result<()> {
+    if inode.marks.has(flags) { refuse(libc::EPERM) } else { Ok(()) }
+}
+
+/// A live directory that a command has named.
+pub fn check_folder(state: &State, ino: Ino) -> Result<Inode> {
+    match check_live(ino).and_then(|()| inode(state, ino))? {
+        found if !found.is_directory() => refuse(libc::ENOTDIR),
+        found => Ok(found),
+    }
 }
 
 pub fn check_regular(file: &Inode) -> Result<()> {
@@ -85,6 +98,7 @@ impl Inode {
             xattrs: 0,
             parent: if is_directory { parent } else { Ino(0) },
             last_position: 0,
+            marks: Marks::default(),
         }
     }
 
@@ -93,7 +107,7 @@ impl Inode {
         self.mode & libc::S_IFMT
     }
 
-    pub(super) fn is_directory(&self) -> bool {
+    pub fn is_directory(&self) -> bool {
         self.kind() == libc::S_IFDIR
     }
 

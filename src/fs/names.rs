@@ -3,16 +3,19 @@
 //! An entry is stored twice, by name and by position. Positions only rise and are never reused, so
 //! a listing that is under way sees each entry that stays exactly once.
 
+mod binding;
+
 use super::cache::{Cache, Outdated};
-use super::inodes::{NAME_BYTES, ROOT, changeable, check_live, inode, refuse};
+use super::inodes::{NAME_BYTES, ROOT, check_live, check_unlocked, inode, refuse};
 use super::orphans::Orphans;
-use super::{acl, snapshots, updates};
+use super::{acl, marks, snapshots, updates};
 use crate::error::{Error, Result};
-use crate::meta::schema::{Entry, Ino, Inode, Name, Time};
+use crate::meta::schema::{Entry, Ino, Inode, Marks};
 use crate::store::{Claim, State, Store};
+use binding::{Binding, edit_inode};
 
 /// `.` and `..` take the positions before this.
-const FIRST_POSITION: u64 = 3;
+pub(super) const FIRST_POSITION: u64 = 3;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NewInode<'a> {
@@ -56,26 +59,12 @@ struct Renamed {
     reparented: Vec<Ino>,
 }
 
-/// A name in an existing directory, and the inode that it leads to, if any.
-struct Binding<'a> {
-    directory: Ino,
-    name: &'a [u8],
-    found: Option<(Name, Inode)>,
-}
-
 fn directory(state: &State, ino: Ino) -> Result<Inode> {
     match inode(state, ino)? {
         found if !found.is_directory() => refuse(libc::ENOTDIR),
         found if found.links == 0 => refuse(libc::ENOENT),
         found => Ok(found),
     }
-}
-
-fn edit_inode(state: &mut State, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
-    let mut inode = state.files().inode(ino)?;
-    inode.ctime = Time::now();
-    change(&mut inode);
-    state.files_mut().put_inode(ino, &inode).map(|()| inode)
 }
 
 /// What a name leads to, in a directory that may be in a snapshot.
@@ -101,6 +90,7 @@ fn make(
     new: NewInode,
 ) -> Result<(Ino, Inode)> {
     let holder = directory(state, parent)?;
+    check_unlocked(&holder, Marks::IMMUTABLE)?;
     let mut inode = Inode { rdev: new.rdev, ..Inode::new(new.mode, new.uid, new.gid, parent) };
     if holder.mode & libc::S_ISGID != 0 {
         inode.gid = holder.gid;
@@ -110,10 +100,21 @@ fn make(
     let default_acl = if is_link { None } else { acl::default_list(state, parent, &holder)? };
     inode.mode &= if default_acl.is_some() { !0 } else { !(new.umask & 0o777) };
     inode.size = if is_link { new.target.len() as u64 } else { inode.size };
-    inode.links = if binding.is_some() { inode.links } else { 0 };
-    let ino = state.files_mut().add_inode(&inode)?;
+    match binding {
+        Some(binding) => binding.place.enter(&mut inode),
+        None => {
+            (inode.links, inode.marks.project) =
+                (0, marks::heritage(state, parent, &holder).project)
+        }
+    }
+    // A whiteout comes in the middle of a rename, which has checked the quotas for it.
+    if binding.is_none_or(|it| it.found.is_none()) {
+        state.files().quotas().admit(None, &inode)?;
+    }
+    let ino = state.files().next_ino()?;
+    state.files_mut().add_inode(ino, &inode)?;
     if is_link {
-        state.files_mut().put_target(ino, new.target)?;
+        state.files_mut().put_target(ino, Some(new.target))?;
     }
     if let Some(list) = default_acl {
         acl::inherit(state, list, ino, &mut inode)?;
@@ -123,111 +124,6 @@ fn make(
         None => state.files_mut().set_orphan(ino, true),
     }
     Ok((ino, inode))
-}
-
-impl<'a> Binding<'a> {
-    /// A name that is about to be changed.
-    fn find(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
-        check_live(parent)?;
-        directory(state, parent)?;
-        if name.len() > NAME_BYTES {
-            return refuse(libc::ENAMETOOLONG);
-        }
-        if snapshots::is_directory_name(state, parent, name)? {
-            return refuse(libc::EROFS);
-        }
-        let with_inode = |name: Name| changeable(state, name.ino).map(|inode| (name, inode));
-        let found = state.files().name(parent, name)?.map(with_inode).transpose()?;
-        Ok(Binding { directory: parent, name, found })
-    }
-
-    fn vacant(state: &State, parent: Ino, name: &'a [u8]) -> Result<Self> {
-        let binding = Binding::find(state, parent, name)?;
-        if binding.found.is_some() { refuse(libc::EEXIST) } else { Ok(binding) }
-    }
-
-    fn occupant(&self) -> Result<(Ino, &Inode)> {
-        let (name, inode) = self.found.as_ref().ok_or(Error::Posix(libc::ENOENT))?;
-        Ok((name.ino, inode))
-    }
-
-    /// Fails unless the occupant may go, by a call that expects a directory or anything else.
-    fn check_removable(&self, state: &State, expects_directory: bool) -> Result<()> {
-        let (ino, occupant) = self.occupant()?;
-        match (expects_directory, occupant.is_directory()) {
-            (true, false) => refuse(libc::ENOTDIR),
-            (false, true) => refuse(libc::EISDIR),
-            (true, true)
-                if state.files().entries(ino, 0..=u64::MAX).next().transpose()?.is_some() =>
-            {
-                refuse(libc::ENOTEMPTY)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Makes the name lead to `new`, or to nothing. A name that stays keeps its position.
-    fn set(&self, state: &mut State, new: Option<(Ino, &Inode)>) -> Result<()> {
-        let old = self.found.as_ref();
-        let holder = edit_inode(state, self.directory, |holder| {
-            holder.links += u32::from(new.is_some_and(|(_, inode)| inode.is_directory()));
-            holder.links -= u32::from(old.is_some_and(|(_, inode)| inode.is_directory()));
-            if old.is_none() {
-                holder.last_position = FIRST_POSITION.max(holder.last_position + 1);
-            }
-            holder.mark_modified();
-        })?;
-        let position = old.map_or(holder.last_position, |(name, _)| name.position);
-        match new {
-            Some((ino, inode)) => {
-                let entry = Entry { ino, kind: inode.kind(), name: self.name.to_vec() };
-                state.files_mut().put_entry(self.directory, position, &entry)
-            }
-            None => state.files_mut().delete_entry(self.directory, position, self.name),
-        }
-    }
-
-    /// Takes the occupant of `from`, which must then be given another or none.
-    fn take_occupant(&self, state: &mut State, from: &Binding) -> Result<()> {
-        let (ino, inode) = from.occupant()?;
-        self.set(state, Some((ino, inode)))?;
-        let adopt = |moved: &mut Inode| {
-            if moved.is_directory() {
-                moved.parent = self.directory;
-            }
-        };
-        edit_inode(state, ino, adopt).map(drop)
-    }
-
-    /// The occupant, if it is a directory that would have another parent in `target`.
-    fn directory_leaving_for(&self, target: &Binding) -> Option<Ino> {
-        let (ino, occupant) = self.occupant().ok()?;
-        (occupant.is_directory() && self.directory != target.directory).then_some(ino)
-    }
-
-    /// Counts the loss of this name. Returns the occupant if it was its last.
-    fn unlink(&self, state: &mut State) -> Result<Option<Ino>> {
-        let Some((Name { ino, .. }, _)) = self.found else { return Ok(None) };
-        let unlink = |old: &mut Inode| old.links -= if old.is_directory() { 2 } else { 1 };
-        let is_orphan = edit_inode(state, ino, unlink)?.links == 0;
-        if is_orphan {
-            state.files_mut().set_orphan(ino, true);
-        }
-        Ok(is_orphan.then_some(ino))
-    }
-
-    /// Fails if the occupant of `from` would end up inside itself by moving here.
-    fn check_outside(&self, state: &State, from: &Binding) -> Result<()> {
-        let (moved, inode) = from.occupant()?;
-        let mut ancestor = self.directory;
-        while inode.is_directory() && ancestor != ROOT {
-            if ancestor == moved {
-                return refuse(libc::EINVAL);
-            }
-            ancestor = state.files().inode(ancestor)?.parent;
-        }
-        Ok(())
-    }
 }
 
 /// The calls on directories and the names in them.
@@ -274,12 +170,19 @@ impl Names<'_> {
                 _ if !ino.is_live() => return refuse(libc::EXDEV),
                 _ if linked.is_directory() => return refuse(libc::EPERM),
                 u32::MAX => return refuse(libc::EMLINK),
-                0 => self.orphans.adopt(state, ino),
-                _ => {}
+                _ => check_unlocked(&linked, Marks::CHATTR)?,
+            }
+            binding.check_unlocked().and_then(|()| binding.admit(state, &linked, None))?;
+            if linked.links == 0 {
+                self.orphans.adopt(state, ino);
             }
             binding.set(state, Some((ino, &linked)))?;
             self.orphans.refer(ino);
-            Ok((ino, edit_inode(state, ino, |linked| linked.links += 1)?))
+            let link = |linked: &mut Inode| {
+                linked.links += 1;
+                binding.place.enter(linked);
+            };
+            Ok((ino, edit_inode(state, ino, link)?))
         })
     }
 
@@ -288,6 +191,7 @@ impl Names<'_> {
         let _call = self.store.activity.begin_call();
         let orphan = updates::edit(self.store, |state| {
             let binding = Binding::find(state, parent, name)?;
+            binding.occupant().and_then(|_| binding.check_unlocked())?;
             binding.check_removable(state, is_directory)?;
             binding.set(state, None)?;
             binding.unlink(state)
@@ -315,10 +219,13 @@ impl Names<'_> {
                 Some((same, _)) if same.ino == ino => return Ok(Renamed::default()),
                 _ => to.check_outside(state, &from)?,
             }
+            from.check_unlocked().and_then(|()| to.check_unlocked())?;
+            to.admit(state, moved, Some(&from))?;
             let mut reparented = Vec::from_iter(from.directory_leaving_for(&to));
             if mode == RenameMode::Exchange {
                 reparented.extend(to.directory_leaving_for(&from));
                 from.check_outside(state, &to)?;
+                from.admit(state, to.occupant()?.1, Some(&to))?;
                 to.take_occupant(state, &from)?;
                 return from
                     .take_occupant(state, &to)
@@ -327,12 +234,17 @@ impl Names<'_> {
             if to.found.is_some() {
                 to.check_removable(state, moved.is_directory())?;
             }
+            if let Some(Whiteout { uid, gid }) = whiteout {
+                let mut inode = Inode::new(libc::S_IFCHR, uid, gid, ROOT);
+                from.place.enter(&mut inode);
+                state.files().quotas().admit(None, &inode)?;
+            }
             to.take_occupant(state, &from)?;
             match whiteout {
                 None => from.set(state, None)?,
                 Some(Whiteout { uid, gid }) => {
                     let new = NewInode { mode: libc::S_IFCHR, uid, gid, ..NewInode::default() };
-                    make(state, from.directory, Some(&from), new)?;
+                    make(state, from.place.directory, Some(&from), new)?;
                 }
             }
             Ok(Renamed { orphan: to.unlink(state)?, reparented })

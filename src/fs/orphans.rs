@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::inodes::changeable;
+use super::updates;
 use crate::bell::Bell;
 use crate::error::Result;
 use crate::lock::Mutex;
@@ -46,6 +47,11 @@ impl Orphans {
     /// The caller holds the state, so the inode cannot go before it is counted.
     pub(super) fn refer(&self, ino: Ino) {
         *self.references.lock().entry(ino).or_default() += 1;
+    }
+
+    /// The root needs no reference.
+    pub(super) fn is_referred_to(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || self.references.lock().contains_key(&ino)
     }
 
     pub(super) fn forget(&self, ino: Ino, count: u64) -> Result<()> {
@@ -104,13 +110,11 @@ impl Orphans {
             }
             _ => Ok(true),
         };
-        while self.has_backlog() && !self.store.update(step)? {
-            self.store.check_backlog()?;
-        }
+        while self.has_backlog() && !updates::edit(&self.store, step)? {}
         Ok(())
     }
 
-    fn request_pass(&self) {
+    pub(super) fn request_pass(&self) {
         self.needs_pass.store(true, SeqCst);
         self.bell.ring();
     }
@@ -152,6 +156,10 @@ impl Orphans {
     /// Drops one step's worth of what lies past an orphan's end, or of all that it has if nothing
     /// leads to it. Returns whether no more can be done for now.
     fn reap_step(&self, state: &mut State, ino: Ino) -> Result<bool> {
+        // A transaction may give its orphans names again. It asks for a pass when it ends.
+        if state.files().is_in_transaction() {
+            return Ok(true);
+        }
         let Some(mut file) = state.files().find_inode(ino)? else { return Ok(true) };
         if state.files().is_in_snapshot(ino) && !state.can_keep() {
             self.has_skipped.store(true, SeqCst);
@@ -176,7 +184,12 @@ impl Orphans {
 }
 
 /// Drops one step's worth of the extents in `range`. Returns whether those were all.
-fn drop_extents(state: &mut State, ino: Ino, file: &mut Inode, range: Range<u64>) -> Result<bool> {
+pub(super) fn drop_extents(
+    state: &mut State,
+    ino: Ino,
+    file: &mut Inode,
+    range: Range<u64>,
+) -> Result<bool> {
     if file.data_bytes == 0 {
         return Ok(true);
     }
@@ -189,7 +202,7 @@ fn drop_extents(state: &mut State, ino: Ino, file: &mut Inode, range: Range<u64>
 }
 
 /// Deletes one step's worth of an inode's attributes. Returns whether those were all.
-fn drop_xattrs(state: &mut State, ino: Ino, holder: &mut Inode) -> Result<bool> {
+pub(super) fn drop_xattrs(state: &mut State, ino: Ino, holder: &mut Inode) -> Result<bool> {
     loop {
         let Some(name) = state.files().each_xattr_name(ino, holder).next() else { return Ok(true) };
         if state.is_step_full() {
@@ -223,7 +236,9 @@ impl Intent for Reaper {
     }
 
     fn is_due(&self, state: &State) -> Result<bool> {
-        Ok(self.orphans.is_due() || self.orphans.has_skipped.load(SeqCst) && state.can_keep())
+        let is_due =
+            self.orphans.is_due() || self.orphans.has_skipped.load(SeqCst) && state.can_keep();
+        Ok(is_due && !state.files().is_in_transaction())
     }
 
     fn step(&mut self, store: &Store) -> Result<Stepped> {

@@ -34,6 +34,35 @@ fn periods(time_s: u64) -> [u64; 4] {
     [time_s / 3600, time_s / DAY_S, (time_s / DAY_S + 3) / 7, month]
 }
 
+/// As in `daily=7,monthly=12`.
+impl std::str::FromStr for Retention {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let advice =
+            "write counts for hourly, daily, weekly or monthly, such as daily=7,monthly=12";
+        let mut retention = Retention::default();
+        for part in text.split(',') {
+            let (kind, count) = part.split_once('=').ok_or(advice)?;
+            *match kind.trim() {
+                "hourly" => &mut retention.hourly,
+                "daily" => &mut retention.daily,
+                "weekly" => &mut retention.weekly,
+                "monthly" => &mut retention.monthly,
+                _ => return Err(advice.into()),
+            } = count.trim().parse().map_err(|_| advice)?;
+        }
+        Ok(retention)
+    }
+}
+
+impl std::fmt::Display for Retention {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [hourly, daily, weekly, monthly] = self.counts();
+        write!(f, "hourly={hourly},daily={daily},weekly={weekly},monthly={monthly}")
+    }
+}
+
 impl Retention {
     fn counts(&self) -> [u32; 4] {
         [self.hourly, self.daily, self.weekly, self.monthly]

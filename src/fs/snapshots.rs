@@ -1,18 +1,26 @@
 //! Taking and deleting snapshots, and the name in the root that leads to them.
 
-use super::inodes::{NAME_BYTES, ROOT};
+use std::sync::Arc;
+
+use super::holds::{Hold, Holds};
+use super::inodes::{NAME_BYTES, ROOT, changeable, check_folder};
 use super::orphans::Orphans;
 use super::retention::{Retention, name_for};
-use super::updates;
+use super::{marks, updates};
+use crate::encoding::mix;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
-use crate::meta::schema::{Entry, Ino, Inode, Time};
+use crate::meta::schema::{
+    Entry, Ino, Inode, Marks, Origin, Receiving, Snapshot, SnapshotId, Time,
+};
 use crate::report::SnapshotStatus;
 use crate::store::{Claim, Intents, State, Store};
 use crate::units::quoted;
 
 /// The root's listing never shows it.
 pub const SNAPSHOTS_NAME: &str = ".snapshots";
+/// The snapshots that `ebbfs replicate` takes have names that start like this.
+pub const REPLICA_PREFIX: &str = "replica-";
 
 /// The name under which the root has the snapshots, once there has been one. If the root has an
 /// entry of the usual name, it is the first that is free of `.snapshots-2`, `.snapshots-3` and so on.
@@ -40,16 +48,28 @@ pub(super) fn is_directory_name(state: &State, parent: Ino, name: &[u8]) -> Resu
 
 /// The root of each snapshot, with its path.
 pub(super) fn roots(state: &State) -> Result<Vec<(Ino, Vec<u8>)>> {
-    let (directory, list) = (directory_name(state)?, state.files().snapshots().list());
+    let (directory, list) = (directory_name(state)?, state.files().snapshots());
     let path = |name: &[u8]| [directory.as_bytes(), b"/", name, b"/"].concat();
-    Ok(list.iter().map(|(id, it)| (ROOT.at(Some(*id)), path(&it.name))).collect())
+    Ok(list.named(SnapshotId(0)).map(|(id, it)| (ROOT.at(Some(id)), path(&it.name))).collect())
 }
 
 fn have_been_used(state: &State) -> bool {
     state.files().snapshots().totals().last_id > 0
 }
 
-fn check_name(name: &str) -> Result<()> {
+/// A snapshot has to know which inodes it shows, so none is taken while marks are being handed down.
+pub(super) fn check_marked(state: &State) -> Result<()> {
+    state.files().first_marking()?.map_or(Ok(()), |_| Err(Error::Busy))
+}
+
+fn find(state: &State, name: &str) -> Result<SnapshotId> {
+    state.files().snapshots().find(name.as_bytes()).ok_or_else(|| {
+        let name = quoted(name);
+        Error::Refused(format!("there is no snapshot {name}; `ebbfs snapshot list` shows them"))
+    })
+}
+
+pub fn check_name(name: &str) -> Result<()> {
     let problem = match name {
         "" => "is empty".to_owned(),
         "." | ".." => "is taken in every directory".to_owned(),
@@ -64,11 +84,20 @@ fn check_name(name: &str) -> Result<()> {
     )))
 }
 
+pub struct Listed {
+    pub id: SnapshotId,
+    pub name: String,
+    pub taken_at: Time,
+    pub origin: Origin,
+    pub is_received: bool,
+}
+
 /// The snapshots of a filesystem. Each change is durable when it returns.
 pub struct Snapshots<'a> {
     pub(super) store: &'a Store,
     pub(super) orphans: &'a Orphans,
     pub(super) intents: &'a Intents,
+    pub(super) holds: &'a Arc<Holds>,
     pub(super) last_automatic_s: &'a Mutex<Option<u64>, rank::AutomaticSnapshot>,
 }
 
@@ -89,11 +118,19 @@ impl Snapshots<'_> {
     /// Returns the new snapshot's path below the root. Without a name it is named after the time.
     pub fn create(&self, name: Option<&str>) -> Result<String> {
         name.map(check_name).transpose()?;
+        // Any other call would drop a receive that was interrupted.
+        if self.receiving().is_some() {
+            return Err(Error::Refused(
+                "a receive has not finished; let it, or drop it with `ebbfs receive --abort`"
+                    .into(),
+            ));
+        }
         self.take(name, Time::now(), false)
     }
 
     fn take(&self, name: Option<&str>, now: Time, is_automatic: bool) -> Result<String> {
         let path = updates::grow(self.store, Claim::Edit, name.map_or(0, str::len), |state| {
+            check_marked(state)?;
             let is_free = |name: &String| state.files().snapshots().find(name.as_bytes()).is_none();
             let name = match name {
                 None => (now.seconds as u64..).map(name_for).find(is_free).expect("few are taken"),
@@ -112,18 +149,82 @@ impl Snapshots<'_> {
 
     /// It needs no room. What only this snapshot held is freed in the background.
     pub fn delete(&self, name: &str) -> Result<()> {
-        self.store.update(|state| {
-            let id = state.files().snapshots().find(name.as_bytes()).ok_or_else(|| {
-                let name = quoted(name);
-                Error::Refused(format!(
-                    "there is no snapshot {name}; `ebbfs snapshot list` shows them"
-                ))
-            })?;
-            state.files_mut().delete_snapshot(id, Time::now());
-            Ok(())
+        if self.delete_unless_held(name)? {
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "the snapshot {} is mounted, or a command is reading it; unmount it or let the command \
+             end, and try again",
+            quoted(name)
+        )))
+    }
+
+    fn delete_unless_held(&self, name: &str) -> Result<bool> {
+        let is_deleted = self.store.update(|state| {
+            let id = Some(find(state, name)?).filter(|id| !self.holds.has(*id));
+            id.into_iter().for_each(|id| state.files_mut().snapshots_mut().delete(id, Time::now()));
+            Ok(id.is_some())
         })?;
-        self.orphans.retry_skipped();
-        self.intents.bell.ring();
+        if is_deleted {
+            self.orphans.retry_skipped();
+            self.intents.bell.ring();
+            self.store.commit()?;
+        }
+        Ok(is_deleted)
+    }
+
+    /// Keeps a snapshot from being deleted.
+    pub fn hold(&self, name: &str) -> Result<Hold> {
+        self.store.view(|state| Ok(self.holds.take(find(state, name)?)))
+    }
+
+    /// The snapshots as other pools know them, oldest first.
+    pub fn inventory(&self) -> Result<Vec<Listed>> {
+        let pool = self.store.array.pool.0;
+        self.store.view(|state| {
+            let snapshots = state.files().snapshots();
+            let list = |(id, snapshot): (SnapshotId, &Snapshot)| {
+                let (name, taken_at) = (String::from_utf8_lossy(&snapshot.name), snapshot.taken_at);
+                // A crash can give an id out again, but not with the same time.
+                let nanos = (taken_at.seconds as u64) << 30 | u64::from(taken_at.nanos);
+                let own = Origin {
+                    identity: pool ^ (u128::from(mix(id.0)) << 64 | u128::from(mix(nanos))),
+                    is_scheduled: snapshot.is_automatic || name.starts_with(REPLICA_PREFIX),
+                };
+                let received = snapshots.origin(id)?;
+                let (origin, is_received) = (received.unwrap_or(own), received.is_some());
+                Ok(Listed { id, name: name.into_owned(), taken_at, origin, is_received })
+            };
+            snapshots.named(SnapshotId(0)).map(list).collect()
+        })
+    }
+
+    /// The receive that has not finished, and whether it is running.
+    pub fn receiving(&self) -> Option<(Receiving, bool)> {
+        self.store.peek(|state| {
+            let transaction = state.files().snapshots().transaction()?;
+            Some((transaction.receiving?, self.holds.has(transaction.before)))
+        })
+    }
+
+    /// Has later snapshots show a folder empty, or no longer. It returns when all below has followed.
+    pub fn set_excluded(&self, ino: Ino, is_excluded: bool) -> Result<()> {
+        self.store.check_takes_version_3("it can have excluded folders")?;
+        if ino == ROOT {
+            return Err(Error::Refused(
+                "snapshots would be empty; name a folder below the root".into(),
+            ));
+        }
+        updates::edit(self.store, |state| {
+            let folder = check_folder(state, ino).and_then(|_| changeable(state, ino))?;
+            if !is_excluded && folder.marks.hidden_links > 0 && !folder.marks.has(Marks::EXCLUDED) {
+                return Err(Error::Refused(
+                    "a folder above it is excluded; include that one".into(),
+                ));
+            }
+            marks::edit(state, ino, |folder| folder.marks.set(Marks::EXCLUDED, is_excluded))
+        })?;
+        self.intents.finish_owed()?;
         self.store.commit()
     }
 
@@ -134,14 +235,14 @@ impl Snapshots<'_> {
         let private_bytes = self.store.private_bytes()?;
         self.store.view(|state| {
             let directory = directory_name(state)?;
-            let statuses = state.files().snapshots().list().iter().map(|(id, snapshot)| {
+            let statuses = state.files().snapshots().named(SnapshotId(0)).map(|(id, snapshot)| {
                 let name = String::from_utf8_lossy(&snapshot.name).into_owned();
                 SnapshotStatus {
                     path: format!("{directory}/{name}"),
                     name,
                     time: snapshot.taken_at.seconds as u64,
                     automatic: snapshot.is_automatic,
-                    reclaimable_bytes: private_bytes.get(id).copied().unwrap_or(0),
+                    reclaimable_bytes: private_bytes.get(&id).copied().unwrap_or(0),
                 }
             });
             Ok(statuses.collect())
@@ -151,7 +252,8 @@ impl Snapshots<'_> {
     /// Takes an automatic snapshot if one is due and files have changed since the last, and deletes
     /// the automatic ones that are no longer wanted.
     pub fn follow(&self, retention: &Retention, now: Time) -> Result<()> {
-        if retention.is_off() || !self.store.peek(State::is_running) {
+        let is_idle = |state: &State| state.is_running() && !state.files().is_in_transaction();
+        if retention.is_off() || !self.store.peek(is_idle) {
             return Ok(());
         }
         let automatic = || -> (Vec<_>, Vec<_>) {
@@ -172,8 +274,12 @@ impl Snapshots<'_> {
         let (names, times_s) = automatic();
         for (name, _) in names.iter().zip(retention.keeps(&times_s)).filter(|(_, is_kept)| !is_kept)
         {
-            self.delete(&String::from_utf8_lossy(name))?;
+            self.delete_unless_held(&String::from_utf8_lossy(name))?;
         }
-        taken.transpose().map(drop)
+        match taken {
+            // The next call tries again. Waiting here would drop a receive that was interrupted.
+            Some(Err(Error::Busy)) => Ok(()),
+            taken => taken.transpose().map(drop),
+        }
     }
 }

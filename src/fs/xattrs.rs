@@ -1,15 +1,15 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
-use super::inodes::{NAME_BYTES, changeable, inode, refuse, store_xattr};
+use super::inodes::{NAME_BYTES, changeable, check_unlocked, inode, refuse, store_xattr};
 use super::updates;
 use crate::error::Result;
-use crate::meta::schema::{Ino, Inode, Time};
+use crate::meta::schema::{Ino, Inode, Marks, Time};
 use crate::store::{ACL_NAMES, Claim, State, Store};
 
 /// With names of any length, this many still fit the kernel's 64 KiB list.
-const XATTRS_PER_INODE: u32 = 256;
-const VALUE_BYTES: usize = 64 << 10;
+pub(super) const XATTRS_PER_INODE: u32 = 256;
+pub(super) const VALUE_BYTES: usize = 64 << 10;
 /// The kernel has no rule on who may set a name outside these, and on a link lets anyone.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
@@ -73,6 +73,7 @@ impl Xattrs<'_> {
         let list = ACL_NAMES.contains(&name).then(|| Acl::parse(value.to_vec())).transpose()?;
         let change = |state: &mut State| {
             let mut holder = changeable(state, ino)?;
+            check_unlocked(&holder, Marks::CHATTR)?;
             let (old_value, old_mode) = (state.files().xattr(ino, name)?, holder.mode);
             match (&old_value, mode) {
                 _ if value.len() > VALUE_BYTES => return refuse(libc::E2BIG),
@@ -104,6 +105,7 @@ impl Xattrs<'_> {
     pub fn remove(&self, ino: Ino, name: &[u8]) -> Result<()> {
         updates::edit(self.store, |state| {
             let mut holder = changeable(state, ino)?;
+            check_unlocked(&holder, Marks::CHATTR)?;
             match state.files().xattr(ino, name)? {
                 None if ACL_NAMES.contains(&name) => return Ok(()),
                 None => return absent(name),

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::fs::may_lead_to_snapshots;
 use crate::meta::schema::{Ino, Inode};
 
-const CACHE_TIME: Duration = Duration::from_secs(3600);
+pub const CACHE_TIME: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Caching {

@@ -1,7 +1,7 @@
 //! The way of every request that changes the filesystem.
 //!
 //! The call is tried at once. If it lacks room it is parked, and is made again by another thread
-//! once there is room or none to be had. It holds up no other request meanwhile.
+//! once there is room or none to be had. So is one that has to wait for a transaction or a quota. It holds up no other request meanwhile.
 //!
 //! The kernel follows a synchronous write with an fsync, and leaves it to the filesystem to make
 //! any other call durable before its reply.
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::invalidation::KernelCache;
 use super::waiters::Waiters;
 use crate::engine::Engine;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::{Fs, Outdated};
 
 /// The changes that a mount's options make durable before they return.
@@ -36,6 +36,10 @@ impl Changes {
         Changes { fs: engine.fs(), engine, kernel, synchronous, parked: Waiters::default() }
     }
 
+    pub fn kernel(&self) -> Arc<KernelCache> {
+        self.kernel.clone()
+    }
+
     /// Makes `call`, now or later, and hands its result to `answer`. `effects` is what it changes.
     pub fn run<T>(
         self: &Arc<Self>,
@@ -44,7 +48,7 @@ impl Changes {
         answer: impl FnOnce(Result<T>) + Send + 'static,
     ) {
         match call(&self.fs) {
-            Err(Error::NoSpace) => {
+            Err(error) if error.is_worth_waiting_out() => {
                 let changes = self.clone();
                 self.park(0, move |engine| {
                     answer(changes.finish(&effects, engine.with_room(call)))

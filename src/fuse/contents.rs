@@ -19,7 +19,7 @@ use super::privileges;
 use crate::error::{Error, Result};
 use crate::fs::{FileOffset, Fs, Outdated, Seek};
 use crate::lock::Mutex;
-use crate::meta::schema::Ino;
+use crate::meta::schema::{Ino, Marks};
 use crate::workers::Workers;
 
 /// The reply to a copy counts its bytes in 32 bits.
@@ -54,6 +54,8 @@ pub struct Write {
     pub offset: u64,
     /// The kernel is writing back pages that were changed through a mapping.
     pub is_writeback: bool,
+    /// The file is open with `O_APPEND`.
+    pub appends: bool,
     pub is_synchronous: bool,
     pub drops_privileges: bool,
 }
@@ -82,7 +84,7 @@ impl Contents {
     pub fn write(self: &Arc<Self>, write: Write, bytes: &[u8], reply: ReplyWrite) {
         let mut written = 0;
         match self.store(write, bytes, &mut written) {
-            Err(Error::NoSpace) => {
+            Err(error) if error.is_worth_waiting_out() => {
                 let (contents, bytes) = (self.clone(), bytes.to_vec());
                 self.changes.park(bytes.len(), move |engine| {
                     let result = engine.with_room(|_| contents.store(write, &bytes, &mut written));
@@ -101,7 +103,14 @@ impl Contents {
         result: Result<()>,
         reply: ReplyWrite,
     ) {
-        let Err(error) = result else { return reply.written(rest.start as u32) };
+        let Err(error) = result else {
+            if write.appends && self.kernel.may_have_old_size(write.ino) {
+                // The kernel has put the bytes into its pages at the wrong offset.
+                reply.written(rest.start as u32);
+                return drop(self.kernel.invalidate(&Outdated::whole(write.ino)));
+            }
+            return reply.written(rest.start as u32);
+        };
         let bytes = write.offset + rest.start as u64..write.offset + rest.end as u64;
         if write.is_writeback {
             // The kernel would take a short count for success, and keeps the pages until the reply.
@@ -129,6 +138,11 @@ impl Contents {
         }
         while *written < bytes.len() {
             let (offset, rest) = (offset + *written as u64, &bytes[*written..]);
+            let offset = if write.appends && !write.is_writeback {
+                self.end_of(ino, offset)?
+            } else {
+                offset
+            };
             let more = self.fs.data().write(ino, offset, rest, drops_privileges)?;
             // The kernel follows other synchronous writes with an fsync, but not asynchronous I/O.
             if write.is_synchronous {
@@ -137,6 +151,19 @@ impl Contents {
             *written += more;
         }
         Ok(())
+    }
+
+    /// Where an append goes that the kernel has placed at `offset`. It goes by the size that it last
+    /// saw, even if it has been told to forget that.
+    fn end_of(&self, ino: Ino, offset: u64) -> Result<u64> {
+        if !self.kernel.may_have_old_size(ino) {
+            return Ok(offset);
+        }
+        let size = self.fs.attributes(ino)?.size;
+        if size == offset {
+            self.kernel.note_size_known(ino);
+        }
+        Ok(size)
     }
 
     /// Replies once no read can find the refused bytes.
@@ -191,6 +218,9 @@ impl Contents {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let change = move |fs: &Fs| {
+            if punches && fs.attributes(ino)?.marks.has(Marks::CHATTR) {
+                return Err(Error::Posix(libc::EPERM));
+            }
             prepare_change(fs, caller, ino)?;
             if allocates {
                 fs.data().allocate(ino, range(), extends)?;

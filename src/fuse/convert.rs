@@ -16,8 +16,6 @@ use crate::meta::schema::{Ino, Inode, Time};
 /// Programs size their buffers by this, and each write is a request.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 const BLOCK_BYTES: u64 = 4096;
-/// What an empty file is taken to cost, for the count of free inodes.
-const INODE_BYTES: u64 = 512;
 
 pub fn errno(error: Error) -> Errno {
     if let Error::Unreadable | Error::Corrupt | Error::Index(_) | Error::Io(_) = error {
@@ -141,7 +139,7 @@ impl Answer<Usage> for ReplyStatfs {
         };
         let [total, free, available] = [usage.total_bytes, usage.free_bytes, usage.available_bytes]
             .map(|bytes| bytes / BLOCK_BYTES);
-        let (free_inodes, block) = (usage.available_bytes / INODE_BYTES, BLOCK_BYTES as u32);
+        let (free_inodes, block) = (usage.free_inodes, BLOCK_BYTES as u32);
         let inodes = usage.inodes + free_inodes;
         self.statfs(total, free, available, inodes, free_inodes, block, NAME_BYTES as u32, block);
     }

@@ -4,7 +4,7 @@
 //! that are in use. Both take requests, so a thread that serves requests must not wait for a file's
 //! pages to go. The [notifier](super::notifier) is started when it is first needed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
@@ -17,6 +17,7 @@ use super::notifier::{self, Order, Progress, Socket};
 use super::numbers::node_of;
 use crate::fs::{Cache, Outdated};
 use crate::lock::Mutex;
+use crate::meta::schema::Ino;
 
 const INVALIDATE_INODE: i32 = 2;
 const INVALIDATE_NAME: i32 = 3;
@@ -27,6 +28,8 @@ const EXPIRE_ONLY: u32 = 1;
 pub struct KernelCache {
     device: OnceLock<OwnedFd>,
     link: Arc<Mutex<Option<Link>>>,
+    /// The inodes that were replaced while the kernel had them.
+    replaced: Mutex<HashSet<Ino>>,
 }
 
 /// A notifier that is running.
@@ -50,11 +53,23 @@ impl KernelCache {
     }
 
     pub fn invalidate(&self, outdated: &Outdated) -> Invalidation {
+        if let Outdated::Replaced(ino) = outdated {
+            self.replaced.lock().insert(*ino);
+        }
         let (sender, progress) = crossbeam_channel::bounded(1);
         if let Err(error) = self.order(notification(outdated), sender) {
             log::warn!("the kernel may serve outdated files until the next mount: {error}");
         }
         Invalidation { progress }
+    }
+
+    pub fn may_have_old_size(&self, ino: Ino) -> bool {
+        self.replaced.lock().contains(&ino)
+    }
+
+    /// The kernel has shown that it knows the inode's size, or has let go of the inode.
+    pub fn note_size_known(&self, ino: Ino) {
+        self.replaced.lock().remove(&ino);
     }
 
     fn order(&self, notification: Vec<u8>, sender: Sender<PathBuf>) -> io::Result<()> {
@@ -122,8 +137,10 @@ impl Invalidation {
 
 fn notification(outdated: &Outdated) -> Vec<u8> {
     match outdated {
-        Outdated::Name { directory, name } => {
-            let sizes = [name.len() as u32, EXPIRE_ONLY].map(u32::to_ne_bytes).concat();
+        Outdated::Replaced(ino) => notification(&Outdated::whole(*ino)),
+        Outdated::Name { directory, name } | Outdated::Removed { directory, name } => {
+            let flags = if matches!(outdated, Outdated::Name { .. }) { EXPIRE_ONLY } else { 0 };
+            let sizes = [name.len() as u32, flags].map(u32::to_ne_bytes).concat();
             let body = [&node_of(*directory).0.to_ne_bytes()[..], &sizes, name, &[0]].concat();
             notifier::message(INVALIDATE_NAME, 0, &body)
         }

@@ -2,6 +2,10 @@
 
 use std::sync::Arc;
 
+use fuser::ReplyData;
+
+use super::convert::{Answer, errno};
+use crate::fs::{FileOffset, Fs};
 use crate::lock::Mutex;
 use crate::workers::Workers;
 
@@ -29,6 +33,20 @@ impl Default for Waiters {
 }
 
 impl Waiters {
+    /// Answers a read at once if no drive has to be waited for.
+    pub fn read(&self, fs: &Arc<Fs>, from: FileOffset, len: u32, reply: ReplyData) {
+        match fs.data().start_read(from.ino, from.offset, len as usize) {
+            Ok(reading) if reading.is_done() => reply.answer(fs.data().finish_read(reading)),
+            Ok(reading) => {
+                let fs = fs.clone();
+                self.run(reading.buffer_bytes(), move || {
+                    reply.answer(fs.data().finish_read(reading))
+                });
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
     /// Runs `work`, which holds `bytes` of memory, on another thread if the bounds allow.
     pub fn run(&self, bytes: usize, work: impl FnOnce() + Send + 'static) {
         let mut load = self.load.lock();

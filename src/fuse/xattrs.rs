@@ -35,12 +35,9 @@ impl Xattrs {
         self.fs.xattrs().get(ino, name)
     }
 
-    /// The names that the caller may see, each followed by a zero.
     pub fn list(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>> {
         self.check_enabled()?;
-        let mut names = self.fs.xattrs().names(ino)?;
-        names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
-        Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
+        visible_names(&self.fs, caller, ino)
     }
 
     pub fn set(&self, caller: Caller, ino: Ino, new: NewXattr, reply: ReplyEmpty) {
@@ -75,4 +72,11 @@ impl Xattrs {
     fn check_enabled(&self) -> Result<()> {
         if self.is_enabled { Ok(()) } else { Err(Error::Posix(libc::ENOSYS)) }
     }
+}
+
+/// The names that the caller may see, each followed by a zero.
+pub fn visible_names(fs: &Fs, caller: Caller, ino: Ino) -> Result<Vec<u8>> {
+    let mut names = fs.xattrs().names(ino)?;
+    names.retain(|name| caller.is_root() || !name.starts_with(b"trusted."));
+    Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
 }

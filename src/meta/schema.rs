@@ -7,6 +7,7 @@
 mod monitoring;
 mod notes;
 mod version_2;
+mod version_3;
 mod versions;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub use monitoring::*;
 pub use notes::*;
 pub use version_2::*;
+pub use version_3::*;
 pub use versions::versions_after;
 
 use crate::clock::Calendar;
@@ -39,6 +41,7 @@ pub enum Family {
     Files,
     Versions,
     Snapshots,
+    Quotas,
     /// The tuner's and the upkeep's records, and those of tags that this release does not know.
     Notes,
 }
@@ -51,10 +54,11 @@ impl Family {
             Some(0x15..=0x16) => Family::Extents,
             Some(0x17) => Family::References,
             Some(0x18..=0x1b) => Family::Shared,
-            Some(0x20..=0x28) => Family::Files,
-            Some(0x40..=0x41) => Family::Snapshots,
+            Some(0x20..=0x2b) => Family::Files,
+            Some(0x40..=0x41 | 0x44..=0x45) => Family::Snapshots,
             Some(0x42) => Family::Versions,
             Some(0x43) => Family::Layers,
+            Some(0x60..=0x62) => Family::Quotas,
             _ => Family::Notes,
         }
     }
@@ -187,6 +191,9 @@ records! {
     0x26 Orphan: Ino,
     0x27 Acl: (Ino, u64),
     0x28 NamedXattr: (Ino, Vec<u8>),
+    0x29 HadMarks: (),
+    0x2a Marking: Ino,
+    0x2b Excluded: Ino,
     0x30 Tuning: (),
     0x31 DiskRate: u64,
     0x32 Traffic: (),
@@ -197,13 +204,19 @@ records! {
     0x37 TunerMode: (),
     0x38 DriveFacts: u64,
     0x39 SavedSettings: (),
+    0x3a Replications: (),
     0x3c LadderChoice: (),
     0x3d HadAlternatives: (),
     0x3f TagScrub: (),
     0x40 Snapshot: SnapshotId,
     0x41 SnapshotTotals: (),
     0x42 Kept: Vec<u8>,
-    0x43 Past: ((Ino, SnapshotId), u64)
+    0x43 Past: ((Ino, SnapshotId), u64),
+    0x44 Origin: SnapshotId,
+    0x45 Transaction: (),
+    0x60 Quota: Account,
+    0x61 Used: Account,
+    0x62 Tally: ()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -400,10 +413,13 @@ pub struct Inode {
     pub ctime: Time,
     pub btime: Time,
     pub xattrs: u32,
-    /// For a directory, the one that holds it.
+    /// For a directory, the one that holds it. For anything else, a hint at the directory of its
+    /// latest name, which earlier releases neither set nor update.
     pub parent: Ino,
-    /// For a directory, the position of the entry that was added last.
+    /// For a directory, the position of the entry that was added last. For anything else, the
+    /// position of the name that `parent` hints at.
     pub last_position: u64,
+    pub marks: Marks,
 }
 
 /// A directory entry by name.
@@ -414,7 +430,7 @@ pub struct Name {
 }
 
 /// A directory entry by position, which is the order of listing and never changes.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub ino: Ino,
     /// The type bits of `st_mode`.

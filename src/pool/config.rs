@@ -3,6 +3,7 @@
 //! Every rewrite is atomic and durable. The layout keys only repeat what the disks say.
 
 mod mistakes;
+mod replication;
 pub mod saved;
 pub mod values;
 
@@ -23,6 +24,7 @@ use crate::engine::{Description, Settings};
 use crate::fs::Retention;
 use crate::risk::rates::RateConfig;
 use crate::units::{self, printable};
+pub use replication::Schedule;
 use values::{compression, delay, design_afr, domains, hours, interval, period, rate_cap};
 
 /// The version of this file. The labels say which version the disks need.
@@ -56,6 +58,7 @@ pub struct Config {
     pub settings: Settings,
     /// A program and its arguments; empty for none.
     pub alert_command: Vec<String>,
+    pub replication: Option<Schedule>,
 }
 
 /// The file as written. Values keep their place, so that an error can name its line.
@@ -86,6 +89,7 @@ struct Written {
     rates: RateConfig,
     #[serde(default)]
     snapshots: Retention,
+    replication: Option<replication::Written>,
 }
 
 /// The text of a configuration and where it came from.
@@ -162,6 +166,7 @@ impl Source<'_> {
             disks: file.disks.iter().map(|disk| disk_path(dir, disk)).collect(),
             settings,
             alert_command: self.command(file.alert_command)?,
+            replication: file.replication.map(|table| table.parse(self)).transpose()?,
         })
     }
 

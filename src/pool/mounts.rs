@@ -24,6 +24,8 @@ impl Mount {
 
 /// The type of an ebbfs mount.
 pub const KIND: &str = "fuse.ebbfs";
+/// That of a snapshot which is mounted by itself.
+pub const SNAPSHOT_KIND: &str = "fuse.ebbfs-snapshot";
 
 /// A mount of any type. Its `pool_dir` is whatever it has for a source.
 #[derive(Debug, PartialEq)]
@@ -34,8 +36,12 @@ pub struct Filesystem {
 
 /// The ebbfs mount on `point`, unless another filesystem covers it.
 pub fn at(point: &Path) -> Option<Mount> {
-    let found = table().into_iter().rfind(|it| it.mount.point == point)?;
-    (found.kind == KIND).then_some(found.mount)
+    on_top(point).filter(|it| it.kind == KIND).map(|it| it.mount)
+}
+
+/// The latest mount of any type on `point`.
+pub fn on_top(point: &Path) -> Option<Filesystem> {
+    table().into_iter().rfind(|it| it.mount.point == point)
 }
 
 /// The mounts of one pool, oldest first.

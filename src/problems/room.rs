@@ -3,8 +3,8 @@
 use super::disks::replace;
 use super::safety::{first_rung, too_few_disks};
 use super::{Facts, NEW, SET_NEW};
-use crate::report::{DiskStatus, Problem};
-use crate::units::format_size;
+use crate::report::{DiskStatus, Problem, QuotaStatus};
+use crate::units::{count, format_size};
 
 /// The part of its room that a pool should have left.
 const LOW_ROOM: f64 = 0.1;
@@ -80,4 +80,29 @@ pub fn no_room_to_narrow(facts: &Facts) -> Option<Problem> {
     let message = "there is no room to narrow again if the risk rises";
     let hint = Problem::new("no_room_to_narrow", message, facts.command("disk add", &[NEW]));
     Some(hint.advise(format!("free {size}, or {SET_NEW} and add it")))
+}
+
+/// It names no folder, because every local user can see the page.
+pub fn tight_quota(facts: &Facts) -> Option<Problem> {
+    let share = |used: u64, limit: Option<u64>| {
+        limit.filter(|it| *it > 0).map_or(0.0, |it| used as f64 / it as f64)
+    };
+    let fullness = |it: &QuotaStatus| {
+        share(it.used_bytes, it.limit_bytes).max(share(it.used_files, it.limit_files))
+    };
+    let tight =
+        Vec::from_iter(facts.status.quotas.iter().filter(|it| fullness(it) >= 1.0 - LOW_ROOM));
+    let worst = tight.iter().max_by(|a, b| fullness(a).total_cmp(&fullness(b)))?;
+    let whose = match &*worst.kind {
+        _ if worst.is_of_root() => "the pool's root".to_owned(),
+        "folder" => "a folder".to_owned(),
+        kind => format!("{kind} {}", worst.id),
+    };
+    let mut message =
+        format!("the quota of {whose} is {}% used", (100.0 * fullness(worst)).floor());
+    if tight.len() > 1 {
+        message += &format!(", and {} nearly or fully", count(tight.len() as u64 - 1, "other"));
+    }
+    let problem = Problem::new("quota_nearly_full", message, facts.command("quota list", &[]));
+    Some(problem.advise("delete files there, or raise it with `ebbfs quota set`"))
 }

@@ -1,5 +1,6 @@
 //! One seeded life of a pool: calls, syncs, remounts, conversions, faults and repairs.
 
+mod folders;
 mod swaps;
 
 use std::collections::BTreeSet;
@@ -20,6 +21,7 @@ use crate::fs::FileOffset;
 use crate::lock::Mutex;
 use crate::meta::schema::Ino;
 use crate::report::Health;
+use folders::Folders;
 
 /// Disks, and three ladders: the pool's own, another with the same first rung, and one without.
 const LAYOUTS: [(usize, [&str; 3]); 6] = [
@@ -40,6 +42,8 @@ const LAYOUTS_WITH_ALTERNATIVES: [(usize, [&str; 3]); 6] = [
     (11, ["4+1,8+2,8+3", "4+1,8+1,8+3", "2+2,4+2,4+3"]),
 ];
 pub const ALTERNATIVE_SEEDS: u64 = 900_000_000;
+/// The histories from this seed to the one above have quotas, flags, excluded folders and rollbacks.
+pub const FOLDER_SEEDS: u64 = 800_000_000;
 const TIGHT_BYTES: u64 = 440 << 10;
 
 /// Histories whose seeds start here have buckets alone, and those from twice this have both kinds.
@@ -131,6 +135,9 @@ pub struct History {
     /// The disks are so small that they fill up.
     is_tight: bool,
     features: Features,
+    pub folders: Option<Folders>,
+    /// A snapshot that is not to be deleted.
+    pub spared: Option<u64>,
 }
 
 impl History {
@@ -182,6 +189,10 @@ impl History {
             hurt: BTreeSet::new(),
             is_tight,
             features,
+            spared: None,
+            folders: (FOLDER_SEEDS..ALTERNATIVE_SEEDS)
+                .contains(&(seed % BUCKET_SEEDS))
+                .then(Folders::default),
         };
         history.note_sync();
         history.note_hurt();
@@ -261,9 +272,13 @@ impl History {
     }
 
     pub fn call(&mut self) -> Outcome {
+        if self.folders.is_some() && self.rng.u8(..4) == 0 {
+            return self.folder_call();
+        }
         let shares = self.features >= Features::Sharing && self.rng.u8(..4) == 0;
         let call = match shares.then(|| self.model.random_sharing(&mut self.rng)).flatten() {
             Some(Call::Copy { from, to, len }) => return self.copy(from, to, len),
+            Some(Call::DeleteSnapshot(id)) if self.spared == Some(id) => return Ok(()),
             call => call.unwrap_or_else(|| self.model.random_call(&mut self.rng)),
         };
         self.perform(&call)?;
@@ -277,6 +292,7 @@ impl History {
     /// Makes a call on the pool and on the model. False if some of it was refused for lack of room.
     pub fn perform(&mut self, call: &Call) -> Outcome<bool> {
         let mut after = self.model.clone();
+        let quotas = self.engine.fs().quotas().list()?;
         let (expected, tree) = (after.apply(call), Arc::new(after.tree()));
         let divided = call.is_divisible().then(|| [self.model.tree().into(), tree.clone()]);
         self.promise.lock().divided.extend(divided);
@@ -284,7 +300,12 @@ impl History {
         let part = match self.engine.with_room(|fs| call.run(fs)) {
             Ok(Some(part)) => Some(part),
             Err(Error::NoSpace) => self.model.refused_part(call, &self.engine.fs())?,
+            Err(error) if self.is_rightly_refused(call, &error, &quotas) => {
+                self.promise.lock().trees.pop();
+                return Ok(true);
+            }
             result => {
+                self.check_accepted(call, result.is_ok(), &quotas)?;
                 let errno = result.as_ref().map(drop).map_err(Error::errno);
                 require(errno == expected, || {
                     format!("{call:?} gave {result:?}, not {expected:?}")
@@ -317,6 +338,8 @@ impl History {
         while left > 0 {
             let state = Arc::new(OnceLock::new());
             self.promise.lock().late_trees.push(state.clone());
+            let (call, quotas) =
+                (Call::Copy { from, to, len: left }, self.engine.fs().quotas().list()?);
             let len = match self.engine.with_room(|fs| {
                 fs.data().copy(
                     FileOffset::new(from.0, from.1 as u64),
@@ -325,8 +348,10 @@ impl History {
                 )
             }) {
                 Err(Error::NoSpace) if self.is_tight => return Ok(()),
+                Err(error) if self.is_rightly_refused(&call, &error, &quotas) => return Ok(()),
                 copied => copied? as usize,
             };
+            self.check_accepted(&call, true, &quotas)?;
             require((1..=left).contains(&len), || format!("a copy of {left} bytes did {len}"))?;
             self.model.apply(&Call::Copy { from, to, len }).expect("a copy cannot fail");
             state.get_or_init(|| self.model.tree());
@@ -417,6 +442,7 @@ impl History {
     pub fn finish(&mut self) -> Outcome {
         self.heal()?;
         self.compare()?;
+        self.check_quota_counts()?;
         self.check_freeing()?;
         Ok(self.engine.close()?)
     }

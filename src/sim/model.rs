@@ -1,5 +1,7 @@
 //! A filesystem as a map in memory, and random calls to make on it and on the real one.
 
+mod folders;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -9,7 +11,7 @@ use libc::{S_IFDIR, S_IFLNK, S_IFMT, S_IFREG};
 
 use crate::error::{Error, Result};
 use crate::fs::{AttributeChange, EntryName, Fs, NewInode, ROOT, RenameMode, Seek, XattrMode};
-use crate::meta::schema::{Ino, SnapshotId};
+use crate::meta::schema::{Account, Ino, Quota, SnapshotId};
 
 const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"d", b"long name", b"\xff\xfe"];
 const FILE_BYTES: usize = 150_000;
@@ -19,6 +21,8 @@ type Place = (Ino, &'static [u8]);
 #[derive(Clone, Default, PartialEq)]
 pub struct Node {
     mode: u32,
+    /// As in `Marks`.
+    flags: u8,
     /// The contents, or a link's target.
     bytes: Arc<Vec<u8>>,
     xattrs: Arc<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -70,6 +74,10 @@ pub enum Call {
     Close(Ino),
     Snapshot(u64),
     DeleteSnapshot(u64),
+    Exclude(Ino, bool),
+    SetFlags(Ino, u8),
+    SetQuota(Account, Quota),
+    Chown(Ino, u32),
     Copy {
         from: (Ino, usize),
         to: (Ino, usize),
@@ -176,6 +184,12 @@ impl Call {
             Call::Close(ino) => fs.forget(ino, 1),
             Call::Snapshot(id) => fs.snapshots().create(Some(&id.to_string())).map(drop),
             Call::DeleteSnapshot(id) => fs.snapshots().delete(&id.to_string()),
+            Call::Exclude(ino, is_excluded) => fs.snapshots().set_excluded(ino, is_excluded),
+            Call::SetFlags(ino, flags) => fs.set_flags(ino, flags),
+            Call::SetQuota(account, quota) => fs.quotas().set(account, |old| *old = quota),
+            Call::Chown(ino, id) => {
+                change(ino, AttributeChange { uid: Some(id), gid: Some(id), ..Default::default() })
+            }
             Call::Write { .. } | Call::Speckle { .. } | Call::Copy { .. } => {
                 unreachable!("these may be done in part")
             }
@@ -407,10 +421,13 @@ impl Model {
             Call::Open(place) => drop(self.open.insert(self.find(place).ok_or(ENOENT)?)),
             Call::Close(ino) => drop(self.open.remove(&ino)),
             Call::Snapshot(id) => {
-                self.snapshots.insert(id, self.named().into());
+                self.snapshots.insert(id, self.without_excluded().into());
                 self.last_snapshot = id;
             }
             Call::DeleteSnapshot(id) => drop(self.snapshots.remove(&id)),
+            Call::Exclude(ino, is_excluded) => self.exclude(ino, is_excluded)?,
+            Call::SetFlags(ino, flags) => self.set_flags(ino, flags),
+            Call::SetQuota(..) | Call::Chown(..) => {}
             Call::Copy { from: (source, from), to: (target, to), len } => {
                 let tree = source.snapshot().map_or(&self.nodes, |id| &self.snapshots[&id.0]);
                 let original = tree[&source.live()].bytes.clone();
@@ -445,7 +462,7 @@ pub fn read_tree(fs: &Fs) -> Result<Option<Tree>> {
     })?;
     while let Some((ino, parent)) = pending.pop() {
         let inode = fs.attributes(ino)?;
-        let mut node = Node { mode: inode.mode, ..Node::default() };
+        let mut node = Node { mode: inode.mode, flags: inode.marks.flags, ..Node::default() };
         for name in fs.xattrs().names(ino)? {
             Arc::make_mut(&mut node.xattrs).insert(name.clone(), fs.xattrs().get(ino, &name)?);
         }

@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::disks::{Ailment, Disks, Media};
 use super::faults::{pool, set, store};
-use super::history::{ALTERNATIVE_SEEDS, Features, History, Promise};
+use super::history::{ALTERNATIVE_SEEDS, BUCKET_SEEDS, FOLDER_SEEDS, Features, History, Promise};
 use super::model::{Call, read_tree};
 use super::rig::{FolderCopy, Outcome, Rig, place, require};
 use super::{audit, seeds, streams};
@@ -202,6 +202,29 @@ fn a_crash_in_each_of_many_histories_changes_no_snapshot_and_leaks_no_shared_byt
 #[test]
 fn a_crash_in_each_of_many_histories_loses_nothing_that_is_compressed_and_encrypted() {
     run_seeds(Features::Encryption, 0..200, 60, 1);
+}
+
+#[test]
+fn a_crash_in_histories_with_quotas_excluded_folders_and_rollbacks_leaves_each_call_whole() {
+    let mut seen = [0; 3];
+    for seed in seeds(0..60) {
+        let on_buckets = if seed % 12 == 11 { BUCKET_SEEDS } else { 0 };
+        let history = History::with(
+            FOLDER_SEEDS + on_buckets + seed,
+            Features::ALL[1 + (seed / 6 % 3) as usize],
+        );
+        let live = |history: &mut History| {
+            (0..300).try_for_each(|_| history.step())?;
+            let it = history.folders.as_ref().expect("the seed has folders");
+            let counts = [it.rollbacks, it.refusals_by_quota, it.refusals_by_flag];
+            seen = [0, 1, 2].map(|at| seen[at] + counts[at]);
+            Ok(())
+        };
+        crash_during(history, 4, live)
+            .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+    }
+    println!("rollbacks, refusals by quotas and refusals by flags: {seen:?}");
+    assert!(seen.iter().all(|count| *count > 0), "{seen:?}");
 }
 
 #[test]

@@ -78,9 +78,9 @@ fn a_stream_that_outruns_its_drives_fills_three_segments_on_different_drives() {
     assert_eq!(disks.len(), 12);
     assert!(files.iter().all(|file| is_intact(&engine, file)));
 
-    let before = engine.fs().usage().unwrap();
+    let before = engine.fs().usage(crate::fs::ROOT).unwrap();
     store(&engine, "more", 20_000);
-    let after = engine.fs().usage().unwrap();
+    let after = engine.fs().usage(crate::fs::ROOT).unwrap();
     assert_eq!(after.total_bytes, before.total_bytes);
     assert_eq!(after.available_bytes, before.available_bytes - 20_000);
 }

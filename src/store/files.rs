@@ -3,6 +3,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | `records` | inodes, names and attributes; `versions` keeps their old values, and `snapshots` lists the snapshots |
+//! | `quotas` | the limits of folders, users and groups, and what they use |
 //! | `contents` | where each byte of a file is, and the changes to that |
 //! | `read`, `readahead` | reading file data from the shards |
 //! | `snapshot_sweep`, `compaction` | the intents that free deleted snapshots and encode frames anew |
@@ -10,6 +11,7 @@
 
 mod compaction;
 pub(super) mod contents;
+mod quotas;
 mod read;
 mod readahead;
 mod records;
@@ -20,7 +22,7 @@ mod tag_check;
 mod versions;
 
 pub use compaction::{FragmentJoining, FrameCompaction};
-pub use contents::{CopyRange, Progress};
+pub use contents::{Comparison, CopyRange, Encoding, Holding, Payload, Progress};
 pub use read::{Bytes, FileReader, Reading};
 pub(super) use readahead::{Drives, Streams};
 pub use records::{ACL_NAMES, Files};

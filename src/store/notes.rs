@@ -7,8 +7,8 @@ use crate::disk::DiskId;
 use crate::error::Result;
 use crate::meta::Tables;
 use crate::meta::schema::{
-    DiskRate, DriveFacts, EventRecord, HadAlternatives, LadderChoice, Record, SavedSettings, Scrub,
-    Speeds, TagScrub, Traffic, TunerMode, Tuning,
+    DiskRate, DriveFacts, EventRecord, HadAlternatives, LadderChoice, Record, Replications,
+    SavedSettings, Scrub, Speeds, TagScrub, Traffic, TunerMode, Tuning,
 };
 
 const EVENTS_KEPT: u64 = 1000;
@@ -26,6 +26,7 @@ impl Note for HadAlternatives {}
 impl Note for Traffic {}
 impl Note for Scrub {}
 impl Note for SavedSettings {}
+impl Note for Replications {}
 impl Note for Speeds {}
 impl Note for TagScrub {}
 

@@ -10,7 +10,7 @@ use super::space::{Accounts, Summary};
 use super::{Catalog, Domains, Files, Guidance, Notes, Picker, Widths};
 use crate::disk::Array;
 use crate::error::{Error, Result};
-use crate::meta::schema::{Family, SegmentId, Time};
+use crate::meta::schema::{Family, SegmentId, SnapshotId, Time};
 use crate::meta::{Changes, Index, Journal, Tables};
 
 /// The most that files may gather in memory. Their room is set aside, so small segments lower it.
@@ -295,13 +295,26 @@ impl State {
     }
 
     /// Puts all staged data into the log. The bound on staged data bounds its records.
-    fn unstage_all(&mut self) -> Result<()> {
+    pub fn unstage_all(&mut self) -> Result<()> {
         Editor::new(&mut self.contents, &mut self.log, &self.files, u64::MAX).unstage_all()
     }
 
-    pub fn add_snapshot(&mut self, name: &[u8], now: Time, is_automatic: bool) -> Result<()> {
-        self.files.add_snapshot(name, now, is_automatic)?;
-        self.unstage_all()
+    pub fn add_snapshot(
+        &mut self,
+        name: &[u8],
+        now: Time,
+        is_automatic: bool,
+    ) -> Result<SnapshotId> {
+        let id = self.files.add_snapshot(name, now, is_automatic)?;
+        self.unstage_all().map(|()| id)
+    }
+
+    /// Lets `change` see the live files as the transaction has left them.
+    pub fn inside_transaction<T>(&mut self, change: impl FnOnce(&mut State) -> T) -> T {
+        self.files.set_inside_transaction(true);
+        let result = change(self);
+        self.files.set_inside_transaction(false);
+        result
     }
 
     // Segments.

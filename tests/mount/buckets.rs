@@ -73,3 +73,15 @@ impl Cloud {
         objects.filter(|(key, _)| key.contains(text)).collect()
     }
 }
+
+#[test]
+fn a_pool_is_replicated_into_buckets_and_restored_from_them_alone() {
+    let (cloud, site) = (Cloud::new(3, 1), Site::mounted());
+    site.write_sample();
+    let pair = crate::backups::Pair::with(site, &cloud.addresses());
+    pair.sh("ebbfs replicate pool backup; echo more > mnt/later; ebbfs replicate pool backup");
+    pair.sh("ebbfs unmount backup; rm -r backup");
+    pair.ok(&format!("recover backup {}", cloud.addresses()));
+    pair.sh("ebbfs mount backup copy");
+    pair.assert_has(pair.sh("ls mnt/.snapshots").trim());
+}

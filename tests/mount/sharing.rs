@@ -9,13 +9,11 @@ use std::fs::{self, File};
 use std::io;
 use std::net::{TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 use std::{panic, thread};
 
-use rustix::process::{Pid, Signal, kill_process_group};
-
 use crate::boot::System;
+use crate::shell::Background;
 use crate::site::eventually;
 
 const MANUAL: &str = include_str!("../../docs/sharing.md");
@@ -27,9 +25,16 @@ fn from_manual(start: &str) -> &'static str {
 }
 
 /// Runs `test` on a thread of its own, since the network is the thread's and its children's.
-pub fn on_a_server(test: fn(&System)) {
+pub fn on_a_private_network(test: impl FnOnce() + Send + 'static) {
     let outcome = thread::spawn(move || {
         enter_private_network();
+        test();
+    });
+    outcome.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
+}
+
+pub fn on_a_server(test: fn(&System)) {
+    on_a_private_network(move || {
         let system = System::new();
         system.inside(
             "echo alice:x:2001:2001::/:/bin/sh >> /etc/passwd; echo alice:x:2001: >> /etc/group
@@ -41,7 +46,6 @@ pub fn on_a_server(test: fn(&System)) {
         );
         test(&system);
     });
-    outcome.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
 }
 
 fn enter_private_network() {
@@ -57,10 +61,10 @@ fn enter_private_network() {
     assert_eq!(result, 0, "{}", io::Error::last_os_error());
 }
 
-/// A program that runs beside the test. It and its children end when this is dropped.
+/// A program that runs in a system beside the test.
 pub struct Running<'a> {
     system: &'a System,
-    child: Child,
+    child: Background,
 }
 
 impl<'a> Running<'a> {
@@ -73,7 +77,7 @@ impl<'a> Running<'a> {
     fn server(system: &'a System, line: &str, port: u16) -> Self {
         let mut server = Self::start(system, line, log(system).into());
         eventually(|| {
-            assert_eq!(server.child.try_wait().unwrap(), None, "{line}");
+            assert_eq!(server.child.0.try_wait().unwrap(), None, "{line}");
             TcpStream::connect(("127.0.0.1", port)).is_ok()
         });
         server
@@ -82,15 +86,13 @@ impl<'a> Running<'a> {
     fn start(system: &'a System, line: &str, output: Stdio) -> Self {
         // Samba starts helpers that leave its process group. They end with the PID namespace.
         let mut command = system.shell(&format!("exec unshare --pid --fork {line}"));
-        command.process_group(0).stdin(Stdio::null()).stdout(output).stderr(log(system));
-        Running { system, child: command.spawn().unwrap() }
+        command.stdin(Stdio::null()).stdout(output).stderr(log(system));
+        Running { system, child: Background::start(command) }
     }
 }
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        kill_process_group(Pid::from_child(&self.child), Signal::KILL).ok();
-        self.child.wait().ok();
         if thread::panicking() {
             eprintln!("{}", fs::read_to_string(self.system.path("log")).unwrap_or_default());
             fs::remove_file(self.system.path("log")).ok();

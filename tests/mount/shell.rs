@@ -1,8 +1,12 @@
 //! Running other programs beside a pool, as root or as another user.
 
-use std::process::{Command, Output};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Output};
 
-use crate::site::{Site, text};
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use crate::site::{EBBFS, Site, text};
 
 /// Has no privileges, and needs no account.
 pub const STRANGER: u32 = 65534;
@@ -16,10 +20,26 @@ impl Site {
         site
     }
 
-    /// Runs a shell script in the site's folder, and returns its standard output.
+    /// Runs a shell script in the site's folder, and returns its standard output. `ebbfs` in it is
+    /// the program under test.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        succeed(self.command("sh", "-ec").arg(script))
+        succeed(&mut self.script(script))
+    }
+
+    /// The script has to fail, and to give `cause`.
+    #[track_caller]
+    pub fn sh_fails(&self, script: &str, cause: &str) {
+        let output = self.script(script).env("LC_ALL", "C").output().unwrap();
+        let error = text(&output.stderr);
+        assert!(!output.status.success() && error.contains(cause), "{script}: {error}");
+    }
+
+    pub fn script(&self, script: &str) -> Command {
+        let programs = Path::new(EBBFS).parent().unwrap().display();
+        let mut command = self.command("sh", "-ec");
+        command.arg(script).env("PATH", format!("{programs}:{}", std::env::var("PATH").unwrap()));
+        command
     }
 
     pub fn sh_as_stranger(&self, script: &str) -> Output {
@@ -34,4 +54,20 @@ pub fn succeed(command: &mut Command) -> String {
     let Output { status, stdout, stderr } = command.output().unwrap();
     assert!(status.success(), "{command:?}: {status}\n{}\n{}", text(&stdout), text(&stderr));
     text(&stdout)
+}
+
+/// A program that runs beside the test. It and its children end when this is dropped.
+pub struct Background(pub Child);
+
+impl Background {
+    pub fn start(mut command: Command) -> Background {
+        Background(command.process_group(0).spawn().unwrap())
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        kill_process_group(Pid::from_child(&self.0), Signal::KILL).ok();
+        self.0.wait().ok();
+    }
 }

@@ -35,6 +35,7 @@ pub fn write_summary(
     lines.extend(room(&typed(dir), status).into_iter().map(|text| ("Room", text)));
     lines.extend(compression(status).map(|text| ("Saved", text)));
     lines.extend(snapshots(status).map(|text| ("Kept", text)));
+    lines.extend(backups(status).into_iter().map(|text| ("Backup", text)));
     lines.extend(conversions(status).map(|text| ("Work", text)));
     lines.extend(traffic(&status.disks).map(|text| ("Buckets", text)));
     lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
@@ -134,7 +135,31 @@ fn room(dir: &str, status: &Status) -> Vec<String> {
             format_size(status.estimate_gain_bytes)
         )
     });
-    at_risk.into_iter().chain(gain).collect()
+    let root_quota = status.quotas.iter().find(|it| it.is_of_root()).and_then(|it| it.limit_bytes);
+    let bytes = status.narrowing_quota_bytes;
+    let is_kept = bytes < 1 << 10 || root_quota.is_some_and(|limit| limit <= bytes);
+    let guard = (at_risk.is_some() && !is_kept).then(|| {
+        let units = [(30, "G"), (20, "M")].into_iter().find(|(shift, _)| bytes >> shift >= 100);
+        let (shift, unit) = units.unwrap_or((10, "K"));
+        format!(
+            "`ebbfs quota set {dir} {}{unit}` keeps the room for every stripe to narrow",
+            bytes >> shift
+        )
+    });
+    at_risk.into_iter().chain(guard).chain(gain).collect()
+}
+
+fn backups(status: &Status) -> Vec<String> {
+    let sent = status.replications.iter().map(|it| match it.seconds_since_success {
+        Some(seconds) => format!("replicated to {} {} ago", it.target, format_seconds(seconds)),
+        None => format!("not yet replicated to {}", it.target),
+    });
+    let received = status.receive.iter().map(|it| {
+        let state =
+            if it.running { "a snapshot is arriving, and" } else { "an interrupted receive" };
+        format!("{state} holds {}", format_size(it.bytes))
+    });
+    sent.chain(received).collect()
 }
 
 pub fn stripes(status: &Status) -> String {

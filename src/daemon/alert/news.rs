@@ -8,8 +8,15 @@ use crate::report::Problem;
 /// The event of problems that have ended, unless their own event tells of that too.
 const RESOLVED: &str = "resolved";
 /// These kinds come from a figure that can go back and forth across its limit.
-const WAVERING: [&str; 6] =
-    ["nearly_full", "full", "disk_full", "disk_slow", "rebuild_too_slow", "scrub_overdue"];
+const WAVERING: [&str; 7] = [
+    "nearly_full",
+    "full",
+    "quota_nearly_full",
+    "disk_full",
+    "disk_slow",
+    "rebuild_too_slow",
+    "scrub_overdue",
+];
 /// One of those that returns within this time ends only once it has stayed away for as long.
 const CALM: Duration = Duration::from_secs(3600);
 

@@ -1,6 +1,8 @@
 //! Records that only serve to tell people of trouble. No file depends on them, so they need no new
 //! version of the format.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 /// What was last known of the drive beneath a disk, keyed by the disk's id. A drive that is dead or
@@ -25,3 +27,21 @@ pub struct Identity {
 /// The settings of `ebbfs.toml` as the pool was last opened with them, in TOML.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct SavedSettings(pub String);
+
+/// How `ebbfs replicate` has fared, by its target.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Replications(pub BTreeMap<String, Replication>);
+
+/// Times are on the pool's clock.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Replication {
+    pub first_try_s: u64,
+    pub last_try_s: u64,
+    pub last_success_s: Option<u64>,
+    /// Why the last try failed, if it did.
+    pub failure: Option<String>,
+    /// How long after a success the next one is overdue.
+    pub overdue_s: Option<u64>,
+    /// The arguments after POOL with which to try again, quoted for the shell.
+    pub arguments: String,
+}

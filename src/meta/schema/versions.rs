@@ -20,6 +20,9 @@ const NEEDS: &[(u8, Versions)] = &[
     (Link::TAG, Versions::to_read(3)),
     (FirstRungChanged::TAG, Versions::to_read(3)),
     (HadAlternatives::TAG, Versions::to_read(3)),
+    (HadMarks::TAG, Versions::to_read(3)),
+    (Transaction::TAG, Versions::to_read(3)),
+    (Quota::TAG, Versions::to_write(3)),
 ];
 
 /// The versions that a pool needs once it has `changes`, if it needed `before` until then.

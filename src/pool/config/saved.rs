@@ -129,6 +129,7 @@ mod tests {
         let saved = Vec::from_iter(lines).join("\n") + "\n[[rates.disk]]\npath = 'd0'\nage = '2y'";
         let mut expected: Table = toml::from_str(&saved).unwrap();
         expected.remove("alert_command").unwrap();
+        expected.remove("replication").unwrap();
         expected["rates"].as_table_mut().unwrap().remove("smartctl").unwrap();
         let (settings, warnings) = restored(&saved);
         assert_eq!(settings, expected);

@@ -99,7 +99,7 @@ impl Intent for FragmentJoining {
     }
 
     fn is_due(&self, state: &State) -> Result<bool> {
-        Ok(state.resolver().has_fragmented_candidate())
+        Ok(state.resolver().has_fragmented_candidate() && !state.files().is_in_transaction())
     }
 
     fn step(&mut self, store: &Store) -> Result<Stepped> {
@@ -122,7 +122,11 @@ fn join_fragments(store: &Store) -> Result<()> {
     };
     let dirty_bytes = store.peek(|state| state.summary().limits.dirty_bytes);
     let limit = MOST_FRAGMENTS.min(dirty_bytes / 2 / FRAGMENT_RECORD_BYTES) as usize;
-    let find = |state: &State| state.resolver().fragmented_range(ino, offset, limit);
+    // During a transaction, a read gives other bytes than those that would be replaced.
+    let find = |state: &State| match state.files().is_in_transaction() {
+        true => Ok(None),
+        false => state.resolver().fragmented_range(ino, offset, limit),
+    };
     let Some(fragmented) = store.view(find)? else { return Ok(()) };
     let len = (fragmented.range.end - offset) as usize;
     let bytes = store.reader().read_file(ino, offset, len)?;

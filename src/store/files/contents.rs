@@ -4,6 +4,7 @@
 //! into the shared space, and never two of these. Copies, snapshots and frames all use references.
 
 mod codec;
+mod compare;
 mod copy;
 mod editor;
 mod extents;
@@ -17,7 +18,8 @@ mod spans;
 mod staging;
 
 pub use codec::FRAME_BYTES;
-pub use codec::{Codec, Encoded, Excerpt};
+pub use codec::{Codec, Encoded, Excerpt, Payload};
+pub use compare::{Comparison, Encoding};
 pub use copy::CopyRange;
 pub use editor::{Editor, Progress};
 pub use extents::Segments;
@@ -37,7 +39,7 @@ use spans::Span;
 use staging::Staging;
 
 /// Some bytes of a file that are not a hole.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Run {
     Own(Extent),
     Shared(Reference),

@@ -323,6 +323,8 @@ enum Source {
         len: usize,
     },
     Segment(Extent),
+    /// What is stored for a frame. It is empty if the frame has been replaced.
+    Stored(Frame),
     /// Bytes of one frame. The shard with the id `excluded` is decoded from the others.
     Frame {
         reference: Reference,
@@ -399,6 +401,14 @@ impl FileReader<'_> {
                 ReadPlan::new(state, 0..extent.len, vec![(0, Backing::Plain(extent))])?,
                 Lane::Scan,
             )),
+            Source::Stored(frame) => {
+                let (mut backings, mut end) = (Vec::new(), 0);
+                for extent in state.resolver().frame_extents(frame.stored())? {
+                    backings.push((end, Backing::Plain(extent)));
+                    end += extent.len;
+                }
+                Ok((ReadPlan::new(state, 0..end, backings)?, Lane::Read))
+            }
             Source::Frame { reference, excluded } => {
                 let backings =
                     state.resolver().shared_backings(&mut reference.range(), usize::MAX)?;
@@ -449,6 +459,20 @@ impl FileReader<'_> {
     /// Reads the bytes of one frame. Those that have been freed meanwhile may read as zeros.
     pub fn read_frame(&self, reference: Reference, excluded: Option<u64>) -> Result<Bytes> {
         self.finish(self.start_frame(reference, excluded)?)
+    }
+
+    /// Reads the compressed frame that a file has at `offset`, and leaves it compressed. `None` if the
+    /// frame has been replaced since it was looked up.
+    pub fn read_compressed(&self, ino: Ino, offset: u64, frame: Frame) -> Result<Option<Bytes>> {
+        self.streams.note_read(self.drives, self.state, ino, offset..offset + frame.len);
+        let Bytes { mut buffer, len } = self.finish(self.start(Source::Stored(frame))?)?;
+        if len as u64 != frame.stored_len {
+            return Ok(None);
+        }
+        let excerpt = frame.excerpt(0..frame.len);
+        let (text, tags) = buffer[..len].split_at_mut(len_of(&excerpt.text));
+        self.codec.decrypt(&frame, &excerpt, text, tags).ok_or(Error::Corrupt)?;
+        Ok(Some(Bytes { buffer, len: len_of(&excerpt.text) }))
     }
 
     /// Reads bytes of a file without reading ahead.

@@ -4,25 +4,32 @@
 //! A read takes the number of an inode in a snapshot as well, and answers with numbers in the same
 //! snapshot. A change keeps the old value for the snapshots that see it. In an encrypted pool, keys
 //! hold blinded names, because the index cannot encrypt the keys of its pages.
+//!
+//! During a transaction, a read of a live inode answers as the transaction's snapshot would. Only the
+//! transaction's own updates see the records as they are.
+
+mod attributes;
+mod changes;
+mod marks;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+pub use attributes::ACL_NAMES;
+
+use super::quotas::Quotas;
 use super::snapshots::Snapshots;
 use super::versions::Versions;
 use crate::crypto;
 use crate::error::{Error, Result};
 use crate::lock::Mutex;
 use crate::meta::schema::{
-    Acl, Entry, Family, Ino, Inode, Inodes, Kept, Key, Name, NamedXattr, Orphan, Record, Snapshot,
-    SnapshotId, Target, Time, Xattr,
+    Entry, Family, HadMarks, Ino, Inode, Inodes, Kept, Name, Orphan, Record, Snapshot, SnapshotId,
+    Target, Time,
 };
 use crate::meta::{Changes, Tables};
 
-/// The attributes that are access control lists. They have a record of their own, so that a release
-/// which would ignore them cannot open the pool.
-pub const ACL_NAMES: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 /// In the directory of snapshots, `.` and `..` take the positions up to this.
 const DOT_POSITIONS: u64 = 2;
 const SIZE_BOUNDS_KEPT: usize = 4096;
@@ -33,6 +40,10 @@ pub struct Files {
     tables: Tables,
     versions: Versions,
     snapshots: Snapshots,
+    quotas: Quotas,
+    had_marks: Option<HadMarks>,
+    /// The update under way belongs to the transaction.
+    is_inside_transaction: bool,
     key: Option<Arc<crypto::Key>>,
     /// The size of all the ACLs that this mount has stored.
     acl_bytes: usize,
@@ -40,17 +51,17 @@ pub struct Files {
     size_bounds: Mutex<HashMap<Ino, u64>>,
 }
 
-fn acl_key(ino: Ino, name: &[u8]) -> Option<(Ino, u64)> {
-    ACL_NAMES.iter().position(|acl| *acl == name).map(|kind| (ino, kind as u64))
-}
-
 impl Files {
     pub(in crate::store) fn new(
         tables: impl Fn(Family) -> Tables,
         key: Option<Arc<crypto::Key>>,
     ) -> Result<Self> {
+        let own = tables(Family::Files);
         Ok(Files {
-            tables: tables(Family::Files),
+            quotas: Quotas::new(tables(Family::Quotas), &own)?,
+            had_marks: own.get(&())?,
+            is_inside_transaction: false,
+            tables: own,
             versions: Versions { tables: tables(Family::Versions) },
             snapshots: Snapshots::new(tables(Family::Snapshots))?,
             key,
@@ -65,12 +76,13 @@ impl Files {
         Changes::from([Tables::change(&Ino::ROOT, Some(root)), Tables::change(&(), Some(&inodes))])
     }
 
-    pub(in crate::store) fn tables(&self) -> [&Tables; 3] {
-        [&self.tables, &self.versions.tables, &self.snapshots.tables]
+    pub(in crate::store) fn tables(&self) -> [&Tables; 4] {
+        [&self.tables, &self.versions.tables, &self.snapshots.tables, &self.quotas.tables]
     }
 
-    pub(in crate::store) fn tables_mut(&mut self) -> [&mut Tables; 3] {
-        [&mut self.tables, &mut self.versions.tables, &mut self.snapshots.tables]
+    pub(in crate::store) fn tables_mut(&mut self) -> [&mut Tables; 4] {
+        let Files { tables, versions, snapshots, quotas, .. } = self;
+        [tables, &mut versions.tables, &mut snapshots.tables, &mut quotas.tables]
     }
 
     /// Rises with every change to a file or a snapshot.
@@ -84,16 +96,29 @@ impl Files {
 
     // Records of any kind. `holder` is the inode that the key starts with.
 
-    /// Whether the inode can exist: it is live, or was made before its snapshot, which still exists.
-    fn is_possible(&self, holder: Ino) -> bool {
-        let was_made = |snapshot: &Snapshot| holder.live() <= snapshot.last_ino;
-        holder.snapshot().is_none_or(|id| self.snapshots.get(id).is_some_and(was_made))
+    /// The snapshot that a read of the inode goes to.
+    pub fn viewer(&self, ino: Ino) -> Option<SnapshotId> {
+        let transaction = self.snapshots.transaction().filter(|_| !self.is_inside_transaction);
+        ino.snapshot().or(transaction.map(|it| it.before))
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        self.snapshots.transaction().is_some()
+    }
+
+    pub(in crate::store) fn set_inside_transaction(&mut self, is_inside: bool) {
+        self.is_inside_transaction = is_inside;
+    }
+
+    /// Whether the inode was made before the snapshot, which still exists.
+    fn is_possible(&self, holder: Ino, id: SnapshotId) -> bool {
+        self.snapshots.get(id).is_some_and(|snapshot| holder.live() <= snapshot.last_ino)
     }
 
     fn get<R: Record>(&self, holder: Ino, key: &R::Key) -> Result<Option<R>> {
-        match holder.snapshot() {
+        match self.viewer(holder) {
             None => self.tables.get(key),
-            Some(_) if !self.is_possible(holder) => Ok(None),
+            Some(id) if !self.is_possible(holder, id) => Ok(None),
             Some(id) => self.versions.get(id, key)?.map_or_else(|| self.tables.get(key), Ok),
         }
     }
@@ -103,15 +128,15 @@ impl Files {
         holder: Ino,
         keys: RangeInclusive<R::Key>,
     ) -> Records<'_, R> {
-        match holder.snapshot() {
+        match self.viewer(holder) {
             None => Box::new(self.tables.scan(keys, false)),
-            Some(_) if !self.is_possible(holder) => Box::new(std::iter::empty()),
+            Some(id) if !self.is_possible(holder, id) => Box::new(std::iter::empty()),
             Some(id) => Box::new(self.versions.scan(&self.tables, id, keys)),
         }
     }
 
     fn set<R: Record>(&mut self, holder: Ino, key: &R::Key, value: Option<&R>) -> Result<()> {
-        assert!(holder.is_live(), "a snapshot is never changed");
+        assert!(self.viewer(holder).is_none(), "a snapshot is never changed");
         if self.is_in_snapshot(holder) {
             let key = Tables::key::<R>(key);
             let old = || Ok(Kept(self.tables.get_encoded(&key)?.map(|it| it.to_vec().into())));
@@ -147,7 +172,11 @@ impl Files {
         if ino.is_live() {
             return Ok(found);
         }
-        Ok(found.filter(|inode| inode.links > 0).map(|inode| match ino.live() {
+        let shown = match self.hides_excluded(ino) {
+            true => found.and_then(Inode::without_excluded),
+            false => found.filter(|inode| inode.links > 0),
+        };
+        Ok(shown.map(|inode| match ino.live() {
             Ino::ROOT => Inode { parent: Ino::SNAPSHOTS, ..inode },
             _ => Inode { parent: inode.parent.at(ino.snapshot()), ..inode },
         }))
@@ -158,11 +187,12 @@ impl Files {
         let (root, totals) = (self.inode(Ino::ROOT)?, self.snapshots.totals());
         Ok(Inode {
             mode: libc::S_IFDIR | 0o555,
-            links: 2 + self.snapshots.list().len() as u32,
+            links: 2 + self.snapshots.count() as u32,
             atime: totals.changed_at,
             mtime: totals.changed_at,
             ctime: totals.changed_at,
             xattrs: 0,
+            marks: Default::default(),
             last_position: DOT_POSITIONS + totals.last_id,
             ..root
         })
@@ -173,21 +203,29 @@ impl Files {
         self.find_inode(ino)?.ok_or_else(|| Error::Index(format!("inode {} is missing", ino.0)))
     }
 
-    pub fn add_inode(&mut self, inode: &Inode) -> Result<Ino> {
+    /// The number that a new inode gets.
+    pub fn next_ino(&self) -> Result<Ino> {
+        Ok(Ino(self.tables.require::<Inodes>(&())?.last + 1))
+    }
+
+    /// `ino` is not in use, though it may have been.
+    pub fn add_inode(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
         let Inodes { last, count } = self.tables.require(&())?;
-        self.tables.put(&(), &Inodes { last: last + 1, count: count + 1 });
-        self.put_inode(Ino(last + 1), inode).map(|()| Ino(last + 1))
+        self.tables.put(&(), &Inodes { last: last.max(ino.0), count: count + 1 });
+        self.put_inode(ino, inode)
     }
 
     pub fn put_inode(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
+        self.follow_inode(ino, Some(inode))?;
         self.set(ino, &ino, Some(inode))
     }
 
     /// Deletes an inode with its link target. It has no name, no extent and no attribute left.
     pub fn delete_inode(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
         if inode.mode & libc::S_IFMT == libc::S_IFLNK {
-            self.set::<Target>(ino, &ino, None)?;
+            self.put_target(ino, None)?;
         }
+        self.follow_inode(ino, None)?;
         self.set::<Inode>(ino, &ino, None)?;
         let inodes = self.tables.require::<Inodes>(&())?;
         self.tables.put(&(), &Inodes { count: inodes.count - 1, ..inodes });
@@ -203,6 +241,9 @@ impl Files {
                 position: DOT_POSITIONS + id.0,
             };
             return Ok(self.snapshots.find(name).map(root));
+        }
+        if self.is_shown_empty(directory)? {
+            return Ok(None);
         }
         let found = self.get::<Name>(directory, &self.name_key(directory, name))?;
         Ok(found.map(|name| Name { ino: name.ino.at(directory.snapshot()), ..name }))
@@ -228,11 +269,15 @@ impl Files {
     ) -> Box<dyn Iterator<Item = Result<(u64, Entry)>> + '_> {
         if directory == Ino::SNAPSHOTS || positions.is_empty() {
             let first = SnapshotId(positions.start().saturating_sub(DOT_POSITIONS));
-            let entries = self.snapshots.list().range(first..).map(|(id, snapshot)| {
-                let (ino, name) = (Ino::ROOT.at(Some(*id)), snapshot.name.clone());
+            let entries = self.snapshots.named(first).map(|(id, snapshot)| {
+                let (ino, name) = (Ino::ROOT.at(Some(id)), snapshot.name.clone());
                 (DOT_POSITIONS + id.0, Entry { ino, kind: libc::S_IFDIR, name })
             });
             return Box::new(entries.take_while(move |(at, _)| positions.contains(at)).map(Ok));
+        }
+        match self.is_shown_empty(directory) {
+            Ok(false) => {}
+            result => return Box::new(result.err().into_iter().map(Err)),
         }
         let keys = (directory.live(), *positions.start())..=(directory.live(), *positions.end());
         let placed = move |((_, at), entry): (_, Entry)| {
@@ -241,75 +286,20 @@ impl Files {
         Box::new(self.scan(directory, keys).map(move |found| found.map(placed)))
     }
 
+    pub fn entry(&self, directory: Ino, position: u64) -> Result<Option<Entry>> {
+        Ok(self.entries(directory, position..=position).next().transpose()?.map(|(_, it)| it))
+    }
+
+    pub fn is_empty(&self, directory: Ino) -> Result<bool> {
+        Ok(self.entries(directory, 0..=u64::MAX).next().transpose()?.is_none())
+    }
+
     pub fn target(&self, ino: Ino) -> Result<Option<Vec<u8>>> {
         Ok(self.get(ino, &ino.live())?.map(|Target(bytes)| bytes))
     }
 
-    pub fn put_target(&mut self, ino: Ino, target: &[u8]) -> Result<()> {
-        self.set(ino, &ino, Some(&Target(target.to_vec())))
-    }
-
-    // Extended attributes.
-
-    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(match acl_key(ino.live(), name) {
-            Some(key) => self.get(ino, &key)?.map(|Acl(value)| value),
-            None if self.key.is_none() => {
-                self.get(ino, &self.name_key(ino, name))?.map(|Xattr(it)| it)
-            }
-            None => self.get::<NamedXattr>(ino, &self.name_key(ino, name))?.map(|it| it.value),
-        })
-    }
-
-    pub fn xattr_names(&self, ino: Ino, holder: &Inode) -> Result<Vec<Vec<u8>>> {
-        self.each_xattr_name(ino, holder).collect()
-    }
-
-    pub fn each_xattr_name(
-        &self,
-        ino: Ino,
-        holder: &Inode,
-    ) -> Box<dyn Iterator<Item = Result<Vec<u8>>> + '_> {
-        if holder.xattrs == 0 {
-            return Box::new(std::iter::empty());
-        }
-        let (live, (least, greatest)) = (ino.live(), Vec::limits());
-        let keys = (live, least)..=(live, greatest);
-        let acls = self.scan::<Acl>(ino, (live, 0)..=(live, 1));
-        let acls = acls.map(|acl| Ok(ACL_NAMES[acl?.0.1 as usize].to_vec()));
-        match self.key {
-            None => Box::new(acls.chain(self.scan::<Xattr>(ino, keys).map(|it| Ok(it?.0.1)))),
-            Some(_) => {
-                Box::new(acls.chain(self.scan::<NamedXattr>(ino, keys).map(|it| Ok(it?.1.name))))
-            }
-        }
-    }
-
-    /// `None` deletes the attribute.
-    pub fn put_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let (key, value) = (self.name_key(ino, name), value.map(<[u8]>::to_vec));
-        match acl_key(ino, name) {
-            Some(key) => {
-                self.acl_bytes += value.as_ref().map_or(0, Vec::len);
-                self.set(ino, &key, value.map(Acl).as_ref())
-            }
-            None if self.key.is_none() => self.set(ino, &key, value.map(Xattr).as_ref()),
-            None => self.set(
-                ino,
-                &key,
-                value.map(|value| NamedXattr { name: name.to_vec(), value }).as_ref(),
-            ),
-        }
-    }
-
-    pub(in crate::store) fn acl_bytes(&self) -> usize {
-        self.acl_bytes
-    }
-
-    /// Whether a file has an access control list, or may have one in a snapshot.
-    pub fn has_acls(&self) -> Result<bool> {
-        let kept = self.versions.tables.range::<Kept>(vec![Acl::TAG]..=vec![Acl::TAG + 1], 1)?;
-        Ok(!kept.is_empty() || !self.tables.first::<Acl>(1)?.is_empty())
+    pub fn put_target(&mut self, ino: Ino, target: Option<&[u8]>) -> Result<()> {
+        self.set(ino, &ino, target.map(|it| Target(it.to_vec())).as_ref())
     }
 
     // Orphans. No snapshot sees these records.
@@ -334,13 +324,17 @@ impl Files {
         &self.snapshots
     }
 
+    pub fn snapshots_mut(&mut self) -> &mut Snapshots {
+        &mut self.snapshots
+    }
+
     /// Whether a live inode is older than some snapshot, so that changing it takes room.
     pub fn is_in_snapshot(&self, ino: Ino) -> bool {
         self.snapshots.viewers(ino, SnapshotId::LIVE).next().is_some()
     }
 
     /// Tells `visit` the size that a file has in each snapshot before `id`, latest first, for as long
-    /// as that returns true. A file without a name has none. If no size is above `floor`, it may
+    /// as that returns true. A file that a snapshot does not show has none. If no size is above `floor`, it may
     /// leave them all out.
     pub(in crate::store) fn visit_sizes(
         &self,
@@ -350,7 +344,7 @@ impl Files {
         mut visit: impl FnMut(SnapshotId, u64) -> Result<bool>,
     ) -> Result<()> {
         let size = |inode: &Option<Inode>| {
-            inode.as_ref().filter(|it| it.links > 0).map_or(0, |it| it.size)
+            inode.as_ref().filter(|it| it.is_in_snapshots()).map_or(0, |it| it.size)
         };
         let mut viewers = self.snapshots.viewers(ino, id);
         let is_bounded = || self.size_bounds.lock().get(&ino).is_some_and(|bound| *bound <= floor);
@@ -383,23 +377,15 @@ impl Files {
         name: &[u8],
         taken_at: Time,
         is_automatic: bool,
-    ) -> Result<()> {
+    ) -> Result<SnapshotId> {
         self.size_bounds.get_mut().clear();
         let last_ino = Ino(self.tables.require::<Inodes>(&())?.last);
         self.snapshots.add(Snapshot { name: name.to_vec(), taken_at, last_ino, is_automatic })
-    }
-
-    pub fn delete_snapshot(&mut self, id: SnapshotId, now: Time) {
-        self.snapshots.delete(id, now);
     }
 
     /// Goes through some kept values, from `first` on, and returns where to go on. It changes at
     /// most one record's versions.
     pub(in crate::store) fn sweep(&mut self, first: Vec<u8>) -> Result<Option<Vec<u8>>> {
         self.versions.sweep(&self.tables, &self.snapshots, first)
-    }
-
-    pub(in crate::store) fn note_swept(&mut self, deletions: u64) {
-        self.snapshots.note_swept(deletions);
     }
 }

@@ -41,7 +41,7 @@ impl Intent for SnapshotSweep {
         let next = store.update(|state| {
             let next = advance(state, cursor)?;
             if next.is_none() {
-                state.files_mut().note_swept(deletions);
+                state.files_mut().snapshots_mut().note_swept(deletions);
             }
             Ok(next)
         })?;

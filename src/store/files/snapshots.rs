@@ -2,12 +2,14 @@
 //!
 //! An inode in a snapshot has the top bit set, the snapshot's id in the next 23 bits, and its own
 //! number in the other 40. No id is used twice, so a number never comes to mean something else.
+//!
+//! A transaction begins with a snapshot that has no name, and that no user sees.
 
 use std::collections::BTreeMap;
 
 use crate::error::{Error, Result};
 use crate::meta::Tables;
-use crate::meta::schema::{Ino, Snapshot, SnapshotId, SnapshotTotals};
+use crate::meta::schema::{Ino, Origin, Snapshot, SnapshotId, SnapshotTotals, Time, Transaction};
 
 const INO_BITS: u32 = 40;
 const MOST_ID: u64 = (1 << 23) - 2;
@@ -25,6 +27,8 @@ impl Ino {
     /// The hidden inodes, which have extents and no other record.
     pub const SHARED: Ino = Ino(u64::MAX);
     pub const FRAMES: Ino = Ino(u64::MAX - 1);
+    /// A received stream may use the numbers below this, which leaves as many again for later files.
+    pub const RECEIVED_END: Ino = Ino(1 << (INO_BITS - 1));
 
     /// Whether it is among the files as they are now, which alone can be changed.
     pub fn is_live(self) -> bool {
@@ -51,17 +55,31 @@ pub struct Snapshots {
     pub(super) tables: Tables,
     list: BTreeMap<SnapshotId, Snapshot>,
     totals: SnapshotTotals,
+    transaction: Option<Transaction>,
 }
 
 impl Snapshots {
     pub(super) fn new(tables: Tables) -> Result<Self> {
         let list = tables.first(usize::MAX)?.into_iter().collect();
-        Ok(Snapshots { list, totals: tables.get(&())?.unwrap_or_default(), tables })
+        let (totals, transaction) = (tables.get(&())?.unwrap_or_default(), tables.get(&())?);
+        Ok(Snapshots { list, totals, transaction, tables })
     }
 
-    /// Oldest first.
+    /// Oldest first, with those that have no name.
     pub fn list(&self) -> &BTreeMap<SnapshotId, Snapshot> {
         &self.list
+    }
+
+    /// Those that users see, from `first` on.
+    pub fn named(
+        &self,
+        first: SnapshotId,
+    ) -> impl DoubleEndedIterator<Item = (SnapshotId, &Snapshot)> {
+        self.list.range(first..).filter(|(_, it)| !it.name.is_empty()).map(|(id, it)| (*id, it))
+    }
+
+    pub fn count(&self) -> usize {
+        self.named(SnapshotId(0)).count()
     }
 
     pub fn get(&self, id: SnapshotId) -> Option<&Snapshot> {
@@ -69,7 +87,35 @@ impl Snapshots {
     }
 
     pub fn find(&self, name: &[u8]) -> Option<SnapshotId> {
-        self.list.iter().find(|(_, snapshot)| snapshot.name == name).map(|(id, _)| *id)
+        self.named(SnapshotId(0)).find(|(_, snapshot)| snapshot.name == name).map(|(id, _)| id)
+    }
+
+    pub fn origin(&self, id: SnapshotId) -> Result<Option<Origin>> {
+        self.tables.get(&id)
+    }
+
+    pub fn set_origin(&mut self, id: SnapshotId, origin: Origin) {
+        self.tables.put(&id, &origin);
+    }
+
+    pub fn transaction(&self) -> Option<&Transaction> {
+        self.transaction.as_ref()
+    }
+
+    pub fn set_transaction(&mut self, transaction: Option<Transaction>) {
+        match &transaction {
+            Some(transaction) => self.tables.put(&(), transaction),
+            None => self.tables.delete::<Transaction>(&()),
+        }
+        self.transaction = transaction;
+    }
+
+    /// Lets users see a snapshot that had no name.
+    pub fn reveal(&mut self, id: SnapshotId, name: &[u8], now: Time) {
+        let snapshot = self.list.get_mut(&id).expect("a transaction holds its snapshot");
+        snapshot.name = name.to_vec();
+        self.tables.put(&id, &*snapshot);
+        self.edit_totals(|totals| totals.changed_at = now);
     }
 
     pub fn totals(&self) -> SnapshotTotals {
@@ -92,7 +138,7 @@ impl Snapshots {
         self.tables.put(&(), &self.totals);
     }
 
-    pub(super) fn add(&mut self, snapshot: Snapshot) -> Result<()> {
+    pub(super) fn add(&mut self, snapshot: Snapshot) -> Result<SnapshotId> {
         if self.list.len() >= MOST_SNAPSHOTS {
             let problem = format!("a pool has at most {MOST_SNAPSHOTS} snapshots; delete some");
             return Err(Error::Refused(problem));
@@ -107,18 +153,19 @@ impl Snapshots {
         let id = SnapshotId(self.totals.last_id);
         self.tables.put(&id, &snapshot);
         self.list.insert(id, snapshot);
-        Ok(())
+        Ok(id)
     }
 
     /// What only this snapshot kept stays until it has been swept.
-    pub(super) fn delete(&mut self, id: SnapshotId, now: crate::meta::schema::Time) {
+    pub fn delete(&mut self, id: SnapshotId, now: Time) {
+        self.tables.delete::<Origin>(&id);
         self.list.remove(&id);
         self.tables.delete::<Snapshot>(&id);
         self.edit_totals(|totals| (totals.unswept, totals.changed_at) = (totals.unswept + 1, now));
     }
 
     /// A sweep has ended, which began after `deletions` that had not been swept.
-    pub(super) fn note_swept(&mut self, deletions: u64) {
+    pub(in crate::store) fn note_swept(&mut self, deletions: u64) {
         self.edit_totals(|totals| totals.unswept -= deletions);
     }
 

@@ -61,6 +61,35 @@ impl Versions {
         self.of(&key, SnapshotId(0)..id, true).map(decode).collect()
     }
 
+    /// The first of the records in `keys` that have a value kept under one of `ids`. Only these can
+    /// differ between the snapshots at the two ends of `ids`. Unless it has looked at all of `keys`,
+    /// it also returns the first key that it has not.
+    #[expect(clippy::type_complexity, reason = "a list and a cursor")]
+    pub fn changed<R: Record>(
+        &self,
+        keys: RangeInclusive<R::Key>,
+        ids: Range<SnapshotId>,
+    ) -> Result<(Vec<R::Key>, Option<R::Key>)> {
+        const VERSIONS_READ: usize = 1024;
+        let [first, last] = [keys.start(), keys.end()].map(Tables::key::<R>);
+        let kept_keys = kept_key(&first, SnapshotId(0))..=kept_key(&last, SnapshotId::LIVE);
+        let (mut changed, mut previous, mut is_listed) = (Vec::new(), Vec::new(), false);
+        for (count, found) in self.tables.scan::<Kept>(kept_keys, false).enumerate() {
+            let (own_key, _) = found?;
+            let (key, id) = split(&own_key);
+            if key != previous {
+                if count >= VERSIONS_READ {
+                    return Ok((changed, R::Key::read(&mut &key[1..])));
+                }
+                (is_listed, previous) = (false, key.to_vec());
+            }
+            if ids.contains(&id) && !std::mem::replace(&mut is_listed, true) {
+                changed.extend(R::Key::read(&mut &key[1..]));
+            }
+        }
+        Ok((changed, None))
+    }
+
     /// The records in `keys` as snapshot `id` sees them, in order.
     pub fn scan<'a, R: Record<Key: Ord + 'a> + 'a>(
         &'a self,

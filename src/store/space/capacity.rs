@@ -26,6 +26,8 @@ pub struct Capacity {
     pub stranded_bytes: u64,
     /// How much less the pool would hold with every stripe on the first rung.
     pub rate_dependent_bytes: u64,
+    /// The most file data with which every stripe could still return to the first rung.
+    pub narrowable_bytes: u64,
     /// What to delete before all the rest would fit on the first rung.
     pub free_to_narrow_bytes: u64,
     /// How many more shards the stripes would have on the first rung.
@@ -71,6 +73,7 @@ impl Capacity {
                 true => total_bytes.saturating_sub(narrow_bytes),
                 false => 0,
             },
+            narrowable_bytes: usable_bytes(state, narrow_bytes, ADVICE_MARGIN_PART),
             free_to_narrow_bytes: match summary.room.fits_splits(shape, saved_shards) {
                 true => 0,
                 false => excess_bytes(state, narrow_bytes, ADVICE_MARGIN_PART),
@@ -151,11 +154,15 @@ fn mix_room_bytes(state: &State) -> u64 {
     bytes.saturating_sub(bytes / MIX_MARGIN_PART + unmerged_bytes + dead_bytes + state.live_bytes())
 }
 
-/// What to delete before the rest can be moved into room for `holds_bytes`. The last conversion
-/// writes before it frees, so it needs the room of the widest stripe besides.
-fn excess_bytes(state: &State, holds_bytes: u64, margin_part: u64) -> u64 {
+/// The file data that can be moved into room for `holds_bytes`. The last conversion writes before it
+/// frees, so it needs the room of the widest stripe besides.
+fn usable_bytes(state: &State, holds_bytes: u64, margin_part: u64) -> u64 {
     let shape = state.summary().shape;
     let working_bytes = data_bytes(state, shape.top_width * shape.first.k as u64);
-    let usable_bytes = (holds_bytes - holds_bytes / margin_part).saturating_sub(working_bytes);
-    state.live_bytes().saturating_sub(usable_bytes)
+    (holds_bytes - holds_bytes / margin_part).saturating_sub(working_bytes)
+}
+
+/// What to delete before the rest can be moved into room for `holds_bytes`.
+fn excess_bytes(state: &State, holds_bytes: u64, margin_part: u64) -> u64 {
+    state.live_bytes().saturating_sub(usable_bytes(state, holds_bytes, margin_part))
 }

@@ -22,13 +22,13 @@ impl LadderChange {
         let (catalog, old, first) = (state.catalog(), state.catalog().rungs(), ladder.rungs()[0]);
         LadderChange::check_fits(state, ladder)?;
         if ladder.has_alternatives() {
-            check_takes_version_3(store, "its ladder can have alternatives")?;
+            store.check_takes_version_3("its ladder can have alternatives")?;
         }
         if first == old.first_rung() {
             let codes = codes::extend(old.construction, old.code(old.first()), ladder)?;
             return Ok(LadderChange { construction: old.construction, codes, to_free_bytes: 0 });
         }
-        check_takes_version_3(store, "its first rung can change")?;
+        store.check_takes_version_3("its first rung can change")?;
         if state.usable_disks() < first.n() {
             return Err(Error::Refused(format!(
                 "the rung {first} needs {} disks, and the pool has {} in service; replace the others first",
@@ -99,14 +99,4 @@ fn holds_on_the_way(state: &State, rungs: &[Rung]) -> u64 {
         true => pools_per_byte.recip() as u64,
         false => Capacity::on_rungs(state, &rungs[..1]),
     }
-}
-
-/// In version 3 of the format, encryption implies authentication.
-fn check_takes_version_3(store: &Store, purpose: &str) -> Result<()> {
-    if store.is_encrypted() && !store.metadata_layout().versions().has_authentication() {
-        return Err(Error::Refused(format!(
-            "this encrypted pool needs `ebbfs upgrade` before {purpose}"
-        )));
-    }
-    Ok(())
 }

@@ -41,7 +41,7 @@ fn open_files_outlive_a_restart_of_the_pool_and_a_deleted_one_goes_stale() {
         // Each client holds its file's handle, and stops when its pipe is full.
         let mut readers = ["kept", "deleted"].map(|name| {
             let mut reader = Running::client(system, &format!("nfs-cat {V3}/a/{name}"));
-            reader.child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+            reader.child.0.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
             reader
         });
         drop(server);
@@ -62,8 +62,8 @@ fn open_files_outlive_a_restart_of_the_pool_and_a_deleted_one_goes_stale() {
 
         let [kept, deleted] = readers.each_mut().map(|reader| {
             let mut rest = Vec::new();
-            reader.child.stdout.as_mut().unwrap().read_to_end(&mut rest).unwrap();
-            (reader.child.wait().unwrap().code(), rest)
+            reader.child.0.stdout.as_mut().unwrap().read_to_end(&mut rest).unwrap();
+            (reader.child.0.wait().unwrap().code(), rest)
         });
         assert!(kept.0 == Some(0) && kept.1 == contents[1..]);
         assert!(deleted.0 != Some(0) && deleted.1.len() < FILE_BYTES / 2);

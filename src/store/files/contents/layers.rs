@@ -116,6 +116,19 @@ impl Layers {
         Ok(take_some(&cached.records, range, limit))
     }
 
+    /// The parts of `range` that a file has in its layers `ids`, in order. The snapshots at the two
+    /// ends of `ids` read the same bytes everywhere else. It stops early as `read` does.
+    pub fn changed(
+        &self,
+        ino: Ino,
+        ids: Range<SnapshotId>,
+        range: &mut Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<Range<u64>>> {
+        let records = self.overlay(self.of(ino, ids), range, range.end, limit)?;
+        Ok(records.into_iter().map(|(at, past)| at..at + past.len).collect())
+    }
+
     /// The parts of `range` that some snapshot before `id` reads from the layer `id`, in order. Each
     /// comes with the latest such snapshot. `SnapshotId::LIVE` asks about the file as it is now. It
     /// moves the end of `range` so that there are about `limit` at most.

@@ -48,7 +48,7 @@ impl<'a> Resolver<'a> {
     ) -> Result<Vec<(u64, Run)>> {
         let ino = node.live();
         let mut runs = self.contents.find(ino, range, limit)?.runs(range);
-        if let Some(id) = node.snapshot() {
+        if let Some(id) = self.files.viewer(node) {
             let kept = self.contents.layers.read((ino, id), range, limit)?;
             let (unchanged, now) = (gaps(range.clone(), &kept), std::mem::take(&mut runs));
             for run @ (at, _) in now {
@@ -140,7 +140,8 @@ impl<'a> Resolver<'a> {
 
     /// The file offset and the bytes that a file has waiting. A snapshot never sees any.
     pub(in crate::store) fn staged(&self, ino: Ino) -> Option<(u64, &'a [u8])> {
-        self.contents.staging.get(ino).map(|staged| (staged.offset, staged.bytes()))
+        let staged = self.contents.staging.get(ino).filter(|_| self.files.viewer(ino).is_none());
+        staged.map(|staged| (staged.offset, staged.bytes()))
     }
 
     /// The ranges of a file's data within `range`, in order. They may adjoin. It stops early as
@@ -179,10 +180,7 @@ impl<'a> Resolver<'a> {
     }
 
     /// Some of the references that files hold, and where to go on.
-    pub(in crate::store) fn file_holdings(
-        &self,
-        first: FileCursor,
-    ) -> Result<(Vec<Holding>, Option<FileCursor>)> {
+    pub fn file_holdings(&self, first: FileCursor) -> Result<(Vec<Holding>, Option<FileCursor>)> {
         let found = self.contents.references.range(first..=Key::limits().1, RECORDS_PER_STEP)?;
         let next = found.last().map(|((ino, offset), _)| (*ino, offset + 1));
         let holding = |((ino, offset), reference)| Holding { ino, offset, reference };
@@ -191,7 +189,7 @@ impl<'a> Resolver<'a> {
 
     /// Some of the references that snapshots hold, each with its layer's id, and where to go on.
     #[expect(clippy::type_complexity, reason = "a list and a cursor, like the function above")]
-    pub(in crate::store) fn snapshot_holdings(
+    pub fn snapshot_holdings(
         &self,
         first: LayerCursor,
     ) -> Result<(Vec<(SnapshotId, Holding)>, Option<LayerCursor>)> {
