@@ -32,26 +32,6 @@ fn note_progress(state: &mut State, ino: Ino, mut file: Inode, progress: Progres
     state.files_mut().put_inode(ino, &file)
 }
 
-/// How much of a copy the quotas of its target allow for now. It is all, unless they are nearly used up.
-fn admit_copy(state: &State, file: &Inode, copy: CopyRange) -> Result<u64> {
-    const MOST_RUNS: usize = 1024;
-    match quotas::admit_bytes(state, file, copy.len) {
-        Err(Error::OverQuota) => {}
-        result => return result.map(|()| copy.len),
-    }
-    let CopyRange { source, from, target, to, mut len } = copy;
-    loop {
-        let (mut copied, mut replaced) = (from..from + len, to..to + len);
-        let added_bytes = quotas::data_bytes(state, source, &mut copied, MOST_RUNS)?;
-        let removed_bytes = quotas::data_bytes(state, target, &mut replaced, MOST_RUNS)?;
-        let seen = (copied.end - from).min(replaced.end - to);
-        if std::mem::replace(&mut len, seen) == seen {
-            return quotas::admit_bytes(state, file, added_bytes.saturating_sub(removed_bytes))
-                .map(|()| len);
-        }
-    }
-}
-
 /// An offset in a file.
 #[derive(Clone, Copy)]
 pub struct FileOffset {
@@ -145,7 +125,7 @@ impl FileData<'_> {
             checked_end(to, len)?;
             check_unlocked(&file, Marks::CHATTR)?;
             let copy = CopyRange { source, from, target, to, len };
-            let len = admit_copy(state, &file, copy)?;
+            let len = quotas::admit_copy(state, &file, copy)?;
             let progress = state.edit_contents().copy(CopyRange { len, ..copy })?;
             file.size = file.size.max(progress.end);
             note_progress(state, target, file, progress).map(|()| progress.end - to)

@@ -6,9 +6,10 @@ use super::inodes::{ROOT, check_folder};
 use super::{Usage, marks, updates};
 use crate::error::{Error, Result};
 use crate::meta::schema::{Account, Ino, Inode, Quota, Used};
-use crate::store::{Intent, Intents, State, Stepped, Store};
+use crate::store::{CopyRange, Intent, Intents, State, Stepped, Store};
 
 const INODES_PER_STEP: usize = 256;
+const RUNS_PER_LOOK: usize = 512;
 
 pub struct Quotas<'a> {
     pub(super) store: &'a Store,
@@ -78,30 +79,41 @@ pub(super) fn admit_bytes(state: &State, file: &Inode, bytes: u64) -> Result<()>
     state.files().quotas().admit(Some(file), &grown)
 }
 
-/// How many bytes of `range` are data. It looks at about `limit` records, and moves the end of
-/// `range` to where it stopped.
-pub(super) fn data_bytes(
-    state: &State,
-    ino: Ino,
-    range: &mut Range<u64>,
-    limit: usize,
-) -> Result<u64> {
-    Ok(state.resolver().data(ino, range, limit)?.iter().map(|run| run.end - run.start).sum())
+/// How many bytes of `range` a file has no data for.
+fn hole_bytes(state: &State, ino: Ino, mut left: Range<u64>) -> Result<u64> {
+    let mut bytes = left.end - left.start;
+    while !left.is_empty() {
+        let mut seen = left.clone();
+        let data = state.resolver().data(ino, &mut seen, RUNS_PER_LOOK)?;
+        bytes -= data.iter().map(|run| run.end - run.start).sum::<u64>();
+        left.start = seen.end;
+    }
+    Ok(bytes)
 }
 
 /// Fails if a file may not have data in all of `range`. What it has there already costs nothing.
 pub(super) fn admit_write(state: &State, ino: Ino, file: &Inode, range: Range<u64>) -> Result<()> {
     match admit_bytes(state, file, range.end - range.start) {
+        Err(Error::OverQuota) => admit_bytes(state, file, hole_bytes(state, ino, range)?),
+        result => result,
+    }
+}
+
+/// Like `admit_write`, for the source's data. Returns how much of the copy it has allowed, which is
+/// less than all only if a quota is nearly used up and the files have very many runs.
+pub(super) fn admit_copy(state: &State, file: &Inode, copy: CopyRange) -> Result<u64> {
+    let CopyRange { source, from, target, to, len } = copy;
+    match admit_bytes(state, file, len) {
         Err(Error::OverQuota) => {}
-        result => return result,
+        result => return result.map(|()| len),
     }
-    let (mut hole_bytes, mut start) = (range.end - range.start, range.start);
-    while start < range.end {
-        let mut seen = start..range.end;
-        hole_bytes -= data_bytes(state, ino, &mut seen, 512)?;
-        start = seen.end;
+    let mut replaced = to..to + len;
+    state.resolver().data(target, &mut replaced, RUNS_PER_LOOK)?;
+    let (mut copied, mut added_bytes) = (from..from + (replaced.end - to), 0);
+    for run in state.resolver().data(source, &mut copied, RUNS_PER_LOOK)? {
+        added_bytes += hole_bytes(state, target, run.start - from + to..run.end - from + to)?;
     }
-    admit_bytes(state, file, hole_bytes)
+    admit_bytes(state, file, added_bytes).map(|()| copied.end - from)
 }
 
 /// Counts the inodes that were there before the first quota of a user, a group or the pool.

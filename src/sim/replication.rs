@@ -138,8 +138,8 @@ impl Pair {
         check_received(&self.target, &name, &expected)?;
 
         // Both ends lose their power, the target at some moment of all that.
-        let (media, source_media) =
-            (moment.lock().take(), self.source.rig.disks.room().media.clone());
+        let source_media = self.source.rig.disks.room().media.clone();
+        let media = moment.lock().take();
         let (_rig, target) = after_power_cut(&self.rig, media.ok_or("nothing was written")?, rng)?;
         if target.fs().snapshots().hold(&name).is_err() {
             require_same(&list(&target.fs(), ROOT)?, &before, "a crash left a part of a stream")?;

@@ -137,7 +137,8 @@ fn room(dir: &str, status: &Status) -> Vec<String> {
     });
     let root_quota = status.quotas.iter().find(|it| it.is_of_root()).and_then(|it| it.limit_bytes);
     let bytes = status.narrowing_quota_bytes;
-    let is_kept = bytes < 1 << 10 || root_quota.is_some_and(|limit| limit <= bytes);
+    // The figure has a margin, and falls a little as the metadata grows.
+    let is_kept = bytes < 1 << 10 || root_quota.is_some_and(|limit| limit <= bytes + bytes / 40);
     let guard = (at_risk.is_some() && !is_kept).then(|| {
         let units = [(30, "G"), (20, "M")].into_iter().find(|(shift, _)| bytes >> shift >= 100);
         let (shift, unit) = units.unwrap_or((10, "K"));
