@@ -81,8 +81,12 @@ fn recover(mut crash: Crash, original: &Rig, crashes_again: bool, rng: &mut Rng)
     let again = watch(&rig, promise.clone(), usize::from(crashes_again), rng.fork());
 
     let engine = rig.open()?;
-    // A mount after a clean stop does not look at the files, so only a scrub finds their damage.
-    let was_clean = engine.store.peek(|state| state.catalog().unaudited().is_empty());
+    // A mount after a clean stop looks only at the files of disks whose labels missed that stop. Only
+    // a scrub finds the damage on the others.
+    let disks = engine.store.array.writable_drives();
+    let is_audited =
+        |disk| engine.store.peek(|state| state.catalog().unaudited().contains_key(disk));
+    let was_clean = !disks.iter().map(|drive| &drive.id).all(is_audited);
     let needs_scrub = was_clean && promise.lock().has_hurt_disk;
     let tree = read_tree(&engine.fs())?.ok_or("link counts are wrong")?;
     require(promise.lock().allows(&tree), || "a state that never was".into())?;

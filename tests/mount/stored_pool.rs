@@ -4,10 +4,11 @@
 use serde_json::json;
 
 use crate::shell::succeed;
-use crate::site::{Site, disk};
+use crate::site::{EBBFS, Site, disk};
 
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1");
 const FOLDER_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-2");
+const FOLDER_3: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-3");
 
 fn mount_without(folder: &str, lost: [usize; 2]) -> Site {
     let site = Site::new();
@@ -109,6 +110,45 @@ fn a_version_2_pool_with_every_feature_opens_whole_without_two_disks_and_still_c
     }
     site.remount();
     assert_whole(&site);
+}
+
+#[test]
+fn a_version_3_pool_with_every_feature_opens_whole_without_two_disks_and_finishes_its_receive() {
+    for lost in [[2, 7], [usize::MAX; 2]] {
+        let site = mount_without(FOLDER_3, lost);
+        let found = site.command(format!("{FOLDER_3}/describe"), EBBFS).output().unwrap().stdout;
+        assert_eq!(
+            renumbered(&found),
+            renumbered(&std::fs::read(format!("{FOLDER_3}/files.txt")).unwrap())
+        );
+        assert_eq!(site.status()["receive"]["bytes"], 300_000);
+        site.sh("ebbfs receive pool < third.stream; test $(wc -c < mnt/unfinished) = 300000");
+        site.sh_fails("head -c 1M /dev/zero > mnt/tree/large", "quota");
+        site.sh("ebbfs scrub pool; ebbfs resume pool; ebbfs pin pool 2+2; ebbfs wait pool");
+    }
+}
+
+#[test]
+fn the_streams_of_version_1_are_received_whole() {
+    let site = mount_without(FOLDER_3, [usize::MAX; 2]);
+    let pair = crate::backups::Pair::with(site, "e0 e1 e2 --shard-size 64K");
+    pair.sh("for name in first second; do ebbfs receive backup < $name.stream; done");
+    pair.assert_has("second");
+}
+
+#[test]
+fn a_diff_works_on_the_snapshots_of_version_2_and_a_rollback_needs_the_upgrade() {
+    let site = mount_without(FOLDER_2, [usize::MAX; 2]);
+    let expected = "modified  /copy\nremoved   /noise\nmodified  /numbers\nmodified  /sparse\n\
+                    modified  /tree/deep/link\nremoved   /tree/symlink\n";
+    assert_eq!(site.ok("snapshot diff pool first second"), expected);
+    for command in ["snapshot rollback pool first", "quota set mnt 1G", "snapshot exclude mnt/tree"]
+    {
+        site.refused(command, 1, "needs `ebbfs upgrade`");
+    }
+    assert_eq!(versions(&site), (2, 2));
+    site.sh("ebbfs upgrade pool --yes; ebbfs snapshot rollback pool first");
+    crate::tree::Tree::of(&[site.path("mnt/.snapshots/first")]).assert_is_at(&site.path("mnt"));
 }
 
 /// The least versions to read a pool and to write it. The second is a label's last field, and only

@@ -13,7 +13,9 @@ use crate::boot::System;
 use crate::sharing::samba::PASSWORD;
 
 /// The programs that would reach beyond the system. `udevadm` links the labels as udev would.
-const STAND_INS: [(&str, &str); 5] = [
+const STAND_INS: [(&str, &str); 7] = [
+    ("ssh", r#"while [ "$1" != backup-box ]; do shift; done; shift; exec sh -c "$*""#),
+    ("restic", r#"cmp /tmp/cat.jpg "$2/photos/cat.jpg""#),
     ("smartctl", "exit 2"),
     ("apt", "true"),
     ("systemctl", "true"),

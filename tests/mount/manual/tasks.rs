@@ -185,3 +185,37 @@ fn a_pool_that_was_mounted_apart_is_joined_with_the_files_of_both_sides() {
     let files = system.inside("cd /mnt/tank; cat first ours from-other-side/theirs");
     assert_eq!(files, "first\nours\ntheirs\n");
 }
+
+/// Makes a pool named `name` on new disks, and mounts it on /mnt/NAME.
+fn add_pool(system: &System, name: &str) {
+    system.inside(&format!(
+        "disks=$(mktemp -d); ebbfs init /var/lib/ebbfs/{name} $disks/0 $disks/1 $disks/2 --shard-size 1M
+        mkdir -p /mnt/{name}; ebbfs mount /var/lib/ebbfs/{name} /mnt/{name}"
+    ));
+}
+
+#[test]
+fn a_box_gets_quotas_is_backed_up_and_is_restored_after_it_was_lost() {
+    on_a_server(|system| {
+        let reader = Reader::new(system);
+        add_pool(system, "backup");
+        reader.follow("quotas.md", |_| true);
+        system.inside(
+            "head -c 2M /dev/urandom > /tmp/cat.jpg; cp /tmp/cat.jpg /mnt/tank/photos
+            cp /tmp/cat.jpg /mnt/tank/downloads",
+        );
+        reader.follow("backups.md", |step| {
+            if step.starts_with("Restore") {
+                system.inside(&format!(
+                    "{REMOUNT}; umount /mnt/tank; rm -r /var/lib/ebbfs/tank /srv/d*/*"
+                ));
+                add_pool(system, "tank");
+            }
+            true
+        });
+        system.inside(&format!(
+            "{COMPARE}; test -z \"$(ls /mnt/tank/downloads)\"; ebbfs replicate /mnt/tank backup-box:/mnt/backup
+            ebbfs check /mnt/backup; ebbfs unmount /mnt/backup"
+        ));
+    });
+}
