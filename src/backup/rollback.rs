@@ -324,9 +324,7 @@ impl Walk<'_> {
             Some(present) if present.has_name() && inode.marks.has(Marks::EXCLUDED) => {
                 return Ok(None);
             }
-            Some(present) if !is_free(&present) && !(has_links && self.is_unchanged(old)?) => {
-                unused
-            }
+            Some(present) if !(is_free(&present) || has_links && self.is_unchanged(old)?) => unused,
             _ => old,
         };
         self.numbers.extend(has_links.then_some((old, ino)));

@@ -152,7 +152,7 @@ pub fn receive(args: &ReceiveArgs, out: &mut dyn Write) -> Result<()> {
         let request = Request::Receive { may_rename: args.rename };
         client::ask_with(&pool, &request, None, Pipe::From(&mut input))?
     };
-    Ok(match reply {
+    match reply {
         Reply::Inventory(inventory) => write_json(&inventory, out)?,
         Reply::Aborted { bytes: None } => writeln!(out, "No receive was interrupted.")?,
         Reply::Aborted { bytes: Some(bytes) } => {
@@ -162,5 +162,6 @@ pub fn receive(args: &ReceiveArgs, out: &mut dyn Write) -> Result<()> {
             writeln!(out, "Received the snapshot {}.", printable(name.as_bytes()))?
         }
         _ => return Err(unexpected_reply()),
-    })
+    }
+    Ok(())
 }
