@@ -17,6 +17,7 @@ use crate::engine::Engine;
 use crate::error::Result;
 use crate::fs::{Change, Difference, Token, Transaction};
 use crate::report::{Inventory, InventoryEntry, UnfinishedReceive};
+use crate::store::State;
 
 /// What `replicate` has to know of the pool at either end.
 pub fn inventory(engine: &Engine) -> Result<Inventory> {
@@ -68,6 +69,12 @@ impl Work<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Makes the changes visible and durable, together with whatever `also` changes.
+    fn commit(&self, also: impl Fn(&mut State) -> Result<()>) -> Result<()> {
+        self.engine.with_room(|_| self.transaction.finish(&also))?;
+        self.transaction.publish()
     }
 
     /// Lets go of the transaction. If it has not been committed and cannot be resumed, this returns when

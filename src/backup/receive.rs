@@ -239,15 +239,13 @@ impl Receiver<'_> {
     }
 
     fn commit(&self, header: &Header, may_rename: bool) -> Result<String> {
-        let Work { engine, transaction } = &self.work;
         // No snapshot is taken during a transaction, so the name stays free.
-        let name = choose_name(header, &engine.fs().snapshots().inventory()?, may_rename)?;
-        engine.with_room(|_| {
-            transaction.commit(|state| {
-                let id = state.add_snapshot(name.as_bytes(), header.taken_at, false)?;
-                state.files_mut().snapshots_mut().set_origin(id, header.origin);
-                Ok(())
-            })
+        let name =
+            choose_name(header, &self.work.engine.fs().snapshots().inventory()?, may_rename)?;
+        self.work.commit(|state| {
+            let id = state.add_snapshot(name.as_bytes(), header.taken_at, false)?;
+            state.files_mut().snapshots_mut().set_origin(id, header.origin);
+            Ok(())
         })?;
         Ok(name)
     }

@@ -44,7 +44,7 @@ pub fn rollback(engine: &Engine, name: &str, path: &Path, save_as: Option<&str>)
             state.files_mut().snapshots_mut().reveal(before, saved.as_bytes(), Time::now());
             Ok(())
         };
-        engine.with_room(|_| work.transaction.commit(reveal)).map(|()| saved)
+        work.commit(reveal).map(|()| saved)
     };
     let result = run();
     work.end(result)

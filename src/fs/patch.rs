@@ -236,13 +236,15 @@ fn put_data(
             let overlaps = source == ino && from.abs_diff(range.start) < len;
             let is_there = has(&existing(state, source)?, from + len);
             require(is_there && !overlaps, "a copy lies outside its source, or overlaps it")?;
-            state.edit_contents().copy(CopyRange {
-                source,
-                from,
-                target: ino,
-                to: range.start,
-                len,
-            })?
+            // A copy crosses a hole a few megabytes at a time, and a stream can name exabytes.
+            let (mut seen, to) = (from..from + len, range.start);
+            let data = state.resolver().data(source, &mut seen, 1)?;
+            match data.first().map_or(seen.end, |it| it.start) - from {
+                0 => {
+                    state.edit_contents().copy(CopyRange { source, from, target: ino, to, len })?
+                }
+                hole_bytes => state.edit_contents().punch(ino, to..to + hole_bytes)?,
+            }
         }
     };
     count_data(&mut file, progress);

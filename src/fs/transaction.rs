@@ -141,9 +141,9 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    /// Makes the changes visible and durable, together with whatever `also` changes. That may fail,
-    /// but only before its first change.
-    pub fn commit(&self, also: impl Fn(&mut State) -> Result<()>) -> Result<()> {
+    /// Makes the changes visible, together with whatever `also` changes. That may fail, but only
+    /// before its first change, so a call that failed can be made again.
+    pub fn finish(&self, also: impl Fn(&mut State) -> Result<()>) -> Result<()> {
         let mut next = Some(Ino(0));
         while let Some(first) = next {
             next = self.look(|state| check_orphan(state, first))?;
@@ -152,7 +152,11 @@ impl<'a> Transaction<'a> {
             also(state)?;
             state.files_mut().snapshots_mut().set_transaction(None);
             Ok(())
-        })?;
+        })
+    }
+
+    /// Makes a finished transaction durable, and known to the kernel.
+    pub fn publish(&self) -> Result<()> {
         self.fs.orphans.request_pass();
         let committed = self.fs.store.commit();
         self.tell_cache().and(committed)

@@ -361,6 +361,29 @@ fn a_stream_that_would_hide_folders_in_a_circle_or_in_a_folder_without_a_name_is
 }
 
 #[test]
+fn a_stream_that_copies_a_hole_of_exabytes_is_received_at_once() {
+    let source = faults::pool().open().unwrap();
+    let size = 1 << 62;
+    let [from, to] = ["from", "to"].map(|name| faults::store(&source, name, 0).0);
+    for ino in [from, to] {
+        let change = crate::fs::AttributeChange { size: Some(size), ..Default::default() };
+        source.fs().change_attributes(ino, change).unwrap();
+    }
+    source.fs().snapshots().create(Some("s")).unwrap();
+    let mut forged = messages(&stream(&source, "s", None, None).unwrap());
+    let first_link =
+        forged.iter().position(|it| matches!(it.0, Message::Change(Change::Link { .. }))).unwrap();
+    let copy =
+        Change::Data { ino: to, range: 0..size, source: Source::File { ino: from, offset: 0 } };
+    forged.insert(first_link, (Message::Change(copy), Vec::new()));
+    let rig = faults::pool();
+    let target = rig.open().unwrap();
+    backup::receive(&target, &framed(&forged)[..], false).unwrap();
+    assert_eq!(target.status().unwrap().logical_bytes, 0);
+    audit::check(&target).unwrap();
+}
+
+#[test]
 fn copies_stay_shared_in_the_stream_and_on_the_target() {
     let (source_rig, target_rig) = (faults::pool(), faults::pool());
     let (source, target) = (source_rig.open().unwrap(), target_rig.open().unwrap());

@@ -65,6 +65,16 @@ fn acls_pass_to_new_files_and_decide_who_may_read_and_write() {
 }
 
 #[test]
+fn a_share_has_the_size_of_its_quota_and_refuses_more() {
+    on_a_server(|system| {
+        let _server = samba(system);
+        system.inside("ebbfs quota set /mnt/tank 2M; head -c 3M /dev/urandom > /tmp/large");
+        assert_says(system, "alice", "ls photos", "2048 blocks of size 1024");
+        assert_says(system, "alice", "put /tmp/large photos/large", "NT_STATUS_DISK_FULL");
+    });
+}
+
+#[test]
 fn snapshots_are_previous_versions_that_keep_their_acls() {
     on_a_server(|system| {
         let _server = samba(system);
