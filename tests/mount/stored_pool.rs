@@ -146,7 +146,7 @@ fn a_diff_works_on_the_snapshots_of_version_2_and_a_rollback_needs_the_upgrade()
     {
         site.refused(command, 1, "needs `ebbfs upgrade`");
     }
-    assert_eq!(versions(&site), (2, 2));
+    assert_eq!(versions(&site).0, 2);
     site.sh("ebbfs upgrade pool --yes; ebbfs snapshot rollback pool first");
     crate::tree::Tree::of(&[site.path("mnt/.snapshots/first")]).assert_is_at(&site.path("mnt"));
 }

@@ -312,8 +312,8 @@ impl Picker {
     }
 
     /// A shard of a stripe whose move frees stranded room, and the disk for it. The move goes from
-    /// a disk with fewer than `level` spare shards to one with more. The first `data_shards` of
-    /// `stripe` keep off `siblings`, so that the group can still merge.
+    /// a disk with fewer than `level` spare shards, or without its reserve, to one with more. The
+    /// first `data_shards` of `stripe` keep off `siblings`, so that the group can still merge.
     pub fn level(
         &self,
         stripe: &[DiskId],
@@ -329,7 +329,8 @@ impl Picker {
             .filter(|site| spare(site) > level && site.takes_moves() && !stripe.contains(&site.id));
         let sources =
             stripe.iter().enumerate().filter_map(|(at, disk)| Some((at, self.site(*disk)?)));
-        let sources = Vec::from_iter(sources.filter(|(_, site)| spare(site) < level));
+        let is_short = |site: &ShardDisk| spare(site) < level || site.spare.borrowed == 0;
+        let sources = Vec::from_iter(sources.filter(|(_, site)| is_short(site)));
         let moves = targets.flat_map(|to| sources.iter().map(move |(at, from)| (*at, *from, to)));
         let is_allowed = |(at, _, to): &(usize, &ShardDisk, &ShardDisk)| {
             let mut moved = stripe.to_vec();
@@ -435,5 +436,13 @@ mod tests {
         assert_eq!(picker.level(&[a, b, c], 2, &[a, b], 10), Some((a, d)));
         assert_eq!(picker.level(&[a, b], 2, &[a, b, d], 10), Some((a, e)));
         assert_eq!(picker.level(&[a, b, c], 2, &[a, b], 30), None);
+    }
+
+    #[test]
+    fn a_disk_that_has_lent_its_reserve_gives_a_shard_to_one_with_a_single_spare() {
+        let (mut picker, [a, b, c]) = (picker(&[0, 0, 1], &[]), [0, 1, 2].map(DiskId));
+        assert_eq!(picker.level(&[a, b], 1, &[], 0), None);
+        picker.sites[1].spare.borrowed = 0;
+        assert_eq!(picker.level(&[a, b], 1, &[], 0), Some((b, c)));
     }
 }

@@ -224,9 +224,9 @@ impl Room {
         };
         let must_make_way =
             shape.homeless_shards == 0 && disks.iter().zip(&is_solvent).any(is_squeezed);
-        let (level, stranded_segments) = match must_make_way && kept.iter().any(|spare| *spare > 1)
-        {
-            true => (1, 1),
+        let has_spare = kept.iter().any(|spare| *spare > 0);
+        let (level, stranded_segments) = match must_make_way && has_spare {
+            true => (0, 1),
             false => (level, level.saturating_sub(fitting)),
         };
         Room {
@@ -342,6 +342,14 @@ mod tests {
         assert_eq!(stranded(&[disk(20, 0), disk(20, 0), disk(20, 0), disk(30, 500)]), 0);
         let failing = DiskRoom { takes_moves: false, ..disk(0, 30) };
         assert_eq!(stranded(&[disk(30, 0), disk(30, 0), disk(30, 0), failing]), 0);
+    }
+
+    #[test]
+    fn one_spare_shard_is_enough_to_make_way_for_the_metadata() {
+        let lent = DiskRoom { free_bytes: 0, owed_bytes: 1, keeps_metadata: true, ..disk(30, 0) };
+        let room = |spare| room(&[lent.clone(), disk(30, 0), disk(30, 0), disk(30, spare)]);
+        assert_eq!([0, 1].map(|spare| room(spare).stranded_segments), [0, 1]);
+        assert_eq!(room(1).level, 0);
     }
 
     #[test]
