@@ -49,6 +49,11 @@ impl SpaceTracker {
         self.0.lock().refusal.is_some()
     }
 
+    /// Whether it refused a write while its filesystem called at least `bytes` free.
+    pub fn is_refusing_despite(&self, bytes: u64) -> bool {
+        self.0.lock().refusal.is_some_and(|(_, free_bytes)| free_bytes >= bytes)
+    }
+
     /// Whether the disk itself has said that it takes no more, whatever the records say.
     pub(super) fn is_exhausted(&self) -> bool {
         let figures = self.0.lock();

@@ -279,8 +279,9 @@ impl Accounts {
             let peak_bytes = ballast.wanted().metadata_bytes + needs.file_bytes(roles(drive));
             let held_bytes = ballast.metadata_bytes() + layout.bytes_on(drive.id);
             let held_shards = ballast.shard_bytes() / shape.shard_bytes;
+            let telling_bytes = if drive.can.allocates { shape.shard_bytes } else { 0 };
             DiskRoom {
-                device: (!drive.space.is_refusing()).then_some(space.device),
+                device: (!drive.space.is_refusing_despite(telling_bytes)).then_some(space.device),
                 free_bytes: space.free_bytes.saturating_add(ballast.lent_bytes()),
                 free_files: space.free_files.map(|files| files + held_shards),
                 owed_bytes: peak_bytes.saturating_sub(held_bytes),

@@ -56,8 +56,8 @@ impl Spare {
 /// A disk that takes shards.
 #[derive(Clone, Debug, Default)]
 pub struct DiskRoom {
-    /// The filesystem that it shares with others. `None` for one that refuses writes, since it may
-    /// be over a quota and gain nothing from them.
+    /// The filesystem that it shares with others. `None` for one that refuses a shard which should
+    /// fit, since it may be over a quota and gain nothing from them.
     pub device: Option<u64>,
     /// Its share of the free space, with the shards that its ballast holds.
     pub free_bytes: u64,
