@@ -40,12 +40,12 @@ pub fn write_summary(
     lines.extend(traffic(&status.disks).map(|text| ("Buckets", text)));
     lines.extend(rebuild(status).map(|text| ("Rebuild", text)));
     lines.push(("Scrub", scrub(status)));
-    for problem in &status.problems {
-        lines.extend([("Problem", problem.explanation()), ("To do", problem.action.clone())]);
+    let problems = status.problems.iter().map(|it| ("Problem", it));
+    for (label, it) in problems.chain(status.hints.iter().map(|it| ("Hint", it))) {
+        lines.extend([(label, it.explanation()), ("To do", it.action.clone())]);
     }
-    lines.extend(status.problems.is_empty().then(|| ("To do", "nothing".to_owned())));
-    for hint in &status.hints {
-        lines.extend([("Hint", hint.explanation()), ("", hint.action.clone())]);
+    if status.problems.is_empty() && status.hints.is_empty() {
+        lines.push(("To do", "nothing".to_owned()));
     }
     for (label, text) in lines {
         writeln!(out, "{label:<8} {}", printable(text.as_bytes()))?;

@@ -124,6 +124,7 @@ fn stripes_that_stay_on_fewer_parities_than_the_target_rung_has_are_reported() {
             status.stripes = [("2+1".into(), narrow_stripes), ("4+2".into(), 9)].into();
         })
     };
-    assert_says(&with(1), &["4+2 has 2 parities", "(1 stripe now)", "ebbfs ladder /p"]);
+    assert_says(&with(1), &["4+2 has 2 parities", "(1 stripe now)", "To do    ebbfs ladder /p"]);
+    assert!(!with(1).contains("To do    nothing"));
     assert!(!with(0).contains("ebbfs ladder"));
 }
