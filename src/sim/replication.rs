@@ -384,6 +384,17 @@ fn a_stream_that_copies_a_hole_of_exabytes_is_received_at_once() {
 }
 
 #[test]
+fn a_read_that_an_unmount_overtakes_does_not_claim_that_data_is_lost() {
+    let rig = faults::pool();
+    let engine = rig.open().unwrap();
+    let (ino, fs) = (faults::store(&engine, "file", 200_000).0, engine.fs());
+    faults::set(&rig, [0], super::disks::Ailment::Absent);
+    let reading = fs.data().start_read(ino, 0, 200_000).unwrap();
+    engine.close().unwrap();
+    assert!(matches!(fs.data().finish_read(reading).err(), Some(crate::error::Error::Stopping)));
+}
+
+#[test]
 fn copies_stay_shared_in_the_stream_and_on_the_target() {
     let (source_rig, target_rig) = (faults::pool(), faults::pool());
     let (source, target) = (source_rig.open().unwrap(), target_rig.open().unwrap());

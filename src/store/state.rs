@@ -234,6 +234,10 @@ impl State {
         }
     }
 
+    pub(super) fn is_closed(&self) -> bool {
+        matches!(self.halted, Some(Halt::Closed))
+    }
+
     /// Fails unless what has been accepted may still be committed.
     fn check_committable(&self) -> Result<()> {
         match &self.halted {

@@ -443,6 +443,10 @@ impl FileReader<'_> {
         loop {
             let is_partial = reading.started.output.is_partial;
             match reading.started.finish(self) {
+                // An unmount has let go of the disks.
+                Err(Error::Unreadable) if self.state.peek(State::is_closed) => {
+                    return Err(Error::Stopping);
+                }
                 // The shards may have been replaced after they were looked up.
                 Err(Error::Unreadable) if self.retired.rounds() != reading.deletions => {}
                 result => return Ok((result?, is_partial)),
