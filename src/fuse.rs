@@ -459,7 +459,11 @@ impl Filesystem for Adapter {
         reply: ReplyIoctl,
     ) {
         match flags::wanted(command, argument) {
-            Some(flags) => flags::set(&self.changes, ino_of(ino), flags, reply),
+            Some(flags) => {
+                // The new flags could refuse stores that were made before them.
+                let (changes, ino) = (self.changes.clone(), ino_of(ino));
+                self.contents.after_writeback(ino, move || flags::set(&changes, ino, flags, reply));
+            }
             None => flags::get(&self.fs, ino_of(ino), command, room, reply),
         }
     }

@@ -35,7 +35,11 @@ pub fn rollback(engine: &Engine, name: &str, path: &Path, save_as: Option<&str>)
         let mut walk = Walk { work: &work, snapshot: hold.id, numbers: HashMap::new() };
         match old.split_last() {
             Some((last, ancestors)) => walk.restore_path(ancestors, last)?,
-            None if had_marks.is_some_and(|it| it.had_exclusions) => walk.restore_root()?,
+            None if had_marks.is_some_and(|it| it.had_exclusions)
+                || walk.has_taken_numbers()? =>
+            {
+                walk.restore_root()?;
+            }
             None => work.make_all(Difference::new(Some(View::LIVE), View::of(hold.id)), |_| {})?,
         }
         // No snapshot is taken during a transaction, so the name stays free.
@@ -127,6 +131,24 @@ impl Walk<'_> {
 
     fn view(&self) -> View {
         View::of(self.snapshot)
+    }
+
+    /// Whether a file of the snapshot has the number of another live one, as it can in a pool that has
+    /// received. Programs that have that one open must not get the snapshot's in its place.
+    fn has_taken_numbers(&self) -> Result<bool> {
+        let mut difference = Difference::of_inodes(Some(View::LIVE), self.view());
+        while let Some(changes) = self.look(|state| difference.next(state))? {
+            for change in changes {
+                if let Change::Inode { ino, attributes, .. } = change
+                    && let Some(live) = self.look(|state| state.files().find_inode(ino))?
+                    && ino != ROOT
+                    && live.btime != attributes.btime
+                {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 
     fn restore_root(&mut self) -> Result<()> {

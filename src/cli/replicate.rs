@@ -1,7 +1,8 @@
 //! `ebbfs replicate`: bringing another pool up to date.
 //!
-//! The two pools' snapshots are all its state. The source keeps the last one that it took for a target
-//! until the target has a later one, so the two always have one in common.
+//! The source keeps the last snapshot that it took for a target until the target has a later one, so the
+//! two always have one in common. Until a run has come that far, the source also refuses to delete the
+//! snapshot that is being sent and the one that it builds on.
 
 mod target;
 
@@ -9,7 +10,7 @@ use std::fs::{File, TryLockError};
 use std::io::Write;
 use std::time::Duration;
 
-use super::output::{ask, count};
+use super::output::{ask, count, warn};
 use super::shared_args::{PoolArg, examples};
 use super::{snapshot, transfer};
 use crate::control::client::unexpected_reply;
@@ -101,8 +102,8 @@ pub fn run(args: &Args, out: &mut dyn Write) -> Result<()> {
     inventory(&pool)?;
     let _lock = replication.lock()?;
     if args.forget {
-        replication.prune_source(&[])?;
         ask(&pool, &Request::ForgetReplication { target: name.clone() })?;
+        replication.prune_source(&[])?;
         return Ok(writeln!(out, "Gave up the target {}.", printable(name.as_bytes()))?);
     }
     let (arguments, overdue_s) = (args.spelled(&name), args.overdue.0.map(|it| it.as_secs()));
@@ -196,10 +197,12 @@ impl Replication<'_> {
         }
         // Those that failed runs took and never sent are of no use beside a new one.
         let unfinished =
-            target.unfinished.iter().flat_map(|it| [Some(&it.id), it.base_id.as_ref()]);
+            target.unfinished.iter().flat_map(|it| [Some(&it.id), it.base_id.as_ref()]).flatten();
         let shared =
             source.snapshots.iter().map(|it| &it.id).filter(|id| find(&target, id).is_some());
-        self.prune_source(&Vec::from_iter(unfinished.flatten().chain(shared)))?;
+        let needed = unfinished.clone().chain(shared.clone().next_back());
+        self.keep(needed.filter_map(|id| Some(&find(&source, id)?.name)))?;
+        self.prune_source(&Vec::from_iter(unfinished.chain(shared)))?;
         let newest = self.take_snapshot(&source)?;
 
         let (mut streams, mut bytes) = (0_u64, 0);
@@ -207,6 +210,9 @@ impl Replication<'_> {
             let request = next_stream(&inventory(self.pool)?, &target);
             let request =
                 request.ok_or("the new snapshot was deleted before it was sent; try again")?;
+            if let Request::Send { name, since, .. } = &request {
+                self.keep(since.iter().chain([name]))?;
+            }
             let feed = |input: &mut _| {
                 transfer::write_stream(self.pool, &request, input, self.args.bwlimit.0)
             };
@@ -216,13 +222,20 @@ impl Replication<'_> {
                 return Err("the target took a stream and has no new snapshot; check --rsh".into());
             }
         }
+        self.keep([])?;
         self.prune_source(&[&newest])?;
-        let pruned = self.prune_target(&target, &newest)?;
+        let pruned = self.prune_target(&target, &newest);
         let pruned =
             if pruned > 0 { format!(", and deleted {pruned} there") } else { String::new() };
         let (streams, target) =
             (count(streams, "snapshot"), printable(self.target.name().as_bytes()));
         Ok(format!("Sent {streams} in {} to {target}{pruned}.", format_size(bytes)))
+    }
+
+    /// Has the source keep these snapshots, whatever its schedule or another command wants.
+    fn keep<'n>(&self, names: impl IntoIterator<Item = &'n String>) -> Result<()> {
+        let (target, names) = (self.target.name(), names.into_iter().cloned().collect());
+        ask(self.pool, &Request::KeepForReplication { target, names }).map(drop)
     }
 
     /// Returns its id.
@@ -240,23 +253,25 @@ impl Replication<'_> {
     fn prune_source(&self, kept: &[&String]) -> Result<()> {
         for snapshot in inventory(self.pool)?.snapshots {
             if self.is_own(&snapshot) && !kept.contains(&&snapshot.id) {
-                ask(self.pool, &Request::DeleteSnapshot { name: snapshot.name })?;
+                is_deleted(ask(self.pool, &Request::DeleteSnapshot { name: snapshot.name }));
             }
         }
         Ok(())
     }
 
     /// Thins the scheduled snapshots that the target has received. Returns how many it deleted.
-    fn prune_target(&self, target: &Inventory, common: &str) -> Result<usize> {
-        let Some(retention) = self.args.keep.filter(|it| !it.is_off()) else { return Ok(0) };
+    fn prune_target(&self, target: &Inventory, common: &str) -> usize {
+        let Some(retention) = self.args.keep.filter(|it| !it.is_off()) else { return 0 };
         let scheduled =
             Vec::from_iter(target.snapshots.iter().filter(|it| it.received && it.scheduled));
         let keeps = retention.keeps(&Vec::from_iter(scheduled.iter().map(|it| it.time)));
         let unwanted =
             scheduled.iter().zip(keeps).filter(|(it, is_kept)| !is_kept && it.id != common);
-        unwanted
-            .map(|(it, _)| self.target.delete_snapshot(&it.name))
-            .collect::<Result<Vec<_>>>()
-            .map(|it| it.len())
+        unwanted.filter(|(it, _)| is_deleted(self.target.delete_snapshot(&it.name))).count()
     }
+}
+
+/// A snapshot that is in use stays until a later run, and the data has arrived all the same.
+fn is_deleted<T>(deletion: Result<T>) -> bool {
+    deletion.inspect_err(|failure| warn(&[failure.to_string()])).is_ok()
 }

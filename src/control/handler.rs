@@ -104,6 +104,9 @@ pub fn handle(open: &OpenPool, request: Request, pipe: Pipe) -> Result<Reply> {
         Request::BeginReplication { target, arguments, overdue_s } => {
             engine.begin_replication(&target, &arguments, overdue_s)?;
         }
+        Request::KeepForReplication { target, names } => {
+            engine.keep_for_replication(&target, names)?;
+        }
         Request::EndReplication { target, failure } => {
             engine.end_replication(&target, failure.as_deref())?;
         }
@@ -132,6 +135,7 @@ fn set_quota(
         Some(Limit::Unlimited) => None,
         Some(Limit::AtMost(most)) => Some(most),
     };
+    open.engine.fs().snapshots().check_not_receiving()?;
     Ok(open.engine.with_room(|fs| {
         fs.quotas().set(account, |it| {
             (it.bytes, it.files) = (changed(it.bytes, bytes), changed(it.files, files))

@@ -124,6 +124,10 @@ pub enum Request {
         arguments: String,
         overdue_s: Option<u64>,
     },
+    KeepForReplication {
+        target: String,
+        names: Vec<String>,
+    },
     EndReplication {
         target: String,
         failure: Option<String>,

@@ -109,6 +109,15 @@ impl Engine {
         })
     }
 
+    /// Keeps these snapshots from being deleted, in place of those that the target needed before.
+    pub fn keep_for_replication(&self, target: &str, names: Vec<String>) -> Result<()> {
+        self.edit_replications(|Replications(all), _| {
+            if let Some(replication) = all.get_mut(target) {
+                replication.needed = names;
+            }
+        })
+    }
+
     pub fn end_replication(&self, target: &str, failure: Option<&str>) -> Result<()> {
         self.edit_replications(|Replications(all), now_s| {
             let Some(replication) = all.get_mut(target) else { return };

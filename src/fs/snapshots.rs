@@ -11,7 +11,7 @@ use crate::encoding::mix;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, rank};
 use crate::meta::schema::{
-    Entry, Ino, Inode, Marks, Origin, Receiving, Snapshot, SnapshotId, Time,
+    Entry, Ino, Inode, Marks, Origin, Receiving, Replications, Snapshot, SnapshotId, Time,
 };
 use crate::report::SnapshotStatus;
 use crate::store::{Claim, Intents, State, Store};
@@ -55,6 +55,13 @@ pub(super) fn roots(state: &State) -> Result<Vec<(Ino, Vec<u8>)>> {
 
 fn have_been_used(state: &State) -> bool {
     state.files().snapshots().totals().last_id > 0
+}
+
+/// Whether it has the form `replica-TIME-TAG`.
+fn is_replica_name(name: &str) -> bool {
+    let shape = |text: &str| text.replace(|it: char| it.is_ascii_hexdigit(), "0");
+    let wanted = shape(&format!("{}-00000000", name_for(0)));
+    name.strip_prefix(REPLICA_PREFIX).is_some_and(|rest| shape(rest) == wanted)
 }
 
 /// A snapshot has to know which inodes it shows, so none is taken while marks are being handed down.
@@ -118,14 +125,14 @@ impl Snapshots<'_> {
     /// Returns the new snapshot's path below the root. Without a name it is named after the time.
     pub fn create(&self, name: Option<&str>) -> Result<String> {
         name.map(check_name).transpose()?;
-        // Any other call would drop a receive that was interrupted.
-        if self.receiving().is_some() {
-            return Err(Error::Refused(
-                "a receive has not finished; let it, or drop it with `ebbfs receive --abort`"
-                    .into(),
-            ));
-        }
+        self.check_not_receiving()?;
         self.take(name, Time::now(), false)
+    }
+
+    /// A command asks this first, since its change would drop a receive that was interrupted.
+    pub fn check_not_receiving(&self) -> Result<()> {
+        let cause = "a receive has not finished; let it, or drop it with `ebbfs receive --abort`";
+        self.receiving().map_or(Ok(()), |_| Err(Error::Refused(cause.into())))
     }
 
     fn take(&self, name: Option<&str>, now: Time, is_automatic: bool) -> Result<String> {
@@ -153,15 +160,17 @@ impl Snapshots<'_> {
             return Ok(());
         }
         Err(Error::Refused(format!(
-            "the snapshot {} is mounted, or a command is reading it; unmount it or let the command \
-             end, and try again",
+            "the snapshot {} is mounted, a command is reading it, or an unfinished replication needs \
+             it; try again once that has ended",
             quoted(name)
         )))
     }
 
     fn delete_unless_held(&self, name: &str) -> Result<bool> {
         let is_deleted = self.store.update(|state| {
-            let id = Some(find(state, name)?).filter(|id| !self.holds.has(*id));
+            let Replications(targets) = state.notes().get()?;
+            let is_needed = targets.values().flat_map(|it| &it.needed).any(|it| it == name);
+            let id = Some(find(state, name)?).filter(|id| !is_needed && !self.holds.has(*id));
             id.into_iter().for_each(|id| state.files_mut().snapshots_mut().delete(id, Time::now()));
             Ok(id.is_some())
         })?;
@@ -189,7 +198,7 @@ impl Snapshots<'_> {
                 let nanos = (taken_at.seconds as u64) << 30 | u64::from(taken_at.nanos);
                 let own = Origin {
                     identity: pool ^ (u128::from(mix(id.0)) << 64 | u128::from(mix(nanos))),
-                    is_scheduled: snapshot.is_automatic || name.starts_with(REPLICA_PREFIX),
+                    is_scheduled: snapshot.is_automatic || is_replica_name(&name),
                 };
                 let received = snapshots.origin(id)?;
                 let (origin, is_received) = (received.unwrap_or(own), received.is_some());
@@ -210,6 +219,7 @@ impl Snapshots<'_> {
     /// Has later snapshots show a folder empty, or no longer. It returns when all below has followed.
     pub fn set_excluded(&self, ino: Ino, is_excluded: bool) -> Result<()> {
         self.store.check_takes_version_3("it can have excluded folders")?;
+        self.check_not_receiving()?;
         if ino == ROOT {
             return Err(Error::Refused(
                 "snapshots would be empty; name a folder below the root".into(),

@@ -172,10 +172,12 @@ impl<'a> Transaction<'a> {
                 let outdated = match &change {
                     Change::Unlink { directory, entry, .. } => {
                         let (directory, name) = (*directory, entry.name.clone());
-                        vec![Outdated::whole(entry.ino), Outdated::Removed { directory, name }]
+                        let name = Outdated::Removed { directory, name };
+                        vec![Outdated::whole(entry.ino), name, Outdated::whole(directory)]
                     }
                     Change::Link { directory, entry, .. } => {
-                        vec![Outdated::name(*directory, &entry.name), Outdated::whole(entry.ino)]
+                        let name = Outdated::name(*directory, &entry.name);
+                        vec![name, Outdated::whole(entry.ino), Outdated::whole(*directory)]
                     }
                     Change::Inode { ino, .. }
                     | Change::Xattr { ino, .. }

@@ -274,6 +274,14 @@ impl Contents {
         (found, Some(hole).filter(|hole| !hole.is_empty()))
     }
 
+    /// Runs `work` once the kernel has written back what was stored through mappings of a file.
+    pub fn after_writeback(self: &Arc<Self>, ino: Ino, work: impl FnOnce() + Send + 'static) {
+        self.on_waiting_thread(move |contents| {
+            contents.drop_pages(ino, 0..u64::MAX).wait();
+            work();
+        });
+    }
+
     /// Makes a change durable if the caller may have opened the file with `O_SYNC`.
     fn sync_if_asked<T>(&self, caller: Caller, ino: Ino, result: Result<T>) -> Result<T> {
         if result.is_ok() && caller.has_synchronous_descriptor(node_of(ino)) != Some(false) {

@@ -1,5 +1,6 @@
 //! A received snapshot equals its source, whatever befalls the stream or the pool at either end.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -287,22 +288,24 @@ fn a_mutated_stream_is_refused_and_changes_nothing_or_gives_a_valid_tree() {
                     require(is_forged || bytes == whole, || "a damaged stream passed".into())?;
                     accepted += 1;
                     target.wait()?;
-                    let count = list(&target.fs(), ROOT)?
-                        .values()
-                        .map(|it| it.number)
-                        .collect::<std::collections::BTreeSet<_>>();
-                    require(count.len() as u64 == target.status()?.files, || {
+                    let after = list(&target.fs(), ROOT)?;
+                    let born =
+                        BTreeMap::from_iter(after.values().map(|it| (it.number, it.inode.btime)));
+                    require(born.len() as u64 == target.status()?.files, || {
                         "a file is outside the tree".into()
                     })?;
-                    let saved = backup::rollback(
-                        target,
-                        pair.base.as_ref().ok_or("no base")?,
-                        "".as_ref(),
-                        None,
-                    )?;
-                    [name, saved]
-                        .iter()
-                        .try_for_each(|name| target.fs().snapshots().delete(name))?;
+                    // A forged birth time makes it another file. The first rollback then gives the
+                    // old one a new number, and the second gives it its own back.
+                    let has_other_file = before
+                        .values()
+                        .any(|it| born.get(&it.number).is_some_and(|at| *at != it.inode.btime));
+                    for _ in 0..=usize::from(has_other_file) {
+                        let base = pair.base.as_ref().ok_or("no base")?;
+                        let saved = backup::rollback(target, base, "".as_ref(), None)?;
+                        target.fs().snapshots().delete(&saved)?;
+                        target.wait()?;
+                    }
+                    target.fs().snapshots().delete(&name)?;
                 } else {
                     refused += 1;
                     require_same(

@@ -172,6 +172,28 @@ fn changes_on_the_target_are_never_overwritten_and_an_unmounted_pool_receives_to
 }
 
 #[test]
+fn a_folder_that_is_included_again_lists_its_files_on_the_target_at_once() {
+    let pair = Pair::new();
+    pair.sh("mkdir mnt/folder; echo text > mnt/folder/file; ebbfs snapshot exclude mnt/folder");
+    let listing = || pair.sh("ebbfs replicate pool backup >&2; ls copy/folder");
+    assert_eq!(listing(), "");
+    pair.ok("snapshot include mnt/folder");
+    assert_eq!(listing(), "file\n");
+}
+
+#[test]
+fn a_rollback_on_the_target_gives_no_open_file_the_contents_of_another() {
+    let pair = Pair::new();
+    pair.sh("ebbfs snapshot create pool a; ebbfs send pool a | ebbfs receive backup
+        echo notes > copy/notes; ebbfs snapshot rollback backup a --save-as mine
+        echo log > mnt/log; ebbfs snapshot create pool b");
+    pair.sh("ebbfs send pool b --since a | ebbfs receive backup");
+    let script = "exec 7< copy/log 8>> copy/log; ebbfs snapshot rollback backup mine >&2
+        echo more >&8; cat - copy/notes <&7";
+    assert_eq!(pair.sh(script), "log\nmore\nnotes\n");
+}
+
+#[test]
 fn restic_reads_only_the_changed_file_of_a_mounted_snapshot() {
     let machine = crate::machine::Machine::new();
     machine.make_pool(6, "", "");

@@ -1,6 +1,10 @@
 //! `chattr +i` and `+a`, compared with ext4.
 
+use rustix::fs::{IFlags, ioctl_setflags};
+
+use crate::contents::Mapping;
 use crate::machine::Machine;
+use crate::site::Site;
 
 /// Prints the outcome of each call on a file and a folder that have the flag `$flag`.
 const CALLS: &str = r#"
@@ -36,4 +40,17 @@ fn immutable_and_append_only_files_and_folders_behave_as_on_ext4() {
         let outcomes = |top: &str| machine.sh(&format!("cd {top}; flag={flag}; {CALLS}"));
         assert_eq!(outcomes("mnt"), outcomes("ext4"));
     }
+}
+
+#[test]
+fn stores_through_a_mapping_that_came_before_a_flag_are_kept() {
+    let site = Site::mounted();
+    site.sh("echo old > mnt/file");
+    let file = std::fs::File::options().read(true).write(true).open(site.path("mnt/file")).unwrap();
+    let mapping = Mapping::new(&file, 4);
+    mapping.write(b"new");
+    ioctl_setflags(&file, IFlags::IMMUTABLE).unwrap();
+    drop((mapping, file));
+    site.remount();
+    assert_eq!(site.sh("cat mnt/file"), "new\n");
 }

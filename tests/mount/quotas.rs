@@ -86,6 +86,18 @@ fn a_quota_that_is_set_on_a_folder_in_use_stays_exact_through_a_kill_a_rollback_
 }
 
 #[test]
+fn a_folder_cannot_slip_into_a_quota_while_another_is_being_marked() {
+    let site = Site::mounted();
+    site.sh("cd mnt; mkdir excluded many large limited; (cd many; touch $(seq 3000))
+        head -c 2M /dev/urandom > large/file
+        ebbfs snapshot exclude excluded; ebbfs quota set limited 100K");
+    let rename = |from: &str, to: &str| std::fs::rename(site.path(from), site.path(to));
+    rename("mnt/many", "mnt/excluded/many").unwrap();
+    let error = rename("mnt/large", "mnt/limited/large").unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::CrossesDevices);
+}
+
+#[test]
 fn users_and_groups_have_quotas_that_only_the_pools_owner_sets() {
     let site = Site::open_to_all();
     site.sh(&format!("chmod 777 mnt; head -c 300K /dev/zero > mnt/roots; cp {EBBFS} program"));

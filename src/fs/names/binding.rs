@@ -79,9 +79,9 @@ impl<'a> Binding<'a> {
         from.into_iter().for_each(|from| from.place.leave(&mut moved));
         let is_in_other = moved.marks.project_links > 0
             && ![Ino(0), moved.marks.project].contains(&project_at(self));
-        // While the marks are being handed down, they do not tell where a directory is.
-        if (inode.is_directory() || is_in_other) && state.files().first_marking()?.is_none() {
-            return refuse(libc::EXDEV);
+        if inode.is_directory() || is_in_other {
+            // While the marks are being handed down, they do not tell where a directory is.
+            return snapshots::check_marked(state).and_then(|()| refuse(libc::EXDEV));
         }
         self.place.enter(&mut moved);
         quotas.admit(Some(inode), &moved)

@@ -44,4 +44,6 @@ pub struct Replication {
     pub overdue_s: Option<u64>,
     /// The arguments after POOL with which to try again, quoted for the shell.
     pub arguments: String,
+    /// The snapshots without which a run that has not finished could not go on.
+    pub needed: Vec<String>,
 }

@@ -68,6 +68,29 @@ fn a_pool_is_replicated_through_sshd_and_a_failure_is_a_problem_until_the_next_s
 }
 
 #[test]
+fn a_first_replication_keeps_the_snapshots_that_it_needs_and_prunes_none_that_is_in_use_or_yours() {
+    let pair = Pair::new();
+    pair.sh("ebbfs snapshot create pool old; head -c 8M /dev/urandom > mnt/large");
+    pair.ok("snapshot create pool replica-by-hand");
+    let slow = Background::start(pair.script("exec ebbfs replicate pool backup --bwlimit 1M"));
+    eventually(|| pair.target_status()["receive"]["bytes"].as_u64() >= Some(1 << 20));
+    drop(slow);
+    eventually(|| pair.target_status()["receive"]["running"] == false);
+    pair.remount();
+    pair.refused("snapshot delete pool old", 1, "an unfinished replication needs it");
+    pair.refused("quota set copy 1G", 1, "a receive has not finished");
+    pair.sh("ebbfs replicate pool backup --keep daily=1; ebbfs snapshot delete pool old");
+
+    let mounted = names(&pair, "pool").pop().unwrap();
+    pair.sh(&format!("mkdir view; ebbfs snapshot mount pool {mounted} view"));
+    let runs = [(); 2].map(|()| pair.run("replicate pool backup --keep daily=1").status.success());
+    pair.sh("umount view");
+    assert_eq!(runs, [true; 2]);
+    assert_eq!(names(&pair, "pool")[..2], ["replica-by-hand".to_owned(), mounted]);
+    assert_eq!(names(&pair, "backup")[..2], ["old", "replica-by-hand"]);
+}
+
+#[test]
 fn an_interrupted_replication_goes_on_where_it_stopped() {
     let pair = Pair::new();
     pair.sh("head -c 16M /dev/urandom > mnt/large");
