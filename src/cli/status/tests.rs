@@ -89,7 +89,7 @@ fn weak_metadata_a_slow_disk_and_an_awaited_disk_each_get_advice() {
         status.disks[1].repair_delay_seconds = Some(540);
     });
     assert_says(&text, &["below target for the metadata", "1 slow", "is slow", ", slow)"]);
-    assert_says(&text, &["another 9m for 1 disk", "starts the repair now\n         ebbfs wait /p"]);
+    assert_says(&text, &["another 9m for 1 disk", "starts the repair now\nTo do    ebbfs wait /p"]);
 }
 
 #[test]

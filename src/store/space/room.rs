@@ -347,6 +347,7 @@ mod tests {
     #[test]
     fn one_spare_shard_is_enough_to_make_way_for_the_metadata() {
         let lent = DiskRoom { free_bytes: 0, owed_bytes: 1, keeps_metadata: true, ..disk(30, 0) };
+        let lent = DiskRoom { device: Some(0), ..lent };
         let room = |spare| room(&[lent.clone(), disk(30, 0), disk(30, 0), disk(30, spare)]);
         assert_eq!([0, 1].map(|spare| room(spare).stranded_segments), [0, 1]);
         assert_eq!(room(1).level, 0);
